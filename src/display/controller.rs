@@ -1,0 +1,257 @@
+//! The state behind a [`Device`](super::Device): its backend, displays and planes.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use super::backend::{Backend, BackendEvent, Connector, Hardware, Plane};
+use super::scanout::{Context, Scanout};
+use super::{
+    Buffer, Clock, Display, Error, Event, Extent, Format, Image, Mode, Modifier, PlaneCapabilities, Result, Usage, Vuid,
+};
+
+/// Events are dropped, oldest first, beyond this many. A program that only acquires and presents never reads them.
+const MAX_EVENTS: usize = 1024;
+
+/// A connector that the device has had at some time. These are never removed, so handles outlive a hotplug.
+pub(super) struct Port {
+    pub display: Display,
+    pub connector: Connector,
+    /// The CRTC that it has, or will be given when acquired.
+    pub crtc: Option<usize>,
+    pub scanout: Option<Scanout>,
+}
+
+impl Port {
+    pub fn reaches(&self, plane: &Plane) -> bool {
+        self.crtc.is_some_and(|crtc| plane.possible_crtcs >> crtc & 1 == 1)
+    }
+}
+
+pub(super) struct Controller {
+    pub id: u32,
+    pub clock: Clock,
+    pub hardware: Hardware,
+    pub stack_indices: Vec<u32>,
+    pub ports: Vec<Port>,
+    pub capabilities: HashMap<(Mode, u32), PlaneCapabilities>,
+    pub events: VecDeque<Event>,
+    pub presents: u64,
+    commits: u64,
+    pub backend: Box<dyn Backend>,
+}
+
+impl Controller {
+    pub fn new(backend: Box<dyn Backend>, mut hardware: Hardware, clock: Clock) -> Result<Self> {
+        static DEVICES: AtomicU32 = AtomicU32::new(0);
+        let mut controller = Self {
+            id: DEVICES.fetch_add(1, Ordering::Relaxed),
+            clock,
+            stack_indices: hardware.normalize(),
+            hardware,
+            ports: Vec::new(),
+            capabilities: HashMap::new(),
+            events: VecDeque::new(),
+            presents: 0,
+            commits: 0,
+            backend,
+        };
+        controller.rescan()?;
+        controller.events.clear();
+        Ok(controller)
+    }
+
+    pub fn port(&self, display: Display) -> Result<&Port> {
+        self.ports.get(display.index).filter(|port| port.display == display).ok_or(Error::OutOfDate)
+    }
+
+    pub fn connected(&self, display: Display) -> Result<&Port> {
+        self.port(display).and_then(|port| if port.connector.is_connected { Ok(port) } else { Err(Error::OutOfDate) })
+    }
+
+    pub fn plane(&self, index: u32, rule: Vuid) -> Result<&Plane> {
+        let planes = &self.hardware.planes;
+        let missing =
+            || Error::InvalidUsage(rule, format!("there is no plane {index}; the device has {}", planes.len()));
+        planes.get(index as usize).ok_or_else(missing)
+    }
+
+    pub fn planes_of<'a>(&'a self, port: &'a Port) -> impl Iterator<Item = (u32, &'a Plane)> {
+        (0..).zip(&self.hardware.planes).filter(|(_, plane)| port.reaches(plane))
+    }
+
+    pub fn check_reaches(&self, index: u32, port: &Port) -> Result<()> {
+        if port.reaches(self.plane(index, Vuid::QueriedPlaneIndex)?) {
+            return Ok(());
+        }
+        Err(Error::Unsupported(format!("plane {index} cannot be used with {}", port.connector.name)))
+    }
+
+    pub fn can_reorder(&self, port: &Port) -> bool {
+        self.planes_of(port).any(|(_, plane)| plane.can_move())
+    }
+
+    /// The display that one of our presents has put a plane on.
+    pub fn user_of(&self, plane: u32) -> Option<&Port> {
+        self.ports.iter().find(|port| port.scanout.as_ref().is_some_and(|own| own.planes_in_use() >> plane & 1 == 1))
+    }
+
+    pub fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Image> {
+        self.check_framebuffer(extent, format, modifiers)?;
+        let buffer = self.backend.allocate(extent, format, modifiers, usage)?;
+        self.import(buffer)
+    }
+
+    pub fn import(&mut self, buffer: Buffer) -> Result<Image> {
+        let format = self.check_framebuffer(buffer.extent(), buffer.format(), &[buffer.modifier()])?;
+        let image = Image::new(self.id, buffer);
+        image.framebuffer(format, &mut *self.backend)?;
+        Ok(image)
+    }
+
+    /// Returns the format, or that without alpha, that some plane lists.
+    fn check_framebuffer(&self, extent: Extent, format: Format, modifiers: &[Modifier]) -> Result<Format> {
+        let Hardware { min_framebuffer: min, max_framebuffer: max, planes, driver, .. } = &self.hardware;
+        if !(min.fits_in(extent) && extent.fits_in(*max)) {
+            return Err(Error::Unsupported(format!("{driver} takes buffers from {min} to {max}, not {extent}")));
+        }
+        let is_listed = |&format: &Format| {
+            planes.iter().any(|plane| modifiers.iter().any(|&modifier| plane.features.lists(format, modifier)))
+        };
+        let unlisted = || Error::FormatNotSupported(format!("no plane of {driver} takes {format} as {modifiers:?}"));
+        [format, format.without_alpha()].into_iter().find(is_listed).ok_or_else(unlisted)
+    }
+
+    /// Gives a display its CRTC for good. This changes nothing on screen.
+    pub fn acquire(&mut self, display: Display) -> Result<()> {
+        let port = self.connected(display)?;
+        if port.scanout.is_some() {
+            return Ok(());
+        }
+        let scanout = self.new_scanout(port)?;
+        self.ports[display.index].scanout = Some(scanout);
+        self.share_out_crtcs();
+        Ok(())
+    }
+
+    fn new_scanout(&self, port: &Port) -> Result<Scanout> {
+        let Connector { id, name, .. } = &port.connector;
+        let no_crtc = || Error::InitializationFailed(format!("every CRTC that can drive {name} is in use"));
+        Ok(Scanout::new(port.display, *id, port.crtc.ok_or_else(no_crtc)?))
+    }
+
+    /// Turns a display off and frees its CRTC and planes, whatever the driver says to that.
+    pub fn release(&mut self, display: Display) -> Result<()> {
+        self.port(display)?;
+        let Some(mut scanout) = self.ports[display.index].scanout.take() else { return Ok(()) };
+        let (_, mut cx) = self.split();
+        let result = scanout.power_off(&mut cx);
+        scanout.forget_hardware(&mut cx);
+        scanout.skip_queue(&mut cx);
+        self.share_out_crtcs();
+        result
+    }
+
+    /// Calls `action` with a display's scanout, or with a blank one if it has not been acquired.
+    pub fn with_scanout<T>(
+        &mut self,
+        display: Display,
+        action: impl FnOnce(&mut Scanout, &mut Context<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut blank = self.new_scanout(self.connected(display)?)?;
+        let (ports, mut cx) = self.split();
+        action(ports[display.index].scanout.as_mut().unwrap_or(&mut blank), &mut cx)
+    }
+
+    pub fn for_each_scanout(&mut self, mut action: impl FnMut(&mut Scanout, &mut Context<'_>)) {
+        let (ports, mut cx) = self.split();
+        ports.iter_mut().filter_map(|port| port.scanout.as_mut()).for_each(|scanout| action(scanout, &mut cx));
+    }
+
+    /// Takes the backend's events, and moves every queue along.
+    pub fn pump(&mut self) -> Result<()> {
+        let mut events = Vec::new();
+        self.backend.events(&mut events)?;
+        for event in events {
+            match event {
+                BackendEvent::Flipped { serial, sequence, time } => {
+                    self.for_each_scanout(|scanout, cx| scanout.flipped(serial, sequence, time, cx));
+                }
+                BackendEvent::Vblank { crtc, vblank } => {
+                    let lit =
+                        self.ports.iter().filter(|port| port.scanout.as_ref().is_some_and(|own| own.crtc == crtc));
+                    self.events.extend(lit.map(|port| Event::FirstPixelOut(port.display, vblank)));
+                }
+                BackendEvent::Hotplug => self.rescan()?,
+            }
+        }
+        self.for_each_scanout(Scanout::advance);
+        self.events.drain(..self.events.len().saturating_sub(MAX_EVENTS));
+        Ok(())
+    }
+
+    /// When [`Controller::pump`] next has something to do that no descriptor announces.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.ports.iter().filter_map(|port| port.scanout.as_ref()?.deadline()).chain(self.backend.deadline()).min()
+    }
+
+    /// Reads the connectors again, and reports those that changed.
+    pub fn rescan(&mut self) -> Result<()> {
+        let mut found = self.backend.connectors()?;
+        // Connectors behind a DisplayPort hub vanish when unplugged.
+        let vanished = self.ports.iter().filter(|port| found.iter().all(|now| now.id != port.connector.id));
+        found.extend(
+            vanished.map(|port| Connector { is_connected: false, ..port.connector.clone() }).collect::<Vec<_>>(),
+        );
+        for connector in found {
+            let index =
+                self.ports.iter().position(|port| port.connector.id == connector.id).unwrap_or(self.ports.len());
+            let display = Display { device: self.id, index };
+            let picture = |of: &Connector| of.is_connected.then(|| (of.monitor.clone(), of.modes.clone()));
+            if self.ports.get(index).and_then(|port| picture(&port.connector)) != picture(&connector) {
+                self.capabilities.retain(|(mode, _), _| mode.display != display);
+                self.events.push_back(Event::Hotplug(display));
+            }
+            if !connector.is_connected && index < self.ports.len() {
+                // Without control of the device this fails, and then the CRTC is not ours to turn off.
+                let _ = self.release(display);
+            }
+            match self.ports.get_mut(index) {
+                Some(port) => port.connector = connector,
+                None => self.ports.push(Port { display, connector, crtc: None, scanout: None }),
+            }
+        }
+        self.share_out_crtcs();
+        Ok(())
+    }
+
+    /// Proposes a CRTC for each display that has not been acquired. Where there are too few, proposals overlap,
+    /// and the display that is acquired first wins.
+    fn share_out_crtcs(&mut self) {
+        let acquired =
+            self.ports.iter().filter_map(|port| port.scanout.as_ref()).fold(0, |all, own| all | 1 << own.crtc);
+        let mut taken: u32 = acquired;
+        let mut waiting: Vec<&mut Port> = self.ports.iter_mut().filter(|port| port.scanout.is_none()).collect();
+        // A display that is already lit keeps its CRTC, which spares it a flicker. Then the choosiest go first.
+        waiting.sort_by_key(|port| {
+            let Connector { is_connected, current_crtc, possible_crtcs, .. } = port.connector;
+            (!is_connected, port.crtc.or(current_crtc).is_none(), possible_crtcs.count_ones())
+        });
+        for port in waiting {
+            let Connector { is_connected, current_crtc, possible_crtcs, .. } = port.connector;
+            let choices = port.crtc.into_iter().chain(current_crtc).chain(0..self.hardware.crtc_count);
+            let first_outside = |busy: u32| choices.clone().find(|crtc| (possible_crtcs & !busy) >> crtc & 1 == 1);
+            let crtc = first_outside(taken).or_else(|| first_outside(acquired)).filter(|_| is_connected);
+            if crtc != port.crtc {
+                self.capabilities.retain(|(mode, _), _| mode.display != port.display);
+            }
+            port.crtc = crtc;
+            taken |= crtc.map_or(0, |crtc| 1 << crtc);
+        }
+    }
+
+    fn split(&mut self) -> (&mut [Port], Context<'_>) {
+        let Self { ports, backend, hardware, events, commits, clock, .. } = self;
+        (ports, Context { backend: &mut **backend, hardware, events, serial: commits, now: clock.now() })
+    }
+}

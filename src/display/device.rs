@@ -1,0 +1,328 @@
+//! The device: the way in to everything else.
+
+use std::fmt;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use super::backend::{Backend, Hardware};
+use super::controller::Controller;
+use super::poller::{Interests, Poller};
+use super::{
+    Buffer, Clock, Display, DisplayProperties, Error, Event, Extent, Format, Image, Mode, ModeParameters, Modifier,
+    PlaneCapabilities, PlaneProperties, PowerState, Present, PresentId, Queued, Result, Surface, SurfaceCreateInfo,
+    Usage, Vblank, Vuid,
+};
+
+/// A display controller. Clones are the same device, and any thread may use one.
+///
+/// It has no thread of its own. Queued presents move on in [`Device::dispatch`], [`Device::wait`] and
+/// [`Swapchain::acquire`](super::Swapchain::acquire); in an event loop, call `dispatch` whenever the device's
+/// descriptor is readable.
+#[derive(Clone)]
+pub struct Device(Arc<Shared>);
+
+struct Shared {
+    state: Mutex<(Controller, Interests)>,
+    poller: Poller,
+    clock: Clock,
+    info: DeviceInfo,
+}
+
+/// What holds for a whole device.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DeviceInfo {
+    /// The name of the kernel driver, or of the virtual controller's profile.
+    pub driver: String,
+    /// The smallest buffer that it takes.
+    pub min_image_extent: Extent,
+    /// The largest buffer that it takes.
+    pub max_image_extent: Extent,
+    /// The size of buffer that its cursor planes are made for.
+    pub cursor_extent: Extent,
+    /// Whether scanout is known to see what the CPU has cached. If not, a buffer in ordinary shared memory may
+    /// still import, but can show stale pixels.
+    pub is_coherent: bool,
+}
+
+impl Device {
+    pub(super) fn new(backend: Box<dyn Backend>, hardware: Hardware, clock: Clock) -> Result<Self> {
+        let poller = Poller::new(&backend.event_fds())?;
+        let info = DeviceInfo {
+            driver: hardware.driver.clone(),
+            min_image_extent: hardware.min_framebuffer,
+            max_image_extent: hardware.max_framebuffer,
+            cursor_extent: hardware.cursor,
+            is_coherent: hardware.is_coherent,
+        };
+        let controller = Controller::new(backend, hardware, clock.clone())?;
+        Ok(Self(Arc::new(Shared { state: Mutex::new((controller, Interests::default())), poller, clock, info })))
+    }
+
+    /// The driver and its limits.
+    pub fn info(&self) -> &DeviceInfo {
+        &self.0.info
+    }
+
+    /// The clock that its times are on.
+    pub fn clock(&self) -> &Clock {
+        &self.0.clock
+    }
+
+    /// The displays that are connected.
+    pub fn displays(&self) -> Vec<DisplayProperties> {
+        self.with(|controller| {
+            let connected = controller.ports.iter().filter(|port| port.connector.is_connected);
+            connected.map(|port| DisplayProperties::new(controller, port)).collect()
+        })
+    }
+
+    /// A display's built-in modes, the preferred one first.
+    pub fn modes(&self, display: Display) -> Result<Vec<Mode>> {
+        self.with(|controller| {
+            Ok(controller
+                .connected(display)?
+                .connector
+                .modes
+                .iter()
+                .map(|&timings| Mode { display, timings })
+                .collect())
+        })
+    }
+
+    /// A mode with these parameters: a built-in one if there is one, or else CVT timings that pass a test commit.
+    ///
+    /// The pixel clock is in whole kilohertz, so the rate of a small mode may be off by some millihertz. The
+    /// driver's test covers the controller and the link; whether a monitor will sync, only the monitor knows.
+    pub fn create_mode(&self, display: Display, parameters: ModeParameters) -> Result<Mode> {
+        parameters.validate()?;
+        match self.modes(display)?.into_iter().find(|mode| mode.parameters() == parameters) {
+            Some(built_in) => Ok(built_in),
+            None => self.with(|controller| controller.prove_mode(display, parameters)),
+        }
+    }
+
+    /// Every plane of the device. A plane's index is its place in this list.
+    pub fn planes(&self) -> Vec<PlaneProperties> {
+        self.with(|controller| {
+            let planes = (0..).zip(&controller.hardware.planes).map(|(index, plane)| {
+                let mut untouched = controller.ports.iter().filter(|port| port.scanout.is_none());
+                let inherited = || untouched.find(|port| Some(port.connector.id) == plane.initial_connector);
+                PlaneProperties {
+                    current_display: controller.user_of(index).or_else(inherited).map(|port| port.display),
+                    current_stack_index: controller.stack_indices[index as usize],
+                    kms_id: plane.id,
+                    features: plane.features.clone(),
+                }
+            });
+            planes.collect()
+        })
+    }
+
+    /// The displays that a plane can be used with, one at a time.
+    pub fn supported_displays(&self, plane_index: u32) -> Result<Vec<Display>> {
+        self.with(|controller| {
+            let plane = controller.plane(plane_index, Vuid::QueriedPlaneIndex)?;
+            Ok(controller.ports.iter().filter(|port| port.reaches(plane)).map(|port| port.display).collect())
+        })
+    }
+
+    /// Whether a plane is free for `display`: no other display shows something on it, or is about to.
+    pub fn is_plane_available(&self, plane_index: u32, display: Display) -> bool {
+        self.with(|controller| {
+            let usable = controller.connected(display).and_then(|port| controller.check_reaches(plane_index, port));
+            usable.is_ok() && controller.user_of(plane_index).is_none_or(|port| port.display == display)
+        })
+    }
+
+    /// What a plane can do in a mode. The first call finds the ranges with some dozens of test commits.
+    pub fn plane_capabilities(&self, mode: Mode, plane_index: u32) -> Result<PlaneCapabilities> {
+        self.with(|controller| controller.plane_capabilities(mode, plane_index))
+    }
+
+    /// Takes a display for this program, as `vkAcquireDrmDisplayEXT`. The first present does so too.
+    pub fn acquire_display(&self, display: Display) -> Result<()> {
+        self.with(|controller| {
+            controller.connected(display)?;
+            let is_first = controller.ports.iter().all(|port| port.scanout.is_none());
+            if is_first && let Err(error) = controller.backend.take_control() {
+                return Err(Error::InitializationFailed(error.to_string()));
+            }
+            controller.acquire(display)
+        })
+    }
+
+    /// Turns a display off, discards its queued presents and frees its planes, as `vkReleaseDisplayEXT`.
+    pub fn release_display(&self, display: Display) -> Result<()> {
+        self.with(|controller| controller.release(display))
+    }
+
+    /// Call this on getting the device back after a VT switch. Nothing is assumed about the hardware any more:
+    /// connectors are read again, and each display's next present sets its mode and all its planes.
+    pub fn resume(&self) -> Result<()> {
+        self.with(|controller| {
+            controller.backend.take_control()?;
+            controller.for_each_scanout(|scanout, cx| {
+                scanout.forget_hardware(cx);
+                scanout.skip_queue(cx);
+            });
+            controller.rescan()
+        })
+    }
+
+    /// Turns a display on or off. It comes back with the last images that were presented, also while it was off.
+    pub fn set_power(&self, display: Display, state: PowerState) -> Result<()> {
+        self.with(|controller| {
+            controller.acquire(display)?;
+            controller.pump()?;
+            controller.with_scanout(display, |scanout, cx| match state {
+                PowerState::On => scanout.power_on(cx),
+                PowerState::Off | PowerState::Suspend => scanout.power_off(cx),
+            })
+        })
+    }
+
+    /// Asks for one [`Event::FirstPixelOut`] at the next vblank of a lit display.
+    pub fn register_first_pixel_out(&self, display: Display) -> Result<()> {
+        self.with(|controller| controller.with_scanout(display, |scanout, cx| scanout.register_first_pixel_out(cx)))
+    }
+
+    /// The vblank counter and the time of the latest vblank; `None` unless our presents have lit the display.
+    pub fn last_vblank(&self, display: Display) -> Option<Vblank> {
+        self.with(|controller| controller.with_scanout(display, |scanout, cx| Ok(scanout.last_vblank(cx)))).ok()?
+    }
+
+    /// Predicts the first vblank after `time`; `None` until the display has flipped in its mode.
+    pub fn next_vblank(&self, display: Display, time: Duration) -> Option<Vblank> {
+        self.with(|controller| controller.with_scanout(display, |scanout, cx| Ok(scanout.next_vblank(time, cx))))
+            .ok()?
+    }
+
+    /// Checks a configuration for one plane. Nothing changes on screen until it is presented to.
+    pub fn create_surface(&self, info: SurfaceCreateInfo) -> Result<Surface> {
+        self.with(|controller| Surface::new(controller, info))
+    }
+
+    /// Allocates a linear, zeroed image for the CPU to draw into. For a series of frames, use a swapchain.
+    pub fn allocate(&self, extent: Extent, format: Format) -> Result<Image> {
+        self.with(|controller| controller.allocate(extent, format, &[Modifier::LINEAR], Usage::Cpu))
+    }
+
+    /// Makes existing memory ready for scanout, without a copy.
+    ///
+    /// Ordinary shared memory must be a `memfd` of whole pages that is sealed against shrinking; see also
+    /// [`DeviceInfo::is_coherent`].
+    pub fn import(&self, buffer: &Buffer) -> Result<Image> {
+        self.with(|controller| controller.import(buffer.clone()))
+    }
+
+    /// Asks the driver whether it would take `present` after those already queued. Changes nothing.
+    pub fn test(&self, present: &Present) -> Result<()> {
+        self.with(|controller| {
+            let pending = controller.propose(present, PresentId(0))?;
+            controller.with_scanout(present.mode.display, |scanout, cx| scanout.test(&pending, cx))
+        })
+    }
+
+    /// Queues an atomic update of one display. It never blocks; an [`Event`] tells what came of it.
+    pub fn present(&self, present: Present) -> Result<Queued> {
+        self.with_interests(|controller, interests| {
+            let id = PresentId(controller.presents);
+            let pending = controller.propose(&present, id)?;
+            pending.fences.iter().try_for_each(|fence| self.0.poller.watch(interests, fence))?;
+            controller.acquire(present.mode.display)?;
+            if controller.deadline().is_some() {
+                // A flip may have completed since the last dispatch.
+                controller.pump()?;
+            }
+            let out_fence = controller.with_scanout(present.mode.display, |scanout, cx| {
+                scanout.present(pending, present.out_fence, present.tested, cx)
+            })?;
+            controller.presents += 1;
+            for (index, update) in present.updates.iter().enumerate() {
+                controller.stack_indices[update.surface.info.plane_index as usize] = update.surface.stack_index;
+                if let Some(lease) = &update.image.lease {
+                    lease.presented(present.present_modes.as_ref().map(|modes| modes[index]));
+                }
+            }
+            Ok(Queued { id, out_fence })
+        })
+    }
+
+    /// Does what is due, and returns what has happened since the last call. It never blocks.
+    pub fn dispatch(&self) -> Result<Vec<Event>> {
+        self.with_interests(|controller, interests| {
+            self.0.poller.forget_signalled(interests);
+            controller.pump()?;
+            Ok(controller.events.drain(..).collect())
+        })
+    }
+
+    /// Like [`Device::dispatch`], but blocks for up to `timeout` until there is an event.
+    pub fn wait(&self, timeout: Duration) -> Result<Vec<Event>> {
+        let take = |controller: &mut Controller| {
+            Ok((!controller.events.is_empty()).then(|| controller.events.drain(..).collect()))
+        };
+        Ok(self.block_on(timeout, take)?.unwrap_or_default())
+    }
+
+    /// Keeps the queues moving until `poll` gives a value or `timeout` has passed.
+    pub(super) fn block_on<T>(
+        &self,
+        timeout: Duration,
+        mut poll: impl FnMut(&mut Controller) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        /// Another thread may take the event that we wait for, and then nothing wakes us.
+        const LONGEST_SLEEP: Duration = Duration::from_millis(5);
+        let clock = self.clock();
+        let end = clock.now().saturating_add(timeout);
+        loop {
+            let (value, deadline) = self.with_interests(|controller, interests| {
+                self.0.poller.forget_signalled(interests);
+                controller.pump()?;
+                Ok((poll(controller)?, controller.deadline()))
+            })?;
+            if value.is_some() || clock.now() >= end {
+                return Ok(value);
+            }
+            let sleep = end.saturating_sub(clock.now()).min(LONGEST_SLEEP);
+            if clock.is_manual() {
+                match deadline {
+                    Some(deadline) => clock.advance_to(deadline.min(end)),
+                    // Nothing will ever happen, and the clock cannot count that far.
+                    None if end.as_nanos() > u64::MAX.into() => return Ok(None),
+                    None => clock.advance_to(end),
+                }
+            } else {
+                self.0.poller.wait_for_sources(deadline.map_or(sleep, |at| sleep.min(at.saturating_sub(clock.now()))));
+            }
+        }
+    }
+
+    pub(super) fn with<T>(&self, action: impl FnOnce(&mut Controller) -> T) -> T {
+        self.with_interests(|controller, _| action(controller))
+    }
+
+    /// Runs `action` under the lock, then makes the descriptor tell when the device next needs attention.
+    fn with_interests<T>(&self, action: impl FnOnce(&mut Controller, &mut Interests) -> T) -> T {
+        let (controller, interests) = &mut *self.0.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let result = action(controller, interests);
+        let timer = || controller.deadline().filter(|_| !self.0.clock.is_manual());
+        self.0.poller.wake_at(interests, if controller.events.is_empty() { timer() } else { Some(Duration::ZERO) });
+        result
+    }
+}
+
+impl AsFd for Device {
+    /// Readable when [`Device::dispatch`] has something to do. A manual clock makes nothing readable by advancing.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.poller.as_fd()
+    }
+}
+
+impl fmt::Debug for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Device").field(self.info()).finish()
+    }
+}

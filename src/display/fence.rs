@@ -1,0 +1,67 @@
+//! Fences: file descriptors that become readable when some work is done.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+
+use super::{Error, Result};
+
+/// Something that signals once. Its file descriptor can be polled for reading.
+#[derive(Clone, Debug)]
+pub struct Fence {
+    fd: Arc<OwnedFd>,
+    is_sync_file: bool,
+}
+
+impl Fence {
+    /// Wraps a kernel `sync_file`, such as one exported from a Vulkan semaphore.
+    pub fn from_sync_file(fd: OwnedFd) -> Self {
+        Self { fd: Arc::new(fd), is_sync_file: true }
+    }
+
+    /// A fence for work done on the CPU. It signals when the [`Signaller`] is dropped.
+    pub fn pending() -> Result<(Self, Signaller)> {
+        let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
+        let fd = Arc::new(eventfd(0, flags).map_err(Error::system("create a fence"))?);
+        Ok((Self { fd: fd.clone(), is_sync_file: false }, Signaller(fd)))
+    }
+
+    /// Whether the descriptor is a `sync_file`, which a GPU can wait for.
+    pub fn is_sync_file(&self) -> bool {
+        self.is_sync_file
+    }
+
+    /// Whether the fence has signalled.
+    pub fn is_signalled(&self) -> bool {
+        self.wait(Duration::ZERO)
+    }
+
+    /// Blocks for up to `timeout` of real time, and returns whether the fence signalled.
+    pub fn wait(&self, timeout: Duration) -> bool {
+        wait_readable(self.as_fd(), timeout)
+    }
+}
+
+impl AsFd for Fence {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+/// Signals its [`Fence`] when dropped.
+#[derive(Debug)]
+pub struct Signaller(Arc<OwnedFd>);
+
+impl Drop for Signaller {
+    fn drop(&mut self) {
+        // The only write to a fresh eventfd cannot fail.
+        let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
+    }
+}
+
+pub(super) fn wait_readable(fd: BorrowedFd<'_>, timeout: Duration) -> bool {
+    let timeout = timeout.try_into().ok();
+    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], timeout.as_ref())) == Ok(1)
+}

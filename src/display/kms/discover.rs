@@ -1,0 +1,212 @@
+//! Reads what a KMS device advertises.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use drm::control::connector::{Interface, State};
+use drm::control::{Device as _, ModeTypeFlags, ResourceHandles};
+use drm::{Device as _, DriverCapability};
+use drm_ffi::drm_mode_modeinfo;
+
+use super::card::Card;
+use super::events;
+use super::object::Object;
+use crate::display::backend::{Connector, Hardware, Plane};
+use crate::display::mode::{Blanking, Timings};
+use crate::display::{Extent, Format, Modifier};
+
+/// Drivers whose scanout is CPU code, and so sees the CPU's caches.
+const COHERENT_DRIVERS: [&str; 1] = ["vkms"];
+
+/// Every object of a device, with its properties as they are now.
+pub(super) struct Objects {
+    pub connectors: Vec<Object>,
+    pub crtcs: Vec<Object>,
+    pub planes: Vec<Object>,
+}
+
+impl Objects {
+    pub fn read(card: &Card) -> io::Result<Self> {
+        let resources = card.resource_handles()?;
+        Ok(Self {
+            // A connector behind a DisplayPort hub can vanish at any moment.
+            connectors: resources.connectors().iter().filter_map(|&handle| card.object(handle).ok()).collect(),
+            crtcs: resources.crtcs().iter().map(|&handle| card.object(handle)).collect::<io::Result<_>>()?,
+            planes: card.plane_handles()?.into_iter().map(|handle| card.object(handle)).collect::<io::Result<_>>()?,
+        })
+    }
+}
+
+pub(super) fn hardware(card: &Card, objects: &Objects) -> io::Result<Hardware> {
+    let capability = |name: DriverCapability| card.get_driver_capability(name).ok().filter(|&value| value != 0);
+    let limits = drm_ffi::mode::get_resources(card.as_fd(), None, None, None, None)?;
+    let driver = card.get_driver()?.name().to_string_lossy().into_owned();
+    let cursor_side = |name: DriverCapability| capability(name).and_then(|side| side.try_into().ok()).unwrap_or(64);
+    let async_flip = capability(DriverCapability::AtomicASyncPageFlip).is_some();
+    let planes = objects.planes.iter().map(|object| plane(card, object, objects, async_flip));
+    Ok(Hardware {
+        crtc_count: objects.crtcs.len().min(32),
+        planes: planes.collect::<io::Result<_>>()?,
+        min_framebuffer: Extent::new(limits.min_width.max(1), limits.min_height.max(1)),
+        max_framebuffer: Extent::new(limits.max_width, limits.max_height),
+        cursor: Extent::new(cursor_side(DriverCapability::CursorWidth), cursor_side(DriverCapability::CursorHeight)),
+        is_coherent: COHERENT_DRIVERS.contains(&driver.as_str()),
+        takes_fences: true,
+        driver,
+    })
+}
+
+fn plane(card: &Card, object: &Object, objects: &Objects, async_flip: bool) -> io::Result<Plane> {
+    let mut codes = Vec::new();
+    let info = drm_ffi::mode::get_plane(card.as_fd(), object.id, Some(&mut codes))?;
+    let formats = parse_in_formats(&card.read_blob(object, "IN_FORMATS"));
+    let feeds = |connector: &&Object| info.crtc_id != 0 && connector.value("CRTC_ID") == Some(info.crtc_id.into());
+    Ok(Plane {
+        id: object.id,
+        possible_crtcs: info.possible_crtcs,
+        features: object.plane_features(&codes, formats, async_flip),
+        initial_zpos: object.zpos(),
+        initial_connector: objects.connectors.iter().find(feeds).map(|connector| connector.id),
+    })
+}
+
+/// Reads a `struct drm_format_modifier_blob`. `None` if it is missing, damaged or empty.
+fn parse_in_formats(blob: &[u8]) -> Option<Vec<(Format, Modifier)>> {
+    let word = |at: usize| events::word(blob, at);
+    let long = |at: usize| events::long(blob, at);
+    let (formats_at, modifier_count, modifiers_at) = (word(12)? as usize, word(16)? as usize, word(20)? as usize);
+    let mut pairs = Vec::new();
+    for entry in (0..modifier_count).map(|index| modifiers_at.saturating_add(index * 24)) {
+        // Each entry names a modifier, and the formats that have it within a window of 64.
+        let (mask, window, modifier) = (long(entry)?, word(entry + 8)? as usize, long(entry + 16)?);
+        for bit in (0..64).filter(|bit| mask >> bit & 1 == 1) {
+            let at = window.checked_add(bit)?.checked_mul(4)?.checked_add(formats_at)?;
+            pairs.push((Format(word(at)?), Modifier(modifier)));
+        }
+    }
+    Some(pairs).filter(|pairs| !pairs.is_empty())
+}
+
+pub(super) fn connectors(card: &Card) -> io::Result<Vec<Connector>> {
+    let resources = card.resource_handles()?;
+    let each = resources.connectors().iter().filter_map(|&handle| connector(card, &resources, handle).ok()?);
+    Ok(each.collect())
+}
+
+fn connector(
+    card: &Card,
+    resources: &ResourceHandles,
+    handle: drm::control::connector::Handle,
+) -> io::Result<Option<Connector>> {
+    let info = card.get_connector(handle, true)?;
+    if info.interface() == Interface::Writeback {
+        return Ok(None);
+    }
+    let object = card.object(handle)?;
+    let index = |id: u64| resources.crtcs().iter().take(32).position(|&crtc| u64::from(u32::from(crtc)) == id);
+    let encoders = info.encoders().iter().filter_map(|&encoder| card.get_encoder(encoder).ok());
+    let crtcs = encoders.flat_map(|encoder| resources.filter_crtcs(encoder.possible_crtcs()));
+    let mut modes = info.modes().to_vec();
+    modes.sort_by_key(|mode| !mode.mode_type().contains(ModeTypeFlags::PREFERRED));
+    let modes: Vec<Timings> = modes
+        .into_iter()
+        .map(|mode| timings(mode.into()))
+        .filter(|mode| mode.parameters().validate().is_ok())
+        .collect();
+    let (width, height) = info.size().unwrap_or_default();
+    Ok(Some(Connector {
+        id: object.id,
+        name: format!("{}-{}", info.interface().as_str(), info.interface_id()),
+        // Analogue outputs and some panels cannot tell whether anything is there.
+        is_connected: info.state() != State::Disconnected && !modes.is_empty(),
+        monitor: monitor_name(&card.read_blob(&object, "EDID")),
+        millimetres: Extent::new(width, height),
+        modes,
+        blanking: if info.interface() == Interface::VGA { Blanking::Standard } else { Blanking::Reduced },
+        possible_crtcs: crtcs.filter_map(|crtc| index(u32::from(crtc).into())).fold(0, |mask, index| mask | 1 << index),
+        current_crtc: object.value("CRTC_ID").and_then(index),
+        persistent_content: false,
+    }))
+}
+
+fn monitor_name(edid: &[u8]) -> Option<String> {
+    let handlers = piaf::ExtensionLibrary::with_standard_handlers();
+    let parsed = piaf::parse_edid(edid, &handlers).ok()?;
+    let name = piaf::capabilities_from_edid(&parsed, &handlers).display_name?;
+    let name: String = name.chars().filter(|letter| !letter.is_control()).collect();
+    Some(name.trim().to_owned()).filter(|name| !name.is_empty())
+}
+
+fn timings(mode: drm_mode_modeinfo) -> Timings {
+    Timings {
+        pixels_per_second: u64::from(mode.clock) * 1000,
+        horizontal: [mode.hdisplay, mode.hsync_start, mode.hsync_end, mode.htotal],
+        vertical: [mode.vdisplay, mode.vsync_start, mode.vsync_end, mode.vtotal],
+        hskew: mode.hskew,
+        vscan: mode.vscan,
+        flags: mode.flags,
+    }
+}
+
+pub(super) fn modeinfo(timings: &Timings) -> drm_mode_modeinfo {
+    let [hdisplay, hsync_start, hsync_end, htotal] = timings.horizontal;
+    let [vdisplay, vsync_start, vsync_end, vtotal] = timings.vertical;
+    let mut name = [0; 32];
+    for (letter, byte) in name.iter_mut().zip(timings.extent().to_string().bytes()) {
+        *letter = byte as std::ffi::c_char;
+    }
+    drm_mode_modeinfo {
+        clock: (timings.pixels_per_second / 1000) as u32,
+        hdisplay,
+        hsync_start,
+        hsync_end,
+        htotal,
+        hskew: timings.hskew,
+        vdisplay,
+        vsync_start,
+        vsync_end,
+        vtotal,
+        vscan: timings.vscan,
+        vrefresh: timings.hertz().round() as u32,
+        flags: timings.flags,
+        type_: drm_ffi::DRM_MODE_TYPE_USERDEF,
+        name,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn edid(name: &[u8; 13]) -> Vec<u8> {
+        let mut block = vec![0; 128];
+        block[..10].copy_from_slice(&[0, 255, 255, 255, 255, 255, 255, 0, 0x3e, 0xd0]);
+        block[18..21].copy_from_slice(&[1, 4, 0x80]);
+        block[57] = 0xfc;
+        block[59..72].copy_from_slice(name);
+        block[127] = block.iter().fold(0_u8, |sum, byte| sum.wrapping_sub(*byte));
+        block
+    }
+
+    #[test]
+    fn an_intact_edid_gives_a_name_and_a_damaged_one_none() {
+        let intact = edid(b"Panel 27\n    ");
+        assert_eq!(monitor_name(&intact).unwrap(), "Panel 27");
+        assert_eq!(monitor_name(&edid(b"a\x1b[2Jb\n      ")).unwrap(), "a[2Jb");
+        for at in 0..intact.len() {
+            let mut damaged = intact.clone();
+            damaged[at] ^= 0x40;
+            assert_eq!((monitor_name(&damaged), monitor_name(&intact[..at])), (None, None), "byte {at}");
+        }
+    }
+
+    #[test]
+    fn in_formats_is_read_whole_or_not_at_all() {
+        let header = [1, 0, 2, 24, 2, 32, Format::XRGB8888.0, Format::NV12.0].map(u32::to_ne_bytes);
+        let entries = [0b11, 0, 0, 0b10, 0, 7].map(u64::to_ne_bytes);
+        let blob = [header.as_flattened(), entries.as_flattened()].concat();
+        let expected = [(Format::XRGB8888, Modifier(0)), (Format::NV12, Modifier(0)), (Format::NV12, Modifier(7))];
+        assert_eq!(parse_in_formats(&blob).unwrap(), expected);
+        assert!((0..blob.len()).all(|len| parse_in_formats(&blob[..len]).is_none()));
+    }
+}

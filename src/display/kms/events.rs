@@ -1,0 +1,97 @@
+//! Reads flips and vblanks from the DRM device, and hotplugs from the kernel's uevents.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
+
+use crate::display::Vblank;
+use crate::display::backend::BackendEvent;
+use crate::display::fence::wait_readable;
+
+pub(super) fn read_card(card: BorrowedFd<'_>, events: &mut Vec<BackendEvent>) -> io::Result<()> {
+    let mut bytes = [0; 1024];
+    // The descriptor may be shared with whoever passed it in, so it is not ours to make non-blocking.
+    while wait_readable(card, Duration::ZERO) {
+        let len = match rustix::io::read(card, &mut bytes) {
+            Ok(0) | Err(rustix::io::Errno::AGAIN | rustix::io::Errno::INTR) => break,
+            result => result?,
+        };
+        let mut rest = &bytes[..len];
+        while let Some((event, later)) =
+            word(rest, 4).filter(|&len| len >= 8).and_then(|len| rest.split_at_checked(len as usize))
+        {
+            events.extend(parse(event));
+            rest = later;
+        }
+        if len < bytes.len() / 2 {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Reads a `struct drm_event_vblank` or `struct drm_event_crtc_sequence`.
+fn parse(event: &[u8]) -> Option<BackendEvent> {
+    let user_data = long(event, 8)?;
+    match word(event, 0)? {
+        drm_ffi::DRM_EVENT_FLIP_COMPLETE => {
+            let time = Duration::from_secs(word(event, 16)?.into()) + Duration::from_micros(word(event, 20)?.into());
+            Some(BackendEvent::Flipped { serial: user_data, sequence: word(event, 24)?, time })
+        }
+        drm_ffi::DRM_EVENT_CRTC_SEQUENCE => {
+            let vblank = Vblank { sequence: long(event, 24)?, time: Duration::from_nanos(long(event, 16)?) };
+            Some(BackendEvent::Vblank { crtc: user_data as usize, vblank })
+        }
+        _ => None,
+    }
+}
+
+pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+pub(super) fn long(bytes: &[u8], at: usize) -> Option<u64> {
+    Some(u64::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+/// Listens to the kernel itself, so that hotplug works without a udev daemon.
+pub(super) struct Uevents {
+    socket: OwnedFd,
+    minor: String,
+}
+
+impl Uevents {
+    pub fn new(card: BorrowedFd<'_>) -> io::Result<Self> {
+        const KERNEL_GROUP: u32 = 1;
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket = rustix::net::socket_with(AddressFamily::NETLINK, SocketType::DGRAM, flags, Some(KOBJECT_UEVENT))?;
+        rustix::net::bind(&socket, &SocketAddrNetlink::new(0, KERNEL_GROUP))?;
+        Ok(Self { socket, minor: format!("MINOR={}", rustix::fs::minor(rustix::fs::fstat(card)?.st_rdev)) })
+    }
+
+    /// Takes all waiting uevents, and tells whether our card's connectors may have changed.
+    pub fn has_hotplug(&self) -> bool {
+        let (mut message, mut found) = ([0; 2048], false);
+        loop {
+            match rustix::io::read(&self.socket, &mut message) {
+                Ok(len) => {
+                    let has =
+                        |field: &str| message[..len].split(|&byte| byte == 0).any(|each| each == field.as_bytes());
+                    found |= has("SUBSYSTEM=drm") && has(&self.minor);
+                }
+                // Some were lost.
+                Err(rustix::io::Errno::NOBUFS) => found = true,
+                Err(_) => return found,
+            }
+        }
+    }
+}
+
+impl AsFd for Uevents {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}

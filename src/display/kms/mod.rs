@@ -1,0 +1,158 @@
+//! The backend for real hardware: atomic KMS, with buffers from GBM.
+//!
+//! It asks the kernel and passes on the answer; what to show and when is decided above it. It is reached through
+//! [`Device::open`] and [`Device::from_fd`].
+
+mod buffers;
+mod card;
+mod discover;
+mod events;
+pub(super) mod object;
+mod request;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::path::Path;
+use std::sync::Arc;
+
+use drm::{ClientCapability, Device as _};
+
+use self::buffers::Buffers;
+use self::card::Card;
+use self::discover::Objects;
+use self::events::Uevents;
+use self::request::{Known, Request};
+use super::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer};
+use super::{Buffer, Clock, Device, Errno, Error, Extent, Format, Modifier, Result, Usage, Vblank};
+
+impl Device {
+    /// Opens a KMS device such as `/dev/dri/card0`.
+    ///
+    /// Anyone who may open it can list displays and planes. Testing and presenting need control of the device,
+    /// which the first program to open it gets; where a seat manager hands that out, use [`Device::from_fd`].
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let file = File::options().read(true).write(true).open(path);
+        Self::from_fd(file.map_err(Error::system(format_args!("open {}", path.display())))?.into())
+    }
+
+    /// Takes over an open KMS device, or a lease of some of its displays and planes.
+    pub fn from_fd(fd: OwnedFd) -> Result<Self> {
+        let card = Card(Arc::new(fd));
+        let driver =
+            card.get_driver().map_err(|_| Error::InitializationFailed("this is not a DRM device".to_owned()))?;
+        let driver = driver.name().to_string_lossy().into_owned();
+        card.set_client_capability(ClientCapability::Atomic, true)
+            .map_err(|_| Error::InitializationFailed(format!("this {driver} device has no atomic mode setting")))?;
+        // Virtual machines hide their cursor plane from programs that would not tell its hotspot. Others refuse this.
+        let _ = card.set_client_capability(ClientCapability::CursorPlaneHotspot, true);
+
+        let read = || {
+            let objects = Objects::read(&card)?;
+            io::Result::Ok((discover::hardware(&card, &objects)?, objects))
+        };
+        let (hardware, objects) = read().map_err(Error::system(format_args!("read the planes of {driver}")))?;
+        let uevents = Uevents::new(card.as_fd()).inspect_err(|error| tracing::warn!("no hotplug events: {error}")).ok();
+        let known = request::links(&objects);
+        let backend = Kms { buffers: Buffers::new(card.clone()), card, objects, known, uevents, may_be_stale: false };
+        Self::new(Box::new(backend), hardware, Clock::monotonic())
+    }
+}
+
+struct Kms {
+    card: Card,
+    objects: Objects,
+    known: Known,
+    /// Another program has had the device since `known` was right.
+    may_be_stale: bool,
+    buffers: Buffers,
+    uevents: Option<Uevents>,
+}
+
+impl Kms {
+    fn forget_state(&mut self) -> io::Result<()> {
+        self.objects = Objects::read(&self.card)?;
+        (self.known, self.may_be_stale) = (request::links(&self.objects), false);
+        Ok(())
+    }
+
+    fn try_commit(&mut self, commit: &Commit<'_>) -> io::Result<Option<OwnedFd>> {
+        if self.may_be_stale {
+            self.forget_state()?;
+        }
+        let mut request = Request::new(&self.card, &self.objects, &self.known, commit)?;
+        let mut out_fence: i32 = -1;
+        let (mut flags, serial) = match commit.kind {
+            CommitKind::Test => (drm_ffi::DRM_MODE_ATOMIC_TEST_ONLY, 0),
+            CommitKind::Blocking => (0, 0),
+            CommitKind::Flip { serial, is_async, out_fence: wants_fence } => {
+                if wants_fence {
+                    request.force(&self.objects.crtcs[commit.crtc], "OUT_FENCE_PTR", (&raw mut out_fence) as u64);
+                }
+                let tearing = if is_async { drm_ffi::DRM_MODE_PAGE_FLIP_ASYNC } else { 0 };
+                (drm_ffi::DRM_MODE_ATOMIC_NONBLOCK | drm_ffi::DRM_MODE_PAGE_FLIP_EVENT | tearing, serial)
+            }
+        };
+        if commit.allow_modeset {
+            // A modeset can draw in other CRTCs, and fails with EBUSY if it may not wait for their flips.
+            flags = flags & !drm_ffi::DRM_MODE_ATOMIC_NONBLOCK | drm_ffi::DRM_MODE_ATOMIC_ALLOW_MODESET;
+        }
+        let Request { values, blobs: _blobs, .. } = request;
+        self.card.atomic(&values, flags, serial)?;
+        if commit.kind != CommitKind::Test {
+            self.known.extend(values.into_iter().map(|(object, property, value)| ((object, property), value)));
+        }
+        // SAFETY: The kernel wrote a new descriptor there, or left the -1.
+        Ok((out_fence >= 0).then(|| unsafe { OwnedFd::from_raw_fd(out_fence) }))
+    }
+}
+
+impl Backend for Kms {
+    fn connectors(&mut self) -> Result<Vec<Connector>> {
+        let mut read = || {
+            let connectors = discover::connectors(&self.card)?;
+            // New connectors need their properties, and vanished ones must not be named in a commit.
+            self.objects.connectors = Objects::read(&self.card)?.connectors;
+            io::Result::Ok(connectors)
+        };
+        read().map_err(Error::system("read the connectors"))
+    }
+
+    fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Buffer> {
+        self.buffers.allocate(extent, format, modifiers, usage)
+    }
+
+    fn import(&mut self, buffer: &Buffer) -> Result<Framebuffer> {
+        self.buffers.import(buffer)
+    }
+
+    fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
+        self.try_commit(commit).map_err(Errno::of).inspect_err(|&errno| self.may_be_stale |= errno == Errno::EACCES)
+    }
+
+    fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
+        events::read_card(self.card.as_fd(), events).map_err(Error::system("read the display device's events"))?;
+        events.extend(self.uevents.as_ref().is_some_and(Uevents::has_hotplug).then_some(BackendEvent::Hotplug));
+        Ok(())
+    }
+
+    fn last_vblank(&mut self, crtc: usize) -> Option<Vblank> {
+        self.card.last_vblank(self.objects.crtcs.get(crtc)?.id).ok().filter(|vblank| !vblank.time.is_zero())
+    }
+
+    fn request_vblank(&mut self, crtc: usize) -> bool {
+        self.objects.crtcs.get(crtc).is_some_and(|object| self.card.request_vblank(object.id, crtc as u64).is_ok())
+    }
+
+    fn take_control(&mut self) -> Result<()> {
+        if !self.card.is_master() && self.card.acquire_master_lock().is_err() {
+            return Err(Error::NotMaster);
+        }
+        self.forget_state().map_err(Error::system("read the state of the display device"))
+    }
+
+    fn event_fds(&self) -> Vec<BorrowedFd<'_>> {
+        [self.card.as_fd()].into_iter().chain(self.uevents.as_ref().map(AsFd::as_fd)).collect()
+    }
+}

@@ -1,0 +1,215 @@
+//! What a plane is and what it can do.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use super::{ColorEncoding, Display, Error, Extent, Format, Modifier, Offset, PresentMode, Transform};
+
+/// How an image blends with what is beneath it, as `VkDisplayPlaneAlphaFlagBitsKHR`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum AlphaMode {
+    /// It hides what is beneath. Alpha in its pixels is ignored.
+    #[default]
+    Opaque,
+    /// One alpha value applies to the whole image. Alpha in its pixels is ignored.
+    Global,
+    /// Each pixel has an alpha value, and its colours have not been multiplied by it.
+    PerPixel,
+    /// Each pixel has an alpha value, and its colours have been multiplied by it.
+    PerPixelPremultiplied,
+}
+
+impl AlphaMode {
+    /// All four.
+    pub const ALL: [Self; 4] = [Self::Opaque, Self::Global, Self::PerPixel, Self::PerPixelPremultiplied];
+
+    /// Whether alpha comes from the pixels.
+    pub fn is_per_pixel(self) -> bool {
+        matches!(self, Self::PerPixel | Self::PerPixelPremultiplied)
+    }
+}
+
+impl fmt::Display for AlphaMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["opaque", "global", "per_pixel", "per_pixel_premultiplied"][*self as usize])
+    }
+}
+
+/// The KMS type of a plane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum PlaneKind {
+    /// The plane that a display is lit with.
+    Primary,
+    /// Any further plane.
+    Overlay,
+    /// A small plane meant for the pointer.
+    Cursor,
+}
+
+impl fmt::Display for PlaneKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["primary", "overlay", "cursor"][*self as usize])
+    }
+}
+
+impl FromStr for PlaneKind {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        crate::text::one_of("kind of plane", text, [Self::Primary, Self::Overlay, Self::Cursor]).map_err(Error::Parse)
+    }
+}
+
+/// The values of the KMS property `pixel blend mode`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Blend {
+    None,
+    Premultiplied,
+    Coverage,
+}
+
+impl Blend {
+    pub const ALL: [Self; 3] = [Self::None, Self::Premultiplied, Self::Coverage];
+
+    pub fn kms_name(self) -> &'static str {
+        ["None", "Pre-multiplied", "Coverage"][self as usize]
+    }
+}
+
+impl fmt::Display for Blend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["none", "premultiplied", "coverage"][*self as usize])
+    }
+}
+
+impl FromStr for Blend {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        crate::text::one_of("blend mode", text, Self::ALL).map_err(Error::Parse)
+    }
+}
+
+/// Where a plane is now, as `VkDisplayPlanePropertiesKHR`, and what it advertises.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct PlaneProperties {
+    /// The display that the plane shows something on.
+    pub current_display: Option<Display>,
+    /// Its place in the stack; higher is nearer the viewer.
+    pub current_stack_index: u32,
+    /// The id of the KMS object.
+    pub kms_id: u32,
+    /// What it can do in any mode.
+    pub features: PlaneFeatures,
+}
+
+/// What a plane advertises, whatever the mode.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct PlaneFeatures {
+    /// The KMS type.
+    pub kind: PlaneKind,
+    /// The formats that it scans out, in order.
+    pub formats: Vec<(Format, Modifier)>,
+    /// The transforms that it applies.
+    pub transforms: Vec<Transform>,
+    /// The encodings that it converts YUV with.
+    pub color_encodings: Vec<ColorEncoding>,
+    /// The heights that it can take in the stack, as KMS `zpos`. An order of planes is possible if each can have a
+    /// greater height than the one below. A plane that cannot move has just one.
+    pub zpos: RangeInclusive<u32>,
+    /// Whether it has an alpha value of its own. That also multiplies per-pixel alpha, which Vulkan cannot express.
+    pub global_alpha: bool,
+    pub(super) blends: Vec<Blend>,
+    pub(super) async_flip: bool,
+}
+
+impl PlaneFeatures {
+    /// The alpha modes that it can show at least one format in.
+    pub fn supported_alpha(&self) -> Vec<AlphaMode> {
+        AlphaMode::ALL.into_iter().filter(|&mode| self.supports(mode)).collect()
+    }
+
+    /// The present modes that it offers. [`PresentMode::Immediate`] needs asynchronous flips.
+    pub fn present_modes(&self) -> Vec<PresentMode> {
+        PresentMode::ALL.into_iter().filter(|&mode| self.offers(mode)).collect()
+    }
+
+    /// Whether it can show a buffer of this format in this alpha mode, if need be through a view without alpha.
+    pub fn shows(&self, format: Format, modifier: Modifier, alpha_mode: AlphaMode) -> bool {
+        self.scanout(format, modifier, alpha_mode).is_some()
+    }
+
+    pub(super) fn supports(&self, mode: AlphaMode) -> bool {
+        let mut formats = self.formats.iter().filter(|(format, _)| format.has_alpha() || !mode.is_per_pixel());
+        formats.any(|&(format, modifier)| self.shows(format, modifier, mode))
+    }
+
+    pub(super) fn offers(&self, mode: PresentMode) -> bool {
+        mode != PresentMode::Immediate || self.async_flip
+    }
+
+    pub(crate) fn lists(&self, format: Format, modifier: Modifier) -> bool {
+        self.formats.binary_search(&(format, modifier)).is_ok()
+    }
+
+    /// The framebuffer format and blend mode that give `alpha_mode`.
+    pub(super) fn scanout(&self, format: Format, modifier: Modifier, alpha_mode: AlphaMode) -> Option<(Format, Blend)> {
+        let with =
+            |blend: Blend| (self.lists(format, modifier) && self.blends.contains(&blend)).then_some((format, blend));
+        match alpha_mode {
+            AlphaMode::Global if !self.global_alpha => None,
+            AlphaMode::PerPixel if format.has_alpha() => with(Blend::Coverage),
+            AlphaMode::PerPixelPremultiplied if format.has_alpha() => with(Blend::Premultiplied),
+            // Without alpha in the pixels, all blend modes give the same result.
+            _ if self.lists(format.without_alpha(), modifier) => Some((format.without_alpha(), *self.blends.first()?)),
+            _ => with(Blend::None),
+        }
+    }
+}
+
+/// What a plane can do in one mode, as `VkDisplayPlaneCapabilitiesKHR`.
+///
+/// Each limit holds by itself. A combination within all of them may still be refused at present.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct PlaneCapabilities {
+    /// The plane's index.
+    pub plane_index: u32,
+    /// What it advertises, whatever the mode.
+    pub features: PlaneFeatures,
+    /// The alpha modes that a surface on it may have; never empty.
+    pub supported_alpha: Vec<AlphaMode>,
+    /// The least offset of the source rectangle.
+    pub min_src_position: Offset,
+    /// The greatest offset of the source rectangle.
+    pub max_src_position: Offset,
+    /// The least size of the source rectangle.
+    pub min_src_extent: Extent,
+    /// The greatest size of the source rectangle.
+    pub max_src_extent: Extent,
+    /// The least offset of the destination rectangle. It may be negative.
+    pub min_dst_position: Offset,
+    /// The greatest offset of the destination rectangle.
+    pub max_dst_position: Offset,
+    /// The least size of the destination rectangle.
+    pub min_dst_extent: Extent,
+    /// The greatest size of the destination rectangle.
+    pub max_dst_extent: Extent,
+    /// The most that it was seen to enlarge, across and down: 1 if it cannot, infinite if no limit was found.
+    pub max_upscale: (f32, f32),
+    /// The most that it was seen to shrink, likewise.
+    pub max_downscale: (f32, f32),
+    /// Whether the display stays lit only while this plane shows something.
+    pub required: bool,
+    /// Whether test commits confirmed the ranges. If not, they claim no more than a 1:1 mapping.
+    pub probed: bool,
+}
+
+/// Gives each plane, bottom first, the least `zpos` that keeps the order; `None` if there is none.
+pub(crate) fn next_zpos(below: Option<u32>, range: &RangeInclusive<u32>) -> Option<u32> {
+    let least = below.map_or(Some(0), |below| below.checked_add(1))?;
+    Some(least.max(*range.start())).filter(|zpos| zpos <= range.end())
+}

@@ -1,0 +1,175 @@
+//! What is asked of a present, and what comes of it.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::{
+    BufferSpace, ColorEncoding, Display, Error, Fence, Image, Mode, Offset, OutputSpace, Rect, Surface, Vblank,
+};
+
+/// When a presented image reaches the screen, as `VkPresentModeKHR`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum PresentMode {
+    /// At once, with tearing.
+    Immediate,
+    /// At the next vblank, unless a newer image has replaced it by then.
+    Mailbox,
+    /// In order, one for each vblank.
+    Fifo,
+    /// As `Fifo`, but an image that comes a vblank late is shown at once, where the plane can tear.
+    FifoRelaxed,
+    /// One image, drawn to while on screen. Each present makes the display take up the changes.
+    SharedDemandRefresh,
+    /// One image, drawn to while on screen. After one present, the display takes up changes at every vblank.
+    SharedContinuousRefresh,
+}
+
+impl PresentMode {
+    /// All six.
+    pub const ALL: [Self; 6] = [
+        Self::Immediate,
+        Self::Mailbox,
+        Self::Fifo,
+        Self::FifoRelaxed,
+        Self::SharedDemandRefresh,
+        Self::SharedContinuousRefresh,
+    ];
+
+    /// Whether the program and the display share one image. A swapchain's modes all do, or none does.
+    pub fn is_shared(self) -> bool {
+        matches!(self, Self::SharedDemandRefresh | Self::SharedContinuousRefresh)
+    }
+
+    /// An update of several planes follows whichever of their modes promises most.
+    pub(super) fn strictness(self) -> u8 {
+        match self {
+            Self::Immediate => 0,
+            Self::SharedContinuousRefresh | Self::SharedDemandRefresh => 1,
+            Self::Mailbox => 2,
+            Self::FifoRelaxed => 3,
+            Self::Fifo => 4,
+        }
+    }
+}
+
+impl fmt::Display for PresentMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let names =
+            ["immediate", "mailbox", "fifo", "fifo_relaxed", "shared_demand_refresh", "shared_continuous_refresh"];
+        f.write_str(names[*self as usize])
+    }
+}
+
+/// A new image for one plane.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PlaneUpdate {
+    /// The plane and its configuration.
+    pub surface: Surface,
+    /// What to show. It must have the surface's image extent.
+    pub image: Image,
+    /// The part of the image to show.
+    pub src: Rect<BufferSpace>,
+    /// Where to show it, after the surface's transform. It may leave the screen.
+    pub dst: Rect<OutputSpace>,
+    /// What differs from the plane's last image. Empty means everything.
+    pub damage: Vec<Rect<BufferSpace>>,
+    /// The image is not shown before this signals.
+    pub in_fence: Option<Fence>,
+    /// How a YUV image is converted.
+    pub color_encoding: ColorEncoding,
+    /// For a cursor: the pixel that points. Virtual machines pass it on to their host.
+    pub hotspot: Offset,
+}
+
+impl PlaneUpdate {
+    /// The whole image, unscaled, in the top-left corner.
+    pub fn new(surface: Surface, image: Image) -> Self {
+        let extent = image.buffer().extent();
+        Self {
+            surface,
+            image,
+            src: extent.into(),
+            dst: surface.info.transform.apply(extent).into(),
+            damage: Vec::new(),
+            in_fence: None,
+            color_encoding: ColorEncoding::default(),
+            hotspot: Offset::default(),
+        }
+    }
+}
+
+/// One atomic update of a display: all of it reaches the screen together, or none.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Present {
+    /// The mode of every surface in the update. If the display is in another, it changes and its planes are cleared.
+    pub mode: Mode,
+    /// The planes that get a new image.
+    pub updates: Vec<PlaneUpdate>,
+    /// Whether the display's other planes go off, rather than keep their images.
+    pub exclusive: bool,
+    /// A present mode for each update, as `VkSwapchainPresentModeInfoEXT`. Swapchains keep it for later presents.
+    ///
+    /// If `None`, an image from a swapchain uses that swapchain's mode, and any other [`PresentMode::Fifo`].
+    pub present_modes: Option<Vec<PresentMode>>,
+    /// Whether to return a fence that signals when the update has left the queue for good.
+    pub out_fence: bool,
+    /// Whether the caller has [tested](super::Device::test) this configuration. A present that must wait its turn
+    /// is otherwise tested first, so that a refusal is an error of the call and not an [`Event::Failed`].
+    pub tested: bool,
+}
+
+impl Present {
+    /// An update of some planes, which leaves the others as they are.
+    pub fn new(mode: Mode, updates: impl IntoIterator<Item = PlaneUpdate>) -> Self {
+        let updates = updates.into_iter().collect();
+        Self { mode, updates, exclusive: false, present_modes: None, out_fence: false, tested: false }
+    }
+}
+
+/// Names a present in later [`Event`]s. Later presents have greater ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct PresentId(pub(super) u64);
+
+/// A present that was accepted.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Queued {
+    /// Exactly one of [`Event::Presented`], [`Event::Discarded`] and [`Event::Failed`] will carry this.
+    pub id: PresentId,
+    /// The fence that [`Present::out_fence`] asked for. It is the kernel's own if the present went to the kernel at
+    /// once; otherwise it signals from [`Device::dispatch`](super::Device::dispatch).
+    pub out_fence: Option<Fence>,
+}
+
+/// Something that happened on a device.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Event {
+    /// A present reached the screen. The images that it replaced are free.
+    Presented(PresentId, Flip),
+    /// A present will never be seen: a newer one replaced it, or the display went off.
+    Discarded(PresentId),
+    /// The driver refused a present when its turn came. The screen is as it was.
+    Failed(PresentId, Error),
+    /// The vblank that [`Device::register_first_pixel_out`](super::Device::register_first_pixel_out) asked for.
+    FirstPixelOut(Display, Vblank),
+    /// A display was plugged in, unplugged or exchanged.
+    Hotplug(Display),
+}
+
+/// How a present reached the screen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Flip {
+    /// The vblank at which it did. For a torn flip: the vblank before, with the time of the flip itself.
+    pub vblank: Vblank,
+    /// It did not wait for a vblank.
+    pub is_torn: bool,
+    /// The time is our estimate, because the driver's event was early or never came.
+    pub is_estimated: bool,
+    /// When it was handed to the driver.
+    pub committed: Duration,
+}

@@ -1,0 +1,66 @@
+//! Displays: their handles, properties and power states.
+
+use super::controller::{Controller, Port};
+use super::{Extent, PlaneKind, Transform};
+
+/// A connector with whatever is plugged into it, as `VkDisplayKHR`. It stays valid across hotplug.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Display {
+    pub(super) device: u32,
+    pub(super) index: usize,
+}
+
+/// A display's properties, as `VkDisplayPropertiesKHR`.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct DisplayProperties {
+    /// The handle.
+    pub display: Display,
+    /// The monitor's name, if its EDID is intact and gives one.
+    pub name: Option<String>,
+    /// The connector's name, such as `HDMI-A-1`.
+    pub connector: String,
+    /// The id of the KMS connector, as `vkGetDrmDisplayEXT` takes it.
+    pub kms_id: u32,
+    /// The size of the picture in millimetres; zero if unknown.
+    pub physical_dimensions: Extent,
+    /// The size of the preferred mode or, if there is none, of the first and largest.
+    pub physical_resolution: Extent,
+    /// The transforms of its primary plane. Other planes list their own.
+    pub supported_transforms: Vec<Transform>,
+    /// Whether surfaces may choose their stack index. A driver may still pin some planes, as their
+    /// [`zpos`](super::PlaneFeatures::zpos) shows.
+    pub plane_reorder_possible: bool,
+    /// Whether the display keeps its picture without being refreshed. KMS does not tell, so there it is false.
+    pub persistent_content: bool,
+}
+
+/// A display's power state, as `VkDisplayPowerStateEXT`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PowerState {
+    /// Powered down.
+    Off,
+    /// Atomic KMS has no state between on and off, so this is the same as `Off`.
+    Suspend,
+    /// Showing a picture.
+    On,
+}
+
+impl DisplayProperties {
+    pub(super) fn new(controller: &Controller, port: &Port) -> Self {
+        let connector = &port.connector;
+        let mut features = controller.planes_of(port).map(|(_, plane)| &plane.features);
+        let primary = features.find(|features| features.kind == PlaneKind::Primary);
+        Self {
+            display: port.display,
+            name: connector.monitor.clone(),
+            connector: connector.name.clone(),
+            kms_id: connector.id,
+            physical_dimensions: connector.millimetres,
+            physical_resolution: connector.modes.first().map(|timings| timings.extent()).unwrap_or_default(),
+            supported_transforms: primary.map_or(vec![Transform::Identity], |features| features.transforms.clone()),
+            plane_reorder_possible: controller.can_reorder(port),
+            persistent_content: connector.persistent_content,
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Checks a [`Present`], and turns it into the plane states that the driver is asked for.
+
+use std::time::Duration;
+
+use super::backend::{PlaneSettings, PlaneState};
+use super::controller::Controller;
+use super::queue::{Pending, Ticket};
+use super::scanout::Shown;
+use super::{Error, Mode, PlaneUpdate, Present, PresentId, PresentMode, Rect, Result, Vuid};
+
+impl Controller {
+    /// Changes nothing but the cache of framebuffers.
+    pub fn propose(&mut self, present: &Present, id: PresentId) -> Result<Pending> {
+        let port = self.connected(present.mode.display)?;
+        let changes_mode = port.scanout.as_ref().and_then(|scanout| scanout.final_mode()) != Some(present.mode);
+        if let Some(modes) = &present.present_modes {
+            Vuid::PresentModesEmpty.require(!modes.is_empty(), || "the list of present modes is empty".into())?;
+            Vuid::PresentModesCount.require(modes.len() == present.updates.len(), || {
+                format!("{} present modes were given for {} updates", modes.len(), present.updates.len())
+            })?;
+        }
+
+        let (mut updates, mut fences, mut planes) = (Vec::new(), Vec::new(), 0);
+        let mut strictest = None;
+        for (index, update) in present.updates.iter().enumerate() {
+            let mut shown = self.resolve(update, present.mode)?;
+            if planes & shown.bit() != 0 {
+                return Err(Error::Unsupported(format!("plane {} is updated twice in one present", shown.state.plane)));
+            }
+            let mode = self.present_mode(update, present.present_modes.as_ref().map(|modes| modes[index]))?;
+            strictest = strictest.into_iter().chain([mode]).max_by_key(|mode| mode.strictness());
+            fences.extend(shown.state.in_fence.take_if(|fence| !(fence.is_sync_file() && self.hardware.takes_fences)));
+            planes |= shown.bit();
+            updates.push(shown);
+        }
+        let touched = if present.exclusive || changes_mode { u64::MAX } else { planes };
+        if planes == 0 && !present.exclusive {
+            return Err(Error::Unsupported("a present must update a plane, or be exclusive".to_owned()));
+        }
+        Ok(Pending {
+            tickets: vec![Ticket { id, out_fence: None, planes: if planes == 0 { touched } else { planes } }],
+            mode: present.mode,
+            present_mode: strictest.unwrap_or(PresentMode::Fifo),
+            updates,
+            planes: touched,
+            latch: Duration::ZERO,
+            fences,
+        })
+    }
+
+    fn present_mode(&self, update: &PlaneUpdate, requested: Option<PresentMode>) -> Result<PresentMode> {
+        let chain = update.image.lease.as_ref().map(|lease| &lease.chain);
+        let mode = requested.or(chain.map(|chain| chain.mode())).unwrap_or(PresentMode::Fifo);
+        Vuid::PresentModeUndeclared.require(chain.is_none_or(|chain| chain.declared.contains(&mode)), || {
+            format!("the present mode {mode} was not declared when the swapchain was created")
+        })?;
+        self.check_offers(update.surface.info.plane_index, mode).map(|()| mode)
+    }
+
+    pub fn check_offers(&self, plane: u32, mode: PresentMode) -> Result<()> {
+        if self.plane(plane, Vuid::SurfacePlaneIndex)?.features.offers(mode) {
+            return Ok(());
+        }
+        Err(Error::Unsupported(format!("plane {plane} has no asynchronous flips, which the present mode {mode} needs")))
+    }
+
+    fn resolve(&mut self, update: &PlaneUpdate, mode: Mode) -> Result<Shown> {
+        let PlaneUpdate { surface, image, src, dst, color_encoding, .. } = update;
+        let (info, buffer) = (surface.info, image.buffer());
+        let (index, format, extent) = (info.plane_index, buffer.format(), buffer.extent());
+        let unsupported = |cause: String| Err(Error::Unsupported(cause));
+        if info.mode != mode || image.device() != self.id {
+            return unsupported(format!("the surface or image for plane {index} belongs to another mode or device"));
+        }
+        self.check_reaches(index, self.connected(mode.display)?)?;
+        if let Some(other) = self.user_of(index).filter(|port| port.display != mode.display) {
+            return unsupported(format!("plane {index} is in use on {}", other.connector.name));
+        }
+        if extent != info.image_extent {
+            return unsupported(format!("the image is {extent}, but its surface is for {}", info.image_extent));
+        }
+        Vuid::PresentSrcRect.require(Rect::from(extent).contains(*src) && !src.extent().is_empty(), || {
+            format!("the source rectangle {src} is not a part of the {extent} image")
+        })?;
+        if dst.extent().is_empty() {
+            return unsupported(format!("the destination rectangle {dst} is empty"));
+        }
+        let features = &self.plane(index, Vuid::SurfacePlaneIndex)?.features;
+        let (view, blend) = features.scanout(format, buffer.modifier(), info.alpha_mode).ok_or_else(|| {
+            let (modifier, alpha_mode) = (buffer.modifier(), info.alpha_mode);
+            Error::FormatNotSupported(format!("plane {index} cannot show {modifier} {format} as {alpha_mode}"))
+        })?;
+        let is_yuv = format.subsampling().is_some();
+        if is_yuv && !features.color_encodings.contains(color_encoding) {
+            return unsupported(format!("plane {index} does not support the colour encoding {color_encoding}"));
+        }
+        let settings = PlaneSettings {
+            src: *src,
+            dst: *dst,
+            zpos: *features.zpos.start(),
+            transform: info.transform,
+            alpha: (info.plane_alpha() * f32::from(u16::MAX)).round() as u16,
+            blend,
+            color_encoding: if is_yuv { *color_encoding } else { Default::default() },
+            hotspot: update.hotspot,
+        };
+        let state = PlaneState {
+            plane: index as usize,
+            framebuffer: image.framebuffer(view, &mut *self.backend)?,
+            settings,
+            is_updated: true,
+            // KMS refuses a clip that is empty or leaves the framebuffer.
+            damage: update.damage.iter().filter_map(|clip| clip.intersection(extent.into())).collect(),
+            in_fence: update.in_fence.clone(),
+        };
+        Ok(Shown { surface: *surface, image: image.clone(), state })
+    }
+}

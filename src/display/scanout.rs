@@ -1,0 +1,388 @@
+//! One acquired display: what it shows, the commit in flight, and the presents that wait.
+//!
+//! KMS allows one commit in flight for each CRTC, and cannot take one back. Presents therefore wait in the
+//! [`Queue`] until the last flip has completed, and a mailbox present until shortly before its vblank.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::backend::{Backend, Commit, CommitKind, Hardware, PlaneState};
+use super::plane::next_zpos;
+use super::queue::{Pending, Queue, Ticket};
+use super::{Display, Errno, Error, Event, Fence, Flip, Image, Mode, PresentMode, Result, Surface, Vblank};
+
+/// How long before its vblank a mailbox present goes to the driver.
+const MAILBOX_LEAD: Duration = Duration::from_millis(2);
+/// How long a flip may take before its event is given up for lost. Link training makes a modeset far slower.
+const FLIP_TIMEOUT: Duration = Duration::from_secs(1);
+const MODESET_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long vblanks are extrapolated before the driver is asked again.
+const PREDICTION_LIFE: Duration = Duration::from_secs(1);
+
+/// An image on a plane.
+#[derive(Clone, Debug)]
+pub(super) struct Shown {
+    pub surface: Surface,
+    pub image: Image,
+    pub state: PlaneState,
+}
+
+impl Shown {
+    pub fn bit(&self) -> u64 {
+        1 << self.state.plane
+    }
+
+    fn refreshes_continuously(&self) -> bool {
+        self.image.lease.as_ref().is_some_and(|lease| lease.chain.mode() == PresentMode::SharedContinuousRefresh)
+    }
+}
+
+/// The whole configuration of a display, bottom plane first.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Screen {
+    pub mode: Option<Mode>,
+    pub planes: Vec<Shown>,
+}
+
+impl Screen {
+    /// The screen after `presents`.
+    fn after<'a>(&self, presents: impl IntoIterator<Item = &'a Pending>, hardware: &Hardware) -> Result<Self> {
+        let mut next = self.clone();
+        for shown in &mut next.planes {
+            shown.state.is_updated = shown.refreshes_continuously();
+            (shown.state.damage, shown.state.in_fence) = (Vec::new(), None);
+        }
+        for pending in presents {
+            next.planes.retain(|shown| shown.bit() & pending.planes == 0);
+            next.planes.extend(pending.updates.iter().cloned());
+            next.mode = Some(pending.mode);
+        }
+        next.planes.sort_by_key(|shown| (shown.surface.stack_index, shown.state.plane));
+        let mut below = None;
+        for PlaneState { plane, settings, .. } in next.planes.iter_mut().map(|shown| &mut shown.state) {
+            below = next_zpos(below, &hardware.planes[*plane].features.zpos);
+            let impossible = || Error::Unsupported(format!("plane {plane} cannot be that high in the stack"));
+            settings.zpos = below.ok_or_else(impossible)?;
+        }
+        Ok(next)
+    }
+}
+
+#[derive(Debug)]
+struct Flight {
+    serial: u64,
+    tickets: Vec<Ticket>,
+    /// Still being scanned out.
+    replaced: Screen,
+    is_async: bool,
+    committed: Duration,
+    /// When the watchdog steps in or, once `flip` is known, when to report it.
+    deadline: Duration,
+    flip: Option<Flip>,
+}
+
+/// What a scanout borrows from its device for one call.
+pub(super) struct Context<'a> {
+    pub backend: &'a mut dyn Backend,
+    pub hardware: &'a Hardware,
+    pub events: &'a mut VecDeque<Event>,
+    pub serial: &'a mut u64,
+    pub now: Duration,
+}
+
+impl Context<'_> {
+    fn discard(&mut self, tickets: impl IntoIterator<Item = Ticket>) {
+        self.events.extend(tickets.into_iter().map(|ticket| Event::Discarded(ticket.id)));
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Scanout {
+    display: Display,
+    connector: u32,
+    pub crtc: usize,
+    /// As last committed or, while the power is off, as it will be restored.
+    pub screen: Screen,
+    pub is_powered: bool,
+    /// The hardware is known to be running `screen.mode`.
+    is_lit: bool,
+    flight: Option<Flight>,
+    queue: Queue,
+    last_vblank: Option<Vblank>,
+    /// The last flip that waited for a vblank.
+    last_synced: Option<Vblank>,
+    /// When the picture last changed.
+    last_update: Duration,
+    /// A first-pixel-out event that the driver cannot deliver.
+    estimated_first_pixel: Option<Vblank>,
+}
+
+impl Scanout {
+    pub fn new(display: Display, connector: u32, crtc: usize) -> Self {
+        Self {
+            display,
+            connector,
+            crtc,
+            screen: Screen::default(),
+            is_powered: true,
+            is_lit: false,
+            flight: None,
+            queue: Queue::default(),
+            last_vblank: None,
+            last_synced: None,
+            last_update: Duration::ZERO,
+            estimated_first_pixel: None,
+        }
+    }
+
+    /// The mode that the display will be in once the queue is empty.
+    pub fn final_mode(&self) -> Option<Mode> {
+        self.queue.as_slice().last().map(|pending| pending.mode).or(self.screen.mode)
+    }
+
+    /// The screen as it will be once the queue is empty.
+    pub fn final_screen(&self, hardware: &Hardware) -> Result<Screen> {
+        self.screen.after(self.queue.as_slice(), hardware)
+    }
+
+    /// Every plane that shows something, or is about to.
+    pub fn planes_in_use(&self) -> u64 {
+        let leaving = self.flight.iter().flat_map(|flight| &flight.replaced.planes);
+        let coming = self.queue.as_slice().iter().flat_map(|pending| &pending.updates);
+        self.screen.planes.iter().chain(leaving).chain(coming).fold(0, |planes, shown| planes | shown.bit())
+    }
+
+    /// Asks the driver about the screen that `pending` would end in.
+    pub fn test(&self, pending: &Pending, cx: &mut Context<'_>) -> Result<()> {
+        let screen = self.screen.after(self.queue.as_slice().iter().chain([pending]), cx.hardware)?;
+        self.send(&screen, CommitKind::Test, cx).map(drop)
+    }
+
+    /// Commits a present at once if nothing stands before it, and queues it otherwise. Returns the out-fence.
+    pub fn present(
+        &mut self,
+        mut pending: Pending,
+        wants_fence: bool,
+        is_tested: bool,
+        cx: &mut Context<'_>,
+    ) -> Result<Option<Fence>> {
+        let mut own_fence = None;
+        if let Some(ticket) = pending.tickets.first_mut().filter(|_| wants_fence) {
+            let (fence, signaller) = Fence::pending()?;
+            (own_fence, ticket.out_fence) = (Some(fence), Some(signaller));
+        }
+        if pending.present_mode == PresentMode::Mailbox {
+            let vblank = self.next_vblank(cx.now + MAILBOX_LEAD, cx);
+            pending.latch = vblank.map_or(Duration::ZERO, |vblank| vblank.time.saturating_sub(MAILBOX_LEAD));
+        }
+        let is_idle = self.is_powered && self.flight.is_none() && self.queue.as_slice().is_empty();
+        if is_idle && pending.latch <= cx.now && pending.is_ready() {
+            return Ok(self.commit(&mut [pending], wants_fence, cx)?.or(own_fence));
+        }
+        if !is_tested {
+            self.test(&pending, cx)?;
+        }
+        let replaced = self.queue.push(pending);
+        cx.discard(replaced);
+        self.advance(cx);
+        Ok(own_fence)
+    }
+
+    /// Does whatever is due: ends the flight, and starts the next.
+    pub fn advance(&mut self, cx: &mut Context<'_>) {
+        if let Some(vblank) = self.estimated_first_pixel.take_if(|vblank| vblank.time <= cx.now) {
+            cx.events.push_back(Event::FirstPixelOut(self.display, vblank));
+        }
+        self.land(cx);
+        if !self.is_powered {
+            return self.skip_queue(cx);
+        }
+        while self.flight.is_none() {
+            let mut due = self.queue.take_due(cx.now);
+            if due.is_empty() && !(self.is_lit && self.screen.planes.iter().any(Shown::refreshes_continuously)) {
+                return;
+            }
+            let mut result = self.commit(&mut due, false, cx);
+            if result.is_err() && due.len() > 1 {
+                // These presents were never tested together. The oldest goes alone.
+                self.queue.restore(due.split_off(1));
+                result = self.commit(&mut due, false, cx);
+            }
+            if let Err(error) = result {
+                let Some(failed) = due.pop() else { return };
+                cx.events.extend(failed.tickets.into_iter().map(|ticket| Event::Failed(ticket.id, error.clone())));
+            }
+        }
+    }
+
+    /// When [`Scanout::advance`] next has something to do that no event or fence announces.
+    pub fn deadline(&self) -> Option<Duration> {
+        let flip = self.flight.as_ref().map(|flight| flight.deadline).or_else(|| self.queue.next_latch());
+        flip.into_iter().chain(self.estimated_first_pixel.map(|vblank| vblank.time)).min()
+    }
+
+    /// Notes the driver's word that a commit has flipped.
+    pub fn flipped(&mut self, serial: u64, sequence: u32, time: Duration, cx: &mut Context<'_>) {
+        let Some(flight) = self.flight.as_mut().filter(|flight| flight.serial == serial) else { return };
+        let period = self.screen.mode.map_or(Duration::ZERO, |mode| mode.period());
+        let known =
+            self.last_vblank.or_else(|| cx.backend.last_vblank(self.crtc)).unwrap_or(Vblank { sequence: 0, time });
+        let sequence = match sequence {
+            0 => known.latest_at(time + period / 2, period).sequence,
+            low => known.sequence.wrapping_add_signed(low.wrapping_sub(known.sequence as u32).cast_signed().into()),
+        };
+        let (vblank, committed) = (Vblank { sequence, time }, flight.committed);
+        let mut flip = Flip { vblank, is_torn: flight.is_async, is_estimated: false, committed };
+        flight.deadline = cx.now;
+        if flight.is_async {
+            flip.vblank.time = cx.now;
+        } else if let Some(last) = self.last_synced.filter(|last| time < last.time + period.mul_f64(0.95)) {
+            // Drivers without a real vblank answer at once. Hold the answer back, or clients would spin.
+            (flip.vblank, flip.is_estimated) = (last.next_after(last.time, period), true);
+            flight.deadline = flip.vblank.time;
+        }
+        flight.flip = Some(flip);
+    }
+
+    /// The latest vblank, while the display is lit.
+    pub fn last_vblank(&mut self, cx: &mut Context<'_>) -> Option<Vblank> {
+        let period = self.screen.mode.filter(|_| self.is_lit)?.period();
+        cx.backend.last_vblank(self.crtc).or(self.last_vblank.map(|last| last.latest_at(cx.now, period)))
+    }
+
+    /// Predicts the first vblank after `time`, once the display has flipped in its mode.
+    pub fn next_vblank(&mut self, time: Duration, cx: &mut Context<'_>) -> Option<Vblank> {
+        let period = self.screen.mode.filter(|_| self.is_lit)?.period();
+        if self.last_vblank?.time + PREDICTION_LIFE < cx.now {
+            self.last_vblank = self.last_vblank(cx);
+        }
+        Some(self.last_vblank?.next_after(time, period))
+    }
+
+    pub fn register_first_pixel_out(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        let dark = || Error::Unsupported("the display is not lit, so it has no vblanks".to_owned());
+        if !(self.is_lit && cx.backend.request_vblank(self.crtc)) {
+            self.estimated_first_pixel = Some(self.next_vblank(cx.now, cx).ok_or_else(dark)?);
+        }
+        Ok(())
+    }
+
+    /// Turns the CRTC off. The configuration is kept, and presents go on changing it unseen.
+    pub fn power_off(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        if self.is_powered && self.screen.mode.is_some() {
+            self.send(&Screen::default(), CommitKind::Blocking, cx)?;
+        }
+        self.is_powered = false;
+        self.forget_hardware(cx);
+        self.skip_queue(cx);
+        Ok(())
+    }
+
+    /// Puts the configuration on the hardware from scratch.
+    pub fn power_on(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        if !self.is_lit && self.flight.is_none() && self.screen.mode.is_some() {
+            self.commit(&mut [], false, cx)?;
+        }
+        self.is_powered = true;
+        Ok(())
+    }
+
+    /// Stops assuming anything about the hardware, and stops waiting for its flip. The next commit is a modeset.
+    pub fn forget_hardware(&mut self, cx: &mut Context<'_>) {
+        cx.discard(self.flight.take().into_iter().flat_map(|flight| flight.tickets));
+        (self.is_lit, self.last_vblank, self.last_synced) = (false, None, None);
+    }
+
+    /// Discards the queue, keeping its effect on the configuration.
+    pub fn skip_queue(&mut self, cx: &mut Context<'_>) {
+        for pending in self.queue.take_all() {
+            if let Ok(screen) = self.screen.after([&pending], cx.hardware) {
+                self.screen = screen;
+            }
+            cx.discard(pending.tickets);
+        }
+    }
+
+    /// Ends the flight if its time has come.
+    fn land(&mut self, cx: &mut Context<'_>) {
+        let Some(mut flight) = self.flight.take_if(|flight| flight.deadline <= cx.now) else { return };
+        let flip = match flight.flip {
+            Some(flip) => flip,
+            None if self.screen.planes.iter().flat_map(|shown| &shown.state.in_fence).any(|f| !f.is_signalled()) => {
+                flight.deadline = cx.now + FLIP_TIMEOUT;
+                self.flight = Some(flight);
+                return;
+            }
+            None => {
+                tracing::warn!("the driver never reported a flip; the next frame sets the mode again");
+                let vblank = self.last_vblank(cx).unwrap_or(Vblank { sequence: 0, time: cx.now });
+                self.forget_hardware(cx);
+                Flip { vblank, is_torn: false, is_estimated: true, committed: flight.committed }
+            }
+        };
+        if self.is_lit && !flip.is_torn {
+            (self.last_vblank, self.last_synced) = (Some(flip.vblank), Some(flip.vblank));
+        }
+        self.last_update = flip.vblank.time;
+        cx.events.extend(flight.tickets.into_iter().map(|ticket| Event::Presented(ticket.id, flip)));
+    }
+
+    /// Sends `presents` as one commit. Their tickets are taken only if it succeeds.
+    fn commit(&mut self, presents: &mut [Pending], out_fence: bool, cx: &mut Context<'_>) -> Result<Option<Fence>> {
+        let screen = self.screen.after(&*presents, cx.hardware)?;
+        let is_modeset = self.needs_modeset(&screen);
+        let is_late = self
+            .next_vblank(self.last_update, cx)
+            .is_some_and(|vblank| vblank.time <= cx.now || self.last_update + PREDICTION_LIFE < cx.now);
+        let tears = |pending: &Pending| {
+            let wants_to = pending.present_mode == PresentMode::Immediate
+                || pending.present_mode == PresentMode::FifoRelaxed && is_late;
+            wants_to && pending.updates.iter().all(|shown| cx.hardware.planes[shown.state.plane].features.async_flip)
+        };
+        let may_tear = !is_modeset && !presents.is_empty() && presents.iter().all(tears);
+
+        *cx.serial += 1;
+        let serial = *cx.serial;
+        let flip = |is_async: bool| CommitKind::Flip { serial, is_async, out_fence: out_fence && !is_async };
+        // An asynchronous flip may change nothing but framebuffers. Anything more waits for the vblank.
+        let is_async = may_tear && self.send(&screen, flip(true), cx).is_ok();
+        let result = if is_async { Ok(None) } else { self.send(&screen, flip(false), cx) };
+        if is_modeset && result.is_ok() || matches!(result, Err(Error::NotMaster)) {
+            self.forget_hardware(cx);
+        }
+        let fence = result?;
+
+        self.is_lit = true;
+        self.flight = Some(Flight {
+            serial,
+            tickets: presents.iter_mut().flat_map(|pending| pending.tickets.drain(..)).collect(),
+            replaced: std::mem::replace(&mut self.screen, screen),
+            is_async,
+            committed: cx.now,
+            deadline: cx.now + if is_modeset { MODESET_TIMEOUT } else { FLIP_TIMEOUT },
+            flip: None,
+        });
+        Ok(fence)
+    }
+
+    fn needs_modeset(&self, screen: &Screen) -> bool {
+        !self.is_lit || screen.mode != self.screen.mode
+    }
+
+    fn send(&self, screen: &Screen, kind: CommitKind, cx: &mut Context<'_>) -> Result<Option<Fence>> {
+        let planes: Vec<PlaneState> = screen.planes.iter().map(|shown| shown.state.clone()).collect();
+        let commit = Commit {
+            crtc: self.crtc,
+            connector: self.connector,
+            timings: screen.mode.map(|mode| mode.timings),
+            planes: &planes,
+            allow_modeset: self.needs_modeset(screen),
+            kind,
+        };
+        match cx.backend.commit(&commit) {
+            Ok(fence) => Ok(fence.map(Fence::from_sync_file)),
+            Err(Errno::EACCES) => Err(Error::NotMaster),
+            Err(errno) => Err(Error::Refused(errno)),
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! A profile's hidden rules, and the facts about a commit that they can speak of.
+
+use super::formula::{Formula, Scope, Subject};
+use crate::display::backend::{PlaneSettings, PlaneState};
+use crate::display::mode::Timings;
+use crate::display::{BufferSpace, Errno, Format, Modifier, OutputSpace, PlaneKind, Rect};
+
+/// Refuses a commit with `errno` if its formula holds.
+#[derive(Clone, Debug)]
+pub(super) struct Rule {
+    formula: Formula<Variable>,
+    /// Also applies to planes that are wholly off screen.
+    off_screen: bool,
+    pub errno: Errno,
+    pub why: String,
+}
+
+#[derive(Clone, Debug)]
+enum Variable {
+    OfPlane(fn(&PlaneFacts<'_>) -> f64),
+    OfCrtc(fn(&CrtcFacts<'_>) -> f64),
+    Group(String),
+    Format(Format),
+    Modifier(Modifier),
+}
+
+type Named<F> = (&'static str, F);
+
+const PLANE_VARIABLES: &[Named<fn(&PlaneFacts<'_>) -> f64>] = &[
+    ("primary", |p| f64::from(p.kind == PlaneKind::Primary)),
+    ("overlay", |p| f64::from(p.kind == PlaneKind::Overlay)),
+    ("cursor", |p| f64::from(p.kind == PlaneKind::Cursor)),
+    ("src_x", |p| p.src.x.into()),
+    ("src_y", |p| p.src.y.into()),
+    ("src_w", |p| p.src.width.into()),
+    ("src_h", |p| p.src.height.into()),
+    ("dst_w", |p| p.dst.width.into()),
+    ("dst_h", |p| p.dst.height.into()),
+    ("unclipped_w", |p| p.settings().dst.width.into()),
+    ("unclipped_h", |p| p.settings().dst.height.into()),
+    ("offset", |p| f64::from((p.settings().src.x, p.settings().src.y) != (0, 0))),
+    ("cropped", |p| f64::from(p.settings().src != p.state.framebuffer.buffer.extent().into())),
+    ("pitch", |p| p.state.framebuffer.buffer.planes().next().map_or(0, |(_, layout)| layout.stride).into()),
+    ("bytes", |p| p.format().bytes_per_pixel()),
+    ("yuv", |p| f64::from(p.format().subsampling().is_some())),
+    ("planar", |p| f64::from(p.format().subsampling().is_some() && p.format().bytes_per_sample().len() != 1)),
+    ("hsub", |p| p.format().subsampling().map_or(1, |(across, _)| across).into()),
+    ("vsub", |p| p.format().subsampling().map_or(1, |(_, down)| down).into()),
+    ("hscale", |p| p.scale().0),
+    ("vscale", |p| p.scale().1),
+    ("scaled", |p| f64::from(p.scale() != (1.0, 1.0))),
+    ("downscale", |p| p.scale().0.max(p.scale().1)),
+    ("upscale", |p| p.upscale()),
+    ("rotation", |p| f64::from((4 - p.settings().transform.quarter_turns()) % 4 * 90)),
+    ("sideways", |p| f64::from(p.settings().transform.swaps_axes())),
+    ("mirrored", |p| f64::from(p.settings().transform.is_mirrored())),
+    ("translucent", |p| f64::from(p.format().has_alpha() || p.settings().alpha < u16::MAX)),
+    ("fullscreen", |p| f64::from(p.is_fullscreen)),
+    ("exposed", |p| f64::from(p.is_exposed)),
+];
+
+const CRTC_VARIABLES: &[Named<fn(&CrtcFacts<'_>) -> f64>] = &[
+    ("mode_w", |c| c.timings.extent().width.into()),
+    ("mode_h", |c| c.timings.extent().height.into()),
+    ("vtotal", |c| c.timings.vertical[3].into()),
+    ("refresh", |c| c.timings.hertz()),
+    ("pixel_rate", |c| c.timings.pixels_per_second as f64),
+    ("async", |c| f64::from(c.is_async)),
+    ("test", |c| f64::from(c.is_test)),
+];
+
+pub(super) struct PlaneFacts<'a> {
+    state: &'a PlaneState,
+    kind: PlaneKind,
+    group: &'a str,
+    /// Both clipped to the screen.
+    src: Rect<BufferSpace>,
+    dst: Rect<OutputSpace>,
+    is_fullscreen: bool,
+    /// No full-screen plane lies above it.
+    is_exposed: bool,
+}
+
+pub(super) struct CrtcFacts<'a> {
+    timings: Timings,
+    planes: Vec<PlaneFacts<'a>>,
+    pub is_async: bool,
+    pub is_test: bool,
+}
+
+/// A commit as the rules see it: the state of every lit CRTC with it, and without.
+pub(super) struct Facts<'a> {
+    pub proposed: Vec<CrtcFacts<'a>>,
+    pub shown: Vec<CrtcFacts<'a>>,
+}
+
+impl Rule {
+    /// `groups` are the names that the profile gives to its planes.
+    pub fn new(refuse: &str, errno: Errno, why: String, off_screen: bool, groups: &[String]) -> Result<Self, String> {
+        let formula = Formula::parse(refuse, &|name| resolve(name, groups))?;
+        if formula.sum_depth() > 2 {
+            return Err("sums may lie only two deep".to_owned());
+        }
+        Ok(Self { formula, off_screen, errno, why })
+    }
+
+    pub fn refuses(&self, facts: &Facts<'_>, crtc: &CrtcFacts<'_>) -> bool {
+        let holds = |plane: Option<&PlaneFacts<'_>>| self.formula.evaluate(&Case { facts, crtc, plane }) != 0.0;
+        if self.formula.mentions(|variable| !matches!(variable, Variable::OfCrtc(_))) {
+            crtc.planes.iter().filter(|plane| self.off_screen || plane.is_visible()).any(|plane| holds(Some(plane)))
+        } else {
+            holds(None)
+        }
+    }
+}
+
+fn resolve(name: &str, groups: &[String]) -> Result<Variable, String> {
+    fn find<F: Copy>(table: &[Named<F>], name: &str) -> Option<F> {
+        table.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|&(_, read)| read)
+    }
+    (find(PLANE_VARIABLES, name).map(Variable::OfPlane))
+        .or_else(|| find(CRTC_VARIABLES, name).map(Variable::OfCrtc))
+        .or_else(|| groups.iter().find(|group| group.eq_ignore_ascii_case(name)).cloned().map(Variable::Group))
+        .or_else(|| name.parse().ok().map(Variable::Format))
+        .or_else(|| name.parse().ok().map(Variable::Modifier))
+        .ok_or_else(|| format!("`{name}` is not a variable, a group of planes, a format or a modifier"))
+}
+
+impl<'a> CrtcFacts<'a> {
+    /// `planes` are bottom first, each with its kind and group.
+    pub fn new(timings: Timings, planes: impl Iterator<Item = (&'a PlaneState, PlaneKind, &'a str)>) -> Self {
+        let screen = Rect::from(timings.extent());
+        let facts = planes.map(|(state, kind, group)| {
+            let (src, dst) = clip(&state.settings, screen);
+            PlaneFacts { state, kind, group, src, dst, is_fullscreen: dst == screen, is_exposed: true }
+        });
+        let mut planes: Vec<PlaneFacts<'a>> = facts.collect();
+        let highest_cover = planes.iter().rposition(|plane| plane.is_fullscreen).unwrap_or(0);
+        planes[..highest_cover].iter_mut().for_each(|plane| plane.is_exposed = false);
+        Self { timings, planes, is_async: false, is_test: false }
+    }
+}
+
+/// The parts of a plane's rectangles that are on screen. The source is cut to whole pixels.
+fn clip(settings: &PlaneSettings, screen: Rect<OutputSpace>) -> (Rect<BufferSpace>, Rect<OutputSpace>) {
+    let PlaneSettings { src, dst, transform, .. } = *settings;
+    let Some(seen) = dst.intersection(screen) else { return (Rect::new(0, 0, 0, 0), Rect::new(0, 0, 0, 0)) };
+    let share = |from: i32, to: i32, side: u32| (f64::from(to) - f64::from(from)) / f64::from(side);
+    // What is cut off each side, clockwise from the left; then the same for the image before its transform.
+    let mut cuts = [
+        share(dst.x, seen.x, dst.width),
+        share(dst.y, seen.y, dst.height),
+        share(seen.right(), dst.right(), dst.width),
+        share(seen.bottom(), dst.bottom(), dst.height),
+    ];
+    cuts.rotate_left(transform.quarter_turns() as usize);
+    if transform.is_mirrored() {
+        cuts.swap(0, 2);
+    }
+    let pixels = |share: f64, side: u32| (share * f64::from(side) + 1e-6) as u32;
+    let [left, top, right, bottom] = cuts;
+    let (x, y) = (src.x + pixels(left, src.width) as i32, src.y + pixels(top, src.height) as i32);
+    (Rect::new(x, y, pixels(1.0 - left - right, src.width), pixels(1.0 - top - bottom, src.height)), seen)
+}
+
+impl PlaneFacts<'_> {
+    fn settings(&self) -> &PlaneSettings {
+        &self.state.settings
+    }
+
+    fn format(&self) -> Format {
+        self.state.framebuffer.buffer.format()
+    }
+
+    fn is_visible(&self) -> bool {
+        self.dst.area() > 0
+    }
+
+    /// Source over destination, across and down the screen, before clipping.
+    fn scale(&self) -> (f64, f64) {
+        let PlaneSettings { src, dst, transform, .. } = *self.settings();
+        let src = transform.apply(src.extent());
+        (f64::from(src.width) / f64::from(dst.width), f64::from(src.height) / f64::from(dst.height))
+    }
+
+    fn upscale(&self) -> f64 {
+        let PlaneSettings { src, dst, transform, .. } = *self.settings();
+        let src = transform.apply(src.extent());
+        (f64::from(dst.width) / f64::from(src.width)).max(f64::from(dst.height) / f64::from(src.height))
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Case<'a> {
+    facts: &'a Facts<'a>,
+    crtc: &'a CrtcFacts<'a>,
+    plane: Option<&'a PlaneFacts<'a>>,
+}
+
+impl Subject<Variable> for Case<'_> {
+    fn value(&self, variable: &Variable) -> f64 {
+        match (variable, self.plane) {
+            (Variable::OfCrtc(read), _) => read(self.crtc),
+            (Variable::OfPlane(read), Some(plane)) => read(plane),
+            (Variable::Group(group), Some(plane)) => f64::from(plane.group == group),
+            (Variable::Format(format), Some(plane)) => f64::from(plane.format() == *format),
+            (Variable::Modifier(modifier), Some(plane)) => {
+                f64::from(plane.state.framebuffer.buffer.modifier() == *modifier)
+            }
+            (_, None) => 0.0,
+        }
+    }
+
+    fn sum(&self, scope: Scope, term: impl Fn(&Self) -> f64) -> f64 {
+        let crtcs = match scope {
+            Scope::Crtc => std::slice::from_ref(self.crtc),
+            Scope::Device => &self.facts.proposed,
+            Scope::Shown => &self.facts.shown,
+        };
+        let planes = crtcs.iter().flat_map(|crtc| crtc.planes.iter().map(move |plane| (crtc, plane)));
+        let visible = planes.filter(|(_, plane)| plane.is_visible());
+        visible.map(|(crtc, plane)| term(&Self { crtc, plane: Some(plane), ..*self })).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_every_variable() {
+        let manual = include_str!("../../../docs/profiles.md");
+        for name in PLANE_VARIABLES.iter().map(|entry| entry.0).chain(CRTC_VARIABLES.iter().map(|entry| entry.0)) {
+            assert!(manual.contains(&format!("`{name}`")), "{name}");
+        }
+    }
+}

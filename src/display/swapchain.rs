@@ -1,0 +1,257 @@
+//! Swapchains: images that take turns on a plane.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::Duration;
+
+use super::{
+    Device, Error, Format, Image, Modifier, PlaneUpdate, Present, PresentMode, Queued, Result, Surface, Usage, Vuid,
+};
+
+const MAX_IMAGES: u32 = 64;
+
+/// The parameters of a [`Swapchain`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SwapchainCreateInfo {
+    /// The format of the images.
+    pub format: Format,
+    /// The modifiers that whoever draws can handle. One that the plane takes too is chosen.
+    pub modifiers: Vec<Modifier>,
+    /// Who will draw.
+    pub usage: Usage,
+    /// How many images there are, from 2 to 64. With a shared present mode there is always one.
+    pub image_count: u32,
+    /// The present mode to begin with.
+    pub present_mode: PresentMode,
+    /// The further modes that presents may switch to, as `VkSwapchainPresentModesCreateInfoEXT`.
+    pub present_modes: Vec<PresentMode>,
+}
+
+impl SwapchainCreateInfo {
+    /// Three linear images for the CPU to draw into, presented in order.
+    pub fn new(format: Format) -> Self {
+        Self {
+            format,
+            modifiers: vec![Modifier::LINEAR],
+            usage: Usage::Cpu,
+            image_count: 3,
+            present_mode: PresentMode::Fifo,
+            present_modes: Vec::new(),
+        }
+    }
+}
+
+/// A set of images for one surface, as `VkSwapchainKHR`.
+///
+/// An acquired image returns to the swapchain when its last clone is dropped: for one that was presented, after it
+/// has left the screen. Dropping a swapchain leaves its last image on screen.
+#[derive(Debug)]
+pub struct Swapchain {
+    pub(super) device: Device,
+    pub(super) surface: Surface,
+    pub(super) info: SwapchainCreateInfo,
+    pub(super) chain: Arc<Chain>,
+    pub(super) slots: Vec<(Image, Arc<Mutex<Slot>>)>,
+    /// The slot to try first.
+    pub(super) next: usize,
+}
+
+/// An image to draw into and present.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Acquired {
+    /// Its place in [`Swapchain::images`].
+    pub index: usize,
+    /// The image. Dropping it without a present gives it back.
+    pub image: Image,
+    /// Whether it still holds what was drawn when this swapchain last handed it out.
+    pub is_preserved: bool,
+}
+
+/// What a swapchain shares with the images that it has handed out.
+#[derive(Debug)]
+pub(super) struct Chain {
+    pub declared: Vec<PresentMode>,
+    mode: Mutex<PresentMode>,
+    /// The slot that was presented last.
+    front: Mutex<usize>,
+}
+
+/// The state of one piece of memory. Two swapchains share it if they have two names for that memory.
+#[derive(Debug, Default)]
+pub(super) struct Slot {
+    lease: Weak<Lease>,
+    last_user: Weak<Chain>,
+}
+
+/// Lives while anyone holds an acquired image.
+#[derive(Debug)]
+pub(super) struct Lease {
+    pub chain: Arc<Chain>,
+    index: usize,
+}
+
+impl Chain {
+    pub fn mode(&self) -> PresentMode {
+        *lock(&self.mode)
+    }
+
+    pub fn front(&self) -> usize {
+        *lock(&self.front)
+    }
+}
+
+impl Slot {
+    pub fn was_last_used_by(&self, chain: &Arc<Chain>) -> bool {
+        self.last_user.as_ptr() == Arc::as_ptr(chain)
+    }
+
+    pub fn is_unused(&self) -> bool {
+        self.last_user.ptr_eq(&Weak::new())
+    }
+
+    /// Hands the image out, or shares the lease if it is out already.
+    pub fn lend(&mut self, image: &Image, index: usize, chain: &Arc<Chain>) -> Image {
+        let lease = self.lease.upgrade().unwrap_or_else(|| Arc::new(Lease { chain: chain.clone(), index }));
+        (self.lease, self.last_user) = (Arc::downgrade(&lease), Arc::downgrade(chain));
+        let mut image = image.clone();
+        image.lease = Some(lease);
+        image
+    }
+}
+
+impl Lease {
+    pub fn presented(&self, mode: Option<PresentMode>) {
+        *lock(&self.chain.front) = self.index;
+        if let Some(mode) = mode {
+            *lock(&self.chain.mode) = mode;
+        }
+    }
+}
+
+impl Swapchain {
+    /// Allocates the images. Nothing changes on screen until one is presented.
+    pub fn new(device: &Device, surface: Surface, info: SwapchainCreateInfo) -> Result<Self> {
+        Self::starting_with(Vec::new(), device, surface, info)
+    }
+
+    /// Like `new`, but allocates only as many images as `slots` is short of.
+    pub(super) fn starting_with(
+        mut slots: Vec<(Image, Arc<Mutex<Slot>>)>,
+        device: &Device,
+        surface: Surface,
+        mut info: SwapchainCreateInfo,
+    ) -> Result<Self> {
+        let mut declared = info.present_modes.clone();
+        declared.push(info.present_mode);
+        let is_shared = info.present_mode.is_shared();
+        if declared.iter().any(|mode| mode.is_shared() != is_shared) {
+            return Err(Error::Unsupported("a swapchain cannot switch between shared and other present modes".into()));
+        }
+        if !is_shared && !(2..=MAX_IMAGES).contains(&info.image_count) {
+            let count = info.image_count;
+            return Err(Error::Unsupported(format!("a swapchain has from 2 to {MAX_IMAGES} images, not {count}")));
+        }
+        info.modifiers = usable_modifiers(device, surface, info.format, &info.modifiers)?;
+        device.with(|controller| {
+            declared.iter().try_for_each(|&mode| controller.check_offers(surface.info.plane_index, mode))?;
+            while slots.len() < if is_shared { 1 } else { info.image_count as usize } {
+                let image = controller.allocate(surface.info.image_extent, info.format, &info.modifiers, info.usage)?;
+                // Flips between modifiers are slow or refused on some hardware.
+                info.modifiers = vec![image.buffer().modifier()];
+                slots.push((image, Arc::default()));
+            }
+            Ok(())
+        })?;
+        let chain = Arc::new(Chain { declared, mode: Mutex::new(info.present_mode), front: Mutex::new(0) });
+        Ok(Self { device: device.clone(), surface, info, chain, slots, next: 0 })
+    }
+
+    /// The surface that it was made for. Its images may also be presented to any other of the same image extent.
+    pub fn surface(&self) -> Surface {
+        self.surface
+    }
+
+    /// The mode that presents use unless they name another.
+    pub fn present_mode(&self) -> PresentMode {
+        self.chain.mode()
+    }
+
+    /// The images, for setting up what is kept for each. Draw only into one that is acquired.
+    pub fn images(&self) -> impl ExactSizeIterator<Item = &Image> {
+        self.slots.iter().map(|(image, _)| image)
+    }
+
+    /// Returns an image that is neither held, queued nor on screen, blocking for up to `timeout` until there is one.
+    ///
+    /// With a shared present mode, this returns the one image at once.
+    pub fn acquire(&mut self, timeout: Duration) -> Result<Acquired> {
+        let (device, display) = (self.device.clone(), self.surface.info.mode.display);
+        let mut take = |controller: &mut super::controller::Controller| {
+            controller.connected(display)?;
+            Ok(self.take_free())
+        };
+        match device.with(&mut take)? {
+            Some(acquired) => Ok(acquired),
+            None => device.block_on(timeout, take)?.ok_or(Error::Timeout),
+        }
+    }
+
+    /// Presents an image whole and unscaled, after switching to `mode` if one is given.
+    ///
+    /// For rectangles, fences or several planes at once, pass a [`PlaneUpdate`] to [`Device::present`].
+    pub fn present(&self, acquired: Acquired, mode: Option<PresentMode>) -> Result<Queued> {
+        let mut present = Present::new(self.surface.info.mode, [PlaneUpdate::new(self.surface, acquired.image)]);
+        present.present_modes = mode.map(|mode| vec![mode]);
+        self.device.present(present)
+    }
+
+    fn take_free(&mut self) -> Option<Acquired> {
+        let (count, is_shared) = (self.slots.len(), self.info.present_mode.is_shared());
+        let acquired = (0..count).map(|step| (self.next + step) % count).find_map(|index| {
+            let (image, slot) = &self.slots[index];
+            let mut slot = lock(slot);
+            let is_preserved = slot.was_last_used_by(&self.chain);
+            let is_free = slot.lease.strong_count() == 0 || is_shared && is_preserved;
+            is_free.then(|| Acquired { index, image: slot.lend(image, index, &self.chain), is_preserved })
+        })?;
+        self.next = acquired.index + 1;
+        Some(acquired)
+    }
+}
+
+impl Drop for Swapchain {
+    fn drop(&mut self) {
+        // Nobody draws into the shared image any more.
+        if self.chain.mode().is_shared() {
+            *lock(&self.chain.mode) = PresentMode::SharedDemandRefresh;
+        }
+    }
+}
+
+/// Those of `modifiers` with which the surface's plane can show `format`; never none.
+pub(super) fn usable_modifiers(
+    device: &Device,
+    surface: Surface,
+    format: Format,
+    modifiers: &[Modifier],
+) -> Result<Vec<Modifier>> {
+    device.with(|controller| {
+        let (index, alpha_mode) = (surface.info.plane_index, surface.info.alpha_mode);
+        controller.connected(surface.info.mode.display)?;
+        let features = &controller.plane(index, Vuid::SurfacePlaneIndex)?.features;
+        let usable: Vec<_> =
+            modifiers.iter().copied().filter(|&each| features.shows(format, each, alpha_mode)).collect();
+        if usable.is_empty() {
+            let driver = &controller.hardware.driver;
+            let cause =
+                format!("plane {index} of {driver} cannot show {format} as {alpha_mode} with any of {modifiers:?}");
+            return Err(Error::FormatNotSupported(cause));
+        }
+        Ok(usable)
+    })
+}
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

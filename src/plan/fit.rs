@@ -1,0 +1,73 @@
+//! Checks a layer against a plane's capabilities.
+
+use super::{Layer, Reason};
+use crate::display::{AlphaMode, Extent, Offset, PlaneCapabilities, Rect};
+
+/// Why a plane cannot take a layer, and how near it came. Of several planes, the nearest gives the best advice.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Misfit {
+    pub reason: Reason,
+    pub nearness: f32,
+}
+
+fn require(stage: u8, holds: bool, reason: impl FnOnce() -> Reason) -> Result<(), Misfit> {
+    if holds { Ok(()) } else { Err(Misfit { reason: reason(), nearness: stage.into() }) }
+}
+
+pub(super) fn check(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Misfit> {
+    check_format(layer, plane)?;
+    check_geometry(layer, plane, screen)
+}
+
+fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Misfit> {
+    let (&Layer { format, modifier, color_encoding, .. }, features) = (layer, &plane.features);
+    let mode = layer.alpha_mode();
+    if !features.shows(format, modifier, mode) {
+        let takes = features.lists(format, modifier)
+            || !mode.is_per_pixel() && features.shows(format, modifier, AlphaMode::Opaque);
+        require(0, takes, || Reason::Format(format, modifier))?;
+        require(2, false, || Reason::AlphaMode(mode, false))?;
+    }
+    let converts = format.subsampling().is_none() || features.color_encodings.contains(&color_encoding);
+    require(1, converts, || Reason::ColorEncoding(color_encoding))
+}
+
+/// Everything that does not depend on the format.
+pub(super) fn check_geometry(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Misfit> {
+    let features = &plane.features;
+    require(2, layer.alpha >= 1.0 || features.global_alpha, || Reason::AlphaMode(layer.alpha_mode(), true))?;
+    require(3, features.transforms.contains(&layer.transform), || Reason::Transform(layer.transform))?;
+    let Some(src) = layer.src.whole_pixels() else { return require(4, false, || Reason::FractionalCrop) };
+
+    let (across, down) = layer.scale();
+    let (up, shrink) = (plane.max_upscale, plane.max_downscale);
+    for (needed, limit, reason) in [
+        (across, shrink.0, Reason::Downscale as fn(f32, f32) -> Reason),
+        (down, shrink.1, Reason::Downscale),
+        (1.0 / across, up.0, Reason::Upscale),
+        (1.0 / down, up.1, Reason::Upscale),
+    ] {
+        let needed = needed as f32;
+        if needed > limit {
+            return Err(Misfit { reason: reason(needed, limit), nearness: 5.0 + limit / needed });
+        }
+    }
+
+    let (dst, turned) = (layer.dst, layer.transform.apply(src.extent()));
+    let must_cover = plane.min_dst_extent == screen && plane.max_dst_position == Offset::default();
+    require(6, !must_cover || dst.contains(screen.into()), || Reason::NotFullscreen)?;
+    for (size, least, most) in [
+        (turned, plane.min_src_extent, plane.max_src_extent),
+        (dst.extent(), plane.min_dst_extent, plane.max_dst_extent),
+    ] {
+        require(7, least.fits_in(size), || Reason::TooSmall(size, least))?;
+        require(7, size.fits_in(most), || Reason::TooLarge(size, most))?;
+    }
+    let placeable = lies_within(src, plane.min_src_position, plane.max_src_position)
+        && lies_within(dst, plane.min_dst_position, plane.max_dst_position);
+    require(8, placeable, || Reason::Position)
+}
+
+fn lies_within<S>(rect: Rect<S>, least: Offset, most: Offset) -> bool {
+    (least.x..=most.x).contains(&rect.x) && (least.y..=most.y).contains(&rect.y)
+}

@@ -1,0 +1,217 @@
+//! The planner's output.
+
+use super::arrange::{Party, Seat, seated};
+use super::lesson::Lesson;
+use super::problem::{Item, Problem};
+use super::{Layer, Reason};
+use crate::display::{
+    AlphaMode, Device, Errno, Error, Extent, Format, Image, Mode, Modifier, PlaneCapabilities, PlaneKind, PlaneUpdate,
+    Result, Surface, SurfaceCreateInfo,
+};
+
+/// Where each layer of a scene goes.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Plan {
+    /// One for each layer.
+    pub placements: Vec<Placement>,
+    /// What each plane in use shows, bottom first.
+    pub stack: Vec<Slot>,
+}
+
+impl Plan {
+    /// The composition target, unless every visible layer has a plane.
+    pub fn target(&self) -> Option<&Slot> {
+        self.stack.iter().find(|slot| slot.index.is_none())
+    }
+}
+
+/// Where one layer goes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Placement {
+    /// On the plane with this index, above the target if there is one.
+    Plane(u32),
+    /// On the plane with this index, beneath the target. If the layer is opaque, the target has a hole for it.
+    Underlay(u32),
+    /// Drawn into the composition target.
+    Composited(Reason),
+    /// Nowhere, as it would change nothing.
+    Hidden(Reason),
+}
+
+impl Placement {
+    /// The index of its plane, if it has one.
+    pub fn plane(self) -> Option<u32> {
+        match self {
+            Self::Plane(plane) | Self::Underlay(plane) => Some(plane),
+            Self::Composited(_) | Self::Hidden(_) => None,
+        }
+    }
+
+    /// Why it has no plane, if it has none.
+    pub fn reason(self) -> Option<Reason> {
+        match self {
+            Self::Plane(_) | Self::Underlay(_) => None,
+            Self::Composited(reason) | Self::Hidden(reason) => Some(reason),
+        }
+    }
+}
+
+/// What one plane shows.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Slot {
+    /// The plane's index.
+    pub plane: u32,
+    /// Its stack index, where planes can be reordered.
+    pub stack_index: Option<u32>,
+    /// The layer's place in the scene; `None` for the composition target.
+    pub index: Option<usize>,
+    /// The layer. The target is one too: it covers the screen, and is opaque if it lies lowest.
+    pub layer: Layer,
+}
+
+impl Slot {
+    /// The surface for this slot.
+    pub fn surface(&self, device: &Device, mode: Mode) -> Result<Surface> {
+        let layer = &self.layer;
+        let mut info = SurfaceCreateInfo::new(mode, self.plane);
+        (info.plane_stack_index, info.transform, info.image_extent) = (self.stack_index, layer.transform, layer.extent);
+        (info.alpha_mode, info.global_alpha, info.per_pixel_scale) = (layer.alpha_mode(), layer.alpha, layer.alpha);
+        device.create_surface(info)
+    }
+
+    /// The update that shows `image` in this slot.
+    pub fn update(&self, device: &Device, mode: Mode, image: Image) -> Result<PlaneUpdate> {
+        let layer = &self.layer;
+        let mut update = PlaneUpdate::new(self.surface(device, mode)?, image);
+        update.src = layer.src.whole_pixels().unwrap_or(update.src);
+        (update.dst, update.color_encoding) = (layer.dst, layer.color_encoding);
+        Ok(update)
+    }
+}
+
+/// The driver's answer to a test commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    /// It would take the configuration.
+    Accepted,
+    /// It would not. Every error number means the same.
+    Refused(Errno),
+    /// It could not be asked. Nothing is learned, and the search goes on in the next frame.
+    Unavailable,
+}
+
+impl From<Result<()>> for Verdict {
+    /// Reads the result of [`Device::test`].
+    fn from(result: Result<()>) -> Self {
+        match result {
+            Ok(()) => Self::Accepted,
+            Err(Error::NotMaster | Error::OutOfDate) => Self::Unavailable,
+            Err(Error::Refused(errno) | Error::System(_, errno)) => Self::Refused(errno),
+            Err(_) => Self::Refused(Errno::EINVAL),
+        }
+    }
+}
+
+/// The buffers that the composition target can be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Targets {
+    /// The usual format. If it has alpha, the target can lie above other planes.
+    pub format: Format,
+    /// A ten-bit format, for when a layer [keeps ten bits](Layer::keeps_ten_bits).
+    pub deep_format: Option<Format>,
+    /// The modifier of both.
+    pub modifier: Modifier,
+}
+
+impl Targets {
+    /// The best formats that `planes` offer with `modifier`.
+    pub fn new(planes: &[PlaneCapabilities], modifier: Modifier) -> Self {
+        let offered = |format: Format, mode: AlphaMode, kinds: &[PlaneKind]| {
+            planes
+                .iter()
+                .any(|plane| kinds.contains(&plane.features.kind) && plane.features.shows(format, modifier, mode))
+        };
+        let blends =
+            offered(Format::ARGB8888, AlphaMode::PerPixelPremultiplied, &[PlaneKind::Primary, PlaneKind::Overlay]);
+        // Some planes have ten bits in one channel order only.
+        let mut deep = [Format::XRGB2101010, Format::XBGR2101010].into_iter();
+        let deep_format = deep.find(|&format| offered(format, AlphaMode::Opaque, &[PlaneKind::Primary]));
+        Self { format: if blends { Format::ARGB8888 } else { Format::XRGB8888 }, deep_format, modifier }
+    }
+
+    /// The opaque, blended and deep targets, as far as they exist.
+    pub(super) fn layers(&self, screen: Extent) -> [Option<Layer>; 3] {
+        let layer = |format: Format, pixel_alpha: AlphaMode| Layer {
+            modifier: self.modifier,
+            pixel_alpha,
+            ..Layer::new(u64::MAX, format, screen)
+        };
+        [
+            Some(layer(self.format, AlphaMode::Opaque)),
+            self.format.has_alpha().then(|| layer(self.format, AlphaMode::PerPixelPremultiplied)),
+            self.deep_format.map(|format| layer(format, AlphaMode::Opaque)),
+        ]
+    }
+}
+
+impl Problem<'_> {
+    pub fn slots(&self, seats: &[Seat]) -> Vec<Slot> {
+        let slot = |(height, seat): (u32, &Seat)| {
+            let &Item { index, layer, .. } = self.item(seat.item)?;
+            let stack_index = self.planes.can_reorder.then_some(height);
+            Some(Slot { plane: self.planes.all[seat.plane].plane_index, stack_index, index, layer })
+        };
+        (0..).zip(seats).filter_map(slot).collect()
+    }
+
+    /// The plan for a seating, with a reason for each layer that it leaves out.
+    pub fn plan(&self, seats: &[Seat], lessons: &[Lesson], is_settled: bool) -> Plan {
+        let unplaced = self.sights.iter().zip(&self.misfits).map(|(sight, misfit)| match sight {
+            Ok(_) => Placement::Composited(misfit.unwrap_or(Reason::Searching)),
+            Err(reason) => Placement::Hidden(*reason),
+        });
+        let mut plan = Plan { placements: unplaced.collect(), stack: self.slots(seats) };
+        let on_planes = seated(seats) & self.candidates;
+        for (position, item) in self.items().filter(|(position, _)| is_settled && on_planes >> position & 1 == 0) {
+            if let Some(index) = item.index {
+                plan.placements[index] = Placement::Composited(self.why_not(position, item, seats, lessons));
+            }
+        }
+        let target = plan.stack.iter().position(|slot| slot.index.is_none()).unwrap_or(0);
+        for (height, slot) in plan.stack.iter().enumerate() {
+            if let Some(index) = slot.index {
+                plan.placements[index] =
+                    if height < target { Placement::Underlay } else { Placement::Plane }(slot.plane);
+            }
+        }
+        plan
+    }
+
+    /// What stands in the way of giving one more candidate a plane.
+    fn why_not(&self, position: usize, item: &Item, seats: &[Seat], lessons: &[Lesson]) -> Reason {
+        let usable = item.capable & self.planes.available;
+        let refused_alone =
+            lessons.iter().rev().find(|lesson| matches!(lesson.members[..], [only] if only.matches(&item.shape)));
+        if let Some(lesson) = refused_alone.filter(|_| item.fits == 0 && usable != 0) {
+            return lesson.reason;
+        }
+        let on_planes = seated(seats) & self.candidates | 1 << position;
+        let composited = self.candidates & !on_planes;
+        if item.on_plane >= self.added_cost(position, composited) {
+            return Reason::CopyCostsMore;
+        }
+        if seats.iter().fold(item.fits, |free, seat| free & !(1 << seat.plane)) == 0 {
+            return Reason::NoFreePlane(item.fits.count_ones());
+        }
+        match self.arrange(Party { on_planes, composited, is_complete: true, heeds_vetoes: false }, &mut 1000) {
+            Some(more) => self
+                .veto_of(&more)
+                .map_or(Reason::NoFreePlane(item.fits.count_ones()), |veto| lessons[veto.lesson].reason),
+            None => Reason::Stacking,
+        }
+    }
+}

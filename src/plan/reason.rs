@@ -1,0 +1,166 @@
+//! Why a layer is not on a plane.
+
+use std::fmt;
+
+use crate::display::{AlphaMode, ColorEncoding, Errno, Extent, Format, Modifier, Transform};
+
+/// Why a layer is composited or hidden. It prints as a sentence for the user, with what would help.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// No plane takes this format with this modifier.
+    Format(Format, Modifier),
+    /// No plane that takes the format converts it in this way.
+    ColorEncoding(ColorEncoding),
+    /// No plane that takes the format applies this transform.
+    Transform(Transform),
+    /// No plane that takes the format blends in this way. The flag is set if it also needs an overall opacity.
+    AlphaMode(AlphaMode, bool),
+    /// It shrinks by the first factor, and planes by no more than the second.
+    Downscale(f32, f32),
+    /// It grows by the first factor, and planes by no more than the second.
+    Upscale(f32, f32),
+    /// It has the first size, and planes take no less than the second.
+    TooSmall(Extent, Extent),
+    /// It has the first size, and planes take no more than the second.
+    TooLarge(Extent, Extent),
+    /// The planes that could take it must cover the screen.
+    NotFullscreen,
+    /// The planes that could take it cannot be placed where it is.
+    Position,
+    /// Its source rectangle does not lie on whole pixels.
+    FractionalCrop,
+    /// This many planes could take it, and all have work that saves more.
+    NoFreePlane(u32),
+    /// No free plane is at the height in the stack that the layers it overlaps call for.
+    Stacking,
+    /// The driver refused it in a test commit, together with this many other planes.
+    Refused(Errno, u32),
+    /// A commit with it on a plane failed, although its test had passed.
+    CommitFailed(Errno),
+    /// The display device cannot use its memory.
+    Unimportable,
+    /// It is in shared memory, which the settings keep off the planes.
+    SharedMemory,
+    /// Copying it to a plane would move more bytes than compositing what can be seen of it.
+    CopyCostsMore,
+    /// Planes are turned off.
+    PlanesOff,
+    /// The search has not finished.
+    Searching,
+    /// Hidden: it lies outside the screen.
+    OffScreen,
+    /// Hidden: opaque layers cover it.
+    Occluded,
+    /// Hidden: its opacity is zero.
+    Transparent,
+    /// Hidden: it is black, over nothing, as the screen is anyway.
+    BlackBackground,
+}
+
+impl Reason {
+    /// A fixed word for the kind of reason, for programs to match on.
+    pub fn cause(&self) -> &'static str {
+        match self {
+            Self::Format(..) => "format",
+            Self::ColorEncoding(_) => "color_encoding",
+            Self::Transform(_) => "transform",
+            Self::AlphaMode(..) => "alpha_mode",
+            Self::Downscale(..) | Self::Upscale(..) => "scale",
+            Self::TooSmall(..) | Self::TooLarge(..) | Self::NotFullscreen => "size",
+            Self::Position | Self::FractionalCrop => "position",
+            Self::NoFreePlane(_) => "no_free_plane",
+            Self::Stacking => "stacking",
+            Self::Refused(..) => "refused",
+            Self::CommitFailed(_) => "commit_failed",
+            Self::Unimportable => "unimportable",
+            Self::SharedMemory => "shared_memory",
+            Self::CopyCostsMore => "copy_costs_more",
+            Self::PlanesOff => "planes_off",
+            Self::Searching => "searching",
+            Self::OffScreen => "off_screen",
+            Self::Occluded => "occluded",
+            Self::Transparent => "transparent",
+            Self::BlackBackground => "black_background",
+        }
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut say = |sentence: fmt::Arguments<'_>| f.write_fmt(sentence);
+        match *self {
+            Self::Format(format, Modifier::LINEAR) => {
+                say(format_args!("no plane takes linear {format}; `overplane info` lists the formats that they do"))
+            }
+            Self::Format(format, modifier) => {
+                say(format_args!("no plane takes {format} as {modifier}; `overplane info` lists what they do take"))
+            }
+            Self::ColorEncoding(encoding) => {
+                say(format_args!("no plane converts YUV as {encoding}, so colours would shift; RGB would avoid that"))
+            }
+            Self::Transform(transform) => {
+                say(format_args!("needs the transform \"{transform}\", which no plane for it has; draw it upright"))
+            }
+            Self::AlphaMode(AlphaMode::Global, _) | Self::AlphaMode(_, true) => {
+                say(format_args!("needs an overall opacity, which no plane for it has; put it in the pixels' alpha"))
+            }
+            Self::AlphaMode(AlphaMode::PerPixel, _) => {
+                say(format_args!("has straight alpha, which no plane for it blends; premultiply it"))
+            }
+            Self::AlphaMode(mode, _) => say(format_args!("needs the alpha mode {mode}, which no plane for it has")),
+            Self::Downscale(needed, limit) => scale(f, "downscale", needed, limit),
+            Self::Upscale(needed, limit) => scale(f, "upscale", needed, limit),
+            Self::TooSmall(size, limit) => say(format_args!("is {size}; no plane accepted less than {limit}")),
+            Self::TooLarge(size, limit) => say(format_args!("is {size}; no plane takes more than {limit}")),
+            Self::NotFullscreen => say(format_args!("the planes for it must cover the screen; make it fullscreen")),
+            Self::Position => say(format_args!("no plane accepted its crop or position; keep it whole and on screen")),
+            Self::FractionalCrop => say(format_args!("is cropped between pixels; crop it on whole pixels")),
+            Self::NoFreePlane(0) => say(format_args!("the planes that could take it are in use on another output")),
+            Self::NoFreePlane(1) => say(format_args!("the one plane that could take it has work that saves more")),
+            Self::NoFreePlane(count) => {
+                say(format_args!("all {count} planes that could take it have work that saves more"))
+            }
+            Self::Stacking => say(format_args!(
+                "no free plane is at its height among the layers that it overlaps; less overlap would help"
+            )),
+            Self::Refused(errno, 0) => say(format_args!(
+                "the driver refused it ({errno}) and does not say why; try even sizes, no scaling, RGB"
+            )),
+            Self::Refused(errno, others) => {
+                let planes = if others == 1 { "plane" } else { "planes" };
+                let guess = "scalers, pipes or bandwidth may be used up";
+                say(format_args!(
+                    "the driver refused it beside {others} other {planes} ({errno}) and does not say why; {guess}"
+                ))
+            }
+            Self::CommitFailed(errno) => say(format_args!(
+                "the driver passed its test and then failed the commit ({errno}); it will be tried again"
+            )),
+            Self::Unimportable => {
+                say(format_args!("the display device cannot use its memory; allocate it for scanout"))
+            }
+            Self::SharedMemory => {
+                say(format_args!("is in shared memory, which `--shm` keeps off the planes; try `--shm auto`"))
+            }
+            Self::CopyCostsMore => say(format_args!("so little of it shows that a copy to a plane would cost more")),
+            Self::PlanesOff => say(format_args!("planes are off; try `--planes auto`")),
+            Self::Searching => say(format_args!("the search for a plan goes on in the next frame")),
+            Self::OffScreen => say(format_args!("is off the screen")),
+            Self::Occluded => say(format_args!("is covered by opaque layers")),
+            Self::Transparent => say(format_args!("is fully transparent")),
+            Self::BlackBackground => say(format_args!("is black over nothing, which needs no plane")),
+        }
+    }
+}
+
+fn scale(f: &mut fmt::Formatter<'_>, kind: &str, needed: f32, limit: f32) -> fmt::Result {
+    // Enough digits to tell the two apart.
+    let digits = (1..4).find(|&digits| format!("{needed:.digits$}") != format!("{limit:.digits$}")).unwrap_or(4);
+    write!(f, "needs a {needed:.digits$}x {kind}; ")?;
+    if limit > 1.0 {
+        write!(f, "no plane accepted more than {limit:.digits$}x")
+    } else {
+        f.write_str("no plane accepted any")
+    }
+}
