@@ -1,0 +1,117 @@
+//! Chooses and opens the display device.
+
+use std::os::unix::fs::{FileTypeExt as _, MetadataExt as _};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use overplane::display::simulated::{Profile, VirtualController};
+use overplane::display::{Clock, Device};
+
+use crate::frame::ModeRequest;
+use crate::seat::{Session, display_cards};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Backend {
+    /// kms on a text console with a display, and else virtual
+    #[default]
+    Auto,
+    /// A real display controller
+    Kms,
+    /// A model of one, with no screen
+    Virtual,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct DeviceArgs {
+    /// What drives the display
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    pub backend: Backend,
+    /// The card for the kms backend, such as /dev/dri/card0
+    #[arg(long, value_name = "PATH")]
+    pub device: Option<PathBuf>,
+    /// The controller that the virtual backend models: a built-in name, a profile, or the output of `drm_info -j`
+    #[arg(long, value_name = "NAME|FILE", conflicts_with = "device", long_help = profile_help())]
+    pub profile: Option<PathBuf>,
+    /// The mode, in place of the display's preferred one. One that it does not list is made from CVT timings
+    #[arg(long, value_name = "WxH[@HZ]")]
+    pub mode: Option<ModeRequest>,
+}
+
+pub fn profile_help() -> String {
+    let names = Profile::built_in_names().collect::<Vec<_>>().join(", ");
+    format!("The controller to model: a profile file, the output of `drm_info -j`, or one of {names}")
+}
+
+pub struct Opened {
+    pub device: Device,
+    /// For the virtual backend.
+    pub controller: Option<(VirtualController, Profile)>,
+    pub session: Option<Session>,
+    /// The number of the DRM device.
+    pub node: Option<u64>,
+}
+
+/// What the device is wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Looking,
+    Driving,
+}
+
+impl DeviceArgs {
+    pub fn open(&self, purpose: Purpose) -> Result<Opened> {
+        match (self.backend, &self.device, &self.profile) {
+            (Backend::Kms, _, Some(_)) => bail!("--profile is for the virtual backend, not for kms"),
+            (Backend::Virtual, Some(_), _) => bail!("--device is for the kms backend, not for virtual"),
+            (Backend::Kms, ..) | (Backend::Auto, Some(_), _) => self.open_kms(purpose),
+            (Backend::Virtual, ..) | (Backend::Auto, _, Some(_)) => self.open_virtual(""),
+            (Backend::Auto, None, None) => {
+                let is_nested = ["WAYLAND_DISPLAY", "DISPLAY"]
+                    .iter()
+                    .any(|name| std::env::var_os(name).is_some_and(|set| !set.is_empty()));
+                if display_cards("seat0").is_empty() {
+                    self.open_virtual(", as there is no display device")
+                } else if is_nested && purpose == Purpose::Driving {
+                    self.open_virtual(", as another session has the screen; start it from a text console for kms")
+                } else {
+                    self.open_kms(purpose).or_else(|error| self.open_virtual(&format!(", as kms failed: {error:#}")))
+                }
+            }
+        }
+    }
+
+    fn open_virtual(&self, why: &str) -> Result<Opened> {
+        let profile = Profile::load(self.profile.as_deref().unwrap_or(Path::new("generic")))?;
+        let (device, controller) = VirtualController::open(&profile, Clock::monotonic())?;
+        tracing::info!("backend virtual, profile {}{why}", profile.name().escape_debug());
+        Ok(Opened { device, controller: Some((controller, profile)), session: None, node: None })
+    }
+
+    /// Takes the first card with a display plugged in or, if none has one, the first card.
+    fn open_kms(&self, purpose: Purpose) -> Result<Opened> {
+        if let Some(path) = &self.device {
+            let found = path.metadata().with_context(|| format!("cannot open {}", path.display()))?;
+            ensure!(found.file_type().is_char_device(), "{} is not a device; cards are in /dev/dri", path.display());
+        }
+        let no_card = || anyhow!("there is no display device in /dev/dri; `--backend virtual` needs none");
+        let seat = std::env::var("XDG_SEAT").unwrap_or_else(|_| "seat0".to_owned());
+        let cards = self.device.clone().map_or_else(|| display_cards(&seat), |path| vec![path]);
+        ensure!(!cards.is_empty(), no_card());
+        // Looking needs no seat, and so does not take the console.
+        let mut session = (purpose == Purpose::Driving).then(Session::open).transpose()?;
+        let mut best = Err(no_card());
+        for path in &cards {
+            match session.as_mut().map_or_else(|| Ok(Device::open(path)?), |session| session.open_card(path)) {
+                Ok(device) if !device.displays().is_empty() => {
+                    best = Ok((device, path));
+                    break;
+                }
+                opened if best.is_err() => best = opened.map(|device| (device, path)),
+                _ => {}
+            }
+        }
+        let (device, path) = best?;
+        tracing::info!("backend kms, {} ({})", path.display(), device.info().driver);
+        Ok(Opened { device, controller: None, session, node: Some(path.metadata()?.rdev()) })
+    }
+}

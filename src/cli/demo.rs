@@ -1,0 +1,68 @@
+//! `overplane demo`: the compositor, with a scene played on it by a client of our own.
+
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow};
+
+use super::run::{self, RunArgs};
+use super::{print, report, save_png};
+use crate::client;
+use crate::config::Scene;
+use crate::control::Remote;
+
+#[derive(Debug, clap::Args)]
+pub struct DemoArgs {
+    /// A scene file, or the name of a built-in scene
+    #[arg(default_value = "demo")]
+    scene: PathBuf,
+    /// Where to save the last frame
+    #[arg(long, value_name = "FILE.png", default_value = "overplane-demo.png")]
+    screenshot: PathBuf,
+    /// How long to play
+    #[arg(long, default_value_t = 3)]
+    seconds: u32,
+    /// Print the status as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    run: RunArgs,
+}
+
+pub fn demo(mut args: DemoArgs) -> Result<u8> {
+    let scene = Scene::load(&args.scene)?;
+    args.run.device.mode = args.run.device.mode.or(scene.mode);
+    let started = run::start(&args.run)?;
+    let compositor = &started.server.compositor;
+
+    // The channel closes when the player ends, however it does.
+    let (playing, ended) = calloop::channel::channel::<()>();
+    compositor
+        .event_loop
+        .insert_source(ended, |_, (), compositor| compositor.exit_status = Some(0))
+        .map_err(|error| error.error)?;
+    let (socket, device) = (started.socket.clone(), compositor.outputs.device.clone());
+    let names: Vec<String> = scene.layers.iter().map(|layer| layer.name.clone()).collect();
+    let player = std::thread::spawn(move || {
+        let (_playing, remote) = (playing, Remote::at(&socket));
+        let finale = || Ok((remote.status()?, remote.screenshot(None)?));
+        client::play(UnixStream::connect(&socket)?, &scene, &device, Duration::from_secs(args.seconds.into()), finale)
+    });
+    started.run(None)?;
+    let (mut status, screenshot) =
+        player.join().map_err(|_| anyhow!("the player crashed"))?.context("the demo did not finish")?;
+
+    for output in &mut status.outputs {
+        output.layers.retain(|layer| layer.name != "demo");
+        for layer in &mut output.layers {
+            let number =
+                layer.name.strip_prefix("demo/").and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
+            layer.name = number.and_then(|number| names.get(number)).unwrap_or(&layer.name).clone();
+        }
+    }
+    print(args.json, &status, report::status)?;
+    save_png(&screenshot, &args.screenshot)?;
+    tracing::info!("saved {}", args.screenshot.display());
+    Ok(0)
+}

@@ -1,0 +1,114 @@
+//! The command line. Results go to standard output and logs to standard error.
+
+mod backend;
+mod demo;
+mod info;
+mod plan;
+pub mod report;
+mod run;
+mod svg;
+
+use std::ffi::OsString;
+use std::io::{IsTerminal as _, Write as _};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context as _, Result};
+use clap::Parser as _;
+use tracing_subscriber::EnvFilter;
+
+use crate::control::Remote;
+use crate::frame::Screenshot;
+
+/// A Wayland compositor that lets the display controller do the compositing
+#[derive(Debug, clap::Parser)]
+#[command(
+    version,
+    args_conflicts_with_subcommands = true,
+    subcommand_value_name = "SUBCOMMAND",
+    subcommand_help_heading = "Subcommands"
+)]
+struct Args {
+    #[command(subcommand)]
+    subcommand: Option<Subcommand>,
+    #[command(flatten)]
+    run: run::RunArgs,
+    /// A program to run as a client. Overplane exits when it does, with its status
+    #[arg(last = true)]
+    command: Vec<OsString>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Subcommand {
+    /// List displays, modes, planes and their capabilities
+    Info {
+        #[command(flatten)]
+        device: backend::DeviceArgs,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show where each layer of the running compositor is, and why
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Save what the running compositor shows, planes included
+    Screenshot {
+        #[arg(value_name = "FILE.png")]
+        file: PathBuf,
+        /// The output's connector, such as HDMI-A-1 [default: the first]
+        #[arg(long, value_name = "NAME")]
+        output: Option<String>,
+    },
+    /// Show the settled plan for a scene on a model of a display controller
+    Plan(plan::PlanArgs),
+    /// Play a scene on the compositor, print where its layers went, and save a screenshot
+    Demo(demo::DemoArgs),
+}
+
+pub fn main() -> ExitCode {
+    let args = Args::parse();
+    let filter = EnvFilter::try_from_env("OVERPLANE_LOG").unwrap_or_else(|_| EnvFilter::new("error,overplane=info"));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    logs.with_ansi(std::io::stderr().is_terminal()).without_time().with_target(false).init();
+    execute(args).map_or_else(
+        |error| {
+            eprintln!("overplane: {error:#}");
+            ExitCode::FAILURE
+        },
+        ExitCode::from,
+    )
+}
+
+fn execute(args: Args) -> Result<u8> {
+    match args.subcommand {
+        None => return run::run(&args.run, &args.command),
+        Some(Subcommand::Demo(args)) => return demo::demo(args),
+        Some(Subcommand::Info { device, json }) => info::info(&device, json)?,
+        Some(Subcommand::Status { json }) => print(json, &Remote::find()?.status()?, report::status)?,
+        Some(Subcommand::Screenshot { file, output }) => save_png(&Remote::find()?.screenshot(output)?, &file)?,
+        Some(Subcommand::Plan(args)) => plan::plan(&args)?,
+    }
+    Ok(0)
+}
+
+fn print<T: serde::Serialize>(as_json: bool, value: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
+    let text = if as_json { serde_json::to_string_pretty(value)? + "\n" } else { describe(value) };
+    match std::io::stdout().write_all(text.as_bytes()) {
+        // Whoever reads has seen enough.
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write to standard output"),
+    }
+}
+
+fn save_png(screenshot: &Screenshot, path: &Path) -> Result<()> {
+    let mut bytes = Vec::new();
+    let mut encoder = png::Encoder::new(&mut bytes, screenshot.extent.width, screenshot.extent.height);
+    encoder.set_color(png::ColorType::Rgb);
+    let mut writer = encoder.write_header()?;
+    writer.write_image_data(&screenshot.rgb)?;
+    writer.finish()?;
+    std::fs::write(path, bytes).with_context(|| format!("cannot write {}", path.display()))
+}

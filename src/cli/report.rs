@@ -1,0 +1,78 @@
+//! Tables for people.
+
+use crate::control::{LayerStatus, OutputStatus, Status, TargetStatus};
+
+/// Text from a client or a file, made safe for a terminal.
+pub fn printable(text: &str) -> String {
+    let escape = |letter: char| match letter {
+        '"' | '\'' | '\\' => letter.to_string(),
+        _ => letter.escape_debug().to_string(),
+    };
+    text.chars().map(escape).collect()
+}
+
+/// Rows in columns, each line indented by two spaces.
+pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<[String; N]> =
+        [headings.map(str::to_owned)].into_iter().chain(rows).map(|row| row.map(|cell| printable(&cell))).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("  {cell:width$}")).collect();
+        cells.trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect()
+}
+
+pub fn status(status: &Status) -> String {
+    let describe = |output: &OutputStatus| {
+        let OutputStatus { name, mode, vblanks, flips, missed, composited_frames, test_commits, .. } = output;
+        let counts = format!(
+            "{vblanks} vblanks, {flips} flips, {missed} missed, {composited_frames} composited, {test_commits} test commits"
+        );
+        format!(
+            "{} {mode} on {}: {counts}\n{}",
+            printable(name),
+            printable(&status.driver),
+            layers(&output.layers, output.target.as_ref())
+        )
+    };
+    if status.outputs.is_empty() {
+        return "No display is connected.\n".to_owned();
+    }
+    status.outputs.iter().map(describe).collect::<Vec<_>>().join("\n")
+}
+
+/// The layers from the top down, as one looks at them.
+pub fn layers(layers: &[LayerStatus], target: Option<&TargetStatus>) -> String {
+    let row = |layer: &LayerStatus| {
+        let ([width, height], (x, y, across, down)) = (layer.size, layer.dst);
+        let place = match layer.plane {
+            Some(plane) => format!("plane {plane}{}", if layer.underlay { ", underlay" } else { "" }),
+            None => layer.placement.clone(),
+        };
+        let way = layer.way.as_deref().map(|way| match way {
+            "copy" => "copied from shared memory",
+            "import" => "zero-copy, from shared memory",
+            _ => "zero-copy",
+        });
+        let (buffer, note) =
+            (format!("{width}x{height} {}", layer.format), layer.reason.as_deref().or(way).unwrap_or_default());
+        [
+            layer.name.clone(),
+            buffer,
+            format!("{across}x{down}{x:+}{y:+}"),
+            format!("{:.0}", layer.fps),
+            place,
+            note.to_owned(),
+        ]
+    };
+    let table = match layers {
+        [] => "  No layers.\n".to_owned(),
+        _ => table(["LAYER", "BUFFER", "ON SCREEN", "FPS", "WHERE", "HOW OR WHY"], layers.iter().rev().map(row)),
+    };
+    match target {
+        Some(TargetStatus { plane, format }) => format!("{table}  The GPU composites into plane {plane} ({format}).\n"),
+        None => table + "  The GPU has nothing to do.\n",
+    }
+}

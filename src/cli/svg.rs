@@ -1,0 +1,91 @@
+//! Draws a plan as a stack of planes, seen from above and to the side.
+
+use overplane::display::{Extent, OutputSpace, Rect};
+use overplane::plan::{Placement, Plan, Slot};
+
+use super::plan::Report;
+use super::report::printable;
+
+const PLANE_WIDTH: f64 = 300.0;
+/// Depth is drawn this much shorter, and leans this far to the right.
+const TILT: f64 = 0.42;
+const LEAN: f64 = 0.55;
+const MARGIN: f64 = 24.0;
+const LINE: f64 = 17.0;
+/// The most layers of the target that are named.
+const MAX_LINES: usize = 24;
+
+const STYLE: &str = "text{font:13px sans-serif;fill:#222}.title{font-size:16px;font-weight:600}.name{font-weight:600}\
+    .why{fill:#666}rect{vector-effect:non-scaling-stroke;stroke-width:1}.screen{fill:#f4f5f7;stroke:#aab}\
+    .plane{fill:#2e9e6b;stroke:#17603f}.composited{fill:#e8963a;fill-opacity:.75;stroke:#96560f}\
+    .hole{fill:#fff;stroke:#555;stroke-dasharray:4 3}";
+
+pub fn draw(report: &Report, plan: &Plan, screen: Extent) -> String {
+    let scale = PLANE_WIDTH / f64::from(screen.width.max(screen.height));
+    let (depth, lean) = (f64::from(screen.height) * scale * TILT, f64::from(screen.height) * scale * LEAN);
+    let text_x = 2.0 * MARGIN + PLANE_WIDTH + lean;
+    let mut body =
+        text(MARGIN, MARGIN + 8.0, "title", &format!("{} on {}, top plane first", report.mode, report.profile));
+    let (mut y, mut longest) = (2.0 * MARGIN + 8.0, 0);
+    for slot in plan.stack.iter().rev() {
+        let (shapes, lines) = contents(report, plan, slot);
+        let rects: String = [("screen", screen.into())]
+            .into_iter()
+            .chain(shapes)
+            .filter_map(|(class, area)| rect(class, area, screen))
+            .collect();
+        body += &format!(
+            "<g transform=\"matrix({scale} 0 {} {} {} {y})\">{rects}</g>\n",
+            -scale * LEAN,
+            scale * TILT,
+            MARGIN + lean
+        );
+        for (number, line) in (0_u8..).zip(&lines) {
+            body += &text(text_x, y + LINE * f64::from(number + 1), if number == 0 { "name" } else { "why" }, line);
+            longest = longest.max(line.chars().count());
+        }
+        y += depth.max(LINE * lines.len() as f64) + 14.0;
+    }
+    let (width, height) = ((text_x + longest as f64 * 6.8 + MARGIN).max(600.0).ceil(), (y + MARGIN).ceil());
+    format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" viewBox=\"0 0 {width} {height}\">\n\
+         <style>{STYLE}</style>\n<rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n{body}</svg>\n"
+    )
+}
+
+/// The rectangles on a plane, each with its class, and the lines that go beside it.
+fn contents(report: &Report, plan: &Plan, slot: &Slot) -> (Vec<(&'static str, Rect<OutputSpace>)>, Vec<String>) {
+    if let Some(layer) = slot.index.map(|index| &report.layers[index]) {
+        let heading =
+            format!("Plane {}: {}{}", slot.plane, layer.name, if layer.underlay { " (underlay)" } else { "" });
+        return (
+            vec![("plane", slot.layer.dst)],
+            vec![heading, format!("{} {}, {} fps", slot.layer.extent, layer.format, layer.fps)],
+        );
+    }
+    let (mut shapes, mut lines) = (Vec::new(), Vec::new());
+    for (index, (layer, placement)) in report.layers.iter().zip(&plan.placements).enumerate() {
+        let area = Rect::new(layer.dst.0, layer.dst.1, layer.dst.2, layer.dst.3);
+        if let Placement::Composited(reason) = placement {
+            shapes.push(("composited", area));
+            lines.push(format!("{}: {reason}", layer.name));
+        } else if layer.underlay && plan.stack.iter().any(|slot| slot.index == Some(index) && slot.layer.is_opaque()) {
+            shapes.push(("hole", area));
+        }
+    }
+    lines.reverse();
+    let unnamed = lines.drain(MAX_LINES.min(lines.len())..).count();
+    lines.extend((unnamed > 0).then(|| format!("and {unnamed} more")));
+    lines.insert(0, format!("Plane {}: composited by the GPU", slot.plane));
+    (shapes, lines)
+}
+
+fn rect(class: &str, area: Rect<OutputSpace>, screen: Extent) -> Option<String> {
+    let Rect { x, y, width, height, .. } = area.intersection(screen.into())?;
+    Some(format!("<rect class=\"{class}\" x=\"{x}\" y=\"{y}\" width=\"{width}\" height=\"{height}\"/>"))
+}
+
+fn text(x: f64, y: f64, class: &str, words: &str) -> String {
+    let words = printable(words).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    format!("<text class=\"{class}\" x=\"{x:.0}\" y=\"{y:.0}\">{words}</text>\n")
+}

@@ -1,0 +1,137 @@
+//! A fullscreen window, and layers on it as subsurfaces.
+
+use std::sync::atomic::Ordering;
+
+use anyhow::Result;
+use glam::{DAffine2, DVec2};
+use overplane::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
+use overplane::plan::{Crop, Layer};
+use wayland_client::protocol::wl_compositor::WlCompositor;
+use wayland_client::protocol::wl_output;
+use wayland_client::protocol::wl_subcompositor::WlSubcompositor;
+use wayland_client::protocol::wl_subsurface::WlSubsurface;
+use wayland_client::protocol::wl_surface::WlSurface;
+use wayland_protocols::wp::alpha_modifier::v1::client::wp_alpha_modifier_surface_v1::WpAlphaModifierSurfaceV1;
+use wayland_protocols::wp::alpha_modifier::v1::client::wp_alpha_modifier_v1::WpAlphaModifierV1;
+use wayland_protocols::wp::color_representation::v1::client::wp_color_representation_manager_v1::WpColorRepresentationManagerV1;
+use wayland_protocols::wp::color_representation::v1::client::wp_color_representation_surface_v1::{
+    self as representation, Coefficients, Range, WpColorRepresentationSurfaceV1,
+};
+use wayland_protocols::wp::viewporter::client::wp_viewport::WpViewport;
+use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
+use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
+use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
+
+use super::{Client, Flag, SharedBuffer};
+use crate::render::{spanning, unit_transform};
+use crate::wayland::wayland_transform;
+
+/// A black window that fills the screen.
+pub struct Window {
+    pub surface: WlSurface,
+    pub toplevel: XdgToplevel,
+    pub size: Extent,
+}
+
+pub struct Sprite {
+    pub surface: WlSurface,
+    pub subsurface: WlSubsurface,
+    viewport: WpViewport,
+    alpha: WpAlphaModifierSurfaceV1,
+    color: WpColorRepresentationSurfaceV1,
+}
+
+impl Window {
+    /// `serve` is as for [`Client::roundtrip`]. The window appears at its first [`Window::commit`].
+    pub fn open(client: &mut Client, name: &str, serve: impl FnMut()) -> Result<Self> {
+        let surface = client.global::<WlCompositor>()?.create_surface(&client.handle, ());
+        let xdg_surface = client.global::<XdgWmBase>()?.get_xdg_surface(&surface, &client.handle, ());
+        let toplevel = xdg_surface.get_toplevel(&client.handle, ());
+        toplevel.set_app_id(name.to_owned());
+        toplevel.set_fullscreen(None);
+        surface.commit();
+        client.roundtrip(serve)?;
+
+        let (width, height) =
+            (client.events.size.width.max(1).try_into()?, client.events.size.height.max(1).try_into()?);
+        let black = client.share(Buffer::in_shared_memory(Extent::new(1, 1), Format::XRGB8888)?, true)?;
+        client.global::<WpViewporter>()?.get_viewport(&surface, &client.handle, ()).set_destination(width, height);
+        xdg_surface.set_window_geometry(0, 0, width, height);
+        surface.attach(Some(&black.resource), 0, 0);
+        Ok(Self { surface, toplevel, size: client.events.size })
+    }
+
+    /// Shows what the sprites have been given, all at once. The flag is set when it is time for the next frame.
+    pub fn commit(&self, client: &Client) -> Flag {
+        let is_due = Flag::default();
+        self.surface.frame(&client.handle, is_due.clone());
+        self.surface.commit();
+        is_due
+    }
+}
+
+impl Sprite {
+    /// A new sprite lies above the window's others.
+    pub fn new(client: &Client, window: &Window) -> Result<Self> {
+        let handle = &client.handle;
+        let surface = client.global::<WlCompositor>()?.create_surface(handle, ());
+        Ok(Self {
+            subsurface: client.global::<WlSubcompositor>()?.get_subsurface(&surface, &window.surface, handle, ()),
+            viewport: client.global::<WpViewporter>()?.get_viewport(&surface, handle, ()),
+            alpha: client.global::<WpAlphaModifierV1>()?.get_surface(&surface, handle, ()),
+            color: client.global::<WpColorRepresentationManagerV1>()?.get_surface(&surface, handle, ()),
+            surface,
+        })
+    }
+
+    /// Asks for the geometry, blending and colour of `layer`.
+    pub fn configure(&self, client: &Client, layer: &Layer) -> Result<()> {
+        // A viewport is measured on the buffer after its transform.
+        let (turned, Crop { x, y, width, height }) = (layer.transform.apply(layer.extent), layer.src);
+        let size = |extent: Extent| DAffine2::from_scale(DVec2::new(extent.width.into(), extent.height.into()));
+        let to_turned = size(turned)
+            * unit_transform(layer.transform)
+            * size(layer.extent).inverse()
+            * spanning(x, y, width, height);
+        let [a, b] =
+            [DVec2::ZERO, DVec2::ONE].map(|corner| (to_turned.transform_point2(corner) * 256.0).round() / 256.0);
+        self.viewport.set_source(a.x.min(b.x), a.y.min(b.y), (a.x - b.x).abs(), (a.y - b.y).abs());
+        self.viewport.set_destination(layer.dst.width.try_into()?, layer.dst.height.try_into()?);
+        self.surface.set_buffer_transform(
+            wayland_transform(layer.transform).try_into().unwrap_or(wl_output::Transform::Normal),
+        );
+        self.subsurface.set_position(layer.dst.x, layer.dst.y);
+
+        self.alpha.set_multiplier((f64::from(layer.alpha) * f64::from(u32::MAX)) as u32);
+        let opaque = client.global::<WlCompositor>()?.create_region(&client.handle, ());
+        if !layer.pixel_alpha.is_per_pixel() {
+            opaque.add(0, 0, i32::MAX, i32::MAX);
+        }
+        self.surface.set_opaque_region(Some(&opaque));
+        opaque.destroy();
+        self.color.set_alpha_mode(match layer.pixel_alpha {
+            AlphaMode::PerPixel => representation::AlphaMode::Straight,
+            _ => representation::AlphaMode::PremultipliedElectrical,
+        });
+        if layer.format.subsampling().is_some() {
+            let coefficients = match layer.color_encoding {
+                ColorEncoding::Bt601Limited | ColorEncoding::Bt601Full => Coefficients::Bt601,
+                ColorEncoding::Bt709Limited | ColorEncoding::Bt709Full => Coefficients::Bt709,
+                _ => Coefficients::Bt2020,
+            };
+            self.color.set_coefficients_and_range(
+                coefficients,
+                if layer.color_encoding.is_full_range() { Range::Full } else { Range::Limited },
+            );
+        }
+        Ok(())
+    }
+
+    /// Attaches and commits a buffer. It is seen at the window's next commit.
+    pub fn show(&self, buffer: &SharedBuffer, damage: Rect<BufferSpace>) {
+        buffer.is_free.store(false, Ordering::Relaxed);
+        self.surface.attach(Some(&buffer.resource), 0, 0);
+        self.surface.damage_buffer(damage.x, damage.y, damage.width as i32, damage.height as i32);
+        self.surface.commit();
+    }
+}

@@ -1,0 +1,5 @@
+//! Files that users write.
+
+mod scene;
+
+pub use self::scene::{Scene, SceneLayer};

@@ -1,0 +1,100 @@
+//! The compositor's end of the control socket.
+
+use std::io::{BufRead as _, BufReader, Read as _, Write as _};
+use std::os::unix::fs::PermissionsExt as _;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+
+use anyhow::{Context as _, Result, anyhow};
+use calloop::channel::{Event, Sender};
+use calloop::generic::Generic;
+use calloop::{Interest, Mode, PostAction};
+
+use super::{Reply, Request, Status, TIMEOUT};
+use crate::compositor::Compositor;
+
+const MAX_CONNECTIONS: usize = 16;
+const MAX_REQUEST_BYTES: u64 = 4096;
+
+/// The slow part of an answer: it gives the reply and any bytes that follow it.
+type Answer = Box<dyn FnOnce() -> Result<(Reply, Vec<u8>)> + Send>;
+type Question = (Request, mpsc::Sender<Result<Answer>>);
+
+/// Removes the socket when dropped.
+pub struct Listener(PathBuf);
+
+impl Listener {
+    /// The caller must hold the lock of the Wayland socket that `path` goes with, so that one in the way is stale.
+    pub fn bind(path: PathBuf, compositor: &Compositor) -> Result<Self> {
+        let _ = std::fs::remove_file(&path);
+        let socket = UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))?;
+        std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o600))?;
+        socket.set_nonblocking(true)?;
+
+        let (questions, incoming) = calloop::channel::channel::<Question>();
+        let ask = |event: Event<Question>, _: &mut (), compositor: &mut Compositor| {
+            if let Event::Msg((request, answers)) = event {
+                let _ = answers.send(compositor.answer(request));
+            }
+        };
+        compositor.event_loop.insert_source(incoming, ask).map_err(|error| error.error)?;
+
+        // Each connection has a thread, so that no reader, however slow, can hold up a frame.
+        let questions = Arc::new(questions);
+        let source = Generic::new(socket, Interest::READ, Mode::Level);
+        let inserted = compositor.event_loop.insert_source(source, move |_, socket, _| {
+            if let Ok((stream, _)) = socket.accept()
+                && Arc::strong_count(&questions) <= MAX_CONNECTIONS
+            {
+                let questions = questions.clone();
+                let _ =
+                    std::thread::Builder::new().name("control".to_owned()).spawn(move || serve(&stream, &questions));
+            }
+            Ok(PostAction::Continue)
+        });
+        inserted.map_err(|error| error.error)?;
+        Ok(Self(path))
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}
+
+fn serve(mut stream: &UnixStream, questions: &Sender<Question>) -> Result<()> {
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
+    let mut line = String::new();
+    BufReader::new(stream.take(MAX_REQUEST_BYTES)).read_line(&mut line)?;
+    let answer = || {
+        let (sender, answers) = mpsc::channel();
+        let request = serde_json::from_str(&line).context("not a request")?;
+        questions.send((request, sender)).map_err(|_| anyhow!("the compositor is exiting"))?;
+        answers.recv()??()
+    };
+    let (reply, payload) = answer().unwrap_or_else(|error| (Reply::Error(format!("{error:#}")), Vec::new()));
+    stream.write_all((serde_json::to_string(&reply)? + "\n").as_bytes())?;
+    Ok(stream.write_all(&payload)?)
+}
+
+impl Compositor {
+    fn answer(&mut self, request: Request) -> Result<Answer> {
+        match request {
+            Request::Status => {
+                let status = Status::new(&self.outputs);
+                Ok(Box::new(|| Ok((Reply::Status(status), Vec::new()))))
+            }
+            Request::Screenshot { output } => {
+                let exposure = self.outputs.expose(output.as_deref())?;
+                Ok(Box::new(|| {
+                    exposure().map(|shot| {
+                        (Reply::Screenshot { width: shot.extent.width, height: shot.extent.height }, shot.rgb)
+                    })
+                }))
+            }
+        }
+    }
+}

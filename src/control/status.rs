@@ -1,0 +1,114 @@
+//! What `status` and `plan` report. The JSON keys are a promise: add to them, and change none.
+
+use overplane::plan::{Access, Layer, Placement};
+use serde::{Deserialize, Serialize};
+
+use crate::frame::{Output, Outputs};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub driver: String,
+    pub outputs: Vec<OutputStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct OutputStatus {
+    pub name: String,
+    pub mode: String,
+    pub vblanks: u64,
+    pub flips: u64,
+    pub missed: u64,
+    pub composited_frames: u64,
+    pub composited_pixels: u64,
+    pub test_commits: u64,
+    pub target: Option<TargetStatus>,
+    pub layers: Vec<LayerStatus>,
+}
+
+/// The buffer that composited layers are drawn into.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TargetStatus {
+    pub plane: u32,
+    pub format: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LayerStatus {
+    pub name: String,
+    pub placement: String,
+    pub plane: Option<u32>,
+    pub underlay: bool,
+    pub reason: Option<String>,
+    /// The kind of reason, in one fixed word.
+    pub cause: Option<String>,
+    /// How it gets to its plane: `dmabuf`, `import` or `copy`.
+    pub way: Option<String>,
+    pub format: String,
+    pub size: [u32; 2],
+    pub dst: (i32, i32, u32, u32),
+    pub fps: f32,
+}
+
+impl Status {
+    pub fn new(outputs: &Outputs) -> Self {
+        Self {
+            driver: outputs.device.info().driver.clone(),
+            outputs: outputs.list.iter().map(OutputStatus::new).collect(),
+        }
+    }
+}
+
+impl OutputStatus {
+    fn new(output: &Output) -> Self {
+        let (counts, frame) = (output.counts, &output.shown);
+        let layers = frame.items.iter().zip(&frame.plan.placements);
+        Self {
+            name: output.properties.connector.clone(),
+            mode: output.mode.parameters().to_string(),
+            vblanks: output.vblanks(),
+            flips: counts.flips,
+            missed: counts.missed,
+            composited_frames: counts.composited_frames,
+            composited_pixels: counts.composited_pixels,
+            test_commits: counts.test_commits,
+            target: TargetStatus::of(&frame.plan),
+            layers: layers.map(|(item, &placement)| LayerStatus::new(&item.name, &item.layer, placement)).collect(),
+        }
+    }
+}
+
+impl TargetStatus {
+    pub fn of(plan: &overplane::plan::Plan) -> Option<Self> {
+        let slot = plan.target()?;
+        let format = if slot.layer.is_opaque() { slot.layer.format.without_alpha() } else { slot.layer.format };
+        Some(Self { plane: slot.plane, format: format.to_string() })
+    }
+}
+
+impl LayerStatus {
+    pub fn new(name: &str, layer: &Layer, placement: Placement) -> Self {
+        let kind = match placement {
+            Placement::Plane(_) | Placement::Underlay(_) => "plane",
+            Placement::Composited(_) => "composited",
+            Placement::Hidden(_) => "hidden",
+        };
+        let way = match layer.access {
+            Access::Import => "import",
+            Access::Copy => "copy",
+            _ => "dmabuf",
+        };
+        Self {
+            name: name.to_owned(),
+            placement: kind.to_owned(),
+            plane: placement.plane(),
+            underlay: matches!(placement, Placement::Underlay(_)),
+            reason: placement.reason().map(|reason| reason.to_string()),
+            cause: placement.reason().map(|reason| reason.cause().to_owned()),
+            way: placement.plane().map(|_| way.to_owned()),
+            format: layer.format.to_string(),
+            size: [layer.extent.width, layer.extent.height],
+            dst: (layer.dst.x, layer.dst.y, layer.dst.width, layer.dst.height),
+            fps: (layer.activity.updates * 10.0).round() / 10.0,
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! What the frame loop is given to show.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::{Arc, OnceLock};
+
+use overplane::display::{Buffer, BufferSpace, Device, Image, Offset};
+use overplane::plan::Layer;
+
+use crate::render::{DamageLog, Source};
+
+/// A client's buffer, with what the GPU and the display device have made of it.
+pub struct ClientBuffer {
+    pub source: Source,
+    /// It came through `wl_shm`.
+    pub is_shm: bool,
+    scanout: OnceLock<Option<Image>>,
+}
+
+impl ClientBuffer {
+    pub fn new(buffer: Buffer, is_shm: bool) -> Self {
+        Self { source: Source::new(buffer), is_shm, scanout: OnceLock::new() }
+    }
+
+    pub fn buffer(&self) -> &Buffer {
+        &self.source.buffer
+    }
+
+    /// The buffer as an image for planes, if the device can use its memory. It is asked only once.
+    pub(super) fn import(&self, device: &Device) -> Option<&Image> {
+        let import = || {
+            device.import(self.buffer()).inspect_err(|error| tracing::debug!("not scanned out in place: {error}")).ok()
+        };
+        self.scanout.get_or_init(import).as_ref()
+    }
+
+    pub(super) fn is_unimportable(&self) -> bool {
+        self.scanout.get().is_some_and(Option::is_none)
+    }
+}
+
+/// A layer with its content. The frame loop fills in the layer's access and activity.
+#[derive(Clone)]
+pub struct Item {
+    pub layer: Layer,
+    pub name: Rc<str>,
+    pub content: Arc<ClientBuffer>,
+    pub damage: Rc<RefCell<DamageLog<BufferSpace>>>,
+    /// For the pointer: the pixel of its buffer that points.
+    pub hotspot: Offset,
+    /// Kept until the frame has left the screen. Its last drop releases the client's buffer.
+    pub _hold: Option<Rc<dyn Any>>,
+}
+
+impl Item {
+    pub(super) fn version(&self) -> u64 {
+        self.damage.borrow().version()
+    }
+}

@@ -1,0 +1,227 @@
+//! The frame loop of every output: schedule, plan, render, present, and report back.
+//!
+//! It has no timers and no thread. Its caller sleeps until [`Outputs::deadline`] or until the device is readable,
+//! then calls [`Outputs::dispatch`], and [`Outputs::draw`] for each output that is due. An output has at most one
+//! frame in flight, and when nothing changes it has no deadline.
+
+mod activity;
+mod composition;
+mod item;
+mod mode;
+mod output;
+mod pipeline;
+mod scanout;
+mod schedule;
+mod screenshot;
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use overplane::display::simulated::VirtualController;
+use overplane::display::{Device, Display, Event};
+use overplane::plan::{Placement, Reason};
+
+pub use self::item::{ClientBuffer, Item};
+pub use self::mode::{ModeRequest, choose_mode};
+pub use self::output::{Output, Shown};
+pub use self::pipeline::{planes_for, present_of};
+pub use self::scanout::access_of;
+pub use self::screenshot::{Exposure, Screenshot};
+use crate::render::Renderer;
+
+/// How buffers in shared memory reach the screen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum ShmWay {
+    /// The cheapest way that is safe on the driver
+    #[default]
+    Auto,
+    /// On a plane as they are. Most drivers then show stale pixels
+    Import,
+    /// Their damage is copied to a buffer on a plane
+    Copy,
+    /// Through the GPU
+    Compose,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Policy {
+    /// If set, everything is composited, for this reason.
+    pub no_planes: Option<Reason>,
+    pub shm: ShmWay,
+}
+
+/// What the caller of [`Outputs::dispatch`] must act on.
+pub enum News {
+    /// The output of this display shows its latest frame.
+    Shown(Display, Shown),
+    /// Outputs have come or gone.
+    Hotplug,
+}
+
+pub struct Outputs {
+    pub list: Vec<Output>,
+    pub device: Device,
+    pub renderer: Renderer,
+    /// The hardware behind the device, if it is virtual.
+    pub controller: Option<VirtualController>,
+    pub policy: Policy,
+    mode: Option<ModeRequest>,
+    is_paused: bool,
+    /// An output is waiting to light up, so the others keep to their primary planes.
+    is_yielding: bool,
+}
+
+impl Outputs {
+    /// Fails if there are displays and none can be used.
+    pub fn new(
+        device: Device,
+        controller: Option<VirtualController>,
+        renderer: Renderer,
+        policy: Policy,
+        mode: Option<ModeRequest>,
+    ) -> Result<Self> {
+        let mut outputs =
+            Self { list: Vec::new(), device, renderer, controller, policy, mode, is_paused: false, is_yielding: false };
+        match outputs.add_displays() {
+            Some(error) if outputs.list.is_empty() => Err(error),
+            _ => Ok(outputs),
+        }
+    }
+
+    pub fn now(&self) -> Duration {
+        self.device.clock().now()
+    }
+
+    pub fn get(&self, display: Display) -> Option<&Output> {
+        self.list.iter().find(|output| output.mode.display() == display)
+    }
+
+    /// When there is next something to do, unless the device or a client speaks first.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.list.iter().filter(|_| !self.is_paused).filter_map(Output::deadline).min()
+    }
+
+    /// Takes the device's events, and ends the frames that have reached the screen.
+    pub fn dispatch(&mut self, is_readable: bool) -> Result<Vec<News>> {
+        let mut news = Vec::new();
+        for event in if is_readable { self.device.dispatch()? } else { Vec::new() } {
+            let (id, outcome) = match event {
+                Event::Presented(id, flip) => (id, Ok(flip)),
+                Event::Failed(id, error) => (id, Err(Some(error))),
+                Event::Discarded(id) => (id, Err(None)),
+                Event::Hotplug(display) => {
+                    self.replug(display);
+                    news.push(News::Hotplug);
+                    continue;
+                }
+                _ => continue,
+            };
+            news.extend(
+                self.list
+                    .iter_mut()
+                    .find_map(|output| Some(News::Shown(output.mode.display(), output.settle(id, &outcome)?))),
+            );
+        }
+        let now = self.now();
+        news.extend(
+            self.list.iter_mut().filter_map(|output| Some(News::Shown(output.mode.display(), output.wake(now)?))),
+        );
+        if !news.is_empty() {
+            let placed =
+                self.list.iter().flat_map(|output| output.shown.items.iter().zip(&output.shown.plan.placements));
+            let composited = placed.filter(|(_, placement)| matches!(placement, Placement::Composited(_)));
+            let composited: HashSet<u64> = composited.map(|(item, _)| item.layer.id).collect();
+            self.renderer.tidy(|layer| composited.contains(&layer));
+        }
+        Ok(news)
+    }
+
+    /// The displays whose frame is to be drawn now.
+    pub fn due(&mut self) -> Vec<Display> {
+        // The planes of one output can use up the pipes or bandwidth that another needs to light at all.
+        let is_yielding = self.list.len() > 1 && self.list.iter().any(Output::is_waiting_to_light);
+        if std::mem::replace(&mut self.is_yielding, is_yielding) != is_yielding {
+            self.list.iter_mut().for_each(Output::reconsider);
+        }
+        let (now, must_wait) = (self.now(), is_yielding && self.list.iter().any(Output::holds_planes));
+        let mut due = Vec::new();
+        for output in self.list.iter_mut().filter(|_| !self.is_paused) {
+            if must_wait && output.is_waiting_to_light() {
+                output.hold_back();
+            } else if output.is_due(now) {
+                due.push(output.mode.display());
+            }
+        }
+        due
+    }
+
+    /// Draws and presents `items`, bottom first. [`News::Shown`] follows, or else the output falls due again.
+    pub fn draw(&mut self, display: Display, items: Vec<Item>) {
+        let no_planes = self.policy.no_planes.or(self.is_yielding.then_some(Reason::NoFreePlane(0)));
+        let (policy, is_alone) = (Policy { no_planes, ..self.policy }, self.list.len() == 1);
+        if let Some(output) = self.list.iter_mut().find(|output| output.mode.display() == display) {
+            output.draw(items, policy, is_alone, &mut self.renderer);
+        }
+    }
+
+    /// Stops drawing, because another program has the device.
+    pub fn pause(&mut self) {
+        self.is_paused = true;
+    }
+
+    /// Starts again from scratch.
+    pub fn resume(&mut self) {
+        self.is_paused = false;
+        if let Err(error) = self.device.resume() {
+            tracing::warn!("cannot take the display device back: {error}");
+        }
+        self.list.iter_mut().for_each(Output::reset);
+    }
+
+    /// Starts a screenshot of the output with this connector, or of the first.
+    pub fn expose(&mut self, connector: Option<&str>) -> Result<Exposure> {
+        let names = || self.list.iter().map(|output| &*output.properties.connector);
+        let index = names().position(|name| connector.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)));
+        let output = &self.list
+            [index.with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))?];
+        match &self.controller {
+            Some(controller) => screenshot::of_virtual(output, controller),
+            None => screenshot::of_planes(output, &mut self.renderer),
+        }
+    }
+
+    fn replug(&mut self, display: Display) {
+        if let Err(error) = self.device.release_display(display) {
+            tracing::debug!("cannot turn a display off: {error}");
+        }
+        // The GPU may still be reading the buffers that the output lets go of.
+        self.renderer.finish();
+        self.list.retain(|output| output.mode.display() != display);
+        self.list.iter_mut().for_each(Output::reconsider);
+        self.add_displays();
+    }
+
+    /// Gives each connected display an output. Returns the last error, if any could not have one.
+    fn add_displays(&mut self) -> Option<anyhow::Error> {
+        let mut last_error = None;
+        for properties in self.device.displays() {
+            let (display, name) = (properties.display, properties.connector.clone());
+            if self.get(display).is_some() {
+                continue;
+            }
+            match self.device.acquire_display(display).and_then(|()| choose_mode(&self.device, display, self.mode)) {
+                Ok(mode) => {
+                    tracing::info!("{name}: {}", mode.parameters());
+                    self.list.push(Output::new(&self.device, properties, mode));
+                }
+                Err(error) => {
+                    let _ = self.device.release_display(display);
+                    tracing::warn!("{name} stays dark: {error}");
+                    last_error = Some(error.into());
+                }
+            }
+        }
+        last_error
+    }
+}

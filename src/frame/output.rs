@@ -1,0 +1,267 @@
+//! When one output draws: never while a frame is in flight, and never when nothing has changed.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use overplane::display::{Device, DisplayProperties, Error, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use overplane::plan::Reason;
+
+use super::pipeline::{Frame, Pipeline};
+use super::schedule::Schedule;
+use super::{Item, Policy};
+use crate::render::Renderer;
+
+/// A failed frame is tried again at once, then after delays that double up to this.
+const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(2);
+/// After this many failures to light up, an output no longer makes the others give up their planes.
+const LIGHTING_ATTEMPTS: u32 = 6;
+
+pub struct Output {
+    pub properties: DisplayProperties,
+    pub mode: Mode,
+    pub counts: Counts,
+    /// What is on screen.
+    pub shown: Frame,
+    device: Device,
+    /// Made for the first frame, when no other output is holding planes that it would probe.
+    pipeline: Option<Pipeline>,
+    schedule: Schedule,
+    phase: Phase,
+    is_dirty: bool,
+    /// `shown` is really on the hardware.
+    is_lit: bool,
+    failures: u32,
+    first_vblank: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    pub flips: u64,
+    /// Frames that reached the screen after the vblank that they were made for.
+    pub missed: u64,
+    pub composited_frames: u64,
+    pub composited_pixels: u64,
+    pub test_commits: u64,
+}
+
+enum Phase {
+    Idle,
+    /// A frame starts at this time.
+    Scheduled(Duration),
+    /// The display stack has a frame.
+    Presenting(PresentId, Box<Attempt>),
+    /// A frame has changed nothing on screen. Its clients hear of it at this vblank.
+    Resting(Vblank, Box<Frame>),
+}
+
+struct Attempt {
+    frame: Frame,
+    started: Duration,
+    submitted: Duration,
+    aim: Option<Vblank>,
+}
+
+/// A frame has reached the screen.
+#[derive(Clone, Copy, Debug)]
+pub struct Shown {
+    pub vblank: Vblank,
+    /// The time is the hardware's own, and it reported the flip.
+    pub is_exact: bool,
+}
+
+impl Output {
+    pub(super) fn new(device: &Device, properties: DisplayProperties, mode: Mode) -> Self {
+        Self {
+            properties,
+            mode,
+            counts: Counts::default(),
+            shown: Frame::default(),
+            device: device.clone(),
+            pipeline: None,
+            schedule: Schedule::default(),
+            phase: Phase::Idle,
+            is_dirty: true,
+            is_lit: false,
+            failures: 0,
+            first_vblank: None,
+        }
+    }
+
+    /// Notes that what it should show has changed.
+    pub fn damage(&mut self) {
+        self.is_dirty = true;
+    }
+
+    /// How many vblanks it has had since its first frame.
+    pub fn vblanks(&self) -> u64 {
+        let counter = self.device.last_vblank(self.mode.display()).zip(self.first_vblank);
+        counter.map_or(0, |(now, first)| now.sequence.saturating_sub(first) + 1)
+    }
+
+    /// The formats that would win a plane for the item at `index` of the frame that was just shown.
+    pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
+        self.pipeline.as_ref().map_or(Vec::new(), |pipeline| pipeline.planner.winning_formats(index))
+    }
+
+    /// When it next has something to do.
+    pub(super) fn deadline(&self) -> Option<Duration> {
+        match self.phase {
+            Phase::Scheduled(time) | Phase::Resting(Vblank { time, .. }, _) => Some(time),
+            Phase::Idle | Phase::Presenting(..) => None,
+        }
+    }
+
+    /// Schedules a frame if one is needed, and tells whether it is time for it.
+    pub(super) fn is_due(&mut self, now: Duration) -> bool {
+        if matches!(self.phase, Phase::Idle) && self.is_dirty {
+            let vblank = self.device.next_vblank(self.mode.display(), now);
+            self.phase =
+                Phase::Scheduled(vblank.map_or(now, |vblank| vblank.time.saturating_sub(self.schedule.lead())));
+        }
+        matches!(self.phase, Phase::Scheduled(time) if time <= now)
+    }
+
+    /// Cancels a scheduled frame. It is scheduled anew when next asked.
+    pub(super) fn hold_back(&mut self) {
+        if matches!(self.phase, Phase::Scheduled(_)) {
+            (self.phase, self.is_dirty) = (Phase::Idle, true);
+        }
+    }
+
+    pub(super) fn is_waiting_to_light(&self) -> bool {
+        !self.is_lit && self.failures < LIGHTING_ATTEMPTS
+    }
+
+    /// Whether it has clients on planes, or may be about to.
+    pub(super) fn holds_planes(&self) -> bool {
+        let has_clients = |frame: &Frame| frame.plan.stack.iter().any(|slot| slot.index.is_some());
+        self.is_lit && has_clients(&self.shown)
+            || matches!(&self.phase, Phase::Presenting(_, next) if has_clients(&next.frame))
+    }
+
+    /// Plans afresh, because the hardware's load has changed.
+    pub(super) fn reconsider(&mut self) {
+        self.pipeline.iter_mut().for_each(|pipeline| pipeline.planner.forget_refusals());
+        self.damage();
+    }
+
+    /// Assumes nothing about the screen any more.
+    pub(super) fn reset(&mut self) {
+        (self.is_lit, self.failures, self.phase) = (false, 0, Phase::Idle);
+        self.reconsider();
+    }
+
+    pub(super) fn draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Renderer) {
+        self.is_dirty = false;
+        match self.try_draw(items, policy, is_alone, renderer) {
+            Ok(phase) => self.phase = phase,
+            Err(error) => self.recover(&error),
+        }
+    }
+
+    fn try_draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Renderer) -> Result<Phase> {
+        let (device, display) = (&self.device, self.mode.display());
+        let pipeline = match &mut self.pipeline {
+            Some(pipeline) => pipeline,
+            none => none.insert(Pipeline::new(device, self.mode, renderer, self.failures > 0)?),
+        };
+        pipeline.planner.set_available(|plane| is_alone || device.is_plane_available(plane, display));
+        let started = device.clock().now();
+        let aim = device.next_vblank(display, started + self.schedule.cost());
+        // Without a vblank to aim at, the display stack has lost track of the hardware, and must be sent everything.
+        let shown = Some(&self.shown).filter(|_| self.is_lit && aim.is_some());
+        let result = pipeline.frame(items, shown, policy, renderer, started);
+        self.counts.test_commits += std::mem::take(&mut pipeline.test_commits);
+        let (frame, present) = result?;
+        let is_searching = |placement: &overplane::plan::Placement| placement.reason() == Some(Reason::Searching);
+        self.is_dirty |= !pipeline.planner.is_settled() || frame.plan.placements.iter().any(is_searching);
+        Ok(match present {
+            Some(present) => {
+                let id = device.present(present)?.id;
+                Phase::Presenting(id, Box::new(Attempt { frame, started, submitted: device.clock().now(), aim }))
+            }
+            None => Phase::Resting(device.next_vblank(display, started).unwrap_or_default(), Box::new(frame)),
+        })
+    }
+
+    /// Ends a frame that needed no commit, if its vblank has come.
+    pub(super) fn wake(&mut self, now: Duration) -> Option<Shown> {
+        match std::mem::replace(&mut self.phase, Phase::Idle) {
+            Phase::Resting(vblank, frame) if vblank.time <= now => {
+                self.show(*frame);
+                Some(Shown { vblank, is_exact: false })
+            }
+            phase => {
+                self.phase = phase;
+                None
+            }
+        }
+    }
+
+    /// Takes the news of a present, if it is this output's: its flip, or why there was none.
+    pub(super) fn settle(&mut self, id: PresentId, outcome: &Result<Flip, Option<Error>>) -> Option<Shown> {
+        let Attempt { frame, started, submitted, aim } = match std::mem::replace(&mut self.phase, Phase::Idle) {
+            Phase::Presenting(own, attempt) if own == id => *attempt,
+            phase => {
+                self.phase = phase;
+                return None;
+            }
+        };
+        let flip = match outcome {
+            Ok(flip) => flip,
+            Err(error) => {
+                error.iter().for_each(|error| self.recover(&error.clone().into()));
+                self.damage();
+                return None;
+            }
+        };
+        let was_missed = aim.is_some_and(|aim| flip.vblank.time > aim.time + self.mode.period() / 2);
+        let was_composited = frame.composited_pixels > 0;
+        if aim.is_some() {
+            self.schedule.record(
+                flip.committed.max(submitted).saturating_sub(started),
+                was_composited,
+                was_missed,
+                self.mode.period(),
+            );
+        }
+        self.counts.flips += 1;
+        self.counts.missed += u64::from(was_missed);
+        self.counts.composited_frames += u64::from(was_composited);
+        self.counts.composited_pixels += frame.composited_pixels;
+        self.first_vblank.get_or_insert(flip.vblank.sequence);
+        // After a lost event, nobody knows whether the frame got there.
+        self.is_dirty |= self.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();
+        self.show(frame);
+        Some(Shown { vblank: flip.vblank, is_exact: !flip.is_estimated })
+    }
+
+    fn show(&mut self, frame: Frame) {
+        if tracing::enabled!(tracing::Level::DEBUG) && frame.plan.placements != self.shown.plan.placements {
+            for (item, placement) in frame.items.iter().zip(&frame.plan.placements) {
+                let reason = placement.reason().map(|reason| reason.to_string());
+                tracing::debug!(output = self.properties.connector, layer = ?item.name, plane = placement.plane(), reason);
+            }
+        }
+        (self.shown, self.is_lit, self.failures) = (frame, true, 0);
+        self.pipeline.iter_mut().for_each(|pipeline| pipeline.tidy(&self.shown));
+    }
+
+    fn recover(&mut self, error: &anyhow::Error) {
+        match (error.downcast_ref(), &mut self.pipeline) {
+            (Some(Error::NotMaster), _) => self.is_lit = false,
+            (Some(&Error::Refused(errno)), Some(pipeline)) => pipeline.planner.commit_failed(errno),
+            _ => {}
+        }
+        if !self.is_lit && self.shown.plan.stack.is_empty() && self.failures == 0 {
+            // It has never shown anything. The next pipeline has plainer buffers.
+            self.pipeline.take_if(|pipeline| pipeline.is_tiled());
+        }
+        self.failures += 1;
+        if self.failures.is_power_of_two() {
+            tracing::warn!("{}: a frame failed: {error:#}", self.properties.connector);
+        }
+        let delay = (self.mode.period() * ((1 << (self.failures - 1).min(16)) - 1)).min(LONGEST_RETRY_DELAY);
+        self.phase = Phase::Scheduled(self.device.clock().now() + delay);
+    }
+}

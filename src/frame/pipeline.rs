@@ -1,0 +1,185 @@
+//! One frame of one output, from top to bottom: measure, plan, draw, and work out what to present.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use overplane::display::{self, Device, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, Rect};
+use overplane::plan::{Layer, Plan, Planner, Reason, Slot, Verdict};
+
+use super::activity::ActivityMeter;
+use super::composition::Composition;
+use super::scanout::Scanout;
+use super::{Item, Policy};
+use crate::render::Renderer;
+
+/// How often a frame is planned anew on finding that buffers do not import, before it is composited whole.
+const ATTEMPTS: u32 = 3;
+
+/// A frame, for as long as it is on its way or on screen.
+#[derive(Default)]
+pub struct Frame {
+    pub items: Vec<Item>,
+    pub plan: Plan,
+    /// For each slot of the plan: its image, and the version of the picture in it.
+    pub(super) images: Vec<(Image, u64)>,
+    pub(super) composited_pixels: u64,
+}
+
+pub(super) struct Pipeline {
+    device: Device,
+    mode: Mode,
+    pub planner: Planner,
+    composition: Composition,
+    scanout: Scanout,
+    meter: ActivityMeter,
+    pub test_commits: u64,
+}
+
+/// The capabilities of every plane that can be used in `mode`.
+pub fn planes_for(device: &Device, mode: Mode) -> display::Result<Vec<PlaneCapabilities>> {
+    let is_usable =
+        |&plane: &u32| device.supported_displays(plane).is_ok_and(|displays| displays.contains(&mode.display()));
+    (0..device.planes().len() as u32).filter(is_usable).map(|plane| device.plane_capabilities(mode, plane)).collect()
+}
+
+/// A present of exactly these slots, with an image for each.
+pub fn present_of(
+    device: &Device,
+    mode: Mode,
+    slots: &[Slot],
+    images: impl IntoIterator<Item = Image>,
+) -> display::Result<Present> {
+    let updates = slots.iter().zip(images).map(|(slot, image)| slot.update(device, mode, image));
+    let mut present = Present::new(mode, updates.collect::<display::Result<Vec<_>>>()?);
+    present.exclusive = true;
+    Ok(present)
+}
+
+impl Pipeline {
+    pub fn new(device: &Device, mode: Mode, renderer: &Renderer, is_plain: bool) -> Result<Self> {
+        let planes = planes_for(device, mode)?;
+        let composition = Composition::new(device, mode, &planes, renderer, is_plain)?;
+        let planner = Planner::new(mode.extent(), planes, composition.targets);
+        let (scanout, meter) = (Scanout::default(), ActivityMeter::default());
+        Ok(Self { device: device.clone(), mode, planner, composition, scanout, meter, test_commits: 0 })
+    }
+
+    /// Makes the frame that follows `shown`, and the present that gets there; none if nothing would change.
+    ///
+    /// Without `shown`, nothing is assumed about the screen.
+    pub fn frame(
+        &mut self,
+        mut items: Vec<Item>,
+        shown: Option<&Frame>,
+        policy: Policy,
+        renderer: &mut Renderer,
+        now: Duration,
+    ) -> Result<(Frame, Option<Present>)> {
+        self.meter.measure(&mut items, now);
+        let plan = self.plan(&mut items, policy, now);
+        let mut frame = Frame { items, plan, ..Frame::default() };
+
+        let mut fence = None;
+        for slot in &frame.plan.stack {
+            frame.images.push(match slot.index.map(|index| &frame.items[index]) {
+                Some(item) => (self.scanout.image(item, &self.device)?, item.version()),
+                None => {
+                    let (image, ready, pixels) = self.composition.draw(&frame.items, &frame.plan, slot, renderer)?;
+                    (fence, frame.composited_pixels) = (Some(ready), pixels);
+                    (image, self.composition.damage.version())
+                }
+            });
+        }
+
+        let mut present = present_of(
+            &self.device,
+            self.mode,
+            &frame.plan.stack,
+            frame.images.iter().map(|(image, _)| image.clone()),
+        )?;
+        present.tested = true;
+        for (update, slot) in present.updates.iter_mut().zip(&frame.plan.stack) {
+            match slot.index {
+                Some(index) => update.hotspot = frame.items[index].hotspot,
+                None => update.in_fence = fence.take(),
+            }
+        }
+        if let Some(shown) = shown.filter(|shown| planes(shown).eq(planes(&frame))) {
+            let mut heights = 0..;
+            present.updates.retain_mut(|update| {
+                heights.next().is_some_and(|height| self.has_changed(update, height, shown, &frame))
+            });
+            present.exclusive = false;
+        }
+        let is_needed = present.exclusive || !present.updates.is_empty();
+        Ok((frame, is_needed.then_some(present)))
+    }
+
+    /// Frees what `shown`, which is now on screen, does not need.
+    pub fn tidy(&mut self, shown: &Frame) {
+        self.composition.tidy(shown.plan.stack.iter());
+        self.scanout.tidy(self.planner.is_settled().then_some(&shown.plan), |layer| self.meter.knows(layer));
+    }
+
+    pub fn is_tiled(&self) -> bool {
+        self.composition.targets.modifier != display::Modifier::LINEAR
+    }
+
+    /// A plan whose layers all have an image to show.
+    fn plan(&mut self, items: &mut [Item], mut policy: Policy, now: Duration) -> Plan {
+        let Self { device, mode, planner, composition, scanout, test_commits, .. } = self;
+        let mut attempts = 0;
+        loop {
+            for item in items.iter_mut() {
+                item.layer.access = scanout.access(item, policy, device);
+            }
+            let mut prepare = |slot: &Slot| match slot.index {
+                Some(index) => scanout.prepare(&items[index], slot, device, *mode).map(Ok),
+                None => Some(composition.prepare(slot)),
+            };
+            let layers: Vec<Layer> = items.iter().map(|item| item.layer).collect();
+            let mut is_outdated = false;
+            let plan = planner.plan(&layers, now, |slots| {
+                // Every slot is prepared, so that one attempt finds all the buffers that fail.
+                let images: Vec<_> = slots.iter().map(&mut prepare).collect();
+                let Some(images) = images.into_iter().collect::<Option<display::Result<Vec<Image>>>>() else {
+                    is_outdated = true;
+                    return Verdict::Unavailable;
+                };
+                *test_commits += 1;
+                images.and_then(|images| device.test(&present_of(device, *mode, slots, images)?)).into()
+            });
+            let is_ready = plan.stack.iter().filter(|slot| prepare(slot).is_none()).count() == 0;
+            if is_ready && !is_outdated {
+                return plan.clone();
+            }
+            attempts += 1;
+            if attempts == ATTEMPTS {
+                policy.no_planes = Some(Reason::Searching);
+            }
+        }
+    }
+
+    /// Whether the plane at `height` differs between two frames. If only its picture does, notes the damage.
+    fn has_changed(&self, update: &mut PlaneUpdate, height: usize, old: &Frame, new: &Frame) -> bool {
+        let (before, after) = (&old.plan.stack[height], &new.plan.stack[height]);
+        let mut moved = before.layer;
+        (moved.activity, moved.opaque_part) = (after.layer.activity, after.layer.opaque_part);
+        if moved != after.layer {
+            return true;
+        }
+        let version = Some(old.images[height].1);
+        update.damage = match after.index {
+            Some(index) => new.items[index].damage.borrow().since(version, after.layer.extent.into()).rects().to_vec(),
+            None => {
+                let damage = self.composition.damage.since(version, after.layer.dst);
+                damage.rects().iter().map(|rect| Rect::new(rect.x, rect.y, rect.width, rect.height)).collect()
+            }
+        };
+        old.images[height] != new.images[height]
+    }
+}
+
+fn planes(frame: &Frame) -> impl Iterator<Item = u32> {
+    frame.plan.stack.iter().map(|slot| slot.plane)
+}

@@ -1,0 +1,58 @@
+//! Pictures of what is on screen.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use overplane::display::simulated::VirtualController;
+use overplane::display::{Buffer, Extent, Format, Rect};
+
+use super::Output;
+use crate::render::{DamageLog, Region, Renderer, Source, Step};
+
+const GPU_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Red, green and blue bytes, row by row.
+pub struct Screenshot {
+    pub extent: Extent,
+    pub rgb: Vec<u8>,
+}
+
+/// The slow part of taking a screenshot, for another thread to do.
+pub type Exposure = Box<dyn FnOnce() -> Result<Screenshot> + Send>;
+
+/// The virtual controller blends its own planes.
+pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Result<Exposure> {
+    let capture = controller.capture(output.mode.display())?;
+    Ok(Box::new(move || {
+        let picture = capture.blend();
+        Ok(Screenshot { extent: picture.extent(), rgb: picture.to_rgb8() })
+    }))
+}
+
+/// Few controllers can hand back their picture, so the GPU blends the very buffers that are on the planes.
+pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<Exposure> {
+    let (extent, frame) = (output.mode.extent(), &output.shown);
+    let planes = frame.plan.stack.iter().zip(&frame.images).zip(1..).map(|((slot, (image, _)), number)| {
+        let mut layer = slot.layer;
+        // An id of no real layer, so that no texture is taken for up to date.
+        layer.id = u64::MAX - number;
+        (layer, Source::new(image.buffer().clone()))
+    });
+    let (planes, damage): (Vec<_>, _) = (planes.collect(), DamageLog::default());
+    let steps: Vec<_> = planes.iter().map(|(layer, source)| Step::Draw { layer, source, damage: &damage }).collect();
+
+    let buffer = Buffer::in_shared_memory(extent, Format::XBGR8888)?;
+    let mut target = renderer.target(&buffer)?;
+    let drawn = renderer.render(&mut target, &steps, &Region::from_iter([Rect::from(extent)]), false);
+    renderer.tidy(|id| planes.iter().all(|(layer, _)| layer.id != id));
+    let fence = drawn?;
+    Ok(Box::new(move || {
+        ensure!(fence.wait(GPU_TIMEOUT), "the GPU did not finish the screenshot");
+        let rgb = buffer.read(0, |bytes, stride| {
+            let rows = bytes.chunks(stride).take(extent.height as usize);
+            let pixels = rows.flat_map(|row| &row.as_chunks::<4>().0[..extent.width as usize]);
+            pixels.flat_map(|&[red, green, blue, _]| [red, green, blue]).collect()
+        })?;
+        Ok(Screenshot { extent, rgb })
+    }))
+}

@@ -1,0 +1,20 @@
+//! Overplane: a small Wayland compositor that lets the display controller do the compositing.
+//!
+//! `docs/architecture.md` follows one frame through these modules. They reach the screen only through the
+//! library's public interface, as any other program would.
+
+mod cli;
+mod client;
+mod compositor;
+mod config;
+mod control;
+mod frame;
+mod render;
+mod seat;
+mod shell;
+mod text;
+mod wayland;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,252 @@
+//! The Vulkan instance and device.
+
+use std::ffi::{CStr, c_void};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::{Context as _, Result, anyhow};
+use ash::{ext, khr, vk};
+
+const NO_DRIVER: &str = "no usable Vulkan driver (1.1 or later). Install the one for your GPU; on Debian and Ubuntu, \
+    `apt install libvulkan1 mesa-vulkan-drivers` brings Mesa's, with one that runs on the CPU";
+const VALIDATION_LAYER: &CStr = c"VK_LAYER_KHRONOS_validation";
+
+struct Instance {
+    raw: ash::Instance,
+    messenger: Option<(ext::debug_utils::Instance, vk::DebugUtilsMessengerEXT)>,
+    complaints: Arc<AtomicU32>,
+    /// Unloads the library when dropped.
+    _entry: ash::Entry,
+}
+
+pub(super) struct Gpu {
+    pub device: ash::Device,
+    pub physical: vk::PhysicalDevice,
+    pub queue: vk::Queue,
+    pub queue_family: u32,
+    pub name: String,
+    pub is_cpu: bool,
+    pub max_image_side: u32,
+    /// The number of its DRM node, where clients should allocate.
+    pub node: Option<u64>,
+    pub memory_types: Vec<vk::MemoryPropertyFlags>,
+    /// Set if dma-bufs can be imported, with their modifiers.
+    pub dma_buf: Option<khr::external_memory_fd::Device>,
+    /// Set if host memory can be imported, with the alignment that it needs.
+    pub host_memory: Option<(ext::external_memory_host::Device, u64)>,
+    /// Set if a semaphore can be exported as a `sync_file`.
+    pub sync_file: Option<khr::external_semaphore_fd::Device>,
+    /// The queue family that stands for whoever else uses a shared buffer.
+    pub foreign_family: u32,
+    instance: Instance,
+}
+
+struct Adapter {
+    physical: vk::PhysicalDevice,
+    properties: vk::PhysicalDeviceProperties,
+    extensions: Vec<vk::ExtensionProperties>,
+    queue_family: u32,
+    /// Its render node and its primary node, as far as it has them.
+    nodes: Vec<u64>,
+    host_alignment: u64,
+}
+
+impl Gpu {
+    /// Opens the GPU of the display device `display_node` or, if that has none, the best there is.
+    pub fn open(display_node: Option<u64>, validate: bool) -> Result<Self> {
+        let instance = Instance::new(validate)?;
+        // SAFETY: The instance is live.
+        let physicals = unsafe { instance.raw.enumerate_physical_devices() }.context(NO_DRIVER)?;
+        let adapters = physicals.into_iter().filter_map(|physical| Adapter::query(&instance.raw, physical));
+        let rank =
+            |adapter: &Adapter| (!display_node.is_some_and(|node| adapter.nodes.contains(&node)), adapter.is_cpu());
+        let adapter = adapters.min_by_key(rank).context(NO_DRIVER)?;
+
+        let mut extensions = Vec::new();
+        let mut enable = |names: &[&'static CStr]| {
+            let has_all = names.iter().all(|name| adapter.has(name));
+            extensions.extend(names.iter().filter(|_| has_all).map(|name| name.as_ptr()));
+            has_all
+        };
+        let has_dma_buf = enable(&[
+            khr::external_memory_fd::NAME,
+            ext::external_memory_dma_buf::NAME,
+            ext::image_drm_format_modifier::NAME,
+            khr::image_format_list::NAME,
+        ]);
+        let has_host_memory = enable(&[ext::external_memory_host::NAME]);
+        let has_foreign = enable(&[ext::queue_family_foreign::NAME]);
+        // A CPU driver's export waits for the work to finish, which is what a fence is meant to spare us.
+        let has_sync_file = !adapter.is_cpu()
+            && adapter.exports_sync_files(&instance.raw)
+            && enable(&[khr::external_semaphore_fd::NAME]);
+
+        let queues =
+            [vk::DeviceQueueCreateInfo::default().queue_family_index(adapter.queue_family).queue_priorities(&[1.0])];
+        let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&extensions);
+        let name = adapter.properties.device_name_as_c_str().unwrap_or_default().to_string_lossy().into_owned();
+        // SAFETY: The adapter belongs to the instance, and has the queue family and the extensions.
+        let (device, queue, memory) = unsafe {
+            let device = instance
+                .raw
+                .create_device(adapter.physical, &info, None)
+                .with_context(|| format!("cannot open {name}"))?;
+            let queue = device.get_device_queue(adapter.queue_family, 0);
+            (device, queue, instance.raw.get_physical_device_memory_properties(adapter.physical))
+        };
+        Ok(Self {
+            physical: adapter.physical,
+            queue,
+            queue_family: adapter.queue_family,
+            name,
+            is_cpu: adapter.is_cpu(),
+            max_image_side: adapter.properties.limits.max_image_dimension2_d,
+            node: adapter.nodes.first().copied(),
+            memory_types: memory.memory_types_as_slice().iter().map(|each| each.property_flags).collect(),
+            dma_buf: has_dma_buf.then(|| khr::external_memory_fd::Device::new(&instance.raw, &device)),
+            host_memory: has_host_memory
+                .then(|| (ext::external_memory_host::Device::new(&instance.raw, &device), adapter.host_alignment)),
+            sync_file: has_sync_file.then(|| khr::external_semaphore_fd::Device::new(&instance.raw, &device)),
+            foreign_family: if has_foreign { vk::QUEUE_FAMILY_FOREIGN_EXT } else { vk::QUEUE_FAMILY_EXTERNAL },
+            device,
+            instance,
+        })
+    }
+
+    pub fn instance(&self) -> &ash::Instance {
+        &self.instance.raw
+    }
+
+    /// Counts the warnings and errors of the validation layer.
+    #[cfg(test)]
+    pub fn complaints(&self) -> Arc<AtomicU32> {
+        self.instance.complaints.clone()
+    }
+}
+
+impl Drop for Gpu {
+    fn drop(&mut self) {
+        // SAFETY: Every object of the device holds the `Gpu`, so none is left.
+        unsafe { self.device.destroy_device(None) };
+    }
+}
+
+impl Instance {
+    fn new(validate: bool) -> Result<Self> {
+        // SAFETY: This loads the system's Vulkan loader, which `_entry` keeps loaded.
+        let entry = unsafe { ash::Entry::load() }.context(NO_DRIVER)?;
+        let application =
+            vk::ApplicationInfo::default().application_name(c"overplane").api_version(vk::API_VERSION_1_1);
+        let (layers, extensions) =
+            ([VALIDATION_LAYER.as_ptr()], [ext::debug_utils::NAME.as_ptr(), ext::validation_features::NAME.as_ptr()]);
+        let checks = [vk::ValidationFeatureEnableEXT::SYNCHRONIZATION_VALIDATION];
+        let mut features = vk::ValidationFeaturesEXT::default().enabled_validation_features(&checks);
+        let mut info = vk::InstanceCreateInfo::default().application_info(&application);
+        if validate {
+            info = info.enabled_layer_names(&layers).enabled_extension_names(&extensions).push_next(&mut features);
+        }
+        // SAFETY: All that `info` points to outlives the call.
+        let raw = unsafe { entry.create_instance(&info, None) }.map_err(|error| match error {
+            vk::Result::ERROR_LAYER_NOT_PRESENT => anyhow!("validation needs `apt install vulkan-validationlayers`"),
+            _ => anyhow!(error).context(NO_DRIVER),
+        })?;
+
+        let utils = validate.then(|| ext::debug_utils::Instance::new(&entry, &raw));
+        let mut instance = Self { raw, messenger: None, complaints: Arc::default(), _entry: entry };
+        if let Some(utils) = utils {
+            let info = vk::DebugUtilsMessengerCreateInfoEXT::default()
+                .message_severity(
+                    vk::DebugUtilsMessageSeverityFlagsEXT::WARNING | vk::DebugUtilsMessageSeverityFlagsEXT::ERROR,
+                )
+                .message_type(vk::DebugUtilsMessageTypeFlagsEXT::VALIDATION)
+                .pfn_user_callback(Some(complain))
+                .user_data(Arc::as_ptr(&instance.complaints).cast_mut().cast());
+            // SAFETY: The counter outlives the messenger, which `drop` destroys first.
+            let messenger = unsafe { utils.create_debug_utils_messenger(&info, None) }?;
+            instance.messenger = Some((utils, messenger));
+        }
+        Ok(instance)
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        // SAFETY: The device, if there was one, is gone.
+        unsafe {
+            if let Some((utils, messenger)) = &self.messenger {
+                utils.destroy_debug_utils_messenger(*messenger, None);
+            }
+            self.raw.destroy_instance(None);
+        }
+    }
+}
+
+unsafe extern "system" fn complain(
+    _: vk::DebugUtilsMessageSeverityFlagsEXT,
+    _: vk::DebugUtilsMessageTypeFlagsEXT,
+    data: *const vk::DebugUtilsMessengerCallbackDataEXT<'_>,
+    counter: *mut c_void,
+) -> vk::Bool32 {
+    // SAFETY: The layer passes a valid message, and the pointer that the messenger was made with.
+    let (message, counter) = unsafe { ((*data).message_as_c_str(), &*counter.cast::<AtomicU32>()) };
+    counter.fetch_add(1, Ordering::Relaxed);
+    tracing::error!("Vulkan validation: {}", message.unwrap_or_default().to_string_lossy());
+    vk::FALSE
+}
+
+impl Adapter {
+    fn query(instance: &ash::Instance, physical: vk::PhysicalDevice) -> Option<Self> {
+        // SAFETY: The physical device came from this instance.
+        let (properties, extensions, families) = unsafe {
+            let extensions = instance.enumerate_device_extension_properties(physical).ok()?;
+            (
+                instance.get_physical_device_properties(physical),
+                extensions,
+                instance.get_physical_device_queue_family_properties(physical),
+            )
+        };
+        let queue_family =
+            families.iter().position(|family| family.queue_flags.contains(vk::QueueFlags::GRAPHICS))? as u32;
+        let mut adapter = Self { physical, properties, extensions, queue_family, nodes: Vec::new(), host_alignment: 0 };
+        if properties.api_version < vk::API_VERSION_1_1 {
+            return None;
+        }
+
+        let mut drm = vk::PhysicalDeviceDrmPropertiesEXT::default();
+        let mut host = vk::PhysicalDeviceExternalMemoryHostPropertiesEXT::default();
+        let mut more = vk::PhysicalDeviceProperties2::default();
+        if adapter.has(ext::physical_device_drm::NAME) {
+            more = more.push_next(&mut drm);
+        }
+        if adapter.has(ext::external_memory_host::NAME) {
+            more = more.push_next(&mut host);
+        }
+        // SAFETY: The device has Vulkan 1.1, and the extension of each structure in the chain.
+        unsafe { instance.get_physical_device_properties2(physical, &mut more) };
+        let nodes = [
+            (drm.has_render, drm.render_major, drm.render_minor),
+            (drm.has_primary, drm.primary_major, drm.primary_minor),
+        ];
+        let present = nodes.into_iter().filter(|&(has, ..)| has == vk::TRUE);
+        adapter.nodes = present.map(|(_, major, minor)| rustix::fs::makedev(major as u32, minor as u32)).collect();
+        adapter.host_alignment = host.min_imported_host_pointer_alignment.max(1);
+        Some(adapter)
+    }
+
+    fn has(&self, extension: &CStr) -> bool {
+        self.extensions.iter().any(|each| each.extension_name_as_c_str() == Ok(extension))
+    }
+
+    fn is_cpu(&self) -> bool {
+        self.properties.device_type == vk::PhysicalDeviceType::CPU
+    }
+
+    fn exports_sync_files(&self, instance: &ash::Instance) -> bool {
+        let info = vk::PhysicalDeviceExternalSemaphoreInfo::default()
+            .handle_type(vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD);
+        let mut properties = vk::ExternalSemaphoreProperties::default();
+        // SAFETY: The physical device came from this instance, and has Vulkan 1.1.
+        unsafe { instance.get_physical_device_external_semaphore_properties(self.physical, &info, &mut properties) };
+        properties.external_semaphore_features.contains(vk::ExternalSemaphoreFeatureFlags::EXPORTABLE)
+    }
+}

@@ -1,0 +1,390 @@
+//! One submission to the GPU: its commands, its scratch memory, and all that must outlive it.
+//!
+//! This is the only place that records commands. Each method takes hold of the objects that it uses.
+
+use std::any::Any;
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::sync::Arc;
+
+use anyhow::Result;
+use ash::vk;
+use overplane::display::{BufferSpace, Extent, Fence, OutputSpace, Rect};
+
+use super::gpu::Gpu;
+use super::memory::{COLOR, HostBuffer, Image};
+use super::owned::Owned;
+use super::pipeline::Pipelines;
+use super::placement::Constants;
+
+const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
+const SETS_PER_POOL: u32 = 64;
+const LEAST_SCRATCH: usize = 1 << 20;
+
+/// The memory planes of a picture on the GPU.
+pub(super) type Images = Arc<[Image]>;
+
+/// Rows of samples in a buffer.
+#[derive(Clone)]
+pub(super) struct Rows {
+    pub buffer: Arc<HostBuffer>,
+    pub offset: usize,
+    /// Samples from one row to the next.
+    pub length: u32,
+}
+
+pub(super) struct Job {
+    gpu: Arc<Gpu>,
+    commands: vk::CommandBuffer,
+    pool: Owned<vk::CommandPool>,
+    pub fence: Arc<Owned<vk::Fence>>,
+    semaphore: Option<Owned<vk::Semaphore>>,
+    descriptor_pools: Vec<Owned<vk::DescriptorPool>>,
+    sets_used: u32,
+    scratch: Option<Arc<HostBuffer>>,
+    scratch_used: usize,
+    /// Imported images, which go back to their owner at the end.
+    borrowed: Vec<vk::Image>,
+    held: Vec<Arc<dyn Any>>,
+    held_images: Vec<Images>,
+    /// Signals once the job and any work that follows it on the CPU are done.
+    pub done: Option<Fence>,
+}
+
+impl Job {
+    pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
+        let mut export =
+            vk::ExportSemaphoreCreateInfo::default().handle_types(vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD);
+        let exportable = vk::SemaphoreCreateInfo::default().push_next(&mut export);
+        // SAFETY: The queue family is the device's, and the semaphore is exportable only where that is supported.
+        unsafe {
+            let pool = Owned::new(gpu, &vk::CommandPoolCreateInfo::default().queue_family_index(gpu.queue_family))?;
+            let one = vk::CommandBufferAllocateInfo::default().command_pool(*pool).command_buffer_count(1);
+            Ok(Self {
+                gpu: gpu.clone(),
+                commands: gpu.device.allocate_command_buffers(&one)?[0],
+                pool,
+                fence: Arc::new(Owned::new(gpu, &vk::FenceCreateInfo::default())?),
+                semaphore: gpu.sync_file.as_ref().map(|_| Owned::new(gpu, &exportable)).transpose()?,
+                descriptor_pools: Vec::new(),
+                sets_used: 0,
+                scratch: None,
+                scratch_used: 0,
+                borrowed: Vec::new(),
+                held: Vec::new(),
+                held_images: Vec::new(),
+                done: None,
+            })
+        }
+    }
+
+    /// Lets go of what the job held if it has finished, and tells whether it can be used again.
+    pub fn reap(&mut self) -> bool {
+        // SAFETY: The fence belongs to the device.
+        let has_run = || unsafe { self.gpu.device.get_fence_status(**self.fence) } != Ok(false);
+        if self.done.take_if(|done| done.is_signalled() && has_run()).is_some() {
+            self.held.clear();
+            self.held_images.clear();
+        }
+        self.done.is_none()
+    }
+
+    /// Starts recording. The job must have been reaped.
+    pub fn begin(&mut self) -> Result<()> {
+        (self.sets_used, self.scratch_used) = (0, 0);
+        let (device, once) = (&self.gpu.device, vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
+        // SAFETY: The GPU has finished with all of these.
+        unsafe {
+            device.reset_fences(&[**self.fence])?;
+            device.reset_command_pool(*self.pool, vk::CommandPoolResetFlags::empty())?;
+            for pool in &self.descriptor_pools {
+                device.reset_descriptor_pool(**pool, vk::DescriptorPoolResetFlags::empty())?;
+            }
+            device.begin_command_buffer(self.commands, &vk::CommandBufferBeginInfo::default().flags(once))?;
+        }
+        self.barrier(&[]);
+        Ok(())
+    }
+
+    /// Makes images ready for use in this job. `is_new` ones have never been used, and hold nothing.
+    pub fn enlist(&mut self, images: &Images, is_new: bool) {
+        if self.held_images.iter().any(|held| Arc::ptr_eq(held, images)) {
+            return;
+        }
+        for image in images.iter() {
+            if image.origin.is_some() {
+                self.barrier(&[transfer(*image.raw, self.gpu.foreign_family, self.gpu.queue_family)]);
+                self.borrowed.push(*image.raw);
+            } else if is_new {
+                let same = vk::QUEUE_FAMILY_IGNORED;
+                self.barrier(&[transfer(*image.raw, same, same).old_layout(vk::ImageLayout::UNDEFINED)]);
+            }
+        }
+        self.held_images.push(images.clone());
+    }
+
+    /// Room for `extent` samples of `size` bytes, which `fill` writes row after row.
+    pub fn scratch(&mut self, extent: Extent, size: usize, fill: impl FnOnce(&mut [u8])) -> Result<Rows> {
+        let (len, mut offset) =
+            (extent.width as usize * extent.height as usize * size, self.scratch_used.next_multiple_of(16));
+        let buffer = match &self.scratch {
+            Some(buffer) if offset + len <= buffer.bytes.len() => buffer.clone(),
+            _ => {
+                let room = (std::mem::take(&mut offset) + len).max(LEAST_SCRATCH);
+                self.scratch.insert(Arc::new(HostBuffer::new(&self.gpu, room)?)).clone()
+            }
+        };
+        self.scratch_used = offset + len;
+        // SAFETY: The range lies in the mapping, and is given out once until the GPU has finished with it.
+        fill(unsafe { std::slice::from_raw_parts_mut(buffer.bytes.cast::<u8>().as_ptr().add(offset), len) });
+        Ok(Rows { buffer, offset, length: extent.width })
+    }
+
+    /// Copies `rows` to an area of an enlisted image. They must hold that much.
+    pub fn upload<S: Copy>(&mut self, rows: Rows, image: &Image, area: Rect<S>) {
+        // SAFETY: The area lies in the image and the rows in their buffer, and the job holds both.
+        unsafe {
+            self.gpu.device.cmd_copy_buffer_to_image(
+                self.commands,
+                *rows.buffer.raw,
+                *image.raw,
+                LAYOUT,
+                &[rows.copy(area)],
+            )
+        };
+        self.held.push(rows.buffer);
+    }
+
+    /// Copies an area of an enlisted image to `rows`. They must have room for it.
+    pub fn download(&mut self, image: &Image, area: Rect<OutputSpace>, rows: Rows) {
+        // SAFETY: As in `upload`.
+        unsafe {
+            self.gpu.device.cmd_copy_image_to_buffer(
+                self.commands,
+                *image.raw,
+                LAYOUT,
+                *rows.buffer.raw,
+                &[rows.copy(area)],
+            )
+        };
+        self.held.push(rows.buffer);
+    }
+
+    /// Copies between enlisted images of one format.
+    pub fn copy(&mut self, source: &Image, from: Rect<BufferSpace>, target: &Image, to: Rect<OutputSpace>) {
+        let region = vk::ImageCopy {
+            src_subresource: LAYERS,
+            src_offset: corner(from),
+            dst_subresource: LAYERS,
+            dst_offset: corner(to),
+            extent: size(to),
+        };
+        // SAFETY: Each area lies in its image, and the job holds both.
+        unsafe { self.gpu.device.cmd_copy_image(self.commands, *source.raw, LAYOUT, *target.raw, LAYOUT, &[region]) };
+    }
+
+    /// Starts drawing into the part `bounds` of a target of size `extent`, after all copies so far.
+    pub fn begin_pass(
+        &mut self,
+        pass: vk::RenderPass,
+        framebuffer: &Arc<Owned<vk::Framebuffer>>,
+        extent: Extent,
+        bounds: Rect<OutputSpace>,
+    ) {
+        self.barrier(&[]);
+        let info = vk::RenderPassBeginInfo::default()
+            .render_pass(pass)
+            .framebuffer(***framebuffer)
+            .render_area(scissor(bounds));
+        let viewport = vk::Viewport::default().width(extent.width as f32).height(extent.height as f32).max_depth(1.0);
+        // SAFETY: The framebuffer was made for this pass, the bounds lie in it, and the job holds it.
+        unsafe {
+            self.gpu.device.cmd_begin_render_pass(self.commands, &info, vk::SubpassContents::INLINE);
+            self.gpu.device.cmd_set_viewport(self.commands, 0, &[viewport]);
+        }
+        self.held.push(framebuffer.clone());
+    }
+
+    /// Sets areas within the pass's bounds to transparent black.
+    pub fn clear(&mut self, areas: &[Rect<OutputSpace>]) {
+        let color = vk::ClearAttachment::default().aspect_mask(vk::ImageAspectFlags::COLOR);
+        for &area in areas {
+            // SAFETY: A pass is under way, and the area lies in its bounds.
+            unsafe {
+                self.gpu.device.cmd_clear_attachments(
+                    self.commands,
+                    &[color],
+                    &[vk::ClearRect::default().rect(scissor(area)).layer_count(1)],
+                )
+            };
+        }
+    }
+
+    /// Makes the draws that follow read enlisted `images` through `sampler`.
+    pub fn bind(&mut self, pipelines: &Pipelines, images: &[Image], sampler: vk::Sampler) -> Result<()> {
+        let (device, pool) = (&self.gpu.device, (self.sets_used / SETS_PER_POOL) as usize);
+        if pool == self.descriptor_pools.len() {
+            let sizes = [(vk::DescriptorType::SAMPLER, 1), (vk::DescriptorType::SAMPLED_IMAGE, 2)];
+            let sizes = sizes.map(|(ty, count)| vk::DescriptorPoolSize { ty, descriptor_count: count * SETS_PER_POOL });
+            let info = vk::DescriptorPoolCreateInfo::default().max_sets(SETS_PER_POOL).pool_sizes(&sizes);
+            // SAFETY: The sizes are above zero.
+            self.descriptor_pools.push(unsafe { Owned::new(&self.gpu, &info) }?);
+        }
+        self.sets_used += 1;
+        let layouts = [*pipelines.set_layout];
+        let info = vk::DescriptorSetAllocateInfo::default()
+            .descriptor_pool(*self.descriptor_pools[pool])
+            .set_layouts(&layouts);
+        let views = [0, 0, images.len() - 1]
+            .map(|plane| [vk::DescriptorImageInfo { sampler, image_view: *images[plane].view, image_layout: LAYOUT }]);
+        // SAFETY: The pool has room, the writes match the set's layout, and the job holds the images.
+        unsafe {
+            let sets = device.allocate_descriptor_sets(&info)?;
+            let write = |binding: usize| {
+                let kind = if binding == 0 { vk::DescriptorType::SAMPLER } else { vk::DescriptorType::SAMPLED_IMAGE };
+                vk::WriteDescriptorSet::default()
+                    .dst_set(sets[0])
+                    .dst_binding(binding as u32)
+                    .descriptor_type(kind)
+                    .image_info(&views[binding])
+            };
+            device.update_descriptor_sets(&[0, 1, 2].map(write), &[]);
+            device.cmd_bind_descriptor_sets(
+                self.commands,
+                vk::PipelineBindPoint::GRAPHICS,
+                *pipelines.layout,
+                0,
+                &sets,
+                &[],
+            );
+        }
+        Ok(())
+    }
+
+    /// Draws the bound images in areas within the pass's bounds.
+    pub fn draw(
+        &mut self,
+        pipelines: &Pipelines,
+        pipeline: vk::Pipeline,
+        constants: &Constants,
+        areas: &[Rect<OutputSpace>],
+    ) {
+        let device = &self.gpu.device;
+        // SAFETY: A pass is under way that the pipeline was made for, and its images are bound.
+        unsafe {
+            device.cmd_bind_pipeline(self.commands, vk::PipelineBindPoint::GRAPHICS, pipeline);
+            device.cmd_push_constants(
+                self.commands,
+                *pipelines.layout,
+                vk::ShaderStageFlags::FRAGMENT,
+                0,
+                bytemuck::bytes_of(constants),
+            );
+            for &area in areas {
+                device.cmd_set_scissor(self.commands, 0, &[scissor(area)]);
+                device.cmd_draw(self.commands, 3, 1, 0, 0);
+            }
+        }
+    }
+
+    pub fn end_pass(&mut self) {
+        // SAFETY: A pass is under way.
+        unsafe { self.gpu.device.cmd_end_render_pass(self.commands) };
+    }
+
+    /// Hands the imported images back and starts the work. Returns a `sync_file` if one is wanted and to be had.
+    pub fn submit(&mut self, wants_sync_file: bool) -> Result<Option<Fence>> {
+        let releases: Vec<_> = self
+            .borrowed
+            .drain(..)
+            .map(|image| transfer(image, self.gpu.queue_family, self.gpu.foreign_family))
+            .collect();
+        self.barrier(&releases);
+        let export = self.gpu.sync_file.as_ref().zip(self.semaphore.as_deref()).filter(|_| wants_sync_file);
+        let (commands, semaphores) = ([self.commands], export.map(|(_, &semaphore)| semaphore));
+        let submission = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(semaphores.as_slice());
+        // SAFETY: Recording is complete, only this thread uses the queue, and the last export reset the semaphore.
+        unsafe {
+            self.gpu.device.end_command_buffer(self.commands)?;
+            self.gpu.device.queue_submit(self.gpu.queue, &[submission], **self.fence)?;
+        }
+        let Some((functions, &semaphore)) = export else { return Ok(None) };
+        let info = vk::SemaphoreGetFdInfoKHR::default()
+            .semaphore(semaphore)
+            .handle_type(vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD);
+        // SAFETY: The semaphore has a signal pending. The result is a new descriptor, or -1 if the work is done.
+        match unsafe { functions.get_semaphore_fd(&info).map(|fd| (fd >= 0).then(|| OwnedFd::from_raw_fd(fd))) } {
+            Ok(fd) => Ok(fd.map(Fence::from_sync_file)),
+            Err(error) => {
+                tracing::warn!("cannot export a fence, and will wait for the GPU on a thread: {error}");
+                // It stays signalled, so it cannot be used again.
+                self.held.extend(self.semaphore.take().map(|semaphore| Arc::new(semaphore) as Arc<dyn Any>));
+                Ok(None)
+            }
+        }
+    }
+
+    /// Finishes all earlier work before any later work or read by the CPU. Jobs are too small to need less.
+    pub fn barrier(&self, images: &[vk::ImageMemoryBarrier<'_>]) {
+        let memory = vk::MemoryBarrier::default()
+            .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+            .dst_access_mask(ANY_ACCESS | vk::AccessFlags::HOST_READ);
+        let (all, none) = (vk::PipelineStageFlags::ALL_COMMANDS, vk::DependencyFlags::empty());
+        // SAFETY: Recording is under way outside a pass, and the job holds the images.
+        unsafe {
+            self.gpu.device.cmd_pipeline_barrier(
+                self.commands,
+                all,
+                all | vk::PipelineStageFlags::HOST,
+                none,
+                &[memory],
+                &[],
+                images,
+            )
+        };
+    }
+}
+
+impl Rows {
+    fn copy<S: Copy>(&self, area: Rect<S>) -> vk::BufferImageCopy {
+        let rows = vk::BufferImageCopy::default().buffer_offset(self.offset as u64).buffer_row_length(self.length);
+        rows.image_subresource(LAYERS).image_offset(corner(area)).image_extent(size(area))
+    }
+}
+
+const ANY_ACCESS: vk::AccessFlags =
+    vk::AccessFlags::from_raw(vk::AccessFlags::MEMORY_READ.as_raw() | vk::AccessFlags::MEMORY_WRITE.as_raw());
+const LAYERS: vk::ImageSubresourceLayers = vk::ImageSubresourceLayers {
+    aspect_mask: vk::ImageAspectFlags::COLOR,
+    mip_level: 0,
+    base_array_layer: 0,
+    layer_count: 1,
+};
+
+/// Passes an image between queue families. The layout stays general: coming from undefined would let the driver
+/// throw away the picture, or reset its compression.
+fn transfer(image: vk::Image, from: u32, to: u32) -> vk::ImageMemoryBarrier<'static> {
+    vk::ImageMemoryBarrier::default()
+        .image(image)
+        .subresource_range(COLOR)
+        .src_queue_family_index(from)
+        .dst_queue_family_index(to)
+        .old_layout(LAYOUT)
+        .new_layout(LAYOUT)
+        .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+        .dst_access_mask(ANY_ACCESS)
+}
+
+fn corner<S>(rect: Rect<S>) -> vk::Offset3D {
+    vk::Offset3D { x: rect.x, y: rect.y, z: 0 }
+}
+
+fn size<S>(rect: Rect<S>) -> vk::Extent3D {
+    vk::Extent3D { width: rect.width, height: rect.height, depth: 1 }
+}
+
+fn scissor(rect: Rect<OutputSpace>) -> vk::Rect2D {
+    vk::Rect2D {
+        offset: vk::Offset2D { x: rect.x, y: rect.y },
+        extent: vk::Extent2D { width: rect.width, height: rect.height },
+    }
+}

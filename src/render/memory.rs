@@ -1,0 +1,285 @@
+//! Vulkan images and buffers: our own, and those made of other people's memory.
+
+use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result, ensure};
+use ash::vk;
+use overplane::display::{Buffer, Extent, PlaneLayout};
+
+use super::formats::{Role, plane_formats};
+use super::gpu::Gpu;
+use super::owned::Owned;
+
+const DMA_BUF: vk::ExternalMemoryHandleTypeFlags = vk::ExternalMemoryHandleTypeFlags::DMA_BUF_EXT;
+const HOST: vk::ExternalMemoryHandleTypeFlags = vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT;
+
+pub(super) const COLOR: vk::ImageSubresourceRange = vk::ImageSubresourceRange {
+    aspect_mask: vk::ImageAspectFlags::COLOR,
+    base_mip_level: 0,
+    level_count: 1,
+    base_array_layer: 0,
+    layer_count: 1,
+};
+
+/// An image with its memory. Between uses it is always in the general layout.
+pub(super) struct Image {
+    pub view: Owned<vk::ImageView>,
+    pub raw: Owned<vk::Image>,
+    _memory: Owned<vk::DeviceMemory>,
+    /// The buffer that it was imported from. Such an image changes queue family around each use.
+    pub origin: Option<Buffer>,
+}
+
+/// Bytes that the CPU and the GPU can both reach.
+pub(super) struct HostBuffer {
+    pub raw: Owned<vk::Buffer>,
+    _memory: Owned<vk::DeviceMemory>,
+    pub bytes: NonNull<[u8]>,
+    _origin: Option<Buffer>,
+}
+
+// SAFETY: The mapping lives as long as the value, and belongs to no thread.
+unsafe impl Send for HostBuffer {}
+// SAFETY: A shared reference gives out only the address.
+unsafe impl Sync for HostBuffer {}
+
+fn image_info(format: vk::Format, extent: Extent, usage: vk::ImageUsageFlags) -> vk::ImageCreateInfo<'static> {
+    vk::ImageCreateInfo::default()
+        .image_type(vk::ImageType::TYPE_2D)
+        .format(format)
+        .extent(vk::Extent3D { width: extent.width, height: extent.height, depth: 1 })
+        .mip_levels(1)
+        .array_layers(1)
+        .samples(vk::SampleCountFlags::TYPE_1)
+        .usage(usage)
+}
+
+impl Image {
+    /// One image of our own for each memory plane of a buffer like `like`. They start in the undefined layout.
+    pub fn new(gpu: &Arc<Gpu>, like: &Buffer, role: Role) -> Result<Vec<Self>> {
+        let (format, extent) = (like.format(), like.extent());
+        ensure!(extent.width.max(extent.height) <= gpu.max_image_side, "{extent} is too large for {}", gpu.name);
+        let usage = role.usage() | vk::ImageUsageFlags::TRANSFER_SRC | vk::ImageUsageFlags::TRANSFER_DST;
+        let planes = plane_formats(format).iter().enumerate().map(|(plane, &plane_format)| {
+            // SAFETY: Only formats with the role's features get here, and the size is within the device's limit.
+            let raw = unsafe {
+                Owned::<vk::Image>::new(gpu, &image_info(plane_format, format.plane_extent(plane, extent), usage))
+            }?;
+            // SAFETY: The image belongs to the device.
+            let needs = unsafe { gpu.device.get_image_memory_requirements(*raw) };
+            let memory =
+                allocate(gpu, needs, &[vk::MemoryPropertyFlags::DEVICE_LOCAL, vk::MemoryPropertyFlags::empty()])?;
+            Self::bind(gpu, raw, memory, plane_format, None)
+        });
+        planes.collect()
+    }
+
+    /// Images that use the buffer's own memory: one for RGB, and one for each memory plane of YUV.
+    pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, role: Role) -> Result<Vec<Self>> {
+        let (format, modifier, formats) = (buffer.format(), buffer.modifier(), plane_formats(buffer.format()));
+        if !(buffer.is_dma_buf() && gpu.dma_buf.is_some()) {
+            return (0..formats.len()).map(|plane| Self::import_host(gpu, buffer, plane, role)).collect();
+        }
+        let planes: Vec<_> = buffer.planes().collect();
+        ensure!(
+            gpu.modifiers(format, role).contains(&(modifier, planes.len())),
+            "{} cannot import {modifier} {format}",
+            gpu.name
+        );
+        let groups = planes.chunks(planes.len() / formats.len());
+        groups.enumerate().map(|(index, planes)| Self::import_dma_buf(gpu, buffer, index, planes, role)).collect()
+    }
+
+    fn import_dma_buf(
+        gpu: &Arc<Gpu>,
+        buffer: &Buffer,
+        index: usize,
+        planes: &[(BorrowedFd<'_>, PlaneLayout)],
+        role: Role,
+    ) -> Result<Self> {
+        let (format, extent) =
+            (plane_formats(buffer.format())[index], buffer.format().plane_extent(index, buffer.extent()));
+        let limit = gpu.import_limit(format, Some(buffer.modifier()), role).unwrap_or_default();
+        ensure!(extent.fits_in(Extent::new(limit.width, limit.height)), "{extent} is too large for {}", gpu.name);
+        let stat = rustix::fs::fstat(planes[0].0)?;
+        let is_same =
+            |(fd, _): &(BorrowedFd<'_>, _)| rustix::fs::fstat(fd).is_ok_and(|other| other.st_ino == stat.st_ino);
+        ensure!(planes.iter().all(is_same), "the memory planes of one image are in several dma-bufs");
+
+        let layout = |&(_, PlaneLayout { offset, stride }): &(_, PlaneLayout)| {
+            vk::SubresourceLayout::default().offset(offset.into()).row_pitch(stride.into())
+        };
+        let layouts: Vec<_> = planes.iter().map(layout).collect();
+        let mut explicit = vk::ImageDrmFormatModifierExplicitCreateInfoEXT::default()
+            .drm_format_modifier(buffer.modifier().0)
+            .plane_layouts(&layouts);
+        let mut external = vk::ExternalMemoryImageCreateInfo::default().handle_types(DMA_BUF);
+        let info = image_info(format, extent, role.usage()).tiling(vk::ImageTiling::DRM_FORMAT_MODIFIER_EXT);
+        // SAFETY: The driver listed this format, modifier, plane count and size, and checks the layouts itself.
+        let raw = unsafe { Owned::<vk::Image>::new(gpu, &info.push_next(&mut explicit).push_next(&mut external)) }?;
+
+        let (fd, mut properties) = (planes[0].0.try_clone_to_owned()?, vk::MemoryFdPropertiesKHR::default());
+        let functions = gpu.dma_buf.as_ref().context("no dma-buf import")?;
+        // SAFETY: The image belongs to the device, and the descriptor is a dma-buf.
+        let mut needs = unsafe {
+            functions.get_memory_fd_properties(DMA_BUF, fd.as_raw_fd(), &mut properties)?;
+            gpu.device.get_image_memory_requirements(*raw)
+        };
+        ensure!(
+            needs.size <= stat.st_size as u64,
+            "the image needs {} bytes, but the dma-buf has {}",
+            needs.size,
+            stat.st_size
+        );
+        needs.memory_type_bits &= properties.memory_type_bits;
+        if gpu.is_cpu {
+            // A CPU driver takes the layout on trust and works in blocks of 4x4 pixels, so it gets only what is
+            // aligned to them. The rest is uploaded.
+            let rows = u64::from(extent.height.next_multiple_of(4));
+            let is_safe = |layout: &vk::SubresourceLayout| {
+                layout.offset == 0 && layout.row_pitch % 64 == 0 && layout.row_pitch * rows <= stat.st_size as u64
+            };
+            ensure!(layouts.iter().all(is_safe), "the dma-buf is not aligned for a CPU driver");
+        }
+        let mut import = vk::ImportMemoryFdInfoKHR::default().handle_type(DMA_BUF).fd(fd.as_raw_fd());
+        let mut dedicated = vk::MemoryDedicatedAllocateInfo::default().image(*raw);
+        let info = memory_info(gpu, needs, &[vk::MemoryPropertyFlags::empty()])?
+            .push_next(&mut import)
+            .push_next(&mut dedicated);
+        // SAFETY: The memory type suits both the image and the dma-buf.
+        let memory = unsafe { Owned::new(gpu, &info) }?;
+        // A successful import takes the descriptor.
+        let _ = fd.into_raw_fd();
+        Self::bind(gpu, raw, memory, format, Some(buffer.clone()))
+    }
+
+    /// Only for drivers that run on the CPU. A GPU would cross its bus for every pixel.
+    fn import_host(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize, role: Role) -> Result<Self> {
+        let (format, extent) =
+            (plane_formats(buffer.format())[plane], buffer.format().plane_extent(plane, buffer.extent()));
+        ensure!(gpu.is_cpu && gpu.host_memory.is_some(), "{} draws only in its own memory", gpu.name);
+        let limit = gpu.import_limit(format, None, role).unwrap_or_default();
+        let is_capable = gpu.properties(format).linear_tiling_features.contains(role.features());
+        ensure!(is_capable && extent.fits_in(Extent::new(limit.width, limit.height)), "no such linear image");
+        let (pages, offset) = buffer.host_pages(plane).context("the memory could be truncated")?;
+
+        let mut external = vk::ExternalMemoryImageCreateInfo::default().handle_types(HOST);
+        let info = image_info(format, extent, role.usage()).tiling(vk::ImageTiling::LINEAR).push_next(&mut external);
+        // SAFETY: The driver listed this format and size for linear images in host memory.
+        let (layout, needs, raw) = unsafe {
+            let raw = Owned::<vk::Image>::new(gpu, &info)?;
+            let color = vk::ImageSubresource::default().aspect_mask(vk::ImageAspectFlags::COLOR);
+            (gpu.device.get_image_subresource_layout(*raw, color), gpu.device.get_image_memory_requirements(*raw), raw)
+        };
+        let stride = buffer.planes().nth(plane).map(|(_, layout)| u64::from(layout.stride));
+        let fits =
+            offset == 0 && layout.offset == 0 && Some(layout.row_pitch) == stride && needs.size <= pages.len() as u64;
+        ensure!(fits, "the driver lays the image out differently");
+        Self::bind(gpu, raw, import_pages(gpu, pages, needs)?, format, Some(buffer.clone()))
+    }
+
+    fn bind(
+        gpu: &Arc<Gpu>,
+        raw: Owned<vk::Image>,
+        memory: Owned<vk::DeviceMemory>,
+        format: vk::Format,
+        origin: Option<Buffer>,
+    ) -> Result<Self> {
+        let info = vk::ImageViewCreateInfo::default()
+            .image(*raw)
+            .view_type(vk::ImageViewType::TYPE_2D)
+            .format(format)
+            .subresource_range(COLOR);
+        // SAFETY: The memory was made for this image, and the view has the image's format.
+        let view = unsafe {
+            gpu.device.bind_image_memory(*raw, *memory, 0)?;
+            Owned::new(gpu, &info)?
+        };
+        Ok(Self { view, raw, _memory: memory, origin })
+    }
+}
+
+impl HostBuffer {
+    pub fn new(gpu: &Arc<Gpu>, len: usize) -> Result<Self> {
+        let usage = vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST;
+        let mappable = vk::MemoryPropertyFlags::HOST_VISIBLE | vk::MemoryPropertyFlags::HOST_COHERENT;
+        // SAFETY: The size is above zero, and the memory is made for the buffer and can be mapped.
+        unsafe {
+            let raw =
+                Owned::<vk::Buffer>::new(gpu, &vk::BufferCreateInfo::default().size(len.max(1) as u64).usage(usage))?;
+            let needs = gpu.device.get_buffer_memory_requirements(*raw);
+            let memory = allocate(gpu, needs, &[mappable | vk::MemoryPropertyFlags::HOST_CACHED, mappable])?;
+            gpu.device.bind_buffer_memory(*raw, *memory, 0)?;
+            let start = gpu.device.map_memory(*memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty())?;
+            let start = NonNull::new(start.cast::<u8>()).context("the driver mapped memory at zero")?;
+            Ok(Self { raw, _memory: memory, bytes: NonNull::slice_from_raw_parts(start, len), _origin: None })
+        }
+    }
+
+    /// Lets the GPU read a memory plane where it is. Also returns the plane's offset in the result.
+    pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
+        // A dma-buf's pages may be device memory, and want their caches synced around each read.
+        ensure!(gpu.host_memory.is_some() && !buffer.is_dma_buf(), "no import of host memory");
+        let (pages, offset) = buffer.host_pages(plane).context("the memory could be truncated")?;
+        let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST);
+        let info = vk::BufferCreateInfo::default()
+            .size(pages.len() as u64)
+            .usage(vk::BufferUsageFlags::TRANSFER_SRC)
+            .push_next(&mut external);
+        // SAFETY: The device has the extension, and the memory is checked against the buffer's needs.
+        unsafe {
+            let raw = Owned::<vk::Buffer>::new(gpu, &info)?;
+            let needs = gpu.device.get_buffer_memory_requirements(*raw);
+            ensure!(needs.size <= pages.len() as u64, "the driver wants more memory behind the buffer");
+            let memory = import_pages(gpu, pages, needs)?;
+            gpu.device.bind_buffer_memory(*raw, *memory, 0)?;
+            Ok((Self { raw, _memory: memory, bytes: pages, _origin: Some(buffer.clone()) }, offset))
+        }
+    }
+}
+
+/// The caller keeps `pages` mapped for as long as the result.
+fn import_pages(
+    gpu: &Arc<Gpu>,
+    pages: NonNull<[u8]>,
+    mut needs: vk::MemoryRequirements,
+) -> Result<Owned<vk::DeviceMemory>> {
+    let (functions, alignment) = gpu.host_memory.as_ref().context("no import of host memory")?;
+    let (start, len) = (pages.as_ptr().cast::<std::ffi::c_void>(), pages.len() as u64);
+    ensure!((start.addr() as u64 | len) % alignment == 0, "the memory is not aligned for the driver");
+    let mut properties = vk::MemoryHostPointerPropertiesEXT::default();
+    // SAFETY: The pointer is aligned and mapped.
+    unsafe {
+        (functions.fp().get_memory_host_pointer_properties_ext)(functions.device(), HOST, start, &mut properties)
+    }
+    .result()?;
+    (needs.size, needs.memory_type_bits) = (len, needs.memory_type_bits & properties.memory_type_bits);
+    let mut import = vk::ImportMemoryHostPointerInfoEXT::default().handle_type(HOST).host_pointer(start);
+    let info = memory_info(gpu, needs, &[vk::MemoryPropertyFlags::HOST_COHERENT])?.push_next(&mut import);
+    // SAFETY: The range is aligned, stays mapped, and suits the memory type.
+    Ok(unsafe { Owned::new(gpu, &info) }?)
+}
+
+fn allocate(
+    gpu: &Arc<Gpu>,
+    needs: vk::MemoryRequirements,
+    wishes: &[vk::MemoryPropertyFlags],
+) -> Result<Owned<vk::DeviceMemory>> {
+    // SAFETY: The size and the memory type come from the driver's own requirements.
+    Ok(unsafe { Owned::new(gpu, &memory_info(gpu, needs, wishes)?) }?)
+}
+
+/// Picks a memory type with the first of `wishes` that can be met.
+fn memory_info<'a>(
+    gpu: &Gpu,
+    needs: vk::MemoryRequirements,
+    wishes: &[vk::MemoryPropertyFlags],
+) -> Result<vk::MemoryAllocateInfo<'a>> {
+    let allowed = (0..).zip(&gpu.memory_types).filter(|(index, _)| needs.memory_type_bits >> index & 1 == 1);
+    let found = wishes.iter().find_map(|&wish| allowed.clone().find(|(_, flags)| flags.contains(wish)));
+    Ok(vk::MemoryAllocateInfo::default()
+        .allocation_size(needs.size)
+        .memory_type_index(found.context("no suitable memory type")?.0))
+}

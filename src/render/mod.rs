@@ -1,0 +1,258 @@
+//! Composition with Vulkan, straight into scanout buffers.
+//!
+//! - Only pixels that are damaged and visible are drawn, and an opaque, unscaled layer is copied, not shaded.
+//! - Nothing waits for the GPU: [`Renderer::render`] returns a fence.
+//! - It needs only Vulkan 1.1. Whatever memory the driver cannot import is copied instead.
+//! - Blending is done on the encoded values, as display controllers do it, so that a layer looks the same on a plane.
+
+mod damage;
+mod formats;
+mod gpu;
+mod job;
+mod memory;
+mod owned;
+mod pipeline;
+mod placement;
+mod source;
+mod target;
+mod visible;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use overplane::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
+use overplane::plan::Layer;
+
+pub use self::damage::{DamageLog, Region};
+use self::formats::Role;
+use self::gpu::Gpu;
+use self::job::Job;
+use self::pipeline::{Pipelines, Variant};
+use self::placement::Constants;
+pub use self::placement::{damage_on_screen, map_outward, spanning, unit_transform};
+pub use self::source::Source;
+use self::source::{Import, Textures};
+pub use self::target::Target;
+use self::target::Waiter;
+use self::visible::Areas;
+
+/// One thing to do to a target. Steps go from the bottom up.
+pub enum Step<'a> {
+    Draw {
+        layer: &'a Layer,
+        source: &'a Source,
+        damage: &'a DamageLog<BufferSpace>,
+    },
+    /// Makes the target transparent, for a plane beneath it to show through.
+    Hole(Rect<OutputSpace>),
+}
+
+pub struct Renderer {
+    gpu: Arc<Gpu>,
+    waiter: Waiter,
+    jobs: Vec<Job>,
+    textures: Textures,
+    pipelines: Pipelines,
+}
+
+impl Renderer {
+    /// Prefers the GPU of the DRM device with the number `display_node`. `validate` loads the validation layer.
+    pub fn new(display_node: Option<u64>, validate: bool) -> Result<Self> {
+        let gpu = Arc::new(Gpu::open(display_node, validate)?);
+        tracing::info!("compositing on {}", gpu.name);
+        let (waiter, pipelines) = (Waiter::new(gpu.clone())?, Pipelines::new(&gpu)?);
+        Ok(Self { gpu, waiter, jobs: Vec::new(), textures: Textures::default(), pipelines })
+    }
+
+    /// The number of the GPU's DRM node, if it has one.
+    pub fn node(&self) -> Option<u64> {
+        self.gpu.node
+    }
+
+    /// The longest side of a buffer that it can read.
+    pub fn max_side(&self) -> u32 {
+        self.gpu.max_image_side
+    }
+
+    /// The formats that it can read, each with every modifier that it can read it in. Linear always works.
+    pub fn source_formats(&self) -> Vec<(Format, Modifier)> {
+        let each =
+            |format: Format| self.modifiers(format, Role::Source).into_iter().map(move |modifier| (format, modifier));
+        self.gpu.formats(Role::Source).into_iter().flat_map(each).collect()
+    }
+
+    /// The modifiers with which it can draw in `format`; none if it cannot.
+    pub fn target_modifiers(&self, format: Format) -> Vec<Modifier> {
+        if self.gpu.formats(Role::Target).contains(&format) { self.modifiers(format, Role::Target) } else { Vec::new() }
+    }
+
+    /// Whether it draws into dma-bufs itself. If not, the CPU copies its results there.
+    pub fn imports_dma_bufs(&self) -> bool {
+        self.gpu.dma_buf.is_some()
+    }
+
+    /// Whether it can draw from `source`, which must be in one of its formats.
+    pub fn can_read(&self, source: &Source) -> bool {
+        source.buffer.read(0, |_, _| ()).is_ok() || matches!(source.import(&self.gpu), Import::Images(_))
+    }
+
+    pub fn target(&mut self, buffer: &Buffer) -> Result<Target> {
+        Target::new(&self.gpu, &mut self.pipelines, buffer)
+    }
+
+    /// Frees what is kept for layers that `keep` rejects, and for work that has finished.
+    pub fn tidy(&mut self, keep: impl Fn(u64) -> bool) {
+        self.textures.0.retain(|&layer, _| keep(layer));
+        self.jobs.iter_mut().for_each(|job| _ = job.reap());
+    }
+
+    /// Redraws `damage`, which must lie in the target. The sources must stay unchanged until the fence signals.
+    ///
+    /// `needs_alpha` is set if the target's own alpha will be looked at.
+    pub fn render(
+        &mut self,
+        target: &mut Target,
+        steps: &[Step<'_>],
+        damage: &Region<OutputSpace>,
+        needs_alpha: bool,
+    ) -> Result<Fence> {
+        let mut job = match self.jobs.iter_mut().position(Job::reap) {
+            Some(idle) => self.jobs.swap_remove(idle),
+            None => Job::new(&self.gpu)?,
+        };
+        // A job that fails is dropped unsubmitted, and takes its uploads with it.
+        let readback =
+            self.record(&mut job, target, steps, damage, needs_alpha).inspect_err(|_| self.textures.0.clear())?;
+        let sync_file = job.submit(!target.needs_readback()).inspect_err(|_| self.textures.0.clear())?;
+        target.is_new = false;
+        let done =
+            sync_file.map_or_else(|| self.waiter.after(job.fence.clone(), (target.buffer.clone(), readback)), Ok);
+        let done = done.inspect_err(|_| self.finish())?;
+        job.done = Some(done.clone());
+        self.jobs.push(job);
+        Ok(done)
+    }
+
+    /// Blocks until all work is done.
+    pub fn finish(&self) {
+        // SAFETY: Only this thread submits work.
+        let _ = unsafe { self.gpu.device.device_wait_idle() };
+        self.jobs.iter().flat_map(|job| &job.done).for_each(|done| _ = done.wait(std::time::Duration::from_secs(60)));
+    }
+
+    /// Counts what the validation layer has had to say, also after the renderer is gone.
+    #[cfg(test)]
+    pub fn complaints(&self) -> Arc<std::sync::atomic::AtomicU32> {
+        self.gpu.complaints()
+    }
+
+    fn modifiers(&self, format: Format, role: Role) -> Vec<Modifier> {
+        let tiled = self
+            .gpu
+            .modifiers(format, role)
+            .into_iter()
+            .map(|(modifier, _)| modifier)
+            .filter(|&each| each != Modifier::LINEAR);
+        tiled.chain([Modifier::LINEAR]).collect()
+    }
+
+    /// Records a frame: copies, then draws, then the download of a target that is not the buffer's own memory.
+    fn record(
+        &mut self,
+        job: &mut Job,
+        target: &Target,
+        steps: &[Step<'_>],
+        damage: &Region<OutputSpace>,
+        needs_alpha: bool,
+    ) -> Result<Vec<(Rect<OutputSpace>, job::Rows)>> {
+        job.begin()?;
+        job.enlist(&target.images, target.is_new);
+        let (mut areas, bare) = visible::areas(steps, damage);
+
+        let mut textures = Vec::new();
+        for (step, areas) in steps.iter().zip(&mut areas) {
+            let mut images = None;
+            if let &Step::Draw { layer, source, damage } = step {
+                // A copy would bring along whatever is in the source's unused alpha bits.
+                let is_plain =
+                    placement::is_one_to_one(layer) && layer.transform == Transform::Identity && !needs_alpha;
+                if is_plain && layer.format.without_alpha() == target.buffer.format().without_alpha() {
+                    self.copy(job, layer, source, target, &std::mem::take(&mut areas.first))?;
+                }
+                if !(areas.first.is_empty() && areas.over.is_empty()) {
+                    images = Some(self.textures.of(layer.id, source, damage, &self.gpu, job)?);
+                }
+            }
+            textures.push(images);
+        }
+
+        let drawn = areas.iter().flat_map(|areas| areas.first.iter().chain(&areas.over)).chain(bare.rects());
+        if let Some(bounds) = drawn.copied().reduce(Rect::union) {
+            job.begin_pass(self.pipelines.pass(target.format)?, &target.framebuffer, target.buffer.extent(), bounds);
+            job.clear(bare.rects());
+            for ((step, areas), images) in steps.iter().zip(&areas).zip(&textures) {
+                match (step, images) {
+                    (Step::Draw { layer, .. }, Some(images)) => self.draw(job, layer, images, areas, target)?,
+                    _ => [&areas.first, &areas.over].into_iter().for_each(|areas| job.clear(areas)),
+                }
+            }
+            job.end_pass();
+        }
+
+        let downloads = if target.needs_readback() { damage.rects() } else { &[] };
+        let size = target.buffer.format().bytes_per_sample()[0] as usize;
+        job.barrier(&[]);
+        let download = |&area: &Rect<OutputSpace>| {
+            let rows = job.scratch(area.extent(), size, |_| ())?;
+            job.download(&target.images[0], area, rows.clone());
+            Ok((area, rows))
+        };
+        downloads.iter().map(download).collect()
+    }
+
+    fn copy(
+        &self,
+        job: &mut Job,
+        layer: &Layer,
+        source: &Source,
+        target: &Target,
+        areas: &[Rect<OutputSpace>],
+    ) -> Result<()> {
+        for &area in areas {
+            let from = placement::source_of(layer, area);
+            if let Import::Images(images) = source.import(&self.gpu) {
+                job.enlist(images, false);
+                job.copy(&images[0], from, &target.images[0], area);
+            } else {
+                let rows = source.rows(&self.gpu, job, 0, from)?;
+                job.upload(rows, &target.images[0], area);
+            }
+        }
+        Ok(())
+    }
+
+    fn draw(
+        &mut self,
+        job: &mut Job,
+        layer: &Layer,
+        images: &job::Images,
+        areas: &Areas,
+        target: &Target,
+    ) -> Result<()> {
+        let sampler = if placement::is_one_to_one(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
+        job.bind(&self.pipelines, images, **sampler)?;
+        for (areas, is_opaque) in [(&areas.first, true), (&areas.over, layer.is_opaque())] {
+            let Some(&near) = areas.first() else { continue };
+            let pipeline =
+                self.pipelines.pipeline(target.format, Variant { is_yuv: images.len() > 1, blends: !is_opaque })?;
+            job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque), areas);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Renderer {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}

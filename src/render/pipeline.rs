@@ -1,0 +1,139 @@
+//! The shader and the fixed state around it.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use anyhow::Result;
+use ash::vk;
+
+use super::gpu::Gpu;
+use super::owned::Owned;
+use super::placement::Constants;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Variant {
+    pub is_yuv: bool,
+    pub blends: bool,
+}
+
+pub(super) struct Pipelines {
+    gpu: Arc<Gpu>,
+    pipelines: HashMap<(vk::Format, Variant), Owned<vk::Pipeline>>,
+    passes: HashMap<vk::Format, Owned<vk::RenderPass>>,
+    shader: Owned<vk::ShaderModule>,
+    pub layout: Owned<vk::PipelineLayout>,
+    pub set_layout: Owned<vk::DescriptorSetLayout>,
+    pub nearest: Owned<vk::Sampler>,
+    pub linear: Owned<vk::Sampler>,
+}
+
+impl Pipelines {
+    pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
+        let code =
+            ash::util::read_spv(&mut std::io::Cursor::new(include_bytes!(concat!(env!("OUT_DIR"), "/layer.spv"))))?;
+        let kinds = [vk::DescriptorType::SAMPLER, vk::DescriptorType::SAMPLED_IMAGE, vk::DescriptorType::SAMPLED_IMAGE];
+        let binding = |(number, kind): (u32, vk::DescriptorType)| {
+            vk::DescriptorSetLayoutBinding::default()
+                .binding(number)
+                .descriptor_type(kind)
+                .descriptor_count(1)
+                .stage_flags(vk::ShaderStageFlags::FRAGMENT)
+        };
+        let bindings: Vec<_> = (0..).zip(kinds).map(binding).collect();
+        let constants = [vk::PushConstantRange::default()
+            .stage_flags(vk::ShaderStageFlags::FRAGMENT)
+            .size(size_of::<Constants>() as u32)];
+        let sampler = |filter: vk::Filter| {
+            let edge = vk::SamplerAddressMode::CLAMP_TO_EDGE;
+            vk::SamplerCreateInfo::default()
+                .mag_filter(filter)
+                .min_filter(filter)
+                .address_mode_u(edge)
+                .address_mode_v(edge)
+        };
+        // SAFETY: The shader was validated when it was built, and all this is within Vulkan's least limits.
+        unsafe {
+            let set_layout = Owned::new(gpu, &vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings))?;
+            let sets = [*set_layout];
+            Ok(Self {
+                gpu: gpu.clone(),
+                pipelines: HashMap::new(),
+                passes: HashMap::new(),
+                shader: Owned::new(gpu, &vk::ShaderModuleCreateInfo::default().code(&code))?,
+                layout: Owned::new(
+                    gpu,
+                    &vk::PipelineLayoutCreateInfo::default().set_layouts(&sets).push_constant_ranges(&constants),
+                )?,
+                set_layout,
+                nearest: Owned::new(gpu, &sampler(vk::Filter::NEAREST))?,
+                linear: Owned::new(gpu, &sampler(vk::Filter::LINEAR))?,
+            })
+        }
+    }
+
+    /// A render pass that keeps what it does not draw over.
+    pub fn pass(&mut self, format: vk::Format) -> Result<vk::RenderPass> {
+        let slot = match self.passes.entry(format) {
+            Entry::Occupied(known) => return Ok(**known.get()),
+            Entry::Vacant(slot) => slot,
+        };
+        let attachments = [vk::AttachmentDescription::default()
+            .format(format)
+            .samples(vk::SampleCountFlags::TYPE_1)
+            .load_op(vk::AttachmentLoadOp::LOAD)
+            .store_op(vk::AttachmentStoreOp::STORE)
+            .stencil_load_op(vk::AttachmentLoadOp::DONT_CARE)
+            .stencil_store_op(vk::AttachmentStoreOp::DONT_CARE)
+            .initial_layout(vk::ImageLayout::GENERAL)
+            .final_layout(vk::ImageLayout::GENERAL)];
+        let colors = [vk::AttachmentReference { attachment: 0, layout: vk::ImageLayout::GENERAL }];
+        let subpasses = [vk::SubpassDescription::default().color_attachments(&colors)];
+        let info = vk::RenderPassCreateInfo::default().attachments(&attachments).subpasses(&subpasses);
+        // SAFETY: Targets are made only in formats that can be colour attachments.
+        Ok(**slot.insert(unsafe { Owned::new(&self.gpu, &info) }?))
+    }
+
+    pub fn pipeline(&mut self, format: vk::Format, variant: Variant) -> Result<vk::Pipeline> {
+        let pass = self.pass(format)?;
+        let slot = match self.pipelines.entry((format, variant)) {
+            Entry::Occupied(known) => return Ok(**known.get()),
+            Entry::Vacant(slot) => slot,
+        };
+        let stage = vk::PipelineShaderStageCreateInfo::default().module(*self.shader);
+        let stages = [
+            stage.stage(vk::ShaderStageFlags::VERTEX).name(c"cover"),
+            stage.stage(vk::ShaderStageFlags::FRAGMENT).name(if variant.is_yuv { c"yuv" } else { c"rgb" }),
+        ];
+        let over = [vk::PipelineColorBlendAttachmentState::default()
+            .blend_enable(variant.blends)
+            .src_color_blend_factor(vk::BlendFactor::ONE)
+            .dst_color_blend_factor(vk::BlendFactor::ONE_MINUS_SRC_ALPHA)
+            .src_alpha_blend_factor(vk::BlendFactor::ONE)
+            .dst_alpha_blend_factor(vk::BlendFactor::ONE_MINUS_SRC_ALPHA)
+            .color_write_mask(vk::ColorComponentFlags::RGBA)];
+        let no_vertices = vk::PipelineVertexInputStateCreateInfo::default();
+        let triangles =
+            vk::PipelineInputAssemblyStateCreateInfo::default().topology(vk::PrimitiveTopology::TRIANGLE_LIST);
+        let viewport = vk::PipelineViewportStateCreateInfo::default().viewport_count(1).scissor_count(1);
+        let rasterization = vk::PipelineRasterizationStateCreateInfo::default().line_width(1.0);
+        let multisample =
+            vk::PipelineMultisampleStateCreateInfo::default().rasterization_samples(vk::SampleCountFlags::TYPE_1);
+        let blend = vk::PipelineColorBlendStateCreateInfo::default().attachments(&over);
+        let dynamic = vk::PipelineDynamicStateCreateInfo::default()
+            .dynamic_states(&[vk::DynamicState::VIEWPORT, vk::DynamicState::SCISSOR]);
+        let info = vk::GraphicsPipelineCreateInfo::default()
+            .stages(&stages)
+            .vertex_input_state(&no_vertices)
+            .input_assembly_state(&triangles)
+            .viewport_state(&viewport)
+            .rasterization_state(&rasterization)
+            .multisample_state(&multisample)
+            .color_blend_state(&blend)
+            .dynamic_state(&dynamic)
+            .layout(*self.layout)
+            .render_pass(pass);
+        // SAFETY: The stages match the layout and the pass, and all that `info` points to outlives the call.
+        Ok(**slot.insert(unsafe { Owned::new(&self.gpu, &info) }?))
+    }
+}

@@ -1,0 +1,84 @@
+//! The seat: who may use the display and input devices, through seatd or logind.
+
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow};
+use overplane::display::Device;
+use smithay::backend::libinput::{LibinputInputBackend, LibinputSessionInterface};
+use smithay::backend::session::libseat::{LibSeatSession, LibSeatSessionNotifier};
+use smithay::backend::session::{Event, Session as _};
+use smithay::backend::udev;
+use smithay::reexports::input::Libinput;
+use smithay::reexports::rustix::fs::OFlags;
+
+use crate::compositor::Compositor;
+
+pub struct Session {
+    seat: LibSeatSession,
+    notifier: LibSeatSessionNotifier,
+}
+
+/// The DRM devices that have connectors, the one that showed the boot console first.
+pub fn display_cards(seat: &str) -> Vec<PathBuf> {
+    let has_connectors = |card: &PathBuf| {
+        let name = card.file_name().unwrap_or_default().to_string_lossy();
+        let mut entries = std::fs::read_dir(Path::new("/sys/class/drm").join(&*name)).into_iter().flatten().flatten();
+        entries.any(|entry| entry.file_name().to_string_lossy().starts_with(&format!("{name}-")))
+    };
+    let mut cards: Vec<PathBuf> = udev::all_gpus(seat).unwrap_or_default().into_iter().filter(has_connectors).collect();
+    let primary = udev::primary_gpu(seat).ok().flatten();
+    cards.sort_by_key(|card| Some(card) != primary.as_ref());
+    cards
+}
+
+impl Session {
+    pub fn open() -> Result<Self> {
+        let (seat, notifier) = LibSeatSession::new().context(
+            "cannot get a seat. Log in on a text console, where logind gives one; or start seatd and join its group \
+             (`sudo apt install seatd; sudo adduser $USER video`); or use `--backend virtual`",
+        )?;
+        Ok(Self { seat, notifier })
+    }
+
+    pub fn name(&self) -> String {
+        self.seat.seat()
+    }
+
+    pub fn open_card(&mut self, path: &Path) -> Result<Device> {
+        let advice = || format!("the seat does not give us {}; is this console the active one?", path.display());
+        let fd: OwnedFd = self.seat.open(path, OFlags::RDWR | OFlags::CLOEXEC).with_context(advice)?;
+        Device::from_fd(fd).with_context(|| format!("cannot use {}", path.display()))
+    }
+
+    /// Starts listening to the seat and its input devices.
+    pub fn attach(self, compositor: &mut Compositor) -> Result<()> {
+        let mut libinput = Libinput::new_with_udev(LibinputSessionInterface::from(self.seat.clone()));
+        libinput
+            .udev_assign_seat(&self.name())
+            .map_err(|()| anyhow!("libinput cannot use the seat {}", self.name()))?;
+        let events = &compositor.event_loop;
+        let devices = LibinputInputBackend::new(libinput.clone());
+        events
+            .insert_source(devices, |event, (), compositor| compositor.handle_input(event))
+            .map_err(|error| error.error)?;
+        let on_switch = move |event: Event, _: &mut (), compositor: &mut Compositor| match event {
+            Event::PauseSession => {
+                libinput.suspend();
+                compositor.outputs.pause();
+            }
+            Event::ActivateSession => {
+                if libinput.resume().is_err() {
+                    tracing::warn!("cannot take the input devices back");
+                }
+                compositor.outputs.resume();
+            }
+        };
+        events.insert_source(self.notifier, on_switch).map_err(|error| error.error)?;
+        if !self.seat.is_active() {
+            compositor.outputs.pause();
+        }
+        compositor.input.session = Some(self.seat);
+        Ok(())
+    }
+}

@@ -1,0 +1,71 @@
+//! Attached buffers, and when they are released.
+
+use std::collections::HashMap;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use overplane::display::{Buffer, Extent, Format};
+use smithay::reexports::wayland_server::Resource;
+use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
+use smithay::wayland::dmabuf::get_dmabuf;
+use smithay::wayland::single_pixel_buffer::get_single_pixel_buffer;
+
+use super::Wayland;
+use super::shm::ShmBuffer;
+use crate::frame::ClientBuffer;
+
+/// A buffer that the compositor is using. Dropping it tells the client that it may draw there again.
+pub struct Attached {
+    pub resource: WlBuffer,
+    pub content: Arc<ClientBuffer>,
+    /// A dma-buf whose first row is the bottom one.
+    pub is_upside_down: bool,
+}
+
+impl Drop for Attached {
+    fn drop(&mut self) {
+        self.resource.release();
+    }
+}
+
+/// The buffers in use. One that is attached again, or to two surfaces, is still released only once.
+#[derive(Default)]
+pub(super) struct Holds(HashMap<WlBuffer, Weak<Attached>>);
+
+impl Wayland {
+    pub(super) fn attach(&mut self, resource: WlBuffer) -> Option<Rc<Attached>> {
+        if let Some(held) = self.holds.0.get(&resource).and_then(Weak::upgrade) {
+            return Some(held);
+        }
+        let dmabuf = get_dmabuf(&resource).ok();
+        let content = match (resource.data::<ShmBuffer>(), dmabuf) {
+            (Some(ShmBuffer(content)), _) => content.clone(),
+            (None, Some(dmabuf)) => self.dmabuf.content(dmabuf),
+            (None, None) => single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888()),
+        }?;
+        let attached =
+            Rc::new(Attached { is_upside_down: dmabuf.is_some_and(|dmabuf| dmabuf.y_inverted()), resource, content });
+        self.holds.0.insert(attached.resource.clone(), Rc::downgrade(&attached));
+        Some(attached)
+    }
+
+    /// Frees what is left of buffers that are gone, and disconnects clients that have truncated theirs.
+    pub fn tidy_buffers(&mut self) {
+        self.holds.0.retain(|resource, held| {
+            let Some(held) = held.upgrade() else { return false };
+            if held.content.source.is_broken() {
+                let error = smithay::reexports::wayland_server::protocol::wl_shm::Error::InvalidFd;
+                resource.post_error(error, "the buffer's memory cannot be read; was its file truncated?");
+            }
+            true
+        });
+        self.dmabuf.forget_destroyed();
+    }
+}
+
+fn single_pixel([red, green, blue, alpha]: [u8; 4]) -> Option<Arc<ClientBuffer>> {
+    let format = if alpha == u8::MAX { Format::XRGB8888 } else { Format::ARGB8888 };
+    let buffer = Buffer::in_shared_memory(Extent::new(1, 1), format).ok()?;
+    buffer.paint(|_, _| u32::from_be_bytes([alpha, red, green, blue])).ok()?;
+    Some(Arc::new(ClientBuffer::new(buffer, true)))
+}

@@ -1,0 +1,141 @@
+//! `wp_color_representation_v1`: straight alpha, and the matrix and range of YUV.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use overplane::display::ColorEncoding;
+use smithay::reexports::wayland_protocols::wp::color_representation::v1::server::{
+    wp_color_representation_manager_v1 as manager, wp_color_representation_surface_v1 as representation,
+};
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{
+    Client, DataInit, Dispatch, DisplayHandle, GlobalDispatch, New, Resource, WEnum, Weak,
+};
+use smithay::wayland::compositor::{Cacheable, with_states};
+
+use self::manager::WpColorRepresentationManagerV1 as Manager;
+use self::representation::{
+    AlphaMode, Coefficients, Error, Range, Request, WpColorRepresentationSurfaceV1 as Representation,
+};
+use crate::compositor::Compositor;
+
+const ENCODINGS: [(Coefficients, Range, Option<ColorEncoding>); 7] = [
+    (Coefficients::Identity, Range::Full, None),
+    (Coefficients::Bt601, Range::Limited, Some(ColorEncoding::Bt601Limited)),
+    (Coefficients::Bt601, Range::Full, Some(ColorEncoding::Bt601Full)),
+    (Coefficients::Bt709, Range::Limited, Some(ColorEncoding::Bt709Limited)),
+    (Coefficients::Bt709, Range::Full, Some(ColorEncoding::Bt709Full)),
+    (Coefficients::Bt2020, Range::Limited, Some(ColorEncoding::Bt2020Limited)),
+    (Coefficients::Bt2020, Range::Full, Some(ColorEncoding::Bt2020Full)),
+];
+
+/// What a client has said of its pixels.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct ColorState {
+    pub is_straight: bool,
+    pub encoding: Option<ColorEncoding>,
+}
+
+/// Whether a surface has a representation object.
+#[derive(Default)]
+struct IsClaimed(AtomicBool);
+
+impl Cacheable for ColorState {
+    fn commit(&mut self, _: &DisplayHandle) -> Self {
+        *self
+    }
+
+    fn merge_into(self, into: &mut Self, _: &DisplayHandle) {
+        *into = self;
+    }
+}
+
+pub(super) fn create_global(handle: &DisplayHandle) {
+    handle.create_global::<Compositor, Manager, ()>(1, ());
+}
+
+fn set_claimed(surface: &WlSurface, is_claimed: bool) -> bool {
+    with_states(surface, |states| {
+        states.data_map.get_or_insert_threadsafe(IsClaimed::default).0.swap(is_claimed, Ordering::Relaxed)
+    })
+}
+
+impl GlobalDispatch<Manager, ()> for Compositor {
+    fn bind(_: &mut Self, _: &DisplayHandle, _: &Client, new: New<Manager>, (): &(), init: &mut DataInit<'_, Self>) {
+        let manager = init.init(new, ());
+        manager.supported_alpha_mode(AlphaMode::PremultipliedElectrical);
+        manager.supported_alpha_mode(AlphaMode::Straight);
+        ENCODINGS
+            .iter()
+            .for_each(|&(coefficients, range, _)| manager.supported_coefficients_and_ranges(coefficients, range));
+        manager.done();
+    }
+}
+
+impl Dispatch<Manager, ()> for Compositor {
+    fn request(
+        _: &mut Self,
+        _: &Client,
+        manager: &Manager,
+        request: manager::Request,
+        (): &(),
+        _: &DisplayHandle,
+        init: &mut DataInit<'_, Self>,
+    ) {
+        if let manager::Request::GetSurface { id, surface } = request {
+            init.init(id, surface.downgrade());
+            if set_claimed(&surface, true) {
+                manager.post_error(manager::Error::SurfaceExists, "the surface already has a colour representation");
+            }
+        }
+    }
+}
+
+impl Dispatch<Representation, Weak<WlSurface>> for Compositor {
+    fn request(
+        _: &mut Self,
+        _: &Client,
+        resource: &Representation,
+        request: Request,
+        surface: &Weak<WlSurface>,
+        _: &DisplayHandle,
+        _: &mut DataInit<'_, Self>,
+    ) {
+        let Ok(surface) = surface.upgrade() else {
+            if !matches!(request, Request::Destroy) {
+                resource.post_error(Error::Inert, "the surface is gone");
+            }
+            return;
+        };
+        let change = |change: &dyn Fn(&mut ColorState)| {
+            with_states(&surface, |states| change(states.cached_state.get::<ColorState>().pending()))
+        };
+        match request {
+            Request::Destroy => {
+                change(&|state| *state = ColorState::default());
+                set_claimed(&surface, false);
+            }
+            Request::SetAlphaMode {
+                alpha_mode: WEnum::Value(mode @ (AlphaMode::PremultipliedElectrical | AlphaMode::Straight)),
+            } => {
+                change(&|state| state.is_straight = mode == AlphaMode::Straight);
+            }
+            Request::SetAlphaMode { .. } => resource.post_error(Error::AlphaMode, "that alpha mode was not offered"),
+            Request::SetCoefficientsAndRange { coefficients, range } => {
+                match ENCODINGS
+                    .iter()
+                    .find(|each| (WEnum::Value(each.0), WEnum::Value(each.1)) == (coefficients, range))
+                {
+                    Some(&(.., encoding)) => change(&|state| state.encoding = encoding),
+                    None => {
+                        resource.post_error(Error::Coefficients, "those coefficients and that range were not offered")
+                    }
+                }
+            }
+            Request::SetChromaLocation { chroma_location: WEnum::Unknown(_) } => {
+                resource.post_error(Error::ChromaLocation, "there is no such chroma location");
+            }
+            // Planes cannot be told where chroma is sited, and a layer must look the same on a plane as off it.
+            _ => {}
+        }
+    }
+}

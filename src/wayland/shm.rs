@@ -1,0 +1,157 @@
+//! `wl_shm`.
+//!
+//! Smithay's own keeps the pool's file to itself, which rules out scanning it out, and refuses NV12.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI32, Ordering};
+
+use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
+use smithay::reexports::wayland_server::protocol::wl_buffer::{self, WlBuffer};
+use smithay::reexports::wayland_server::protocol::wl_shm::{self, Error, WlShm};
+use smithay::reexports::wayland_server::protocol::wl_shm_pool::{self, WlShmPool};
+use smithay::reexports::wayland_server::{Client, DataInit, Dispatch, DisplayHandle, GlobalDispatch, New, Resource};
+use smithay::wayland::buffer::BufferHandler;
+
+use crate::compositor::Compositor;
+use crate::frame::ClientBuffer;
+use crate::render::Renderer;
+
+type Formats = Arc<[Format]>;
+
+pub struct Pool {
+    fd: Arc<OwnedFd>,
+    size: AtomicI32,
+    formats: Formats,
+}
+
+/// `None` only while the client is being disconnected for asking for it.
+pub struct ShmBuffer(pub Option<Arc<ClientBuffer>>);
+
+pub(super) fn create_global(handle: &DisplayHandle, renderer: &Renderer) {
+    let linear = renderer.source_formats().into_iter().filter(|&(_, modifier)| modifier == Modifier::LINEAR);
+    handle.create_global::<Compositor, WlShm, Formats>(2, linear.map(|(format, _)| format).collect());
+}
+
+/// The protocol uses DRM's codes for all formats but its first two.
+fn code(format: Format) -> u32 {
+    match format {
+        Format::ARGB8888 => 0,
+        Format::XRGB8888 => 1,
+        other => other.0,
+    }
+}
+
+impl GlobalDispatch<WlShm, Formats> for Compositor {
+    fn bind(
+        _: &mut Self,
+        _: &DisplayHandle,
+        _: &Client,
+        new: New<WlShm>,
+        formats: &Formats,
+        init: &mut DataInit<'_, Self>,
+    ) {
+        let shm = init.init(new, formats.clone());
+        formats.iter().filter_map(|&format| code(format).try_into().ok()).for_each(|format| shm.format(format));
+    }
+}
+
+impl Dispatch<WlShm, Formats> for Compositor {
+    fn request(
+        _: &mut Self,
+        _: &Client,
+        shm: &WlShm,
+        request: wl_shm::Request,
+        formats: &Formats,
+        _: &DisplayHandle,
+        init: &mut DataInit<'_, Self>,
+    ) {
+        let wl_shm::Request::CreatePool { id, fd, size } = request else { return };
+        let is_file =
+            rustix::fs::fstat(&fd).is_ok_and(|stat| rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file());
+        // A dma-buf can be mapped too, though it is no file.
+        let can_map = is_file || rustix::fs::seek(&fd, rustix::fs::SeekFrom::End(0)).is_ok_and(|len| len > 0);
+        init.init(id, Pool { fd: Arc::new(fd), size: AtomicI32::new(size), formats: formats.clone() });
+        if size <= 0 {
+            shm.post_error(Error::InvalidStride, format!("a pool cannot have {size} bytes"));
+        } else if !can_map {
+            shm.post_error(Error::InvalidFd, "the pool's descriptor cannot be mapped");
+        }
+    }
+}
+
+impl Dispatch<WlShmPool, Pool> for Compositor {
+    fn request(
+        state: &mut Self,
+        _: &Client,
+        resource: &WlShmPool,
+        request: wl_shm_pool::Request,
+        pool: &Pool,
+        _: &DisplayHandle,
+        init: &mut DataInit<'_, Self>,
+    ) {
+        match request {
+            wl_shm_pool::Request::CreateBuffer { id, offset, width, height, stride, format } => {
+                let buffer =
+                    pool.buffer([offset, width, height, stride], format.into(), state.outputs.renderer.max_side());
+                init.init(
+                    id,
+                    ShmBuffer(buffer.as_ref().ok().map(|buffer| Arc::new(ClientBuffer::new(buffer.clone(), true)))),
+                );
+                buffer.err().into_iter().for_each(|(error, cause)| resource.post_error(error, cause));
+            }
+            wl_shm_pool::Request::Resize { size } if size < pool.size.fetch_max(size, Ordering::Relaxed) => {
+                resource.post_error(Error::InvalidFd, "a pool cannot shrink");
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Pool {
+    fn buffer(&self, numbers: [i32; 4], format_code: u32, max_side: u32) -> Result<Buffer, (Error, String)> {
+        let unknown = || (Error::InvalidFormat, format!("the format {format_code:#x} was not offered"));
+        let format = self.formats.iter().copied().find(|&format| code(format) == format_code).ok_or_else(unknown)?;
+        let [Ok(offset), Ok(width @ 1..), Ok(height @ 1..), Ok(stride)] = numbers.map(u32::try_from) else {
+            return Err((Error::InvalidStride, format!("offset, width, height and stride cannot be {numbers:?}")));
+        };
+        let extent = Extent::new(width, height);
+        if width.max(height) > max_side {
+            return Err((Error::InvalidStride, format!("{extent} is larger than the limit of {max_side} a side")));
+        }
+
+        // The protocol has one offset and stride. Further memory planes follow the first, with the same stride.
+        let (mut planes, mut end) = (Vec::new(), u64::from(offset));
+        for (plane, &size) in format.bytes_per_sample().iter().enumerate() {
+            let samples = format.plane_extent(plane, extent);
+            if u64::from(stride) < u64::from(samples.width) * u64::from(size) {
+                return Err((Error::InvalidStride, format!("a stride of {stride} is too short for {extent} {format}")));
+            }
+            planes.push((self.fd.clone(), PlaneLayout { offset: end as u32, stride }));
+            end += u64::from(stride) * u64::from(samples.height);
+        }
+        let size = self.size.load(Ordering::Relaxed);
+        if end > size.max(0) as u64 {
+            return Err((Error::InvalidStride, format!("the buffer ends at byte {end}, but its pool has {size}")));
+        }
+        Buffer::new(extent, format, Modifier::LINEAR, planes).map_err(|error| (Error::InvalidFd, error.to_string()))
+    }
+}
+
+impl Dispatch<WlBuffer, ShmBuffer> for Compositor {
+    fn request(
+        _: &mut Self,
+        _: &Client,
+        _: &WlBuffer,
+        _: wl_buffer::Request,
+        _: &ShmBuffer,
+        _: &DisplayHandle,
+        _: &mut DataInit<'_, Self>,
+    ) {
+    }
+}
+
+impl BufferHandler for Compositor {
+    /// A destroyed buffer stays on screen until it is replaced, so there is nothing to do.
+    fn buffer_destroyed(&mut self, _: &WlBuffer) {}
+}

@@ -1,0 +1,109 @@
+//! How a surface's buffer maps onto it: transform, scale and viewport.
+
+use glam::{DAffine2, DVec2};
+use overplane::display::{BufferSpace, Extent, Rect, Transform};
+use overplane::plan::Crop;
+use smithay::reexports::wayland_server::protocol::wl_output;
+use smithay::utils::{Logical, Rectangle, Size};
+use smithay::wayland::compositor::{Damage, RectangleKind, RegionAttributes};
+use smithay::wayland::viewporter::ViewportCachedState;
+
+use crate::render::{map_outward, spanning, unit_transform};
+
+/// By the protocol's number, which tells what the client has done to its picture; these undo it.
+const TRANSFORMS: [Transform; 8] = [
+    Transform::Identity,
+    Transform::Rotate90,
+    Transform::Rotate180,
+    Transform::Rotate270,
+    Transform::Mirror,
+    Transform::MirrorRotate270,
+    Transform::MirrorRotate180,
+    Transform::MirrorRotate90,
+];
+
+/// What must be done to a buffer with this `wl_output.transform` to show it.
+pub(super) fn transform_of(transform: wl_output::Transform) -> Transform {
+    TRANSFORMS.get(u32::from(transform) as usize).copied().unwrap_or_default()
+}
+
+/// The `wl_output.transform` of a buffer that is to be shown with `transform`.
+pub fn wayland_transform(transform: Transform) -> u32 {
+    (0..).zip(TRANSFORMS).find_map(|(number, each)| (each == transform).then_some(number)).unwrap_or(0)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct View {
+    pub size: Size<i32, Logical>,
+    pub src: Crop,
+    pub transform: Transform,
+    to_buffer: DAffine2,
+}
+
+impl View {
+    /// The surface's size before its viewport.
+    pub fn natural_size(extent: Extent, transform: Transform, scale: i32) -> Size<i32, Logical> {
+        let turned = transform.apply(extent);
+        Size::from(((turned.width as i32 / scale).max(1), (turned.height as i32 / scale).max(1)))
+    }
+
+    pub fn new(
+        extent: Extent,
+        mut transform: Transform,
+        is_upside_down: bool,
+        scale: i32,
+        viewport: ViewportCachedState,
+    ) -> Self {
+        let natural = Self::natural_size(extent, transform, scale);
+        if is_upside_down {
+            let flipped = unit_transform(transform) * unit_transform(Transform::MirrorRotate180);
+            transform = Transform::ALL.into_iter().find(|&each| unit_transform(each) == flipped).unwrap_or(transform);
+        }
+        let whole = DVec2::new(extent.width.into(), extent.height.into());
+        let part = viewport.src.unwrap_or(Rectangle::from_size(natural.to_f64()));
+        let unit_to_buffer = DAffine2::from_scale(whole)
+            * unit_transform(transform).inverse()
+            * spanning(0.0, 0.0, natural.w.into(), natural.h.into()).inverse()
+            * spanning(part.loc.x, part.loc.y, part.size.w, part.size.h);
+
+        // Viewports come in 256ths. Rounding to those undoes the error of the arithmetic above.
+        let corner =
+            |unit: DVec2| ((unit_to_buffer.transform_point2(unit) * 256.0).round() / 256.0).clamp(DVec2::ZERO, whole);
+        let (a, b) = (corner(DVec2::ZERO), corner(DVec2::ONE));
+        let (start, span) = (a.min(b), (a - b).abs().max(DVec2::splat(1.0 / 256.0)));
+        let size = viewport.size().map_or(natural, |size| Size::from((size.w.max(1), size.h.max(1))));
+        let to_buffer = unit_to_buffer * spanning(0.0, 0.0, size.w.into(), size.h.into()).inverse();
+        Self { size, src: Crop { x: start.x, y: start.y, width: span.x, height: span.y }, transform, to_buffer }
+    }
+
+    pub fn damage_in_buffer(&self, damage: &Damage) -> Rect<BufferSpace> {
+        match *damage {
+            Damage::Buffer(area) => rect(area),
+            Damage::Surface(area) => {
+                let area = rect::<_, BufferSpace>(area).intersection(rect(Rectangle::from_size(self.size)));
+                area.map_or(Rect::new(0, 0, 0, 0), |area| map_outward(area, 0.0, self.to_buffer))
+            }
+        }
+    }
+
+    /// A large rectangle that lies within both an opaque region and the surface.
+    pub fn largest_opaque(&self, region: &RegionAttributes) -> Option<Rectangle<i32, Logical>> {
+        let mut largest: Option<Rect<BufferSpace>> = None;
+        for &(kind, area) in &region.rects {
+            let Some(area) = rect(area).intersection(rect(Rectangle::from_size(self.size))) else { continue };
+            largest = match kind {
+                RectangleKind::Add => largest.into_iter().chain([area]).max_by_key(|each| each.area()),
+                RectangleKind::Subtract => {
+                    largest.and_then(|each| each.subtract(area).max_by_key(|piece| piece.area()))
+                }
+            };
+        }
+        let largest = largest?;
+        Some(Rectangle::new((largest.x, largest.y).into(), (largest.width as i32, largest.height as i32).into()))
+    }
+}
+
+/// A negative size counts as empty.
+pub(super) fn rect<From, To: Copy>(area: Rectangle<i32, From>) -> Rect<To> {
+    Rect::new(area.loc.x, area.loc.y, area.size.w.max(0).cast_unsigned(), area.size.h.max(0).cast_unsigned())
+}
