@@ -84,7 +84,9 @@ impl Server {
         }
         let has_display_events = std::mem::take(&mut compositor.has_display_events);
         compositor.end_frames(has_display_events)?;
+        compositor.switch_console(false);
         compositor.draw_frames();
+        compositor.outputs.check()?;
         Ok(self.display.flush_clients()?)
     }
 }

@@ -12,6 +12,8 @@ mod frame;
 mod render;
 mod seat;
 mod shell;
+#[cfg(test)]
+mod tests;
 mod text;
 mod wayland;
 

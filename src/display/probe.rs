@@ -147,7 +147,12 @@ impl<'a> Probe<'a> {
             let overhangs = self.accepts(unit.into(), overhang);
             let kept = if overhangs { Extent::new(1, 1) } else { plane.min_dst_extent };
             plane.max_dst_position = room(screen, kept);
-            plane.max_dst_extent = if overhangs || is_cursor { largest } else { screen };
+            let doubled = Extent::new(2 * largest.width, 2 * largest.height);
+            plane.max_dst_extent = match overhangs {
+                true if self.maps(whole, doubled) => doubled,
+                _ if overhangs || is_cursor => largest,
+                _ => screen,
+            };
         }
         if moves || plane.max_downscale != (1.0, 1.0) {
             plane.max_src_extent = largest;
@@ -189,12 +194,17 @@ impl<'a> Probe<'a> {
     /// On each axis, the greatest ratio of a larger size, up to `limit`, to `unit` for which `works` holds.
     fn max_scale(&mut self, unit: Extent, limit: Extent, works: fn(&mut Self, Extent, Extent) -> bool) -> (f32, f32) {
         let ratio = |axis: Axis| {
-            let (from, to) = (axis.of(unit), axis.of(limit));
-            let mut stretched = |side: u32| works(self, unit, axis.with(unit, side));
+            // In pairs of pixels, as some scalers take only even sizes.
+            let (from, to) = (axis.of(unit).div_ceil(2), axis.of(limit) / 2);
+            let mut stretched = |pairs: u32| works(self, unit, axis.with(unit, 2 * pairs));
             if to <= from || !stretched(from + 1) {
                 return 1.0;
             }
-            if stretched(to) { f32::INFINITY } else { bisect(from + 1, to, stretched) as f32 / from as f32 }
+            if stretched(to) {
+                f32::INFINITY
+            } else {
+                2.0 * bisect(from + 1, to, stretched) as f32 / axis.of(unit) as f32
+            }
         };
         [Axis::Across, Axis::Down].map(ratio).into()
     }

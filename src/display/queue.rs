@@ -83,6 +83,12 @@ impl Queue {
         self.0.extract_if(.., |pending| is_eligible(pending)).collect()
     }
 
+    /// Lets mailbox presents wait until `latch`, because the vblank that they were aimed at has gone to another.
+    pub fn defer_mailboxes(&mut self, latch: Duration) {
+        let mailboxes = self.0.iter_mut().filter(|pending| pending.present_mode == PresentMode::Mailbox);
+        mailboxes.for_each(|pending| pending.latch = latch);
+    }
+
     /// Puts back presents that were just taken.
     pub fn restore(&mut self, taken: Vec<Pending>) {
         self.0.splice(0..0, taken);

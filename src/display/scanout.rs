@@ -322,6 +322,8 @@ impl Scanout {
         };
         if self.is_lit && !flip.is_torn {
             (self.last_vblank, self.last_synced) = (Some(flip.vblank), Some(flip.vblank));
+            let next = self.screen.mode.map_or(Duration::ZERO, |mode| flip.vblank.time + mode.period());
+            self.queue.defer_mailboxes(next.saturating_sub(MAILBOX_LEAD));
         }
         self.last_update = flip.vblank.time;
         cx.events.extend(flight.tickets.into_iter().map(|ticket| Event::Presented(ticket.id, flip)));

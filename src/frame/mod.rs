@@ -17,7 +17,7 @@ mod screenshot;
 use std::collections::HashSet;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, anyhow};
 use overplane::display::simulated::VirtualController;
 use overplane::display::{Device, Display, Event};
 use overplane::plan::{Placement, Reason};
@@ -68,6 +68,9 @@ pub struct Outputs {
     pub policy: Policy,
     mode: Option<ModeRequest>,
     is_paused: bool,
+    is_leaving: bool,
+    /// A display may have been plugged in. Even its mode is chosen only once the others have yielded.
+    has_newcomer: bool,
     /// An output is waiting to light up, so the others keep to their primary planes.
     is_yielding: bool,
 }
@@ -81,8 +84,18 @@ impl Outputs {
         policy: Policy,
         mode: Option<ModeRequest>,
     ) -> Result<Self> {
-        let mut outputs =
-            Self { list: Vec::new(), device, renderer, controller, policy, mode, is_paused: false, is_yielding: false };
+        let mut outputs = Self {
+            list: Vec::new(),
+            device,
+            renderer,
+            controller,
+            policy,
+            mode,
+            is_paused: false,
+            is_leaving: false,
+            has_newcomer: false,
+            is_yielding: false,
+        };
         match outputs.add_displays() {
             Some(error) if outputs.list.is_empty() => Err(error),
             _ => Ok(outputs),
@@ -123,6 +136,11 @@ impl Outputs {
                     .find_map(|output| Some(News::Shown(output.mode.display(), output.settle(id, &outcome)?))),
             );
         }
+        if self.has_newcomer && !self.list.iter().any(Output::holds_planes) {
+            self.has_newcomer = false;
+            self.add_displays();
+            news.push(News::Hotplug);
+        }
         let now = self.now();
         news.extend(
             self.list.iter_mut().filter_map(|output| Some(News::Shown(output.mode.display(), output.wake(now)?))),
@@ -140,7 +158,7 @@ impl Outputs {
     /// The displays whose frame is to be drawn now.
     pub fn due(&mut self) -> Vec<Display> {
         // The planes of one output can use up the pipes or bandwidth that another needs to light at all.
-        let is_yielding = self.list.len() > 1 && self.list.iter().any(Output::is_waiting_to_light);
+        let is_yielding = self.has_newcomer || self.list.len() > 1 && self.list.iter().any(Output::is_waiting_to_light);
         if std::mem::replace(&mut self.is_yielding, is_yielding) != is_yielding {
             self.list.iter_mut().for_each(Output::reconsider);
         }
@@ -158,11 +176,35 @@ impl Outputs {
 
     /// Draws and presents `items`, bottom first. [`News::Shown`] follows, or else the output falls due again.
     pub fn draw(&mut self, display: Display, items: Vec<Item>) {
-        let no_planes = self.policy.no_planes.or(self.is_yielding.then_some(Reason::NoFreePlane(0)));
+        let no_planes = self.policy.no_planes.or(self.is_leaving.then_some(Reason::PlanesOff));
+        let no_planes = no_planes.or(self.is_yielding.then_some(Reason::NoFreePlane(0)));
         let (policy, is_alone) = (Policy { no_planes, ..self.policy }, self.list.len() == 1);
         if let Some(output) = self.list.iter_mut().find(|output| output.mode.display() == display) {
             output.draw(items, policy, is_alone, &mut self.renderer);
         }
+    }
+
+    /// Fails if no output has ever been able to show a frame, which would leave the user with a dead screen.
+    pub fn check(&self) -> Result<()> {
+        let causes: Option<Vec<&str>> = self.list.iter().map(|output| output.fatal.as_deref()).collect();
+        causes.filter(|causes| !causes.is_empty()).map_or(Ok(()), |causes| Err(anyhow!(causes.join("; "))))
+    }
+
+    /// Moves everything to the primary planes until [`Outputs::resume`]. Whoever has the device next may know
+    /// nothing of overlays, and would show ours over its own picture.
+    pub fn prepare_to_leave(&mut self) {
+        self.is_leaving = true;
+        self.list.iter_mut().for_each(Output::damage);
+    }
+
+    /// Uses planes again, because the device has stayed ours after all.
+    pub fn stay(&mut self) {
+        self.is_leaving = false;
+        self.list.iter_mut().for_each(Output::damage);
+    }
+
+    pub fn is_ready_to_leave(&self) -> bool {
+        self.is_leaving && !self.list.iter().any(Output::holds_planes)
     }
 
     /// Stops drawing, because another program has the device.
@@ -172,7 +214,7 @@ impl Outputs {
 
     /// Starts again from scratch.
     pub fn resume(&mut self) {
-        self.is_paused = false;
+        (self.is_paused, self.is_leaving) = (false, false);
         if let Err(error) = self.device.resume() {
             tracing::warn!("cannot take the display device back: {error}");
         }
@@ -199,7 +241,7 @@ impl Outputs {
         self.renderer.finish();
         self.list.retain(|output| output.mode.display() != display);
         self.list.iter_mut().for_each(Output::reconsider);
-        self.add_displays();
+        self.has_newcomer |= self.device.displays().iter().any(|properties| properties.display == display);
     }
 
     /// Gives each connected display an output. Returns the last error, if any could not have one.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use overplane::display::{Device, DisplayProperties, Error, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use overplane::display::{Device, DisplayProperties, Errno, Error, Flip, Format, Mode, Modifier, PresentId, Vblank};
 use overplane::plan::Reason;
 
 use super::pipeline::{Frame, Pipeline};
@@ -32,6 +32,8 @@ pub struct Output {
     is_lit: bool,
     failures: u32,
     first_vblank: Option<u64>,
+    /// Why it has never shown a frame, once it has tried long enough.
+    pub(super) fatal: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -84,6 +86,7 @@ impl Output {
             is_lit: false,
             failures: 0,
             first_vblank: None,
+            fatal: None,
         }
     }
 
@@ -101,6 +104,11 @@ impl Output {
     /// The formats that would win a plane for the item at `index` of the frame that was just shown.
     pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
         self.pipeline.as_ref().map_or(Vec::new(), |pipeline| pipeline.planner.winning_formats(index))
+    }
+
+    #[cfg(test)]
+    pub fn is_at_rest(&self) -> bool {
+        matches!(self.phase, Phase::Idle) && !self.is_dirty
     }
 
     /// When it next has something to do.
@@ -243,21 +251,28 @@ impl Output {
                 tracing::debug!(output = self.properties.connector, layer = ?item.name, plane = placement.plane(), reason);
             }
         }
-        (self.shown, self.is_lit, self.failures) = (frame, true, 0);
+        (self.shown, self.is_lit, self.failures, self.fatal) = (frame, true, 0, None);
         self.pipeline.iter_mut().for_each(|pipeline| pipeline.tidy(&self.shown));
     }
 
     fn recover(&mut self, error: &anyhow::Error) {
         match (error.downcast_ref(), &mut self.pipeline) {
             (Some(Error::NotMaster), _) => self.is_lit = false,
-            (Some(&Error::Refused(errno)), Some(pipeline)) => pipeline.planner.commit_failed(errno),
+            // Busy says that the driver is occupied with another commit, and nothing about ours.
+            (Some(&Error::Refused(errno)), Some(pipeline)) if errno != Errno::EBUSY => {
+                pipeline.planner.commit_failed(errno)
+            }
             _ => {}
         }
-        if !self.is_lit && self.shown.plan.stack.is_empty() && self.failures == 0 {
+        if self.counts.flips == 0 {
             // It has never shown anything. The next pipeline has plainer buffers.
             self.pipeline.take_if(|pipeline| pipeline.is_tiled());
         }
         self.failures += 1;
+        let is_waiting_for_seat = matches!(error.downcast_ref(), Some(Error::NotMaster));
+        if self.failures == LIGHTING_ATTEMPTS && self.counts.flips == 0 && !is_waiting_for_seat {
+            self.fatal = Some(format!("{} does not light up: {error:#}", self.properties.connector));
+        }
         if self.failures.is_power_of_two() {
             tracing::warn!("{}: a frame failed: {error:#}", self.properties.connector);
         }

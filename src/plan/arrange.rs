@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::lesson::Backdrop;
 use super::planes::{PlaneSet, bits};
 use super::problem::{BLENDED_TARGET, DEEP_TARGET, ITEMS, ItemSet, MAX_CANDIDATES, OPAQUE_TARGET, Problem, Veto};
 use crate::display::plane::next_zpos;
@@ -33,7 +34,7 @@ impl Problem<'_> {
         if under & over != 0 {
             return None;
         }
-        let mut attempt = |target: Option<usize>| {
+        let mut attempt = |target: Option<usize>, under: ItemSet| {
             // Whatever an item must lie above is seated before it.
             let first = if target == Some(BLENDED_TARGET) { under } else { 0 };
             let order: SmallVec<[usize; ITEMS]> =
@@ -43,16 +44,24 @@ impl Problem<'_> {
             usher.seat(&order, 0).then_some(usher.seats)
         };
         let needs_target = self.needs_target(party.composited);
-        if !needs_target && let Some(seats) = attempt(None) {
+        if !needs_target && let Some(seats) = attempt(None, under) {
             return Some(seats);
         }
         // With nothing to composite, an empty target can still fill a plane that must be on.
         if !needs_target && (!party.is_complete || self.planes.required == 0) {
             return None;
         }
-        self.targets_for(party.composited)
-            .filter(|&target| under == 0 || target == BLENDED_TARGET)
-            .find_map(|target| attempt(Some(target)))
+        // The target goes as low as it can. If that fails for the pointer's sake, it goes right beneath the pointer.
+        let pointer = bits(party.on_planes).find(|&item| self.fits(item) & self.planes.cursors != 0);
+        let pointer = pointer.filter(|_| party.is_complete && self.vetoes.iter().any(|veto| veto.backdrop.is_some()));
+        let high = pointer.map(|pointer| under | party.on_planes & !over & ((1 << pointer) - 1));
+        let places = [under]
+            .into_iter()
+            .chain(high)
+            .flat_map(|under| self.targets_for(party.composited).map(move |target| (target, under)));
+        places
+            .filter(|&(target, under)| under == 0 || target == BLENDED_TARGET)
+            .find_map(|(target, under)| attempt(Some(target), under))
     }
 
     pub fn needs_target(&self, composited: ItemSet) -> bool {
@@ -84,9 +93,31 @@ impl Problem<'_> {
             && self.veto_of(seats).is_none()
     }
 
-    pub fn veto_of(&self, seats: &[Seat]) -> Option<&Veto> {
+    /// What lies beneath the cursor plane of a stack, if it uses one.
+    pub fn backdrop(&self, stack: &[Seat]) -> Option<Backdrop> {
+        stack.iter().find(|seat| self.planes.cursors >> seat.plane & 1 == 1)?;
+        let mut backdrop = Backdrop::default();
+        for item in stack.iter().rev().filter_map(|seat| self.item(seat.item)) {
+            if !backdrop.is_filled {
+                backdrop.is_demanding |= item.shape.is_demanding();
+                backdrop.is_filled = item.layer.dst.contains(self.planes.screen.into());
+            }
+        }
+        Some(backdrop)
+    }
+
+    /// A lesson that speaks against a whole stack.
+    pub fn veto_of(&self, stack: &[Seat]) -> Option<&Veto> {
+        self.veto_over(stack, self.backdrop(stack))
+    }
+
+    /// A lesson that speaks against seats in any order. Without a `backdrop`, those that depend on one are left out.
+    fn veto_over(&self, seats: &[Seat], backdrop: Option<Backdrop>) -> Option<&Veto> {
         let items = seated(seats);
-        let could_apply = |veto: &&Veto| (veto.items & items).count_ones() as usize >= veto.members.len();
+        let could_apply = |veto: &&Veto| {
+            (veto.items & items).count_ones() as usize >= veto.members.len()
+                && veto.backdrop.is_none_or(|own| Some(own) == backdrop)
+        };
         self.vetoes.iter().filter(could_apply).find(|veto| {
             let seats_of = |&(items, planes): &(ItemSet, PlaneSet)| {
                 seats_where(seats, |seat| items >> seat.item & 1 == 1 && planes >> seat.plane & 1 == 1)
@@ -153,7 +184,7 @@ impl Usher<'_> {
             let Some(steps) = self.steps.checked_sub(1) else { return false };
             (*self.steps, self.zpos[item]) = (steps, zpos);
             self.seats.push(Seat { item, plane });
-            let is_vetoed = self.party.heeds_vetoes && self.problem.veto_of(&self.seats).is_some();
+            let is_vetoed = self.party.heeds_vetoes && self.problem.veto_over(&self.seats, None).is_some();
             if !is_vetoed && self.seat(rest, taken | 1 << plane) {
                 return true;
             }
@@ -182,7 +213,8 @@ impl Usher<'_> {
         let mut stack = self.seats.clone();
         stack.sort_by_key(|seat| (self.zpos[seat.item], *range(seat).end()));
         let is_possible = planes.required & planes.available & !taken == 0
-            && stack.iter().try_fold(None, |below, seat| next_zpos(below, range(seat)).map(Some)).is_some();
+            && stack.iter().try_fold(None, |below, seat| next_zpos(below, range(seat)).map(Some)).is_some()
+            && !(self.party.heeds_vetoes && self.problem.veto_of(&stack).is_some());
         if is_possible {
             self.seats = stack;
         }

@@ -9,7 +9,7 @@
 use std::collections::VecDeque;
 
 use super::arrange::{Seat, Seating, match_up, seated, seats_where};
-use super::lesson::{Lesson, Load, Member, Shape};
+use super::lesson::{Backdrop, Lesson, Load, Member, Shape};
 use super::planes::{PlaneSet, bits};
 use super::problem::{Item, OPAQUE_TARGET, Problem};
 use super::{Reason, Verdict};
@@ -18,10 +18,17 @@ use crate::display::Errno;
 const MAX_TRIALS: usize = 128;
 const MAX_LESSONS: usize = 96;
 
-/// Shapes on families of planes, and the driver's verdict on them.
+/// A stack as far as a driver's verdict on it can be carried over to another.
+#[derive(Debug)]
+struct Outline {
+    /// Shapes on families of planes.
+    planes: Vec<(Shape, PlaneSet)>,
+    backdrop: Option<Backdrop>,
+}
+
 #[derive(Debug)]
 struct Trial {
-    planes: Vec<(Shape, PlaneSet)>,
+    outline: Outline,
     refusal: Option<Errno>,
 }
 
@@ -42,7 +49,7 @@ pub(super) struct Inquiry<'a> {
 }
 
 /// A subset of a seating, by place.
-type Subset = u32;
+pub(super) type Subset = u32;
 
 impl Knowledge {
     pub fn learn(&mut self, lesson: Lesson) {
@@ -52,43 +59,60 @@ impl Knowledge {
 
     /// Whether a lesson speaks against something that the driver accepted.
     fn contradicts(&self, lesson: &Lesson) -> bool {
-        self.trials.iter().filter(|trial| trial.refusal.is_none()).any(|trial| {
-            let matching = |member: &Member| {
-                seats_where(&trial.planes, |(shape, family)| member.matches(shape) && member.planes & family != 0)
-            };
-            match_up(&lesson.members.iter().map(matching).collect::<Vec<_>>()).is_some()
-        })
+        self.trials.iter().filter(|trial| trial.refusal.is_none() && trial.outline.has_backdrop(lesson.backdrop)).any(
+            |trial| {
+                let matching = |member: &Member| {
+                    seats_where(&trial.outline.planes, |(shape, family)| {
+                        member.matches(shape) && member.planes & family != 0
+                    })
+                };
+                match_up(&lesson.members.iter().map(matching).collect::<Vec<_>>()).is_some()
+            },
+        )
     }
 }
 
-fn is_part(part: &[(Shape, PlaneSet)], whole: &[(Shape, PlaneSet)]) -> bool {
-    let times =
-        |list: &[(Shape, PlaneSet)], wanted: &(Shape, PlaneSet)| list.iter().filter(|&each| each == wanted).count();
-    part.len() <= whole.len() && part.iter().all(|plane| times(part, plane) <= times(whole, plane))
+impl Outline {
+    fn is_part_of(&self, whole: &Self) -> bool {
+        let times =
+            |outline: &Self, wanted: &(Shape, PlaneSet)| outline.planes.iter().filter(|&each| each == wanted).count();
+        self.planes.len() <= whole.planes.len()
+            && whole.has_backdrop(self.backdrop)
+            && self.planes.iter().all(|plane| times(self, plane) <= times(whole, plane))
+    }
+
+    fn has_backdrop(&self, wanted: Option<Backdrop>) -> bool {
+        wanted.is_none() || wanted == self.backdrop
+    }
 }
 
 impl Problem<'_> {
-    fn describe(&self, seats: &[Seat]) -> Vec<(Shape, PlaneSet)> {
-        seats.iter().filter_map(|seat| Some((self.item(seat.item)?.shape, self.planes.families[seat.plane]))).collect()
+    fn outline(&self, stack: &[Seat]) -> Outline {
+        let planes =
+            stack.iter().filter_map(|seat| Some((self.item(seat.item)?.shape, self.planes.families[seat.plane])));
+        Outline { planes: planes.collect(), backdrop: self.backdrop(stack) }
     }
 
-    /// The lesson that these seats are refused. One alone stands for its very shape; several stand for any as heavy.
-    pub fn lesson(&self, seats: &[Seat], reason: Reason) -> Lesson {
+    /// The lesson that a part of `stack` is refused. One seat stands for its very shape; several for any as heavy.
+    pub fn lesson(&self, stack: &[Seat], part: Subset, errno: Errno) -> Lesson {
+        let (Outline { planes, backdrop }, others) =
+            (self.outline(&pick(stack, part)), part.count_ones().saturating_sub(1));
         let member = |(shape, planes): (Shape, PlaneSet)| Member {
             shape,
             planes,
-            least_load: (seats.len() > 1).then_some(shape.load),
+            least_load: (others > 0).then_some(shape.load),
         };
-        Lesson { members: self.describe(seats).into_iter().map(member).collect(), reason }
+        let backdrop = backdrop.filter(|_| others > 0).and(self.backdrop(stack));
+        Lesson { members: planes.into_iter().map(member).collect(), backdrop, reason: Reason::Refused(errno, others) }
     }
 }
 
 impl Inquiry<'_> {
     /// The driver's refusal of a whole plan, if any. Only a fresh test counts as a yes.
     pub fn refusal_of_plan(&mut self, seats: &[Seat]) -> Result<Option<Errno>, OutOfTests> {
-        let planes = self.problem.describe(seats);
+        let outline = self.problem.outline(seats);
         let mut refused = self.knowledge.trials.iter().filter(|trial| trial.refusal.is_some());
-        if let Some(trial) = refused.find(|trial| is_part(&trial.planes, &planes)) {
+        if let Some(trial) = refused.find(|trial| trial.outline.is_part_of(&outline)) {
             return Ok(trial.refusal);
         }
         let refusal = match (self.oracle)(seats) {
@@ -99,19 +123,19 @@ impl Inquiry<'_> {
         // A yes that this no contradicts is out of date, and one that this yes covers is of no more use.
         self.knowledge.trials.retain(|old| {
             old.refusal.is_some()
-                || !if refusal.is_some() { is_part(&planes, &old.planes) } else { is_part(&old.planes, &planes) }
+                || !if refusal.is_some() { outline.is_part_of(&old.outline) } else { old.outline.is_part_of(&outline) }
         });
         let trials = &mut self.knowledge.trials;
         trials.drain(..(trials.len() + 1).saturating_sub(MAX_TRIALS));
-        trials.push_back(Trial { planes, refusal });
+        trials.push_back(Trial { outline, refusal });
         Ok(refusal)
     }
 
     /// Learns a lesson that rules out `seats`, which the driver refused with `errno`.
     pub fn explain(&mut self, seats: &[Seat], mut errno: Errno) -> Result<(), OutOfTests> {
         let culprits = self.narrow(seats, &mut errno)?;
-        let reason = |culprits: Subset, errno: Errno| Reason::Refused(errno, culprits.count_ones().saturating_sub(1));
-        let mut lesson = self.problem.lesson(&pick(seats, culprits), reason(culprits, errno));
+
+        let mut lesson = self.problem.lesson(seats, culprits, errno);
         if self.widen_a_lesson(&lesson) {
             return Ok(());
         }
@@ -124,7 +148,7 @@ impl Inquiry<'_> {
                 if cause == culprits {
                     self.ignore_load(&mut lesson);
                 } else {
-                    self.knowledge.learn(self.problem.lesson(&pick(&lighter, cause), reason(cause, errno)));
+                    self.knowledge.learn(self.problem.lesson(&lighter, cause, errno));
                     return Ok(());
                 }
             }
@@ -187,8 +211,8 @@ impl Inquiry<'_> {
             .enumerate()
             .filter_map(|(at, seat)| if part >> at & 1 == 1 { Some(*seat) } else { stand_in(seat) });
         let kept: Seating = kept.collect();
-        let planes = self.problem.describe(&kept);
-        if self.knowledge.trials.iter().any(|trial| trial.refusal.is_none() && is_part(&planes, &trial.planes)) {
+        let outline = self.problem.outline(&kept);
+        if self.knowledge.trials.iter().any(|trial| trial.refusal.is_none() && outline.is_part_of(&trial.outline)) {
             return Ok(None);
         }
         self.refusal_of_plan(&kept)
@@ -243,7 +267,7 @@ impl Inquiry<'_> {
             let is_twin = |old: &Member, new: &Member| old.matches(&new.shape) && old.shape.needs == new.shape.needs;
             let twins: Vec<u32> =
                 old.members.iter().map(|old| seats_where(&new.members, |new| is_twin(old, new))).collect();
-            match_up(&twins).filter(|_| old.members.len() == new.members.len())?;
+            match_up(&twins).filter(|_| old.members.len() == new.members.len() && old.backdrop == new.backdrop)?;
             let mut wider = old.clone();
             for (member, twins) in wider.members.iter_mut().zip(twins) {
                 member.planes |= bits(twins).fold(0, |planes, twin| planes | new.members[twin].planes);

@@ -70,7 +70,19 @@ impl Shape {
 #[derive(Clone, Debug)]
 pub(super) struct Lesson {
     pub members: Vec<Member>,
+    /// For a lesson about a cursor plane and others: it holds only over this backdrop.
+    pub backdrop: Option<Backdrop>,
     pub reason: Reason,
+}
+
+/// What lies beneath a cursor plane. A cursor is often no plane of its own but is drawn into the one beneath, so
+/// that what it costs depends on that, and not only on which planes are in use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Backdrop {
+    /// Some plane fills the screen.
+    pub is_filled: bool,
+    /// The highest such plane, or one above it, scales or converts.
+    pub is_demanding: bool,
 }
 
 /// One plane of a [`Lesson`].

@@ -2,7 +2,7 @@
 
 use super::arrange::{Party, Seat, seated};
 use super::lesson::Lesson;
-use super::problem::{Item, Problem};
+use super::problem::{Item, ItemSet, Problem};
 use super::{Layer, Reason};
 use crate::display::{
     AlphaMode, Device, Errno, Error, Extent, Format, Image, Mode, Modifier, PlaneCapabilities, PlaneKind, PlaneUpdate,
@@ -193,23 +193,33 @@ impl Problem<'_> {
 
     /// What stands in the way of giving one more candidate a plane.
     fn why_not(&self, position: usize, item: &Item, seats: &[Seat], lessons: &[Lesson]) -> Reason {
-        let usable = item.capable & self.planes.available;
-        let refused_alone =
-            lessons.iter().rev().find(|lesson| matches!(lesson.members[..], [only] if only.matches(&item.shape)));
-        if let Some(lesson) = refused_alone.filter(|_| item.fits == 0 && usable != 0) {
-            return lesson.reason;
-        }
         let on_planes = seated(seats) & self.candidates | 1 << position;
-        let composited = self.candidates & !on_planes;
-        if item.on_plane >= self.added_cost(position, composited) {
+        if item.on_plane >= self.added_cost(position, self.candidates & !on_planes) {
             return Reason::CopyCostsMore;
         }
-        if seats.iter().fold(item.fits, |free, seat| free & !(1 << seat.plane)) == 0 {
-            return Reason::NoFreePlane(item.fits.count_ones());
+        // A plane is within its reach if it is free, or has a layer that gains less from it.
+        let gain = |item: &Item| item.composited.saturating_sub(item.on_plane);
+        let is_lesser =
+            |seat: &&Seat| self.item(seat.item).is_some_and(|other| other.index.is_some() && gain(other) < gain(item));
+        let free = seats.iter().fold(item.capable & self.planes.available, |free, seat| free & !(1 << seat.plane));
+        let within_reach =
+            seats.iter().filter(is_lesser).fold(free, |planes, seat| planes | item.capable & 1 << seat.plane);
+
+        let is_about_it = |lesson: &&Lesson| matches!(lesson.members[..], [only] if only.matches(&item.shape));
+        if item.fits & within_reach == 0 {
+            let refusal = lessons.iter().rev().find(is_about_it).filter(|_| within_reach != 0 || item.fits == 0);
+            return refusal.map_or(Reason::NoFreePlane(item.fits.count_ones()), |lesson| lesson.reason);
         }
-        match self.arrange(Party { on_planes, composited, is_complete: true, heeds_vetoes: false }, &mut 1000) {
-            Some(more) => self
-                .veto_of(&more)
+        let evictions = seats.iter().filter(is_lesser).filter(|_| item.fits & free == 0).map(|seat| 1 << seat.item);
+        let mut with_it = [0].into_iter().chain(evictions).filter_map(|evicted: ItemSet| {
+            let on_planes = on_planes & !evicted;
+            let party =
+                Party { on_planes, composited: self.candidates & !on_planes, is_complete: true, heeds_vetoes: false };
+            self.arrange(party, &mut 1000)
+        });
+        match with_it.next() {
+            Some(stack) => self
+                .veto_of(&stack)
                 .map_or(Reason::NoFreePlane(item.fits.count_ones()), |veto| lessons[veto.lesson].reason),
             None => Reason::Stacking,
         }

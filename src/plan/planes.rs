@@ -83,7 +83,7 @@ fn are_alike(a: &PlaneCapabilities, b: &PlaneCapabilities) -> bool {
     let ranges = |p: &PlaneCapabilities| {
         let extents = [p.min_src_extent, p.max_src_extent, p.min_dst_extent, p.max_dst_extent];
         let positions = [p.min_src_position, p.max_src_position, p.min_dst_position, p.max_dst_position];
-        (p.features.kind == PlaneKind::Cursor, extents, positions)
+        (p.features.kind == PlaneKind::Cursor, p.required, extents, positions)
     };
     ranges(a) == ranges(b) && a.features.formats == b.features.formats && a.features.transforms == b.features.transforms
 }
@@ -95,7 +95,7 @@ fn can_stand_in(lower: &PlaneCapabilities, upper: &PlaneCapabilities, all: &[Pla
         other.features.zpos.end() > below.end() && other.features.zpos.start() < above.start()
     };
     let is_fixed = below.start() == below.end() && above.start() == above.end();
-    let abilities = |p: &PlaneCapabilities| (p.required, p.features.global_alpha, p.max_upscale, p.max_downscale);
+    let abilities = |p: &PlaneCapabilities| (p.features.global_alpha, p.max_upscale, p.max_downscale);
     are_alike(lower, upper)
         && abilities(lower) == abilities(upper)
         && (&lower.supported_alpha, &lower.features.color_encodings)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::arrange::{Seat, Seating};
+use super::arrange::{Seat, Seating, seats_where};
 use super::history::{Change, History};
 use super::inquiry::{Inquiry, Knowledge, OutOfTests};
 use super::lesson::{Lesson, Member, Shape};
@@ -233,7 +233,7 @@ impl Planner {
         }
         let member =
             |&shape: &Shape| Member { shape, least_load: (shapes.len() > 1).then_some(shape.load), planes: u64::MAX };
-        Lesson { members: shapes.iter().map(member).collect(), reason }
+        Lesson { members: shapes.iter().map(member).collect(), backdrop: None, reason }
     }
 }
 
@@ -260,9 +260,8 @@ fn full_composition(problem: &Problem<'_>) -> Seating {
 
 /// The lesson that no set of layers with these needs fits, whatever their size and planes.
 fn broadest(problem: &Problem<'_>, seats: &[Seat], errno: Errno) -> Lesson {
-    let layers: Seating = seats.iter().copied().filter(|seat| seat.item < MAX_CANDIDATES).collect();
-    let blamed = if layers.is_empty() { seats } else { &layers };
-    let mut lesson = problem.lesson(blamed, Reason::Refused(errno, blamed.len().saturating_sub(1) as u32));
+    let layers = seats_where(seats, |seat| seat.item < MAX_CANDIDATES);
+    let mut lesson = problem.lesson(seats, if layers == 0 { (1 << seats.len()) - 1 } else { layers }, errno);
     for member in &mut lesson.members {
         (member.least_load, member.planes) = (member.least_load.map(|_| [0; 3]), u64::MAX);
     }

@@ -1,7 +1,7 @@
 //! A scene boiled down to bit masks and costs for the search.
 
 use super::cost::Costs;
-use super::lesson::{Lesson, Member, Shape};
+use super::lesson::{Backdrop, Lesson, Member, Shape};
 use super::planes::{PlaneSet, Planes, bits};
 use super::visibility::{self, Visible};
 use super::{Access, Layer, Reason, Targets, fit};
@@ -40,6 +40,7 @@ pub(super) struct Item {
 pub(super) struct Veto {
     pub lesson: usize,
     pub members: Vec<(ItemSet, PlaneSet)>,
+    pub backdrop: Option<Backdrop>,
     pub items: ItemSet,
 }
 
@@ -166,7 +167,7 @@ impl<'a> Problem<'a> {
             let members: Vec<(ItemSet, PlaneSet)> = lesson.members.iter().map(matching).collect();
             let items = members.iter().fold(0, |set, &(items, _)| set | items);
             if members.iter().all(|&(items, _)| items != 0) && items.count_ones() as usize >= members.len().max(1) {
-                self.vetoes.push(Veto { lesson: number, members, items });
+                self.vetoes.push(Veto { lesson: number, members, backdrop: lesson.backdrop, items });
             }
         }
     }

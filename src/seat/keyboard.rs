@@ -1,7 +1,6 @@
 //! Keys: the compositor's own, and the rest for the focused client.
 
 use smithay::backend::input::{KeyState, Keycode};
-use smithay::backend::session::Session as _;
 use smithay::input::keyboard::{FilterResult, ModifiersState};
 use smithay::utils::SERIAL_COUNTER;
 use xkbcommon::xkb::{Keysym, keysyms};
@@ -35,11 +34,7 @@ impl Compositor {
             });
         match taken {
             Some(Action::Quit) => self.exit_status = Some(0),
-            Some(Action::SwitchVt(number)) => {
-                if let Some(Err(error)) = self.input.session.as_mut().map(|session| session.change_vt(number)) {
-                    tracing::warn!("cannot switch to console {number}: {error}");
-                }
-            }
+            Some(Action::SwitchVt(number)) => self.ask_for_console(number),
             None => {}
         }
     }

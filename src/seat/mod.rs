@@ -36,6 +36,7 @@ pub struct Input {
     pub cursor: Cursor,
     state: SeatState<Compositor>,
     session: Option<LibSeatSession>,
+    wanted_console: Option<i32>,
 }
 
 impl Input {
@@ -52,6 +53,7 @@ impl Input {
             cursor: Cursor::new(wayland.new_layer_id())?,
             state,
             session: None,
+            wanted_console: None,
         })
     }
 }

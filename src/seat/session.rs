@@ -2,8 +2,10 @@
 
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow};
+use calloop::timer::{TimeoutAction, Timer};
 use overplane::display::Device;
 use smithay::backend::libinput::{LibinputInputBackend, LibinputSessionInterface};
 use smithay::backend::session::libseat::{LibSeatSession, LibSeatSessionNotifier};
@@ -13,6 +15,9 @@ use smithay::reexports::input::Libinput;
 use smithay::reexports::rustix::fs::OFlags;
 
 use crate::compositor::Compositor;
+
+/// How long a switch of console waits for a frame without overlays, and then for itself to happen.
+const SWITCH_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Session {
     seat: LibSeatSession,
@@ -80,5 +85,32 @@ impl Session {
         }
         compositor.input.session = Some(self.seat);
         Ok(())
+    }
+}
+
+impl Compositor {
+    /// Starts a switch of console. It goes ahead once the overlays are clear.
+    pub(super) fn ask_for_console(&mut self, number: i32) {
+        self.input.wanted_console = Some(number);
+        self.outputs.prepare_to_leave();
+        // Nothing tells us of a switch that leads nowhere, as to the console that we are on.
+        let give_up = |_, _: &mut (), compositor: &mut Self| {
+            compositor.switch_console(true);
+            compositor.outputs.stay();
+            TimeoutAction::Drop
+        };
+        if self.event_loop.insert_source(Timer::from_duration(SWITCH_TIMEOUT), give_up).is_err() {
+            self.switch_console(true);
+        }
+    }
+
+    /// Goes ahead with a switch that was asked for, if the outputs are ready for it or `at_once` is set.
+    pub fn switch_console(&mut self, at_once: bool) {
+        let number = self.input.wanted_console.take_if(|_| at_once || self.outputs.is_ready_to_leave());
+        if let (Some(number), Some(session)) = (number, &mut self.input.session)
+            && let Err(error) = session.change_vt(number)
+        {
+            tracing::warn!("cannot switch to console {number}: {error}");
+        }
     }
 }

@@ -56,13 +56,14 @@ impl Buffers {
         let (Extent { width, height }, flags) = (extent, BufferObjectFlags::SCANOUT | BufferObjectFlags::RENDERING);
         let explicit = modifiers.iter().filter(|&&each| each != Modifier::IMPLICIT).map(|each| each.0.into());
         let with_modifiers = gbm.create_buffer_object_with_modifiers2::<()>(width, height, code, explicit, flags);
-        let (modifier, object) = match with_modifiers {
-            Ok(object) => (Modifier(object.modifier().into()), object),
-            Err(_) if modifiers.contains(&Modifier::LINEAR) => {
+        let (modifier, object) = match with_modifiers.map(|object| (Modifier(object.modifier().into()), object)) {
+            // Software drivers ignore the list, and do not say what they chose.
+            Ok((modifier, object)) if modifiers.contains(&modifier) => (modifier, object),
+            Err(error) if !modifiers.contains(&Modifier::LINEAR) => return Err(failed()(error)),
+            _ => {
                 let linear = gbm.create_buffer_object(width, height, code, flags | BufferObjectFlags::LINEAR);
                 (Modifier::LINEAR, linear.map_err(failed())?)
             }
-            Err(error) => return Err(failed()(error)),
         };
         let planes = (0..object.plane_count().cast_signed()).map(|plane| {
             // SAFETY: On DRM, GBM's handles are 32-bit GEM handles.

@@ -117,9 +117,9 @@ struct File {
     #[serde(default)]
     about: String,
     crtcs: Option<Spanned<usize>>,
-    min_framebuffer: Option<[u32; 2]>,
-    max_framebuffer: Option<[u32; 2]>,
-    cursor_size: Option<[u32; 2]>,
+    min_framebuffer: Option<Pair>,
+    max_framebuffer: Option<Pair>,
+    cursor_size: Option<Pair>,
     row_alignment: Option<Spanned<u32>>,
     #[serde(default)]
     coherent: bool,
@@ -135,7 +135,7 @@ struct DisplayEntry {
     connector: String,
     name: Option<String>,
     #[serde(default)]
-    size_mm: [u32; 2],
+    size_mm: Pair,
     modes: Spanned<Vec<Named<ModeParameters>>>,
     connected: Option<bool>,
     #[serde(default)]
@@ -153,7 +153,7 @@ struct PlaneEntry {
     shared: bool,
     formats: Vec<Named<Format>>,
     modifiers: Option<Vec<Named<Modifier>>>,
-    zpos: Option<[u32; 2]>,
+    zpos: Option<Pair>,
     #[serde(default)]
     alpha: bool,
     blend: Option<Vec<Named<Blend>>>,
@@ -172,6 +172,20 @@ struct RuleEntry {
     errno: Option<Named<Errno>>,
     #[serde(default)]
     off_screen: bool,
+}
+
+/// Read as an array, it would drop a third number without a word.
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(try_from = "Vec<u32>")]
+struct Pair(u32, u32);
+
+impl TryFrom<Vec<u32>> for Pair {
+    type Error = String;
+
+    fn try_from(numbers: Vec<u32>) -> Result<Self, String> {
+        let [first, second] = numbers[..] else { return Err(format!("expected two numbers, not {}", numbers.len())) };
+        Ok(Self(first, second))
+    }
 }
 
 fn parse(source: &str) -> Result<Profile, String> {
@@ -202,7 +216,7 @@ fn parse(source: &str) -> Result<Profile, String> {
             }
             // Drivers start overlays above the primary, wherever else they may go.
             let initial_zpos =
-                entry.zpos.map(|[min, max]| planes.iter().filter_map(primary_zpos).fold(min, u32::max).min(max));
+                entry.zpos.map(|Pair(min, max)| planes.iter().filter_map(primary_zpos).fold(min, u32::max).min(max));
             let id = planes.len() as u32 + 1;
             planes.push(Plane {
                 id,
@@ -243,9 +257,9 @@ fn parse(source: &str) -> Result<Profile, String> {
             driver: file.name,
             crtc_count,
             planes,
-            min_framebuffer: extent(file.min_framebuffer.unwrap_or([1, 1])),
-            max_framebuffer: extent(file.max_framebuffer.unwrap_or([8192, 8192])),
-            cursor: extent(file.cursor_size.unwrap_or([64, 64])),
+            min_framebuffer: extent(file.min_framebuffer.unwrap_or(Pair(1, 1))),
+            max_framebuffer: extent(file.max_framebuffer.unwrap_or(Pair(8192, 8192))),
+            cursor: extent(file.cursor_size.unwrap_or(Pair(64, 64))),
             is_coherent: file.coherent,
             takes_fences: false,
         },
@@ -260,7 +274,7 @@ fn primary_zpos(plane: &Plane) -> Option<u32> {
     plane.initial_zpos.filter(|_| plane.features.kind == PlaneKind::Primary)
 }
 
-fn extent([width, height]: [u32; 2]) -> Extent {
+fn extent(Pair(width, height): Pair) -> Extent {
     Extent::new(width, height)
 }
 
@@ -270,7 +284,7 @@ impl PlaneEntry {
             list.as_ref().map_or(vec![default], |list| list.iter().map(|named| named.0).collect())
         }
         let modifiers = values(&self.modifiers, Modifier::LINEAR);
-        let [min, max] = self.zpos.unwrap_or_default();
+        let Pair(min, max) = self.zpos.unwrap_or_default();
         let has_yuv = self.formats.iter().any(|format| format.0.subsampling().is_some());
         let features = PlaneFeatures {
             kind: self.kind.0,

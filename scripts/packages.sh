@@ -1,0 +1,42 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: installs what is missing on Debian and Ubuntu.
+
+build_packages=(
+    build-essential pkg-config libgbm-dev libinput-dev libseat-dev libudev-dev libxkbcommon-dev
+    libvulkan1 mesa-vulkan-drivers xkb-data
+)
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then
+        "$@"
+    elif command -v sudo >/dev/null; then
+        sudo "$@"
+    else
+        echo "This needs root, and there is no sudo: $*" >&2
+        return 1
+    fi
+}
+
+install_missing() {
+    if ! command -v dpkg-query >/dev/null; then
+        echo "Not Debian or Ubuntu. If this fails, install your system's equivalents of: $*" >&2
+        return
+    fi
+    local package missing=()
+    for package; do
+        dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed || missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    echo "Installing: ${missing[*]}" >&2
+    as_root apt-get update -qq >&2
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
+}
+
+prepare_to_build() {
+    PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+    if ! command -v cargo >/dev/null; then
+        echo "Overplane needs Rust 1.95 or later. Get it from https://rustup.rs, then run this again." >&2
+        return 1
+    fi
+    install_missing "${build_packages[@]}" "$@"
+}

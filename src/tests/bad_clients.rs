@@ -1,0 +1,108 @@
+//! A client that lies is disconnected with the protocol's error, and the others do not notice.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+
+use overplane::display::Format;
+use wayland_client::protocol::wl_shm::{self, WlShm};
+use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1::Flags;
+use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
+
+use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
+use crate::client::Flag;
+
+fn file(len: u64) -> File {
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(len).unwrap();
+    file
+}
+
+/// Runs until the client is disconnected, and returns what it was told.
+fn last_words(fixture: &mut Fixture, mut app: App) -> String {
+    fixture.run_until(|_| app.client.dispatch(std::time::Duration::ZERO).is_err());
+    app.client.connection.protocol_error().unwrap().message
+}
+
+#[test]
+fn a_buffer_that_does_not_fit_its_pool_is_refused() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let bystander = fixture.open([(wallpaper(), true)]);
+    for (file_len, [offset, width, height, stride], format, expected) in [
+        (4096, [0, 32, 32, 127], wl_shm::Format::Xrgb8888, "a stride of 127 is too short for 32x32 XRGB8888"),
+        (4096, [4, 32, 32, 128], wl_shm::Format::Xrgb8888, "the buffer ends at byte 4100, but its pool has 4096"),
+        (4096, [0, 64, 64, 64], wl_shm::Format::Nv12, "the buffer ends at byte 6144, but its pool has 4096"),
+        (4096, [0, 33, 2, 33], wl_shm::Format::Nv12, "a stride of 33 is too short for 33x2 NV12"),
+        (4096, [-4, 0, 1, 4], wl_shm::Format::Xrgb8888, "offset, width, height and stride cannot be [-4, 0, 1, 4]"),
+        (4096, [0, 1, i32::MAX, i32::MAX], wl_shm::Format::Xrgb8888, "1x2147483647 is larger than the limit"),
+        (4096, [0, 8, 8, 32], wl_shm::Format::Yuyv, "the format 0x56595559 was not offered"),
+        (
+            100,
+            [0, 32, 32, 128],
+            wl_shm::Format::Xrgb8888,
+            "invalid buffer: it needs 4096 bytes, but its memory has 100",
+        ),
+    ] {
+        let app = fixture.open([]);
+        let pool =
+            app.client.global::<WlShm>().unwrap().create_pool(file(file_len).as_fd(), 4096, &app.client.handle, ());
+        pool.create_buffer(offset, width, height, stride, format, &app.client.handle, Flag::default());
+        let words = last_words(&mut fixture, app);
+        assert!(words.starts_with(expected), "{words}");
+    }
+    fixture.settle();
+    fixture.assert_shows(&bystander);
+}
+
+#[test]
+fn a_dma_buf_whose_chroma_leaves_its_memory_is_refused() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let (app, memory) = (fixture.open([]), file(64 * 64 + 100));
+    let parameters = app.client.global::<ZwpLinuxDmabufV1>().unwrap().create_params(&app.client.handle, ());
+    parameters.add(memory.as_fd(), 0, 0, 64, 0, 0);
+    parameters.add(memory.as_fd(), 1, 64 * 64, 64, 0, 0);
+    parameters.create_immed(64, 64, Format::NV12.0, Flags::empty(), &app.client.handle, Flag::default());
+    assert!(last_words(&mut fixture, app).contains("invalid wl_buffer"));
+}
+
+#[test]
+fn truncating_a_buffers_file_ends_only_that_client() {
+    for policy in [PLANES, NO_PLANES] {
+        let mut fixture = Fixture::simulated("generic", policy);
+        let bystander = fixture.open([(wallpaper(), true)]);
+        let (mut app, memory) = (fixture.open([(layer(1, Format::XRGB8888, [0, 0, 64, 64]), true)]), file(64 * 256));
+        let pool = app.client.global::<WlShm>().unwrap().create_pool(memory.as_fd(), 64 * 256, &app.client.handle, ());
+        let buffer = pool.create_buffer(0, 64, 64, 256, wl_shm::Format::Xrgb8888, &app.client.handle, Flag::default());
+        fixture.roundtrip(&mut app.client);
+        memory.set_len(0).unwrap();
+        let surface = &app.actors[0].sprite.surface;
+        surface.attach(Some(&buffer), 0, 0);
+        surface.damage_buffer(0, 0, 64, 64);
+        surface.commit();
+        app.window.surface.commit();
+        assert!(last_words(&mut fixture, app).contains("truncated"));
+        fixture.settle();
+        fixture.assert_shows(&bystander);
+    }
+}
+
+#[test]
+fn absurd_positions_sizes_and_damage_harm_nothing() {
+    for policy in [PLANES, NO_PLANES] {
+        let mut fixture = Fixture::simulated("generic", policy);
+        let mut app = fixture.open([(wallpaper(), true), (layer(1, Format::ARGB8888, [0, 0, 64, 64]), true)]);
+        for (at, size) in
+            [(i32::MIN, i32::MAX), (i32::MAX, i32::MAX), (-5, i32::MAX), (-(1 << 30), i32::MAX), (i32::MIN, 1), (0, 1)]
+        {
+            fixture.change(&mut app, 1, |layer| {
+                layer.dst = overplane::display::Rect::new(at, at, size as u32, size as u32)
+            });
+            let surface = &app.actors[1].sprite.surface;
+            surface.damage(at, at, size, size);
+            surface.damage(at, at, -size, size);
+            surface.damage_buffer(at, at, size, size);
+            surface.commit();
+            fixture.frame(&mut app);
+        }
+        fixture.assert_shows(&app);
+    }
+}

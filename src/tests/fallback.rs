@@ -1,0 +1,196 @@
+//! A layer that cannot have a plane is composited, says why, and still looks right.
+
+use std::sync::Mutex;
+
+use overplane::display::{AlphaMode, Buffer, Format, Modifier, PlaneLayout, Rect, Transform};
+use overplane::plan::Layer;
+use wayland_client::{Connection, Dispatch, QueueHandle};
+use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_feedback_v1::{
+    Event, TrancheFlags, ZwpLinuxDmabufFeedbackV1,
+};
+use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
+
+use super::fixture::{Fixture, PLANES, layer, wallpaper};
+use crate::client::Events;
+use crate::control::Status;
+use crate::frame::{Policy, ShmWay};
+
+const MODEST: &str = r#"
+    name = "modest"
+    coherent = true
+    display = [{ connector = "DSI-1", modes = ["320x200"] }]
+    plane = [
+        { kind = "primary", formats = ["XRGB8888", "ARGB8888"] },
+        { kind = "overlay", formats = ["XRGB8888", "ARGB8888", "NV12"], count = 2 },
+    ]
+    rule = [
+        { refuse = "downscale > 2 or upscale > 2", errno = "ERANGE" },
+        { refuse = "dst_w < 16 or dst_h < 16" },
+        { refuse = "dst_w != unclipped_w or dst_h != unclipped_h" },
+    ]"#;
+
+fn tile() -> Layer {
+    layer(1, Format::ARGB8888, [40, 30, 120, 90])
+}
+
+#[test]
+fn each_cause_is_named() {
+    type Change = fn(&mut Layer);
+    let cases: [(&str, Change); 13] = [
+        ("plane", |_| ()),
+        ("format", |layer| layer.format = Format::ABGR8888),
+        ("color_encoding", |layer| {
+            (layer.format, layer.color_encoding) = (Format::NV12, "bt709-full".parse().unwrap())
+        }),
+        ("scale", |layer| layer.dst.width = 50),
+        ("scale", |layer| layer.dst = Rect::new(0, 0, 300, 90)),
+        ("size", |small| *small = layer(1, Format::ARGB8888, [40, 30, 12, 90])),
+        ("position", |layer| layer.dst.x = -10),
+        ("position", |layer| (layer.src.x, layer.src.width) = (0.5, 119.0)),
+        ("transform", |layer| layer.transform = Transform::Rotate180),
+        ("alpha_mode", |layer| layer.pixel_alpha = AlphaMode::PerPixel),
+        ("alpha_mode", |layer| layer.alpha = 0.5),
+        ("alpha_mode", |layer| (layer.format, layer.alpha) = (Format::XRGB8888, 0.5)),
+        // In range, and yet it hangs over the edge.
+        ("refused", |layer| layer.dst.x = 250),
+    ];
+    let mut fixture = Fixture::simulated(MODEST, PLANES);
+    for (cause, change) in cases {
+        let mut subject = tile();
+        change(&mut subject);
+        let app = fixture.open([(wallpaper(), false), (subject, false)]);
+        assert_eq!(fixture.places()[1], cause, "{subject:?}");
+        fixture.assert_shows(&app);
+    }
+}
+
+#[test]
+fn with_no_free_plane_the_busiest_layers_have_them() {
+    let mut fixture = Fixture::simulated(MODEST, PLANES);
+    let tiles = (0..4).map(|id| (layer(id, Format::XRGB8888, [id as i32 * 80, 20, 70, 100 - 20 * id as i32]), false));
+    let mut app = fixture.open(tiles);
+    assert_eq!(fixture.places(), ["plane", "plane", "no_free_plane", "no_free_plane"]);
+    fixture.animate(&mut app, 3);
+    assert_eq!(fixture.places(), ["plane", "no_free_plane", "no_free_plane", "plane"]);
+    fixture.assert_shows(&app);
+}
+
+#[test]
+fn the_status_table_tells_where_and_why() {
+    let mut fixture = Fixture::simulated(MODEST, PLANES);
+
+    let mut thumbnail = layer(3, Format::XRGB8888, [100, 60, 160, 100]);
+    (thumbnail.dst.width, thumbnail.dst.height) = (40, 25);
+    let layers = [
+        (wallpaper(), true),
+        (layer(2, Format::NV12, [20, 20, 160, 90]), false),
+        (thumbnail, false),
+        (layer(4, Format::NV12, [200, 140, 80, 50]), false),
+    ];
+    let app = fixture.open(layers);
+    fixture.assert_shows(&app);
+    insta::assert_snapshot!(crate::cli::report::status(&Status::new(fixture.outputs())));
+}
+
+#[test]
+fn shared_memory_takes_the_way_that_is_asked_for_or_safe() {
+    for (profile, shm, expected) in [
+        ("generic", ShmWay::Auto, Some("import")),
+        ("intel-gen12", ShmWay::Auto, Some("copy")),
+        ("intel-gen12", ShmWay::Import, Some("import")),
+        ("generic", ShmWay::Copy, Some("copy")),
+        ("generic", ShmWay::Compose, None),
+    ] {
+        let mut fixture = Fixture::simulated(profile, Policy { shm, ..PLANES });
+        let app = fixture.open([(tile(), true)]);
+        assert_eq!(fixture.status().layers[1].way.as_deref(), expected, "{profile} {shm:?}");
+        fixture.assert_shows(&app);
+    }
+}
+
+/// Shows a tile from memory that is not sealed, at an odd offset and with an odd stride. Returns its way and cause.
+pub fn show_awkward_memory(fixture: &mut Fixture) -> (Option<String>, Option<String>) {
+    let mut app = fixture.open([(tile(), true)]);
+    let (file, layout) = (tempfile::tempfile().unwrap(), PlaneLayout { offset: 13, stride: 483 });
+    file.set_len(13 + 483 * 90).unwrap();
+    let pixels =
+        Buffer::new(tile().extent, tile().format, Modifier::LINEAR, [(std::sync::Arc::new(file.into()), layout)])
+            .unwrap();
+    let actor = &mut app.actors[0];
+    actor.painting.repaint(tile().extent.into(), 7);
+    actor.painting.write_to(&pixels);
+    actor.sprite.show(&app.client.share(pixels, true).unwrap(), tile().extent.into());
+    fixture.frame(&mut app);
+    fixture.assert_shows(&app);
+    let layer = fixture.status().layers.remove(1);
+    (layer.way, layer.cause)
+}
+
+#[test]
+fn awkward_shared_memory_falls_back_quietly() {
+    assert_eq!(show_awkward_memory(&mut Fixture::simulated("generic", PLANES)), (Some("copy".into()), None));
+    let import_only = Policy { shm: ShmWay::Import, ..PLANES };
+    assert_eq!(
+        show_awkward_memory(&mut Fixture::simulated("generic", import_only)),
+        (None, Some("unimportable".into()))
+    );
+}
+
+/// For each round of feedback so far, the formats of its scanout tranche.
+#[derive(Default)]
+struct Feedback {
+    table: Vec<Format>,
+    is_scanout: bool,
+    offered: Vec<Format>,
+    rounds: Vec<Vec<Format>>,
+}
+
+impl Dispatch<ZwpLinuxDmabufFeedbackV1, Mutex<Feedback>> for Events {
+    fn event(
+        _: &mut Self,
+        _: &ZwpLinuxDmabufFeedbackV1,
+        event: Event,
+        data: &Mutex<Feedback>,
+        _: &Connection,
+        _: &QueueHandle<Self>,
+    ) {
+        let feedback = &mut *data.lock().unwrap();
+        match event {
+            Event::FormatTable { fd, size } => {
+                let mut bytes = vec![0; size as usize];
+                rustix::io::pread(fd, &mut bytes[..], 0).unwrap();
+                feedback.table =
+                    bytes.chunks(16).map(|entry| Format(u32::from_ne_bytes(entry[..4].try_into().unwrap()))).collect();
+            }
+            Event::TrancheFlags { flags } => {
+                feedback.is_scanout = flags == wayland_client::WEnum::Value(TrancheFlags::Scanout)
+            }
+            Event::TrancheFormats { indices } if feedback.is_scanout => {
+                feedback.offered.extend(
+                    indices.as_chunks().0.iter().map(|&index| feedback.table[usize::from(u16::from_ne_bytes(index))]),
+                );
+            }
+            Event::Done => feedback.rounds.push(std::mem::take(&mut feedback.offered)),
+            _ => {}
+        }
+    }
+}
+
+#[test]
+fn scanout_formats_are_offered_while_they_would_win_a_plane() {
+    let mut fixture = Fixture::simulated(MODEST, PLANES);
+    let mut app = fixture.open([(wallpaper(), false), (tile(), false)]);
+    let dmabuf = app.client.global::<ZwpLinuxDmabufV1>().unwrap();
+    let listener = dmabuf.get_surface_feedback(&app.actors[1].sprite.surface, &app.client.handle, Mutex::default());
+    let mut rounds_after = |format: Format, transform: Transform| {
+        app.actors[1].buffers.clear();
+        fixture.change(&mut app, 1, |layer| (layer.format, layer.transform) = (format, transform));
+        fixture.repaint(&mut app, 1, tile().extent.into());
+        fixture.frame(&mut app);
+        std::mem::take(&mut wayland_client::Proxy::data::<Mutex<Feedback>>(&listener).unwrap().lock().unwrap().rounds)
+    };
+    assert_eq!(rounds_after(Format::ARGB8888, Transform::Identity), [[]], "the default has no scanout tranche");
+    assert_eq!(rounds_after(Format::ABGR8888, Transform::Identity), [[Format::ARGB8888]]);
+    assert!(rounds_after(Format::ARGB8888, Transform::Identity).is_empty(), "the offer stands once it is taken up");
+    assert_eq!(rounds_after(Format::ABGR8888, Transform::Mirror), [[]], "no format would help now");
+}

@@ -1,0 +1,250 @@
+//! A compositor, and clients to drive it with.
+
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use overplane::display::simulated::{Profile, VirtualController};
+use overplane::display::{Buffer, BufferSpace, Clock, Device, Extent, Format, Rect};
+use overplane::plan::{Layer, Reason};
+
+use super::kernel::Kernel;
+use super::reference::{self, Painting};
+use crate::client::{Client, Flag, SharedBuffer, Sprite, Window};
+use crate::compositor::Server;
+use crate::control::{OutputStatus, Status};
+use crate::frame::{Outputs, Policy, ShmWay};
+use crate::render::Renderer;
+
+pub const SCREEN: Extent = Extent::new(320, 200);
+pub const PLANES: Policy = Policy { no_planes: None, shm: ShmWay::Auto };
+pub const NO_PLANES: Policy = Policy { no_planes: Some(Reason::PlanesOff), shm: ShmWay::Auto };
+/// The device number that clients are told of.
+pub const NODE: u64 = 0xe200;
+
+pub struct Fixture {
+    pub server: Server,
+    pub kernel: Option<Kernel>,
+    /// Last, so that it also hears of objects that outlive the renderer.
+    _silence: Silence,
+}
+
+struct Silence(Arc<AtomicU32>);
+
+impl Drop for Silence {
+    fn drop(&mut self) {
+        assert!(std::thread::panicking() || self.0.load(Ordering::Relaxed) == 0, "the validation layer complained");
+    }
+}
+
+/// A client with a fullscreen window.
+pub struct App {
+    pub client: Client,
+    pub window: Window,
+    pub actors: Vec<Actor>,
+}
+
+pub struct Actor {
+    pub painting: Painting,
+    pub sprite: Sprite,
+    pub is_shm: bool,
+    /// Every buffer that it has had, the latest last.
+    pub buffers: Vec<SharedBuffer>,
+}
+
+/// A layer that is shown whole and unscaled.
+pub fn layer(id: u64, format: Format, [x, y, width, height]: [i32; 4]) -> Layer {
+    let mut layer = Layer::new(id, format, Extent::new(width as u32, height as u32));
+    (layer.dst.x, layer.dst.y) = (x, y);
+    layer
+}
+
+pub fn wallpaper() -> Layer {
+    layer(99, Format::XRGB8888, [0, 0, SCREEN.width as i32, SCREEN.height as i32])
+}
+
+impl Fixture {
+    /// `profile` is a built-in name, or the text of one.
+    pub fn simulated(profile: &str, policy: Policy) -> Self {
+        let profile = profile.parse().or_else(|_| Profile::load(profile)).unwrap();
+        let (device, controller) = VirtualController::open(&profile, Clock::manual()).unwrap();
+        Self::new(device, Some(controller), None, policy)
+    }
+
+    pub fn kms(policy: Policy) -> Self {
+        let (device, kernel) = Kernel::open(super::kernel::vkms());
+        Self::new(device, None, Some(kernel), policy)
+    }
+
+    fn new(device: Device, controller: Option<VirtualController>, kernel: Option<Kernel>, policy: Policy) -> Self {
+        let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
+        let renderer = Renderer::new(None, true).unwrap();
+        let silence = Silence(renderer.complaints());
+        let outputs =
+            Outputs::new(device, controller, renderer, policy, Some(format!("{SCREEN}@60").parse().unwrap())).unwrap();
+        let mut fixture = Self { server: Server::new(outputs, Some(NODE)).unwrap(), kernel, _silence: silence };
+        fixture.settle();
+        fixture
+    }
+
+    pub fn outputs(&mut self) -> &mut Outputs {
+        &mut self.server.compositor.outputs
+    }
+
+    pub fn controller(&self) -> &VirtualController {
+        self.server.compositor.outputs.controller.as_ref().unwrap()
+    }
+
+    pub fn status(&self) -> OutputStatus {
+        Status::new(&self.server.compositor.outputs).outputs.remove(0)
+    }
+
+    /// For each layer but the window itself: `plane`, `underlay`, or the cause of its having no plane.
+    pub fn places(&self) -> Vec<String> {
+        let layers = self.status().layers.into_iter().filter(|layer| layer.name.contains('/'));
+        layers
+            .map(|layer| layer.cause.unwrap_or(if layer.underlay { "underlay" } else { "plane" }.to_owned()))
+            .collect()
+    }
+
+    /// Lets the compositor do all that is due, without time passing.
+    pub fn serve(&mut self) {
+        self.server.turn(Some(Duration::ZERO)).unwrap();
+        if self.kernel.is_none() {
+            self.outputs().renderer.finish();
+            self.server.compositor.end_frames(true).unwrap();
+            self.server.turn(Some(Duration::ZERO)).unwrap();
+        }
+    }
+
+    /// Lets up to a millisecond pass.
+    pub fn step(&mut self) {
+        const STEP: Duration = Duration::from_millis(1);
+        if self.kernel.is_some() {
+            return self.server.turn(Some(STEP)).unwrap();
+        }
+        self.serve();
+        let outputs = self.outputs();
+        outputs.device.clock().advance_to(outputs.deadline().unwrap_or(Duration::MAX).min(outputs.now() + STEP));
+        self.serve();
+    }
+
+    pub fn run_for(&mut self, duration: Duration) {
+        let end = self.outputs().now() + duration;
+        while self.outputs().now() < end {
+            self.step();
+        }
+    }
+
+    pub fn run_until(&mut self, mut is_done: impl FnMut(&mut Self) -> bool) {
+        let end = self.outputs().now() + Duration::from_secs(if self.kernel.is_some() { 120 } else { 10 });
+        while !is_done(self) {
+            assert!(self.outputs().now() < end, "it never happened");
+            self.step();
+        }
+    }
+
+    /// Runs until no output has anything more to do.
+    pub fn settle(&mut self) {
+        self.step();
+        self.run_until(|fixture| fixture.outputs().list.iter().all(crate::frame::Output::is_at_rest));
+    }
+
+    pub fn connect(&mut self) -> Client {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        self.server.compositor.wayland.add_client(ours);
+        let mut client = Client::new(theirs).unwrap();
+        self.roundtrip(&mut client);
+        client
+    }
+
+    pub fn roundtrip(&mut self, client: &mut Client) {
+        client.roundtrip(|| self.serve()).unwrap();
+    }
+
+    /// Runs until `flag` is set by an event for `client`.
+    pub fn wait_for(&mut self, client: &mut Client, flag: &Flag) {
+        self.run_until(|_| client.dispatch(Duration::ZERO).map(|()| flag.load(Ordering::Relaxed)).unwrap());
+    }
+
+    /// Opens a window with these layers, each in shared memory if its flag is set, and settles.
+    pub fn open(&mut self, layers: impl IntoIterator<Item = (Layer, bool)>) -> App {
+        let mut client = self.connect();
+        let window = Window::open(&mut client, "app", || self.serve()).unwrap();
+        let mut app = App { client, window, actors: Vec::new() };
+        layers.into_iter().for_each(|(layer, is_shm)| self.add(&mut app, layer, is_shm));
+        self.frame(&mut app);
+        self.settle();
+        app
+    }
+
+    pub fn add(&mut self, app: &mut App, layer: Layer, is_shm: bool) {
+        let sprite = Sprite::new(&app.client, &app.window).unwrap();
+        sprite.configure(&app.client, &layer).unwrap();
+        app.actors.push(Actor { painting: Painting::new(layer), sprite, is_shm, buffers: Vec::new() });
+        self.repaint(app, app.actors.len() - 1, layer.extent.into());
+        self.roundtrip(&mut app.client);
+    }
+
+    /// Gives an actor new noise in `damage`, in a buffer that is free or else a new one.
+    pub fn repaint(&mut self, app: &mut App, index: usize, damage: Rect<BufferSpace>) {
+        let Actor { painting, sprite, is_shm, buffers } = &mut app.actors[index];
+        let Layer { extent, format, .. } = painting.layer;
+        painting.repaint(damage, self.outputs().now().as_nanos() as u64 + painting.layer.id + buffers.len() as u64);
+        let buffer =
+            buffers.iter().position(SharedBuffer::is_free).map(|free| buffers.remove(free)).unwrap_or_else(|| {
+                // A real dma-buf if the device has them. The virtual controller takes a memfd for one.
+                let allocated = (!*is_shm).then(|| self.outputs().device.allocate(extent, format).ok()).flatten();
+                let pixels = allocated
+                    .map_or_else(|| Buffer::in_shared_memory(extent, format).unwrap(), |image| image.buffer().clone());
+                app.client.share(pixels, *is_shm).unwrap()
+            });
+        painting.write_to(&buffer.pixels);
+        sprite.show(&buffer, damage);
+        buffers.push(buffer);
+    }
+
+    /// Changes how an actor is shown, but not its buffer.
+    pub fn change(&mut self, app: &mut App, index: usize, change: impl FnOnce(&mut Layer)) {
+        let actor = &mut app.actors[index];
+        change(&mut actor.painting.layer);
+        actor.sprite.configure(&app.client, &actor.painting.layer).unwrap();
+        actor.sprite.surface.commit();
+    }
+
+    /// Commits the window, and runs until that frame is on screen.
+    pub fn frame(&mut self, app: &mut App) {
+        let is_shown = app.window.commit(&app.client);
+        self.wait_for(&mut app.client, &is_shown);
+    }
+
+    /// Keeps an actor busy for long enough that the planner believes it.
+    pub fn animate(&mut self, app: &mut App, index: usize) {
+        for _ in 0..30 {
+            self.repaint(app, index, app.actors[index].painting.layer.extent.into());
+            self.frame(app);
+        }
+    }
+
+    /// What the kernel, or else the virtual controller, has on an output.
+    pub fn picture(&mut self, output: usize) -> Vec<[u8; 3]> {
+        let display = self.outputs().list[output].mode.display();
+        match &self.kernel {
+            Some(kernel) => kernel.picture(),
+            None => self.controller().capture(display).unwrap().blend().to_rgb8().as_chunks().0.to_vec(),
+        }
+    }
+
+    #[track_caller]
+    pub fn assert_shows(&mut self, app: &App) {
+        self.assert_picture(app.actors.iter().map(|actor| &actor.painting));
+    }
+
+    #[track_caller]
+    pub fn assert_picture<'a>(&mut self, paintings: impl IntoIterator<Item = &'a Painting>) {
+        if let Err(fault) = reference::compare(&self.picture(0), &reference::screen(paintings, SCREEN), SCREEN.width) {
+            panic!("{fault}\n{}", crate::cli::report::status(&Status::new(&self.server.compositor.outputs)));
+        }
+    }
+}

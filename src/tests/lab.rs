@@ -1,0 +1,120 @@
+//! The compositor on a real kernel, whose own picture is held against the reference.
+
+use std::time::Duration;
+
+use overplane::display::{Format, Rect};
+use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
+
+use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
+use super::frames::{self, Fate};
+use super::{fallback, pictures, reference};
+use crate::frame::{Policy, ShmWay};
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_gallery_is_right_on_planes() {
+    for shm in [ShmWay::Auto, ShmWay::Copy] {
+        pictures::show_gallery(&mut Fixture::kms(Policy { shm, ..PLANES }), |name, places| {
+            let is_beyond_vkms = ["ten-bit formats", "alpha", "scaling"].contains(&name);
+            assert_eq!(pictures::are_all_on_planes(places, shm), !is_beyond_vkms, "{places:?}");
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_gallery_is_right_composited() {
+    let mut fixture = Fixture::kms(NO_PLANES);
+    pictures::show_gallery(&mut fixture, |_, places| assert!(places.iter().all(|place| place == "planes_off")));
+    assert_eq!(fixture.kernel.as_ref().unwrap().planes_in_use(), 1);
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn changing_scenes_are_right_in_every_frame() {
+    [(1, PLANES), (2, PLANES), (3, NO_PLANES)]
+        .into_iter()
+        .for_each(|(seed, policy)| pictures::play_random_scene(&mut Fixture::kms(policy), seed, 15));
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_video_under_a_dozen_widgets_is_an_underlay() {
+    pictures::show_underlay(&mut Fixture::kms(PLANES));
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn dma_bufs_and_shared_memory_reach_the_kernels_planes_and_the_screenshot() {
+    let mut fixture = Fixture::kms(PLANES);
+    let mut scaled = layer(3, Format::ARGB8888, [200, 100, 50, 50]);
+    scaled.dst.width = 90;
+    let app =
+        fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [10, 10, 100, 100]), true), (scaled, true)]);
+    let ways: Vec<_> = fixture.status().layers.into_iter().filter_map(|layer| layer.way).collect();
+    assert_eq!((ways, fixture.kernel.as_ref().unwrap().planes_in_use()), (vec!["dmabuf".into(), "import".into()], 3));
+    assert!(app.actors[0].buffers[0].pixels.is_dma_buf());
+
+    let screenshot = fixture.outputs().expose(None).unwrap()().unwrap();
+    let expected = reference::screen(app.actors.iter().map(|actor| &actor.painting), SCREEN);
+    reference::compare(screenshot.rgb.as_chunks().0, &expected, SCREEN.width).unwrap();
+    assert_eq!(fallback::show_awkward_memory(&mut fixture), (Some("copy".into()), None));
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_client_that_dies_on_a_plane_leaves_a_correct_screen() {
+    frames::kill_a_client(&mut Fixture::kms(PLANES));
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_flood_of_commits_is_shown_on_the_kernels_vblanks_one_at_a_time() {
+    let mut fixture = Fixture::kms(PLANES);
+    let mut app = fixture.open([(layer(1, Format::XRGB8888, [10, 10, 16, 16]), false)]);
+    let (before, mut fates) = (fixture.status(), Vec::new());
+    while fixture.status().flips < before.flips + 20 {
+        for _ in 0..10 {
+            fates.push(frames::repaint_with_feedback(&mut fixture, &mut app, 0));
+            app.window.surface.commit();
+        }
+        fixture.roundtrip(&mut app.client);
+    }
+    fixture.frame(&mut app);
+    let shown: Vec<_> = fates
+        .iter()
+        .filter_map(|fate| match *fate.lock().unwrap() {
+            Fate::Presented { time, sequence, flags, .. } => Some((time, sequence, flags)),
+            Fate::Discarded => None,
+            Fate::Unknown => panic!("a commit got no feedback"),
+        })
+        .collect();
+    let (after, period) = (fixture.status(), fixture.outputs().list[0].mode.period());
+    assert!(shown.len() as u64 == after.flips - before.flips && shown.len() * 10 <= fates.len());
+    for pair in shown.windows(2) {
+        let ((earlier, first, _), (later, second, flags)) = (pair[0], pair[1]);
+        assert!(second > first && flags.contains(Kind::ZeroCopy | Kind::Vsync), "{pair:?}");
+        assert!((later - earlier).abs_diff(period * (second - first) as u32) < Duration::from_millis(1), "{pair:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_late_fence_holds_up_only_its_own_surface() {
+    let mut fixture = Fixture::kms(PLANES);
+    let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [10, 10, 100, 100]), false)]);
+    app.actors[1].sprite.subsurface.set_desync();
+    let old = app.actors[1].painting.clone();
+    fixture.repaint(&mut app, 1, Rect::new(0, 0, 100, 100));
+    let timeline = super::kernel::Timeline::new();
+    timeline.hold(app.actors[1].buffers[1].pixels.planes().next().unwrap().0);
+
+    for _ in 0..3 {
+        fixture.repaint(&mut app, 0, Rect::new(0, 0, 50, 50));
+        fixture.frame(&mut app);
+        fixture.assert_picture([&app.actors[0].painting, &old]);
+    }
+    timeline.advance();
+    fixture.run_until(|_| app.client.dispatch(Duration::ZERO).map(|()| app.actors[1].buffers[0].is_free()).unwrap());
+    fixture.assert_shows(&app);
+}

@@ -1,0 +1,16 @@
+//! The whole compositor in one thread with its clients: on the virtual controller, whose clock the tests set, and
+//! in the lab on vkms. Vulkan's validation layer is always on, and anything it says fails the test.
+
+mod bad_clients;
+mod fallback;
+mod faults;
+mod fixture;
+mod frames;
+#[path = "../../tests/common/kernel.rs"]
+mod kernel;
+mod lab;
+mod pictures;
+mod reference;
+mod scene_files;
+mod ten_bits;
+mod windows;

@@ -1,0 +1,161 @@
+//! Flags, JSON keys, exit statuses and error messages.
+
+use std::fs;
+
+use overplane::display::simulated::Profile;
+use serde_json::{Value, json};
+
+use super::harness::{Home, Running, binary};
+
+const SCENES: [&str; 6] = ["demo", "video-subtitles", "instrument-cluster", "video-wall", "game-overlay", "desktop"];
+
+fn column(layers: &Value, key: &str) -> Value {
+    layers.as_array().unwrap().iter().map(|layer| layer[key].clone()).collect()
+}
+
+#[test]
+fn the_commands_status_is_ours() {
+    let status = |script: &str| {
+        Home::new().run(&["--backend", "virtual", "--mode", "64x64", "--", "sh", "-c", script]).status.code()
+    };
+    assert_eq!(status(r#"test -S "$XDG_RUNTIME_DIR/$WAYLAND_DISPLAY" && exit 7"#), Some(7));
+    assert_eq!(status("kill -TERM $$"), Some(128 + 15));
+}
+
+#[test]
+fn the_demo_prints_the_plane_table_and_saves_a_screenshot() {
+    let home = Home::new();
+    let status = home.json(&["demo", "--backend", "virtual", "--seconds", "1"]);
+    let layers = &status["outputs"][0]["layers"];
+    assert_eq!(column(layers, "name"), json!(["wallpaper", "video", "controls", "thumbnail"]));
+    assert_eq!(column(layers, "placement"), json!(["plane", "plane", "plane", "composited"]));
+    assert_eq!(layers[3]["reason"], "needs a 10.0x downscale; no plane accepted more than 8.0x");
+    let picture = home.picture("overplane-demo.png");
+    assert_eq!((picture.width, picture.pixels.len()), (1920, 1920 * 1080));
+    // The last colour bar is blue, and the marker may be in front of any one column of it.
+    assert!(
+        [0.9, 0.95].iter().any(|&across| matches!(picture.within(&layers[1], across, 0.1), [0..30, 0..30, 180..=255]))
+    );
+}
+
+#[test]
+fn status_has_the_promised_keys_and_finds_its_compositor() {
+    let mut running = Running::start(&["--profile", "primary-only", "--mode", "640x480@75"]);
+    running.spawn(&["weston-simple-shm"]);
+    let (layer, output) = (running.layer("simple-shm"), running.output());
+    assert_eq!(
+        [&layer["placement"], &layer["plane"], &layer["underlay"]],
+        [&json!("composited"), &Value::Null, &json!(false)]
+    );
+    assert_eq!(layer["reason"], "the planes for it must cover the screen; make it fullscreen");
+    assert_eq!((&output["name"], &output["mode"]), (&json!("VGA-1"), &json!("640x480@75")));
+    assert!(
+        ["vblanks", "flips", "missed", "composited_frames", "test_commits"].iter().all(|&key| output[key].is_u64())
+    );
+
+    let named =
+        |name: &str| running.home.command(binary()).arg("status").env("WAYLAND_DISPLAY", name).output().unwrap();
+    assert!(String::from_utf8_lossy(&named("test").stdout).contains("HOW OR WHY"));
+    assert!(String::from_utf8_lossy(&named("other").stderr).contains("no overplane answers on"));
+    let second = running.home.run(&["--backend", "virtual", "--socket", "test"]);
+    assert!(String::from_utf8_lossy(&second.stderr).contains("already in use"));
+    running.output();
+}
+
+#[test]
+fn info_has_the_promised_keys() {
+    let info = Home::new().json(&["info", "--backend", "virtual"]);
+    let (display, plane) = (&info["displays"][0], &info["planes"][1]);
+    assert_eq!(
+        [&display["name"], &display["physical_resolution"], &display["plane_reorder_possible"]],
+        [&json!("Overplane virtual display"), &json!([1920, 1080]), &json!(true)]
+    );
+    assert_eq!(display["modes"][0], json!({"visible_region": [1920, 1080], "refresh_rate": 60000}));
+    assert_eq!((&plane["index"], &plane["current_stack_index"]), (&json!(1), &json!(1)));
+    assert!(plane["formats"].as_array().unwrap().contains(&json!("NV12")));
+    assert_eq!(
+        plane["capabilities"]["supported_alpha"],
+        json!(["opaque", "global", "per_pixel", "per_pixel_premultiplied"])
+    );
+}
+
+#[test]
+fn info_reads_well() {
+    insta::assert_snapshot!(Home::new().text(&["info", "--profile", "rk3568"]));
+}
+
+#[test]
+fn every_scene_settles_on_every_profile_with_a_reason_for_each_layer_without_a_plane() {
+    let home = Home::new();
+    assert_eq!(fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config/scenes")).unwrap().count(), SCENES.len());
+    for (profile, scene) in Profile::built_in_names().flat_map(|profile| SCENES.map(|scene| (profile, scene))) {
+        let plan = home.json(&["plan", scene, "--profile", profile]);
+        assert!(plan["test_commits"].as_u64().unwrap() <= 4 * plan["frames"].as_u64().unwrap());
+        for layer in plan["layers"].as_array().unwrap() {
+            assert!(
+                layer["plane"].is_null() == layer["reason"].is_string() && layer["cause"] != "searching",
+                "{scene} on {profile}: {layer}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_plan_prints_as_a_table_and_draws_as_an_svg_in_which_names_stay_text() {
+    let home = Home::new();
+    insta::assert_snapshot!(home.text(&["plan", "video-subtitles", "--profile", "intel-gen9"]));
+    fs::write(
+        home.path("scene.toml"),
+        "[[layer]]\nname = '<script>&'\nformat = 'XRGB8888'\nsize = [64, 64]\ndst = [0, 0, 64, 64]",
+    )
+    .unwrap();
+    home.text(&["plan", "scene.toml", "--svg", "plan.svg"]);
+    assert!(fs::read_to_string(home.path("plan.svg")).unwrap().contains(">Plane 0: &lt;script&gt;&amp;</text>"));
+}
+
+#[test]
+fn a_drm_info_dump_is_a_profile_that_admits_to_having_no_rules() {
+    let (home, dump) = (Home::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/virtio-gpu.json"));
+    let info = home.json(&["info", "--profile", dump]);
+    assert_eq!((&info["driver"], &info["planes"][0]["formats"]), (&json!("virtio_gpu"), &json!(["XRGB8888"])));
+    assert!(home.text(&["plan", "desktop", "--profile", dump]).contains("none of its hidden rules"));
+}
+
+#[test]
+fn mistakes_get_a_message_that_names_the_cause() {
+    let home = Home::new();
+    fs::write(home.path("cut.json"), "{\"/dev/dri/card0\": {").unwrap();
+    for (arguments, expected) in [
+        (&["--profile", "amd"][..], "amd is neither a file nor a built-in profile (generic, "),
+        (&["--profile", "cut.json"], "cut.json: not the output of `drm_info -j`"),
+        (&["--backend", "kms", "--profile", "vkms"], "--profile is for the virtual backend"),
+        (&["--device", "cut.json"], "cut.json is not a device"),
+        (&["info", "--device", "/dev/null"], "this is not a DRM device"),
+        (&["--mode", "0x600"], "a mode's width must be above zero"),
+        (&["--profile", "primary-only", "--mode", "3840x2160"], "VGA-1 cannot take 3840x2160@60"),
+        (&["--backend", "virtual", "--", "no-such-program"], "cannot run no-such-program"),
+        (&["plan", "nothing.toml"], "nothing.toml is neither a file nor a built-in scene"),
+        (&["screenshot", "shot.png"], "no overplane is running"),
+    ] {
+        let output = home.run(arguments);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            !output.status.success() && output.stdout.is_empty() && message.contains(expected),
+            "{arguments:?}: {message}"
+        );
+    }
+}
+
+#[test]
+fn without_a_vulkan_driver_it_says_what_to_install() {
+    let home = Home::new();
+    let mut command = home.command(binary());
+    command
+        .args(["--backend", "virtual"])
+        .envs(["VK_ICD_FILENAMES", "VK_DRIVER_FILES"].map(|name| (name, home.path("none.json"))));
+    let output = command.output().unwrap();
+    assert!(
+        !output.status.success()
+            && String::from_utf8_lossy(&output.stderr).contains("apt install libvulkan1 mesa-vulkan-drivers")
+    );
+}

@@ -1,0 +1,150 @@
+//! Starts the real binary, in a folder of its own.
+
+use std::fs::{self, File};
+use std::io::BufReader;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+/// Only ever spent by a test that fails. The lab's CPU is emulated.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub struct Home(tempfile::TempDir);
+
+pub struct Running {
+    pub home: Home,
+    pub compositor: Child,
+    clients: Vec<Child>,
+}
+
+pub struct Picture {
+    pub width: usize,
+    pub pixels: Vec<[u8; 3]>,
+}
+
+/// Found from the test's own place, which also holds in the lab.
+pub fn binary() -> PathBuf {
+    std::env::current_exe().unwrap().parent().unwrap().with_file_name("overplane")
+}
+
+#[track_caller]
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "never saw {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+impl Home {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        command.current_dir(self.0.path()).stdin(Stdio::null()).env_remove("DISPLAY").env_remove("WAYLAND_DISPLAY");
+        command.envs(["HOME", "XDG_RUNTIME_DIR", "XDG_CONFIG_HOME"].map(|name| (name, self.0.path())));
+        command.env("OVERPLANE_VALIDATE", "1").env("LANG", "C.UTF-8").env("LC_ALL", "C.UTF-8");
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        self.command(binary()).args(arguments).output().unwrap()
+    }
+
+    /// The standard output of a run that succeeds without an error in its log.
+    #[track_caller]
+    pub fn text(&self, arguments: &[&str]) -> String {
+        let output = self.run(arguments);
+        let log = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() && !log.contains("ERROR"), "{arguments:?}: {log}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&self.text(&[arguments, &["--json"]].concat())).unwrap()
+    }
+
+    pub fn picture(&self, name: &str) -> Picture {
+        let mut reader = png::Decoder::new(BufReader::new(File::open(self.path(name)).unwrap())).read_info().unwrap();
+        let mut bytes = vec![0; reader.output_buffer_size().unwrap()];
+        let width = reader.next_frame(&mut bytes).unwrap().width as usize;
+        Picture { width, pixels: bytes.as_chunks().0.to_vec() }
+    }
+}
+
+impl Running {
+    pub fn start(arguments: &[&str]) -> Self {
+        let home = Home::new();
+        let log = File::create(home.path("log")).unwrap();
+        let compositor = home.command(binary()).args(["--socket", "test"]).args(arguments).stderr(log).spawn().unwrap();
+        let mut running = Self { home, compositor, clients: Vec::new() };
+        eventually("the compositor listen", || {
+            assert_eq!(running.compositor.try_wait().unwrap(), None);
+            running.home.run(&["status"]).status.success().then_some(())
+        });
+        running
+    }
+
+    pub fn spawn(&mut self, command: &[&str]) {
+        let mut client = self.home.command(command[0]);
+        client.args(&command[1..]).env("WAYLAND_DISPLAY", "test").stdout(Stdio::null()).stderr(Stdio::null());
+        self.clients.push(client.spawn().unwrap_or_else(|error| panic!("cannot run {}: {error}", command[0])));
+    }
+
+    pub fn output(&self) -> Value {
+        self.home.json(&["status"])["outputs"][0].take()
+    }
+
+    /// The layer whose name starts with `name`, once there is one.
+    pub fn layer(&self, name: &str) -> Value {
+        let is_it = |layer: &&Value| {
+            layer["name"].as_str().unwrap().contains(name) && !layer["name"].as_str().unwrap().contains('/')
+        };
+        eventually(name, || self.output()["layers"].as_array().unwrap().iter().find(is_it).cloned())
+    }
+
+    pub fn screenshot(&self) -> Picture {
+        self.home.text(&["screenshot", "shot.png"]);
+        self.home.picture("shot.png")
+    }
+
+    pub fn stop_clients(&mut self) {
+        for mut client in self.clients.drain(..) {
+            let _ = client.kill().and_then(|()| client.wait());
+        }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.stop_clients();
+        if self.compositor.try_wait().unwrap().is_none() {
+            kill_process(Pid::from_child(&self.compositor), Signal::TERM).unwrap();
+        }
+        let (status, log) = (self.compositor.wait().unwrap(), fs::read_to_string(self.home.path("log")).unwrap());
+        println!("{log}");
+        let is_clean = status.success() && !log.contains("ERROR") && !self.home.path("test").exists();
+        assert!(is_clean || std::thread::panicking(), "the compositor did not end cleanly: {status}");
+    }
+}
+
+impl Picture {
+    /// The pixel at these shares of a layer's width and height.
+    pub fn within(&self, layer: &Value, across: f64, down: f64) -> [u8; 3] {
+        let [x, y, width, height] = [0, 1, 2, 3].map(|at| layer["dst"][at].as_f64().unwrap());
+        self.pixels[(y + height * down) as usize * self.width + (x + width * across) as usize]
+    }
+}

@@ -1,0 +1,10 @@
+//! The `overplane` command as users run it, with unmodified programs for clients.
+
+mod commands;
+mod harness;
+mod input;
+#[expect(dead_code, reason = "other tests use the rest")]
+#[path = "../common/kernel.rs"]
+mod kernel;
+mod lab;
+mod programs;

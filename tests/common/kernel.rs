@@ -1,0 +1,124 @@
+//! The lab's kernel as a witness: its writeback connector hands back the picture that it has blended.
+
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::path::Path;
+
+use drm::buffer::{Buffer as _, DrmFourcc};
+use drm::control::atomic::AtomicModeReq;
+use drm::control::{AtomicCommitFlags, Device as _, ResourceHandle, connector, property};
+use drm::{ClientCapability, Device as _};
+use overplane::display::{Device, Fence};
+
+/// The same open file as a `Device`, and so as much the master as it.
+pub struct Kernel(pub File);
+
+impl AsFd for Kernel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl drm::Device for Kernel {}
+impl drm::control::Device for Kernel {}
+
+pub fn vkms() -> String {
+    std::env::var("VKMS").expect("this test runs in the lab: scripts/test lab")
+}
+
+impl Kernel {
+    pub fn open(path: impl AsRef<Path>) -> (Device, Self) {
+        let file = File::options().read(true).write(true).open(path).unwrap();
+        (Device::from_fd(file.try_clone().unwrap().into()).unwrap(), Self(file))
+    }
+
+    /// Red, green and blue of every pixel of the first CRTC, row by row.
+    pub fn picture(&self) -> Vec<[u8; 3]> {
+        self.set_client_capability(ClientCapability::WritebackConnectors, true).unwrap();
+        let resources = self.resource_handles().unwrap();
+        let is_writeback = |&handle: &connector::Handle| {
+            self.get_connector(handle, false).unwrap().interface() == connector::Interface::Writeback
+        };
+        let (writeback, crtc) =
+            (resources.connectors().iter().copied().find(is_writeback).unwrap(), resources.crtcs()[0]);
+        let (width, height) = self.get_crtc(crtc).unwrap().mode().expect("the display is off").size();
+        let mut buffer = self.create_dumb_buffer((width.into(), height.into()), DrmFourcc::Xrgb8888, 32).unwrap();
+        let framebuffer = self.add_framebuffer(&buffer, 24, 32).unwrap();
+
+        let mut fence = -1_i32;
+        let values = [
+            ("CRTC_ID", u32::from(crtc).into()),
+            ("WRITEBACK_FB_ID", u32::from(framebuffer).into()),
+            ("WRITEBACK_OUT_FENCE_PTR", &raw mut fence as u64),
+        ];
+        self.set(writeback, &values);
+        // SAFETY: The kernel has just written a new descriptor there.
+        assert!(Fence::from_sync_file(unsafe { OwnedFd::from_raw_fd(fence) }).wait(std::time::Duration::from_secs(60)));
+        self.set(writeback, &[("CRTC_ID", 0)]);
+
+        let pitch = buffer.pitch() as usize;
+        let bytes = self.map_dumb_buffer(&mut buffer).unwrap().to_vec();
+        self.destroy_framebuffer(framebuffer).unwrap();
+        self.destroy_dumb_buffer(buffer).unwrap();
+        let rows = bytes.chunks(pitch).take(height.into());
+        rows.flat_map(|row| row.chunks(4).take(width.into()).map(|pixel| [pixel[2], pixel[1], pixel[0]])).collect()
+    }
+
+    /// How many planes the kernel's own state has on a CRTC.
+    pub fn planes_in_use(&self) -> usize {
+        self.plane_handles()
+            .unwrap()
+            .into_iter()
+            .filter(|&plane| self.get_plane(plane).unwrap().crtc().is_some())
+            .count()
+    }
+
+    fn set(&self, object: impl ResourceHandle, values: &[(&str, u64)]) {
+        let (properties, mut request) =
+            (self.get_properties(object).unwrap().as_hashmap(self).unwrap(), AtomicModeReq::new());
+        for &(name, value) in values {
+            request.add_property(object, properties[name].handle(), property::Value::Unknown(value));
+        }
+        self.atomic_commit(AtomicCommitFlags::ALLOW_MODESET, request).unwrap();
+    }
+}
+
+/// Makes real `sync_file`s that signal when the test says so.
+pub struct Timeline(File);
+
+impl Timeline {
+    pub fn new() -> Self {
+        Self(File::options().read(true).write(true).open("/sys/kernel/debug/sync/sw_sync").unwrap())
+    }
+
+    pub fn sync_file(&self) -> OwnedFd {
+        const SW_SYNC_IOC_CREATE_FENCE: libc::Ioctl = 0xc028_5700;
+        let mut request = [1, 0, 0, 0, 0, 0, 0, 0, 0, -1];
+        // SAFETY: `request` is a `struct sw_sync_create_fence_data`, whose last field receives a new descriptor.
+        unsafe {
+            assert_eq!(libc::ioctl(self.0.as_raw_fd(), SW_SYNC_IOC_CREATE_FENCE, request.as_mut_ptr()), 0);
+            OwnedFd::from_raw_fd(request[9])
+        }
+    }
+
+    /// Makes it look as if a GPU were still drawing into a dma-buf.
+
+    pub fn hold(&self, dma_buf: BorrowedFd<'_>) {
+        const DMA_BUF_IOCTL_IMPORT_SYNC_FILE: libc::Ioctl = 0x4008_6203;
+        const WRITE: i32 = 2;
+        let sync_file = self.sync_file();
+        // SAFETY: The array is a `struct dma_buf_import_sync_file`.
+        assert_eq!(
+            unsafe {
+                libc::ioctl(dma_buf.as_raw_fd(), DMA_BUF_IOCTL_IMPORT_SYNC_FILE, &[WRITE, sync_file.as_raw_fd()])
+            },
+            0
+        );
+    }
+
+    pub fn advance(&self) {
+        const SW_SYNC_IOC_INC: libc::Ioctl = 0x4004_5701;
+        // SAFETY: This ioctl reads one `u32`.
+        assert_eq!(unsafe { libc::ioctl(self.0.as_raw_fd(), SW_SYNC_IOC_INC, &1_u32) }, 0);
+    }
+}

@@ -1,0 +1,175 @@
+//! What only a kernel has: leases, sync files, uevents, and verdicts to hold the `vkms` profile against.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use drm::control::Device as _;
+use fastrand::Rng;
+use overplane::display::*;
+
+use crate::kernel::{Kernel, Timeline, vkms};
+use crate::rig::{PATIENCE, Rig, Witness};
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_lease_is_a_device_with_only_its_own_planes() {
+    let (lessor, kernel) = Kernel::open(vkms());
+    let ids = [lessor.displays()[0].kms_id, kernel.resource_handles().unwrap().crtcs()[0].into()];
+    let objects = ids.into_iter().chain(lessor.planes()[..2].iter().map(|plane| plane.kms_id).collect::<Vec<_>>());
+    let (_, lease) = kernel
+        .create_lease(&objects.map(|id| id.try_into().unwrap()).collect::<Vec<_>>(), libc::O_CLOEXEC as u32)
+        .unwrap();
+
+    let rig = Rig::new(Device::from_fd(lease).unwrap(), Witness::Kernel(kernel));
+    assert_eq!(rig.device.planes().len(), 2);
+    rig.device.acquire_display(rig.display).unwrap();
+    rig.show([rig.backdrop(1), rig.tile(1, Format::XRGB8888, Rect::new(100, 100, 20, 20), 2, |_| ())]);
+    assert_eq!(rig.colors([(5, 5), (110, 110)]), [1, 2]);
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_second_program_can_look_but_not_acquire() {
+    let (rig, onlooker) = (Rig::kms(), Device::open(vkms()).unwrap());
+    let display = onlooker.displays()[0].display;
+    assert_eq!((onlooker.planes().len(), rig.device.planes().len()), (10, 10));
+    assert!(!onlooker.plane_capabilities(onlooker.modes(display).unwrap()[0], 1).unwrap().probed);
+    assert!(matches!(onlooker.acquire_display(display), Err(Error::InitializationFailed(_))));
+    drop(rig);
+    onlooker.acquire_display(display).unwrap();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn sync_files_go_to_the_kernel_and_come_from_it() {
+    let (rig, timeline) = (Rig::kms(), Timeline::new());
+    rig.show([rig.backdrop(1)]);
+    let mut present = Present::new(rig.mode, [rig.backdrop(2)]);
+    (present.updates[0].in_fence, present.out_fence) = (Some(Fence::from_sync_file(timeline.sync_file())), true);
+    let queued = rig.device.present(present).unwrap();
+    let out_fence = queued.out_fence.unwrap();
+    // Longer than the watchdog waits: a late fence is not a lost flip.
+    assert_eq!((out_fence.is_sync_file(), rig.idle(80), out_fence.is_signalled()), (true, vec![], false));
+
+    timeline.advance();
+    assert!(out_fence.wait(PATIENCE) && !rig.fates(&[queued.id])[0].unwrap().is_estimated);
+    assert_eq!(rig.color(), 2);
+}
+
+/// Makes a vkms device with two heads that share an overlay. Returns its card, and the second connector's status.
+fn two_heads() -> (PathBuf, PathBuf) {
+    let root = Path::new("/sys/kernel/config/vkms/two-heads");
+    let link = |from: &str, list: &str, to: &str| {
+        std::os::unix::fs::symlink(root.join(to), root.join(from).join(list).join(to.replace('/', "-"))).unwrap()
+    };
+    fs::create_dir(root).unwrap();
+    fs::create_dir(root.join("planes/shared")).unwrap();
+    for head in ["a", "b"] {
+        let [plane, crtc, encoder, connector] =
+            ["planes", "crtcs", "encoders", "connectors"].map(|kind| format!("{kind}/{head}"));
+        [&plane, &crtc, &encoder, &connector].into_iter().for_each(|object| fs::create_dir(root.join(object)).unwrap());
+        fs::write(root.join(&plane).join("type"), "1").unwrap();
+        [&*plane, "planes/shared", &encoder].into_iter().for_each(|object| link(object, "possible_crtcs", &crtc));
+        link(&connector, "possible_encoders", &encoder);
+    }
+    fs::write(root.join("enabled"), "1").unwrap();
+    let card = fs::read_dir("/sys/devices/faux/two-heads/drm").unwrap().next().unwrap().unwrap().file_name();
+    (Path::new("/dev/dri").join(card), root.join("connectors/b/status"))
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_connector_comes_and_goes_and_takes_turns_with_a_shared_plane() {
+    let (card, status) = two_heads();
+    let (device, kernel) = Kernel::open(card);
+    let rig = Rig::new(device, Witness::Kernel(kernel));
+    let (device, second) = (&rig.device, rig.device.displays()[1].display);
+    assert_eq!(device.supported_displays(0).unwrap(), [rig.display, second]);
+    let modes = [rig.display, second].map(|display| device.create_mode(display, rig.mode.parameters()).unwrap());
+    let image = device.allocate(rig.mode.extent(), Format::XRGB8888).unwrap();
+    let on_shared_plane = modes.map(|mode| {
+        Present::new(
+            mode,
+            [PlaneUpdate::new(device.create_surface(SurfaceCreateInfo::new(mode, 0)).unwrap(), image.clone())],
+        )
+    });
+
+    for _ in 0..3 {
+        assert!(rig.fates(&[device.present(on_shared_plane[1].clone()).unwrap().id])[0].is_some());
+        assert!(matches!(device.test(&on_shared_plane[0]), Err(Error::Unsupported(_))));
+        fs::write(&status, "2").unwrap();
+        assert_eq!((device.wait(PATIENCE).unwrap(), device.displays().len()), (vec![Event::Hotplug(second)], 1));
+        assert_eq!(device.test(&on_shared_plane[1]), Err(Error::OutOfDate));
+        device.test(&on_shared_plane[0]).unwrap();
+        fs::write(&status, "1").unwrap();
+        assert_eq!(
+            (device.wait(PATIENCE).unwrap(), device.displays()[1].display),
+            (vec![Event::Hotplug(second)], second)
+        );
+    }
+    drop((on_shared_plane, image, rig));
+    fs::write("/sys/kernel/config/vkms/two-heads/enabled", "0").unwrap();
+}
+
+/// A seeded commit, most of it sensible and the rest wrong in one of many ways.
+fn random_commit(rig: &Rig, images: &[Result<Image>], seed: u64) -> Result<()> {
+    let rng = &mut Rng::with_seed(seed);
+    let mut planes: Vec<u32> = (0..10).collect();
+    rng.shuffle(&mut planes);
+    let updates = planes[..rng.usize(1..=4)].iter().map(|&plane| {
+        let image = images
+            [if rng.u8(..10) == 0 { rng.usize(..images.len()) } else { rng.usize(..images.len()) / 5 * 5 }]
+        .clone()?;
+        let extent = image.buffer().extent();
+        let alpha_mode = AlphaMode::ALL[if rng.u8(..20) == 0 { rng.usize(..4) } else { 3 * rng.usize(..2) }];
+        let transform = Transform::ALL[rng.usize(..8)];
+        let surface = rig.surface(plane, |info| {
+            (info.image_extent, info.alpha_mode, info.transform) = (extent, alpha_mode, transform)
+        })?;
+        let mut update = PlaneUpdate::new(surface, image);
+        let (x, y) = (rng.u32(..extent.width), rng.u32(..extent.height));
+        update.src = Rect::new(x as i32, y as i32, rng.u32(1..=extent.width - x), rng.u32(1..=extent.height - y));
+        let size = transform.apply(update.src.extent());
+        update.dst = Rect::new(rng.i32(-700..700), rng.i32(-500..500), size.width, size.height);
+        match rng.u8(..30) {
+            0 => update.dst.width += 1,
+            1 => update.dst.height = update.dst.height.div_ceil(2),
+            2 => (update.dst.width, update.dst.height) = (size.height, size.width),
+            3 => update.dst.x = i32::MAX - rng.i32(0..100),
+            4 => update.dst.y = i32::MIN + rng.i32(0..100),
+            5 => update.dst.width = rng.u32(1 << 30..),
+            _ => {}
+        }
+        Ok(update)
+    });
+    let mut present = Present::new(rig.mode, updates.collect::<Result<Vec<_>>>()?);
+    present.exclusive = true;
+    rig.device.test(&present)
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_vkms_profile_gives_the_kernels_verdicts() {
+    let rigs = [Rig::kms(), Rig::simulated("vkms")];
+    let features = |rig: &Rig| rig.device.planes().into_iter().map(|plane| plane.features).collect::<Vec<_>>();
+    assert_eq!(features(&rigs[0]), features(&rigs[1]));
+    let images = rigs.each_ref().map(|rig| {
+        rig.show([rig.backdrop(0)]);
+        let formats =
+            ["XRGB8888", "ARGB8888", "RGB565", "RGB888", "NV12", "P010", "YUV420", "ABGR16161616", "XRGB2101010"];
+        let sizes =
+            [(64, 48), (600, 10), (33, 77), (9, 64), (8193, 16)].map(|(width, height)| Extent::new(width, height));
+        formats
+            .iter()
+            .flat_map(|format| sizes.map(|size| rig.device.allocate(size, format.parse().unwrap())))
+            .collect::<Vec<_>>()
+    });
+    let (mut accepted, mut refused) = (0, 0);
+    for seed in 0..5000 {
+        let verdict = random_commit(&rigs[0], &images[0], seed);
+        assert_eq!(random_commit(&rigs[1], &images[1], seed), verdict, "seed {seed}");
+        (accepted, refused) =
+            (accepted + u32::from(verdict.is_ok()), refused + u32::from(matches!(verdict, Err(Error::Refused(_)))));
+    }
+    assert!(accepted > 2000 && refused > 1000, "{accepted} accepted, {refused} refused by the driver");
+}

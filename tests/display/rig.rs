@@ -1,0 +1,150 @@
+//! A device of either backend, and a way to look at its screen.
+
+use std::time::Duration;
+
+use overplane::display::simulated::{Profile, VirtualController};
+use overplane::display::*;
+
+use super::kernel::{Kernel, vkms};
+
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Rig {
+    pub device: Device,
+    pub display: Display,
+    pub mode: Mode,
+    pub witness: Witness,
+}
+
+pub enum Witness {
+    Controller(VirtualController),
+    Kernel(Kernel),
+}
+
+impl Rig {
+    pub fn simulated(profile: &str) -> Self {
+        let profile = profile.parse().or_else(|_| Profile::load(profile)).unwrap();
+        let (device, controller) = VirtualController::open(&profile, Clock::manual()).unwrap();
+        Self::new(device, Witness::Controller(controller))
+    }
+
+    pub fn kms() -> Self {
+        let (device, kernel) = Kernel::open(vkms());
+        Self::new(device, Witness::Kernel(kernel))
+    }
+
+    pub fn new(device: Device, witness: Witness) -> Self {
+        let display = device.displays()[0].display;
+        let mode = device.create_mode(display, "320x200@60".parse().unwrap()).unwrap();
+        Self { device, display, mode, witness }
+    }
+
+    pub fn controller(&self) -> &VirtualController {
+        let Witness::Controller(controller) = &self.witness else { panic!("not the virtual controller") };
+        controller
+    }
+
+    /// The colours at some points, as `0xRRGGBB`.
+    pub fn colors<const N: usize>(&self, points: [(u32, u32); N]) -> [u32; N] {
+        let pixels: Vec<[u8; 3]> = match &self.witness {
+            Witness::Controller(controller) => {
+                controller.capture(self.display).unwrap().blend().to_rgb8().as_chunks().0.to_vec()
+            }
+            Witness::Kernel(kernel) => kernel.picture(),
+        };
+        points
+            .map(|(x, y)| pixels[(y * self.mode.extent().width + x) as usize])
+            .map(|[r, g, b]| u32::from_be_bytes([0, r, g, b]))
+    }
+
+    pub fn color(&self) -> u32 {
+        self.colors([(5, 5)])[0]
+    }
+
+    pub fn surface(&self, plane: u32, change: impl FnOnce(&mut SurfaceCreateInfo)) -> Result<Surface> {
+        let mut info = SurfaceCreateInfo::new(self.mode, plane);
+        change(&mut info);
+        self.device.create_surface(info)
+    }
+
+    /// A full-screen image of one colour for the primary plane.
+    pub fn backdrop(&self, color: u32) -> PlaneUpdate {
+        self.tile(0, Format::XRGB8888, self.mode.extent().into(), color, |_| ())
+    }
+
+    pub fn tile(
+        &self,
+        plane: u32,
+        format: Format,
+        dst: Rect<OutputSpace>,
+        pixel: u32,
+        change: impl FnOnce(&mut SurfaceCreateInfo),
+    ) -> PlaneUpdate {
+        let image = self.device.allocate(dst.extent(), format).unwrap();
+        image.buffer().paint(|_, _| pixel).unwrap();
+        let surface = self.surface(plane, |info| {
+            info.image_extent = dst.extent();
+            change(info);
+        });
+        let mut update = PlaneUpdate::new(surface.unwrap(), image);
+        update.dst = dst;
+        update
+    }
+
+    pub fn swapchain(&self, modes: &[PresentMode], images: u32) -> Swapchain {
+        let mut info = SwapchainCreateInfo::new(Format::XRGB8888);
+        (info.present_mode, info.present_modes, info.image_count) = (modes[0], modes.to_vec(), images);
+        Swapchain::new(&self.device, self.surface(0, |_| ()).unwrap(), info).unwrap()
+    }
+
+    /// Presents, and waits until that is on screen.
+    pub fn show(&self, updates: impl IntoIterator<Item = PlaneUpdate>) -> Flip {
+        let id = self.device.present(Present::new(self.mode, updates)).unwrap().id;
+        self.fates(&[id])[0].expect("it was discarded")
+    }
+
+    /// Waits for what becomes of each present: its flip, or `None` if it is discarded.
+    pub fn fates(&self, ids: &[PresentId]) -> Vec<Option<Flip>> {
+        let mut fates = std::collections::HashMap::new();
+        while !ids.iter().all(|id| fates.contains_key(id)) {
+            let events = self.device.wait(PATIENCE).unwrap();
+            assert!(!events.is_empty(), "no news of a present");
+            for event in events {
+                let repeated = match event {
+                    Event::Presented(id, flip) => fates.insert(id, Some(flip)),
+                    Event::Discarded(id) => fates.insert(id, None),
+                    other => panic!("{other:?}"),
+                };
+                assert_eq!(repeated, None);
+            }
+        }
+        ids.iter().map(|id| fates[id]).collect()
+    }
+
+    /// Lets some vblanks pass, and returns the other events of that time.
+    pub fn idle(&self, vblanks: u32) -> Vec<Event> {
+        let mut others = Vec::new();
+        for _ in 0..vblanks {
+            self.device.register_first_pixel_out(self.display).unwrap();
+            let is_vblank = |event: &mut Event| matches!(event, Event::FirstPixelOut(..));
+            while others.extract_if(.., is_vblank).count() == 0 {
+                others.extend(self.device.wait(PATIENCE).unwrap());
+            }
+        }
+        others
+    }
+}
+
+/// Acquires an image and fills it.
+pub fn draw(swapchain: &mut Swapchain, pixel: u32) -> Acquired {
+    let acquired = swapchain.acquire(PATIENCE).unwrap();
+    acquired.image.buffer().paint(|_, _| pixel).unwrap();
+    acquired
+}
+
+#[track_caller]
+pub fn assert_breaks<T: std::fmt::Debug>(result: Result<T>, vuid: &str) {
+    let error = result.unwrap_err();
+    assert!(matches!(&error, Error::InvalidUsage(rule, _) if rule.to_string() == vuid), "{error}");
+    assert!(error.to_string().contains(vuid));
+}

@@ -1,0 +1,6 @@
+//! Tests that every backend passes.
+
+pub mod displays;
+pub mod formats;
+pub mod planes;
+pub mod swapchains;
