@@ -19,8 +19,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut info = SwapchainCreateInfo::new(Format::XRGB8888);
     info.present_modes = device.plane_capabilities(mode, plane)?.features.present_modes();
     info.present_modes.retain(|mode| !mode.is_shared());
-    let mut swapchain =
-        Swapchain::new(&device, device.create_surface(SurfaceCreateInfo::new(mode, plane))?, info.clone())?;
+    let swapchain = Swapchain::new(&device, device.create_surface(SurfaceCreateInfo::new(mode, plane))?, info.clone())?;
 
     for present_mode in info.present_modes {
         let start = device.clock().now();
@@ -33,7 +32,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         while events.len() < FRAMES {
             events.extend(device.wait(TIMEOUT)?);
         }
-        let shown = events.iter().filter(|event| matches!(event, Event::Presented(..))).count();
+        let shown = events.iter().filter(|event| matches!(event, Event::Presented { .. })).count();
         println!("{present_mode}: {shown} of {FRAMES} shown in {:.0?}", device.clock().now() - start);
     }
     Ok(())

@@ -14,7 +14,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mode = device.modes(display)?[0];
     let plane =
         (0..device.planes().len() as u32).find(|&plane| device.is_plane_available(plane, display)).ok_or("no plane")?;
-    let show_ramp = |swapchain: &mut Swapchain, bits: u32| {
+    let show_ramp = |swapchain: &Swapchain, bits: u32| {
         let next = swapchain.acquire(TIMEOUT)?;
         next.image.buffer().paint(|x, _| (x << bits) / mode.extent().width * (1 | 1 << bits | 1 << (2 * bits)))?;
         swapchain.present(next, None)?;
@@ -22,11 +22,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     };
 
     let surface = device.create_surface(SurfaceCreateInfo::new(mode, plane))?;
-    let mut standard = Swapchain::new(&device, surface, SwapchainCreateInfo::new(Format::XRGB8888))?;
-    show_ramp(&mut standard, 8)?;
+    let standard = Swapchain::new(&device, surface, SwapchainCreateInfo::new(Format::XRGB8888))?;
+    show_ramp(&standard, 8)?;
     match standard.nonstandard(Format::XRGB2101010, 1) {
-        Ok(mut deep) => {
-            show_ramp(&mut deep, 10)?;
+        Ok(deep) => {
+            show_ramp(&deep, 10)?;
             drop(deep);
             device.wait(TIMEOUT)?;
             println!("Back in 8 bits.");

@@ -1,10 +1,14 @@
 //! The compositor's state, and one turn of its event loop.
 
+use std::cell::OnceCell;
+use std::io;
 use std::os::fd::AsFd;
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Result;
 use calloop::generic::Generic;
+use calloop::timer::{TimeoutAction, Timer};
 use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
 use smithay::reexports::wayland_server::Display;
 
@@ -95,6 +99,35 @@ impl Compositor {
     /// Notes that something to be seen may have changed. A frame that turns out the same is not committed.
     pub fn damage(&mut self) {
         self.outputs.list.iter_mut().for_each(Output::damage);
+    }
+
+    /// Calls `accept` whenever someone connects to `socket`.
+    pub fn listen<S: AsFd + 'static>(
+        &self,
+        socket: S,
+        mut accept: impl FnMut(&S, &mut Self) -> io::Result<()> + 'static,
+    ) -> Result<()> {
+        /// For want of a descriptor, a connection stays waiting and the socket readable.
+        const RETRY_DELAY: Duration = Duration::from_secs(1);
+        let token = Rc::new(OnceCell::new());
+        let own_token = token.clone();
+        let source = self.event_loop.insert_source(
+            Generic::new(socket, Interest::READ, Mode::Level),
+            move |_, socket, compositor| {
+                let (Err(error), Some(&token)) = (accept(socket, compositor), own_token.get()) else {
+                    return Ok(PostAction::Continue);
+                };
+                tracing::warn!("cannot accept a connection: {error}");
+                let retry =
+                    compositor.event_loop.insert_source(Timer::from_duration(RETRY_DELAY), move |_, (), compositor| {
+                        let _ = compositor.event_loop.enable(&token);
+                        TimeoutAction::Drop
+                    });
+                Ok(if retry.is_ok() { PostAction::Disable } else { PostAction::Continue })
+            },
+        );
+        let _ = token.set(source.map_err(|error| error.error)?);
+        Ok(())
     }
 
     pub fn end_frames(&mut self, has_display_events: bool) -> Result<()> {

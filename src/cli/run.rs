@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use std::process::{Child, Command};
 
 use anyhow::{Context as _, Result};
-use calloop::generic::Generic;
+
 use calloop::signals::{Signal, Signals};
-use calloop::{Interest, Mode, PostAction};
+
 use overplane::plan::Reason;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use smithay::reexports::wayland_server::ListeningSocket;
 
 use super::backend::{DeviceArgs, Purpose};
@@ -47,6 +48,8 @@ pub struct Started {
     pub server: Server,
     pub socket: PathBuf,
     signals: Signals,
+    /// The limit on descriptors that we were started with.
+    descriptor_limit: Rlimit,
     _control: control::Listener,
 }
 
@@ -59,6 +62,9 @@ pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
 pub fn start(args: &RunArgs) -> Result<Started> {
     // First of all, because threads inherit the mask that this sets.
     let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGCHLD])?;
+    // Every buffer of every client takes a descriptor.
+    let descriptor_limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptor_limit.maximum, ..descriptor_limit });
     let (listening, socket) = listen(args.socket.as_ref())?;
     let opened = args.device.open(Purpose::Driving)?;
     let renderer =
@@ -70,18 +76,12 @@ pub fn start(args: &RunArgs) -> Result<Started> {
 
     let compositor = &mut server.compositor;
     opened.session.map(|session| session.attach(compositor)).transpose()?;
-    let source = Generic::new(listening, Interest::READ, Mode::Level);
-    let inserted = compositor.event_loop.insert_source(source, |_, listening, compositor| {
-        match listening.accept() {
-            Ok(stream) => stream.into_iter().for_each(|stream| compositor.wayland.add_client(stream)),
-            Err(error) => tracing::warn!("cannot accept a client: {error}"),
-        }
-        Ok(PostAction::Continue)
-    });
-    inserted.map_err(|error| error.error)?;
+    compositor.listen(listening, |listening, compositor| {
+        listening.accept().map(|stream| stream.into_iter().for_each(|stream| compositor.wayland.add_client(stream)))
+    })?;
     let control = control::Listener::bind(control::socket_beside(&socket), compositor)?;
     tracing::info!("listening on {}", socket.display());
-    Ok(Started { server, socket, signals, _control: control })
+    Ok(Started { server, socket, signals, descriptor_limit, _control: control })
 }
 
 fn listen(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
@@ -109,13 +109,14 @@ impl Started {
             .env("XDG_SESSION_TYPE", "wayland")
             .env_remove("DISPLAY")
             .env_remove("WAYLAND_SOCKET");
+        let descriptor_limit = self.descriptor_limit;
         // SAFETY: These calls are safe between fork and exec, and all zeros is a valid signal set.
         unsafe {
-            command.pre_exec(|| {
+            command.pre_exec(move || {
                 let mut none = std::mem::zeroed();
                 libc::sigemptyset(&mut none);
                 libc::sigprocmask(libc::SIG_SETMASK, &none, std::ptr::null_mut());
-                Ok(())
+                Ok(setrlimit(Resource::Nofile, descriptor_limit)?)
             });
         }
         command.spawn().with_context(|| format!("cannot run {}", program.display()))

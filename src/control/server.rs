@@ -8,8 +8,6 @@ use std::sync::{Arc, mpsc};
 
 use anyhow::{Context as _, Result, anyhow};
 use calloop::channel::{Event, Sender};
-use calloop::generic::Generic;
-use calloop::{Interest, Mode, PostAction};
 
 use super::{Reply, Request, Status, TIMEOUT};
 use crate::compositor::Compositor;
@@ -42,18 +40,14 @@ impl Listener {
 
         // Each connection has a thread, so that no reader, however slow, can hold up a frame.
         let questions = Arc::new(questions);
-        let source = Generic::new(socket, Interest::READ, Mode::Level);
-        let inserted = compositor.event_loop.insert_source(source, move |_, socket, _| {
-            if let Ok((stream, _)) = socket.accept()
-                && Arc::strong_count(&questions) <= MAX_CONNECTIONS
-            {
-                let questions = questions.clone();
-                let _ =
-                    std::thread::Builder::new().name("control".to_owned()).spawn(move || serve(&stream, &questions));
+        compositor.listen(socket, move |socket, _| {
+            let ((stream, _), questions) = (socket.accept()?, questions.clone());
+            // Two of the counts are ours, and the rest are other connections'.
+            if Arc::strong_count(&questions) - 2 < MAX_CONNECTIONS {
+                std::thread::Builder::new().name("control".to_owned()).spawn(move || serve(&stream, &questions))?;
             }
-            Ok(PostAction::Continue)
-        });
-        inserted.map_err(|error| error.error)?;
+            Ok(())
+        })?;
         Ok(Self(path))
     }
 }

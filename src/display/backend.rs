@@ -79,7 +79,11 @@ pub(super) struct Connector {
     pub id: u32,
     /// Such as `HDMI-A-1`.
     pub name: String,
+    /// Where it is behind DisplayPort hubs; empty if it is on the card.
+    pub path: Vec<u8>,
     pub is_connected: bool,
+    /// The link has failed since the mode was set.
+    pub has_bad_link: bool,
     pub monitor: Option<String>,
     pub millimetres: Extent,
     /// The preferred mode comes first.
@@ -186,6 +190,13 @@ impl Hardware {
             }
         }
         stack_indices
+    }
+}
+
+impl Connector {
+    /// A connector behind a hub gets a new id each time that the hub is plugged in.
+    pub fn is_same_socket(&self, other: &Self) -> bool {
+        self.path == other.path && (self.id == other.id || !self.path.is_empty())
     }
 }
 

@@ -20,6 +20,8 @@ pub(super) struct Port {
     /// The CRTC that it has, or will be given when acquired.
     pub crtc: Option<usize>,
     pub scanout: Option<Scanout>,
+    /// Its planes have been ours at some time, so none is left as another program had it.
+    was_ours: bool,
 }
 
 impl Port {
@@ -91,9 +93,21 @@ impl Controller {
         self.planes_of(port).any(|(_, plane)| plane.can_move())
     }
 
-    /// The display that one of our presents has put a plane on.
+    /// The display that a plane is on: by one of our presents, or as another program left it.
     pub fn user_of(&self, plane: u32) -> Option<&Port> {
-        self.ports.iter().find(|port| port.scanout.as_ref().is_some_and(|own| own.planes_in_use() >> plane & 1 == 1))
+        let is_ours = |port: &&Port| port.scanout.as_ref().is_some_and(|own| own.planes_in_use() >> plane & 1 == 1);
+        let is_inherited = |port: &&Port| {
+            let is_untouched =
+                !port.was_ours && port.scanout.as_ref().is_none_or(|own| own.is_powered && own.screen.mode.is_none());
+            is_untouched && self.hardware.planes[plane as usize].initial_connector == Some(port.connector.id)
+        };
+        self.ports.iter().find(is_ours).or_else(|| self.ports.iter().find(is_inherited))
+    }
+
+    /// The other display that keeps a plane from `port`. KMS cannot move a plane between CRTCs in one commit.
+    pub fn rival_for(&self, plane: u32, port: &Port) -> Option<&Port> {
+        let crtc = |of: &Port| of.scanout.as_ref().map(|own| own.crtc).or(of.connector.current_crtc);
+        self.user_of(plane).filter(|user| user.display != port.display && crtc(user) != port.crtc)
     }
 
     pub fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Image> {
@@ -129,6 +143,9 @@ impl Controller {
             return Ok(());
         }
         let scanout = self.new_scanout(port)?;
+        if self.ports.iter().all(|port| port.scanout.is_none()) {
+            self.backend.take_control()?;
+        }
         self.ports[display.index].scanout = Some(scanout);
         self.share_out_crtcs();
         Ok(())
@@ -144,10 +161,13 @@ impl Controller {
     pub fn release(&mut self, display: Display) -> Result<()> {
         self.port(display)?;
         let Some(mut scanout) = self.ports[display.index].scanout.take() else { return Ok(()) };
+        // One that never showed anything of ours keeps what it has.
+        let has_shown = scanout.screen.mode.is_some();
         let (_, mut cx) = self.split();
-        let result = scanout.power_off(&mut cx);
+        let result = if has_shown && scanout.is_powered { scanout.power_off(&mut cx) } else { Ok(()) };
         scanout.forget_hardware(&mut cx);
-        scanout.skip_queue(&mut cx);
+        scanout.discard_queue(&mut cx);
+        self.ports[display.index].was_ours |= has_shown || !scanout.is_powered;
         self.share_out_crtcs();
         result
     }
@@ -180,7 +200,7 @@ impl Controller {
                 BackendEvent::Vblank { crtc, vblank } => {
                     let lit =
                         self.ports.iter().filter(|port| port.scanout.as_ref().is_some_and(|own| own.crtc == crtc));
-                    self.events.extend(lit.map(|port| Event::FirstPixelOut(port.display, vblank)));
+                    self.events.extend(lit.map(|port| Event::FirstPixelOut { display: port.display, vblank }));
                 }
                 BackendEvent::Hotplug => self.rescan()?,
             }
@@ -199,26 +219,40 @@ impl Controller {
     pub fn rescan(&mut self) -> Result<()> {
         let mut found = self.backend.connectors()?;
         // Connectors behind a DisplayPort hub vanish when unplugged.
-        let vanished = self.ports.iter().filter(|port| found.iter().all(|now| now.id != port.connector.id));
+        let vanished = self.ports.iter().filter(|port| found.iter().all(|now| !now.is_same_socket(&port.connector)));
         found.extend(
-            vanished.map(|port| Connector { is_connected: false, ..port.connector.clone() }).collect::<Vec<_>>(),
+            vanished
+                .map(|port| Connector { is_connected: false, has_bad_link: false, ..port.connector.clone() })
+                .collect::<Vec<_>>(),
         );
         for connector in found {
-            let index =
-                self.ports.iter().position(|port| port.connector.id == connector.id).unwrap_or(self.ports.len());
+            let index = self
+                .ports
+                .iter()
+                .position(|port| port.connector.is_same_socket(&connector))
+                .unwrap_or(self.ports.len());
             let display = Display { device: self.id, index };
-            let picture = |of: &Connector| of.is_connected.then(|| (of.monitor.clone(), of.modes.clone()));
-            if self.ports.get(index).and_then(|port| picture(&port.connector)) != picture(&connector) {
+            let picture = |of: &Connector| of.is_connected.then(|| (of.id, of.monitor.clone(), of.modes.clone()));
+            if self.ports.get(index).and_then(|port| picture(&port.connector)) != picture(&connector)
+                || connector.has_bad_link
+            {
                 self.capabilities.retain(|(mode, _), _| mode.display != display);
-                self.events.push_back(Event::Hotplug(display));
+                self.events.push_back(Event::Hotplug { display });
             }
-            if !connector.is_connected && index < self.ports.len() {
+            if connector.has_bad_link {
+                // The link trains again only at a modeset. If that fails too, the next present says so.
+                let _ = self.with_scanout(display, |scanout, cx| {
+                    scanout.forget_hardware(cx);
+                    if scanout.is_powered { scanout.power_on(cx) } else { Ok(()) }
+                });
+            }
+            if self.ports.get(index).is_some_and(|port| !connector.is_connected || port.connector.id != connector.id) {
                 // Without control of the device this fails, and then the CRTC is not ours to turn off.
                 let _ = self.release(display);
             }
             match self.ports.get_mut(index) {
                 Some(port) => port.connector = connector,
-                None => self.ports.push(Port { display, connector, crtc: None, scanout: None }),
+                None => self.ports.push(Port { display, connector, crtc: None, scanout: None, was_ours: false }),
             }
         }
         self.share_out_crtcs();

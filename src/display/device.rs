@@ -106,15 +106,11 @@ impl Device {
     /// Every plane of the device. A plane's index is its place in this list.
     pub fn planes(&self) -> Vec<PlaneProperties> {
         self.with(|controller| {
-            let planes = (0..).zip(&controller.hardware.planes).map(|(index, plane)| {
-                let mut untouched = controller.ports.iter().filter(|port| port.scanout.is_none());
-                let inherited = || untouched.find(|port| Some(port.connector.id) == plane.initial_connector);
-                PlaneProperties {
-                    current_display: controller.user_of(index).or_else(inherited).map(|port| port.display),
-                    current_stack_index: controller.stack_indices[index as usize],
-                    kms_id: plane.id,
-                    features: plane.features.clone(),
-                }
+            let planes = (0..).zip(&controller.hardware.planes).map(|(index, plane)| PlaneProperties {
+                current_display: controller.user_of(index).map(|port| port.display),
+                current_stack_index: controller.stack_indices[index as usize],
+                kms_id: plane.id,
+                features: plane.features.clone(),
             });
             planes.collect()
         })
@@ -131,8 +127,10 @@ impl Device {
     /// Whether a plane is free for `display`: no other display shows something on it, or is about to.
     pub fn is_plane_available(&self, plane_index: u32, display: Display) -> bool {
         self.with(|controller| {
-            let usable = controller.connected(display).and_then(|port| controller.check_reaches(plane_index, port));
-            usable.is_ok() && controller.user_of(plane_index).is_none_or(|port| port.display == display)
+            let is_free = |port| {
+                controller.check_reaches(plane_index, port).is_ok() && controller.rival_for(plane_index, port).is_none()
+            };
+            controller.connected(display).is_ok_and(is_free)
         })
     }
 
@@ -143,13 +141,9 @@ impl Device {
 
     /// Takes a display for this program, as `vkAcquireDrmDisplayEXT`. The first present does so too.
     pub fn acquire_display(&self, display: Display) -> Result<()> {
-        self.with(|controller| {
-            controller.connected(display)?;
-            let is_first = controller.ports.iter().all(|port| port.scanout.is_none());
-            if is_first && let Err(error) = controller.backend.take_control() {
-                return Err(Error::InitializationFailed(error.to_string()));
-            }
-            controller.acquire(display)
+        self.with(|controller| controller.acquire(display)).map_err(|error| match error {
+            Error::NotMaster => Error::InitializationFailed(error.to_string()),
+            other => other,
         })
     }
 
@@ -165,7 +159,12 @@ impl Device {
             controller.backend.take_control()?;
             controller.for_each_scanout(|scanout, cx| {
                 scanout.forget_hardware(cx);
-                scanout.skip_queue(cx);
+                scanout.discard_queue(cx);
+                if !scanout.is_powered
+                    && let Err(error) = scanout.power_off(cx)
+                {
+                    tracing::warn!("cannot turn a display off again: {error}");
+                }
             });
             controller.rescan()
         })
@@ -225,7 +224,9 @@ impl Device {
         })
     }
 
-    /// Queues an atomic update of one display. It never blocks; an [`Event`] tells what came of it.
+    /// Queues an atomic update of one display. An [`Event`] tells what came of it.
+    ///
+    /// It blocks only while the driver sets a mode, and never for a fence.
     pub fn present(&self, present: Present) -> Result<Queued> {
         self.with_interests(|controller, interests| {
             let id = PresentId(controller.presents);
@@ -250,7 +251,7 @@ impl Device {
         })
     }
 
-    /// Does what is due, and returns what has happened since the last call. It never blocks.
+    /// Does what is due, and returns what has happened since the last call. It blocks only to set a mode.
     pub fn dispatch(&self) -> Result<Vec<Event>> {
         self.with_interests(|controller, interests| {
             self.0.poller.forget_signalled(interests);

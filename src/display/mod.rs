@@ -18,13 +18,13 @@
 //! let display = device.displays()[0].display;
 //! let mode = device.modes(display)?[0];
 //! let surface = device.create_surface(SurfaceCreateInfo::new(mode, 0))?;
-//! let mut swapchain = Swapchain::new(&device, surface, SwapchainCreateInfo::new(Format::XRGB8888))?;
+//! let swapchain = Swapchain::new(&device, surface, SwapchainCreateInfo::new(Format::XRGB8888))?;
 //!
 //! let frame = swapchain.acquire(Duration::from_secs(1))?;
 //! frame.image.buffer().paint(|_, _| 0x0033_6699)?;
 //! swapchain.present(frame, None)?;
 //!
-//! assert!(matches!(device.wait(Duration::from_secs(1))?[..], [Event::Presented(..)]));
+//! assert!(matches!(device.wait(Duration::from_secs(1))?[..], [Event::Presented { .. }]));
 //! assert_eq!(controller.capture(display)?.blend().rgb8(10, 10), [0x33, 0x66, 0x99]);
 //! # Ok::<(), overplane::display::Error>(())
 //! ```

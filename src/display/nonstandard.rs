@@ -9,7 +9,7 @@
 //! The format is a property of the framebuffer, so presenting an image of either chain switches to its format, with
 //! no modeset and no copy. The shared memory is handed out under one name only when it is free under both.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::Deref;
 use std::sync::{Arc, Mutex};
 
 use super::swapchain::{Chain, Slot, lock, usable_modifiers};
@@ -46,7 +46,7 @@ impl Swapchain {
         let mut info = SwapchainCreateInfo { format, modifiers, ..self.info.clone() };
         info.image_count = back_buffers.saturating_add(1);
         let mut swapchain = Swapchain::starting_with(vec![(alias, slot.clone())], &self.device, self.surface, info)?;
-        swapchain.next = 1;
+        swapchain.next = 1.into();
         let (standard, standard_info) = (self.chain.clone(), self.info.clone());
         Ok(NonstandardChain { swapchain, standard, standard_info, primary: (index, primary, slot) })
     }
@@ -89,11 +89,5 @@ impl Deref for NonstandardChain {
 
     fn deref(&self) -> &Swapchain {
         &self.swapchain
-    }
-}
-
-impl DerefMut for NonstandardChain {
-    fn deref_mut(&mut self) -> &mut Swapchain {
-        &mut self.swapchain
     }
 }

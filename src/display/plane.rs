@@ -172,7 +172,8 @@ impl PlaneFeatures {
 
 /// What a plane can do in one mode, as `VkDisplayPlaneCapabilitiesKHR`.
 ///
-/// Each limit holds by itself. A combination within all of them may still be refused at present.
+/// A combination within all the limits may still be refused at present. In particular, the greatest source is the
+/// largest buffer that the device takes, and a driver may limit how much of that is on screen.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct PlaneCapabilities {

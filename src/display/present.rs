@@ -147,17 +147,23 @@ pub struct Queued {
 /// Something that happened on a device.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
+#[expect(missing_docs, reason = "each variant explains its fields")]
 pub enum Event {
     /// A present reached the screen. The images that it replaced are free.
-    Presented(PresentId, Flip),
+    #[non_exhaustive]
+    Presented { id: PresentId, flip: Flip },
     /// A present will never be seen: a newer one replaced it, or the display went off.
-    Discarded(PresentId),
+    #[non_exhaustive]
+    Discarded { id: PresentId },
     /// The driver refused a present when its turn came. The screen is as it was.
-    Failed(PresentId, Error),
+    #[non_exhaustive]
+    Failed { id: PresentId, error: Error },
     /// The vblank that [`Device::register_first_pixel_out`](super::Device::register_first_pixel_out) asked for.
-    FirstPixelOut(Display, Vblank),
-    /// A display was plugged in, unplugged or exchanged.
-    Hotplug(Display),
+    #[non_exhaustive]
+    FirstPixelOut { display: Display, vblank: Vblank },
+    /// A display was plugged in, unplugged or exchanged, or its link failed and its modes may have changed.
+    #[non_exhaustive]
+    Hotplug { display: Display },
 }
 
 /// How a present reached the screen.

@@ -70,7 +70,7 @@ impl Controller {
     /// A full-screen image on the display's primary plane.
     fn backdrop(&mut self, mode: Mode) -> Result<PlaneUpdate> {
         let port = self.connected(mode.display)?;
-        let is_free = |index: u32| self.user_of(index).is_none_or(|user| user.display == mode.display);
+        let is_free = |index: u32| self.rival_for(index, port).is_none();
         let primary = self.planes_of(port).find(|(i, plane)| plane.features.kind == PlaneKind::Primary && is_free(*i));
         let none = || Error::Unsupported(format!("no primary plane is free for {}", port.connector.name));
         self.blank_update(mode, primary.ok_or_else(none)?.0, mode.extent())
@@ -138,21 +138,33 @@ impl<'a> Probe<'a> {
 
         let at = |x: i32, y: i32| Rect::new(x, y, unit.width, unit.height);
         let moves = self.accepts(unit.into(), at(2, 2));
-        if moves && self.accepts(unit.into(), at(-2, -2)) {
-            plane.min_dst_position = Offset::new(1 - signed(largest.width), 1 - signed(largest.height));
-        }
         if moves {
-            let overhang =
-                at(signed(screen.width) - signed(unit.width) + 2, signed(screen.height) - signed(unit.height) + 2);
-            let overhangs = self.accepts(unit.into(), overhang);
-            let kept = if overhangs { Extent::new(1, 1) } else { plane.min_dst_extent };
-            plane.max_dst_position = room(screen, kept);
+            // How much of a plane must stay on screen: one pixel, or else its least size.
+            let mut least_kept = |corner: &dyn Fn(Extent) -> Offset| {
+                let hangs = |kept: &Extent| {
+                    kept.width < unit.width && self.accepts(unit.into(), at(corner(*kept).x, corner(*kept).y))
+                };
+                [
+                    Extent::new(1, 1),
+                    plane.min_dst_extent,
+                    least,
+                    Extent::new(unit.width.saturating_sub(2), unit.height.saturating_sub(2)),
+                ]
+                .into_iter()
+                .find(hangs)
+            };
+            let before = |size: Extent, kept: Extent| Offset::new(-room(size, kept).x, -room(size, kept).y);
+            let (top_left, bottom_right) =
+                (least_kept(&|kept| before(unit, kept)), least_kept(&|kept| room(screen, kept)));
+            let overhangs = bottom_right.is_some();
+            plane.max_dst_position = room(screen, bottom_right.unwrap_or(plane.min_dst_extent));
             let doubled = Extent::new(2 * largest.width, 2 * largest.height);
             plane.max_dst_extent = match overhangs {
                 true if self.maps(whole, doubled) => doubled,
                 _ if overhangs || is_cursor => largest,
                 _ => screen,
             };
+            plane.min_dst_position = top_left.map_or(Offset::default(), |kept| before(plane.max_dst_extent, kept));
         }
         if moves || plane.max_downscale != (1.0, 1.0) {
             plane.max_src_extent = largest;
@@ -162,10 +174,10 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// Cursor planes often take only whole buffers. Moves on to the smallest that works.
+    /// Cursor planes often take only whole buffers. Moves on to the smallest that works, down to a tile.
     fn shrink_buffer(&mut self) {
         let Extent { mut width, mut height } = self.subject.src.extent();
-        while width.min(height) > 1 {
+        while width.min(height) >= 2 * TILE {
             (width, height) = (width / 2, height / 2);
             if !self.switch_to(Extent::new(width, height), Offset::default(), Extent::new(width, height)) {
                 break;

@@ -12,6 +12,9 @@ impl Controller {
     /// Changes nothing but the cache of framebuffers.
     pub fn propose(&mut self, present: &Present, id: PresentId) -> Result<Pending> {
         let port = self.connected(present.mode.display)?;
+        // A modeset blocks, so a fence must not go with it.
+        let passes_fences =
+            self.hardware.takes_fences && port.scanout.as_ref().is_some_and(|own| own.is_lit_in(present.mode));
         let changes_mode = port.scanout.as_ref().and_then(|scanout| scanout.final_mode()) != Some(present.mode);
         if let Some(modes) = &present.present_modes {
             Vuid::PresentModesEmpty.require(!modes.is_empty(), || "the list of present modes is empty".into())?;
@@ -29,7 +32,7 @@ impl Controller {
             }
             let mode = self.present_mode(update, present.present_modes.as_ref().map(|modes| modes[index]))?;
             strictest = strictest.into_iter().chain([mode]).max_by_key(|mode| mode.strictness());
-            fences.extend(shown.state.in_fence.take_if(|fence| !(fence.is_sync_file() && self.hardware.takes_fences)));
+            fences.extend(shown.state.in_fence.take_if(|fence| !(fence.is_sync_file() && passes_fences)));
             planes |= shown.bit();
             updates.push(shown);
         }
@@ -72,8 +75,9 @@ impl Controller {
         if info.mode != mode || image.device() != self.id {
             return unsupported(format!("the surface or image for plane {index} belongs to another mode or device"));
         }
-        self.check_reaches(index, self.connected(mode.display)?)?;
-        if let Some(other) = self.user_of(index).filter(|port| port.display != mode.display) {
+        let port = self.connected(mode.display)?;
+        self.check_reaches(index, port)?;
+        if let Some(other) = self.rival_for(index, port) {
             return unsupported(format!("plane {index} is in use on {}", other.connector.name));
         }
         if extent != info.image_extent {

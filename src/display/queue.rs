@@ -89,6 +89,11 @@ impl Queue {
         mailboxes.for_each(|pending| pending.latch = latch);
     }
 
+    /// Makes every waiting image count as changed all over, as the one before it may never have been shown.
+    pub fn forget_damage(&mut self) {
+        self.0.iter_mut().flat_map(|pending| &mut pending.updates).for_each(|update| update.state.damage.clear());
+    }
+
     /// Puts back presents that were just taken.
     pub fn restore(&mut self, taken: Vec<Pending>) {
         self.0.splice(0..0, taken);

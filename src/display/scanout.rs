@@ -92,7 +92,7 @@ pub(super) struct Context<'a> {
 
 impl Context<'_> {
     fn discard(&mut self, tickets: impl IntoIterator<Item = Ticket>) {
-        self.events.extend(tickets.into_iter().map(|ticket| Event::Discarded(ticket.id)));
+        self.events.extend(tickets.into_iter().map(|ticket| Event::Discarded { id: ticket.id }));
     }
 }
 
@@ -111,6 +111,8 @@ pub(super) struct Scanout {
     last_vblank: Option<Vblank>,
     /// The last flip that waited for a vblank.
     last_synced: Option<Vblank>,
+    /// The counter in the driver's last flip event.
+    last_sequence: Option<u32>,
     /// When the picture last changed.
     last_update: Duration,
     /// A first-pixel-out event that the driver cannot deliver.
@@ -130,6 +132,7 @@ impl Scanout {
             queue: Queue::default(),
             last_vblank: None,
             last_synced: None,
+            last_sequence: None,
             last_update: Duration::ZERO,
             estimated_first_pixel: None,
         }
@@ -191,15 +194,17 @@ impl Scanout {
     /// Does whatever is due: ends the flight, and starts the next.
     pub fn advance(&mut self, cx: &mut Context<'_>) {
         if let Some(vblank) = self.estimated_first_pixel.take_if(|vblank| vblank.time <= cx.now) {
-            cx.events.push_back(Event::FirstPixelOut(self.display, vblank));
+            cx.events.push_back(Event::FirstPixelOut { display: self.display, vblank });
         }
         self.land(cx);
         if !self.is_powered {
-            return self.skip_queue(cx);
+            return self.skip_ready(cx);
         }
         while self.flight.is_none() {
-            let mut due = self.queue.take_due(cx.now);
-            if due.is_empty() && !(self.is_lit && self.screen.planes.iter().any(Shown::refreshes_continuously)) {
+            // A refresh takes the next vblank whatever waits, so whatever waits must go with it.
+            let must_refresh = self.is_lit && self.screen.planes.iter().any(Shown::refreshes_continuously);
+            let mut due = self.queue.take_due(if must_refresh { Duration::MAX } else { cx.now });
+            if due.is_empty() && !must_refresh {
                 return;
             }
             let mut result = self.commit(&mut due, false, cx);
@@ -210,7 +215,10 @@ impl Scanout {
             }
             if let Err(error) = result {
                 let Some(failed) = due.pop() else { return };
-                cx.events.extend(failed.tickets.into_iter().map(|ticket| Event::Failed(ticket.id, error.clone())));
+                self.queue.forget_damage();
+                cx.events.extend(
+                    failed.tickets.into_iter().map(|ticket| Event::Failed { id: ticket.id, error: error.clone() }),
+                );
             }
         }
     }
@@ -225,6 +233,9 @@ impl Scanout {
     pub fn flipped(&mut self, serial: u64, sequence: u32, time: Duration, cx: &mut Context<'_>) {
         let Some(flight) = self.flight.as_mut().filter(|flight| flight.serial == serial) else { return };
         let period = self.screen.mode.map_or(Duration::ZERO, |mode| mode.period());
+        // Some drivers leave the event of a commit that flipped nothing unstamped.
+        let (is_stamped, time) = if time.is_zero() { (false, cx.now) } else { (true, time) };
+        let has_counted = sequence != 0 && self.last_sequence.replace(sequence) != Some(sequence);
         let known =
             self.last_vblank.or_else(|| cx.backend.last_vblank(self.crtc)).unwrap_or(Vblank { sequence: 0, time });
         let sequence = match sequence {
@@ -232,11 +243,13 @@ impl Scanout {
             low => known.sequence.wrapping_add_signed(low.wrapping_sub(known.sequence as u32).cast_signed().into()),
         };
         let (vblank, committed) = (Vblank { sequence, time }, flight.committed);
-        let mut flip = Flip { vblank, is_torn: flight.is_async, is_estimated: false, committed };
+        let mut flip = Flip { vblank, is_torn: flight.is_async, is_estimated: !is_stamped, committed };
         flight.deadline = cx.now;
         if flight.is_async {
             flip.vblank.time = cx.now;
-        } else if let Some(last) = self.last_synced.filter(|last| time < last.time + period.mul_f64(0.95)) {
+        } else if let Some(last) =
+            self.last_synced.filter(|last| !has_counted && time < last.time + period.mul_f64(0.95))
+        {
             // Drivers without a real vblank answer at once. Hold the answer back, or clients would spin.
             (flip.vblank, flip.is_estimated) = (last.next_after(last.time, period), true);
             flight.deadline = flip.vblank.time;
@@ -269,12 +282,10 @@ impl Scanout {
 
     /// Turns the CRTC off. The configuration is kept, and presents go on changing it unseen.
     pub fn power_off(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        if self.is_powered && self.screen.mode.is_some() {
-            self.send(&Screen::default(), CommitKind::Blocking, cx)?;
-        }
+        self.send(&Screen::default(), CommitKind::Blocking, cx)?;
         self.is_powered = false;
         self.forget_hardware(cx);
-        self.skip_queue(cx);
+        self.skip_ready(cx);
         Ok(())
     }
 
@@ -293,9 +304,21 @@ impl Scanout {
         (self.is_lit, self.last_vblank, self.last_synced) = (false, None, None);
     }
 
-    /// Discards the queue, keeping its effect on the configuration.
-    pub fn skip_queue(&mut self, cx: &mut Context<'_>) {
-        for pending in self.queue.take_all() {
+    /// Discards the queue.
+    pub fn discard_queue(&mut self, cx: &mut Context<'_>) {
+        self.skip_ready(cx);
+        cx.discard(self.queue.take_all().into_iter().flat_map(|pending| pending.tickets));
+    }
+
+    /// Whether a present in `mode` would find the hardware running it.
+    pub fn is_lit_in(&self, mode: Mode) -> bool {
+        self.is_lit && self.screen.mode == Some(mode) && self.final_mode() == Some(mode)
+    }
+
+    /// Discards the presents whose images are ready, keeping their effect on the configuration.
+    fn skip_ready(&mut self, cx: &mut Context<'_>) {
+        let batches = std::iter::from_fn(|| Some(self.queue.take_due(Duration::MAX)).filter(|due| !due.is_empty()));
+        for pending in batches.flatten() {
             if let Ok(screen) = self.screen.after([&pending], cx.hardware) {
                 self.screen = screen;
             }
@@ -326,13 +349,17 @@ impl Scanout {
             self.queue.defer_mailboxes(next.saturating_sub(MAILBOX_LEAD));
         }
         self.last_update = flip.vblank.time;
-        cx.events.extend(flight.tickets.into_iter().map(|ticket| Event::Presented(ticket.id, flip)));
+        cx.events.extend(flight.tickets.into_iter().map(|ticket| Event::Presented { id: ticket.id, flip }));
     }
 
     /// Sends `presents` as one commit. Their tickets are taken only if it succeeds.
     fn commit(&mut self, presents: &mut [Pending], out_fence: bool, cx: &mut Context<'_>) -> Result<Option<Fence>> {
-        let screen = self.screen.after(&*presents, cx.hardware)?;
+        let mut screen = self.screen.after(&*presents, cx.hardware)?;
         let is_modeset = self.needs_modeset(&screen);
+        for shown in screen.planes.iter_mut().filter(|_| is_modeset) {
+            // What the planes showed before is not known, so neither is what has changed.
+            (shown.state.is_updated, shown.state.damage) = (true, Vec::new());
+        }
         let is_late = self
             .next_vblank(self.last_update, cx)
             .is_some_and(|vblank| vblank.time <= cx.now || self.last_update + PREDICTION_LIFE < cx.now);
@@ -368,7 +395,7 @@ impl Scanout {
     }
 
     fn needs_modeset(&self, screen: &Screen) -> bool {
-        !self.is_lit || screen.mode != self.screen.mode
+        !self.is_lit || screen.mode != self.screen.mode || screen.mode.is_none()
     }
 
     fn send(&self, screen: &Screen, kind: CommitKind, cx: &mut Context<'_>) -> Result<Option<Fence>> {

@@ -1,5 +1,6 @@
 //! Swapchains: images that take turns on a plane.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
@@ -53,7 +54,7 @@ pub struct Swapchain {
     pub(super) chain: Arc<Chain>,
     pub(super) slots: Vec<(Image, Arc<Mutex<Slot>>)>,
     /// The slot to try first.
-    pub(super) next: usize,
+    pub(super) next: AtomicUsize,
 }
 
 /// An image to draw into and present.
@@ -164,7 +165,7 @@ impl Swapchain {
             Ok(())
         })?;
         let chain = Arc::new(Chain { declared, mode: Mutex::new(info.present_mode), front: Mutex::new(0) });
-        Ok(Self { device: device.clone(), surface, info, chain, slots, next: 0 })
+        Ok(Self { device: device.clone(), surface, info, chain, slots, next: AtomicUsize::new(0) })
     }
 
     /// The surface that it was made for. Its images may also be presented to any other of the same image extent.
@@ -185,13 +186,13 @@ impl Swapchain {
     /// Returns an image that is neither held, queued nor on screen, blocking for up to `timeout` until there is one.
     ///
     /// With a shared present mode, this returns the one image at once.
-    pub fn acquire(&mut self, timeout: Duration) -> Result<Acquired> {
-        let (device, display) = (self.device.clone(), self.surface.info.mode.display);
-        let mut take = |controller: &mut super::controller::Controller| {
+    pub fn acquire(&self, timeout: Duration) -> Result<Acquired> {
+        let (device, display) = (&self.device, self.surface.info.mode.display);
+        let take = |controller: &mut super::controller::Controller| {
             controller.connected(display)?;
             Ok(self.take_free())
         };
-        match device.with(&mut take)? {
+        match device.with(take)? {
             Some(acquired) => Ok(acquired),
             None => device.block_on(timeout, take)?.ok_or(Error::Timeout),
         }
@@ -206,16 +207,16 @@ impl Swapchain {
         self.device.present(present)
     }
 
-    fn take_free(&mut self) -> Option<Acquired> {
+    fn take_free(&self) -> Option<Acquired> {
         let (count, is_shared) = (self.slots.len(), self.info.present_mode.is_shared());
-        let acquired = (0..count).map(|step| (self.next + step) % count).find_map(|index| {
+        let acquired = (0..count).map(|step| (self.next.load(Ordering::Relaxed) + step) % count).find_map(|index| {
             let (image, slot) = &self.slots[index];
             let mut slot = lock(slot);
             let is_preserved = slot.was_last_used_by(&self.chain);
             let is_free = slot.lease.strong_count() == 0 || is_shared && is_preserved;
             is_free.then(|| Acquired { index, image: slot.lend(image, index, &self.chain), is_preserved })
         })?;
-        self.next = acquired.index + 1;
+        self.next.store(acquired.index + 1, Ordering::Relaxed);
         Some(acquired)
     }
 }

@@ -179,9 +179,9 @@ impl Chains {
         Ok((next.image, fence, stale.area()))
     }
 
-    fn chain(&mut self, format: Format) -> overplane::display::Result<(&mut Swapchain, &mut Canvases)> {
+    fn chain(&mut self, format: Format) -> overplane::display::Result<(&Swapchain, &mut Canvases)> {
         if !format.is_10_bit_rgb() {
-            return Ok((&mut self.standard.0, &mut self.standard.1));
+            return Ok((&self.standard.0, &mut self.standard.1));
         }
         let (chain, canvases) = match &mut self.deep {
             Some(deep) => deep,

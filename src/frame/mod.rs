@@ -71,7 +71,7 @@ pub struct Outputs {
     is_leaving: bool,
     /// A display may have been plugged in. Even its mode is chosen only once the others have yielded.
     has_newcomer: bool,
-    /// An output is waiting to light up, so the others keep to their primary planes.
+    /// An output needs room, so the others keep to their primary planes.
     is_yielding: bool,
 }
 
@@ -120,10 +120,10 @@ impl Outputs {
         let mut news = Vec::new();
         for event in if is_readable { self.device.dispatch()? } else { Vec::new() } {
             let (id, outcome) = match event {
-                Event::Presented(id, flip) => (id, Ok(flip)),
-                Event::Failed(id, error) => (id, Err(Some(error))),
-                Event::Discarded(id) => (id, Err(None)),
-                Event::Hotplug(display) => {
+                Event::Presented { id, flip, .. } => (id, Ok(flip)),
+                Event::Failed { id, error, .. } => (id, Err(Some(error))),
+                Event::Discarded { id, .. } => (id, Err(None)),
+                Event::Hotplug { display, .. } => {
                     self.replug(display);
                     news.push(News::Hotplug);
                     continue;
@@ -158,14 +158,15 @@ impl Outputs {
     /// The displays whose frame is to be drawn now.
     pub fn due(&mut self) -> Vec<Display> {
         // The planes of one output can use up the pipes or bandwidth that another needs to light at all.
-        let is_yielding = self.has_newcomer || self.list.len() > 1 && self.list.iter().any(Output::is_waiting_to_light);
+        let is_yielding = self.has_newcomer || self.list.len() > 1 && self.list.iter().any(Output::needs_room);
         if std::mem::replace(&mut self.is_yielding, is_yielding) != is_yielding {
             self.list.iter_mut().for_each(Output::reconsider);
         }
-        let (now, must_wait) = (self.now(), is_yielding && self.list.iter().any(Output::holds_planes));
+        let (now, must_wait) =
+            (self.now(), is_yielding && self.list.iter().any(|output| output.holds_planes() && !output.needs_room()));
         let mut due = Vec::new();
         for output in self.list.iter_mut().filter(|_| !self.is_paused) {
-            if must_wait && output.is_waiting_to_light() {
+            if must_wait && output.needs_room() {
                 output.hold_back();
             } else if output.is_due(now) {
                 due.push(output.mode.display());
@@ -237,8 +238,7 @@ impl Outputs {
         if let Err(error) = self.device.release_display(display) {
             tracing::debug!("cannot turn a display off: {error}");
         }
-        // The GPU may still be reading the buffers that the output lets go of.
-        self.renderer.finish();
+
         self.list.retain(|output| output.mode.display() != display);
         self.list.iter_mut().for_each(Output::reconsider);
         self.has_newcomer |= self.device.displays().iter().any(|properties| properties.display == display);

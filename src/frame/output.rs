@@ -13,7 +13,7 @@ use crate::render::Renderer;
 
 /// A failed frame is tried again at once, then after delays that double up to this.
 const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(2);
-/// After this many failures to light up, an output no longer makes the others give up their planes.
+/// After this many failures in a row, an output no longer makes the others give up their planes.
 const LIGHTING_ATTEMPTS: u32 = 6;
 
 pub struct Output {
@@ -136,8 +136,9 @@ impl Output {
         }
     }
 
-    pub(super) fn is_waiting_to_light(&self) -> bool {
-        !self.is_lit && self.failures < LIGHTING_ATTEMPTS
+    /// Whether it has yet to light, or even full composition has failed: either may be for other outputs' planes.
+    pub(super) fn needs_room(&self) -> bool {
+        (!self.is_lit || self.failures >= 2) && self.failures < LIGHTING_ATTEMPTS
     }
 
     /// Whether it has clients on planes, or may be about to.

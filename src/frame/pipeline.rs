@@ -128,7 +128,7 @@ impl Pipeline {
     /// A plan whose layers all have an image to show.
     fn plan(&mut self, items: &mut [Item], mut policy: Policy, now: Duration) -> Plan {
         let Self { device, mode, planner, composition, scanout, test_commits, .. } = self;
-        let mut attempts = 0;
+        let (mut attempts, mut tests) = (0, 0);
         loop {
             for item in items.iter_mut() {
                 item.layer.access = scanout.access(item, policy, device);
@@ -146,7 +146,11 @@ impl Pipeline {
                     is_outdated = true;
                     return Verdict::Unavailable;
                 };
-                *test_commits += 1;
+                // Each attempt is a new scene to the planner, but the frame's allowance is the same.
+                if tests == Planner::TESTS_PER_FRAME {
+                    return Verdict::Unavailable;
+                }
+                (tests, *test_commits) = (tests + 1, *test_commits + 1);
                 images.and_then(|images| device.test(&present_of(device, *mode, slots, images)?)).into()
             });
             let is_ready = plan.stack.iter().filter(|slot| prepare(slot).is_none()).count() == 0;

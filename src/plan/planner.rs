@@ -11,7 +11,6 @@ use super::problem::{MAX_CANDIDATES, Problem};
 use super::{Layer, Plan, Reason, Slot, Targets, Verdict};
 use crate::display::{Errno, Extent, Format, Modifier, PlaneCapabilities};
 
-const TESTS_PER_FRAME: u32 = 4;
 const TESTS_WHILE_MOVING: u32 = 1;
 const SEARCHES_PER_FRAME: u32 = 6;
 /// After this many tests for one scene, refusals are no longer looked into but taken at their broadest.
@@ -39,6 +38,9 @@ pub struct Planner {
 }
 
 impl Planner {
+    /// The most test commits that [`Planner::plan`] asks for in one call.
+    pub const TESTS_PER_FRAME: u32 = 4;
+
     /// A planner for a screen of this size with these planes.
     pub fn new(screen: Extent, planes: Vec<PlaneCapabilities>, targets: Targets) -> Self {
         Self {
@@ -73,7 +75,7 @@ impl Planner {
         if self.is_settled || change == Change::Structure {
             self.tests_for_scene = 0;
         }
-        let mut allowance = if change == Change::Movement { TESTS_WHILE_MOVING } else { TESTS_PER_FRAME };
+        let mut allowance = if change == Change::Movement { TESTS_WHILE_MOVING } else { Self::TESTS_PER_FRAME };
         self.replan(&mut |slots| match allowance.checked_sub(1) {
             Some(left) => {
                 allowance = left;

@@ -135,7 +135,7 @@ impl fmt::Display for Reason {
                 ))
             }
             Self::CommitFailed(errno) => say(format_args!(
-                "the driver passed its test and then failed the commit ({errno}); it will be tried again"
+                "the driver passed its test and then failed the commit ({errno}) and does not say why"
             )),
             Self::Unimportable => {
                 say(format_args!("the display device cannot use its memory; allocate it for scanout"))

@@ -139,7 +139,9 @@ impl Image {
             // aligned to them. The rest is uploaded.
             let rows = u64::from(extent.height.next_multiple_of(4));
             let is_safe = |layout: &vk::SubresourceLayout| {
-                layout.offset == 0 && layout.row_pitch % 64 == 0 && layout.row_pitch * rows <= stat.st_size as u64
+                layout.offset == 0
+                    && layout.row_pitch.is_multiple_of(64)
+                    && layout.row_pitch * rows <= stat.st_size as u64
             };
             ensure!(layouts.iter().all(is_safe), "the dma-buf is not aligned for a CPU driver");
         }
@@ -248,7 +250,7 @@ fn import_pages(
 ) -> Result<Owned<vk::DeviceMemory>> {
     let (functions, alignment) = gpu.host_memory.as_ref().context("no import of host memory")?;
     let (start, len) = (pages.as_ptr().cast::<std::ffi::c_void>(), pages.len() as u64);
-    ensure!((start.addr() as u64 | len) % alignment == 0, "the memory is not aligned for the driver");
+    ensure!((start.addr() as u64 | len).is_multiple_of(*alignment), "the memory is not aligned for the driver");
     let mut properties = vk::MemoryHostPointerPropertiesEXT::default();
     // SAFETY: The pointer is aligned and mapped.
     unsafe {

@@ -93,7 +93,11 @@ impl Renderer {
 
     /// Whether it can draw from `source`, which must be in one of its formats.
     pub fn can_read(&self, source: &Source) -> bool {
-        source.buffer.read(0, |_, _| ()).is_ok() || matches!(source.import(&self.gpu), Import::Images(_))
+        // A read would wait for the client's GPU, so it is only mapped.
+        let is_mappable = |buffer: &Buffer| {
+            buffer.modifier() == Modifier::LINEAR && (!buffer.is_dma_buf() || buffer.host_pages(0).is_some())
+        };
+        matches!(source.import(&self.gpu), Import::Images(_)) || is_mappable(&source.buffer)
     }
 
     pub fn target(&mut self, buffer: &Buffer) -> Result<Target> {

@@ -77,9 +77,12 @@ impl Compositor {
         self.shell.windows.push(Window::new(toplevel, screen.map(|screen| screen.display)));
     }
 
-    pub fn remove_window(&mut self, toplevel: &ToplevelSurface) {
-        self.shell.windows.retain(|window| window.toplevel != *toplevel);
-        self.rearrange();
+    /// Forgets the window of this surface, if it has one.
+    pub fn remove_window(&mut self, surface: &WlSurface) {
+        if let Some(index) = self.shell.position_of(surface) {
+            self.shell.windows.remove(index);
+            self.rearrange();
+        }
     }
 
     pub fn rename_window(&mut self, toplevel: &ToplevelSurface) {

@@ -5,11 +5,18 @@ use std::os::fd::AsFd;
 
 use overplane::display::Format;
 use wayland_client::protocol::wl_shm::{self, WlShm};
+use wayland_client::protocol::{wl_compositor::WlCompositor, wl_subcompositor::WlSubcompositor};
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1::Flags;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
+use wayland_protocols::xdg::shell::client::{
+    xdg_popup::XdgPopup, xdg_positioner::XdgPositioner, xdg_wm_base::XdgWmBase,
+};
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
-use crate::client::Flag;
+use crate::client::{Events, Flag};
+
+wayland_client::delegate_noop!(Events: ignore XdgPopup);
+wayland_client::delegate_noop!(Events: XdgPositioner);
 
 fn file(len: u64) -> File {
     let file = tempfile::tempfile().unwrap();
@@ -105,4 +112,59 @@ fn absurd_positions_sizes_and_damage_harm_nothing() {
         }
         fixture.assert_shows(&app);
     }
+}
+
+#[test]
+fn trees_that_loop_or_go_too_deep_are_refused() {
+    type Mischief = fn(&App);
+    let cases: [(Mischief, &str); 3] = [
+        (
+            |app| app.actors[0].sprite.subsurface.place_above(&app.actors[0].sprite.surface),
+            "a subsurface is not its own sibling",
+        ),
+        (
+            |App { client, .. }| {
+                let surfaces =
+                    [(); 40].map(|()| client.global::<WlCompositor>().unwrap().create_surface(&client.handle, ()));
+                for pair in surfaces.windows(2) {
+                    client.global::<WlSubcompositor>().unwrap().get_subsurface(&pair[0], &pair[1], &client.handle, ());
+                }
+            },
+            "subsurfaces nest at most 32 deep",
+        ),
+        (
+            |App { client, .. }| {
+                let (base, handle) = (client.global::<XdgWmBase>().unwrap(), &client.handle);
+                let positioner = base.create_positioner(handle, ());
+                positioner.set_size(1, 1);
+                positioner.set_anchor_rect(0, 0, 1, 1);
+                let [a, b] = [(); 2].map(|()| {
+                    base.get_xdg_surface(
+                        &client.global::<WlCompositor>().unwrap().create_surface(handle, ()),
+                        handle,
+                        (),
+                    )
+                });
+                a.get_popup(Some(&b), &positioner, handle, ());
+                b.get_popup(Some(&a), &positioner, handle, ());
+            },
+            "popups nest at most 64 deep, and none within itself",
+        ),
+    ];
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    for (mischief, expected) in cases {
+        let app = fixture.open([(wallpaper(), true)]);
+        mischief(&app);
+        assert_eq!(last_words(&mut fixture, app), expected);
+    }
+}
+
+#[test]
+fn a_fullscreen_window_whose_surface_goes_first_hides_nothing() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let (bystander, mut app) = (fixture.open([(wallpaper(), true)]), fixture.open([]));
+    app.window.surface.destroy();
+    fixture.roundtrip(&mut app.client);
+    fixture.settle();
+    fixture.assert_shows(&bystander);
 }

@@ -160,3 +160,18 @@ fn the_only_display_can_go_and_come_back() {
     fixture.controller().set_connected("Virtual-1", true).unwrap();
     next_frame(&mut fixture, &mut app);
 }
+
+#[test]
+fn a_lit_output_that_cannot_even_composite_gets_room_too() {
+    let mut fixture = Fixture::simulated("rpi4", PLANES);
+    fixture.controller().inject(Fault::Refuse("device_sum(1) > 3".into(), Errno::ENOSPC)).unwrap();
+    fixture.controller().set_connected("HDMI-A-2", true).unwrap();
+    fixture.settle();
+    let mut app = fixture.open((0..3).map(|id| (layer(id, Format::XRGB8888, [id as i32 * 80, 20, 70, 70]), false)));
+    assert_eq!(fixture.places(), ["plane"; 3]);
+    fixture.add(&mut app, layer(9, Format::XRGB8888, [400, 20, 70, 70]), false);
+    fixture.frame(&mut app);
+    fixture.settle();
+    assert!(fixture.picture(1).iter().any(|&pixel| pixel != [0; 3]));
+    fixture.assert_shows(&app);
+}

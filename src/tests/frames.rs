@@ -201,3 +201,34 @@ fn a_client_that_dies_on_a_plane_leaves_a_correct_screen_and_no_framebuffer() {
     assert_eq!((fixture.status().layers.len(), fixture.controller().counts().framebuffers), (0, before));
     fixture.assert_picture([]);
 }
+
+#[test]
+fn a_subsurfaces_state_waits_for_the_commit_that_it_belongs_to() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let mut app = fixture.open([(wallpaper(), false), (tile(), false)]);
+    let (sprite, other) = (&app.actors[1].sprite, app.actors[0].buffers[0].resource.clone());
+    sprite.subsurface.place_below(&app.actors[0].sprite.surface);
+    sprite.subsurface.set_position(90, 90);
+    sprite.subsurface.set_desync();
+    sprite.surface.commit();
+    fixture.roundtrip(&mut app.client);
+    fixture.settle();
+    fixture.assert_shows(&app);
+
+    // The parent's commit brings the order and the position, but not a buffer that is only attached.
+    app.actors[0].sprite.surface.attach(None, 0, 0);
+    app.actors[1].sprite.surface.attach(Some(&other), 0, 0);
+    fixture.frame(&mut app);
+    let layers: Vec<_> = fixture.status().layers.iter().skip(1).map(|layer| (layer.size, layer.dst.0)).collect();
+    assert_eq!(layers, [([100, 100], 90), ([320, 200], 0)]);
+}
+
+#[test]
+fn a_second_commit_of_the_parent_does_not_discard_the_childs_feedback() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let mut app = fixture.open([(tile(), false)]);
+    let fate = repaint_with_feedback(&mut fixture, &mut app, 0);
+    app.window.surface.commit();
+    fixture.frame(&mut app);
+    assert!(matches!(*fate.lock().unwrap(), Fate::Presented { .. }));
+}

@@ -118,3 +118,20 @@ fn a_late_fence_holds_up_only_its_own_surface() {
     fixture.run_until(|_| app.client.dispatch(Duration::ZERO).map(|()| app.actors[1].buffers[0].is_free()).unwrap());
     fixture.assert_shows(&app);
 }
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_subsurface_that_goes_while_its_fence_is_pending_does_not_freeze_its_parent() {
+    let mut fixture = Fixture::kms(PLANES);
+    let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [10, 10, 100, 100]), false)]);
+    fixture.repaint(&mut app, 1, Rect::new(0, 0, 100, 100));
+    let timeline = super::kernel::Timeline::new();
+    timeline.hold(app.actors[1].buffers[1].pixels.planes().next().unwrap().0);
+    app.window.surface.commit();
+    fixture.roundtrip(&mut app.client);
+    let sprite = app.actors.remove(1).sprite;
+    sprite.subsurface.destroy();
+    sprite.surface.destroy();
+    fixture.frame(&mut app);
+    fixture.assert_shows(&app);
+}

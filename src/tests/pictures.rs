@@ -160,7 +160,7 @@ fn reshape(rng: &mut Rng, layer: &mut Layer) {
 pub fn play_random_scene(fixture: &mut Fixture, seed: u64, frames: u32) {
     let rng = &mut Rng::with_seed(seed);
     let start: Vec<_> = rng.bool().then(wallpaper).into_iter().chain((0..6).map(|id| random_layer(rng, id))).collect();
-    let mut app = fixture.open(start.into_iter().map(|layer| (layer, (layer.id + seed) % 2 == 0)));
+    let mut app = fixture.open(start.into_iter().map(|layer| (layer, (layer.id + seed).is_multiple_of(2))));
     for frame in 0..frames {
         println!("seed {seed}, frame {frame}");
         fixture.assert_shows(&app);

@@ -55,6 +55,11 @@ fn mistakes_are_located() {
 #[test]
 fn the_manuals_examples_parse() {
     let examples = |page: &'static str| page.split("```toml\n").skip(1).map(|block| block.split("```").next().unwrap());
-    assert!(examples(include_str!("../../docs/scenes.md")).map(|text| Scene::parse(text).unwrap()).count() > 0);
-    assert!(examples(include_str!("../../docs/profiles.md")).map(|text| text.parse::<Profile>().unwrap()).count() > 0);
+    assert!(
+        examples(include_str!("../../docs/scenes.md")).inspect(|text| drop(Scene::parse(text).unwrap())).count() > 0
+    );
+    assert!(
+        examples(include_str!("../../docs/profiles.md")).inspect(|text| drop(text.parse::<Profile>().unwrap())).count()
+            > 0
+    );
 }

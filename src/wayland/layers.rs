@@ -5,7 +5,7 @@ use std::rc::Rc;
 use overplane::display::Offset;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle};
-use smithay::wayland::compositor::{TraversalAction, with_surface_tree_upward};
+use smithay::wayland::compositor::get_parent;
 
 use super::Wayland;
 use super::view::rect;
@@ -29,21 +29,19 @@ impl Wayland {
         root: &WlSurface,
         position: Point<i32, Logical>,
     ) -> Vec<(WlSurface, Rectangle<i32, Logical>)> {
-        let area = |surface: &WlSurface, parent: Point<i32, Logical>| {
-            let state = self.surfaces.get(surface)?;
-            Some(Rectangle::new(if surface == root { parent } else { parent + state.position }, state.size()?))
+        let Some((state, size)) = self.surfaces.get(root).and_then(|state| Some((state, state.size()?))) else {
+            return Vec::new();
         };
         let mut surfaces = Vec::new();
-        with_surface_tree_upward(
-            root,
-            position,
-            |surface, _, &parent| {
-                area(surface, parent)
-                    .map_or(TraversalAction::SkipChildren, |area| TraversalAction::DoChildren(area.loc))
-            },
-            |surface, _, &parent| surfaces.extend(area(surface, parent).map(|area| (surface.clone(), area))),
-            |_, _, _| true,
-        );
+        for (member, offset) in
+            state.stack.0.iter().filter_map(|(member, offset)| Some((member.upgrade().ok()?, *offset)))
+        {
+            if member == *root {
+                surfaces.push((member, Rectangle::new(position, size)));
+            } else if get_parent(&member).as_ref() == Some(root) {
+                surfaces.extend(self.flatten(&member, position + offset));
+            }
+        }
         surfaces
     }
 

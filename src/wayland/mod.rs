@@ -7,9 +7,11 @@
 mod buffer;
 mod color;
 mod dmabuf;
+mod fences;
 mod layers;
 mod screen;
 mod shm;
+mod subsurface;
 mod surface;
 mod view;
 mod xdg;

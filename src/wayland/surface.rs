@@ -1,35 +1,34 @@
-//! `wl_compositor` and `wl_subcompositor`: what a commit does.
+//! `wl_compositor`: what a commit does.
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use calloop::{Interest, RegistrationToken};
 use overplane::display::{AlphaMode, BufferSpace, Extent, Format, Rect};
 use overplane::plan::Layer;
 use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
 use smithay::reexports::wayland_server::protocol::wl_compositor::WlCompositor;
 use smithay::reexports::wayland_server::protocol::wl_region::WlRegion;
-use smithay::reexports::wayland_server::protocol::wl_subcompositor::WlSubcompositor;
-use smithay::reexports::wayland_server::protocol::wl_subsurface::{self, WlSubsurface};
-use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+
+use smithay::reexports::wayland_server::protocol::wl_surface::{Request, WlSurface};
 use smithay::reexports::wayland_server::{
-    Client, DataInit, Dispatch, DisplayHandle, Resource, delegate_dispatch, delegate_global_dispatch,
+    Client, DataInit, Dispatch, DisplayHandle, delegate_dispatch, delegate_global_dispatch,
 };
-use smithay::utils::{Logical, Point, Rectangle, Size};
+use smithay::utils::{Logical, Rectangle, Size};
 use smithay::wayland::alpha_modifier::AlphaModifierSurfaceCachedState;
 use smithay::wayland::compositor::{
-    self, BufferAssignment, CompositorClientState, CompositorHandler, CompositorState, RegionAttributes,
-    RegionUserData, SubsurfaceCachedState, SubsurfaceUserData, SurfaceAttributes, SurfaceData, SurfaceUserData,
-    with_states,
+    BufferAssignment, CompositorClientState, CompositorHandler, CompositorState, RegionAttributes, RegionUserData,
+    SurfaceAttributes, SurfaceData, SurfaceUserData, with_states,
 };
-use smithay::wayland::dmabuf::get_dmabuf;
+
 use smithay::wayland::presentation::{PresentationFeedbackCachedState, PresentationFeedbackCallback};
 use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
 
 use super::ClientState;
 use super::buffer::Attached;
 use super::color::ColorState;
+use super::fences::Wait;
+use super::subsurface::{Stack, commit_as_parent};
 use super::view::{View, transform_of};
 use crate::compositor::Compositor;
 use crate::render::{DamageLog, Region};
@@ -40,14 +39,12 @@ pub struct Surface {
     pub(super) layer_id: u64,
     pub(super) picture: Option<Picture>,
     pub(super) damage: Rc<RefCell<DamageLog<BufferSpace>>>,
-    /// Where a subsurface lies on its parent.
-    pub(super) position: Point<i32, Logical>,
+    pub(super) stack: Stack,
     pub(super) input_region: Option<RegionAttributes>,
     pub(super) frame_callbacks: Vec<WlCallback>,
     pub(super) feedback: Vec<PresentationFeedbackCallback>,
     pub(super) commits: u64,
-    /// Event sources that wait for the fences of buffers that it has committed.
-    waits: Vec<RegistrationToken>,
+    pub(super) waits: Vec<Wait>,
 }
 
 /// A surface's buffer, and how it is shown.
@@ -65,16 +62,22 @@ impl Surface {
         Some(self.picture.as_ref()?.size)
     }
 
-    fn update(&mut self, buffer: Option<Rc<Attached>>, states: &SurfaceData) {
+    fn update(&mut self, buffer: Option<Rc<Attached>>, is_attached: bool, states: &SurfaceData) {
         let mut attributes = states.cached_state.get::<SurfaceAttributes>();
         let attributes = attributes.current();
         let damage = std::mem::take(&mut attributes.damage);
-        self.commits += 1;
+        self.stack.clone_from(states.cached_state.get::<Stack>().current());
         self.input_region.clone_from(&attributes.input_region);
         self.frame_callbacks.append(&mut attributes.frame_callbacks);
         let feedback =
             std::mem::take(&mut states.cached_state.get::<PresentationFeedbackCachedState>().current().callbacks);
-        std::mem::replace(&mut self.feedback, feedback).into_iter().for_each(PresentationFeedbackCallback::discarded);
+        // A parent's commit comes here for each synchronised child, also for one that has nothing new.
+        if is_attached || !feedback.is_empty() {
+            self.commits += 1;
+            std::mem::replace(&mut self.feedback, feedback)
+                .into_iter()
+                .for_each(PresentationFeedbackCallback::discarded);
+        }
 
         let previous = self.picture.take().map(|picture| (picture.layer.format, picture.layer.extent));
         let Some(buffer) = buffer else { return };
@@ -125,26 +128,20 @@ impl CompositorHandler for Compositor {
     fn new_surface(&mut self, surface: &WlSurface) {
         let layer_id = self.wayland.new_layer_id();
         self.wayland.surfaces.insert(surface.clone(), Surface { layer_id, ..Surface::default() });
-        compositor::add_pre_commit_hook(surface, |state: &mut Self, _, surface| state.wait_for_fences(surface));
     }
 
     fn commit(&mut self, surface: &WlSurface) {
         let wayland = &mut self.wayland;
         let assignment =
             with_states(surface, |states| states.cached_state.get::<SurfaceAttributes>().current().buffer.take());
+        let is_attached = assignment.is_some();
         let buffer = match assignment {
             Some(BufferAssignment::NewBuffer(buffer)) => wayland.attach(buffer),
             Some(BufferAssignment::Removed) => None,
             None => wayland.surfaces.get(surface).and_then(|state| Some(state.picture.as_ref()?.buffer.clone())),
         };
         if let Some(state) = wayland.surfaces.get_mut(surface) {
-            with_states(surface, |states| state.update(buffer, states));
-        }
-        // A subsurface's position is its parent's state, though Smithay keeps it with the subsurface's own.
-        for child in compositor::get_children(surface) {
-            let position =
-                with_states(&child, |states| states.cached_state.get::<SubsurfaceCachedState>().pending().location);
-            wayland.surfaces.entry(child).and_modify(|state| state.position = position);
+            with_states(surface, |states| state.update(buffer, is_attached, states));
         }
         self.shell_commit(surface);
         self.damage();
@@ -153,68 +150,38 @@ impl CompositorHandler for Compositor {
     fn destroyed(&mut self, surface: &WlSurface) {
         if let Some(state) = self.wayland.surfaces.remove(surface) {
             state.feedback.into_iter().for_each(PresentationFeedbackCallback::discarded);
-            state.waits.into_iter().for_each(|token| self.event_loop.remove(token));
+            self.abandon(state.waits);
         }
+        self.remove_window(surface);
         self.damage();
     }
 }
 
-impl Compositor {
-    /// Holds a commit back until the GPU has finished drawing its buffer, so that no frame ever waits for a client.
-    fn wait_for_fences(&mut self, surface: &WlSurface) {
-        let dmabuf =
-            with_states(surface, |states| match &states.cached_state.get::<SurfaceAttributes>().pending().buffer {
-                Some(BufferAssignment::NewBuffer(buffer)) => get_dmabuf(buffer).ok().cloned(),
-                _ => None,
-            });
-        let Some((blocker, source)) = dmabuf.and_then(|dmabuf| dmabuf.generate_blocker(Interest::READ).ok()) else {
-            return;
-        };
-        let (Some(client), Some(state)) = (surface.client(), self.wayland.surfaces.get_mut(surface)) else { return };
-        let own_token = Rc::new(std::cell::Cell::new(None));
-        let (token, waiting) = (own_token.clone(), surface.clone());
-        let inserted = self.event_loop.insert_source(source, move |(), _, compositor| {
-            let wayland = &mut compositor.wayland;
-            wayland
-                .surfaces
-                .entry(waiting.clone())
-                .and_modify(|state| state.waits.retain(|&each| Some(each) != token.get()));
-            let handle = wayland.handle.clone();
-            compositor.client_compositor_state(&client).blocker_cleared(compositor, &handle);
-            Ok(())
-        });
-        if let Ok(token) = inserted {
-            own_token.set(Some(token));
-            state.waits.push(token);
-            compositor::add_blocker(surface, blocker);
-        }
-    }
-}
-
-impl Dispatch<WlSubsurface, SubsurfaceUserData> for Compositor {
+impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
     fn request(
         state: &mut Self,
         client: &Client,
-        resource: &WlSubsurface,
-        request: wl_subsurface::Request,
-        data: &SubsurfaceUserData,
+        surface: &WlSurface,
+        request: Request,
+        data: &SurfaceUserData,
         handle: &DisplayHandle,
         init: &mut DataInit<'_, Self>,
     ) {
-        <CompositorState as Dispatch<_, _, Self>>::request(state, client, resource, request, data, handle, init);
+        let is_commit = matches!(request, Request::Commit);
+        if is_commit {
+            state.wait_for_fences(surface);
+        }
+        let pass_on =
+            || <CompositorState as Dispatch<_, _, Self>>::request(state, client, surface, request, data, handle, init);
+        if is_commit { commit_as_parent(surface, pass_on) } else { pass_on() }
     }
 
-    /// A subsurface leaves the screen at once, with no commit. Smithay's own handler does not tell.
-    fn destroyed(state: &mut Self, client: ClientId, resource: &WlSubsurface, data: &SubsurfaceUserData) {
-        <CompositorState as Dispatch<_, _, Self>>::destroyed(state, client, resource, data);
-        state.damage();
+    fn destroyed(state: &mut Self, client: ClientId, surface: &WlSurface, data: &SurfaceUserData) {
+        <CompositorState as Dispatch<_, _, Self>>::destroyed(state, client, surface, data);
     }
 }
 
 delegate_global_dispatch!(Compositor: [WlCompositor: ()] => CompositorState);
-delegate_global_dispatch!(Compositor: [WlSubcompositor: ()] => CompositorState);
 delegate_dispatch!(Compositor: [WlCompositor: ()] => CompositorState);
-delegate_dispatch!(Compositor: [WlSubcompositor: ()] => CompositorState);
-delegate_dispatch!(Compositor: [WlSurface: SurfaceUserData] => CompositorState);
 delegate_dispatch!(Compositor: [WlRegion: RegionUserData] => CompositorState);
 delegate_dispatch!(Compositor: [WlCallback: ()] => CompositorState);

@@ -3,14 +3,22 @@
 use smithay::desktop::{PopupKeyboardGrab, PopupKind, PopupPointerGrab, find_popup_root_surface};
 use smithay::input::pointer::Focus;
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::WmCapabilities;
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_wm_base;
+use smithay::reexports::wayland_server::Resource;
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_seat::WlSeat;
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::Serial;
-use smithay::wayland::shell::xdg::{PopupSurface, PositionerState, ToplevelSurface, XdgShellHandler, XdgShellState};
+use smithay::wayland::compositor::with_states;
+use smithay::wayland::shell::xdg::{
+    PopupSurface, PositionerState, ToplevelSurface, XdgPopupSurfaceData, XdgShellHandler, XdgShellState,
+};
 
 use crate::compositor::Compositor;
 
 pub(super) const CAPABILITIES: [WmCapabilities; 2] = [WmCapabilities::Fullscreen, WmCapabilities::Maximize];
+
+const MAX_POPUP_DEPTH: usize = 64;
 
 impl XdgShellHandler for Compositor {
     fn xdg_shell_state(&mut self) -> &mut XdgShellState {
@@ -22,7 +30,7 @@ impl XdgShellHandler for Compositor {
     }
 
     fn toplevel_destroyed(&mut self, toplevel: ToplevelSurface) {
-        self.remove_window(&toplevel);
+        self.remove_window(toplevel.wl_surface());
     }
 
     fn maximize_request(&mut self, toplevel: ToplevelSurface) {
@@ -54,6 +62,17 @@ impl XdgShellHandler for Compositor {
     }
 
     fn new_popup(&mut self, popup: PopupSurface, positioner: PositionerState) {
+        // Smithay follows parents for as long as there are any, which round a loop is for ever.
+        let parent = |surface: &WlSurface| {
+            with_states(surface, |states| states.data_map.get::<XdgPopupSurfaceData>()?.lock().ok()?.parent.clone())
+        };
+        if std::iter::successors(Some(popup.wl_surface().clone()), parent).nth(MAX_POPUP_DEPTH).is_some() {
+            with_states(popup.wl_surface(), |states| {
+                states.data_map.get::<XdgPopupSurfaceData>()?.lock().ok()?.parent.take()
+            });
+            let cause = format!("popups nest at most {MAX_POPUP_DEPTH} deep, and none within itself");
+            return popup.xdg_popup().post_error(xdg_wm_base::Error::InvalidPopupParent, cause);
+        }
         self.place_popup(&popup, positioner);
         // This fails only if the popup is gone already.
         let _ = self.shell.popups.track_popup(popup.into());

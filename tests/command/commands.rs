@@ -159,3 +159,22 @@ fn without_a_vulkan_driver_it_says_what_to_install() {
             && String::from_utf8_lossy(&output.stderr).contains("apt install libvulkan1 mesa-vulkan-drivers")
     );
 }
+
+#[test]
+fn running_out_of_descriptors_pauses_accepting_and_no_more() {
+    use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+    let running = Running::start(&["--backend", "virtual", "--mode", "64x64"]);
+    let limit = |current| {
+        prlimit(
+            Some(Pid::from_child(&running.compositor)),
+            Resource::Nofile,
+            Rlimit { current, ..getrlimit(Resource::Nofile) },
+        )
+    };
+    let before = limit(Some(3)).unwrap();
+    let _waiting = std::os::unix::net::UnixStream::connect(running.home.path("test")).unwrap();
+    let warnings = || fs::read_to_string(running.home.path("log")).unwrap().matches("cannot accept").count();
+    let first_seen = super::harness::eventually("a warning", || Some(warnings()).filter(|&count| count > 0));
+    limit(before.current).unwrap();
+    assert!(first_seen < 100 && running.output()["flips"].is_u64(), "{first_seen} warnings");
+}

@@ -102,18 +102,13 @@ impl Timeline {
     }
 
     /// Makes it look as if a GPU were still drawing into a dma-buf.
-
     pub fn hold(&self, dma_buf: BorrowedFd<'_>) {
         const DMA_BUF_IOCTL_IMPORT_SYNC_FILE: libc::Ioctl = 0x4008_6203;
         const WRITE: i32 = 2;
         let sync_file = self.sync_file();
-        // SAFETY: The array is a `struct dma_buf_import_sync_file`.
-        assert_eq!(
-            unsafe {
-                libc::ioctl(dma_buf.as_raw_fd(), DMA_BUF_IOCTL_IMPORT_SYNC_FILE, &[WRITE, sync_file.as_raw_fd()])
-            },
-            0
-        );
+        let request = [WRITE, sync_file.as_raw_fd()];
+        // SAFETY: `request` is a `struct dma_buf_import_sync_file`.
+        assert_eq!(unsafe { libc::ioctl(dma_buf.as_raw_fd(), DMA_BUF_IOCTL_IMPORT_SYNC_FILE, &request) }, 0);
     }
 
     pub fn advance(&self) {

@@ -35,8 +35,18 @@ fn a_second_program_can_look_but_not_acquire() {
     assert_eq!((onlooker.planes().len(), rig.device.planes().len()), (10, 10));
     assert!(!onlooker.plane_capabilities(onlooker.modes(display).unwrap()[0], 1).unwrap().probed);
     assert!(matches!(onlooker.acquire_display(display), Err(Error::InitializationFailed(_))));
+    let mode = onlooker.modes(display).unwrap()[0];
+    let mut nothing = Present::new(mode, []);
+    nothing.exclusive = true;
+    assert_eq!(onlooker.present(nothing).unwrap_err(), Error::NotMaster);
     drop(rig);
     onlooker.acquire_display(display).unwrap();
+    assert!(onlooker.plane_capabilities(mode, 1).unwrap().probed);
+    onlooker.set_power(display, PowerState::Off).unwrap();
+    assert!(
+        fs::read_to_string("/sys/kernel/debug/dri/vkms/state").unwrap().contains("active=0"),
+        "the console goes dark too"
+    );
 }
 
 #[test]
@@ -73,7 +83,8 @@ fn two_heads() -> (PathBuf, PathBuf) {
         link(&connector, "possible_encoders", &encoder);
     }
     fs::write(root.join("enabled"), "1").unwrap();
-    let card = fs::read_dir("/sys/devices/faux/two-heads/drm").unwrap().next().unwrap().unwrap().file_name();
+    let card =
+        fs::read_dir("/sys/devices/faux/two-heads/drm").unwrap().map(|node| node.unwrap().file_name()).min().unwrap();
     (Path::new("/dev/dri").join(card), root.join("connectors/b/status"))
 }
 
@@ -98,14 +109,11 @@ fn a_connector_comes_and_goes_and_takes_turns_with_a_shared_plane() {
         assert!(rig.fates(&[device.present(on_shared_plane[1].clone()).unwrap().id])[0].is_some());
         assert!(matches!(device.test(&on_shared_plane[0]), Err(Error::Unsupported(_))));
         fs::write(&status, "2").unwrap();
-        assert_eq!((device.wait(PATIENCE).unwrap(), device.displays().len()), (vec![Event::Hotplug(second)], 1));
+        assert_eq!((rig.hotplug(), device.displays().len()), (second, 1));
         assert_eq!(device.test(&on_shared_plane[1]), Err(Error::OutOfDate));
         device.test(&on_shared_plane[0]).unwrap();
         fs::write(&status, "1").unwrap();
-        assert_eq!(
-            (device.wait(PATIENCE).unwrap(), device.displays()[1].display),
-            (vec![Event::Hotplug(second)], second)
-        );
+        assert_eq!((rig.hotplug(), device.displays()[1].display), (second, second));
     }
     drop((on_shared_plane, image, rig));
     fs::write("/sys/kernel/config/vkms/two-heads/enabled", "0").unwrap();

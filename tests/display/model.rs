@@ -83,7 +83,7 @@ impl Model {
 fn check(image_count: u32, steps: &[Step]) {
     let rig = Rig::simulated("generic");
     let mut vblank = rig.show([rig.backdrop(0)]).vblank.time;
-    let mut swapchain = rig.swapchain(&MODES, image_count);
+    let swapchain = rig.swapchain(&MODES, image_count);
     let (mut model, mut mode, mut held, mut ids, mut news) =
         (Model::default(), Fifo, Vec::<Acquired>::new(), Vec::new(), Vec::new());
 
@@ -121,8 +121,8 @@ fn check(image_count: u32, steps: &[Step]) {
         );
         let number = |id| ids.iter().position(|&known| known == id).unwrap() as u32 + 1;
         news.extend(events.into_iter().map(|event| match event {
-            Event::Presented(id, _) => (number(id), true),
-            Event::Discarded(id) => (number(id), false),
+            Event::Presented { id, .. } => (number(id), true),
+            Event::Discarded { id, .. } => (number(id), false),
             other => panic!("{other:?}"),
         }));
         assert_eq!(news, model.news, "after {step:?}");

@@ -111,8 +111,8 @@ impl Rig {
             assert!(!events.is_empty(), "no news of a present");
             for event in events {
                 let repeated = match event {
-                    Event::Presented(id, flip) => fates.insert(id, Some(flip)),
-                    Event::Discarded(id) => fates.insert(id, None),
+                    Event::Presented { id, flip, .. } => fates.insert(id, Some(flip)),
+                    Event::Discarded { id, .. } => fates.insert(id, None),
                     other => panic!("{other:?}"),
                 };
                 assert_eq!(repeated, None);
@@ -121,12 +121,20 @@ impl Rig {
         ids.iter().map(|id| fates[id]).collect()
     }
 
+    /// Waits for the one event of a hotplug, and returns its display.
+    pub fn hotplug(&self) -> Display {
+        let [Event::Hotplug { display, .. }] = self.device.wait(PATIENCE).unwrap()[..] else {
+            panic!("not one hotplug")
+        };
+        display
+    }
+
     /// Lets some vblanks pass, and returns the other events of that time.
     pub fn idle(&self, vblanks: u32) -> Vec<Event> {
         let mut others = Vec::new();
         for _ in 0..vblanks {
             self.device.register_first_pixel_out(self.display).unwrap();
-            let is_vblank = |event: &mut Event| matches!(event, Event::FirstPixelOut(..));
+            let is_vblank = |event: &mut Event| matches!(event, Event::FirstPixelOut { .. });
             while others.extract_if(.., is_vblank).count() == 0 {
                 others.extend(self.device.wait(PATIENCE).unwrap());
             }
@@ -136,7 +144,7 @@ impl Rig {
 }
 
 /// Acquires an image and fills it.
-pub fn draw(swapchain: &mut Swapchain, pixel: u32) -> Acquired {
+pub fn draw(swapchain: &Swapchain, pixel: u32) -> Acquired {
     let acquired = swapchain.acquire(PATIENCE).unwrap();
     acquired.image.buffer().paint(|_, _| pixel).unwrap();
     acquired

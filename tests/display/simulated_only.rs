@@ -95,24 +95,24 @@ fn handles_outlive_a_hotplug_and_a_shared_plane_serves_one_display_at_a_time() {
     let rig = Rig::simulated("rpi4");
     let plug = |is_connected| {
         rig.controller().set_connected("HDMI-A-2", is_connected).unwrap();
-        rig.device.dispatch().unwrap()
+        rig.hotplug()
     };
-    let [Event::Hotplug(second)] = plug(true)[..] else { panic!("no hotplug") };
+    let second = plug(true);
     assert_eq!(
         [0, 1, 2].map(|plane| rig.device.supported_displays(plane).unwrap()),
         [vec![rig.display], vec![second], vec![rig.display, second]]
     );
     let mode = rig.device.create_mode(second, rig.mode.parameters()).unwrap();
     let surface = rig.device.create_surface(SurfaceCreateInfo::new(mode, 2)).unwrap();
-    let mut swapchain = Swapchain::new(&rig.device, surface, SwapchainCreateInfo::new(Format::XRGB8888)).unwrap();
-    let mut present = || swapchain.acquire(PATIENCE).and_then(|image| swapchain.present(image, None));
+    let swapchain = Swapchain::new(&rig.device, surface, SwapchainCreateInfo::new(Format::XRGB8888)).unwrap();
+    let present = || swapchain.acquire(PATIENCE).and_then(|image| swapchain.present(image, None));
     rig.fates(&[present().unwrap().id]);
 
     let here = Present::new(rig.mode, [rig.tile(2, Format::XRGB8888, Rect::new(0, 0, 64, 64), 7, |_| ())]);
     assert_eq!(rig.device.test(&here).unwrap_err().to_string(), "plane 2 is in use on HDMI-A-2");
-    assert_eq!((plug(false), present().unwrap_err()), (vec![Event::Hotplug(second)], Error::OutOfDate));
+    assert_eq!((plug(false), present().unwrap_err()), (second, Error::OutOfDate));
     rig.device.test(&here).unwrap();
-    assert_eq!(plug(true), [Event::Hotplug(second)]);
+    assert_eq!(plug(true), second);
     assert!(rig.fates(&[present().unwrap().id])[0].is_some());
 }
 
@@ -143,10 +143,10 @@ fn immediate_switches_to_and_from_every_queued_mode() {
 fn a_mailbox_image_can_be_replaced_until_just_before_the_vblank() {
     let rig = Rig::simulated("generic");
     let lit = rig.show([rig.backdrop(0)]).vblank;
-    let mut swapchain = rig.swapchain(&[Mailbox], 3);
+    let swapchain = rig.swapchain(&[Mailbox], 3);
     let ids = [1, 2, 3].map(|color| {
         rig.device.clock().advance_to(lit.time + Duration::from_millis(4) * color);
-        let image = draw(&mut swapchain, color);
+        let image = draw(&swapchain, color);
         swapchain.present(image, None).unwrap().id
     });
     let vblanks: Vec<_> = rig.fates(&ids).iter().map(|flip| flip.map(|flip| flip.vblank.sequence)).collect();
@@ -170,7 +170,7 @@ fn replacing_part_of_a_mailbox_present_keeps_the_rest() {
 #[test]
 fn only_continuous_refresh_commits_by_itself() {
     let rig = Rig::simulated("generic");
-    let mut swapchain = rig.swapchain(&[SharedDemandRefresh, SharedContinuousRefresh], 1);
+    let swapchain = rig.swapchain(&[SharedDemandRefresh, SharedContinuousRefresh], 1);
     let commits_in_five_vblanks = || {
         rig.idle(2);
         let before = rig.controller().counts().commits;
@@ -180,7 +180,7 @@ fn only_continuous_refresh_commits_by_itself() {
     for (mode, expected) in
         [(SharedDemandRefresh, 0), (SharedContinuousRefresh, 5), (SharedDemandRefresh, 0), (SharedContinuousRefresh, 5)]
     {
-        let image = draw(&mut swapchain, 0);
+        let image = draw(&swapchain, 0);
         rig.fates(&[swapchain.present(image, Some(mode)).unwrap().id]);
         assert_eq!(commits_in_five_vblanks(), expected, "{mode}");
     }
@@ -191,13 +191,13 @@ fn only_continuous_refresh_commits_by_itself() {
 #[test]
 fn ten_bits_come_and_go_with_one_back_buffer_and_no_modeset() {
     let rig = Rig::simulated("generic");
-    let mut standard = rig.swapchain(&[Fifo], 2);
-    let image = draw(&mut standard, 0);
+    let standard = rig.swapchain(&[Fifo], 2);
+    let image = draw(&standard, 0);
     rig.fates(&[standard.present(image, None).unwrap().id]);
     let (before, screen) = (rig.controller().counts(), || rig.controller().capture(rig.display).unwrap());
 
-    let mut deep = standard.nonstandard(Format::XRGB2101010, 1).unwrap();
-    let image = draw(&mut deep, 513 << 20);
+    let deep = standard.nonstandard(Format::XRGB2101010, 1).unwrap();
+    let image = draw(&deep, 513 << 20);
     rig.fates(&[deep.present(image, None).unwrap().id]);
     assert_eq!(
         (screen().planes(), (screen().blend().rgb(0, 0)[0] * 1023.0).round()),
@@ -241,7 +241,7 @@ fn a_queued_present_that_fails_is_reported_and_the_next_goes_on() {
     let ids = presents.map(|update| rig.device.present(Present::new(rig.mode, [update])).unwrap().id);
     let events = rig.idle(3);
     assert!(
-        matches!(events[..], [Event::Presented(..), Event::Failed(id, Error::Refused(Errno::E2BIG)), Event::Presented(..)] if id == ids[1]),
+        matches!(events[..], [Event::Presented { .. }, Event::Failed { id, error: Error::Refused(Errno::E2BIG), .. }, Event::Presented { .. }] if id == ids[1]),
         "{events:?}"
     );
     assert_eq!(rig.color(), 3);
@@ -288,5 +288,52 @@ fn every_model_of_a_chip_says_that_it_is_one() {
     for name in Profile::built_in_names().filter(|&name| name != "generic" && name != "vkms") {
         let about = Profile::load(name).unwrap().about().replace('\n', " ");
         assert!(about.contains("not run on the chip") && about.contains("leaves out"), "{name}");
+    }
+}
+
+#[test]
+fn a_mailbox_present_gets_through_beside_continuous_refresh() {
+    let rig = Rig::simulated("generic");
+    let shared = rig.swapchain(&[SharedContinuousRefresh], 1);
+    rig.fates(&[shared.present(draw(&shared, 1), None).unwrap().id]);
+    let mut present = Present::new(rig.mode, [rig.tile(1, Format::XRGB8888, Rect::new(0, 0, 20, 20), 2, |_| ())]);
+    present.present_modes = Some(vec![Mailbox]);
+    assert!(rig.fates(&[rig.device.present(present).unwrap().id])[0].is_some());
+}
+
+#[test]
+fn power_on_does_not_show_an_image_before_its_fence() {
+    let rig = Rig::simulated("generic");
+    rig.show([rig.backdrop(1)]);
+    rig.device.set_power(rig.display, PowerState::Off).unwrap();
+    let ((gate, closed), mut update) = (Fence::pending().unwrap(), rig.backdrop(2));
+    update.in_fence = Some(gate);
+    let id = rig.device.present(Present::new(rig.mode, [update])).unwrap().id;
+    rig.device.set_power(rig.display, PowerState::On).unwrap();
+    assert_eq!((rig.idle(3), rig.color()), (vec![], 1));
+    drop(closed);
+    assert_eq!((rig.fates(&[id])[0].is_some(), rig.color()), (true, 2));
+}
+
+#[test]
+fn the_advertised_corners_are_accepted_on_every_profile() {
+    for profile in Profile::built_in_names() {
+        let rig = Rig::simulated(profile);
+        let overlays = (0..64).filter_map(|plane| rig.device.plane_capabilities(rig.mode, plane).ok());
+        for plane in overlays.filter(|plane| {
+            plane.features.kind == PlaneKind::Overlay && plane.features.formats[0].1 == Modifier::LINEAR
+        }) {
+            let (most, least, largest) = (plane.max_dst_position, plane.min_dst_position, plane.max_dst_extent);
+            let nearest = Offset::new(least.x + largest.width as i32 - 64, least.y + largest.height as i32 - 64);
+            for corner in [most, nearest] {
+                let tile =
+                    rig.tile(plane.plane_index, Format::XRGB8888, Rect::new(corner.x, corner.y, 64, 64), 0, |_| ());
+                assert_eq!(
+                    rig.device.test(&Present::new(rig.mode, [rig.backdrop(0), tile])),
+                    Ok(()),
+                    "{profile} at {corner:?}"
+                );
+            }
+        }
     }
 }

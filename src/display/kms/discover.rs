@@ -119,6 +119,8 @@ fn connector(
         name: format!("{}-{}", info.interface().as_str(), info.interface_id()),
         // Analogue outputs and some panels cannot tell whether anything is there.
         is_connected: info.state() != State::Disconnected && !modes.is_empty(),
+        path: card.read_blob(&object, "PATH"),
+        has_bad_link: object.value("link-status") == Some(drm_ffi::DRM_MODE_LINK_STATUS_BAD.into()),
         monitor: monitor_name(&card.read_blob(&object, "EDID")),
         millimetres: Extent::new(width, height),
         modes,

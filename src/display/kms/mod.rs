@@ -113,7 +113,11 @@ impl Backend for Kms {
         let mut read = || {
             let connectors = discover::connectors(&self.card)?;
             // New connectors need their properties, and vanished ones must not be named in a commit.
-            self.objects.connectors = Objects::read(&self.card)?.connectors;
+            let now = Objects::read(&self.card)?.connectors;
+            for gone in self.objects.connectors.iter().filter(|old| now.iter().all(|new| new.id != old.id)) {
+                self.known.retain(|&(object, _), _| object != gone.id);
+            }
+            self.objects.connectors = now;
             io::Result::Ok(connectors)
         };
         read().map_err(Error::system("read the connectors"))

@@ -105,7 +105,8 @@ impl<'a> Request<'a> {
         self.set(crtc, "BACKGROUND_COLOR", OPAQUE_BLACK);
         self.set(connector, "HDR_OUTPUT_METADATA", 0);
         self.set_named(connector, "Colorspace", "Default");
-        self.set_named(connector, "link-status", "Good");
+        // The kernel changes this one behind our back.
+        self.force(connector, "link-status", drm_ffi::DRM_MODE_LINK_STATUS_GOOD.into());
         // The depth of the link changes only at a modeset. Allow ten bits now, for a later flip to such a format.
         if let Some((depth, &[_, most])) = connector.property("max bpc").map(|depth| (depth.value, &depth.limits[..])) {
             self.set(connector, "max bpc", depth.max(10).min(most));

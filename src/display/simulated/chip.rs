@@ -136,6 +136,9 @@ impl Chip {
         if is_async && !before.is_some_and(|before| self.only_flips(&before.planes, commit.planes)) {
             return refuse(Errno::EINVAL, "an asynchronous flip changes more than framebuffers");
         }
+        if commit.planes.iter().any(|state| state.settings.dst.width.max(state.settings.dst.height) > i32::MAX as u32) {
+            return refuse(Errno::EINVAL, "a size is out of its property's range");
+        }
         for state in commit.planes {
             let (plane, buffer, dst) =
                 (&self.profile.hardware.planes[state.plane], &state.framebuffer.buffer, state.settings.dst);

@@ -140,6 +140,8 @@ impl Card {
                 id: entry.id,
                 name: format!("{}-{}", interface.as_str(), number.count()),
                 is_connected: entry.status != DISCONNECTED && !modes.is_empty(),
+                path: Vec::new(),
+                has_bad_link: false,
                 monitor: None,
                 millimetres: Extent::new(entry.phy_width, entry.phy_height),
                 modes,

@@ -236,6 +236,8 @@ fn parse(source: &str) -> Result<Profile, String> {
             id,
             name: entry.connector,
             is_connected: entry.connected.unwrap_or(true),
+            path: Vec::new(),
+            has_bad_link: false,
             monitor: entry.name,
             millimetres: extent(entry.size_mm),
             modes: modes

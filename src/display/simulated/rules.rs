@@ -17,16 +17,17 @@ pub(super) struct Rule {
 
 #[derive(Clone, Debug)]
 enum Variable {
-    OfPlane(fn(&PlaneFacts<'_>) -> f64),
-    OfCrtc(fn(&CrtcFacts<'_>) -> f64),
+    OfPlane(PlaneReader),
+    OfCrtc(CrtcReader),
     Group(String),
     Format(Format),
     Modifier(Modifier),
 }
 
-type Named<F> = (&'static str, F);
+type PlaneReader = fn(&PlaneFacts<'_>) -> f64;
+type CrtcReader = fn(&CrtcFacts<'_>) -> f64;
 
-const PLANE_VARIABLES: &[Named<fn(&PlaneFacts<'_>) -> f64>] = &[
+const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
     ("primary", |p| f64::from(p.kind == PlaneKind::Primary)),
     ("overlay", |p| f64::from(p.kind == PlaneKind::Overlay)),
     ("cursor", |p| f64::from(p.kind == PlaneKind::Cursor)),
@@ -59,7 +60,7 @@ const PLANE_VARIABLES: &[Named<fn(&PlaneFacts<'_>) -> f64>] = &[
     ("exposed", |p| f64::from(p.is_exposed)),
 ];
 
-const CRTC_VARIABLES: &[Named<fn(&CrtcFacts<'_>) -> f64>] = &[
+const CRTC_VARIABLES: &[(&str, CrtcReader)] = &[
     ("mode_w", |c| c.timings.extent().width.into()),
     ("mode_h", |c| c.timings.extent().height.into()),
     ("vtotal", |c| c.timings.vertical[3].into()),
@@ -115,7 +116,7 @@ impl Rule {
 }
 
 fn resolve(name: &str, groups: &[String]) -> Result<Variable, String> {
-    fn find<F: Copy>(table: &[Named<F>], name: &str) -> Option<F> {
+    fn find<F: Copy>(table: &[(&str, F)], name: &str) -> Option<F> {
         table.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|&(_, read)| read)
     }
     (find(PLANE_VARIABLES, name).map(Variable::OfPlane))

@@ -72,7 +72,7 @@ pub fn power_off_keeps_the_picture_for_power_on(rig: &Rig) {
 pub fn first_pixel_out_follows_the_vblank_counter(rig: &Rig) {
     let flip = rig.show([rig.backdrop(0)]).vblank;
     rig.device.register_first_pixel_out(rig.display).unwrap();
-    let [Event::FirstPixelOut(display, vblank)] = rig.device.wait(PATIENCE).unwrap()[..] else {
+    let [Event::FirstPixelOut { display, vblank, .. }] = rig.device.wait(PATIENCE).unwrap()[..] else {
         panic!("not one event")
     };
     assert!(display == rig.display && vblank.sequence > flip.sequence && vblank.time > flip.time);

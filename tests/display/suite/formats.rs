@@ -4,7 +4,7 @@ use overplane::display::*;
 
 use crate::rig::{Rig, draw};
 
-fn show(rig: &Rig, swapchain: &mut Swapchain, pixel: u32) -> usize {
+fn show(rig: &Rig, swapchain: &Swapchain, pixel: u32) -> usize {
     let image = draw(swapchain, pixel);
     let index = image.index;
     rig.fates(&[swapchain.present(image, None).unwrap().id]);
@@ -12,19 +12,19 @@ fn show(rig: &Rig, swapchain: &mut Swapchain, pixel: u32) -> usize {
 }
 
 fn red_standard_chain(rig: &Rig) -> Swapchain {
-    let mut standard = rig.swapchain(&[PresentMode::Fifo], 2);
-    show(rig, &mut standard, 0x01);
-    show(rig, &mut standard, 0xff_0000);
+    let standard = rig.swapchain(&[PresentMode::Fifo], 2);
+    show(rig, &standard, 0x01);
+    show(rig, &standard, 0xff_0000);
     standard
 }
 
 pub fn a_second_format_shares_the_primarys_memory(rig: &Rig) {
-    let mut standard = red_standard_chain(rig);
-    let mut other = standard.nonstandard(Format::XBGR8888, 1).unwrap();
+    let standard = red_standard_chain(rig);
+    let other = standard.nonstandard(Format::XBGR8888, 1).unwrap();
     let (primary, alias) = (standard.images().nth(1).unwrap().clone(), other.images().next().unwrap().clone());
     assert!(alias.buffer().shares_memory_with(primary.buffer()) && alias.buffer().format() == Format::XBGR8888);
 
-    let back = draw(&mut other, 0x00_ff00);
+    let back = draw(&other, 0x00_ff00);
     assert_eq!(other.acquire(rig.mode.period()).unwrap_err(), Error::Timeout, "it is on screen under its other name");
     rig.fates(&[other.present(back, None).unwrap().id]);
     // The same bytes, untouched, read the other way round.
@@ -33,15 +33,15 @@ pub fn a_second_format_shares_the_primarys_memory(rig: &Rig) {
     rig.fates(&[other.present(unchanged, None).unwrap().id]);
     assert_eq!(rig.color(), 0x00_00ff);
 
-    assert_eq!((show(rig, &mut standard, 0x12_3456), rig.color()), (0, 0x12_3456));
+    assert_eq!((show(rig, &standard, 0x12_3456), rig.color()), (0, 0x12_3456));
     drop(other);
     assert_eq!((rig.idle(2), rig.color()), (vec![], 0x12_3456), "there is nothing left to restore");
 }
 
 pub fn dropping_the_chain_restores_the_standard_picture(rig: &Rig) {
     let standard = red_standard_chain(rig);
-    let mut other = standard.nonstandard(Format::XBGR8888, 2).unwrap();
-    show(rig, &mut other, 0xff_0000);
+    let other = standard.nonstandard(Format::XBGR8888, 2).unwrap();
+    show(rig, &other, 0xff_0000);
     assert_eq!(rig.color(), 0x00_00ff);
     drop(other);
     rig.idle(3);
@@ -49,9 +49,9 @@ pub fn dropping_the_chain_restores_the_standard_picture(rig: &Rig) {
 }
 
 pub fn a_primary_that_was_drawn_over_comes_back_black(rig: &Rig) {
-    let mut standard = red_standard_chain(rig);
-    let mut other = standard.nonstandard(Format::XBGR8888, 1).unwrap();
-    assert_eq!([0x11_2233, 0x44_5566].map(|pixel| show(rig, &mut other, pixel)), [1, 0]);
+    let standard = red_standard_chain(rig);
+    let other = standard.nonstandard(Format::XBGR8888, 1).unwrap();
+    assert_eq!([0x11_2233, 0x44_5566].map(|pixel| show(rig, &other, pixel)), [1, 0]);
     drop(other);
     rig.idle(3);
     assert_eq!(rig.color(), 0);
@@ -66,8 +66,8 @@ pub fn ten_bits_work_or_are_clearly_refused(rig: &Rig) {
         "format not supported: RGB565 cannot share memory with XRGB8888"
     );
     match standard.nonstandard(Format::XRGB2101010, 1) {
-        Ok(mut deep) => {
-            show(rig, &mut deep, 0x3ff << 10);
+        Ok(deep) => {
+            show(rig, &deep, 0x3ff << 10);
             assert_eq!((&*rig.device.info().driver, rig.color()), ("generic", 0x00_ff00));
         }
         Err(error) => {

@@ -9,7 +9,7 @@ use crate::rig::{Rig, assert_breaks, draw};
 ///
 /// They all queue behind a present that waits for a fence, so that the outcome does not depend on our speed.
 pub fn queue_up(rig: &Rig, modes: &[PresentMode]) -> Vec<Option<Flip>> {
-    let mut swapchain = rig.swapchain(modes, modes.len() as u32 + 1);
+    let swapchain = rig.swapchain(modes, modes.len() as u32 + 1);
     let (gate, closed) = Fence::pending().unwrap();
     let mut first = rig.backdrop(0);
     first.in_fence = Some(gate);
@@ -17,7 +17,7 @@ pub fn queue_up(rig: &Rig, modes: &[PresentMode]) -> Vec<Option<Flip>> {
     let ids: Vec<_> = (1..)
         .zip(modes)
         .map(|(color, &mode)| {
-            let image = draw(&mut swapchain, color);
+            let image = draw(&swapchain, color);
             swapchain.present(image, Some(mode)).unwrap().id
         })
         .collect();
@@ -58,24 +58,24 @@ pub fn immediate_is_offered_only_with_async_flips(rig: &Rig) {
 pub fn fifo_relaxed_tears_only_when_late(rig: &Rig) {
     assert!(queue_up(rig, &[FifoRelaxed; 3]).iter().all(|flip| !flip.unwrap().is_torn));
     rig.idle(2);
-    let mut swapchain = rig.swapchain(&[FifoRelaxed], 2);
-    let late = draw(&mut swapchain, 9);
+    let swapchain = rig.swapchain(&[FifoRelaxed], 2);
+    let late = draw(&swapchain, 9);
     assert_eq!(rig.fates(&[swapchain.present(late, None).unwrap().id])[0].unwrap().is_torn, can_tear(rig));
     assert_eq!(rig.color(), 9);
 }
 
 pub fn an_image_on_screen_is_not_handed_out(rig: &Rig) {
-    let mut swapchain = rig.swapchain(&[Fifo], 2);
-    let first = draw(&mut swapchain, 1);
+    let swapchain = rig.swapchain(&[Fifo], 2);
+    let first = draw(&swapchain, 1);
     rig.fates(&[swapchain.present(first, None).unwrap().id]);
-    let second = draw(&mut swapchain, 2);
+    let second = draw(&swapchain, 2);
     assert_eq!(swapchain.acquire(rig.mode.period() * 3).unwrap_err(), Error::Timeout);
 
     drop(second);
     let second = swapchain.acquire(Duration::ZERO).expect("one that was not presented comes back");
     assert!(second.index == 1 && second.is_preserved);
     swapchain.present(second, None).unwrap();
-    assert_eq!(draw(&mut swapchain, 3).index, 0);
+    assert_eq!(draw(&swapchain, 3).index, 0);
     assert_eq!(rig.color(), 2, "acquire returned only after the flip");
 }
 
@@ -84,8 +84,8 @@ pub fn two_swapchains_share_each_flip(rig: &Rig) {
     let (gate, closed) = Fence::pending().unwrap();
     let ids = [0, 0, 1, 1].map(|plane| {
         let surface = rig.surface(plane, |_| ()).unwrap();
-        let mut swapchain = Swapchain::new(&rig.device, surface, SwapchainCreateInfo::new(Format::XRGB8888)).unwrap();
-        let mut update = PlaneUpdate::new(surface, draw(&mut swapchain, 1).image);
+        let swapchain = Swapchain::new(&rig.device, surface, SwapchainCreateInfo::new(Format::XRGB8888)).unwrap();
+        let mut update = PlaneUpdate::new(surface, draw(&swapchain, 1).image);
         update.in_fence = Some(gate.clone());
         rig.device.present(Present::new(rig.mode, [update])).unwrap().id
     });
@@ -95,10 +95,9 @@ pub fn two_swapchains_share_each_flip(rig: &Rig) {
 }
 
 pub fn present_modes_are_checked(rig: &Rig) {
-    let mut swapchain = rig.swapchain(&[Fifo, Mailbox], 2);
-    let mut present = |modes: &[PresentMode]| {
-        let mut present =
-            Present::new(rig.mode, [PlaneUpdate::new(swapchain.surface(), draw(&mut swapchain, 0).image)]);
+    let swapchain = rig.swapchain(&[Fifo, Mailbox], 2);
+    let present = |modes: &[PresentMode]| {
+        let mut present = Present::new(rig.mode, [PlaneUpdate::new(swapchain.surface(), draw(&swapchain, 0).image)]);
         present.present_modes = Some(modes.to_vec());
         rig.device.present(present)
     };
@@ -127,14 +126,14 @@ pub fn fifo_and_relaxed_share_one_queue(rig: &Rig) {
 }
 
 pub fn shared_modes_switch_on_one_image(rig: &Rig) {
-    let mut swapchain = rig.swapchain(&[SharedDemandRefresh, SharedContinuousRefresh], 3);
+    let swapchain = rig.swapchain(&[SharedDemandRefresh, SharedContinuousRefresh], 3);
     assert_eq!(swapchain.images().len(), 1);
     for (color, mode) in [(1, SharedDemandRefresh), (2, SharedContinuousRefresh), (3, SharedDemandRefresh)] {
-        let image = draw(&mut swapchain, color);
+        let image = draw(&swapchain, color);
         assert!(rig.fates(&[swapchain.present(image, Some(mode)).unwrap().id])[0].is_some());
         assert_eq!((rig.idle(2), rig.color()), (vec![], color));
         if mode == SharedContinuousRefresh {
-            draw(&mut swapchain, 0x77);
+            draw(&swapchain, 0x77);
             assert_eq!((rig.idle(2), rig.color()), (vec![], 0x77));
         }
     }
@@ -143,8 +142,8 @@ pub fn shared_modes_switch_on_one_image(rig: &Rig) {
 pub fn gpu_images_can_be_shown(rig: &Rig) {
     let mut info = SwapchainCreateInfo::new(Format::XRGB8888);
     info.usage = Usage::Gpu;
-    let mut swapchain = Swapchain::new(&rig.device, rig.surface(0, |_| ()).unwrap(), info).unwrap();
-    let image = draw(&mut swapchain, 0x65_4321);
+    let swapchain = Swapchain::new(&rig.device, rig.surface(0, |_| ()).unwrap(), info).unwrap();
+    let image = draw(&swapchain, 0x65_4321);
     rig.fates(&[swapchain.present(image, None).unwrap().id]);
     assert_eq!(rig.color(), 0x65_4321);
 }

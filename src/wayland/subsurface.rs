@@ -1,0 +1,130 @@
+//! `wl_subcompositor`, and the places where Smithay's handling of it departs from the protocol.
+
+use smithay::reexports::wayland_server::backend::ClientId;
+use smithay::reexports::wayland_server::protocol::wl_subcompositor::{self, WlSubcompositor};
+use smithay::reexports::wayland_server::protocol::wl_subsurface::{self, Request, WlSubsurface};
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{
+    Client, DataInit, Dispatch, DisplayHandle, Resource, Weak, delegate_global_dispatch,
+};
+use smithay::utils::{Logical, Point};
+use smithay::wayland::compositor::{
+    Cacheable, CompositorState, SubsurfaceCachedState, SubsurfaceUserData, SurfaceAttributes, TraversalAction,
+    get_children, get_parent, with_states, with_surface_tree_upward,
+};
+use smithay::wayland::presentation::PresentationFeedbackCachedState;
+
+use crate::compositor::Compositor;
+
+/// Real programs nest two or three deep. Trees are walked recursively.
+const MAX_DEPTH: usize = 32;
+
+/// A surface and its children, bottom first, with their positions on it.
+///
+/// This is state of the parent, which takes effect with its commit. Smithay applies the order at once, and each
+/// position with the child's commit.
+#[derive(Clone, Default)]
+pub(super) struct Stack(pub Vec<(Weak<WlSurface>, Point<i32, Logical>)>);
+
+impl Cacheable for Stack {
+    fn commit(&mut self, _: &DisplayHandle) -> Self {
+        self.clone()
+    }
+
+    fn merge_into(self, into: &mut Self, _: &DisplayHandle) {
+        *into = self;
+    }
+}
+
+/// Calls `commit`, which is Smithay's, so that it takes along the stack, and nothing that subsurfaces have been
+/// given but have not committed.
+pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) {
+    let (mut stack, mut set_aside) = (Vec::new(), Vec::new());
+    with_surface_tree_upward(
+        surface,
+        0,
+        |_, _, depth| TraversalAction::DoChildren(depth + 1),
+        |member, states, &depth: &usize| {
+            match depth {
+                0 => stack.push((member.downgrade(), Point::default())),
+                1 => stack
+                    .push((member.downgrade(), states.cached_state.get::<SubsurfaceCachedState>().pending().location)),
+                _ => {}
+            }
+            if depth > 0 {
+                let mut attributes = states.cached_state.get::<SurfaceAttributes>();
+                let pending = attributes.pending();
+                let feedback = std::mem::take(
+                    &mut states.cached_state.get::<PresentationFeedbackCachedState>().pending().callbacks,
+                );
+                let picture = (pending.buffer.take(), std::mem::take(&mut pending.damage));
+                set_aside.push((member.clone(), picture, std::mem::take(&mut pending.frame_callbacks), feedback));
+            }
+        },
+        |_, _, _| true,
+    );
+    with_states(surface, |states| states.cached_state.get::<Stack>().pending().0 = stack);
+    commit();
+    for (member, picture, callbacks, feedback) in set_aside {
+        with_states(&member, |states| {
+            let mut attributes = states.cached_state.get::<SurfaceAttributes>();
+            let pending = attributes.pending();
+            ((pending.buffer, pending.damage), pending.frame_callbacks) = (picture, callbacks);
+            states.cached_state.get::<PresentationFeedbackCachedState>().pending().callbacks = feedback;
+        });
+    }
+}
+
+fn height(surface: &WlSurface) -> usize {
+    1 + get_children(surface).iter().map(height).max().unwrap_or(0)
+}
+
+impl Dispatch<WlSubcompositor, ()> for Compositor {
+    fn request(
+        state: &mut Self,
+        client: &Client,
+        resource: &WlSubcompositor,
+        request: wl_subcompositor::Request,
+        (): &(),
+        handle: &DisplayHandle,
+        init: &mut DataInit<'_, Self>,
+    ) {
+        if let wl_subcompositor::Request::GetSubsurface { surface, parent, .. } = &request
+            && std::iter::successors(Some(parent.clone()), get_parent).count() + height(surface) > MAX_DEPTH
+        {
+            return resource
+                .post_error(wl_subcompositor::Error::BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
+        }
+        <CompositorState as Dispatch<_, _, Self>>::request(state, client, resource, request, &(), handle, init);
+    }
+}
+
+impl Dispatch<WlSubsurface, SubsurfaceUserData> for Compositor {
+    fn request(
+        state: &mut Self,
+        client: &Client,
+        resource: &WlSubsurface,
+        request: Request,
+        data: &SubsurfaceUserData,
+        handle: &DisplayHandle,
+        init: &mut DataInit<'_, Self>,
+    ) {
+        match &request {
+            // Smithay would panic.
+            Request::PlaceAbove { sibling } | Request::PlaceBelow { sibling } if sibling == data.surface() => {
+                resource.post_error(wl_subsurface::Error::BadSurface, "a subsurface is not its own sibling");
+            }
+            _ => {
+                <CompositorState as Dispatch<_, _, Self>>::request(state, client, resource, request, data, handle, init)
+            }
+        }
+    }
+
+    /// A subsurface leaves the screen at once, with no commit.
+    fn destroyed(state: &mut Self, client: ClientId, resource: &WlSubsurface, data: &SubsurfaceUserData) {
+        <CompositorState as Dispatch<_, _, Self>>::destroyed(state, client, resource, data);
+        state.damage();
+    }
+}
+
+delegate_global_dispatch!(Compositor: [WlSubcompositor: ()] => CompositorState);
