@@ -17,7 +17,7 @@ use super::backend::{DeviceArgs, Purpose};
 use crate::compositor::Server;
 use crate::control;
 use crate::frame::{Outputs, Policy, ShmWay};
-use crate::render::Renderer;
+use crate::render::{Renderer, Scrutiny};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Planes {
@@ -67,8 +67,8 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptor_limit.maximum, ..descriptor_limit });
     let (listening, socket) = listen(args.socket.as_ref())?;
     let opened = args.device.open(Purpose::Driving)?;
-    let renderer =
-        Renderer::new(opened.node, std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1"))?;
+    let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
+    let renderer = Renderer::new(opened.node, if validates { Scrutiny::Validated } else { Scrutiny::None })?;
     let policy = Policy { no_planes: (args.planes == Planes::Off).then_some(Reason::PlanesOff), shm: args.shm };
     let controller = opened.controller.map(|(controller, _)| controller);
     let mut server =

@@ -134,17 +134,6 @@ impl Image {
             stat.st_size
         );
         needs.memory_type_bits &= properties.memory_type_bits;
-        if gpu.is_cpu {
-            // A CPU driver takes the layout on trust and works in blocks of 4x4 pixels, so it gets only what is
-            // aligned to them. The rest is uploaded.
-            let rows = u64::from(extent.height.next_multiple_of(4));
-            let is_safe = |layout: &vk::SubresourceLayout| {
-                layout.offset == 0
-                    && layout.row_pitch.is_multiple_of(64)
-                    && layout.row_pitch * rows <= stat.st_size as u64
-            };
-            ensure!(layouts.iter().all(is_safe), "the dma-buf is not aligned for a CPU driver");
-        }
         let mut import = vk::ImportMemoryFdInfoKHR::default().handle_type(DMA_BUF).fd(fd.as_raw_fd());
         let mut dedicated = vk::MemoryDedicatedAllocateInfo::default().image(*raw);
         let info = memory_info(gpu, needs, &[vk::MemoryPropertyFlags::empty()])?

@@ -26,6 +26,7 @@ use overplane::plan::Layer;
 pub use self::damage::{DamageLog, Region};
 use self::formats::Role;
 use self::gpu::Gpu;
+pub use self::gpu::Scrutiny;
 use self::job::Job;
 use self::pipeline::{Pipelines, Variant};
 use self::placement::Constants;
@@ -56,9 +57,9 @@ pub struct Renderer {
 }
 
 impl Renderer {
-    /// Prefers the GPU of the DRM device with the number `display_node`. `validate` loads the validation layer.
-    pub fn new(display_node: Option<u64>, validate: bool) -> Result<Self> {
-        let gpu = Arc::new(Gpu::open(display_node, validate)?);
+    /// Prefers the GPU of the DRM device with the number `display_node`.
+    pub fn new(display_node: Option<u64>, scrutiny: Scrutiny) -> Result<Self> {
+        let gpu = Arc::new(Gpu::open(display_node, scrutiny)?);
         tracing::info!("compositing on {}", gpu.name);
         let (waiter, pipelines) = (Waiter::new(gpu.clone())?, Pipelines::new(&gpu)?);
         Ok(Self { gpu, waiter, jobs: Vec::new(), textures: Textures::default(), pipelines })
@@ -86,7 +87,7 @@ impl Renderer {
         if self.gpu.formats(Role::Target).contains(&format) { self.modifiers(format, Role::Target) } else { Vec::new() }
     }
 
-    /// Whether it draws into dma-bufs itself. If not, the CPU copies its results there.
+    /// Whether it draws into dma-bufs itself. If not, its targets must be mappable.
     pub fn imports_dma_bufs(&self) -> bool {
         self.gpu.dma_buf.is_some()
     }

@@ -15,7 +15,7 @@ use crate::client::{Client, Flag, SharedBuffer, Sprite, Window};
 use crate::compositor::Server;
 use crate::control::{OutputStatus, Status};
 use crate::frame::{Outputs, Policy, ShmWay};
-use crate::render::Renderer;
+use crate::render::{Renderer, Scrutiny};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
 pub const PLANES: Policy = Policy { no_planes: None, shm: ShmWay::Auto };
@@ -67,19 +67,33 @@ pub fn wallpaper() -> Layer {
 impl Fixture {
     /// `profile` is a built-in name, or the text of one.
     pub fn simulated(profile: &str, policy: Policy) -> Self {
-        let profile = profile.parse().or_else(|_| Profile::load(profile)).unwrap();
-        let (device, controller) = VirtualController::open(&profile, Clock::manual()).unwrap();
-        Self::new(device, Some(controller), None, policy)
+        Self::simulated_under(Scrutiny::Validated, profile, policy)
     }
 
     pub fn kms(policy: Policy) -> Self {
-        let (device, kernel) = Kernel::open(super::kernel::vkms());
-        Self::new(device, None, Some(kernel), policy)
+        Self::kms_under(Scrutiny::Validated, policy)
     }
 
-    fn new(device: Device, controller: Option<VirtualController>, kernel: Option<Kernel>, policy: Policy) -> Self {
+    pub fn simulated_under(scrutiny: Scrutiny, profile: &str, policy: Policy) -> Self {
+        let profile = profile.parse().or_else(|_| Profile::load(profile)).unwrap();
+        let (device, controller) = VirtualController::open(&profile, Clock::manual()).unwrap();
+        Self::new(device, Some(controller), None, policy, scrutiny)
+    }
+
+    pub fn kms_under(scrutiny: Scrutiny, policy: Policy) -> Self {
+        let (device, kernel) = Kernel::open(super::kernel::vkms());
+        Self::new(device, None, Some(kernel), policy, scrutiny)
+    }
+
+    fn new(
+        device: Device,
+        controller: Option<VirtualController>,
+        kernel: Option<Kernel>,
+        policy: Policy,
+        scrutiny: Scrutiny,
+    ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
-        let renderer = Renderer::new(None, true).unwrap();
+        let renderer = Renderer::new(None, scrutiny).unwrap();
         let silence = Silence(renderer.complaints());
         let outputs =
             Outputs::new(device, controller, renderer, policy, Some(format!("{SCREEN}@60").parse().unwrap())).unwrap();

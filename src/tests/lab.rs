@@ -9,6 +9,7 @@ use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::frames::{self, Fate};
 use super::{fallback, pictures, reference};
 use crate::frame::{Policy, ShmWay};
+use crate::render::Scrutiny;
 
 #[test]
 #[ignore = "needs the lab"]
@@ -27,6 +28,16 @@ fn the_gallery_is_right_composited() {
     let mut fixture = Fixture::kms(NO_PLANES);
     pictures::show_gallery(&mut fixture, |_, places| assert!(places.iter().all(|place| place == "planes_off")));
     assert_eq!(fixture.kernel.as_ref().unwrap().planes_in_use(), 1);
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn pictures_are_right_with_gbm_targets_imported_dma_bufs_and_sync_files() {
+    let mut fixture = Fixture::kms_under(Scrutiny::AsIfGpu, NO_PLANES);
+    assert!(fixture.outputs().renderer.imports_dma_bufs());
+    pictures::show_gallery(&mut fixture, |_, _| ());
+    drop(fixture);
+    pictures::play_random_scene(&mut Fixture::kms_under(Scrutiny::AsIfGpu, PLANES), 4, 10);
 }
 
 #[test]

@@ -7,6 +7,7 @@ use overplane::plan::{Crop, Layer};
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use crate::frame::{Policy, ShmWay};
+use crate::render::Scrutiny;
 
 const FORMATS: [Format; 11] = [
     Format::XRGB8888,
@@ -116,6 +117,13 @@ fn the_gallery_is_right_composited() {
     show_gallery(&mut Fixture::simulated("generic", NO_PLANES), |_, places| {
         assert!(places.iter().all(|place| place == "planes_off"))
     });
+}
+
+#[test]
+fn pictures_are_right_when_the_gpu_cannot_draw_in_the_scanout_buffer() {
+    let mut fixture = Fixture::simulated_under(Scrutiny::AsIfGpu, "generic", NO_PLANES);
+    show_gallery(&mut fixture, |_, _| ());
+    play_random_scene(&mut fixture, 300, 30);
 }
 
 #[test]

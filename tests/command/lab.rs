@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, kill_process, pidfd_getfd, pidfd_open};
 use serde_json::{Value, json};
 
 use super::harness::{Home, Picture, Running, eventually};
@@ -35,7 +35,11 @@ fn kernels_picture(running: &Running) -> Picture {
     let process = pidfd_open(Pid::from_child(&running.compositor), PidfdFlags::empty()).unwrap();
     let fd =
         pidfd_getfd(process, card.file_name().to_str().unwrap().parse().unwrap(), PidfdGetfdFlags::empty()).unwrap();
-    Picture { width: 640, pixels: Kernel(fd.into()).picture() }
+    // A writeback never completes on vkms if another commit overtakes it.
+    kill_process(Pid::from_child(&running.compositor), Signal::STOP).unwrap();
+    let pixels = Kernel(fd.into()).picture();
+    kill_process(Pid::from_child(&running.compositor), Signal::CONT).unwrap();
+    Picture { width: 640, pixels }
 }
 
 #[test]
