@@ -1,6 +1,7 @@
 //! Pixels in memory, whoever allocated it.
 
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -178,6 +179,24 @@ impl Buffer {
     pub fn host_pages(&self, plane: usize) -> Option<(NonNull<[u8]>, usize)> {
         let (memory, start, _) = self.linear_plane(plane).ok().filter(|(memory, ..)| memory.is_stable)?;
         Some((memory.address().ok()?, start))
+    }
+
+    /// The file and the pages in it that a display controller would be given of a buffer in shared memory.
+    ///
+    /// The picture must start on a page. Controllers want their base address aligned, and vkms reads out of bounds
+    /// if it is not at the start.
+    pub(super) fn scanout_pages(&self) -> Result<(BorrowedFd<'_>, Range<u64>)> {
+        let ((layout, first), end) = (&self.planes[0], self.memories().map(|memory| memory.range().end).max());
+        let follows = |memory: &Memory| {
+            memory.is_stable
+                && memory.fd().as_raw_fd() == first.fd().as_raw_fd()
+                && memory.range().start >= first.range().start
+        };
+        if u64::from(layout.offset) != first.range().start || !self.memories().all(follows) {
+            let cause = "shared memory must be whole pages of one file that is sealed against shrinking";
+            return Err(Error::InvalidBuffer(cause.to_owned()));
+        }
+        Ok((first.fd(), first.range().start..end.unwrap_or(0)))
     }
 
     /// Another name for the same memory. The caller checks that both formats have samples of one size.

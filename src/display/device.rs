@@ -210,7 +210,7 @@ impl Device {
 
     /// Makes existing memory ready for scanout, without a copy.
     ///
-    /// Ordinary shared memory must be a `memfd` of whole pages that is sealed against shrinking; see also
+    /// Ordinary shared memory must be whole pages of one `memfd` that is sealed against shrinking; see also
     /// [`DeviceInfo::is_coherent`].
     pub fn import(&self, buffer: &Buffer) -> Result<Image> {
         self.with(|controller| controller.import(buffer.clone()))

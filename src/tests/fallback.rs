@@ -4,6 +4,7 @@ use std::sync::Mutex;
 
 use overplane::display::{AlphaMode, Buffer, Format, Modifier, PlaneLayout, Rect, Transform};
 use overplane::plan::Layer;
+use rustix::fs::{MemfdFlags, SealFlags};
 use wayland_client::{Connection, Dispatch, QueueHandle};
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_feedback_v1::{
     Event, TrancheFlags, ZwpLinuxDmabufFeedbackV1,
@@ -108,11 +109,15 @@ fn shared_memory_takes_the_way_that_is_asked_for_or_safe() {
     }
 }
 
-/// Shows a tile from memory that is not sealed, at an odd offset and with an odd stride. Returns its way and cause.
-pub fn show_awkward_memory(fixture: &mut Fixture) -> (Option<String>, Option<String>) {
+/// Shows a tile from memory that is not sealed and has an odd stride, or else is sealed but starts within a page.
+/// Returns its way and cause.
+pub fn show_awkward_memory(fixture: &mut Fixture, is_sealed: bool) -> (Option<String>, Option<String>) {
     let mut app = fixture.open([(tile(), true)]);
-    let (file, layout) = (tempfile::tempfile().unwrap(), PlaneLayout { offset: 13, stride: 483 });
-    file.set_len(13 + 483 * 90).unwrap();
+    let layout =
+        if is_sealed { PlaneLayout { offset: 1024, stride: 512 } } else { PlaneLayout { offset: 13, stride: 483 } };
+    let file = std::fs::File::from(rustix::fs::memfd_create("", MemfdFlags::ALLOW_SEALING).unwrap());
+    file.set_len(1 << 16).unwrap();
+    rustix::fs::fcntl_add_seals(&file, if is_sealed { SealFlags::SHRINK } else { SealFlags::empty() }).unwrap();
     let pixels =
         Buffer::new(tile().extent, tile().format, Modifier::LINEAR, [(std::sync::Arc::new(file.into()), layout)])
             .unwrap();
@@ -128,12 +133,12 @@ pub fn show_awkward_memory(fixture: &mut Fixture) -> (Option<String>, Option<Str
 
 #[test]
 fn awkward_shared_memory_falls_back_quietly() {
-    assert_eq!(show_awkward_memory(&mut Fixture::simulated("generic", PLANES)), (Some("copy".into()), None));
-    let import_only = Policy { shm: ShmWay::Import, ..PLANES };
-    assert_eq!(
-        show_awkward_memory(&mut Fixture::simulated("generic", import_only)),
-        (None, Some("unimportable".into()))
-    );
+    for (shm, way, cause) in [(ShmWay::Auto, Some("copy"), None), (ShmWay::Import, None, Some("unimportable"))] {
+        let mut fixture = Fixture::simulated("generic", Policy { shm, ..PLANES });
+        for is_sealed in [false, true] {
+            assert_eq!(show_awkward_memory(&mut fixture, is_sealed), (way.map(Into::into), cause.map(Into::into)));
+        }
+    }
 }
 
 /// For each round of feedback so far, the formats of its scanout tranche.

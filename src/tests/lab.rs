@@ -69,7 +69,9 @@ fn dma_bufs_and_shared_memory_reach_the_kernels_planes_and_the_screenshot() {
     let screenshot = fixture.outputs().expose(None).unwrap()().unwrap();
     let expected = reference::screen(app.actors.iter().map(|actor| &actor.painting), SCREEN);
     reference::compare(screenshot.rgb.as_chunks().0, &expected, SCREEN.width).unwrap();
-    assert_eq!(fallback::show_awkward_memory(&mut fixture), (Some("copy".into()), None));
+    for is_sealed in [false, true] {
+        assert_eq!(fallback::show_awkward_memory(&mut fixture, is_sealed), (Some("copy".into()), None));
+    }
 }
 
 #[test]

@@ -35,7 +35,7 @@ fn kernels_picture(running: &Running) -> Picture {
     let process = pidfd_open(Pid::from_child(&running.compositor), PidfdFlags::empty()).unwrap();
     let fd =
         pidfd_getfd(process, card.file_name().to_str().unwrap().parse().unwrap(), PidfdGetfdFlags::empty()).unwrap();
-    // A writeback never completes on vkms if another commit overtakes it.
+    // Attaching the writeback connector is a modeset, which the compositor must not commit into.
     kill_process(Pid::from_child(&running.compositor), Signal::STOP).unwrap();
     let pixels = Kernel(fd.into()).picture();
     kill_process(Pid::from_child(&running.compositor), Signal::CONT).unwrap();

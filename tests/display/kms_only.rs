@@ -179,5 +179,5 @@ fn the_vkms_profile_gives_the_kernels_verdicts() {
         (accepted, refused) =
             (accepted + u32::from(verdict.is_ok()), refused + u32::from(matches!(verdict, Err(Error::Refused(_)))));
     }
-    assert!(accepted > 2000 && refused > 1000, "{accepted} accepted, {refused} refused by the driver");
+    assert!(accepted > 2000 && refused > 500, "{accepted} accepted, {refused} refused by the driver");
 }

@@ -110,12 +110,12 @@ impl Buffers {
         let (extent, format, modifier) = (buffer.extent(), buffer.format(), buffer.modifier());
         let is_explicit = self.has_modifiers && modifier != Modifier::IMPLICIT;
         let (mut strides, mut offsets, mut modifiers) = ([0; 4], [0; 4], [0; 4]);
-        for (index, ((fd, layout), memory)) in buffer.planes().zip(buffer.memories()).enumerate() {
-            let pages = memory.range();
-            let wrapped = (!memory.is_dma_buf).then(|| self.wrap(fd, pages.clone())).transpose()?;
+        let wrapped = (!buffer.is_dma_buf()).then(|| self.wrap(buffer)).transpose()?;
+        let start = buffer.memories().next().map_or(0, |memory| memory.range().start) as u32;
+        for (index, (fd, layout)) in buffer.planes().enumerate() {
             let handle = self.card.prime_fd_to_buffer(wrapped.as_ref().map_or(fd, AsFd::as_fd));
             handles[index] = handle.map_err(Error::system("import a dma-buf into the display device"))?.into();
-            (strides[index], offsets[index]) = (layout.stride, layout.offset - pages.start as u32);
+            (strides[index], offsets[index]) = (layout.stride, layout.offset - start);
             modifiers[index] = if is_explicit { modifier.0 } else { 0 };
         }
         let flags = if is_explicit { drm_ffi::DRM_MODE_FB_MODIFIERS } else { 0 };
@@ -135,7 +135,9 @@ impl Buffers {
         .map_err(Error::system(format_args!("make a framebuffer of a {extent} {modifier} {format} buffer")))
     }
 
-    fn wrap(&mut self, memfd: std::os::fd::BorrowedFd<'_>, pages: std::ops::Range<u64>) -> Result<OwnedFd> {
+    /// One dma-buf for all memory planes, as many drivers look for them all in the first.
+    fn wrap(&mut self, buffer: &Buffer) -> Result<OwnedFd> {
+        let (memfd, pages) = buffer.scanout_pages()?;
         let device = match &mut self.udmabuf {
             Some(device) => device,
             unopened => unopened.insert(File::open("/dev/udmabuf").map_err(Error::system("open /dev/udmabuf"))?),

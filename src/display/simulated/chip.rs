@@ -207,8 +207,9 @@ impl Backend for Arc<Mutex<Chip>> {
     fn import(&mut self, buffer: &Buffer) -> Result<Framebuffer> {
         let chip = lock(self);
         let alignment = chip.profile.row_alignment;
-        if !buffer.memories().all(|memory| memory.is_stable) {
-            return Err(Error::InvalidBuffer("shared memory must be sealed against shrinking, in whole pages".into()));
+        // Sealed files also stand in for dma-bufs here, whose memory planes each come with their own descriptor.
+        if !buffer.memories().all(|memory| memory.is_stable) || buffer.planes().len() == 1 && !buffer.is_dma_buf() {
+            buffer.scanout_pages()?;
         }
         if buffer.planes().any(|(_, layout)| layout.stride % alignment != 0) {
             return Err(Error::System(
