@@ -87,6 +87,9 @@ impl Scene {
 
     pub fn parse(source: &str) -> Result<Self, String> {
         let file: File = text::from_toml(source)?;
+        if file.layer.is_empty() {
+            return Err("the scene has no layers; each begins with a `[[layer]]` line".into());
+        }
         let mode = file.mode.map(|mode| mode.0);
         let hertz = mode.map_or(60.0, |mode| mode.parameters.refresh_rate as f32 / 1e3);
         let read = || {
