@@ -149,7 +149,10 @@ impl Inquiry<'_> {
                     self.ignore_load(&mut lesson);
                 } else {
                     self.knowledge.learn(self.problem.lesson(&lighter, cause, errno));
-                    return Ok(());
+                    // A single layer is then no peer, so asking again gets further. Several would be picked again.
+                    if cause.is_power_of_two() {
+                        return Ok(());
+                    }
                 }
             }
         }

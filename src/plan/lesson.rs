@@ -94,6 +94,14 @@ pub(super) struct Member {
     pub planes: PlaneSet,
 }
 
+impl Lesson {
+    /// Makes it hold for layers of the same needs that are lighter by this share of their load, up to 1.
+    pub fn extend_to_lighter(&mut self, share: f64) {
+        let loads = self.members.iter_mut().filter_map(|member| member.least_load.as_mut()).flatten();
+        loads.for_each(|load| *load = (*load as f64 * (1.0 - share)) as u64);
+    }
+}
+
 impl Member {
     pub fn matches(&self, other: &Shape) -> bool {
         let Some(least) = self.least_load else { return self.shape == *other };

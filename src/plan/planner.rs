@@ -15,6 +15,9 @@ const TESTS_WHILE_MOVING: u32 = 1;
 const SEARCHES_PER_FRAME: u32 = 6;
 /// After this many tests for one scene, refusals are no longer looked into but taken at their broadest.
 const PATIENCE: u32 = 120;
+/// Each plan that has to be taken off the screen again rules out lighter layers than the one before it did. After
+/// this many for one scene, load no longer counts.
+const RETREATS: u32 = 12;
 /// Refusals can be temporary. While one keeps a busy layer off its plane, all are forgotten after the first of
 /// these delays, and then after four times as long each time.
 const RETRY_DELAYS: (Duration, Duration) = (Duration::from_secs(4), Duration::from_secs(1024));
@@ -33,6 +36,7 @@ pub struct Planner {
     /// A commit has failed, so the next frame is composited whatever else is known.
     is_shaken: bool,
     tests_for_scene: u32,
+    retreats_for_scene: u32,
     retry_at: Option<Duration>,
     retry_delay: Duration,
 }
@@ -53,6 +57,7 @@ impl Planner {
             is_unconfirmed: false,
             is_shaken: false,
             tests_for_scene: 0,
+            retreats_for_scene: 0,
             retry_at: None,
             retry_delay: RETRY_DELAYS.0,
         }
@@ -73,7 +78,7 @@ impl Planner {
             return &self.plan;
         }
         if self.is_settled || change == Change::Structure {
-            self.tests_for_scene = 0;
+            (self.tests_for_scene, self.retreats_for_scene) = (0, 0);
         }
         let mut allowance = if change == Change::Movement { TESTS_WHILE_MOVING } else { Self::TESTS_PER_FRAME };
         self.replan(&mut |slots| match allowance.checked_sub(1) {
@@ -108,7 +113,7 @@ impl Planner {
     pub fn commit_failed(&mut self, errno: Errno) {
         let mut lesson = self.blame_plan(Reason::CommitFailed(errno));
         // Each further attempt costs a frame, so do not count on lighter layers faring better.
-        lesson.members.iter_mut().for_each(|member| member.least_load = member.least_load.map(|_| [0; 3]));
+        lesson.extend_to_lighter(1.0);
         if !lesson.members.is_empty() {
             self.knowledge.learn(lesson);
         }
@@ -118,7 +123,8 @@ impl Planner {
     /// Forgets what the driver has refused. Call it when the hardware's load may have changed, as when another
     /// display goes on or off.
     pub fn forget_refusals(&mut self) {
-        (self.knowledge, self.is_settled, self.tests_for_scene) = (Knowledge::default(), false, 0);
+        (self.knowledge, self.is_settled) = (Knowledge::default(), false);
+        (self.tests_for_scene, self.retreats_for_scene) = (0, 0);
     }
 
     /// Keeps to the planes for whose index `is_available` holds, because other displays are using the rest.
@@ -166,6 +172,8 @@ impl Planner {
             if let Verdict::Refused(errno) = verdict {
                 let mut lesson = self.blame_plan(Reason::CommitFailed(errno));
                 lesson.reason = Reason::Refused(errno, lesson.members.len().saturating_sub(1) as u32);
+                lesson.extend_to_lighter(f64::from(self.retreats_for_scene) / f64::from(RETREATS));
+                self.retreats_for_scene += 1;
                 self.knowledge.learn(lesson);
             }
             if verdict != Verdict::Accepted {
@@ -182,7 +190,7 @@ impl Planner {
                 (proven, self.is_settled) = (Some(best), true);
                 break;
             }
-            let is_patient = self.tests_for_scene < PATIENCE;
+            let spent = self.tests_for_scene;
             let oracle = &mut |seats: &[Seat]| {
                 let verdict = test(&problem.slots(seats));
                 self.tests_for_scene += u32::from(verdict != Verdict::Unavailable);
@@ -198,10 +206,12 @@ impl Planner {
                     (proven, self.is_settled) = (Some(best), !self.is_unconfirmed);
                     break;
                 }
-                Ok(Some(errno)) if !is_patient => self.knowledge.learn(broadest(&problem, &best, errno)),
+                Ok(Some(errno)) if spent >= PATIENCE => self.knowledge.learn(broadest(&problem, &best, errno)),
                 Ok(Some(errno)) if inquiry.explain(&best, errno).is_ok() => {}
                 Ok(Some(_)) | Err(OutOfTests) => break,
             }
+            // A refusal explained from memory wears patience too, so that every scene settles.
+            self.tests_for_scene = self.tests_for_scene.max(spent + 1);
             problem.heed(&self.knowledge.lessons);
         }
         let seats = proven.unwrap_or_else(|| full_composition(&problem));
@@ -264,9 +274,8 @@ fn full_composition(problem: &Problem<'_>) -> Seating {
 fn broadest(problem: &Problem<'_>, seats: &[Seat], errno: Errno) -> Lesson {
     let layers = seats_where(seats, |seat| seat.item < MAX_CANDIDATES);
     let mut lesson = problem.lesson(seats, if layers == 0 { (1 << seats.len()) - 1 } else { layers }, errno);
-    for member in &mut lesson.members {
-        (member.least_load, member.planes) = (member.least_load.map(|_| [0; 3]), u64::MAX);
-    }
+    lesson.extend_to_lighter(1.0);
+    lesson.members.iter_mut().for_each(|member| member.planes = u64::MAX);
     lesson
 }
 

@@ -81,6 +81,20 @@ fn crowded_scenes_are_right_and_cost_no_more_than_greedy() {
     }
 }
 
+/// Sums of bandwidth and line memory can be exceeded by more sets of layers than there is time to try.
+#[test]
+fn scenes_at_the_limit_of_a_sum_settle_on_planes() {
+    let rig = Rig::new("rpi3");
+    for seed in [287, 433, 436, 890, 919, 2699] {
+        let mut rng = Rng::with_seed(seed);
+        let count = rig.planes.len() + rng.usize(1..=8);
+        let layers = scenes::scene(&mut rng, count);
+        let settled = rig.settle(&mut rig.planner(), &layers, invariants(&layers));
+        assert!(settled.frames <= 60, "seed {seed} took {} frames", settled.frames);
+        assert!(settled.plan.stack.len() > 1, "seed {seed} is all composited");
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 enum Change {
     Open,
