@@ -8,17 +8,13 @@ use overplane::display::{AlphaMode, Extent, Format, PlaneUpdate, Present, Surfac
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let device = common::open()?;
-    let display = device.displays().first().ok_or("no display is connected")?.display;
-    let mode = device.modes(display)?[0];
-    let mut planes = (0..device.planes().len() as u32).filter(|&plane| device.is_plane_available(plane, display));
-    let mut next_plane = || planes.next().ok_or("this needs three planes");
+    let (mode, [bottom, middle, top]) = common::first_display(&device)?;
 
     let background = device.allocate(mode.extent(), Format::XRGB8888)?;
     background.buffer().paint(|_, y| 255 * y / mode.extent().height)?;
-    let mut updates =
-        vec![PlaneUpdate::new(device.create_surface(SurfaceCreateInfo::new(mode, next_plane()?))?, background)];
-    for half_transparent in [0x8080_0000, 0x8000_8000] {
-        let mut info = SurfaceCreateInfo::new(mode, next_plane()?);
+    let mut updates = vec![PlaneUpdate::new(device.create_surface(SurfaceCreateInfo::new(mode, bottom))?, background)];
+    for (plane, half_transparent) in [(middle, 0x8080_0000), (top, 0x8000_8000)] {
+        let mut info = SurfaceCreateInfo::new(mode, plane);
         (info.alpha_mode, info.image_extent) = (AlphaMode::PerPixelPremultiplied, Extent::new(256, 256));
         let square = device.allocate(info.image_extent, Format::ARGB8888)?;
         square.buffer().paint(|_, _| half_transparent)?;

@@ -11,10 +11,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let device = common::open()?;
-    let display = device.displays().first().ok_or("no display is connected")?.display;
-    let mode = device.modes(display)?[0];
-    let plane =
-        (0..device.planes().len() as u32).find(|&plane| device.is_plane_available(plane, display)).ok_or("no plane")?;
+    let (mode, [plane]) = common::first_display(&device)?;
 
     let mut info = SwapchainCreateInfo::new(Format::XRGB8888);
     info.present_modes = device.plane_capabilities(mode, plane)?.features.present_modes();

@@ -10,10 +10,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let device = common::open()?;
-    let display = device.displays().first().ok_or("no display is connected")?.display;
-    let mode = device.modes(display)?[0];
-    let plane =
-        (0..device.planes().len() as u32).find(|&plane| device.is_plane_available(plane, display)).ok_or("no plane")?;
+    let (mode, [plane]) = common::first_display(&device)?;
     let show_ramp = |swapchain: &Swapchain, bits: u32| {
         let next = swapchain.acquire(TIMEOUT)?;
         next.image.buffer().paint(|x, _| (x << bits) / mode.extent().width * (1 | 1 << bits | 1 << (2 * bits)))?;
