@@ -1,19 +1,18 @@
 //! Compiles the shaders to SPIR-V, so that building needs no shader compiler.
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    println!("cargo::rerun-if-changed=shaders");
+    println!("cargo::rerun-if-changed=Cargo.toml");
     #[cfg(feature = "compositor")]
-    compile("layer")?;
+    compile("layer", include_str!("shaders/layer.wgsl"))?;
     Ok(())
 }
 
 #[cfg(feature = "compositor")]
-fn compile(name: &str) -> Result<(), Box<dyn std::error::Error>> {
+fn compile(name: &str, source: &str) -> Result<(), Box<dyn std::error::Error>> {
     use naga::back::spv;
     use naga::valid::{Capabilities, ValidationFlags, Validator};
 
-    let source = std::fs::read_to_string(format!("shaders/{name}.wgsl"))?;
-    let module = naga::front::wgsl::parse_str(&source).map_err(|error| error.emit_to_string(&source))?;
+    let module = naga::front::wgsl::parse_str(source).map_err(|error| error.emit_to_string(source))?;
     let info = Validator::new(ValidationFlags::all(), Capabilities::IMMEDIATES).validate(&module)?;
     // No flags: the shaders are written in Vulkan's coordinates.
     let words =

@@ -14,9 +14,10 @@ struct Layer {
     green: vec4<f32>,
     blue: vec4<f32>,
     opacity: f32,
-    // 1 or 0: whether the pixels' alpha counts, and whether colour has yet to be multiplied by it.
+    // 1 or 0: whether the pixels' alpha counts, whether colour has yet to be multiplied by it, and whether to tint.
     has_alpha: f32,
     is_straight: f32,
+    tint: f32,
 }
 
 var<immediate> layer: Layer;
@@ -36,11 +37,15 @@ fn place(pixel: vec2<f32>, span: f32, size: vec2<u32>) -> vec2<f32> {
     return clamp(position, floor(layer.crop.xy / span) + 0.5, ceil(layer.crop.zw / span) - 0.5) / vec2<f32>(size);
 }
 
+fn finish(color: vec3<f32>, alpha: f32) -> vec4<f32> {
+    return vec4(mix(color, vec3(alpha, 0.0, alpha), layer.tint * 0.25), alpha) * layer.opacity;
+}
+
 @fragment
 fn rgb(@builtin(position) pixel: vec4<f32>) -> @location(0) vec4<f32> {
     let color = textureSampleLevel(first_plane, filtering, place(pixel.xy, 1.0, textureDimensions(first_plane)), 0.0);
     let alpha = mix(1.0, color.a, layer.has_alpha);
-    return vec4(color.rgb * mix(1.0, alpha, layer.is_straight), alpha) * layer.opacity;
+    return finish(color.rgb * mix(1.0, alpha, layer.is_straight), alpha);
 }
 
 @fragment
@@ -49,5 +54,5 @@ fn yuv(@builtin(position) pixel: vec4<f32>) -> @location(0) vec4<f32> {
     let chroma = textureSampleLevel(chroma_plane, filtering, place(pixel.xy, 2.0, textureDimensions(chroma_plane)), 0.0);
     let samples = vec4(luma.r, chroma.rg, 1.0);
     let color = vec3(dot(layer.red, samples), dot(layer.green, samples), dot(layer.blue, samples));
-    return vec4(saturate(color), 1.0) * layer.opacity;
+    return finish(saturate(color), 1.0);
 }

@@ -9,10 +9,12 @@ use std::time::Duration;
 use anyhow::Result;
 use calloop::generic::Generic;
 use calloop::timer::{TimeoutAction, Timer};
-use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
+use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction, RegistrationToken};
 use smithay::reexports::wayland_server::Display;
 
+use crate::config::Config;
 use crate::frame::{News, Output, Outputs};
+use crate::launch::Launcher;
 use crate::seat::Input;
 use crate::shell::Shell;
 use crate::wayland::Wayland;
@@ -22,9 +24,16 @@ pub struct Compositor {
     pub wayland: Wayland,
     pub shell: Shell,
     pub input: Input,
+    pub launcher: Launcher,
+    pub config: Rc<Config>,
+    /// Why the config's file is not in effect, if it is not.
+    pub config_error: Option<String>,
+    /// Called when a screen has changed.
+    pub on_new_picture: Option<Box<dyn Fn()>>,
     pub event_loop: LoopHandle<'static, Self>,
     /// Set to end the compositor.
     pub exit_status: Option<u8>,
+    has_changed: bool,
     has_requests: bool,
     has_display_events: bool,
 }
@@ -38,7 +47,7 @@ pub struct Server {
 
 impl Server {
     /// `display_node` is the number of the display's DRM device, if it has one.
-    pub fn new(outputs: Outputs, display_node: Option<u64>) -> Result<Self> {
+    pub fn new(outputs: Outputs, display_node: Option<u64>, config: Config) -> Result<Self> {
         let (event_loop, display) = (EventLoop::try_new()?, Display::<Compositor>::new()?);
         let watch = |fd: std::os::fd::BorrowedFd<'_>, flag: fn(&mut Compositor) -> &mut bool| -> Result<()> {
             let source = Generic::new(fd.try_clone_to_owned()?, Interest::READ, Mode::Level);
@@ -52,31 +61,40 @@ impl Server {
         watch(outputs.device.as_fd(), |compositor| &mut compositor.has_display_events)?;
 
         let mut wayland = Wayland::new(&display.handle(), &outputs, display_node)?;
-        wayland.sync_screens(&outputs);
-        let compositor = Compositor {
-            input: Input::new(&mut wayland)?,
+        let mut compositor = Compositor {
+            input: Input::new(&mut wayland, outputs.now())?,
             outputs,
             wayland,
             shell: Shell::default(),
+            launcher: Launcher::new(),
+            config: Rc::default(),
+            config_error: None,
+            on_new_picture: None,
             event_loop: event_loop.handle(),
             exit_status: None,
+            has_changed: false,
             has_requests: false,
             has_display_events: false,
         };
+        compositor.configure(config)?;
         Ok(Self { compositor, display, event_loop })
     }
 
     /// Runs until something sets the exit status.
     pub fn run(&mut self) -> Result<u8> {
-        let mut timeout = Some(Duration::ZERO);
+        self.turn(Some(Duration::ZERO))?;
         loop {
-            self.turn(timeout)?;
             if let Some(status) = self.compositor.exit_status {
                 return Ok(status);
             }
-            let outputs = &self.compositor.outputs;
-            timeout = outputs.deadline().map(|deadline| deadline.saturating_sub(outputs.now()));
+            self.turn(self.patience())?;
         }
+    }
+
+    /// How long there is nothing to do, unless a client or a device speaks.
+    pub fn patience(&self) -> Option<Duration> {
+        let deadline = self.compositor.outputs.deadline().into_iter().chain(self.compositor.idle_deadline()).min();
+        deadline.map(|deadline| deadline.saturating_sub(self.compositor.outputs.now()))
     }
 
     /// Sleeps for up to `timeout`, then takes requests, ends the frames that are on screen and draws those due.
@@ -88,6 +106,11 @@ impl Server {
         }
         let has_display_events = std::mem::take(&mut compositor.has_display_events);
         compositor.end_frames(has_display_events)?;
+        if std::mem::take(&mut compositor.has_changed) {
+            compositor.follow_scene();
+        }
+        compositor.check_idle();
+        compositor.confirm_lock();
         compositor.switch_console(false);
         compositor.draw_frames();
         compositor.outputs.check()?;
@@ -98,6 +121,7 @@ impl Server {
 impl Compositor {
     /// Notes that something to be seen may have changed. A frame that turns out the same is not committed.
     pub fn damage(&mut self) {
+        self.has_changed = true;
         self.outputs.list.iter_mut().for_each(Output::damage);
     }
 
@@ -106,7 +130,7 @@ impl Compositor {
         &self,
         socket: S,
         mut accept: impl FnMut(&S, &mut Self) -> io::Result<()> + 'static,
-    ) -> Result<()> {
+    ) -> Result<RegistrationToken> {
         /// For want of a descriptor, a connection stays waiting and the socket readable.
         const RETRY_DELAY: Duration = Duration::from_secs(1);
         let token = Rc::new(OnceCell::new());
@@ -126,8 +150,8 @@ impl Compositor {
                 Ok(if retry.is_ok() { PostAction::Disable } else { PostAction::Continue })
             },
         );
-        let _ = token.set(source.map_err(|error| error.error)?);
-        Ok(())
+        let source = source.map_err(|error| error.error)?;
+        Ok(*token.get_or_init(|| source))
     }
 
     pub fn end_frames(&mut self, has_display_events: bool) -> Result<()> {
@@ -136,11 +160,10 @@ impl Compositor {
                 News::Shown(display, shown) => {
                     self.outputs.get(display).into_iter().for_each(|output| self.wayland.frame_shown(output, shown));
                     self.wayland.tidy_buffers();
+                    self.copy_screen(display, shown.vblank.time);
+                    self.announce_picture();
                 }
-                News::Hotplug => {
-                    self.wayland.sync_screens(&self.outputs);
-                    self.rearrange();
-                }
+                News::Hotplug => self.follow_outputs(),
             }
         }
         Ok(())
@@ -151,12 +174,23 @@ impl Compositor {
             let Some(index) = self.wayland.screens.iter().position(|screen| screen.display == display) else {
                 continue;
             };
-            let (cursor, pointer) = (&self.input.cursor, self.input.pointer.current_location().to_i32_floor());
             let mut trees = self.shell.trees(&self.wayland);
-            trees.extend(cursor.tree(pointer));
+            trees.extend(self.input.cursor.trees());
             let mut items = self.wayland.collect(index, &trees);
-            items.extend(cursor.arrow(pointer, self.wayland.screens[index].area));
+            let screen = &mut self.wayland.screens[index];
+            items.extend(self.input.cursor.themed(screen.view, &self.config.pointer));
+            screen.draws_lock = self.shell.is_locked();
             self.outputs.draw(display, items);
         }
+    }
+
+    /// Makes the desktop match the outputs.
+    pub fn follow_outputs(&mut self) {
+        self.wayland.sync_screens(&self.outputs, &self.config);
+        self.rearrange();
+    }
+
+    pub fn announce_picture(&self) {
+        self.on_new_picture.iter().for_each(|announce| announce());
     }
 }

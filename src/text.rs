@@ -75,8 +75,14 @@ pub(crate) fn locate(source: &str, offset: usize, cause: &str) -> String {
 }
 
 /// A value that a file spells as a string, read through its `FromStr`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Named<T>(pub T);
+
+impl<T: Display> serde::Serialize for Named<T> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
+    }
+}
 
 impl<'de, T: std::str::FromStr<Err: Display>> serde::Deserialize<'de> for Named<T> {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

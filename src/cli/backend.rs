@@ -8,17 +8,20 @@ use overplane::display::simulated::{Profile, VirtualController};
 use overplane::display::{Clock, Device};
 
 use crate::frame::ModeRequest;
+use crate::nested::{self, Window};
 use crate::seat::{Session, display_cards};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Backend {
-    /// kms on a text console with a display, and else virtual
+    /// window on a desktop, kms on a text console with a display, and else virtual
     #[default]
     Auto,
     /// A real display controller
     Kms,
     /// A model of one, with no screen
     Virtual,
+    /// A model of one, in a window on a Wayland or X11 desktop
+    Window,
 }
 
 #[derive(Clone, Debug, clap::Args)]
@@ -29,7 +32,7 @@ pub struct DeviceArgs {
     /// The card for the kms backend, such as /dev/dri/card0
     #[arg(long, value_name = "PATH")]
     pub device: Option<PathBuf>,
-    /// The controller that the virtual backend models: a built-in name, a profile, or the output of `drm_info -j`
+    /// The controller that the virtual and window backends model: a built-in name, a profile, or the output of `drm_info -j`
     #[arg(long, value_name = "NAME|FILE", conflicts_with = "device", long_help = profile_help())]
     pub profile: Option<PathBuf>,
     /// The mode, in place of the display's preferred one. One that it does not list is made from CVT timings
@@ -47,6 +50,7 @@ pub struct Opened {
     /// For the virtual backend.
     pub controller: Option<(VirtualController, Profile)>,
     pub session: Option<Session>,
+    pub window: Option<Window>,
     /// The number of the DRM device.
     pub node: Option<u64>,
 }
@@ -60,31 +64,33 @@ pub enum Purpose {
 
 impl DeviceArgs {
     pub fn open(&self, purpose: Purpose) -> Result<Opened> {
+        let is_nested = nested::has_host() && purpose == Purpose::Driving;
         match (self.backend, &self.device, &self.profile) {
             (Backend::Kms, _, Some(_)) => bail!("--profile is for the virtual backend, not for kms"),
             (Backend::Virtual, Some(_), _) => bail!("--device is for the kms backend, not for virtual"),
+            (Backend::Window, Some(_), _) => bail!("--device is for the kms backend, not for window"),
             (Backend::Kms, ..) | (Backend::Auto, Some(_), _) => self.open_kms(purpose),
-            (Backend::Virtual, ..) | (Backend::Auto, _, Some(_)) => self.open_virtual(""),
+            (Backend::Window, ..) if purpose == Purpose::Driving => self.open_virtual(Some(Window::open()?), ""),
+            (Backend::Auto, ..) if is_nested => match Window::open() {
+                Ok(window) => self.open_virtual(Some(window), ", as another session has the screen"),
+                Err(error) => self.open_virtual(None, &format!(", as window failed: {error:#}")),
+            },
+            (Backend::Virtual | Backend::Window, ..) | (Backend::Auto, _, Some(_)) => self.open_virtual(None, ""),
+            (Backend::Auto, None, None) if display_cards("seat0").is_empty() => {
+                self.open_virtual(None, ", as there is no display device")
+            }
             (Backend::Auto, None, None) => {
-                let is_nested = ["WAYLAND_DISPLAY", "DISPLAY"]
-                    .iter()
-                    .any(|name| std::env::var_os(name).is_some_and(|set| !set.is_empty()));
-                if display_cards("seat0").is_empty() {
-                    self.open_virtual(", as there is no display device")
-                } else if is_nested && purpose == Purpose::Driving {
-                    self.open_virtual(", as another session has the screen; start it from a text console for kms")
-                } else {
-                    self.open_kms(purpose).or_else(|error| self.open_virtual(&format!(", as kms failed: {error:#}")))
-                }
+                self.open_kms(purpose).or_else(|error| self.open_virtual(None, &format!(", as kms failed: {error:#}")))
             }
         }
     }
 
-    fn open_virtual(&self, why: &str) -> Result<Opened> {
+    fn open_virtual(&self, window: Option<Window>, why: &str) -> Result<Opened> {
         let profile = Profile::load(self.profile.as_deref().unwrap_or(Path::new("generic")))?;
         let (device, controller) = VirtualController::open(&profile, Clock::monotonic())?;
-        tracing::info!("backend virtual, profile {}{why}", profile.name().escape_debug());
-        Ok(Opened { device, controller: Some((controller, profile)), session: None, node: None })
+        let backend = if window.is_some() { "window" } else { "virtual" };
+        tracing::info!("backend {backend}, profile {}{why}", profile.name().escape_debug());
+        Ok(Opened { device, controller: Some((controller, profile)), session: None, window, node: None })
     }
 
     /// Takes the first card with a display plugged in or, if none has one, the first card.
@@ -112,6 +118,6 @@ impl DeviceArgs {
         }
         let (device, path) = best?;
         tracing::info!("backend kms, {} ({})", path.display(), device.info().driver);
-        Ok(Opened { device, controller: None, session, node: Some(path.metadata()?.rdev()) })
+        Ok(Opened { device, controller: None, session, window: None, node: Some(path.metadata()?.rdev()) })
     }
 }

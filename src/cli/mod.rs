@@ -17,6 +17,7 @@ use anyhow::{Context as _, Result};
 use clap::Parser as _;
 use tracing_subscriber::EnvFilter;
 
+use crate::config::ConfigFile;
 use crate::control::Remote;
 use crate::frame::Screenshot;
 
@@ -62,6 +63,11 @@ enum Subcommand {
         #[arg(long, value_name = "NAME")]
         output: Option<String>,
     },
+    /// Print the settings that a config comes to, or what is wrong with it
+    CheckConfig {
+        /// [default: ~/.config/overplane/config.toml]
+        file: Option<PathBuf>,
+    },
     /// Show the settled plan for a scene on a model of a display controller
     Plan(plan::PlanArgs),
     /// Play a scene on the compositor, print where its layers went, and save a screenshot
@@ -89,13 +95,19 @@ fn execute(args: Args) -> Result<u8> {
         Some(Subcommand::Info { device, json }) => info::info(&device, json)?,
         Some(Subcommand::Status { json }) => print(json, &Remote::find()?.status()?, report::status)?,
         Some(Subcommand::Screenshot { file, output }) => save_png(&Remote::find()?.screenshot(output)?, &file)?,
+        Some(Subcommand::CheckConfig { file }) => {
+            write_out(&toml::to_string(&ConfigFile::new(file.as_deref()).load()?)?)?
+        }
         Some(Subcommand::Plan(args)) => plan::plan(&args)?,
     }
     Ok(0)
 }
 
 fn print<T: serde::Serialize>(as_json: bool, value: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
-    let text = if as_json { serde_json::to_string_pretty(value)? + "\n" } else { describe(value) };
+    write_out(&if as_json { serde_json::to_string_pretty(value)? + "\n" } else { describe(value) })
+}
+
+fn write_out(text: &str) -> Result<()> {
     match std::io::stdout().write_all(text.as_bytes()) {
         // Whoever reads has seen enough.
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),

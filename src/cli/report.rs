@@ -37,10 +37,11 @@ pub fn status(status: &Status) -> String {
             layers(&output.layers, output.target.as_ref())
         )
     };
-    if status.outputs.is_empty() {
-        return "No display is connected.\n".to_owned();
-    }
-    status.outputs.iter().map(describe).collect::<Vec<_>>().join("\n")
+    let outputs = match &status.outputs[..] {
+        [] => "No display is connected.\n".to_owned(),
+        outputs => outputs.iter().map(describe).collect::<Vec<_>>().join("\n"),
+    };
+    status.config_error.iter().map(|error| format!("Config: {}\n", printable(error))).chain([outputs]).collect()
 }
 
 /// The layers from the top down, as one looks at them.

@@ -1,23 +1,25 @@
 //! Runs the compositor.
 
 use std::ffi::OsString;
-use std::os::unix::process::{CommandExt as _, ExitStatusExt as _};
+use std::os::unix::process::ExitStatusExt as _;
 use std::path::PathBuf;
-use std::process::{Child, Command};
+use std::process::Child;
 
 use anyhow::{Context as _, Result};
-
 use calloop::signals::{Signal, Signals};
-
 use overplane::plan::Reason;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use smithay::reexports::wayland_server::ListeningSocket;
 
 use super::backend::{DeviceArgs, Purpose};
-use crate::compositor::Server;
+use crate::compositor::{Compositor, Server};
+use crate::config::ConfigFile;
 use crate::control;
 use crate::frame::{Outputs, Policy, ShmWay};
 use crate::render::{Renderer, Scrutiny};
+
+/// A nested window must fit on its desktop.
+const WINDOW_MODE: &str = "1280x720";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Planes {
@@ -32,6 +34,9 @@ pub enum Planes {
 pub struct RunArgs {
     #[command(flatten)]
     pub device: DeviceArgs,
+    /// The settings [default: ~/.config/overplane/config.toml]
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
     /// The name of the Wayland socket [default: the first free wayland-N]
     #[arg(long, value_name = "NAME")]
     pub socket: Option<PathBuf>,
@@ -48,40 +53,51 @@ pub struct Started {
     pub server: Server,
     pub socket: PathBuf,
     signals: Signals,
-    /// The limit on descriptors that we were started with.
-    descriptor_limit: Rlimit,
+
     _control: control::Listener,
 }
 
 pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
-    let started = start(args)?;
-    let child = command.split_first().map(|(program, arguments)| started.spawn(program, arguments)).transpose()?;
-    started.run(child)
+    let mut started = start(args)?;
+    let Compositor { config, launcher, .. } = &mut started.server.compositor;
+    config.autostart.iter().for_each(|line| launcher.run(&line.0));
+    let child = command.split_first().map(|(program, arguments)| {
+        launcher.command(program).args(arguments).spawn().with_context(|| format!("cannot run {}", program.display()))
+    });
+    started.run(child.transpose()?)
 }
 
 pub fn start(args: &RunArgs) -> Result<Started> {
     // First of all, because threads inherit the mask that this sets.
     let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGCHLD])?;
-    // Every buffer of every client takes a descriptor.
-    let descriptor_limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptor_limit.maximum, ..descriptor_limit });
-    let (listening, socket) = listen(args.socket.as_ref())?;
+    let file = ConfigFile::new(args.config.as_deref());
+    let config = file.load()?;
+    // Before our own socket exists, which a stale WAYLAND_DISPLAY might name.
     let opened = args.device.open(Purpose::Driving)?;
+    let (listening, socket) = listen(args.socket.as_ref())?;
     let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
     let renderer = Renderer::new(opened.node, if validates { Scrutiny::Validated } else { Scrutiny::None })?;
-    let policy = Policy { no_planes: (args.planes == Planes::Off).then_some(Reason::PlanesOff), shm: args.shm };
-    let controller = opened.controller.map(|(controller, _)| controller);
-    let mut server =
-        Server::new(Outputs::new(opened.device, controller, renderer, policy, args.device.mode)?, opened.node)?;
+    let no_planes = (args.planes == Planes::Off).then_some(Reason::PlanesOff);
+    let policy = Policy { no_planes, shm: args.shm, is_tinted: false };
+    let mut outputs =
+        Outputs::new(opened.device, opened.controller.map(|(controller, _)| controller), renderer, policy);
+    outputs.forced_mode = args.device.mode;
+    outputs.usual_mode = opened.window.is_some().then(|| WINDOW_MODE.parse()).transpose()?;
+    let mut server = Server::new(outputs, opened.node, config)?;
 
     let compositor = &mut server.compositor;
+    compositor.launcher.socket = Some((control::runtime_dir()?, socket.clone()));
     opened.session.map(|session| session.attach(compositor)).transpose()?;
+    opened.window.map(|window| window.attach(compositor)).transpose()?;
+    if let Err(error) = compositor.reload_on_change(file) {
+        tracing::warn!("{error:#}");
+    }
     compositor.listen(listening, |listening, compositor| {
-        listening.accept().map(|stream| stream.into_iter().for_each(|stream| compositor.wayland.add_client(stream)))
+        listening.accept().map(|stream| _ = stream.and_then(|stream| compositor.wayland.add_client(stream, false)))
     })?;
     let control = control::Listener::bind(control::socket_beside(&socket), compositor)?;
     tracing::info!("listening on {}", socket.display());
-    Ok(Started { server, socket, signals, descriptor_limit, _control: control })
+    Ok(Started { server, socket, signals, _control: control })
 }
 
 fn listen(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
@@ -100,32 +116,11 @@ fn listen(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
 }
 
 impl Started {
-    fn spawn(&self, program: &OsString, arguments: &[OsString]) -> Result<Child> {
-        let dir = control::runtime_dir()?;
-        let mut command = Command::new(program);
-        command.args(arguments).env("WAYLAND_DISPLAY", self.socket.strip_prefix(&dir).unwrap_or(&self.socket));
-        command
-            .env("XDG_RUNTIME_DIR", dir)
-            .env("XDG_SESSION_TYPE", "wayland")
-            .env_remove("DISPLAY")
-            .env_remove("WAYLAND_SOCKET");
-        let descriptor_limit = self.descriptor_limit;
-        // SAFETY: These calls are safe between fork and exec, and all zeros is a valid signal set.
-        unsafe {
-            command.pre_exec(move || {
-                let mut none = std::mem::zeroed();
-                libc::sigemptyset(&mut none);
-                libc::sigprocmask(libc::SIG_SETMASK, &none, std::ptr::null_mut());
-                Ok(setrlimit(Resource::Nofile, descriptor_limit)?)
-            });
-        }
-        command.spawn().with_context(|| format!("cannot run {}", program.display()))
-    }
-
     /// Runs until a signal or the exit of `child`, whose status is then ours.
     pub fn run(mut self, child: Option<Child>) -> Result<u8> {
         let mut child = child.map(Companion);
         let inserted = self.server.compositor.event_loop.insert_source(self.signals, move |event, (), compositor| {
+            compositor.launcher.reap();
             let ended = child.as_mut().and_then(|child| child.0.try_wait().ok()?);
             compositor.exit_status = match (ended, event.signal()) {
                 (Some(status), _) => {

@@ -26,6 +26,7 @@ pub struct Events {
     pub globals: Vec<(u32, String, u32)>,
     /// The size that the latest configure asked for.
     pub size: Extent,
+    pub is_configured: bool,
     pub is_closed: bool,
 }
 
@@ -87,7 +88,7 @@ impl Dispatch<xdg_wm_base::XdgWmBase, ()> for Events {
 
 impl Dispatch<xdg_surface::XdgSurface, ()> for Events {
     fn event(
-        _: &mut Self,
+        events: &mut Self,
         surface: &xdg_surface::XdgSurface,
         event: xdg_surface::Event,
         (): &(),
@@ -96,6 +97,7 @@ impl Dispatch<xdg_surface::XdgSurface, ()> for Events {
     ) {
         if let xdg_surface::Event::Configure { serial } = event {
             surface.ack_configure(serial);
+            events.is_configured = true;
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A small Wayland client that shows layers. The demo and the tests are made of it.
+//! A small Wayland client that shows layers. The demo, the nested window and the tests are made of it.
 //!
 //! It never blocks unless asked to, so it can share a thread with the compositor that it talks to.
 
@@ -12,12 +12,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use overplane::display::{Buffer, Format};
+use overplane::display::{Buffer, BufferSpace, Format, Rect};
 use rustix::event::{PollFd, PollFlags, poll};
 use wayland_client::backend::WaylandError;
 use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_client::protocol::wl_registry::WlRegistry;
 use wayland_client::protocol::wl_shm::{self, WlShm};
+use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::{Connection, Dispatch, EventQueue, Proxy, QueueHandle};
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1::Flags;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
@@ -33,7 +34,7 @@ pub struct Client {
     queue: EventQueue<Events>,
     registry: WlRegistry,
     /// The globals that have been bound so far.
-    bound: std::cell::RefCell<Vec<Box<dyn std::any::Any>>>,
+    bound: std::cell::RefCell<Vec<Box<dyn std::any::Any + Send>>>,
 }
 
 /// A buffer that the compositor knows of.
@@ -47,6 +48,14 @@ impl SharedBuffer {
     /// Whether the compositor has released it since it was last attached.
     pub fn is_free(&self) -> bool {
         self.is_free.load(Ordering::Relaxed)
+    }
+
+    /// Attaches it to `surface`, and commits that.
+    pub fn show_on(&self, surface: &WlSurface, damage: Rect<BufferSpace>) {
+        self.is_free.store(false, Ordering::Relaxed);
+        surface.attach(Some(&self.resource), 0, 0);
+        surface.damage_buffer(damage.x, damage.y, damage.width as i32, damage.height as i32);
+        surface.commit();
     }
 }
 
@@ -98,7 +107,7 @@ impl Client {
     }
 
     /// The global with this interface, bound when first asked for.
-    pub fn global<I: Proxy + 'static>(&self) -> Result<I>
+    pub fn global<I: Proxy + Send + 'static>(&self) -> Result<I>
     where
         Events: Dispatch<I, ()>,
     {
@@ -106,12 +115,20 @@ impl Client {
         if let Some(known) = bound.iter().find_map(|each| each.downcast_ref::<I>()) {
             return Ok(known.clone());
         }
+        let global: I = self.bind(())?;
+        bound.push(Box::new(global.clone()));
+        Ok(global)
+    }
+
+    /// Binds the first global with this interface anew, with `data` for its events.
+    pub fn bind<I: Proxy + 'static, U: Send + Sync + 'static>(&self, data: U) -> Result<I>
+    where
+        Events: Dispatch<I, U>,
+    {
         let wanted = I::interface();
         let offered = self.events.globals.iter().find(|(_, interface, _)| interface == wanted.name);
         let &(name, _, version) = offered.with_context(|| format!("the compositor lacks {}", wanted.name))?;
-        let global: I = self.registry.bind(name, version.min(wanted.version), &self.handle, ());
-        bound.push(Box::new(global.clone()));
-        Ok(global)
+        Ok(self.registry.bind(name, version.min(wanted.version), &self.handle, data))
     }
 
     /// Shares a buffer through `wl_shm`, or else as a dma-buf.

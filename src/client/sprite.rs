@@ -1,9 +1,7 @@
 //! A fullscreen window, and layers on it as subsurfaces.
 
-use std::sync::atomic::Ordering;
-
 use anyhow::Result;
-use glam::{DAffine2, DVec2};
+
 use overplane::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
 use overplane::plan::{Crop, Layer};
 use wayland_client::protocol::wl_compositor::WlCompositor;
@@ -23,7 +21,7 @@ use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::{Client, Flag, SharedBuffer};
-use crate::render::{spanning, unit_transform};
+use crate::render::{pixel_transform, source_under, spanning};
 use crate::wayland::wayland_transform;
 
 /// A black window that fills the screen.
@@ -87,15 +85,10 @@ impl Sprite {
     /// Asks for the geometry, blending and colour of `layer`.
     pub fn configure(&self, client: &Client, layer: &Layer) -> Result<()> {
         // A viewport is measured on the buffer after its transform.
-        let (turned, Crop { x, y, width, height }) = (layer.transform.apply(layer.extent), layer.src);
-        let size = |extent: Extent| DAffine2::from_scale(DVec2::new(extent.width.into(), extent.height.into()));
-        let to_turned = size(turned)
-            * unit_transform(layer.transform)
-            * size(layer.extent).inverse()
-            * spanning(x, y, width, height);
-        let [a, b] =
-            [DVec2::ZERO, DVec2::ONE].map(|corner| (to_turned.transform_point2(corner) * 256.0).round() / 256.0);
-        self.viewport.set_source(a.x.min(b.x), a.y.min(b.y), (a.x - b.x).abs(), (a.y - b.y).abs());
+        let Crop { x, y, width, height } = layer.src;
+        let to_turned = pixel_transform(layer.transform, layer.extent) * spanning(x, y, width, height);
+        let Crop { x, y, width, height } = source_under(to_turned, layer.transform.apply(layer.extent));
+        self.viewport.set_source(x, y, width, height);
         self.viewport.set_destination(layer.dst.width.try_into()?, layer.dst.height.try_into()?);
         self.surface.set_buffer_transform(
             wayland_transform(layer.transform).try_into().unwrap_or(wl_output::Transform::Normal),
@@ -129,9 +122,6 @@ impl Sprite {
 
     /// Attaches and commits a buffer. It is seen at the window's next commit.
     pub fn show(&self, buffer: &SharedBuffer, damage: Rect<BufferSpace>) {
-        buffer.is_free.store(false, Ordering::Relaxed);
-        self.surface.attach(Some(&buffer.resource), 0, 0);
-        self.surface.damage_buffer(damage.x, damage.y, damage.width as i32, damage.height as i32);
-        self.surface.commit();
+        buffer.show_on(&self.surface, damage);
     }
 }

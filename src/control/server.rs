@@ -78,7 +78,7 @@ impl Compositor {
     fn answer(&mut self, request: Request) -> Result<Answer> {
         match request {
             Request::Status => {
-                let status = Status::new(&self.outputs);
+                let status = Status::new(self);
                 Ok(Box::new(|| Ok((Reply::Status(status), Vec::new()))))
             }
             Request::Screenshot { output } => {

@@ -3,12 +3,15 @@
 use overplane::plan::{Access, Layer, Placement};
 use serde::{Deserialize, Serialize};
 
-use crate::frame::{Output, Outputs};
+use crate::compositor::Compositor;
+use crate::frame::Output;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub driver: String,
     pub outputs: Vec<OutputStatus>,
+    /// Why the config's file is not in effect, if it is not.
+    pub config_error: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -50,8 +53,9 @@ pub struct LayerStatus {
 }
 
 impl Status {
-    pub fn new(outputs: &Outputs) -> Self {
+    pub fn new(Compositor { outputs, config_error, .. }: &Compositor) -> Self {
         Self {
+            config_error: config_error.clone(),
             driver: outputs.device.info().driver.clone(),
             outputs: outputs.list.iter().map(OutputStatus::new).collect(),
         }

@@ -18,7 +18,8 @@ pub(super) struct Composition {
     chains: Chains,
     /// What the target is to show, bottom first.
     contents: Vec<Drawn>,
-    kind: Option<(Format, AlphaMode)>,
+    /// Its format and alpha, and whether it is tinted.
+    kind: Option<(Format, AlphaMode, bool)>,
     pub damage: DamageLog<OutputSpace>,
     latest: Option<(u64, Image, Fence)>,
 }
@@ -87,6 +88,7 @@ impl Composition {
         items: &[Item],
         plan: &Plan,
         slot: &Slot,
+        is_tinted: bool,
         renderer: &mut Renderer,
     ) -> Result<(Image, Fence, u64)> {
         let placed = items.iter().zip(&plan.placements);
@@ -97,14 +99,14 @@ impl Composition {
                 _ => None,
             })
             .collect();
-        self.note_changes(&parts, slot);
+        self.note_changes(&parts, slot, is_tinted);
         let version = self.damage.version();
         if let Some((_, image, fence)) = self.latest.take().filter(|&(drawn, ..)| drawn == version) {
             self.latest = Some((version, image.clone(), fence.clone()));
             return Ok((image, fence, 0));
         }
 
-        let (image, fence, pixels) = self.chains.redraw(&parts, slot, &self.damage, renderer)?;
+        let (image, fence, pixels) = self.chains.redraw(&parts, slot, is_tinted, &self.damage, renderer)?;
         self.latest = Some((version, image.clone(), fence.clone()));
         Ok((image, fence, pixels))
     }
@@ -120,11 +122,11 @@ impl Composition {
     }
 
     /// Records as damage every difference between `parts` and what the target was to show before.
-    fn note_changes(&mut self, parts: &[(&Item, bool)], slot: &Slot) {
+    fn note_changes(&mut self, parts: &[(&Item, bool)], slot: &Slot, is_tinted: bool) {
         let screen = slot.layer.dst;
         let mut damage = Region::default();
         let mut add = |rect: Rect<OutputSpace>| rect.intersection(screen).into_iter().for_each(|rect| damage.add(rect));
-        let kind = Some((slot.layer.format, slot.layer.alpha_mode()));
+        let kind = Some((slot.layer.format, slot.layer.alpha_mode(), is_tinted));
         if std::mem::replace(&mut self.kind, kind) != kind {
             add(screen);
         }
@@ -159,6 +161,7 @@ impl Chains {
         &mut self,
         parts: &[(&Item, bool)],
         slot: &Slot,
+        is_tinted: bool,
         log: &DamageLog<OutputSpace>,
         renderer: &mut Renderer,
     ) -> Result<(Image, Fence, u64)> {
@@ -168,6 +171,7 @@ impl Chains {
             Some(canvas) => canvas,
             unused => unused.insert((renderer.target(next.image.buffer())?, None)),
         };
+        target.is_tinted = is_tinted;
         let stale = log.since(version.take().filter(|_| next.is_preserved), slot.layer.dst);
         let logs: Vec<_> = parts.iter().map(|(item, _)| item.damage.borrow()).collect();
         let steps = parts.iter().zip(&logs).map(|(&(item, is_hole), damage)| match is_hole {

@@ -6,6 +6,7 @@
 
 mod activity;
 mod composition;
+mod displays;
 mod item;
 mod mode;
 mod output;
@@ -19,9 +20,10 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow};
 use overplane::display::simulated::VirtualController;
-use overplane::display::{Device, Display, Event};
+use overplane::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, OutputSpace, Rect};
 use overplane::plan::{Placement, Reason};
 
+pub use self::displays::Wish;
 pub use self::item::{ClientBuffer, Item};
 pub use self::mode::{ModeRequest, choose_mode};
 pub use self::output::{Output, Shown};
@@ -49,6 +51,8 @@ pub struct Policy {
     /// If set, everything is composited, for this reason.
     pub no_planes: Option<Reason>,
     pub shm: ShmWay,
+    /// What is composited is tinted.
+    pub is_tinted: bool,
 }
 
 /// What the caller of [`Outputs::dispatch`] must act on.
@@ -66,8 +70,13 @@ pub struct Outputs {
     /// The hardware behind the device, if it is virtual.
     pub controller: Option<VirtualController>,
     pub policy: Policy,
-    mode: Option<ModeRequest>,
+    /// The mode for every display, whatever is wished.
+    pub forced_mode: Option<ModeRequest>,
+    /// The mode for a display of which none is wished, in place of its preferred one.
+    pub usual_mode: Option<ModeRequest>,
+    wishes: Box<dyn Fn(&DisplayProperties) -> Wish>,
     is_paused: bool,
+    is_asleep: bool,
     is_leaving: bool,
     /// A display may have been plugged in. Even its mode is chosen only once the others have yielded.
     has_newcomer: bool,
@@ -76,29 +85,22 @@ pub struct Outputs {
 }
 
 impl Outputs {
-    /// Fails if there are displays and none can be used.
-    pub fn new(
-        device: Device,
-        controller: Option<VirtualController>,
-        renderer: Renderer,
-        policy: Policy,
-        mode: Option<ModeRequest>,
-    ) -> Result<Self> {
-        let mut outputs = Self {
+    /// It has no outputs until [`Outputs::arrange`].
+    pub fn new(device: Device, controller: Option<VirtualController>, renderer: Renderer, policy: Policy) -> Self {
+        Self {
             list: Vec::new(),
             device,
             renderer,
             controller,
             policy,
-            mode,
+            forced_mode: None,
+            usual_mode: None,
+            wishes: Box::new(|_| Wish::Off),
             is_paused: false,
+            is_asleep: false,
             is_leaving: false,
             has_newcomer: false,
             is_yielding: false,
-        };
-        match outputs.add_displays() {
-            Some(error) if outputs.list.is_empty() => Err(error),
-            _ => Ok(outputs),
         }
     }
 
@@ -112,7 +114,7 @@ impl Outputs {
 
     /// When there is next something to do, unless the device or a client speaks first.
     pub fn deadline(&self) -> Option<Duration> {
-        self.list.iter().filter(|_| !self.is_paused).filter_map(Output::deadline).min()
+        self.list.iter().filter(|_| !self.is_dark()).filter_map(Output::deadline).min()
     }
 
     /// Takes the device's events, and ends the frames that have reached the screen.
@@ -164,8 +166,8 @@ impl Outputs {
         }
         let (now, must_wait) =
             (self.now(), is_yielding && self.list.iter().any(|output| output.holds_planes() && !output.needs_room()));
-        let mut due = Vec::new();
-        for output in self.list.iter_mut().filter(|_| !self.is_paused) {
+        let (mut due, is_dark) = (Vec::new(), self.is_dark());
+        for output in self.list.iter_mut().filter(|_| !is_dark) {
             if must_wait && output.needs_room() {
                 output.hold_back();
             } else if output.is_due(now) {
@@ -213,6 +215,11 @@ impl Outputs {
         self.is_paused = true;
     }
 
+    /// Whether nothing of ours is on any screen.
+    pub fn is_dark(&self) -> bool {
+        self.is_paused || self.is_asleep
+    }
+
     /// Starts again from scratch.
     pub fn resume(&mut self) {
         (self.is_paused, self.is_leaving) = (false, false);
@@ -220,6 +227,7 @@ impl Outputs {
             tracing::warn!("cannot take the display device back: {error}");
         }
         self.list.iter_mut().for_each(Output::reset);
+        self.has_newcomer |= self.device.displays().len() > self.list.len();
     }
 
     /// Starts a screenshot of the output with this connector, or of the first.
@@ -234,36 +242,23 @@ impl Outputs {
         }
     }
 
-    fn replug(&mut self, display: Display) {
-        if let Err(error) = self.device.release_display(display) {
-            tracing::debug!("cannot turn a display off: {error}");
+    /// Draws `area` of what a display shows into `buffer`. The items must be kept until the fence signals.
+    pub fn copy(
+        &mut self,
+        display: Display,
+        area: Rect<OutputSpace>,
+        has_cursor: bool,
+        buffer: &Buffer,
+    ) -> Result<(Fence, Vec<Item>)> {
+        let mut items = self.get(display).context("the output is gone")?.shown.items.clone();
+        items.retain(|item| item.layer.dst.overlaps(area) && (has_cursor || !item.layer.is_cursor));
+        let shifted = |rect: Rect<OutputSpace>| {
+            Rect::new(rect.x.saturating_sub(area.x), rect.y.saturating_sub(area.y), rect.width, rect.height)
+        };
+        for Item { layer, .. } in &mut items {
+            (layer.dst, layer.opaque_part) = (shifted(layer.dst), layer.opaque_part.map(shifted));
         }
-
-        self.list.retain(|output| output.mode.display() != display);
-        self.list.iter_mut().for_each(Output::reconsider);
-        self.has_newcomer |= self.device.displays().iter().any(|properties| properties.display == display);
-    }
-
-    /// Gives each connected display an output. Returns the last error, if any could not have one.
-    fn add_displays(&mut self) -> Option<anyhow::Error> {
-        let mut last_error = None;
-        for properties in self.device.displays() {
-            let (display, name) = (properties.display, properties.connector.clone());
-            if self.get(display).is_some() {
-                continue;
-            }
-            match self.device.acquire_display(display).and_then(|()| choose_mode(&self.device, display, self.mode)) {
-                Ok(mode) => {
-                    tracing::info!("{name}: {}", mode.parameters());
-                    self.list.push(Output::new(&self.device, properties, mode));
-                }
-                Err(error) => {
-                    let _ = self.device.release_display(display);
-                    tracing::warn!("{name} stays dark: {error}");
-                    last_error = Some(error.into());
-                }
-            }
-        }
-        last_error
+        let layers = items.iter().map(|item| (item.layer, &item.content.source));
+        Ok((screenshot::blend(layers, buffer, &mut self.renderer)?, items))
     }
 }

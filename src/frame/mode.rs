@@ -1,5 +1,6 @@
 //! Chooses the mode that the user asked for.
 
+use std::fmt;
 use std::str::FromStr;
 
 use overplane::display::{Device, Display, Error, Mode, ModeParameters, Result};
@@ -19,6 +20,12 @@ impl FromStr for ModeRequest {
 
     fn from_str(text: &str) -> Result<Self> {
         Ok(Self { parameters: text.parse()?, has_rate: text.contains('@') })
+    }
+}
+
+impl fmt::Display for ModeRequest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.has_rate { self.parameters.fmt(f) } else { self.parameters.visible_region.fmt(f) }
     }
 }
 

@@ -8,7 +8,7 @@ use overplane::plan::Reason;
 
 use super::pipeline::{Frame, Pipeline};
 use super::schedule::Schedule;
-use super::{Item, Policy};
+use super::{Item, ModeRequest, Policy};
 use crate::render::Renderer;
 
 /// A failed frame is tried again at once, then after delays that double up to this.
@@ -20,6 +20,8 @@ pub struct Output {
     pub properties: DisplayProperties,
     pub mode: Mode,
     pub counts: Counts,
+    /// The mode that it was made for.
+    pub(super) request: Option<ModeRequest>,
     /// What is on screen.
     pub shown: Frame,
     device: Device,
@@ -72,11 +74,17 @@ pub struct Shown {
 }
 
 impl Output {
-    pub(super) fn new(device: &Device, properties: DisplayProperties, mode: Mode) -> Self {
+    pub(super) fn new(
+        device: &Device,
+        properties: DisplayProperties,
+        mode: Mode,
+        request: Option<ModeRequest>,
+    ) -> Self {
         Self {
             properties,
             mode,
             counts: Counts::default(),
+            request,
             shown: Frame::default(),
             device: device.clone(),
             pipeline: None,
@@ -158,6 +166,12 @@ impl Output {
     pub(super) fn reset(&mut self) {
         (self.is_lit, self.failures, self.phase) = (false, 0, Phase::Idle);
         self.reconsider();
+    }
+
+    /// Lets go of all that it has shown, as its display has been released.
+    pub(super) fn go_dark(&mut self) {
+        (self.pipeline, self.shown, self.first_vblank) = (None, Frame::default(), None);
+        self.reset();
     }
 
     pub(super) fn draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Renderer) {

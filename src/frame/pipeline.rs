@@ -84,7 +84,8 @@ impl Pipeline {
             frame.images.push(match slot.index.map(|index| &frame.items[index]) {
                 Some(item) => (self.scanout.image(item, &self.device)?, item.version()),
                 None => {
-                    let (image, ready, pixels) = self.composition.draw(&frame.items, &frame.plan, slot, renderer)?;
+                    let (image, ready, pixels) =
+                        self.composition.draw(&frame.items, &frame.plan, slot, policy.is_tinted, renderer)?;
                     (fence, frame.composited_pixels) = (Some(ready), pixels);
                     (image, self.composition.damage.version())
                 }

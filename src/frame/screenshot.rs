@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use overplane::display::simulated::VirtualController;
-use overplane::display::{Buffer, Extent, Format, Rect};
+use overplane::display::{Buffer, Extent, Fence, Format, Rect};
+use overplane::plan::Layer;
 
 use super::Output;
 use crate::render::{DamageLog, Region, Renderer, Source, Step};
@@ -32,20 +33,9 @@ pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Res
 /// Few controllers can hand back their picture, so the GPU blends the very buffers that are on the planes.
 pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<Exposure> {
     let (extent, frame) = (output.mode.extent(), &output.shown);
-    let planes = frame.plan.stack.iter().zip(&frame.images).zip(1..).map(|((slot, (image, _)), number)| {
-        let mut layer = slot.layer;
-        // An id of no real layer, so that no texture is taken for up to date.
-        layer.id = u64::MAX - number;
-        (layer, Source::new(image.buffer().clone()))
-    });
-    let (planes, damage): (Vec<_>, _) = (planes.collect(), DamageLog::default());
-    let steps: Vec<_> = planes.iter().map(|(layer, source)| Step::Draw { layer, source, damage: &damage }).collect();
-
+    let sources: Vec<Source> = frame.images.iter().map(|(image, _)| Source::new(image.buffer().clone())).collect();
     let buffer = Buffer::in_shared_memory(extent, Format::XBGR8888)?;
-    let mut target = renderer.target(&buffer)?;
-    let drawn = renderer.render(&mut target, &steps, &Region::from_iter([Rect::from(extent)]), false);
-    renderer.tidy(|id| planes.iter().all(|(layer, _)| layer.id != id));
-    let fence = drawn?;
+    let fence = blend(frame.plan.stack.iter().map(|slot| slot.layer).zip(&sources), &buffer, renderer)?;
     Ok(Box::new(move || {
         ensure!(fence.wait(GPU_TIMEOUT), "the GPU did not finish the screenshot");
         let rgb = buffer.read(0, |bytes, stride| {
@@ -55,4 +45,21 @@ pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<Expo
         })?;
         Ok(Screenshot { extent, rgb })
     }))
+}
+
+/// Draws layers, bottom first, over all of `buffer`.
+pub(super) fn blend<'a>(
+    layers: impl Iterator<Item = (Layer, &'a Source)>,
+    buffer: &Buffer,
+    renderer: &mut Renderer,
+) -> Result<Fence> {
+    let mut layers: Vec<_> = layers.collect();
+    // Ids of no real layer, so that no texture is taken for up to date.
+    layers.iter_mut().zip(1..).for_each(|((layer, _), number)| layer.id = u64::MAX - number);
+    let damage = DamageLog::default();
+    let steps: Vec<_> = layers.iter().map(|(layer, source)| Step::Draw { layer, source, damage: &damage }).collect();
+    let mut target = renderer.target(buffer)?;
+    let drawn = renderer.render(&mut target, &steps, &Region::from_iter([Rect::from(buffer.extent())]), false);
+    renderer.tidy(|id| id < u64::MAX - layers.len() as u64);
+    drawn
 }

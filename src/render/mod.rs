@@ -30,7 +30,9 @@ pub use self::gpu::Scrutiny;
 use self::job::Job;
 use self::pipeline::{Pipelines, Variant};
 use self::placement::Constants;
-pub use self::placement::{damage_on_screen, map_outward, spanning, unit_transform};
+pub use self::placement::{
+    crop, damage_on_screen, map_outward, pixel_transform, source_under, spanning, then, unit_transform,
+};
 pub use self::source::Source;
 use self::source::{Import, Textures};
 pub use self::target::Target;
@@ -179,8 +181,10 @@ impl Renderer {
             let mut images = None;
             if let &Step::Draw { layer, source, damage } = step {
                 // A copy would bring along whatever is in the source's unused alpha bits.
-                let is_plain =
-                    placement::is_one_to_one(layer) && layer.transform == Transform::Identity && !needs_alpha;
+                let is_plain = placement::is_one_to_one(layer)
+                    && layer.transform == Transform::Identity
+                    && !needs_alpha
+                    && !target.is_tinted;
                 if is_plain && layer.format.without_alpha() == target.buffer.format().without_alpha() {
                     self.copy(job, layer, source, target, &std::mem::take(&mut areas.first))?;
                 }
@@ -250,7 +254,7 @@ impl Renderer {
             let Some(&near) = areas.first() else { continue };
             let pipeline =
                 self.pipelines.pipeline(target.format, Variant { is_yuv: images.len() > 1, blends: !is_opaque })?;
-            job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque), areas);
+            job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque, target.is_tinted), areas);
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! The arithmetic between a layer's buffer and the screen.
 
 use glam::{DAffine2, DVec2, Mat4, Vec3, Vec4};
-use overplane::display::{AlphaMode, BufferSpace, Format, OutputSpace, Rect, Transform};
+use overplane::display::{AlphaMode, BufferSpace, Extent, Format, OutputSpace, Rect, Transform};
 use overplane::plan::{Crop, Layer};
 
 /// The shader's `Layer`.
@@ -15,12 +15,12 @@ pub(super) struct Constants {
     opacity: f32,
     has_alpha: f32,
     is_straight: f32,
-    _padding: f32,
+    tint: f32,
 }
 
 impl Constants {
     /// For drawing near `area`. Positions are taken from there, which keeps them exact in single precision.
-    pub fn new(layer: &Layer, area: Rect<OutputSpace>, as_opaque: bool) -> Self {
+    pub fn new(layer: &Layer, area: Rect<OutputSpace>, as_opaque: bool, is_tinted: bool) -> Self {
         let origin = DVec2::new(area.x.into(), area.y.into());
         let to_source = to_screen(layer).inverse() * DAffine2::from_translation(origin);
         let Crop { x, y, width, height } = layer.src;
@@ -34,7 +34,7 @@ impl Constants {
             opacity: layer.alpha,
             has_alpha: f32::from(mode.is_per_pixel()),
             is_straight: f32::from(mode == AlphaMode::PerPixel),
-            _padding: 0.0,
+            tint: f32::from(is_tinted),
         }
     }
 }
@@ -45,6 +45,41 @@ pub fn unit_transform(transform: Transform) -> DAffine2 {
     let quarter_turn = DAffine2::from_cols(DVec2::Y, DVec2::NEG_X, DVec2::X);
     let start = if transform.is_mirrored() { mirror } else { DAffine2::IDENTITY };
     (0..transform.quarter_turns()).fold(start, |so_far, _| quarter_turn * so_far)
+}
+
+/// What a transform does to the pixels of an image of this size.
+pub fn pixel_transform(transform: Transform, extent: Extent) -> DAffine2 {
+    let size = |extent: Extent| DAffine2::from_scale(DVec2::new(extent.width.into(), extent.height.into()));
+    size(transform.apply(extent)) * unit_transform(transform) * size(extent).inverse()
+}
+
+/// The one transform that does both.
+pub fn then(first: Transform, second: Transform) -> Transform {
+    // A mirror reverses the turns that were made before it.
+    let before = if second.is_mirrored() { 4 - first.quarter_turns() } else { first.quarter_turns() };
+    let mirror = if first.is_mirrored() == second.is_mirrored() { 0 } else { 4 };
+    Transform::ALL[mirror + (before + second.quarter_turns()) as usize % 4]
+}
+
+/// The part of a layer within `bounds`, if there is any.
+pub fn crop(mut layer: Layer, bounds: Rect<OutputSpace>) -> Option<Layer> {
+    let dst = layer.dst.intersection(bounds)?;
+    if dst != layer.dst {
+        let area = spanning(dst.x.into(), dst.y.into(), dst.width.into(), dst.height.into());
+        (layer.src, layer.dst) = (source_under(to_screen(&layer).inverse() * area, layer.extent), dst);
+    }
+    Some(layer)
+}
+
+/// Where `unit_to_buffer` puts the unit square, in a buffer of this size.
+pub fn source_under(unit_to_buffer: DAffine2, extent: Extent) -> Crop {
+    // Viewports come in 256ths. Rounding to those undoes the error of the arithmetic.
+    const STEP: f64 = 1.0 / 256.0;
+    let whole = DVec2::new(extent.width.into(), extent.height.into());
+    let [a, b] = [DVec2::ZERO, DVec2::ONE]
+        .map(|unit| ((unit_to_buffer.transform_point2(unit) / STEP).round() * STEP).clamp(DVec2::ZERO, whole));
+    let (start, span) = (a.min(b).min(whole - STEP), (a - b).abs().max(DVec2::splat(STEP)));
+    Crop { x: start.x, y: start.y, width: span.x, height: span.y }
 }
 
 /// From the unit square to a rectangle.
@@ -106,4 +141,17 @@ fn yuv_to_rgb(layer: &Layer) -> Mat4 {
         * Mat4::from_scale(Vec3::new(luma_range, chroma_range, chroma_range).recip())
         * Mat4::from_translation(-Vec3::new(black, 128.0, 128.0))
         * Mat4::from_scale(Vec3::splat(full))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_transforms_make_the_one_that_their_matrices_do() {
+        for (first, second) in Transform::ALL.into_iter().flat_map(|first| Transform::ALL.map(|second| (first, second)))
+        {
+            assert_eq!(unit_transform(then(first, second)), unit_transform(second) * unit_transform(first));
+        }
+    }
 }

@@ -22,6 +22,8 @@ pub struct Target {
     /// The buffer's own memory or, if the driver cannot import that, an image that is copied to it after each frame.
     pub(super) images: Images,
     pub(super) is_new: bool,
+    /// Whatever is drawn into it is turned towards magenta.
+    pub is_tinted: bool,
 }
 
 impl Target {
@@ -39,7 +41,14 @@ impl Target {
         let info = vk::FramebufferCreateInfo::default().render_pass(pipelines.pass(format)?).attachments(&views);
         // SAFETY: The view has the pass's format and this size, and lives as long as the framebuffer.
         let framebuffer = unsafe { Owned::new(gpu, &info.width(extent.width).height(extent.height).layers(1)) }?;
-        Ok(Self { buffer: buffer.clone(), format, framebuffer: Arc::new(framebuffer), images, is_new: true })
+        Ok(Self {
+            buffer: buffer.clone(),
+            format,
+            framebuffer: Arc::new(framebuffer),
+            images,
+            is_new: true,
+            is_tinted: false,
+        })
     }
 
     pub(super) fn needs_readback(&self) -> bool {

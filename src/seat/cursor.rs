@@ -1,91 +1,114 @@
-//! The pointer's image.
+//! What follows the pointer: its image, and the icon of whatever is being dragged.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use overplane::display::{self, Buffer, BufferSpace, Extent, Format, Offset, Rect};
+use overplane::display::{BufferSpace, Offset, Rect, Transform};
 use overplane::plan::Layer;
-use smithay::input::pointer::{CursorImageStatus, CursorImageSurfaceData};
-use smithay::utils::{IsAlive, Logical, Point, Rectangle};
+use smithay::input::pointer::{CursorIcon, CursorImageStatus, CursorImageSurfaceData};
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::utils::{IsAlive, Logical, Point};
 use smithay::wayland::compositor::with_states;
 
+use super::theme::Theme;
+use crate::config::PointerConfig;
 use crate::frame::{ClientBuffer, Item};
-use crate::render::DamageLog;
-use crate::wayland::Tree;
+use crate::render::{DamageLog, Region};
+use crate::wayland::{Projection, Tree};
 
-/// The size that every cursor plane takes.
-const SIDE: u32 = 64;
-const ARROW: [&str; 19] = [
-    "#",
-    "##",
-    "#.#",
-    "#..#",
-    "#...#",
-    "#....#",
-    "#.....#",
-    "#......#",
-    "#.......#",
-    "#........#",
-    "#.........#",
-    "#......#####",
-    "#...#..#",
-    "#..##..#",
-    "#.#  #..#",
-    "##   #..#",
-    "#     #..#",
-    "      #..#",
-    "       ##",
-];
+/// An icon, for screens whose scale has these bits and which have this transform.
+type Look = (CursorIcon, u64, Transform);
 
 pub struct Cursor {
     pub image: CursorImageStatus,
+    pub location: Point<f64, Logical>,
     /// It stays hidden until a pointer moves.
     pub has_moved: bool,
-    arrow: Item,
+    /// The icon of a drag and drop, and where it lies from the hand that drags.
+    pub cargo: Option<(WlSurface, Point<i32, Logical>)>,
+    /// The finger that moved last, while any is down.
+    pub(super) finger: Option<Point<f64, Logical>>,
+    layer_id: u64,
+    theme: Option<Theme>,
+    pictures: HashMap<Look, (Arc<ClientBuffer>, Offset)>,
+    last_look: Option<Look>,
+    damage: Rc<RefCell<DamageLog<BufferSpace>>>,
+}
+
+fn with_hotspot<T>(surface: &WlSurface, access: impl FnOnce(&mut Point<i32, Logical>) -> T) -> Option<T> {
+    with_states(surface, |states| {
+        Some(access(&mut states.data_map.get::<CursorImageSurfaceData>()?.lock().ok()?.hotspot))
+    })
 }
 
 impl Cursor {
-    pub fn new(layer_id: u64) -> display::Result<Self> {
-        let buffer = Buffer::in_shared_memory(Extent::new(SIDE, SIDE), Format::ARGB8888)?;
-        buffer.paint(|x, y| match ARROW.get(y as usize).and_then(|row| row.as_bytes().get(x as usize)) {
-            Some(b'#') => 0xff00_0000,
-            Some(b'.') => 0xffff_ffff,
-            _ => 0,
-        })?;
-        let mut layer = Layer::new(layer_id, buffer.format(), buffer.extent());
-        layer.is_cursor = true;
-        let (content, damage) =
-            (Arc::new(ClientBuffer::new(buffer, true)), Rc::<RefCell<DamageLog<BufferSpace>>>::default());
-        let arrow = Item { layer, name: "cursor".into(), content, damage, hotspot: Offset::default(), _hold: None };
-        Ok(Self { image: CursorImageStatus::default_named(), has_moved: false, arrow })
+    pub(super) fn new(layer_id: u64) -> Self {
+        Self {
+            image: CursorImageStatus::default_named(),
+            location: Point::default(),
+            has_moved: false,
+            cargo: None,
+            finger: None,
+            layer_id,
+            theme: None,
+            pictures: HashMap::new(),
+            last_look: None,
+            damage: Rc::default(),
+        }
     }
 
-    /// The surface that a client has set as the pointer's image, if it has.
-    pub fn tree(&self, pointer: Point<i32, Logical>) -> Option<Tree> {
-        let CursorImageStatus::Surface(surface) = &self.image else { return None };
-        let hotspot =
-            with_states(surface, |states| Some(states.data_map.get::<CursorImageSurfaceData>()?.lock().ok()?.hotspot))?;
-        let (root, name) = (surface.clone(), self.arrow.name.clone());
-        let tree = Tree {
-            root,
-            position: pointer - hotspot,
-            name,
-            is_fullscreen: false,
-            hotspot: Some(Offset::new(hotspot.x, hotspot.y)),
-        };
-        self.has_moved.then_some(tree)
+    /// Forgets the theme, which is read again when it is next needed.
+    pub fn reload(&mut self) {
+        (self.theme, self.last_look) = (None, None);
+        self.pictures.clear();
     }
 
-    /// Our own arrow, if it is to be seen on `screen`.
-    pub fn arrow(&self, pointer: Point<i32, Logical>, screen: Rectangle<i32, Logical>) -> Option<Item> {
-        let is_ours = match &self.image {
-            CursorImageStatus::Hidden => false,
-            CursorImageStatus::Named(_) => true,
-            CursorImageStatus::Surface(surface) => !surface.alive(),
+    /// Follows a commit that moves a surface, if that is one of the pointer's.
+    pub fn shift(&mut self, surface: &WlSurface, by: Point<i32, Logical>) {
+        self.cargo.iter_mut().filter(|(icon, _)| icon == surface).for_each(|(_, offset)| *offset += by);
+        if matches!(&self.image, CursorImageStatus::Surface(own) if own == surface) {
+            with_hotspot(surface, |hotspot| *hotspot -= by);
+        }
+    }
+
+    /// The surfaces that clients have put at the pointer, bottom first.
+    pub fn trees(&self) -> impl Iterator<Item = Tree> {
+        let hand = self.finger.unwrap_or(self.location).to_i32_floor();
+        let cargo = self.cargo.as_ref().map(|(icon, offset)| Tree::new(icon, hand + *offset, "drag icon".into()));
+        let image = match &self.image {
+            CursorImageStatus::Surface(surface) if self.has_moved => with_hotspot(surface, |hotspot| Tree {
+                tip: Some(self.location),
+                ..Tree::new(surface, self.location.to_i32_floor() - *hotspot, "cursor".into())
+            }),
+            _ => None,
         };
-        let (mut arrow, at) = (self.arrow.clone(), pointer - screen.loc);
-        arrow.layer.dst = Rect::new(at.x, at.y, SIDE, SIDE);
-        (self.has_moved && is_ours && screen.contains(pointer)).then_some(arrow)
+        cargo.into_iter().chain(image)
+    }
+
+    /// The theme's picture, if that is what is to be seen on this screen.
+    pub fn themed(&mut self, view: Projection, config: &PointerConfig) -> Option<Item> {
+        let icon = match &self.image {
+            _ if !self.has_moved || !view.area.to_f64().contains(self.location) => return None,
+            CursorImageStatus::Named(icon) => *icon,
+            CursorImageStatus::Surface(surface) if !surface.alive() => CursorIcon::Default,
+            _ => return None,
+        };
+        let look = (icon, view.scale.to_bits(), view.transform);
+        if !self.pictures.contains_key(&look) {
+            let picture =
+                self.theme.get_or_insert_with(|| Theme::new(config)).picture(icon, view.scale, view.transform);
+            let (buffer, hotspot) = picture.inspect_err(|error| tracing::warn!("no cursor: {error}")).ok()?;
+            self.pictures.insert(look, (Arc::new(ClientBuffer::new(buffer, true)), hotspot));
+        }
+        let (content, hotspot) = self.pictures.get(&look)?.clone();
+        let mut layer = Layer::new(self.layer_id, content.buffer().format(), content.buffer().extent());
+        if self.last_look.replace(look) != Some(look) {
+            self.damage.borrow_mut().record(Region::from_iter([Rect::from(layer.extent)]));
+        }
+        let (x, y) = view.pixel(self.location);
+        (layer.is_cursor, layer.dst.x, layer.dst.y) = (true, x - hotspot.x, y - hotspot.y);
+        Some(Item { layer, name: "cursor".into(), content, damage: self.damage.clone(), hotspot, _hold: None })
     }
 }

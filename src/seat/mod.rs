@@ -1,56 +1,97 @@
-//! The seat: its session, its keyboard and its pointer.
+//! The seat: its session, and its keyboard, pointer and fingers.
 //!
-//! Ctrl+Alt+Fn switches the console and Ctrl+Alt+Backspace quits; every other key goes to the focused window. The
-//! layout comes from the `XKB_DEFAULT_*` variables.
+//! Real devices and the nested window both call the same few methods of [`Compositor`]: `key`, `move_pointer`,
+//! `button`, `scroll` and `touch_*`. Their places are on the desktop, and their times are in milliseconds.
 
+mod constraint;
 mod cursor;
+mod devices;
+mod idle;
 mod keyboard;
 mod pointer;
 mod session;
+mod theme;
+mod touch;
+mod virtual_keyboard;
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use smithay::backend::input::{
-    AbsolutePositionEvent, Event, InputBackend, InputEvent, KeyboardKeyEvent, PointerButtonEvent, PointerMotionEvent,
-};
+use smithay::backend::input::{Keycode, TouchSlot};
 use smithay::backend::session::libseat::LibSeatSession;
-use smithay::input::keyboard::{KeyboardHandle, XkbConfig};
+use smithay::input::keyboard::{KeyboardHandle, LedState, XkbConfig};
 use smithay::input::pointer::{CursorImageStatus, PointerHandle};
+use smithay::input::touch::TouchHandle;
 use smithay::input::{Seat, SeatHandler, SeatState};
-use smithay::reexports::wayland_server::Resource;
+use smithay::reexports::input;
+use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::utils::Rectangle;
-use smithay::wayland::selection::data_device::set_data_device_focus;
+use smithay::utils::{Logical, Point, SERIAL_COUNTER, Serial};
+use smithay::wayland::cursor_shape::CursorShapeManagerState;
+use smithay::wayland::pointer_constraints::PointerConstraintsState;
+use smithay::wayland::relative_pointer::RelativePointerManagerState;
+use smithay::wayland::tablet_manager::TabletSeatHandler;
+use smithay::wayland::virtual_keyboard::VirtualKeyboardManagerState;
 
 use self::cursor::Cursor;
+use self::idle::Idle;
+pub use self::pointer::{BTN_LEFT, BTN_MIDDLE, BTN_RIGHT, PIXELS_PER_NOTCH};
 pub use self::session::{Session, display_cards};
 use crate::compositor::Compositor;
-use crate::wayland::Wayland;
+use crate::config::KeyboardConfig;
+use crate::shell::{Edges, Hand};
+use crate::wayland::{Screen, Wayland, is_privileged};
 
-const REPEAT_DELAY_MS: i32 = 400;
-const REPEATS_PER_SECOND: i32 = 30;
+/// A surface, and where it lies on the desktop.
+type Target = (WlSurface, Point<f64, Logical>);
 
 pub struct Input {
-    pub seat: Seat<Compositor>,
     pub keyboard: KeyboardHandle<Compositor>,
     pub pointer: PointerHandle<Compositor>,
     pub cursor: Cursor,
+    pub idle: Idle,
+    /// The surface that was last clicked or touched.
+    pub last_pressed: Option<WlSurface>,
+    touch: TouchHandle<Compositor>,
+    /// The fingers that are down: where each is, and what it went down on.
+    fingers: HashMap<TouchSlot, (Point<f64, Logical>, Option<WlSurface>)>,
+    /// What was beneath the pointer when that was last looked at.
+    hovered: Option<Target>,
+    /// The surface that has locked or confined the pointer.
+    captor: Option<Target>,
+    /// Keys whose press was a binding, and whose release is therefore no client's.
+    bound_keys: HashSet<Keycode>,
+    devices: Vec<input::Device>,
     state: SeatState<Compositor>,
     session: Option<LibSeatSession>,
     wanted_console: Option<i32>,
 }
 
 impl Input {
-    pub fn new(wayland: &mut Wayland) -> Result<Self> {
-        let mut state = SeatState::new();
-        let mut seat = state.new_wl_seat(&wayland.handle, "seat0");
+    pub fn new(wayland: &mut Wayland, now: Duration) -> Result<Self> {
+        let (mut state, handle) = (SeatState::new(), &wayland.handle);
+        let usual = KeyboardConfig::default();
+        let mut seat = state.new_wl_seat(handle, "seat0");
         let keyboard = seat
-            .add_keyboard(XkbConfig::default(), REPEAT_DELAY_MS, REPEATS_PER_SECOND)
+            .add_keyboard(XkbConfig::default(), usual.repeat_delay.0, usual.repeat_rate.0)
             .context("cannot load the keyboard layout; check XKB_DEFAULT_LAYOUT, and that xkb-data is installed")?;
+        CursorShapeManagerState::new::<Compositor>(handle);
+        PointerConstraintsState::new::<Compositor>(handle);
+        RelativePointerManagerState::new::<Compositor>(handle);
+        VirtualKeyboardManagerState::new::<Compositor, _>(handle, is_privileged);
         Ok(Self {
             keyboard,
             pointer: seat.add_pointer(),
-            seat,
-            cursor: Cursor::new(wayland.new_layer_id())?,
+            idle: Idle::new(handle, now),
+            cursor: Cursor::new(wayland.new_layer_id()),
+            last_pressed: None,
+            touch: seat.add_touch(),
+            fingers: HashMap::new(),
+            hovered: None,
+            captor: None,
+            bound_keys: HashSet::new(),
+            devices: Vec::new(),
             state,
             session: None,
             wanted_console: None,
@@ -59,22 +100,55 @@ impl Input {
 }
 
 impl Compositor {
-    fn handle_input<B: InputBackend>(&mut self, event: InputEvent<B>) {
-        match event {
-            InputEvent::Keyboard { event } => self.key(event.key_code(), event.state(), event.time_msec()),
-            InputEvent::PointerMotion { event } => {
-                self.move_pointer(self.input.pointer.current_location() + event.delta(), event.time_msec());
-            }
-            InputEvent::PointerMotionAbsolute { event } => {
-                let desktop =
-                    self.wayland.screens.iter().map(|screen| screen.area).reduce(Rectangle::merge).unwrap_or_default();
-                self.move_pointer(desktop.loc.to_f64() + event.position_transformed(desktop.size), event.time_msec());
-            }
-            InputEvent::PointerButton { event } => self.button(event.button_code(), event.state(), event.time_msec()),
-            InputEvent::PointerAxis { event } => self.scroll(&event),
-            _ => {}
+    /// The screen that the pointer is on, or else the first.
+    pub fn current_screen(&self) -> Option<&Screen> {
+        let pointed = self.wayland.screen_at(self.input.cursor.location).filter(|_| self.input.cursor.has_moved);
+        pointed.or(self.wayland.screens.first())
+    }
+
+    /// The time, as input events carry it.
+    pub fn milliseconds(&self) -> u32 {
+        self.outputs.now().as_millis() as u32
+    }
+
+    /// Starts a drag that a client has asked for, if `serial` is of a press on it that is still held.
+    pub fn drag_for(&mut self, window: &WlSurface, serial: Serial, edges: Edges) {
+        let (pointer, touch) = (&self.input.pointer, &self.input.touch);
+        let clicked = pointer.grab_start_data().filter(|_| pointer.has_grab(serial));
+        let touched = touch.grab_start_data().filter(|_| touch.has_grab(serial));
+        let press = clicked.map(|press| (Hand::Pointer, press.focus, press.location));
+        if let Some((hand, Some((pressed, _)), start)) =
+            press.or(touched.map(|press| (Hand::Finger(press.slot), press.focus, press.location)))
+            && pressed.id().same_client_as(&window.id())
+            && self.start_drag(window, hand, start, Some(edges))
+        {
+            if hand == Hand::Pointer { self.take_pointer() } else { self.cancel_touches() }
         }
     }
+
+    /// Ends whatever the pointer and the fingers are in the midst of.
+    pub fn let_go(&mut self) {
+        self.end_drag();
+        self.take_pointer();
+        self.cancel_touches();
+        self.input.touch.clone().unset_grab(self);
+        self.input.fingers.clear();
+        (self.input.cursor.cargo, self.input.last_pressed) = (None, None);
+    }
+
+    /// What every click and touch does first: it closes other clients' menus, and raises and focuses.
+    fn press(&mut self, surface: Option<WlSurface>) {
+        self.shell.dismiss_menus(|owner| surface.as_ref().is_none_or(|own| !own.id().same_client_as(&owner.id())));
+        match &surface {
+            Some(surface) => self.activate(surface),
+            None => self.rearrange(),
+        }
+        self.input.last_pressed = surface;
+    }
+}
+
+fn serial() -> Serial {
+    SERIAL_COUNTER.next_serial()
 }
 
 impl SeatHandler for Compositor {
@@ -87,13 +161,22 @@ impl SeatHandler for Compositor {
     }
 
     fn focus_changed(&mut self, seat: &Seat<Self>, focused: Option<&WlSurface>) {
-        set_data_device_focus(&self.wayland.handle, seat, focused.and_then(Resource::client));
+        self.wayland.offer_selections(seat, focused);
     }
 
     fn cursor_image(&mut self, _: &Seat<Self>, image: CursorImageStatus) {
         self.input.cursor.image = image;
         self.damage();
     }
+
+    fn led_state_changed(&mut self, _: &Seat<Self>, leds: LedState) {
+        self.input.devices.iter_mut().for_each(|device| device.led_update(leds.into()));
+    }
 }
 
+/// Smithay's cursor shapes ask for this. There are no tablets.
+impl TabletSeatHandler for Compositor {}
+
 smithay::delegate_seat!(Compositor);
+smithay::delegate_cursor_shape!(Compositor);
+smithay::delegate_relative_pointer!(Compositor);

@@ -70,6 +70,8 @@ impl Session {
         let on_switch = move |event: Event, _: &mut (), compositor: &mut Compositor| match event {
             Event::PauseSession => {
                 libinput.suspend();
+                compositor.let_go();
+                compositor.release_keys();
                 compositor.outputs.pause();
             }
             Event::ActivateSession => {
@@ -77,6 +79,7 @@ impl Session {
                     tracing::warn!("cannot take the input devices back");
                 }
                 compositor.outputs.resume();
+                compositor.note_input();
             }
         };
         events.insert_source(self.notifier, on_switch).map_err(|error| error.error)?;

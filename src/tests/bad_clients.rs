@@ -24,10 +24,8 @@ fn file(len: u64) -> File {
     file
 }
 
-/// Runs until the client is disconnected, and returns what it was told.
 fn last_words(fixture: &mut Fixture, mut app: App) -> String {
-    fixture.run_until(|_| app.client.dispatch(std::time::Duration::ZERO).is_err());
-    app.client.connection.protocol_error().unwrap().message
+    fixture.last_words(&mut app.client)
 }
 
 #[test]

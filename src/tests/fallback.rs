@@ -90,7 +90,7 @@ fn the_status_table_tells_where_and_why() {
     ];
     let app = fixture.open(layers);
     fixture.assert_shows(&app);
-    insta::assert_snapshot!(crate::cli::report::status(&Status::new(fixture.outputs())));
+    insta::assert_snapshot!(crate::cli::report::status(&Status::new(&fixture.server.compositor)));
 }
 
 #[test]

@@ -13,13 +13,14 @@ use super::kernel::Kernel;
 use super::reference::{self, Painting};
 use crate::client::{Client, Flag, SharedBuffer, Sprite, Window};
 use crate::compositor::Server;
+use crate::config::Config;
 use crate::control::{OutputStatus, Status};
 use crate::frame::{Outputs, Policy, ShmWay};
 use crate::render::{Renderer, Scrutiny};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
-pub const PLANES: Policy = Policy { no_planes: None, shm: ShmWay::Auto };
-pub const NO_PLANES: Policy = Policy { no_planes: Some(Reason::PlanesOff), shm: ShmWay::Auto };
+pub const PLANES: Policy = Policy { no_planes: None, shm: ShmWay::Auto, is_tinted: false };
+pub const NO_PLANES: Policy = Policy { no_planes: Some(Reason::PlanesOff), ..PLANES };
 /// The device number that clients are told of.
 pub const NODE: u64 = 0xe200;
 
@@ -75,14 +76,23 @@ impl Fixture {
     }
 
     pub fn simulated_under(scrutiny: Scrutiny, profile: &str, policy: Policy) -> Self {
+        Self::simulated_with(NODE, scrutiny, profile, policy)
+    }
+
+    /// With the number of a real DRM device.
+    pub fn simulated_beside(node: u64, policy: Policy) -> Self {
+        Self::simulated_with(node, Scrutiny::Validated, "generic", policy)
+    }
+
+    fn simulated_with(node: u64, scrutiny: Scrutiny, profile: &str, policy: Policy) -> Self {
         let profile = profile.parse().or_else(|_| Profile::load(profile)).unwrap();
         let (device, controller) = VirtualController::open(&profile, Clock::manual()).unwrap();
-        Self::new(device, Some(controller), None, policy, scrutiny)
+        Self::new(device, Some(controller), None, policy, scrutiny, node)
     }
 
     pub fn kms_under(scrutiny: Scrutiny, policy: Policy) -> Self {
         let (device, kernel) = Kernel::open(super::kernel::vkms());
-        Self::new(device, None, Some(kernel), policy, scrutiny)
+        Self::new(device, None, Some(kernel), policy, scrutiny, NODE)
     }
 
     fn new(
@@ -91,13 +101,18 @@ impl Fixture {
         kernel: Option<Kernel>,
         policy: Policy,
         scrutiny: Scrutiny,
+        node: u64,
     ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
         let renderer = Renderer::new(None, scrutiny).unwrap();
         let silence = Silence(renderer.complaints());
-        let outputs =
-            Outputs::new(device, controller, renderer, policy, Some(format!("{SCREEN}@60").parse().unwrap())).unwrap();
-        let mut fixture = Self { server: Server::new(outputs, Some(NODE)).unwrap(), kernel, _silence: silence };
+        let mut outputs = Outputs::new(device, controller, renderer, policy);
+        outputs.usual_mode = Some(format!("{SCREEN}@60").parse().unwrap());
+        let mut fixture = Self {
+            server: Server::new(outputs, Some(node), Config::parse("").unwrap()).unwrap(),
+            kernel,
+            _silence: silence,
+        };
         fixture.settle();
         fixture
     }
@@ -111,7 +126,7 @@ impl Fixture {
     }
 
     pub fn status(&self) -> OutputStatus {
-        Status::new(&self.server.compositor.outputs).outputs.remove(0)
+        Status::new(&self.server.compositor).outputs.remove(0)
     }
 
     /// For each layer but the window itself: `plane`, `underlay`, or the cause of its having no plane.
@@ -167,7 +182,7 @@ impl Fixture {
 
     pub fn connect(&mut self) -> Client {
         let (ours, theirs) = UnixStream::pair().unwrap();
-        self.server.compositor.wayland.add_client(ours);
+        self.server.compositor.wayland.add_client(ours, false);
         let mut client = Client::new(theirs).unwrap();
         self.roundtrip(&mut client);
         client
@@ -175,6 +190,12 @@ impl Fixture {
 
     pub fn roundtrip(&mut self, client: &mut Client) {
         client.roundtrip(|| self.serve()).unwrap();
+    }
+
+    /// Runs until `client` is disconnected, and returns what it was told.
+    pub fn last_words(&mut self, client: &mut Client) -> String {
+        self.run_until(|_| client.dispatch(Duration::ZERO).is_err());
+        client.connection.protocol_error().unwrap().message
     }
 
     /// Runs until `flag` is set by an event for `client`.
@@ -258,7 +279,7 @@ impl Fixture {
     #[track_caller]
     pub fn assert_picture<'a>(&mut self, paintings: impl IntoIterator<Item = &'a Painting>) {
         if let Err(fault) = reference::compare(&self.picture(0), &reference::screen(paintings, SCREEN), SCREEN.width) {
-            panic!("{fault}\n{}", crate::cli::report::status(&Status::new(&self.server.compositor.outputs)));
+            panic!("{fault}\n{}", crate::cli::report::status(&Status::new(&self.server.compositor)));
         }
     }
 }

@@ -2,15 +2,21 @@
 //! in the lab on vkms. Vulkan's validation layer is always on, and anything it says fails the test.
 
 mod bad_clients;
+mod config_files;
+mod explicit_sync;
 mod fallback;
 mod faults;
 mod fixture;
 mod frames;
+mod guest;
 #[path = "../../tests/common/kernel.rs"]
 mod kernel;
 mod lab;
 mod pictures;
+mod privileges;
 mod reference;
 mod scene_files;
+mod screens;
+mod shell;
 mod ten_bits;
 mod windows;

@@ -1,32 +1,18 @@
 //! Windows, buffer transforms as the protocol defines them, and input.
 
-use overplane::display::{Buffer, Extent, Format};
-use smithay::backend::input::{ButtonState, KeyState, Keycode};
-use wayland_client::protocol::wl_compositor::WlCompositor;
+use smithay::backend::input::{KeyState, Keycode};
 use wayland_client::protocol::wl_output::Transform;
 use wayland_client::protocol::wl_surface::WlSurface;
-use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::fixture::{Fixture, PLANES};
+use super::guest::Guest;
 use crate::client::Client;
-
-const BTN_LEFT: u32 = 0x110;
 
 /// A floating window whose 80x40 buffer has the blues 1 to 4 in its corners, clockwise from the top left.
 fn floating(fixture: &mut Fixture, name: &str) -> (Client, WlSurface) {
-    let mut client = fixture.connect();
-    let surface = client.global::<WlCompositor>().unwrap().create_surface(&client.handle, ());
-    let xdg_surface = client.global::<XdgWmBase>().unwrap().get_xdg_surface(&surface, &client.handle, ());
-    xdg_surface.get_toplevel(&client.handle, ()).set_title(name.to_owned());
-    surface.commit();
-    fixture.roundtrip(&mut client);
-    let pixels = Buffer::in_shared_memory(Extent::new(80, 40), Format::XRGB8888).unwrap();
-    pixels.paint(|x, y| [[1, 2], [4, 3]][y as usize / 20][x as usize / 40]).unwrap();
-    surface.attach(Some(&client.share(pixels, true).unwrap().resource), 0, 0);
-    surface.commit();
-    fixture.roundtrip(&mut client);
-    fixture.settle();
-    (client, surface)
+    let (mut guest, pane) = Guest::with_window(fixture, name, [80, 40], 0);
+    guest.paint(fixture, &pane.surface, [80, 40], |x, y| [[1, 2], [4, 3]][y as usize / 20][x as usize / 40]);
+    (guest.client, pane.surface)
 }
 
 fn layers(fixture: &Fixture) -> Vec<(String, (i32, i32, u32, u32))> {
@@ -71,14 +57,9 @@ fn windows_open_in_the_middle_and_a_click_raises_and_focuses() {
     let _clients = [floating(&mut fixture, "first"), floating(&mut fixture, "second")];
     let (first, second) = (("first".to_owned(), (120, 80, 80, 40)), ("second".to_owned(), (152, 112, 80, 40)));
     assert_eq!(layers(&fixture), [first.clone(), second.clone()], "the cursor is hidden until a pointer moves");
-    let focus_before = fixture.server.compositor.input.keyboard.current_focus().unwrap();
-
-    let compositor = &mut fixture.server.compositor;
-    compositor.move_pointer((125.0, 85.0).into(), 0);
-    [ButtonState::Pressed, ButtonState::Released].into_iter().for_each(|state| compositor.button(BTN_LEFT, state, 0));
-    assert_ne!(compositor.input.keyboard.current_focus().unwrap(), focus_before);
-    fixture.settle();
-    assert_eq!(layers(&fixture), [second, first, ("cursor".to_owned(), (125, 85, 64, 64))]);
+    assert_eq!(fixture.focus().unwrap(), "second");
+    fixture.click(125.0, 85.0);
+    assert_eq!((&layers(&fixture)[..2], fixture.focus().unwrap()), (&[second, first][..], "first".to_owned()));
     assert_eq!(fixture.status().layers[2].plane, Some(8));
 }
 
@@ -86,7 +67,10 @@ fn windows_open_in_the_middle_and_a_click_raises_and_focuses() {
 fn a_title_cannot_put_control_codes_in_the_table() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let _client = floating(&mut fixture, "a\x1b[2J\nb");
-    assert!(crate::cli::report::status(&crate::control::Status::new(fixture.outputs())).contains("a\\u{1b}[2J\\nb"));
+    assert!(
+        crate::cli::report::status(&crate::control::Status::new(&fixture.server.compositor))
+            .contains("a\\u{1b}[2J\\nb")
+    );
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Attached buffers, and when they are released.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
@@ -12,14 +13,17 @@ use smithay::wayland::single_pixel_buffer::get_single_pixel_buffer;
 
 use super::Wayland;
 use super::shm::ShmBuffer;
+use super::syncobj::Release;
 use crate::frame::ClientBuffer;
 
 /// A buffer that the compositor is using. Dropping it tells the client that it may draw there again.
-pub struct Attached {
+pub(super) struct Attached {
     pub resource: WlBuffer,
     pub content: Arc<ClientBuffer>,
     /// A dma-buf whose first row is the bottom one.
     pub is_upside_down: bool,
+    /// The points to signal with the release, for a client with explicit sync.
+    pub releases: RefCell<Vec<Release>>,
 }
 
 impl Drop for Attached {
@@ -43,8 +47,12 @@ impl Wayland {
             (None, Some(dmabuf)) => self.dmabuf.content(dmabuf),
             (None, None) => single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888()),
         }?;
-        let attached =
-            Rc::new(Attached { is_upside_down: dmabuf.is_some_and(|dmabuf| dmabuf.y_inverted()), resource, content });
+        let attached = Rc::new(Attached {
+            releases: RefCell::default(),
+            is_upside_down: dmabuf.is_some_and(|dmabuf| dmabuf.y_inverted()),
+            resource,
+            content,
+        });
         self.holds.0.insert(attached.resource.clone(), Rc::downgrade(&attached));
         Some(attached)
     }

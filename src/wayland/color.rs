@@ -7,15 +7,14 @@ use smithay::reexports::wayland_protocols::wp::color_representation::v1::server:
     wp_color_representation_manager_v1 as manager, wp_color_representation_surface_v1 as representation,
 };
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{
-    Client, DataInit, Dispatch, DisplayHandle, GlobalDispatch, New, Resource, WEnum, Weak,
-};
+use smithay::reexports::wayland_server::{DisplayHandle, Resource, WEnum, Weak};
 use smithay::wayland::compositor::{Cacheable, with_states};
 
 use self::manager::WpColorRepresentationManagerV1 as Manager;
 use self::representation::{
     AlphaMode, Coefficients, Error, Range, Request, WpColorRepresentationSurfaceV1 as Representation,
 };
+use super::{Init, global, requests};
 use crate::compositor::Compositor;
 
 const ENCODINGS: [(Coefficients, Range, Option<ColorEncoding>); 7] = [
@@ -59,83 +58,65 @@ fn set_claimed(surface: &WlSurface, is_claimed: bool) -> bool {
     })
 }
 
-impl GlobalDispatch<Manager, ()> for Compositor {
-    fn bind(_: &mut Self, _: &DisplayHandle, _: &Client, new: New<Manager>, (): &(), init: &mut DataInit<'_, Self>) {
-        let manager = init.init(new, ());
-        manager.supported_alpha_mode(AlphaMode::PremultipliedElectrical);
-        manager.supported_alpha_mode(AlphaMode::Straight);
-        ENCODINGS
-            .iter()
-            .for_each(|&(coefficients, range, _)| manager.supported_coefficients_and_ranges(coefficients, range));
-        manager.done();
-    }
+global!(Manager, (), list_abilities, |_| true);
+requests!(Manager: () => claim_surface);
+requests!(Representation: Weak<WlSurface> => describe);
+
+fn list_abilities(manager: &Manager, (): &()) {
+    manager.supported_alpha_mode(AlphaMode::PremultipliedElectrical);
+    manager.supported_alpha_mode(AlphaMode::Straight);
+    ENCODINGS
+        .iter()
+        .for_each(|&(coefficients, range, _)| manager.supported_coefficients_and_ranges(coefficients, range));
+    manager.done();
 }
 
-impl Dispatch<Manager, ()> for Compositor {
-    fn request(
-        _: &mut Self,
-        _: &Client,
-        manager: &Manager,
-        request: manager::Request,
-        (): &(),
-        _: &DisplayHandle,
-        init: &mut DataInit<'_, Self>,
-    ) {
-        if let manager::Request::GetSurface { id, surface } = request {
-            init.init(id, surface.downgrade());
-            if set_claimed(&surface, true) {
-                manager.post_error(manager::Error::SurfaceExists, "the surface already has a colour representation");
-            }
+fn claim_surface(_: &mut Compositor, manager: &Manager, request: manager::Request, (): &(), init: &mut Init<'_>) {
+    if let manager::Request::GetSurface { id, surface } = request {
+        init.init(id, surface.downgrade());
+        if set_claimed(&surface, true) {
+            manager.post_error(manager::Error::SurfaceExists, "the surface already has a colour representation");
         }
     }
 }
 
-impl Dispatch<Representation, Weak<WlSurface>> for Compositor {
-    fn request(
-        _: &mut Self,
-        _: &Client,
-        resource: &Representation,
-        request: Request,
-        surface: &Weak<WlSurface>,
-        _: &DisplayHandle,
-        _: &mut DataInit<'_, Self>,
-    ) {
-        let Ok(surface) = surface.upgrade() else {
-            if !matches!(request, Request::Destroy) {
-                resource.post_error(Error::Inert, "the surface is gone");
-            }
-            return;
-        };
-        let change = |change: &dyn Fn(&mut ColorState)| {
-            with_states(&surface, |states| change(states.cached_state.get::<ColorState>().pending()))
-        };
-        match request {
-            Request::Destroy => {
-                change(&|state| *state = ColorState::default());
-                set_claimed(&surface, false);
-            }
-            Request::SetAlphaMode {
-                alpha_mode: WEnum::Value(mode @ (AlphaMode::PremultipliedElectrical | AlphaMode::Straight)),
-            } => {
-                change(&|state| state.is_straight = mode == AlphaMode::Straight);
-            }
-            Request::SetAlphaMode { .. } => resource.post_error(Error::AlphaMode, "that alpha mode was not offered"),
-            Request::SetCoefficientsAndRange { coefficients, range } => {
-                match ENCODINGS
-                    .iter()
-                    .find(|each| (WEnum::Value(each.0), WEnum::Value(each.1)) == (coefficients, range))
-                {
-                    Some(&(.., encoding)) => change(&|state| state.encoding = encoding),
-                    None => {
-                        resource.post_error(Error::Coefficients, "those coefficients and that range were not offered")
-                    }
-                }
-            }
-            Request::SetChromaLocation { chroma_location: WEnum::Unknown(_) } => {
-                resource.post_error(Error::ChromaLocation, "there is no such chroma location");
-            }
-            // Planes cannot be told where chroma is sited, and a layer must look the same on a plane as off it.
-            _ => {}
+fn describe(
+    _: &mut Compositor,
+    resource: &Representation,
+    request: Request,
+    surface: &Weak<WlSurface>,
+    _: &mut Init<'_>,
+) {
+    let Ok(surface) = surface.upgrade() else {
+        if !matches!(request, Request::Destroy) {
+            resource.post_error(Error::Inert, "the surface is gone");
         }
+        return;
+    };
+    let change = |change: &dyn Fn(&mut ColorState)| {
+        with_states(&surface, |states| change(states.cached_state.get::<ColorState>().pending()))
+    };
+    match request {
+        Request::Destroy => {
+            change(&|state| *state = ColorState::default());
+            set_claimed(&surface, false);
+        }
+        Request::SetAlphaMode {
+            alpha_mode: WEnum::Value(mode @ (AlphaMode::PremultipliedElectrical | AlphaMode::Straight)),
+        } => {
+            change(&|state| state.is_straight = mode == AlphaMode::Straight);
+        }
+        Request::SetAlphaMode { .. } => resource.post_error(Error::AlphaMode, "that alpha mode was not offered"),
+        Request::SetCoefficientsAndRange { coefficients, range } => {
+            match ENCODINGS.iter().find(|each| (WEnum::Value(each.0), WEnum::Value(each.1)) == (coefficients, range)) {
+                Some(&(.., encoding)) => change(&|state| state.encoding = encoding),
+                None => resource.post_error(Error::Coefficients, "those coefficients and that range were not offered"),
+            }
+        }
+        Request::SetChromaLocation { chroma_location: WEnum::Unknown(_) } => {
+            resource.post_error(Error::ChromaLocation, "there is no such chroma location");
+        }
+        // Planes cannot be told where chroma is sited, and a layer must look the same on a plane as off it.
+        _ => {}
     }
 }

@@ -10,6 +10,10 @@ use smithay::wayland::compositor::get_parent;
 use super::Wayland;
 use super::view::rect;
 use crate::frame::Item;
+use crate::render::{crop, then};
+
+/// Longer names are cut, so that no title can flood a table or a log.
+const MAX_NAME_LETTERS: usize = 64;
 
 /// A surface with its subsurfaces, and where the shell has put it.
 #[derive(Clone)]
@@ -18,8 +22,22 @@ pub struct Tree {
     pub position: Point<i32, Logical>,
     pub name: Rc<str>,
     pub is_fullscreen: bool,
-    /// Set for the pointer's image.
-    pub hotspot: Option<Offset>,
+    pub opacity: f32,
+    /// Nothing of it shows outside this.
+    pub clip: Option<Rectangle<i32, Logical>>,
+    /// Set for the pointer's image: the point on the desktop that it points at.
+    pub tip: Option<Point<f64, Logical>>,
+}
+
+impl Tree {
+    pub fn new(root: &WlSurface, position: Point<i32, Logical>, name: Rc<str>) -> Self {
+        Self { root: root.clone(), position, name, is_fullscreen: false, opacity: 1.0, clip: None, tip: None }
+    }
+}
+
+/// A name for layers from what their client calls them.
+pub fn layer_name(given: &str, otherwise: &str) -> Rc<str> {
+    if given.is_empty() { otherwise.into() } else { given.chars().take(MAX_NAME_LETTERS).collect::<String>().into() }
 }
 
 impl Wayland {
@@ -47,10 +65,9 @@ impl Wayland {
 
     /// The topmost surface of a tree that takes input at `point`, and where it lies.
     pub fn surface_at(&self, tree: &Tree, point: Point<f64, Logical>) -> Option<(WlSurface, Point<f64, Logical>)> {
-        let point: Point<i32, Logical> = point.to_i32_floor();
+        let point = Some(point.to_i32_floor()).filter(|&point| tree.clip.is_none_or(|clip| clip.contains(point)))?;
         let takes_input = |(surface, area): &(WlSurface, Rectangle<i32, Logical>)| {
-            let region = self.surfaces.get(surface).and_then(|state| state.input_region.as_ref());
-            area.contains(point) && region.is_none_or(|region| region.contains(point - area.loc))
+            self.surfaces.get(surface).is_some_and(|state| state.takes_input(point - area.loc))
         };
         self.flatten(&tree.root, tree.position)
             .into_iter()
@@ -60,41 +77,46 @@ impl Wayland {
 
     /// The layers of `trees` for the screen at `index`, bottom first. It takes over the callbacks that wait on them.
     pub fn collect(&mut self, index: usize, trees: &[Tree]) -> Vec<Item> {
-        let mut items = Vec::new();
+        let (mut items, view) = (Vec::new(), self.screens[index].view);
         for tree in trees {
             let mut subsurfaces = 1..;
             for (surface, area) in self.flatten(&tree.root, tree.position) {
                 let number = if surface == tree.root { None } else { subsurfaces.next() };
+                let visible = tree.clip.map_or(Some(area), |clip| area.intersection(clip)).unwrap_or_default();
                 // A surface keeps the pace of one screen: that with most of it, or the first if it is on none.
-                let shares = self
-                    .screens
-                    .iter()
-                    .map(|screen| rect::<_, ()>(screen.area).intersection(rect(area)).map_or(0, |both| both.area()));
+                let shares = self.screens.iter().map(|screen| {
+                    rect::<_, ()>(screen.view.area).intersection(rect(visible)).map_or(0, |both| both.area())
+                });
                 let home = shares.enumerate().rev().max_by_key(|&(_, share)| share).map(|(home, _)| home);
                 let (Some(state), screen) = (self.surfaces.get_mut(&surface), &mut self.screens[index]) else {
                     continue;
                 };
-                let is_on_screen = screen.track(&surface, area);
+                let is_on_screen = screen.track(&surface, visible);
                 if home == Some(index) {
                     screen.adopt_callbacks(&surface, state);
+                    state.suit(&surface, view);
                 }
                 let Some(picture) = state.picture.as_ref().filter(|_| is_on_screen || home == Some(index)) else {
                     continue;
                 };
 
-                let origin = area.loc - screen.area.loc;
                 let mut layer = picture.layer;
-                layer.dst = rect(Rectangle::new(origin, area.size));
-                layer.opaque_part = picture.opaque.map(|opaque| rect(Rectangle::new(origin + opaque.loc, opaque.size)));
-                layer.is_cursor = tree.hotspot.is_some() && number.is_none();
+                (layer.dst, layer.transform) = (view.rect(area), then(layer.transform, view.transform));
+                layer.opaque_part = picture.opaque.map(|opaque| view.part(area, opaque));
+                layer.alpha *= tree.opacity;
+                layer.is_cursor = tree.tip.is_some() && number.is_none();
                 layer.keeps_ten_bits =
-                    layer.format.is_10_bit_rgb() && (tree.is_fullscreen || area.contains_rect(screen.area));
+                    layer.format.is_10_bit_rgb() && (tree.is_fullscreen || area.contains_rect(view.area));
+                let Some(layer) = tree.clip.map_or(Some(layer), |clip| crop(layer, view.rect(clip))) else { continue };
+                let hotspot = tree.tip.map(|tip| view.pixel(tip));
                 items.push(Item {
                     layer,
                     name: number.map_or(tree.name.clone(), |number: u32| format!("{}/{number}", tree.name).into()),
                     content: picture.buffer.content.clone(),
                     damage: state.damage.clone(),
-                    hotspot: tree.hotspot.unwrap_or_default(),
+                    hotspot: hotspot.map_or(Offset::default(), |(x, y)| {
+                        Offset::new(x.saturating_sub(layer.dst.x), y.saturating_sub(layer.dst.y))
+                    }),
                     _hold: Some(picture.buffer.clone()),
                 });
             }

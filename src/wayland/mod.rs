@@ -4,52 +4,74 @@
 //! - Releases go out before frame callbacks, so that a client with two buffers always finds one free.
 //! - Nothing that a client sends is trusted. A bad request ends that client, with the protocol's own error.
 
+mod activation;
 mod buffer;
 mod color;
+mod dispatch;
 mod dmabuf;
 mod fences;
+mod layer_shell;
 mod layers;
+mod projection;
 mod screen;
+mod screencopy;
+mod security;
+mod selection;
 mod shm;
 mod subsurface;
 mod surface;
+mod syncobj;
 mod view;
 mod xdg;
 
 use std::collections::HashMap;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::time::Duration;
 
-use smithay::reexports::wayland_server::DisplayHandle;
-use smithay::reexports::wayland_server::backend::{ClientData, ClientId, DisconnectReason};
+use smithay::reexports::wayland_server::backend::{ClientData, ClientId, DisconnectReason, GlobalId};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{Client, DataInit, DisplayHandle};
 use smithay::wayland::alpha_modifier::AlphaModifierState;
 use smithay::wayland::compositor::{CompositorClientState, CompositorState};
+use smithay::wayland::fractional_scale::{FractionalScaleHandler, FractionalScaleManagerState};
 use smithay::wayland::output::OutputManagerState;
 use smithay::wayland::presentation::PresentationState;
-use smithay::wayland::selection::SelectionHandler;
-use smithay::wayland::selection::data_device::{
-    ClientDndGrabHandler, DataDeviceHandler, DataDeviceState, ServerDndGrabHandler,
-};
+use smithay::wayland::session_lock::SessionLockManagerState;
+use smithay::wayland::shell::wlr_layer::WlrLayerShellState;
 use smithay::wayland::shell::xdg::XdgShellState;
+use smithay::wayland::shell::xdg::decoration::XdgDecorationState;
+use smithay::wayland::shell::xdg::dialog::XdgDialogState;
 use smithay::wayland::single_pixel_buffer::SinglePixelBufferState;
 use smithay::wayland::viewporter::ViewporterState;
+use smithay::wayland::xdg_activation::XdgActivationState;
 
-pub use self::layers::Tree;
+pub(crate) use self::dispatch::{global, requests, vetted};
+pub use self::layers::{Tree, layer_name};
+pub use self::projection::Projection;
 pub use self::screen::Screen;
+pub use self::security::is_privileged;
 pub use self::surface::Surface;
 pub use self::view::wayland_transform;
 use crate::compositor::Compositor;
 use crate::frame::Outputs;
 
+/// The means to make the objects that a request asks for.
+pub type Init<'a> = DataInit<'a, Compositor>;
+
 pub struct Wayland {
     pub handle: DisplayHandle,
     pub surfaces: HashMap<WlSurface, Surface>,
-    /// One for each output, left to right.
+    /// One for each output, in their order.
     pub screens: Vec<Screen>,
+    pub session_lock: SessionLockManagerState,
+    /// The globals of screens that have gone, with when they did.
+    former_screens: Vec<(Duration, GlobalId)>,
     compositor: CompositorState,
     xdg_shell: XdgShellState,
-    data_device: DataDeviceState,
+    layer_shell: WlrLayerShellState,
+    activation: XdgActivationState,
+    selections: selection::Selections,
     dmabuf: dmabuf::Dmabufs,
     holds: buffer::Holds,
     layers_made: u64,
@@ -58,6 +80,8 @@ pub struct Wayland {
 #[derive(Default)]
 struct ClientState {
     compositor: CompositorClientState,
+    is_sandboxed: bool,
+    copied: screencopy::Seen,
 }
 
 impl Wayland {
@@ -65,28 +89,37 @@ impl Wayland {
     pub fn new(handle: &DisplayHandle, outputs: &Outputs, display_node: Option<u64>) -> anyhow::Result<Self> {
         shm::create_global(handle, &outputs.renderer);
         color::create_global(handle);
+        screencopy::create_global(handle);
+        security::create_global(handle);
+        outputs.renderer.node().or(display_node).and_then(|node| syncobj::create_global(handle, node));
         ViewporterState::new::<Compositor>(handle);
         AlphaModifierState::new::<Compositor>(handle);
+        FractionalScaleManagerState::new::<Compositor>(handle);
         SinglePixelBufferState::new::<Compositor>(handle);
         OutputManagerState::new_with_xdg_output::<Compositor>(handle);
         PresentationState::new::<Compositor>(handle, libc::CLOCK_MONOTONIC.cast_unsigned());
+        XdgDecorationState::new::<Compositor>(handle);
+        XdgDialogState::new::<Compositor>(handle);
         Ok(Self {
             handle: handle.clone(),
             surfaces: HashMap::new(),
             screens: Vec::new(),
+            session_lock: SessionLockManagerState::new::<Compositor, _>(handle, is_privileged),
+            former_screens: Vec::new(),
             compositor: CompositorState::new_v6::<Compositor>(handle),
             xdg_shell: XdgShellState::new_with_capabilities::<Compositor>(handle, xdg::CAPABILITIES),
-            data_device: DataDeviceState::new::<Compositor>(handle),
+            layer_shell: WlrLayerShellState::new_with_filter::<Compositor, _>(handle, is_privileged),
+            activation: XdgActivationState::new::<Compositor>(handle),
+            selections: selection::Selections::new(handle),
             dmabuf: dmabuf::Dmabufs::new(handle, outputs, display_node)?,
             holds: buffer::Holds::default(),
             layers_made: 0,
         })
     }
 
-    pub fn add_client(&mut self, stream: UnixStream) {
-        if let Err(error) = self.handle.insert_client(stream, Arc::new(ClientState::default())) {
-            tracing::warn!("cannot take a new client: {error}");
-        }
+    pub fn add_client(&mut self, stream: UnixStream, is_sandboxed: bool) -> Option<Client> {
+        let added = self.handle.insert_client(stream, Arc::new(ClientState { is_sandboxed, ..ClientState::default() }));
+        added.inspect_err(|error| tracing::warn!("cannot take a new client: {error}")).ok()
     }
 
     /// An id that no other layer has.
@@ -104,21 +137,10 @@ impl ClientData for ClientState {
     }
 }
 
-impl SelectionHandler for Compositor {
-    type SelectionUserData = ();
-}
-
-impl DataDeviceHandler for Compositor {
-    fn data_device_state(&self) -> &DataDeviceState {
-        &self.wayland.data_device
-    }
-}
-
-impl ClientDndGrabHandler for Compositor {}
-impl ServerDndGrabHandler for Compositor {}
+impl FractionalScaleHandler for Compositor {}
 
 smithay::delegate_alpha_modifier!(Compositor);
-smithay::delegate_data_device!(Compositor);
+smithay::delegate_fractional_scale!(Compositor);
 smithay::delegate_presentation!(Compositor);
 smithay::delegate_single_pixel_buffer!(Compositor);
 smithay::delegate_viewporter!(Compositor);

@@ -1,28 +1,42 @@
 //! `wl_output`, and what clients are told once a frame is on it.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
-use overplane::display::Display;
+use overplane::display::{Display, DisplayProperties, Transform};
 use overplane::plan::{Access, Placement, Reason};
 use smithay::output::{Mode, PhysicalProperties, Scale, Subpixel};
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use smithay::reexports::wayland_server::backend::GlobalId;
 use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
+use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::utils::{Logical, Rectangle, Transform};
+use smithay::utils::{Logical, Point, Rectangle};
 use smithay::wayland::output::OutputHandler;
 use smithay::wayland::presentation::{PresentationFeedbackCallback, Refresh};
 
-use super::{Surface, Wayland};
+use super::screencopy::Order;
+use super::view::screen_transform;
+use super::{Projection, Surface, Wayland};
 use crate::compositor::Compositor;
+use crate::config::Config;
 use crate::frame::{Output, Outputs, Shown};
+
+/// How long the global of a screen that has gone can still be bound, by a client that has yet to hear of that.
+const GRACE: Duration = Duration::from_secs(10);
 
 /// An output as clients see it.
 pub struct Screen {
     pub display: Display,
-    /// Its place on the desktop.
-    pub area: Rectangle<i32, Logical>,
-    pub output: smithay::output::Output,
+    pub properties: DisplayProperties,
+    pub view: Projection,
+    /// What panels leave of it for windows.
+    pub usable: Rectangle<i32, Logical>,
+    /// Whether the frame that is under way, and the one on screen, were made while the session was locked.
+    pub draws_lock: bool,
+    pub shows_lock: bool,
+    pub(super) orders: Vec<Order>,
+    output: smithay::output::Output,
     global: GlobalId,
     /// By layer: who waits for the frame that is under way.
     waiting: HashMap<u64, Waiting>,
@@ -38,9 +52,20 @@ struct Waiting {
 }
 
 impl Screen {
+    /// Tells clients of its mode and its place, if they have changed.
+    fn advertise(&mut self, output: &Output, view: Projection) {
+        let (mode, earlier) = (mode(output), self.output.current_mode());
+        if (std::mem::replace(&mut self.view, view), earlier) != (view, Some(mode)) {
+            earlier.into_iter().for_each(|earlier| self.output.delete_mode(earlier));
+            self.output.set_preferred(mode);
+            let (transform, scale) = (screen_transform(view.transform), Scale::Fractional(view.scale));
+            self.output.change_current_state(Some(mode), Some(transform), Some(scale), Some(view.area.loc));
+        }
+    }
+
     /// Tells a surface when it enters or leaves this screen. Returns whether it is on it.
     pub(super) fn track(&self, surface: &WlSurface, area: Rectangle<i32, Logical>) -> bool {
-        let is_on_screen = self.area.overlaps(area);
+        let is_on_screen = self.view.area.overlaps(area);
         if is_on_screen {
             self.output.enter(surface)
         } else {
@@ -70,41 +95,68 @@ impl Waiting {
 }
 
 impl Wayland {
-    /// Makes the screens match the outputs, side by side from the left.
-    pub fn sync_screens(&mut self, outputs: &Outputs) {
-        let is_gone = |screen: &mut Screen| {
-            outputs.get(screen.display).is_none_or(|output| Some(mode(output)) != screen.output.current_mode())
-        };
-        for screen in self.screens.extract_if(.., is_gone) {
-            self.surfaces.keys().for_each(|surface| screen.output.leave(surface));
-            // Disabled and not removed, for a client that is about to bind it must not be disconnected.
-            self.handle.disable_global::<Compositor>(screen.global);
-            screen.waiting.into_values().for_each(|waiting| waiting.finish(outputs.now().as_millis() as u32));
+    pub fn screen(&self, display: Display) -> Option<&Screen> {
+        self.screens.iter().find(|screen| screen.display == display)
+    }
+
+    pub fn screen_at(&self, point: Point<f64, Logical>) -> Option<&Screen> {
+        self.screens.iter().find(|screen| screen.view.area.to_f64().contains(point))
+    }
+
+    pub fn screen_of(&self, output: &WlOutput) -> Option<&Screen> {
+        self.screens.iter().find(|screen| screen.output.owns(output))
+    }
+
+    /// Makes the screens match the outputs. Those that the config does not place go to the right of the others.
+    pub fn sync_screens(&mut self, outputs: &Outputs, config: &Config) {
+        let (now, mut old) = (outputs.now(), std::mem::take(&mut self.screens));
+        let settings: Vec<_> = outputs.list.iter().map(|output| config.output(&output.properties)).collect();
+        let mut views: Vec<Projection> = Vec::new();
+        for (output, wish) in outputs.list.iter().zip(&settings) {
+            let transform = wish.transform.map_or(Transform::Identity, |named| named.0);
+            let mut view = Projection::new(output.mode.extent(), wish.scale.map_or(1.0, |scale| scale.0), transform);
+            view.area.loc =
+                wish.position.map(|position| Point::from((position.0[0], position.0[1]))).unwrap_or_default();
+            views.push(view);
         }
-        for output in &outputs.list {
-            if self.screens.iter().all(|screen| screen.display != output.mode.display()) {
-                self.screens.push(self.new_screen(output));
+        let placed = views.iter().zip(&settings).filter(|(_, wish)| wish.position.is_some());
+        let mut next =
+            placed.map(|(view, _)| (view.area.loc.x + view.area.size.w, view.area.loc.y)).max().unwrap_or_default();
+        for ((output, wish), mut view) in outputs.list.iter().zip(&settings).zip(views) {
+            if wish.position.is_none() {
+                (view.area.loc, next.0) = (next.into(), next.0 + view.area.size.w);
             }
+            let known = old.iter().position(|screen| screen.properties == output.properties);
+            let mut screen = known.map_or_else(|| self.new_screen(output, view), |index| old.remove(index));
+            screen.advertise(output, view);
+            self.screens.push(screen);
         }
-        let mut left = 0;
-        for screen in &mut self.screens {
-            screen.area.loc.x = left;
-            screen.output.change_current_state(None, None, None, Some(screen.area.loc));
-            left += screen.area.size.w;
+
+        let expired = self.former_screens.extract_if(.., |(since, _)| *since + GRACE < now);
+        expired.for_each(|(_, global)| self.handle.remove_global::<Compositor>(global));
+        for screen in old {
+            self.surfaces.keys().for_each(|surface| screen.output.leave(surface));
+            self.handle.disable_global::<Compositor>(screen.global.clone());
+            self.former_screens.push((now, screen.global));
+            screen.waiting.into_values().for_each(|waiting| waiting.finish(now.as_millis() as u32));
+            screen.orders.into_iter().for_each(Order::cancel);
         }
     }
 
-    fn new_screen(&self, output: &Output) -> Screen {
-        let (properties, mode) = (&output.properties, mode(output));
+    fn new_screen(&self, output: &Output, view: Projection) -> Screen {
+        let properties = output.properties.clone();
         let size = (properties.physical_dimensions.width as i32, properties.physical_dimensions.height as i32).into();
         let model = properties.name.clone().unwrap_or_else(|| "Unknown".to_owned());
         let physical = PhysicalProperties { size, subpixel: Subpixel::Unknown, make: "Unknown".to_owned(), model };
         let advertised = smithay::output::Output::new(properties.connector.clone(), physical);
-        advertised.change_current_state(Some(mode), Some(Transform::Normal), Some(Scale::Integer(1)), None);
-        advertised.set_preferred(mode);
         Screen {
-            display: output.mode.display(),
-            area: Rectangle::from_size(mode.size.to_logical(1)),
+            display: properties.display,
+            properties,
+            view,
+            usable: view.area,
+            draws_lock: false,
+            shows_lock: false,
+            orders: Vec::new(),
             global: advertised.create_global::<Compositor>(&self.handle),
             output: advertised,
             waiting: HashMap::new(),
@@ -118,6 +170,7 @@ impl Wayland {
             return;
         };
         let (frame, Shown { vblank, is_exact }) = (&output.shown, shown);
+        screen.shows_lock = screen.draws_lock;
         let placed = || frame.items.iter().zip(&frame.plan.placements);
         let is_new_plan =
             !placed().map(|(item, &placement)| (item.layer.id, placement)).eq(screen.advised.iter().copied());

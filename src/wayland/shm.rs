@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering};
 
 use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
-use smithay::reexports::wayland_server::protocol::wl_buffer::{self, WlBuffer};
+use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
 use smithay::reexports::wayland_server::protocol::wl_shm::{self, Error, WlShm};
 use smithay::reexports::wayland_server::protocol::wl_shm_pool::{self, WlShmPool};
-use smithay::reexports::wayland_server::{Client, DataInit, Dispatch, DisplayHandle, GlobalDispatch, New, Resource};
+use smithay::reexports::wayland_server::{DisplayHandle, Resource};
 use smithay::wayland::buffer::BufferHandler;
 
+use super::{Init, global, requests};
 use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
 use crate::render::Renderer;
@@ -42,69 +43,49 @@ fn code(format: Format) -> u32 {
     }
 }
 
-impl GlobalDispatch<WlShm, Formats> for Compositor {
-    fn bind(
-        _: &mut Self,
-        _: &DisplayHandle,
-        _: &Client,
-        new: New<WlShm>,
-        formats: &Formats,
-        init: &mut DataInit<'_, Self>,
-    ) {
-        let shm = init.init(new, formats.clone());
-        formats.iter().filter_map(|&format| code(format).try_into().ok()).for_each(|format| shm.format(format));
+global!(WlShm, Formats, list_formats, |_| true);
+requests!(WlShm: Formats => create_pool);
+requests!(WlShmPool: Pool => use_pool);
+requests!(WlBuffer: ShmBuffer);
+
+fn list_formats(shm: &WlShm, formats: &Formats) {
+    formats.iter().filter_map(|&format| code(format).try_into().ok()).for_each(|format| shm.format(format));
+}
+
+fn create_pool(_: &mut Compositor, shm: &WlShm, request: wl_shm::Request, formats: &Formats, init: &mut Init<'_>) {
+    let wl_shm::Request::CreatePool { id, fd, size } = request else { return };
+    let is_file = rustix::fs::fstat(&fd).is_ok_and(|stat| rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file());
+    // A dma-buf can be mapped too, though it is no file.
+    let can_map = is_file || rustix::fs::seek(&fd, rustix::fs::SeekFrom::End(0)).is_ok_and(|len| len > 0);
+    init.init(id, Pool { fd: Arc::new(fd), size: AtomicI32::new(size), formats: formats.clone() });
+    if size <= 0 {
+        shm.post_error(Error::InvalidStride, format!("a pool cannot have {size} bytes"));
+    } else if !can_map {
+        shm.post_error(Error::InvalidFd, "the pool's descriptor cannot be mapped");
     }
 }
 
-impl Dispatch<WlShm, Formats> for Compositor {
-    fn request(
-        _: &mut Self,
-        _: &Client,
-        shm: &WlShm,
-        request: wl_shm::Request,
-        formats: &Formats,
-        _: &DisplayHandle,
-        init: &mut DataInit<'_, Self>,
-    ) {
-        let wl_shm::Request::CreatePool { id, fd, size } = request else { return };
-        let is_file =
-            rustix::fs::fstat(&fd).is_ok_and(|stat| rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file());
-        // A dma-buf can be mapped too, though it is no file.
-        let can_map = is_file || rustix::fs::seek(&fd, rustix::fs::SeekFrom::End(0)).is_ok_and(|len| len > 0);
-        init.init(id, Pool { fd: Arc::new(fd), size: AtomicI32::new(size), formats: formats.clone() });
-        if size <= 0 {
-            shm.post_error(Error::InvalidStride, format!("a pool cannot have {size} bytes"));
-        } else if !can_map {
-            shm.post_error(Error::InvalidFd, "the pool's descriptor cannot be mapped");
-        }
-    }
-}
-
-impl Dispatch<WlShmPool, Pool> for Compositor {
-    fn request(
-        state: &mut Self,
-        _: &Client,
-        resource: &WlShmPool,
-        request: wl_shm_pool::Request,
-        pool: &Pool,
-        _: &DisplayHandle,
-        init: &mut DataInit<'_, Self>,
-    ) {
-        match request {
-            wl_shm_pool::Request::CreateBuffer { id, offset, width, height, stride, format } => {
-                let buffer =
-                    pool.buffer([offset, width, height, stride], format.into(), state.outputs.renderer.max_side());
-                init.init(
-                    id,
-                    ShmBuffer(buffer.as_ref().ok().map(|buffer| Arc::new(ClientBuffer::new(buffer.clone(), true)))),
-                );
-                buffer.err().into_iter().for_each(|(error, cause)| resource.post_error(error, cause));
+fn use_pool(
+    state: &mut Compositor,
+    resource: &WlShmPool,
+    request: wl_shm_pool::Request,
+    pool: &Pool,
+    init: &mut Init<'_>,
+) {
+    match request {
+        wl_shm_pool::Request::CreateBuffer { id, offset, width, height, stride, format } => {
+            let buffer = pool.buffer([offset, width, height, stride], format.into(), state.outputs.renderer.max_side());
+            let content = buffer.as_ref().ok().map(|buffer| Arc::new(ClientBuffer::new(buffer.clone(), true)));
+            match (init.init(id, ShmBuffer(content)), buffer) {
+                (new, Err((Error::InvalidFd, cause))) => new.post_error(Error::InvalidFd, cause),
+                (_, Err((error, cause))) => resource.post_error(error, cause),
+                (_, Ok(_)) => {}
             }
-            wl_shm_pool::Request::Resize { size } if size < pool.size.fetch_max(size, Ordering::Relaxed) => {
-                resource.post_error(Error::InvalidFd, "a pool cannot shrink");
-            }
-            _ => {}
         }
+        wl_shm_pool::Request::Resize { size } if size < pool.size.fetch_max(size, Ordering::Relaxed) => {
+            resource.post_error(Error::InvalidFd, "a pool cannot shrink");
+        }
+        _ => {}
     }
 }
 
@@ -135,19 +116,6 @@ impl Pool {
             return Err((Error::InvalidStride, format!("the buffer ends at byte {end}, but its pool has {size}")));
         }
         Buffer::new(extent, format, Modifier::LINEAR, planes).map_err(|error| (Error::InvalidFd, error.to_string()))
-    }
-}
-
-impl Dispatch<WlBuffer, ShmBuffer> for Compositor {
-    fn request(
-        _: &mut Self,
-        _: &Client,
-        _: &WlBuffer,
-        _: wl_buffer::Request,
-        _: &ShmBuffer,
-        _: &DisplayHandle,
-        _: &mut DataInit<'_, Self>,
-    ) {
     }
 }
 

@@ -1,12 +1,9 @@
 //! `wl_subcompositor`, and the places where Smithay's handling of it departs from the protocol.
 
-use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_subcompositor::{self, WlSubcompositor};
 use smithay::reexports::wayland_server::protocol::wl_subsurface::{self, Request, WlSubsurface};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{
-    Client, DataInit, Dispatch, DisplayHandle, Resource, Weak, delegate_global_dispatch,
-};
+use smithay::reexports::wayland_server::{DisplayHandle, Resource, Weak, delegate_global_dispatch};
 use smithay::utils::{Logical, Point};
 use smithay::wayland::compositor::{
     Cacheable, CompositorState, SubsurfaceCachedState, SubsurfaceUserData, SurfaceAttributes, TraversalAction,
@@ -14,6 +11,7 @@ use smithay::wayland::compositor::{
 };
 use smithay::wayland::presentation::PresentationFeedbackCachedState;
 
+use super::vetted;
 use crate::compositor::Compositor;
 
 /// Real programs nest two or three deep. Trees are walked recursively.
@@ -79,52 +77,32 @@ fn height(surface: &WlSurface) -> usize {
     1 + get_children(surface).iter().map(height).max().unwrap_or(0)
 }
 
-impl Dispatch<WlSubcompositor, ()> for Compositor {
-    fn request(
-        state: &mut Self,
-        client: &Client,
-        resource: &WlSubcompositor,
-        request: wl_subcompositor::Request,
-        (): &(),
-        handle: &DisplayHandle,
-        init: &mut DataInit<'_, Self>,
-    ) {
-        if let wl_subcompositor::Request::GetSubsurface { surface, parent, .. } = &request
-            && std::iter::successors(Some(parent.clone()), get_parent).count() + height(surface) > MAX_DEPTH
-        {
-            return resource
-                .post_error(wl_subcompositor::Error::BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
-        }
-        <CompositorState as Dispatch<_, _, Self>>::request(state, client, resource, request, &(), handle, init);
+fn vet_nesting(
+    _: &mut Compositor,
+    resource: &WlSubcompositor,
+    request: wl_subcompositor::Request,
+) -> Option<wl_subcompositor::Request> {
+    if let wl_subcompositor::Request::GetSubsurface { surface, parent, .. } = &request
+        && std::iter::successors(Some(parent.clone()), get_parent).count() + height(surface) > MAX_DEPTH
+    {
+        resource.post_error(wl_subcompositor::Error::BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
+        return None;
     }
+    Some(request)
 }
 
-impl Dispatch<WlSubsurface, SubsurfaceUserData> for Compositor {
-    fn request(
-        state: &mut Self,
-        client: &Client,
-        resource: &WlSubsurface,
-        request: Request,
-        data: &SubsurfaceUserData,
-        handle: &DisplayHandle,
-        init: &mut DataInit<'_, Self>,
-    ) {
-        match &request {
-            // Smithay would panic.
-            Request::PlaceAbove { sibling } | Request::PlaceBelow { sibling } if sibling == data.surface() => {
-                resource.post_error(wl_subsurface::Error::BadSurface, "a subsurface is not its own sibling");
-            }
-            _ => {
-                <CompositorState as Dispatch<_, _, Self>>::request(state, client, resource, request, data, handle, init)
-            }
-        }
+fn vet_order(_: &mut Compositor, resource: &WlSubsurface, request: Request) -> Option<Request> {
+    // Smithay would panic.
+    if let Request::PlaceAbove { sibling } | Request::PlaceBelow { sibling } = &request
+        && sibling == resource.data::<SubsurfaceUserData>()?.surface()
+    {
+        resource.post_error(wl_subsurface::Error::BadSurface, "a subsurface is not its own sibling");
+        return None;
     }
-
-    /// A subsurface leaves the screen at once, with no commit.
-    fn destroyed(state: &mut Self, client: ClientId, resource: &WlSubsurface, data: &SubsurfaceUserData) {
-        <CompositorState as Dispatch<_, _, Self>>::destroyed(state, client, resource, data);
-        state.damage();
-    }
+    Some(request)
 }
 
 delegate_global_dispatch!(Compositor: [WlSubcompositor: ()] => CompositorState);
+vetted!(WlSubcompositor: () => CompositorState, vet_nesting);
+// A subsurface leaves the screen at once, with no commit.
+vetted!(WlSubsurface: SubsurfaceUserData => CompositorState, vet_order, Compositor::damage);

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use overplane::display::{AlphaMode, BufferSpace, Extent, Format, Rect};
+use overplane::display::{AlphaMode, BufferSpace, Extent, Format, Rect, Transform};
 use overplane::plan::Layer;
 use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
@@ -14,37 +14,43 @@ use smithay::reexports::wayland_server::protocol::wl_surface::{Request, WlSurfac
 use smithay::reexports::wayland_server::{
     Client, DataInit, Dispatch, DisplayHandle, delegate_dispatch, delegate_global_dispatch,
 };
-use smithay::utils::{Logical, Rectangle, Size};
+use smithay::utils::{Logical, Point, Rectangle, Size};
 use smithay::wayland::alpha_modifier::AlphaModifierSurfaceCachedState;
 use smithay::wayland::compositor::{
     BufferAssignment, CompositorClientState, CompositorHandler, CompositorState, RegionAttributes, RegionUserData,
-    SurfaceAttributes, SurfaceData, SurfaceUserData, with_states,
+    SurfaceAttributes, SurfaceData, SurfaceUserData, send_surface_state, with_states,
 };
 
+use smithay::wayland::fractional_scale::with_fractional_scale;
 use smithay::wayland::presentation::{PresentationFeedbackCachedState, PresentationFeedbackCallback};
 use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
 
-use super::ClientState;
 use super::buffer::Attached;
 use super::color::ColorState;
 use super::fences::Wait;
 use super::subsurface::{Stack, commit_as_parent};
-use super::view::{View, transform_of};
+use super::syncobj::CommittedRelease;
+use super::view::{View, screen_transform, transform_of};
+use super::{ClientState, Projection, Wayland};
 use crate::compositor::Compositor;
 use crate::render::{DamageLog, Region};
 
 /// The current state of a `wl_surface`.
 #[derive(Default)]
 pub struct Surface {
-    pub(super) layer_id: u64,
+    pub layer_id: u64,
+    /// How far its latest commit asked for it to be moved.
+    pub shift: Point<i32, Logical>,
     pub(super) picture: Option<Picture>,
     pub(super) damage: Rc<RefCell<DamageLog<BufferSpace>>>,
     pub(super) stack: Stack,
-    pub(super) input_region: Option<RegionAttributes>,
+    input_region: Option<RegionAttributes>,
     pub(super) frame_callbacks: Vec<WlCallback>,
     pub(super) feedback: Vec<PresentationFeedbackCallback>,
     pub(super) commits: u64,
     pub(super) waits: Vec<Wait>,
+    /// The scale and transform of screen that it was last told to draw for.
+    suited: Option<(f64, Transform)>,
 }
 
 /// A surface's buffer, and how it is shown.
@@ -62,10 +68,27 @@ impl Surface {
         Some(self.picture.as_ref()?.size)
     }
 
+    /// Whether a point, measured from its corner, is in its input region.
+    pub fn takes_input(&self, point: Point<i32, Logical>) -> bool {
+        self.size().is_some_and(|size| Rectangle::from_size(size).contains(point))
+            && self.input_region.as_ref().is_none_or(|region| region.contains(point))
+    }
+
+    /// Tells the client how to draw for a screen so that its buffer needs no scaling and no turning.
+    pub(super) fn suit(&mut self, surface: &WlSurface, Projection { scale, transform, .. }: Projection) {
+        if self.suited.replace((scale, transform)) != Some((scale, transform)) {
+            with_states(surface, |states| {
+                send_surface_state(surface, states, scale.ceil() as i32, screen_transform(transform));
+                with_fractional_scale(states, |fractional| fractional.set_preferred_scale(scale));
+            });
+        }
+    }
+
     fn update(&mut self, buffer: Option<Rc<Attached>>, is_attached: bool, states: &SurfaceData) {
         let mut attributes = states.cached_state.get::<SurfaceAttributes>();
         let attributes = attributes.current();
         let damage = std::mem::take(&mut attributes.damage);
+        self.shift = attributes.buffer_delta.take().unwrap_or_default();
         self.stack.clone_from(states.cached_state.get::<Stack>().current());
         self.input_region.clone_from(&attributes.input_region);
         self.frame_callbacks.append(&mut attributes.frame_callbacks);
@@ -80,7 +103,9 @@ impl Surface {
         }
 
         let previous = self.picture.take().map(|picture| (picture.layer.format, picture.layer.extent));
+        let release = states.cached_state.get::<CommittedRelease>().current().0.take();
         let Some(buffer) = buffer else { return };
+        buffer.releases.borrow_mut().extend(release);
         let (pixels, transform) = (buffer.content.buffer(), transform_of(attributes.buffer_transform));
         let (format, extent) = (pixels.format(), pixels.extent());
         if !ensure_viewport_valid(states, View::natural_size(extent, transform, attributes.buffer_scale)) {
@@ -116,6 +141,19 @@ impl Surface {
     }
 }
 
+impl Wayland {
+    /// Whether a surface has a buffer, committed or not.
+    pub(super) fn has_buffer(&self, surface: &WlSurface) -> bool {
+        let is_attached = with_states(surface, |states| {
+            matches!(
+                states.cached_state.get::<SurfaceAttributes>().pending().buffer,
+                Some(BufferAssignment::NewBuffer(_))
+            )
+        });
+        is_attached || self.surfaces.get(surface).is_some_and(|state| state.picture.is_some())
+    }
+}
+
 impl CompositorHandler for Compositor {
     fn compositor_state(&mut self) -> &mut CompositorState {
         &mut self.wayland.compositor
@@ -126,8 +164,10 @@ impl CompositorHandler for Compositor {
     }
 
     fn new_surface(&mut self, surface: &WlSurface) {
-        let layer_id = self.wayland.new_layer_id();
-        self.wayland.surfaces.insert(surface.clone(), Surface { layer_id, ..Surface::default() });
+        let mut state = Surface { layer_id: self.wayland.new_layer_id(), ..Surface::default() };
+        // It will most likely open there, and can then be sharp from its first frame.
+        self.current_screen().into_iter().for_each(|screen| state.suit(surface, screen.view));
+        self.wayland.surfaces.insert(surface.clone(), state);
     }
 
     fn commit(&mut self, surface: &WlSurface) {
@@ -142,6 +182,7 @@ impl CompositorHandler for Compositor {
         };
         if let Some(state) = wayland.surfaces.get_mut(surface) {
             with_states(surface, |states| state.update(buffer, is_attached, states));
+            self.input.cursor.shift(surface, state.shift);
         }
         self.shell_commit(surface);
         self.damage();
@@ -152,7 +193,7 @@ impl CompositorHandler for Compositor {
             state.feedback.into_iter().for_each(PresentationFeedbackCallback::discarded);
             self.abandon(state.waits);
         }
-        self.remove_window(surface);
+        self.forget(surface);
         self.damage();
     }
 }
@@ -170,6 +211,7 @@ impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
         let is_commit = matches!(request, Request::Commit);
         if is_commit {
             state.wait_for_fences(surface);
+            state.excuse_former_panel(surface);
         }
         let pass_on =
             || <CompositorState as Dispatch<_, _, Self>>::request(state, client, surface, request, data, handle, init);

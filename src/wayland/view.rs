@@ -8,7 +8,7 @@ use smithay::utils::{Logical, Rectangle, Size};
 use smithay::wayland::compositor::{Damage, RectangleKind, RegionAttributes};
 use smithay::wayland::viewporter::ViewportCachedState;
 
-use crate::render::{map_outward, spanning, unit_transform};
+use crate::render::{map_outward, source_under, spanning, then, unit_transform};
 
 /// By the protocol's number, which tells what the client has done to its picture; these undo it.
 const TRANSFORMS: [Transform; 8] = [
@@ -30,6 +30,12 @@ pub(super) fn transform_of(transform: wl_output::Transform) -> Transform {
 /// The `wl_output.transform` of a buffer that is to be shown with `transform`.
 pub fn wayland_transform(transform: Transform) -> u32 {
     (0..).zip(TRANSFORMS).find_map(|(number, each)| (each == transform).then_some(number)).unwrap_or(0)
+}
+
+/// What clients are told of a screen whose picture gets `transform`. A buffer that has had the same needs no other.
+pub(super) fn screen_transform(transform: Transform) -> smithay::utils::Transform {
+    let number = TRANSFORMS.iter().position(|&undo| then(undo, transform) == Transform::Identity).unwrap_or(0);
+    wl_output::Transform::try_from(number as u32).unwrap_or(wl_output::Transform::Normal).into()
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,8 +62,7 @@ impl View {
     ) -> Self {
         let natural = Self::natural_size(extent, transform, scale);
         if is_upside_down {
-            let flipped = unit_transform(transform) * unit_transform(Transform::MirrorRotate180);
-            transform = Transform::ALL.into_iter().find(|&each| unit_transform(each) == flipped).unwrap_or(transform);
+            transform = then(Transform::MirrorRotate180, transform);
         }
         let whole = DVec2::new(extent.width.into(), extent.height.into());
         let part = viewport.src.unwrap_or(Rectangle::from_size(natural.to_f64()));
@@ -66,14 +71,9 @@ impl View {
             * spanning(0.0, 0.0, natural.w.into(), natural.h.into()).inverse()
             * spanning(part.loc.x, part.loc.y, part.size.w, part.size.h);
 
-        // Viewports come in 256ths. Rounding to those undoes the error of the arithmetic above.
-        let corner =
-            |unit: DVec2| ((unit_to_buffer.transform_point2(unit) * 256.0).round() / 256.0).clamp(DVec2::ZERO, whole);
-        let (a, b) = (corner(DVec2::ZERO), corner(DVec2::ONE));
-        let (start, span) = (a.min(b), (a - b).abs().max(DVec2::splat(1.0 / 256.0)));
         let size = viewport.size().map_or(natural, |size| Size::from((size.w.max(1), size.h.max(1))));
         let to_buffer = unit_to_buffer * spanning(0.0, 0.0, size.w.into(), size.h.into()).inverse();
-        Self { size, src: Crop { x: start.x, y: start.y, width: span.x, height: span.y }, transform, to_buffer }
+        Self { size, src: source_under(unit_to_buffer, extent), transform, to_buffer }
     }
 
     pub fn damage_in_buffer(&self, damage: &Damage) -> Rect<BufferSpace> {

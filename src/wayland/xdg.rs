@@ -1,24 +1,46 @@
-//! `xdg_wm_base`. Requests are passed on to the shell, which decides.
+//! `xdg_wm_base` and its extensions. Requests are checked here, and passed on to the shell, which decides.
 
-use smithay::desktop::{PopupKeyboardGrab, PopupKind, PopupPointerGrab, find_popup_root_surface};
-use smithay::input::pointer::Focus;
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::WmCapabilities;
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_wm_base;
-use smithay::reexports::wayland_server::Resource;
+use smithay::reexports::wayland_protocols::xdg::decoration::zv1::server::zxdg_toplevel_decoration_v1::Mode;
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_popup::XdgPopup;
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_positioner::{self, XdgPositioner};
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_surface::XdgSurface;
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::{
+    ResizeEdge, WmCapabilities, XdgToplevel,
+};
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_wm_base::{self, XdgWmBase};
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_seat::WlSeat;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::utils::Serial;
-use smithay::wayland::compositor::with_states;
+use smithay::reexports::wayland_server::{Resource, delegate_dispatch, delegate_global_dispatch};
+use smithay::utils::{Logical, Point, Rectangle, Serial};
+use smithay::wayland::compositor::{get_role, with_states};
+use smithay::wayland::shell::xdg::decoration::XdgDecorationHandler;
+use smithay::wayland::shell::xdg::dialog::XdgDialogHandler;
 use smithay::wayland::shell::xdg::{
-    PopupSurface, PositionerState, ToplevelSurface, XdgPopupSurfaceData, XdgShellHandler, XdgShellState,
+    PopupSurface, PositionerState, SurfaceCachedState, ToplevelSurface, XDG_POPUP_ROLE, XDG_TOPLEVEL_ROLE,
+    XdgPopupSurfaceData, XdgPositionerUserData, XdgShellHandler, XdgShellState, XdgShellSurfaceUserData,
+    XdgSurfaceUserData, XdgWmBaseUserData,
 };
 
+use super::{Wayland, vetted};
 use crate::compositor::Compositor;
+use crate::shell::Edges;
 
 pub(super) const CAPABILITIES: [WmCapabilities; 2] = [WmCapabilities::Fullscreen, WmCapabilities::Maximize];
 
 const MAX_POPUP_DEPTH: usize = 64;
+
+impl Wayland {
+    /// The part of a tree of surfaces that counts as the window, without shadows.
+    ///
+    /// If the client has not said, it is the root alone, so that a new subsurface cannot make the window jump.
+    pub fn geometry(&self, root: &WlSurface) -> Rectangle<i32, Logical> {
+        let stated = with_states(root, |states| states.cached_state.get::<SurfaceCachedState>().current().geometry);
+        let bounds = || self.flatten(root, Point::default()).into_iter().map(|(_, area)| area).reduce(Rectangle::merge);
+        let own = || Rectangle::from_size(self.surfaces.get(root).and_then(|state| state.size()).unwrap_or_default());
+        stated.and_then(|stated| stated.intersection(bounds()?)).unwrap_or_else(own)
+    }
+}
 
 impl XdgShellHandler for Compositor {
     fn xdg_shell_state(&mut self) -> &mut XdgShellState {
@@ -30,39 +52,52 @@ impl XdgShellHandler for Compositor {
     }
 
     fn toplevel_destroyed(&mut self, toplevel: ToplevelSurface) {
-        self.remove_window(toplevel.wl_surface());
+        self.forget(toplevel.wl_surface());
     }
 
     fn maximize_request(&mut self, toplevel: ToplevelSurface) {
-        self.change_window(&toplevel, |window| window.is_maximized = true);
+        self.change_window(toplevel.wl_surface(), |window| window.is_maximized = true);
     }
 
     fn unmaximize_request(&mut self, toplevel: ToplevelSurface) {
-        self.change_window(&toplevel, |window| window.is_maximized = false);
+        self.change_window(toplevel.wl_surface(), |window| window.is_maximized = false);
     }
 
     fn fullscreen_request(&mut self, toplevel: ToplevelSurface, output: Option<WlOutput>) {
-        let screen = output.and_then(|output| self.wayland.screens.iter().find(|screen| screen.output.owns(&output)));
-        let display = screen.map(|screen| screen.display);
-        self.change_window(&toplevel, |window| {
-            (window.is_fullscreen, window.display) = (true, display.or(window.display))
+        let display = output.and_then(|output| Some(self.wayland.screen_of(&output)?.display));
+        self.change_window(toplevel.wl_surface(), |window| {
+            (window.is_fullscreen, window.display) = (true, display.or(window.display));
         });
     }
 
     fn unfullscreen_request(&mut self, toplevel: ToplevelSurface) {
-        self.change_window(&toplevel, |window| window.is_fullscreen = false);
+        self.change_window(toplevel.wl_surface(), |window| window.is_fullscreen = false);
+    }
+
+    fn move_request(&mut self, toplevel: ToplevelSurface, _: WlSeat, serial: Serial) {
+        self.drag_for(toplevel.wl_surface(), serial, Edges::default());
+    }
+
+    fn resize_request(&mut self, toplevel: ToplevelSurface, _: WlSeat, serial: Serial, edges: ResizeEdge) {
+        let has = |edge: ResizeEdge| i32::from(u32::from(edges) & u32::from(edge) != 0);
+        let edges = [has(ResizeEdge::Right) - has(ResizeEdge::Left), has(ResizeEdge::Bottom) - has(ResizeEdge::Top)];
+        self.drag_for(toplevel.wl_surface(), serial, Edges(edges));
     }
 
     fn title_changed(&mut self, toplevel: ToplevelSurface) {
-        self.rename_window(&toplevel);
+        self.rename_window(toplevel.wl_surface());
     }
 
     fn app_id_changed(&mut self, toplevel: ToplevelSurface) {
-        self.rename_window(&toplevel);
+        self.rename_window(toplevel.wl_surface());
     }
 
-    fn new_popup(&mut self, popup: PopupSurface, positioner: PositionerState) {
-        // Smithay follows parents for as long as there are any, which round a loop is for ever.
+    fn parent_changed(&mut self, toplevel: ToplevelSurface) {
+        self.reparent_window(toplevel.wl_surface());
+    }
+
+    fn new_popup(&mut self, popup: PopupSurface, _: PositionerState) {
+        // Parents are followed for as long as there are any, which round a loop is for ever.
         let parent = |surface: &WlSurface| {
             with_states(surface, |states| states.data_map.get::<XdgPopupSurfaceData>()?.lock().ok()?.parent.clone())
         };
@@ -73,30 +108,77 @@ impl XdgShellHandler for Compositor {
             let cause = format!("popups nest at most {MAX_POPUP_DEPTH} deep, and none within itself");
             return popup.xdg_popup().post_error(xdg_wm_base::Error::InvalidPopupParent, cause);
         }
-        self.place_popup(&popup, positioner);
-        // This fails only if the popup is gone already.
-        let _ = self.shell.popups.track_popup(popup.into());
+        self.shell.add_popup(popup);
     }
 
     fn reposition_request(&mut self, popup: PopupSurface, positioner: PositionerState, token: u32) {
-        self.place_popup(&popup, positioner);
+        popup.with_pending_state(|pending| pending.positioner = positioner);
+        self.shell.place_popup(&popup, &self.wayland);
         popup.send_repositioned(token);
     }
 
-    fn popup_destroyed(&mut self, _: PopupSurface) {
-        self.shell.popups.cleanup();
-        self.damage();
+    fn popup_destroyed(&mut self, popup: PopupSurface) {
+        self.forget(popup.wl_surface());
     }
 
-    fn grab(&mut self, popup: PopupSurface, _: WlSeat, serial: Serial) {
-        let popup = PopupKind::from(popup);
-        let (keyboard, pointer) = (self.input.keyboard.clone(), self.input.pointer.clone());
-        let Ok(root) = find_popup_root_surface(&popup) else { return };
-        let Ok(grab) = self.shell.popups.grab_popup(root, popup, &self.input.seat, serial) else { return };
-        keyboard.set_focus(self, grab.current_grab(), serial);
-        keyboard.set_grab(self, PopupKeyboardGrab::new(&grab), serial);
-        pointer.set_grab(self, PopupPointerGrab::new(&grab), serial, Focus::Keep);
+    fn grab(&mut self, popup: PopupSurface, _: WlSeat, _: Serial) {
+        self.grab_for(popup.wl_surface());
     }
 }
 
-smithay::delegate_xdg_shell!(Compositor);
+/// Whatever is asked for, the answer is the shell's.
+impl XdgDecorationHandler for Compositor {
+    fn new_decoration(&mut self, toplevel: ToplevelSurface) {
+        self.change_window(toplevel.wl_surface(), |_| ());
+    }
+
+    fn request_mode(&mut self, toplevel: ToplevelSurface, _: Mode) {
+        self.new_decoration(toplevel);
+    }
+
+    fn unset_mode(&mut self, toplevel: ToplevelSurface) {
+        self.new_decoration(toplevel);
+    }
+}
+
+impl XdgDialogHandler for Compositor {}
+
+fn vet_surface(
+    state: &mut Compositor,
+    base: &XdgWmBase,
+    request: xdg_wm_base::Request,
+) -> Option<xdg_wm_base::Request> {
+    match &request {
+        xdg_wm_base::Request::GetXdgSurface { surface, .. }
+            if !matches!(get_role(surface), None | Some(XDG_TOPLEVEL_ROLE | XDG_POPUP_ROLE)) =>
+        {
+            base.post_error(xdg_wm_base::Error::Role, "the surface has another role");
+        }
+        xdg_wm_base::Request::GetXdgSurface { surface, .. } if state.wayland.has_buffer(surface) => {
+            base.post_error(xdg_wm_base::Error::InvalidSurfaceState, "the surface already has a buffer");
+        }
+        _ => return Some(request),
+    }
+    None
+}
+
+/// The protocol allows an empty anchor, and Smithay does not.
+fn vet_anchor(
+    _: &mut Compositor,
+    _: &XdgPositioner,
+    mut request: xdg_positioner::Request,
+) -> Option<xdg_positioner::Request> {
+    if let xdg_positioner::Request::SetAnchorRect { width, height, .. } = &mut request {
+        [width, height].into_iter().filter(|side| **side == 0).for_each(|side| *side = 1);
+    }
+    Some(request)
+}
+
+delegate_global_dispatch!(Compositor: [XdgWmBase: ()] => XdgShellState);
+vetted!(XdgWmBase: XdgWmBaseUserData => XdgShellState, vet_surface);
+vetted!(XdgPositioner: XdgPositionerUserData => XdgShellState, vet_anchor);
+delegate_dispatch!(Compositor: [XdgSurface: XdgSurfaceUserData] => XdgShellState);
+delegate_dispatch!(Compositor: [XdgToplevel: XdgShellSurfaceUserData] => XdgShellState);
+delegate_dispatch!(Compositor: [XdgPopup: XdgShellSurfaceUserData] => XdgShellState);
+smithay::delegate_xdg_decoration!(Compositor);
+smithay::delegate_xdg_dialog!(Compositor);

@@ -1,0 +1,102 @@
+//! Where the config is, and when it changes.
+
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt as _;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow};
+use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
+
+use super::Config;
+use crate::text;
+
+pub struct ConfigFile {
+    /// Where it may be, best first.
+    paths: Vec<PathBuf>,
+    /// Its absence is an error: it was asked for by name, or has been read before.
+    must_exist: Cell<bool>,
+}
+
+/// Its descriptor is readable when the file may have changed.
+pub struct Watch {
+    inotify: OwnedFd,
+    paths: Vec<PathBuf>,
+    /// For each folder that is watched, the names in it that lead to the file.
+    names: HashMap<i32, Vec<OsString>>,
+}
+
+impl ConfigFile {
+    /// The file at `path`, or else at the XDG paths.
+    pub fn new(path: Option<&Path>) -> Self {
+        let variable = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty());
+        let own =
+            variable("XDG_CONFIG_HOME").map(PathBuf::from).or(std::env::home_dir().map(|home| home.join(".config")));
+        let shared = variable("XDG_CONFIG_DIRS").unwrap_or_else(|| "/etc/xdg".into());
+        let usual = own.into_iter().chain(std::env::split_paths(&shared)).map(|dir| dir.join("overplane/config.toml"));
+        Self {
+            paths: path.map_or_else(|| usual.collect(), |path| vec![path.to_owned()]),
+            must_exist: path.is_some().into(),
+        }
+    }
+
+    pub fn load(&self) -> Result<Config> {
+        let found = self.paths.iter().find(|path| path.symlink_metadata().is_ok());
+        let Some(path) = found.or(self.paths.first().filter(|_| self.must_exist.get())) else {
+            return Config::parse("").map_err(|cause| anyhow!(cause));
+        };
+        self.must_exist.set(true);
+        let source = text::read(path).map_err(|cause| anyhow!(cause))?;
+        Config::parse(&source).map_err(|cause| anyhow!("{}: {cause}", path.display()))
+    }
+
+    pub fn watch(&self) -> Result<Watch> {
+        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).context("cannot watch the config")?;
+        let paths = self.paths.iter().filter_map(|path| std::path::absolute(path).ok()).collect();
+        let mut watch = Watch { inotify, paths, names: HashMap::new() };
+        watch.aim();
+        Ok(watch)
+    }
+}
+
+impl Watch {
+    /// Takes the events that are waiting, and tells whether any was about the file.
+    pub fn has_changed(&mut self) -> bool {
+        let (mut buffer, mut has_changed) = ([MaybeUninit::uninit(); 4096], false);
+        let mut events = inotify::Reader::new(&self.inotify, &mut buffer);
+        while let Ok(event) = events.next() {
+            let names = self.names.get(&event.wd()).into_iter().flatten();
+            // An event without a name is about a folder itself, or says that others were lost.
+            has_changed |=
+                event.file_name().is_none_or(|name| names.into_iter().any(|own| own.as_bytes() == name.to_bytes()));
+        }
+        if has_changed {
+            self.aim();
+        }
+        has_changed
+    }
+
+    /// Watches folders and not the file, because editors save by renaming. A folder that is not there yet is
+    /// awaited in the nearest that is, and a link is watched at both ends.
+    fn aim(&mut self) {
+        self.names.clear();
+        let targets: Vec<PathBuf> = self.paths.iter().filter_map(|path| path.canonicalize().ok()).collect();
+        for path in self.paths.iter().chain(&targets) {
+            let watched = path.ancestors().find_map(|step| {
+                let mut flags = WatchFlags::CREATE | WatchFlags::MOVED_TO | WatchFlags::MASK_ADD;
+                flags.set(WatchFlags::CLOSE_WRITE | WatchFlags::DELETE, step == path);
+                Some((inotify::add_watch(&self.inotify, step.parent()?, flags).ok()?, step.file_name()?))
+            });
+            watched.into_iter().for_each(|(folder, name)| self.names.entry(folder).or_default().push(name.to_owned()));
+        }
+    }
+}
+
+impl AsFd for Watch {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.inotify.as_fd()
+    }
+}

@@ -1,0 +1,158 @@
+//! The config's keys. `config/default.toml` documents each.
+
+use overplane::display::{DisplayProperties, Transform};
+use serde::{Deserialize, Serialize};
+use xkbcommon::xkb;
+
+use super::keys::Bindings;
+use super::values::{Area, Pattern, Position, Version, Within, Word};
+use crate::frame::ModeRequest;
+use crate::text::{self, Named};
+
+const DEFAULTS: &str = include_str!("../../config/default.toml");
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    version: Version,
+    pub kiosk: bool,
+    pub autostart: Vec<Word>,
+    pub idle_seconds: u32,
+    pub keyboard: KeyboardConfig,
+    pub pointer: PointerConfig,
+    pub keys: Bindings,
+    #[serde(rename = "output", skip_serializing_if = "Vec::is_empty")]
+    outputs: Vec<OutputConfig>,
+    #[serde(rename = "rule", skip_serializing_if = "Vec::is_empty")]
+    rules: Vec<Rule>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct KeyboardConfig {
+    pub layout: Word,
+    pub variant: Word,
+    pub model: Word,
+    pub options: Word,
+    pub repeat_delay: Within<i32, 0, 1_000_000>,
+    pub repeat_rate: Within<i32, 0, 100_000>,
+    pub switches_console: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PointerConfig {
+    pub speed: Within<f64, -100, 100>,
+    pub natural_scroll: bool,
+    pub tap_to_click: bool,
+    pub left_handed: bool,
+    pub theme: Word,
+    pub size: Within<u32, 0, 25_600>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OutputConfig {
+    name: Pattern,
+    pub enabled: Option<bool>,
+    pub mode: Option<Named<ModeRequest>>,
+    pub position: Option<Position>,
+    pub transform: Option<Named<Transform>>,
+    pub scale: Option<Within<f64, 25, 800>>,
+    pub touch: Option<Pattern>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rule {
+    app_id: Option<Pattern>,
+    title: Option<Pattern>,
+    pub output: Option<Pattern>,
+    pub rectangle: Option<Area>,
+    pub stacking: Option<i32>,
+    pub opacity: Option<Within<f64, 0, 100>>,
+}
+
+impl Default for KeyboardConfig {
+    fn default() -> Self {
+        let [layout, variant, model, options] = Default::default();
+        Self {
+            layout,
+            variant,
+            model,
+            options,
+            repeat_delay: Within(400),
+            repeat_rate: Within(30),
+            switches_console: true,
+        }
+    }
+}
+
+impl Default for PointerConfig {
+    fn default() -> Self {
+        let (speed, theme, size) = Default::default();
+        Self { speed, natural_scroll: false, tap_to_click: true, left_handed: false, theme, size }
+    }
+}
+
+impl Config {
+    /// The effective settings of a file with this text.
+    pub fn parse(source: &str) -> Result<Self, String> {
+        let mut config: Self = text::from_toml(source)?;
+        if !config.kiosk {
+            let defaults = text::from_toml::<Self>(DEFAULTS)?.keys.0;
+            config.keys.0 = defaults.into_iter().chain(config.keys.0).collect();
+        }
+        if !config.keyboard.exists() {
+            #[derive(Deserialize)]
+            struct Places {
+                keyboard: toml::Spanned<toml::Table>,
+            }
+            let at = text::from_toml::<Places>(source)?.keyboard.span().start;
+            let cause = "there is no keyboard with this layout, variant and model; `man xkeyboard-config` lists them";
+            return Err(text::locate(source, at, cause));
+        }
+        Ok(config)
+    }
+
+    /// All the entries for a display, as one.
+    pub fn output(&self, display: &DisplayProperties) -> OutputConfig {
+        let entries = self.outputs.iter().filter(|entry| entry.name.fits_display(display)).cloned();
+        entries.fold(OutputConfig::default(), |earlier, later| OutputConfig {
+            enabled: later.enabled.or(earlier.enabled),
+            mode: later.mode.or(earlier.mode),
+            position: later.position.or(earlier.position),
+            transform: later.transform.or(earlier.transform),
+            scale: later.scale.or(earlier.scale),
+            touch: later.touch.or(earlier.touch),
+            ..earlier
+        })
+    }
+
+    /// All the rules for a window, as one.
+    pub fn rule(&self, app_id: &str, title: &str) -> Rule {
+        let fits = |pattern: &Option<Pattern>, text: &str| pattern.as_ref().is_none_or(|pattern| pattern.fits(text));
+        let rules = self.rules.iter().filter(|rule| fits(&rule.app_id, app_id) && fits(&rule.title, title)).cloned();
+        rules.fold(Rule::default(), |earlier, later| Rule {
+            output: later.output.or(earlier.output),
+            rectangle: later.rectangle.or(earlier.rectangle),
+            stacking: later.stacking.or(earlier.stacking),
+            opacity: later.opacity.or(earlier.opacity),
+            ..earlier
+        })
+    }
+}
+
+impl KeyboardConfig {
+    /// Whether xkbcommon knows what is named. With nothing named, there is nothing in the file to be wrong.
+    fn exists(&self) -> bool {
+        let [layout, variant, model, options] =
+            [&self.layout, &self.variant, &self.model, &self.options].map(|word| word.0.as_str());
+        let compile = || {
+            let mut context = xkb::Context::new(xkb::CONTEXT_NO_FLAGS);
+            context.set_log_level(xkb::LogLevel::Critical);
+            xkb::Keymap::new_from_names(&context, "", model, layout, variant, Some(options.to_owned()), 0)
+        };
+        [layout, variant, model, options] == [""; 4] || compile().is_some()
+    }
+}

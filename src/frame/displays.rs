@@ -1,0 +1,113 @@
+//! Which displays have an output, in which mode, and when they are turned off.
+
+use anyhow::Result;
+use overplane::display::{self, Display, DisplayProperties, PowerState};
+
+use super::{ModeRequest, Output, Outputs, choose_mode};
+
+/// What the user wants of a display.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Wish {
+    Off,
+    /// In this mode, or else in its preferred one.
+    On(Option<ModeRequest>),
+}
+
+impl Outputs {
+    /// Makes the outputs follow `wishes` from now on. Fails if displays are wanted and none can be used.
+    pub fn arrange(&mut self, wishes: impl Fn(&DisplayProperties) -> Wish + 'static) -> Result<()> {
+        self.wishes = Box::new(wishes);
+        let outdated = self.list.iter().filter(|output| self.wish(&output.properties) != Wish::On(output.request));
+        outdated
+            .map(|output| output.mode.display())
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|display| self.remove(display));
+        self.add_displays().filter(|_| self.list.is_empty()).map_or(Ok(()), Err)
+    }
+
+    /// Turns the screens off. They are released, so that what they showed cannot come back with the power.
+    pub fn sleep(&mut self) {
+        if !self.is_dark() {
+            self.is_asleep = true;
+            self.list.iter().for_each(|output| self.release(output.mode.display()));
+            self.list.iter_mut().for_each(Output::go_dark);
+        }
+    }
+
+    /// Turns the screens on again. Returns whether they were off.
+    pub fn wake(&mut self) -> bool {
+        let was_asleep = std::mem::take(&mut self.is_asleep);
+        for output in self.list.iter().filter(|_| was_asleep) {
+            // If this fails so will the next frame, which reports it and tries again.
+            let _ = self.device.acquire_display(output.mode.display());
+        }
+        was_asleep
+    }
+
+    pub(super) fn replug(&mut self, display: Display) {
+        self.remove(display);
+        self.has_newcomer |= self.device.displays().iter().any(|properties| properties.display == display);
+    }
+
+    /// Gives each connected display an output. Returns the last error, if any could not have one.
+    pub(super) fn add_displays(&mut self) -> Option<anyhow::Error> {
+        let mut last_error = None;
+        for properties in self.device.displays() {
+            let display = properties.display;
+            match self.wish(&properties) {
+                _ if self.get(display).is_some() => {}
+                Wish::Off => {
+                    // Whoever had the device before may have left a picture on it.
+                    let _ = self.device.set_power(display, PowerState::Off);
+                    self.release(display);
+                }
+                Wish::On(request) => match self.open(&properties, request) {
+                    Ok(output) => self.list.push(output),
+                    Err(error) => {
+                        self.release(display);
+                        tracing::warn!("{} stays dark: {error}", properties.connector);
+                        last_error = Some(error.into());
+                    }
+                },
+            }
+        }
+        let order: Vec<Display> = self.device.displays().iter().map(|properties| properties.display).collect();
+        self.list.sort_by_key(|output| order.iter().position(|&display| display == output.mode.display()));
+        last_error
+    }
+
+    fn wish(&self, properties: &DisplayProperties) -> Wish {
+        match (self.wishes)(properties) {
+            Wish::On(mode) => Wish::On(self.forced_mode.or(mode).or(self.usual_mode)),
+            Wish::Off => Wish::Off,
+        }
+    }
+
+    fn open(&self, properties: &DisplayProperties, request: Option<ModeRequest>) -> display::Result<Output> {
+        let (device, DisplayProperties { display, connector, .. }) = (&self.device, properties);
+        device.acquire_display(*display)?;
+        let mode = choose_mode(device, *display, request).or_else(|error| match request {
+            // A mistake in a file must not leave the user without a screen to mend it on.
+            Some(request) if self.forced_mode.is_none() => {
+                tracing::warn!("{connector} cannot do {request}: {error}");
+                choose_mode(device, *display, None)
+            }
+            _ => Err(error),
+        })?;
+        tracing::info!("{connector}: {}", mode.parameters());
+        Ok(Output::new(device, properties.clone(), mode, request))
+    }
+
+    fn remove(&mut self, display: Display) {
+        self.release(display);
+        self.list.retain(|output| output.mode.display() != display);
+        self.list.iter_mut().for_each(Output::reconsider);
+    }
+
+    fn release(&self, display: Display) {
+        if let Err(error) = self.device.release_display(display) {
+            tracing::debug!("cannot turn a display off: {error}");
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! From the desktop's logical pixels to those of one screen, which may be scaled and turned.
+
+use glam::{DAffine2, DVec2};
+use overplane::display::{Extent, OutputSpace, Rect, Transform};
+use smithay::utils::{Logical, Point, Rectangle, Size};
+
+use crate::render::{map_outward, pixel_transform, unit_transform};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Projection {
+    /// The screen's place on the desktop.
+    pub area: Rectangle<i32, Logical>,
+    pub scale: f64,
+    /// What is done to the upright picture on its way to the screen.
+    pub transform: Transform,
+    /// The size of the mode.
+    pub extent: Extent,
+}
+
+impl Projection {
+    /// At the desktop's origin. The scale is rounded to the 120ths in which clients are told it.
+    pub fn new(extent: Extent, scale: f64, transform: Transform) -> Self {
+        let (scale, upright) = ((scale * 120.0).round() / 120.0, transform.apply(extent));
+        let side = |pixels: u32| ((f64::from(pixels) / scale).round() as i32).max(1);
+        Self {
+            area: Rectangle::from_size(Size::from((side(upright.width), side(upright.height)))),
+            scale,
+            transform,
+            extent,
+        }
+    }
+
+    /// Corner and size are rounded apart, as `wp_fractional_scale_v1` has clients round their buffers. So such a
+    /// buffer is never resampled, wherever it lies.
+    pub fn rect(&self, area: Rectangle<i32, Logical>) -> Rect<OutputSpace> {
+        let corner = self.scaled(area.loc - self.area.loc).round().as_ivec2();
+        let size = self.scaled(area.size.to_point()).round().as_uvec2().max(glam::UVec2::ONE);
+        map_outward(Rect::<OutputSpace>::new(corner.x, corner.y, size.x, size.y), 0.0, self.turn())
+    }
+
+    /// The pixels that lie wholly in `part` of a surface at `area`, which is measured from the surface's corner.
+    pub fn part(&self, area: Rectangle<i32, Logical>, part: Rectangle<i32, Logical>) -> Rect<OutputSpace> {
+        let corner = self.scaled(area.loc - self.area.loc).round();
+        let start = (corner + self.scaled(part.loc)).ceil().as_ivec2();
+        let end = (corner + self.scaled(part.loc + part.size)).floor().as_ivec2();
+        map_outward(Rect::<OutputSpace>::from_edges(start.x, start.y, end.x, end.y), 0.0, self.turn())
+    }
+
+    /// The screen's pixel at a point on the desktop.
+    pub fn pixel(&self, point: Point<f64, Logical>) -> (i32, i32) {
+        let offset = point - self.area.loc.to_f64();
+        let middle = (DVec2::new(offset.x, offset.y) * self.scale).floor() + 0.5;
+        self.turn().transform_point2(middle).floor().as_ivec2().into()
+    }
+
+    /// The point on the desktop at these shares of the screen's own width and height, as a touchscreen gives them.
+    pub fn point(&self, across: f64, down: f64) -> Point<f64, Logical> {
+        let upright = unit_transform(self.transform).inverse().transform_point2(DVec2::new(across, down));
+        let (size, last) = (self.area.size.to_f64(), 1.0 / 256.0);
+        let along = |share: f64, side: f64| (share * side).clamp(0.0, side - last);
+        self.area.loc.to_f64() + Point::from((along(upright.x, size.w), along(upright.y, size.h)))
+    }
+
+    fn scaled(&self, point: Point<i32, Logical>) -> DVec2 {
+        DVec2::new(point.x.into(), point.y.into()) * self.scale
+    }
+
+    fn turn(&self) -> DAffine2 {
+        pixel_transform(self.transform, self.transform.apply(self.extent))
+    }
+}

@@ -1,0 +1,98 @@
+//! The clipboard, the primary selection, and drag and drop. The data goes from client to client.
+
+use smithay::input::Seat;
+use smithay::reexports::wayland_server::protocol::wl_data_source::WlDataSource;
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{DisplayHandle, Resource};
+use smithay::wayland::selection::data_device::{
+    ClientDndGrabHandler, DataDeviceHandler, DataDeviceState, ServerDndGrabHandler, set_data_device_focus,
+};
+use smithay::wayland::selection::primary_selection::{
+    PrimarySelectionHandler, PrimarySelectionState, set_primary_focus,
+};
+use smithay::wayland::selection::{SelectionHandler, ext_data_control, wlr_data_control};
+
+use super::{Wayland, is_privileged};
+use crate::compositor::Compositor;
+
+pub(super) struct Selections {
+    clipboard: DataDeviceState,
+    primary: PrimarySelectionState,
+    wlr_control: wlr_data_control::DataControlState,
+    ext_control: ext_data_control::DataControlState,
+}
+
+impl Selections {
+    pub fn new(handle: &DisplayHandle) -> Self {
+        let primary = PrimarySelectionState::new::<Compositor>(handle);
+        Self {
+            clipboard: DataDeviceState::new::<Compositor>(handle),
+            wlr_control: wlr_data_control::DataControlState::new::<Compositor, _>(
+                handle,
+                Some(&primary),
+                is_privileged,
+            ),
+            ext_control: ext_data_control::DataControlState::new::<Compositor, _>(
+                handle,
+                Some(&primary),
+                is_privileged,
+            ),
+            primary,
+        }
+    }
+}
+
+impl Wayland {
+    /// Offers the selections to the client that has the keyboard.
+    pub fn offer_selections(&self, seat: &Seat<Compositor>, focus: Option<&WlSurface>) {
+        set_data_device_focus(&self.handle, seat, focus.and_then(Resource::client));
+        set_primary_focus(&self.handle, seat, focus.and_then(Resource::client));
+    }
+}
+
+impl SelectionHandler for Compositor {
+    type SelectionUserData = ();
+}
+
+impl DataDeviceHandler for Compositor {
+    fn data_device_state(&self) -> &DataDeviceState {
+        &self.wayland.selections.clipboard
+    }
+}
+
+impl PrimarySelectionHandler for Compositor {
+    fn primary_selection_state(&self) -> &PrimarySelectionState {
+        &self.wayland.selections.primary
+    }
+}
+
+impl wlr_data_control::DataControlHandler for Compositor {
+    fn data_control_state(&self) -> &wlr_data_control::DataControlState {
+        &self.wayland.selections.wlr_control
+    }
+}
+
+impl ext_data_control::DataControlHandler for Compositor {
+    fn data_control_state(&self) -> &ext_data_control::DataControlState {
+        &self.wayland.selections.ext_control
+    }
+}
+
+impl ClientDndGrabHandler for Compositor {
+    fn started(&mut self, _: Option<WlDataSource>, icon: Option<WlSurface>, _: Seat<Self>) {
+        self.input.cursor.cargo = icon.map(|icon| (icon, Default::default()));
+        self.damage();
+    }
+
+    fn dropped(&mut self, _: Option<WlSurface>, _: bool, _: Seat<Self>) {
+        self.input.cursor.cargo = None;
+        self.damage();
+    }
+}
+
+impl ServerDndGrabHandler for Compositor {}
+
+smithay::delegate_data_device!(Compositor);
+smithay::delegate_primary_selection!(Compositor);
+smithay::delegate_data_control!(Compositor);
+smithay::delegate_ext_data_control!(Compositor);

@@ -1,0 +1,211 @@
+//! The structures of wlcs's headers. Each of ours begins with the table that wlcs knows, and goes on with our state.
+//!
+//! wlcs passes back only the pointers that it was given, from one thread, and destroys devices before their server.
+//! A panic here ends the suite, which is the right report of a compositor that has died.
+
+use std::collections::HashMap;
+use std::ffi::{CString, c_char, c_int, c_void};
+use std::os::fd::IntoRawFd as _;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use smithay::backend::input::{ButtonState, TouchSlot};
+use smithay::input::pointer::RelativeMotionEvent;
+use smithay::reexports::wayland_server::Client;
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::utils::{Logical, Point};
+use smithay::wayland::compositor::with_states;
+use smithay::wayland::shell::wlr_layer::{Anchor, LayerSurfaceCachedState, Margins};
+
+use crate::compositor::Compositor;
+use crate::subject::Subject;
+
+// These come from the suite's own libwayland-client.
+unsafe extern "C" {
+    fn wl_display_get_fd(display: *mut c_void) -> c_int;
+    fn wl_proxy_get_id(proxy: *mut c_void) -> u32;
+}
+
+#[repr(C)]
+struct Integration {
+    version: u32,
+    create_server: extern "C" fn(c_int, *const *const c_char) -> Box<Server>,
+    destroy_server: extern "C" fn(Box<Server>),
+}
+
+#[repr(C)]
+struct Server {
+    version: u32,
+    start: extern "C" fn(&mut Self),
+    stop: extern "C" fn(&mut Self),
+    create_client_socket: extern "C" fn(&mut Self) -> c_int,
+    position_window_absolute: extern "C" fn(&mut Self, *mut c_void, *mut c_void, c_int, c_int),
+    create_pointer: extern "C" fn(&mut Self) -> Box<Pointer>,
+    create_touch: extern "C" fn(&mut Self) -> Box<Touch>,
+    get_descriptor: extern "C" fn(&Self) -> &Descriptor,
+    subject: Rc<Subject>,
+    /// By the descriptor that wlcs has of each.
+    clients: HashMap<c_int, Client>,
+    descriptor: Descriptor,
+    _owned: (Vec<CString>, Vec<Extension>),
+}
+
+#[repr(C)]
+struct Descriptor {
+    version: u32,
+    count: usize,
+    extensions: *const Extension,
+}
+
+#[repr(C)]
+struct Extension {
+    name: *const c_char,
+    version: u32,
+}
+
+#[repr(C)]
+struct Pointer {
+    version: u32,
+    move_absolute: extern "C" fn(&Self, i32, i32),
+    move_relative: extern "C" fn(&Self, i32, i32),
+    button_up: extern "C" fn(&Self, c_int),
+    button_down: extern "C" fn(&Self, c_int),
+    destroy: extern "C" fn(Box<Self>),
+    subject: Rc<Subject>,
+}
+
+#[repr(C)]
+struct Touch {
+    version: u32,
+    down: extern "C" fn(&Self, i32, i32),
+    motion: extern "C" fn(&Self, i32, i32),
+    up: extern "C" fn(&Self),
+    destroy: extern "C" fn(Box<Self>),
+    subject: Rc<Subject>,
+    slot: TouchSlot,
+}
+
+#[unsafe(export_name = "wlcs_server_integration")]
+static INTEGRATION: Integration = Integration { version: 1, create_server, destroy_server: destroy };
+
+extern "C" fn destroy<T>(_: Box<T>) {}
+
+extern "C" fn create_server(_: c_int, _: *const *const c_char) -> Box<Server> {
+    /// It runs from its creation to its destruction, as it must be asked what it offers before it is started.
+    extern "C" fn carry_on(_: &mut Server) {}
+    extern "C" fn get_descriptor(server: &Server) -> &Descriptor {
+        &server.descriptor
+    }
+    let subject = Subject::start().expect("the compositor starts");
+    let globals = subject.globals().expect("the compositor lists its globals");
+    let names: Vec<CString> =
+        globals.iter().map(|global| CString::new(&*global.interface).unwrap_or_default()).collect();
+    let extensions: Vec<Extension> = names
+        .iter()
+        .zip(&globals)
+        .map(|(name, global)| Extension { name: name.as_ptr(), version: global.version })
+        .collect();
+    Box::new(Server {
+        version: 2,
+        start: carry_on,
+        stop: carry_on,
+        create_client_socket,
+        position_window_absolute,
+        create_pointer,
+        create_touch,
+        get_descriptor,
+        subject: Rc::new(subject),
+        clients: HashMap::new(),
+        descriptor: Descriptor { version: 1, count: extensions.len(), extensions: extensions.as_ptr() },
+        _owned: (names, extensions),
+    })
+}
+
+extern "C" fn create_client_socket(server: &mut Server) -> c_int {
+    let Ok((stream, Some(client))) = server.subject.connect() else { return -1 };
+    let fd = stream.into_raw_fd();
+    server.clients.insert(fd, client);
+    fd
+}
+
+extern "C" fn position_window_absolute(
+    server: &mut Server,
+    display: *mut c_void,
+    surface: *mut c_void,
+    x: c_int,
+    y: c_int,
+) {
+    // SAFETY: wlcs passes a live `wl_display`, and a `wl_surface` of it.
+    let (client, id) = unsafe { (server.clients[&wl_display_get_fd(display)].clone(), wl_proxy_get_id(surface)) };
+    server.subject.act(move |compositor| {
+        let surface: WlSurface =
+            client.object_from_protocol_id(&compositor.wayland.handle, id).expect("it is a surface");
+        if compositor.shell.has_panel(&surface) {
+            move_panel(compositor, &surface, x, y)
+        } else {
+            compositor.move_window(&surface, Point::from((x, y)))
+        }
+    });
+}
+
+/// Only its client places a panel, so this asks in the client's name.
+fn move_panel(compositor: &mut Compositor, surface: &WlSurface, left: i32, top: i32) {
+    let size = compositor.wayland.geometry(surface).size;
+    with_states(surface, |states| {
+        let mut wish = states.cached_state.get::<LayerSurfaceCachedState>();
+        let (anchor, margin) = (Anchor::TOP | Anchor::LEFT, Margins { left, top, ..Margins::default() });
+        *wish.pending() = LayerSurfaceCachedState { anchor, margin, size, ..*wish.pending() };
+        *wish.current() = *wish.pending();
+    });
+    compositor.shell_commit(surface);
+}
+
+extern "C" fn create_pointer(server: &mut Server) -> Box<Pointer> {
+    fn from_fixed(x: i32, y: i32) -> Point<f64, Logical> {
+        Point::from((f64::from(x) / 256.0, f64::from(y) / 256.0))
+    }
+    extern "C" fn move_absolute(pointer: &Pointer, x: i32, y: i32) {
+        pointer.subject.act(move |compositor| compositor.move_pointer(from_fixed(x, y), compositor.milliseconds()));
+    }
+    extern "C" fn move_relative(pointer: &Pointer, x: i32, y: i32) {
+        pointer.subject.act(move |compositor| {
+            let (delta, utime) = (from_fixed(x, y), compositor.outputs.now().as_micros() as u64);
+            compositor.nudge_pointer(&RelativeMotionEvent { delta, delta_unaccel: delta, utime });
+        });
+    }
+    extern "C" fn button<const IS_DOWN: bool>(pointer: &Pointer, button: c_int) {
+        let state = if IS_DOWN { ButtonState::Pressed } else { ButtonState::Released };
+        pointer
+            .subject
+            .act(move |compositor| compositor.button(button.cast_unsigned(), state, compositor.milliseconds()));
+    }
+    let (subject, button_up, button_down) = (server.subject.clone(), button::<false>, button::<true>);
+    Box::new(Pointer { version: 1, move_absolute, move_relative, button_up, button_down, destroy, subject })
+}
+
+extern "C" fn create_touch(server: &mut Server) -> Box<Touch> {
+    static FINGERS: AtomicU32 = AtomicU32::new(0);
+    fn in_a_frame(touch: &Touch, action: impl FnOnce(&mut Compositor, TouchSlot, u32) + Send + 'static) {
+        let slot = touch.slot;
+        touch.subject.act(move |compositor| {
+            action(compositor, slot, compositor.milliseconds());
+            compositor.touch_frame();
+        });
+    }
+    // The header says that these are fixed-point numbers, but the suite passes whole pixels.
+    extern "C" fn down(touch: &Touch, x: i32, y: i32) {
+        in_a_frame(touch, move |compositor, slot, time| {
+            compositor.touch_down(slot, Point::from((x, y)).to_f64(), time)
+        });
+    }
+    extern "C" fn motion(touch: &Touch, x: i32, y: i32) {
+        in_a_frame(touch, move |compositor, slot, time| {
+            compositor.touch_motion(slot, Point::from((x, y)).to_f64(), time)
+        });
+    }
+    extern "C" fn up(touch: &Touch) {
+        in_a_frame(touch, Compositor::touch_up);
+    }
+    let slot = Some(FINGERS.fetch_add(1, Ordering::Relaxed)).into();
+    Box::new(Touch { version: 1, down, motion, up, destroy, subject: server.subject.clone(), slot })
+}
