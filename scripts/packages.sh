@@ -40,3 +40,16 @@ prepare_to_build() {
     fi
     install_missing "${build_packages[@]}" "$@"
 }
+
+# Makes the folder $stage, which the lab's users see as their current one. Pictures left there go to target/.
+open_stage() {
+    stage=$(mktemp -d)
+    chmod 755 "$stage"
+    trap 'cp "$stage"/*.png target 2>/dev/null || true; rm -rf "$stage"' EXIT
+}
+
+lab() (
+    local script=$PWD/tests/lab/lab dir=${LAB_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/overplane-lab}
+    cd "$stage" || exit
+    as_root env LAB_DIR="$dir" LAB_TIMEOUT="${LAB_TIMEOUT:-1500}" LAB_QEMU="${LAB_QEMU--device virtio-gpu-pci}" "$script" "$@"
+)

@@ -146,3 +146,24 @@ impl Drop for Companion {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser as _;
+
+    use crate::tests::kernel::{console_is_usable, vkms};
+
+    #[test]
+    #[ignore = "needs the lab"]
+    fn a_panic_gives_the_console_back() {
+        let session = std::thread::spawn(|| {
+            let started = super::start(&crate::cli::Args::parse_from(["overplane", "--device", &vkms()]).run).unwrap();
+            started.server.compositor.event_loop.insert_idle(|_| std::panic::panic_any(console_is_usable()));
+            started.run(None)
+        });
+        assert_eq!(session.join().unwrap_err().downcast_ref(), Some(&false));
+        // seatd does it, in its own time.
+        let mut looks = (0..600).inspect(|_| std::thread::sleep(std::time::Duration::from_millis(100)));
+        assert!(looks.any(|_| console_is_usable()));
+    }
+}

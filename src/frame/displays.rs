@@ -17,12 +17,11 @@ impl Outputs {
     /// Makes the outputs follow `wishes` from now on. Fails if displays are wanted and none can be used.
     pub fn arrange(&mut self, wishes: impl Fn(&DisplayProperties) -> Wish + 'static) -> Result<()> {
         self.wishes = Box::new(wishes);
-        let outdated = self.list.iter().filter(|output| self.wish(&output.properties) != Wish::On(output.request));
-        outdated
-            .map(|output| output.mode.display())
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|display| self.remove(display));
+        // While another program has the device they must wait, as no mode can be tried.
+        if self.is_paused {
+            return Ok(());
+        }
+        self.remove_outdated();
         self.add_displays().filter(|_| self.list.is_empty()).map_or(Ok(()), Err)
     }
 
@@ -47,7 +46,21 @@ impl Outputs {
 
     pub(super) fn replug(&mut self, display: Display) {
         self.remove(display);
-        self.has_newcomer |= self.device.displays().iter().any(|properties| properties.display == display);
+        self.look_for_newcomers();
+    }
+
+    /// A display without an output may be new, or may have been waiting for a CRTC.
+    pub(super) fn look_for_newcomers(&mut self) {
+        self.has_newcomer |= self.device.displays().len() > self.list.len();
+    }
+
+    pub(super) fn remove_outdated(&mut self) {
+        let outdated = self.list.iter().filter(|output| self.wish(&output.properties) != Wish::On(output.request));
+        outdated
+            .map(|output| output.mode.display())
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|display| self.remove(display));
     }
 
     /// Gives each connected display an output. Returns the last error, if any could not have one.

@@ -78,6 +78,7 @@ pub struct Outputs {
     is_paused: bool,
     is_asleep: bool,
     is_leaving: bool,
+    has_ever_shown: bool,
     /// A display may have been plugged in. Even its mode is chosen only once the others have yielded.
     has_newcomer: bool,
     /// An output needs room, so the others keep to their primary planes.
@@ -99,6 +100,7 @@ impl Outputs {
             is_paused: false,
             is_asleep: false,
             is_leaving: false,
+            has_ever_shown: false,
             has_newcomer: false,
             is_yielding: false,
         }
@@ -188,9 +190,12 @@ impl Outputs {
     }
 
     /// Fails if no output has ever been able to show a frame, which would leave the user with a dead screen.
-    pub fn check(&self) -> Result<()> {
+    pub fn check(&mut self) -> Result<()> {
+        self.has_ever_shown |= self.list.iter().any(|output| output.counts.flips > 0);
         let causes: Option<Vec<&str>> = self.list.iter().map(|output| output.fatal.as_deref()).collect();
-        causes.filter(|causes| !causes.is_empty()).map_or(Ok(()), |causes| Err(anyhow!(causes.join("; "))))
+        causes
+            .filter(|causes| !causes.is_empty() && !self.has_ever_shown)
+            .map_or(Ok(()), |causes| Err(anyhow!(causes.join("; "))))
     }
 
     /// Moves everything to the primary planes until [`Outputs::resume`]. Whoever has the device next may know
@@ -227,7 +232,8 @@ impl Outputs {
             tracing::warn!("cannot take the display device back: {error}");
         }
         self.list.iter_mut().for_each(Output::reset);
-        self.has_newcomer |= self.device.displays().len() > self.list.len();
+        self.remove_outdated();
+        self.look_for_newcomers();
     }
 
     /// Starts a screenshot of the output with this connector, or of the first.

@@ -149,6 +149,11 @@ impl Output {
         (!self.is_lit || self.failures >= 2) && self.failures < LIGHTING_ATTEMPTS
     }
 
+    /// Whether it has tried long enough to light, and shows nothing of ours.
+    pub fn is_hopeless(&self) -> bool {
+        !self.is_lit && self.failures >= LIGHTING_ATTEMPTS
+    }
+
     /// Whether it has clients on planes, or may be about to.
     pub(super) fn holds_planes(&self) -> bool {
         let has_clients = |frame: &Frame| frame.plan.stack.iter().any(|slot| slot.index.is_some());
@@ -183,6 +188,10 @@ impl Output {
     }
 
     fn try_draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Renderer) -> Result<Phase> {
+        if !self.is_lit {
+            // The display stack may hold a later frame that was discarded. With this one's too, no image would be free.
+            self.shown.images.clear();
+        }
         let (device, display) = (&self.device, self.mode.display());
         let pipeline = match &mut self.pipeline {
             Some(pipeline) => pipeline,
@@ -233,6 +242,7 @@ impl Output {
         let flip = match outcome {
             Ok(flip) => flip,
             Err(error) => {
+                self.is_lit &= error.is_some();
                 error.iter().for_each(|error| self.recover(&error.clone().into()));
                 self.damage();
                 return None;

@@ -65,6 +65,11 @@ impl Cursor {
         self.pictures.clear();
     }
 
+    /// Ends a drag and drop, during which its client could set the image.
+    pub fn put_down(&mut self) {
+        (self.cargo, self.image) = (None, CursorImageStatus::default_named());
+    }
+
     /// Follows a commit that moves a surface, if that is one of the pointer's.
     pub fn shift(&mut self, surface: &WlSurface, by: Point<i32, Logical>) {
         self.cargo.iter_mut().filter(|(icon, _)| icon == surface).for_each(|(_, offset)| *offset += by);

@@ -78,8 +78,11 @@ impl Compositor {
                 .flat_map(|output| output.shown.items.iter().zip(&output.shown.plan.placements));
             placed.any(|(item, placement)| item.layer.id == layer && !matches!(placement, Placement::Hidden(_)))
         };
-        let mut inhibitors = idle.inhibitors.iter().filter_map(|surface| self.wayland.surfaces.get(surface));
-        let is_inhibited = inhibitors.any(|state| is_in_view(state.layer_id));
+        // A player's own surface is often hidden behind the subsurface with its video.
+        let surfaces = idle.inhibitors.iter().flat_map(|surface| self.wayland.flatten(surface, Default::default()));
+        let is_inhibited = surfaces
+            .filter_map(|(surface, _)| self.wayland.surfaces.get(&surface))
+            .any(|state| is_in_view(state.layer_id));
         idle.last_inhibited = idle.last_inhibited.or(Some(now)).filter(|_| !is_inhibited);
 
         for index in 0..idle.watchers.len() {

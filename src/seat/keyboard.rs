@@ -17,6 +17,7 @@ enum Binding {
 impl Compositor {
     pub fn key(&mut self, key: Keycode, state: KeyState, time: u32) {
         self.note_input();
+        self.input.last_pressed.take_if(|_| state == KeyState::Pressed);
         let filter = |compositor: &mut Self, modifiers: &ModifiersState, symbols: KeysymHandle<'_>| {
             let binding = (state == KeyState::Pressed).then(|| compositor.binding(modifiers, &symbols)).flatten();
             let bound = &mut compositor.input.bound_keys;

@@ -26,6 +26,7 @@ use smithay::input::touch::TouchHandle;
 use smithay::input::{Seat, SeatHandler, SeatState};
 use smithay::reexports::input;
 use smithay::reexports::wayland_server::Resource as _;
+use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, SERIAL_COUNTER, Serial};
 use smithay::wayland::cursor_shape::CursorShapeManagerState;
@@ -51,7 +52,7 @@ pub struct Input {
     pub pointer: PointerHandle<Compositor>,
     pub cursor: Cursor,
     pub idle: Idle,
-    /// The surface that was last clicked or touched.
+    /// The surface that was last clicked or touched, unless a key has been pressed since.
     pub last_pressed: Option<WlSurface>,
     touch: TouchHandle<Compositor>,
     /// The fingers that are down: where each is, and what it went down on.
@@ -62,6 +63,7 @@ pub struct Input {
     captor: Option<Target>,
     /// Keys whose press was a binding, and whose release is therefore no client's.
     bound_keys: HashSet<Keycode>,
+    typing: virtual_keyboard::Typing,
     devices: Vec<input::Device>,
     state: SeatState<Compositor>,
     session: Option<LibSeatSession>,
@@ -91,6 +93,7 @@ impl Input {
             hovered: None,
             captor: None,
             bound_keys: HashSet::new(),
+            typing: Default::default(),
             devices: Vec::new(),
             state,
             session: None,
@@ -111,15 +114,20 @@ impl Compositor {
         self.outputs.now().as_millis() as u32
     }
 
-    /// Starts a drag that a client has asked for, if `serial` is of a press on it that is still held.
-    pub fn drag_for(&mut self, window: &WlSurface, serial: Serial, edges: Edges) {
+    /// Who made the press with this serial and where, if it is still held and was on the client that has `object`.
+    pub fn held_press(&self, object: ObjectId, serial: Serial) -> Option<(Hand, Point<f64, Logical>)> {
         let (pointer, touch) = (&self.input.pointer, &self.input.touch);
         let clicked = pointer.grab_start_data().filter(|_| pointer.has_grab(serial));
         let touched = touch.grab_start_data().filter(|_| touch.has_grab(serial));
-        let press = clicked.map(|press| (Hand::Pointer, press.focus, press.location));
-        if let Some((hand, Some((pressed, _)), start)) =
-            press.or(touched.map(|press| (Hand::Finger(press.slot), press.focus, press.location)))
-            && pressed.id().same_client_as(&window.id())
+        let clicked = clicked.map(|press| (Hand::Pointer, press.focus, press.location));
+        let (hand, pressed, at) =
+            clicked.or(touched.map(|press| (Hand::Finger(press.slot), press.focus, press.location)))?;
+        pressed?.0.id().same_client_as(&object).then_some((hand, at))
+    }
+
+    /// Starts a move or a resize that a client has asked for.
+    pub fn drag_for(&mut self, window: &WlSurface, serial: Serial, edges: Edges) {
+        if let Some((hand, start)) = self.held_press(window.id(), serial)
             && self.start_drag(window, hand, start, Some(edges))
         {
             if hand == Hand::Pointer { self.take_pointer() } else { self.cancel_touches() }
@@ -133,7 +141,8 @@ impl Compositor {
         self.cancel_touches();
         self.input.touch.clone().unset_grab(self);
         self.input.fingers.clear();
-        (self.input.cursor.cargo, self.input.last_pressed) = (None, None);
+        self.input.cursor.put_down();
+        self.input.last_pressed = None;
     }
 
     /// What every click and touch does first: it closes other clients' menus, and raises and focuses.

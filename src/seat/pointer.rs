@@ -80,6 +80,8 @@ impl Compositor {
         pointer.frame(self);
         if state == ButtonState::Released && is_dragging {
             self.end_drag();
+        } else {
+            self.follow_scene();
         }
     }
 
@@ -98,7 +100,11 @@ impl Compositor {
         }
         self.input.cursor.location = self.on_a_screen(self.input.cursor.location).unwrap_or(self.input.cursor.location);
         let beneath = self.beneath_pointer();
-        if beneath != self.input.hovered {
+        // While a button is held, the surface that was pressed keeps the pointer wherever it goes.
+        let pointer = &self.input.pointer;
+        let is_astray =
+            !pointer.is_grabbed() && pointer.current_focus().as_ref() != beneath.as_ref().map(|(surface, _)| surface);
+        if beneath != self.input.hovered || is_astray {
             self.point_at(beneath, self.milliseconds());
             self.input.pointer.clone().frame(self);
         }

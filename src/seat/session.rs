@@ -19,6 +19,9 @@ use crate::compositor::Compositor;
 /// How long a switch of console waits for a frame without overlays, and then for itself to happen.
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(3);
 
+const ADVICE: &str = "Log in on the active text console, where logind gives one; or start seatd and join its group \
+    (`sudo apt install seatd; sudo adduser $USER video`); or use `--backend virtual`";
+
 pub struct Session {
     seat: LibSeatSession,
     notifier: LibSeatSessionNotifier,
@@ -39,10 +42,7 @@ pub fn display_cards(seat: &str) -> Vec<PathBuf> {
 
 impl Session {
     pub fn open() -> Result<Self> {
-        let (seat, notifier) = LibSeatSession::new().context(
-            "cannot get a seat. Log in on a text console, where logind gives one; or start seatd and join its group \
-             (`sudo apt install seatd; sudo adduser $USER video`); or use `--backend virtual`",
-        )?;
+        let (seat, notifier) = LibSeatSession::new().with_context(|| format!("cannot get a seat. {ADVICE}"))?;
         Ok(Self { seat, notifier })
     }
 
@@ -51,7 +51,7 @@ impl Session {
     }
 
     pub fn open_card(&mut self, path: &Path) -> Result<Device> {
-        let advice = || format!("the seat does not give us {}; is this console the active one?", path.display());
+        let advice = || format!("the seat does not give us {}. {ADVICE}", path.display());
         let fd: OwnedFd = self.seat.open(path, OFlags::RDWR | OFlags::CLOEXEC).with_context(advice)?;
         Device::from_fd(fd).with_context(|| format!("cannot use {}", path.display()))
     }

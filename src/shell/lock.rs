@@ -16,6 +16,7 @@ use smithay::wayland::session_lock::{
 
 use super::Shell;
 use crate::compositor::Compositor;
+use crate::frame::Output;
 use crate::wayland::{Tree, Wayland, vetted};
 
 pub(super) struct Lock {
@@ -62,7 +63,11 @@ impl Compositor {
     /// Tells a waiting locker that the session is locked, if by now it is.
     pub fn confirm_lock(&mut self) {
         let Some(lock) = &mut self.shell.lock else { return };
-        let is_hidden = self.outputs.is_dark() || self.wayland.screens.iter().all(|screen| screen.shows_lock);
+        let is_hidden =
+            self.outputs.is_dark()
+                || self.wayland.screens.iter().all(|screen| {
+                    screen.shows_lock || self.outputs.get(screen.display).is_none_or(Output::is_hopeless)
+                });
         lock.unconfirmed.take_if(|_| is_hidden).into_iter().for_each(SessionLocker::lock);
     }
 }

@@ -112,9 +112,9 @@ impl Compositor {
     /// Forgets the role of a surface, if it has one here.
     pub fn forget(&mut self, surface: &WlSurface) {
         let shell = &mut self.shell;
-        shell.dismiss_popups_of(surface);
         let count = |shell: &Shell| shell.windows.len() + shell.panels.len() + shell.popups.len();
         let before = count(shell);
+        shell.dismiss_popups_of(surface);
         shell.windows.retain(|window| window.surface() != surface);
         shell.panels.retain(|panel| panel.surface() != surface);
         shell.popups.retain(|popup| popup.surface() != surface);

@@ -143,7 +143,10 @@ impl Shell {
     /// Places every panel, and works out what each screen has left for windows.
     pub(super) fn arrange_panels(&mut self, wayland: &mut Wayland) {
         let homeless = self.panels.extract_if(.., |panel| wayland.screen(panel.display).is_none());
-        homeless.for_each(|panel| panel.handle.send_close());
+        for panel in homeless.collect::<Vec<_>>() {
+            self.dismiss_popups_of(panel.surface());
+            panel.handle.send_close();
+        }
         for screen in &mut wayland.screens {
             let mut panels: Vec<&mut Panel> =
                 self.panels.iter_mut().filter(|panel| panel.display == screen.display).collect();
@@ -181,6 +184,7 @@ impl Compositor {
             self.shell.dismiss_popups_of(surface);
         } else if panel.takes_keyboard() && !had_keyboard && self.shell.lock.is_none() {
             self.shell.chosen = Some(surface.clone());
+            self.shell.dismiss_menus(|owner| owner != surface);
         }
         self.rearrange();
     }

@@ -41,8 +41,14 @@ impl Shell {
         self.popups.iter().find(|popup| popup.surface() == surface)
     }
 
+    /// One whose parent has gone, or has yet to be anything, is closed at once. So no chain can grow at both ends.
     pub fn add_popup(&mut self, handle: PopupSurface) {
-        self.popups.push(Popup { handle, is_mapped: false, is_menu: false });
+        let is_known = |parent: WlSurface| self.window(&parent).is_some() || self.popup(&parent).is_some();
+        if handle.get_parent_surface().is_none_or(is_known) {
+            self.popups.push(Popup { handle, is_mapped: false, is_menu: false });
+        } else {
+            handle.send_popup_done();
+        }
     }
 
     /// The topmost menu.
@@ -95,7 +101,11 @@ impl Shell {
     /// The screen of a window, panel or popup, as seen from the corner of its geometry.
     fn room_around(&self, surface: &WlSurface, wayland: &Wayland) -> Option<Rectangle<i32, Logical>> {
         let (room, corner) = match (self.window(surface), self.panel(surface), self.popup(surface)) {
-            (Some(window), ..) => (window.screen(wayland)?.view.area, window.area(wayland).loc),
+            (Some(window), ..) if window.covers_screen() && !window.is_kiosk => {
+                (window.screen(wayland)?.view.area, window.area(wayland).loc)
+            }
+            // Panels would lie over it.
+            (Some(window), ..) => (window.screen(wayland)?.usable, window.area(wayland).loc),
             (_, Some(panel), _) => (wayland.screen(panel.display)?.view.area, panel.area.loc),
             (.., popup) => (self.room_around(&popup?.parent()?, wayland)?, popup?.offset()),
         };

@@ -34,6 +34,8 @@ pub struct Window {
     pub(super) is_mapped: bool,
     pub(super) is_kiosk: bool,
     pub(super) rule: Rule,
+    /// Greater for a window that was gone to later.
+    pub(super) turn: u64,
     name: Rc<str>,
 }
 
@@ -51,6 +53,7 @@ impl Window {
             is_mapped: false,
             is_kiosk: false,
             rule: Rule::default(),
+            turn: 0,
             name: "window".into(),
         }
     }

@@ -31,6 +31,11 @@ impl Shell {
         let modal = ranked.iter().rfind(|(rank, window)| matches!(rank, Some((true, _))) && is_modal(window));
         let focus = modal.map_or(surface, |(_, window)| window.surface()).clone();
         self.windows.extend(ranked.into_iter().map(|(_, window)| window));
+        let turn = self.windows.iter().map(|window| window.turn + 1).max().unwrap_or(0);
+        self.windows
+            .iter_mut()
+            .filter(|window| [surface, &focus].contains(&window.surface()))
+            .for_each(|window| window.turn = turn);
         focus
     }
 }
@@ -79,7 +84,8 @@ impl Compositor {
 
     /// Goes to the window that has waited longest, and so in time to each.
     pub fn cycle_windows(&mut self) {
-        let next = self.shell.windows.iter().find(|window| window.is_mapped).map(|window| window.surface().clone());
+        let waiting = self.shell.windows.iter().filter(|window| window.is_mapped);
+        let next = waiting.min_by_key(|window| window.turn).map(|window| window.surface().clone());
         next.iter().for_each(|surface| self.activate(surface));
     }
 

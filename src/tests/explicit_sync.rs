@@ -16,7 +16,9 @@ use super::kernel::Kernel;
 #[test]
 #[ignore = "needs the lab"]
 fn a_buffer_waits_for_its_acquire_point_and_its_release_point_for_the_flip_that_replaces_it() {
-    let gpu = Kernel(File::options().read(true).write(true).open("/dev/dri/renderD128").unwrap());
+    let is_on_pci = |node: &u32| std::fs::exists(format!("/sys/class/drm/renderD{node}/device/vendor")).unwrap();
+    let path = format!("/dev/dri/renderD{}", (128..136).find(is_on_pci).unwrap());
+    let gpu = Kernel(File::options().read(true).write(true).open(path).unwrap());
     let mut fixture = Fixture::simulated_beside(gpu.0.metadata().unwrap().rdev(), PLANES);
     let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
     let (manager, handle, log) = (guest.bind::<WpLinuxDrmSyncobjManagerV1>(), guest.handle.clone(), guest.log.clone());

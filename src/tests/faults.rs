@@ -175,3 +175,21 @@ fn a_lit_output_that_cannot_even_composite_gets_room_too() {
     assert!(fixture.picture(1).iter().any(|&pixel| pixel != [0; 3]));
     fixture.assert_shows(&app);
 }
+
+#[test]
+fn a_composited_frame_that_is_in_flight_at_a_switch_of_console_keeps_no_image() {
+    let mut fixture = Fixture::simulated("generic", super::fixture::NO_PLANES);
+    let mut app = fixture.open([(wallpaper(), true)]);
+    for _ in 0..2 {
+        let commits = fixture.controller().counts().commits;
+        fixture.repaint(&mut app, 0, wallpaper().extent.into());
+        app.window.commit(&app.client);
+        fixture.roundtrip(&mut app.client);
+        fixture.run_until(|fixture| fixture.controller().counts().commits > commits);
+        fixture.outputs().pause();
+        fixture.outputs().resume();
+        fixture.repaint(&mut app, 0, wallpaper().extent.into());
+        fixture.frame(&mut app);
+        fixture.assert_shows(&app);
+    }
+}

@@ -9,8 +9,9 @@ mod faults;
 mod fixture;
 mod frames;
 mod guest;
+#[expect(dead_code, reason = "other tests use the rest")]
 #[path = "../../tests/common/kernel.rs"]
-mod kernel;
+pub mod kernel;
 mod lab;
 mod pictures;
 mod privileges;

@@ -43,7 +43,7 @@ fn a_locked_session_shows_nothing_else_on_any_plane_even_if_the_locker_dies() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::NV12, [20, 20, 64, 64]), false)]);
     fixture.animate(&mut app, 1);
-    let (mut window, _pane) = Guest::with_window(&mut fixture, "window", [80, 40], RED);
+    let (mut window, pane) = Guest::with_window(&mut fixture, "window", [80, 40], RED);
     assert!(fixture.status().layers.iter().filter(|layer| layer.plane.is_some()).count() >= 3);
 
     let (mut locker, lock) = ask_for_lock(&mut fixture);
@@ -60,6 +60,18 @@ fn a_locked_session_shows_nothing_else_on_any_plane_even_if_the_locker_dies() {
         (None, 10)
     );
 
+    // Nor can a press on the lock be made into a drag with an icon.
+    fixture.point(9.0, 9.0);
+    fixture.button(BTN_LEFT, true);
+    let (icon, device) = (
+        window.surface(),
+        window.bind::<WlDataDeviceManager>().get_data_device(&window.seat, &window.handle, window.log.clone()),
+    );
+    device.start_drag(None, &pane.surface, Some(&icon), locker.serial(&mut fixture, "wl_pointer.Button"));
+    window.fill(&mut fixture, &icon, [50, 50], RED);
+    fixture.button(BTN_LEFT, false);
+    assert_eq!(fixture.layout(), ["lock 320x200+0+0"]);
+
     // A second locker is refused, and cannot unlock for the first.
     let (mut thief, its_lock) = ask_for_lock(&mut fixture);
     assert_eq!(thief.names(&mut fixture, "ext_session_lock_v1"), ["Finished"]);
@@ -67,7 +79,7 @@ fn a_locked_session_shows_nothing_else_on_any_plane_even_if_the_locker_dies() {
     fixture.run_until(|_| thief.client.dispatch(Duration::ZERO).is_err());
     drop(locker);
     fixture.run_for(Duration::from_millis(100));
-    assert_all(&mut fixture, [0; 3]);
+    assert_eq!(fixture.layout(), [""; 0]);
     fixture.click(160.0, 100.0);
     fixture.chord(&[30]);
     for guest in [&mut window, &mut latecomer] {
@@ -178,6 +190,32 @@ fn a_keymap_that_is_shorter_than_claimed_ends_only_its_client() {
         keyboard.keymap(1, tempfile::tempfile().unwrap().as_fd(), size);
         assert!(guest.last_words(&mut fixture).starts_with("cannot read the keymap: "));
     }
+}
+
+#[test]
+fn a_virtual_keyboard_brings_its_keymap_to_each_client_and_leaves_no_key_down() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let mut typist = Guest::new(&mut fixture);
+    let keyboard = typist.bind::<ZwpVirtualKeyboardManagerV1>().create_virtual_keyboard(
+        &typist.seat,
+        &typist.handle,
+        typist.log.clone(),
+    );
+    let text =
+        "xkb_keymap { xkb_keycodes { <A> = 9; }; xkb_types { }; xkb_compat { }; xkb_symbols { key <A> { [a] }; }; };\0";
+    let mut file = tempfile::tempfile().unwrap();
+    std::io::Write::write_all(&mut file, text.as_bytes()).unwrap();
+    keyboard.keymap(1, file.as_fd(), text.len() as u32);
+    let [_, mut last] = ["first", "last"].map(|name| {
+        let (mut reader, _) = Guest::with_window(&mut fixture, name, [80, 40], RED);
+        keyboard.key(0, 1, 1);
+        typist.sync(&mut fixture);
+        assert!(reader.fields(&mut fixture, "wl_keyboard.Keymap", ["size"])[0] < 5000.0, "{name} has the real keymap");
+        reader
+    });
+    drop(typist);
+    last.sync(&mut fixture);
+    assert!(last.heard(&mut fixture, "wl_keyboard.Key {").pop().unwrap().contains("Released"));
 }
 
 #[test]

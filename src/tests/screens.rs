@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use overplane::display::{Format, Transform};
+use overplane::display::simulated::Fault;
+use overplane::display::{Errno, Format, Transform};
 use wayland_client::protocol::wl_output::{self, WlOutput};
 use wayland_protocols::ext::idle_notify::v1::client::ext_idle_notifier_v1::ExtIdleNotifierV1;
 use wayland_protocols::wp::cursor_shape::v1::client::wp_cursor_shape_device_v1::Shape;
@@ -13,6 +14,7 @@ use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, layer, wallpaper};
 use super::guest::{BLUE, GREEN, Guest, RED, SUPER};
+use crate::config::Config;
 
 /// A pixel that tells its own place.
 fn marked(x: u32, y: u32) -> u32 {
@@ -111,6 +113,24 @@ fn a_mode_that_cannot_be_had_leaves_the_preferred_one() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     fixture.configure("output = [{ name = '*', mode = '30000x30000' }]");
     assert_eq!(fixture.status().mode, "1920x1080@60");
+}
+
+#[test]
+fn a_screen_that_stops_lighting_does_not_end_the_session_and_a_change_made_away_waits() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    fixture.outputs().pause();
+    fixture
+        .server
+        .compositor
+        .configure(Config::parse("output = [{ name = '*', mode = '1280x720' }]").unwrap())
+        .unwrap();
+    assert!(fixture.status().mode.starts_with("320x200"));
+    fixture.controller().inject(Fault::Refuse("not test".to_owned(), Errno::EINVAL)).unwrap();
+    fixture.outputs().resume();
+    fixture.run_for(Duration::from_secs(2));
+    fixture.controller().clear_faults();
+    fixture.settle();
+    assert_eq!((&*fixture.status().mode, fixture.status().flips > 0), ("1280x720@60", true));
 }
 
 #[test]

@@ -66,6 +66,17 @@ fn a_finger_drags_a_window_that_asks_but_a_stale_serial_does_not() {
 }
 
 #[test]
+fn after_a_release_over_another_window_the_next_click_is_that_ones() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let _guests = ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED));
+    fixture.point(230.0, 150.0);
+    fixture.button(BTN_LEFT, true);
+    fixture.point(121.0, 82.0);
+    [false, true].into_iter().for_each(|is_down| fixture.button(BTN_LEFT, is_down));
+    assert_eq!(fixture.focus().unwrap(), "a");
+}
+
+#[test]
 fn two_fingers_reach_two_windows() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let mut guests = ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED).0);
@@ -173,6 +184,11 @@ fn a_dialog_opens_over_its_parent_and_stays_there_and_a_modal_one_keeps_the_keyb
     fixture.click(12.0, 12.0);
     assert_eq!(fixture.layout(), ["other 10x10+155+95", "parent 100x80+10+10", "dialog 40x20+40+40"]);
     assert_eq!(fixture.focus().unwrap(), "parent");
+    let round = [(); 3].map(|()| {
+        fixture.chord(&[SUPER, TAB]);
+        fixture.focus().unwrap()
+    });
+    assert_eq!(round, ["dialog", "other", "parent"]);
 
     guest.bind::<XdgWmDialogV1>().get_xdg_dialog(&dialog.toplevel, &guest.handle, guest.log.clone()).set_modal();
     guest.sync(&mut fixture);

@@ -1,18 +1,21 @@
 //! The clipboard, the primary selection, and drag and drop. The data goes from client to client.
 
 use smithay::input::Seat;
+use smithay::reexports::wayland_server::protocol::wl_data_device::{Request, WlDataDevice};
+use smithay::reexports::wayland_server::protocol::wl_data_device_manager::WlDataDeviceManager;
 use smithay::reexports::wayland_server::protocol::wl_data_source::WlDataSource;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{DisplayHandle, Resource};
+use smithay::reexports::wayland_server::{DisplayHandle, Resource, delegate_dispatch, delegate_global_dispatch};
 use smithay::wayland::selection::data_device::{
-    ClientDndGrabHandler, DataDeviceHandler, DataDeviceState, ServerDndGrabHandler, set_data_device_focus,
+    ClientDndGrabHandler, DataDeviceHandler, DataDeviceState, DataDeviceUserData, DataSourceUserData,
+    ServerDndGrabHandler, set_data_device_focus,
 };
 use smithay::wayland::selection::primary_selection::{
     PrimarySelectionHandler, PrimarySelectionState, set_primary_focus,
 };
 use smithay::wayland::selection::{SelectionHandler, ext_data_control, wlr_data_control};
 
-use super::{Wayland, is_privileged};
+use super::{Wayland, is_privileged, vetted};
 use crate::compositor::Compositor;
 
 pub(super) struct Selections {
@@ -85,14 +88,28 @@ impl ClientDndGrabHandler for Compositor {
     }
 
     fn dropped(&mut self, _: Option<WlSurface>, _: bool, _: Seat<Self>) {
-        self.input.cursor.cargo = None;
+        self.input.cursor.put_down();
         self.damage();
     }
 }
 
 impl ServerDndGrabHandler for Compositor {}
 
-smithay::delegate_data_device!(Compositor);
+/// Smithay lets any client that guesses the serial of a press turn it into a drag, even a press on the lock.
+fn vet_drag(state: &mut Compositor, device: &WlDataDevice, request: Request) -> Option<Request> {
+    match &request {
+        Request::StartDrag { serial, source, .. } if state.held_press(device.id(), (*serial).into()).is_none() => {
+            source.iter().filter(|source| source.version() >= 3).for_each(WlDataSource::cancelled);
+            None
+        }
+        _ => Some(request),
+    }
+}
+
+delegate_global_dispatch!(Compositor: [WlDataDeviceManager: ()] => DataDeviceState);
+delegate_dispatch!(Compositor: [WlDataDeviceManager: ()] => DataDeviceState);
+delegate_dispatch!(Compositor: [WlDataSource: DataSourceUserData] => DataDeviceState);
+vetted!(WlDataDevice: DataDeviceUserData => DataDeviceState, vet_drag);
 smithay::delegate_primary_selection!(Compositor);
 smithay::delegate_data_control!(Compositor);
 smithay::delegate_ext_data_control!(Compositor);

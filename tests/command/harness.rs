@@ -2,6 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::BufReader;
+use std::os::unix::fs::{MetadataExt as _, PermissionsExt as _};
+use std::os::unix::process::CommandExt as _;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
@@ -12,11 +14,14 @@ use serde_json::Value;
 /// Only ever spent by a test that fails. The lab's CPU is emulated.
 const PATIENCE: Duration = Duration::from_secs(120);
 
+pub const NOBODY: u32 = 65534;
+
 pub struct Home(tempfile::TempDir);
 
 pub struct Running {
     pub home: Home,
     pub compositor: Child,
+    pub may_end_badly: bool,
     clients: Vec<Child>,
 }
 
@@ -45,6 +50,11 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
 impl Home {
     pub fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn open_to_all(self) -> Self {
+        fs::set_permissions(self.0.path(), fs::Permissions::from_mode(0o777)).unwrap();
+        self
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -80,17 +90,39 @@ impl Home {
     pub fn picture(&self, name: &str) -> Picture {
         let mut reader = png::Decoder::new(BufReader::new(File::open(self.path(name)).unwrap())).read_info().unwrap();
         let mut bytes = vec![0; reader.output_buffer_size().unwrap()];
-        let width = reader.next_frame(&mut bytes).unwrap().width as usize;
-        Picture { width, pixels: bytes.as_chunks().0.to_vec() }
+        let frame = reader.next_frame(&mut bytes).unwrap();
+        let pixels = bytes.chunks(frame.color_type.samples()).map(|pixel| [pixel[0], pixel[1], pixel[2]]);
+        Picture { width: frame.width as usize, pixels: pixels.collect() }
     }
 }
 
 impl Running {
     pub fn start(arguments: &[&str]) -> Self {
-        let home = Home::new();
+        Self::with_config("", arguments)
+    }
+
+    pub fn with_config(config: &str, arguments: &[&str]) -> Self {
+        Self::launch(Home::new(), config, |command| command.args(arguments))
+    }
+
+    /// On the desktop that this variable names.
+    pub fn within((variable, desktop): (&str, &str), config: &str, arguments: &[&str]) -> Self {
+        Self::launch(Home::new(), config, |command| command.args(arguments).env(variable, desktop))
+    }
+
+    /// As a user whose only privilege is the group that seatd serves.
+    pub fn as_nobody(config: &str, arguments: &[&str]) -> Self {
+        let group = fs::metadata("/run/seatd.sock").unwrap().gid();
+        Self::launch(Home::new().open_to_all(), config, |command| command.args(arguments).uid(NOBODY).gid(group))
+    }
+
+    fn launch(home: Home, config: &str, prepare: impl FnOnce(&mut Command) -> &mut Command) -> Self {
+        fs::create_dir(home.path("overplane"))
+            .and_then(|()| fs::write(home.path("overplane/config.toml"), config))
+            .unwrap();
         let log = File::create(home.path("log")).unwrap();
-        let compositor = home.command(binary()).args(["--socket", "test"]).args(arguments).stderr(log).spawn().unwrap();
-        let mut running = Self { home, compositor, clients: Vec::new() };
+        let compositor = prepare(home.command(binary()).args(["--socket", "test"]).stderr(log)).spawn().unwrap();
+        let mut running = Self { home, compositor, may_end_badly: false, clients: Vec::new() };
         eventually("the compositor listen", || {
             assert_eq!(running.compositor.try_wait().unwrap(), None);
             running.home.run(&["status"]).status.success().then_some(())
@@ -102,6 +134,27 @@ impl Running {
         let mut client = self.home.command(command[0]);
         client.args(&command[1..]).env("WAYLAND_DISPLAY", "test").stdout(Stdio::null()).stderr(Stdio::null());
         self.clients.push(client.spawn().unwrap_or_else(|error| panic!("cannot run {}: {error}", command[0])));
+    }
+
+    /// Runs a client to its successful end, and returns what it printed.
+    #[track_caller]
+    pub fn client(&self, command: &[&str]) -> String {
+        let output = self.home.command(command[0]).args(&command[1..]).env("WAYLAND_DISPLAY", "test").output().unwrap();
+        assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn await_color(&self, layer: &str, place: (f64, f64), color: [u8; 3]) {
+        eventually(layer, || {
+            let layer = self.layer(layer);
+            self.screenshot().has(&layer, place, color).then_some(())
+        });
+    }
+
+    #[track_caller]
+    pub fn await_file(&self, name: &str, content: &str) {
+        eventually(name, || fs::read_to_string(self.home.path(name)).ok().filter(|found| found == content));
     }
 
     pub fn output(&self) -> Value {
@@ -137,11 +190,27 @@ impl Drop for Running {
         let (status, log) = (self.compositor.wait().unwrap(), fs::read_to_string(self.home.path("log")).unwrap());
         println!("{log}");
         let is_clean = status.success() && !log.contains("ERROR") && !self.home.path("test").exists();
-        assert!(is_clean || std::thread::panicking(), "the compositor did not end cleanly: {status}");
+        assert!(
+            is_clean || self.may_end_badly || std::thread::panicking(),
+            "the compositor did not end cleanly: {status}"
+        );
     }
 }
 
 impl Picture {
+    /// Whether a layer has a colour there. A program's own conversion through YUV may cost two steps.
+    pub fn has(&self, layer: &Value, (across, down): (f64, f64), color: [u8; 3]) -> bool {
+        self.within(layer, across, down).iter().zip(color).all(|(actual, expected)| actual.abs_diff(expected) <= 2)
+    }
+
+    /// Saves it beside the binary, for a person to look at.
+    pub fn keep(&self, name: &str) {
+        let file = File::create(binary().with_file_name(name)).unwrap();
+        let mut encoder = png::Encoder::new(file, self.width as u32, (self.pixels.len() / self.width) as u32);
+        encoder.set_color(png::ColorType::Rgb);
+        encoder.write_header().unwrap().write_image_data(self.pixels.as_flattened()).unwrap();
+    }
+
     /// The pixel at these shares of a layer's width and height.
     pub fn within(&self, layer: &Value, across: f64, down: f64) -> [u8; 3] {
         let [x, y, width, height] = [0, 1, 2, 3].map(|at| layer["dst"][at].as_f64().unwrap());

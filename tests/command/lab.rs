@@ -7,7 +7,7 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, kill_process, pi
 use serde_json::{Value, json};
 
 use super::harness::{Home, Picture, Running, eventually};
-use super::input::Hands;
+
 use super::kernel::{Kernel, vkms};
 use super::programs::{FOOT, MPV, SIMPLE_SHM};
 
@@ -16,7 +16,7 @@ fn virtio_gpu() -> String {
     format!("/dev/dri/card{}", (0..8).find(is_on_pci).expect("scripts/test lab adds a virtio-gpu"))
 }
 
-fn planes_in_use() -> usize {
+pub fn planes_in_use() -> usize {
     let state = fs::read_to_string("/sys/kernel/debug/dri/vkms/state").unwrap();
     state
         .split("plane[")
@@ -26,18 +26,17 @@ fn planes_in_use() -> usize {
 }
 
 /// The kernel's picture, through the compositor's own descriptor, as only the master may ask for it.
-fn kernels_picture(running: &Running) -> Picture {
+pub fn kernels_picture(running: &Running, card: &str, head: usize) -> Picture {
     let mut descriptors =
         fs::read_dir(format!("/proc/{}/fd", running.compositor.id())).unwrap().map(|entry| entry.unwrap());
-    let card = descriptors
-        .find(|entry| fs::read_link(entry.path()).is_ok_and(|target| target.as_os_str() == vkms().as_str()))
-        .unwrap();
+    let card =
+        descriptors.find(|entry| fs::read_link(entry.path()).is_ok_and(|target| target.as_os_str() == card)).unwrap();
     let process = pidfd_open(Pid::from_child(&running.compositor), PidfdFlags::empty()).unwrap();
     let fd =
         pidfd_getfd(process, card.file_name().to_str().unwrap().parse().unwrap(), PidfdGetfdFlags::empty()).unwrap();
     // Attaching the writeback connector is a modeset, which the compositor must not commit into.
     kill_process(Pid::from_child(&running.compositor), Signal::STOP).unwrap();
-    let pixels = Kernel(fd.into()).picture();
+    let pixels = Kernel(fd.into()).picture_of(head);
     kill_process(Pid::from_child(&running.compositor), Signal::CONT).unwrap();
     Picture { width: 640, pixels }
 }
@@ -55,7 +54,7 @@ fn real_programs_show_on_the_kernels_planes() {
             (running.layer(program.name)["placement"] == "plane" && planes_in_use() >= count).then_some(())
         });
     }
-    assert!(MPV.is_shown(&kernels_picture(&running), &running.layer("mpv")));
+    assert!(MPV.is_shown(&kernels_picture(&running, &vkms(), 0), &running.layer("mpv")));
     running.stop_clients();
 }
 
@@ -74,42 +73,6 @@ fn the_demos_dma_bufs_reach_planes_on_vkms_and_are_composited_on_virtio_gpu() {
         assert_eq!(layers.iter().map(|layer| &layer["way"]).collect::<Vec<_>>(), [&way; 3], "{status}");
         assert_eq!(home.picture("overplane-demo.png").within(&layers[0], 0.9, 0.9), [0x10, 0x20, 0x30]);
     }
-}
-
-#[test]
-#[ignore = "needs the lab"]
-fn keys_and_the_pointer_work_and_the_picture_survives_a_switch_of_console() {
-    const CTRL_ALT: [u16; 2] = [29, 56];
-    let (mut hands, console) = (Hands::new(), || fs::read_to_string("/sys/class/tty/tty0/active").unwrap());
-    let mut running = Running::start(&["--device", &vkms(), "--mode", "640x480"]);
-    running.spawn(&[
-        "foot",
-        "-w",
-        "300x200",
-        "-o",
-        "colors.background=204060",
-        "sh",
-        "-c",
-        "read line; echo $line >typed; sleep 1000",
-    ]);
-    let foot = running.layer("foot");
-    [35, 23, 28].into_iter().for_each(|key| hands.chord(&[key]));
-    eventually("the keys arrive", || {
-        fs::read_to_string(running.home.path("typed")).ok().filter(|typed| typed == "hi\n")
-    });
-    hands.nudge();
-    assert_eq!(running.layer("cursor")["plane"], 9);
-
-    let own = console();
-    hands.chord(&[CTRL_ALT[0], CTRL_ALT[1], 63]);
-    eventually("the other console", || (console() == "tty5\n").then_some(()));
-    assert_eq!(planes_in_use(), 1);
-    assert!(running.home.command("chvt").arg(own.trim().trim_start_matches("tty")).status().unwrap().success());
-    eventually("the planes again", || (planes_in_use() > 2).then_some(()));
-    assert_eq!(kernels_picture(&running).within(&foot, 0.7, 0.7), [0x20, 0x40, 0x60]);
-
-    hands.chord(&[CTRL_ALT[0], CTRL_ALT[1], 14]);
-    eventually("it quit", || running.compositor.try_wait().unwrap());
 }
 
 #[test]

@@ -1,10 +1,14 @@
 //! The `overplane` command as users run it, with unmodified programs for clients.
 
 mod commands;
+mod debian;
 mod harness;
 mod input;
 #[expect(dead_code, reason = "other tests use the rest")]
 #[path = "../common/kernel.rs"]
 mod kernel;
 mod lab;
+mod nested;
 mod programs;
+mod session;
+mod settings;

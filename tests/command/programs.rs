@@ -45,12 +45,8 @@ pub const MPV: Program = Program {
 };
 
 impl Program {
-    /// mpv converts through YUV on its own, which may cost two steps.
     pub fn is_shown(&self, picture: &Picture, layer: &Value) -> bool {
-        let is_near = |actual: [u8; 3], expected: [u8; 3]| {
-            actual.iter().zip(expected).all(|(actual, expected)| actual.abs_diff(expected) <= 2)
-        };
-        self.colors.iter().all(|&(across, down, color)| is_near(picture.within(layer, across, down), color))
+        self.colors.iter().all(|&(across, down, color)| picture.has(layer, (across, down), color))
     }
 }
 

@@ -1,8 +1,8 @@
 //! The lab's kernel as a witness: its writeback connector hands back the picture that it has blended.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use drm::buffer::{Buffer as _, DrmFourcc};
 use drm::control::atomic::AtomicModeReq;
@@ -34,13 +34,17 @@ impl Kernel {
 
     /// Red, green and blue of every pixel of the first CRTC, row by row.
     pub fn picture(&self) -> Vec<[u8; 3]> {
+        self.picture_of(0)
+    }
+
+    pub fn picture_of(&self, head: usize) -> Vec<[u8; 3]> {
         self.set_client_capability(ClientCapability::WritebackConnectors, true).unwrap();
         let resources = self.resource_handles().unwrap();
         let is_writeback = |&handle: &connector::Handle| {
             self.get_connector(handle, false).unwrap().interface() == connector::Interface::Writeback
         };
         let (writeback, crtc) =
-            (resources.connectors().iter().copied().find(is_writeback).unwrap(), resources.crtcs()[0]);
+            (resources.connectors().iter().copied().filter(is_writeback).nth(head).unwrap(), resources.crtcs()[head]);
         let (width, height) = self.get_crtc(crtc).unwrap().mode().expect("the display is off").size();
         let mut buffer = self.create_dumb_buffer((width.into(), height.into()), DrmFourcc::Xrgb8888, 32).unwrap();
         let framebuffer = self.add_framebuffer(&buffer, 24, 32).unwrap();
@@ -80,6 +84,64 @@ impl Kernel {
             request.add_property(object, properties[name].handle(), property::Value::Unknown(value));
         }
         self.atomic_commit(AtomicCommitFlags::ALLOW_MODESET, request).unwrap();
+    }
+}
+
+/// Whether the active console shows text and takes keys.
+pub fn console_is_usable() -> bool {
+    const KDGETMODE: libc::Ioctl = 0x4b3b;
+    const KDGKBMODE: libc::Ioctl = 0x4b44;
+    const K_OFF: libc::c_int = 4;
+    let (console, mut screen, mut keyboard) = (File::open("/dev/tty0").unwrap(), -1, K_OFF);
+    // SAFETY: Each writes one `int`.
+    unsafe {
+        libc::ioctl(console.as_raw_fd(), KDGETMODE, &mut screen);
+        libc::ioctl(console.as_raw_fd(), KDGKBMODE, &mut keyboard);
+    }
+    screen == 0 && keyboard != K_OFF
+}
+
+/// A further vkms device, with two heads that share an overlay.
+pub struct TwoHeads {
+    pub card: String,
+    root: PathBuf,
+}
+
+impl TwoHeads {
+    pub fn new(name: &str) -> Self {
+        let root = Path::new("/sys/kernel/config/vkms").join(name);
+        let link = |from: &str, list: &str, to: &str| {
+            std::os::unix::fs::symlink(root.join(to), root.join(from).join(list).join(to.replace('/', "-"))).unwrap()
+        };
+        fs::create_dir(&root).unwrap();
+        fs::create_dir(root.join("planes/shared")).unwrap();
+        for head in 0..2 {
+            let [plane, crtc, encoder, connector] =
+                ["planes", "crtcs", "encoders", "connectors"].map(|kind| format!("{kind}/{head}"));
+            [&plane, &crtc, &encoder, &connector]
+                .into_iter()
+                .for_each(|object| fs::create_dir(root.join(object)).unwrap());
+            fs::write(root.join(&plane).join("type"), "1").unwrap();
+            fs::write(root.join(&crtc).join("writeback"), "1").unwrap();
+            [&*plane, "planes/shared", &encoder].into_iter().for_each(|object| link(object, "possible_crtcs", &crtc));
+            link(&connector, "possible_encoders", &encoder);
+        }
+        fs::write(root.join("enabled"), "1").unwrap();
+        let nodes = fs::read_dir(format!("/sys/devices/faux/{name}/drm")).unwrap();
+        Self {
+            card: format!("/dev/dri/{}", nodes.map(|node| node.unwrap().file_name()).min().unwrap().display()),
+            root,
+        }
+    }
+
+    pub fn plug(&self, head: usize, is_connected: bool) {
+        fs::write(self.root.join(format!("connectors/{head}/status")), if is_connected { "1" } else { "2" }).unwrap();
+    }
+}
+
+impl Drop for TwoHeads {
+    fn drop(&mut self) {
+        fs::write(self.root.join("enabled"), "0").unwrap();
     }
 }
 

@@ -1,13 +1,12 @@
 //! What only a kernel has: leases, sync files, uevents, and verdicts to hold the `vkms` profile against.
 
 use std::fs;
-use std::path::{Path, PathBuf};
 
 use drm::control::Device as _;
 use fastrand::Rng;
 use overplane::display::*;
 
-use crate::kernel::{Kernel, Timeline, vkms};
+use crate::kernel::{Kernel, Timeline, TwoHeads, vkms};
 use crate::rig::{PATIENCE, Rig, Witness};
 
 #[test]
@@ -66,33 +65,11 @@ fn sync_files_go_to_the_kernel_and_come_from_it() {
     assert_eq!(rig.color(), 2);
 }
 
-/// Makes a vkms device with two heads that share an overlay. Returns its card, and the second connector's status.
-fn two_heads() -> (PathBuf, PathBuf) {
-    let root = Path::new("/sys/kernel/config/vkms/two-heads");
-    let link = |from: &str, list: &str, to: &str| {
-        std::os::unix::fs::symlink(root.join(to), root.join(from).join(list).join(to.replace('/', "-"))).unwrap()
-    };
-    fs::create_dir(root).unwrap();
-    fs::create_dir(root.join("planes/shared")).unwrap();
-    for head in ["a", "b"] {
-        let [plane, crtc, encoder, connector] =
-            ["planes", "crtcs", "encoders", "connectors"].map(|kind| format!("{kind}/{head}"));
-        [&plane, &crtc, &encoder, &connector].into_iter().for_each(|object| fs::create_dir(root.join(object)).unwrap());
-        fs::write(root.join(&plane).join("type"), "1").unwrap();
-        [&*plane, "planes/shared", &encoder].into_iter().for_each(|object| link(object, "possible_crtcs", &crtc));
-        link(&connector, "possible_encoders", &encoder);
-    }
-    fs::write(root.join("enabled"), "1").unwrap();
-    let card =
-        fs::read_dir("/sys/devices/faux/two-heads/drm").unwrap().map(|node| node.unwrap().file_name()).min().unwrap();
-    (Path::new("/dev/dri").join(card), root.join("connectors/b/status"))
-}
-
 #[test]
 #[ignore = "needs the lab"]
 fn a_connector_comes_and_goes_and_takes_turns_with_a_shared_plane() {
-    let (card, status) = two_heads();
-    let (device, kernel) = Kernel::open(card);
+    let heads = TwoHeads::new("two-heads");
+    let (device, kernel) = Kernel::open(&heads.card);
     let rig = Rig::new(device, Witness::Kernel(kernel));
     let (device, second) = (&rig.device, rig.device.displays()[1].display);
     assert_eq!(device.supported_displays(0).unwrap(), [rig.display, second]);
@@ -108,15 +85,13 @@ fn a_connector_comes_and_goes_and_takes_turns_with_a_shared_plane() {
     for _ in 0..3 {
         assert!(rig.fates(&[device.present(on_shared_plane[1].clone()).unwrap().id])[0].is_some());
         assert!(matches!(device.test(&on_shared_plane[0]), Err(Error::Unsupported(_))));
-        fs::write(&status, "2").unwrap();
+        heads.plug(1, false);
         assert_eq!((rig.hotplug(), device.displays().len()), (second, 1));
         assert_eq!(device.test(&on_shared_plane[1]), Err(Error::OutOfDate));
         device.test(&on_shared_plane[0]).unwrap();
-        fs::write(&status, "1").unwrap();
+        heads.plug(1, true);
         assert_eq!((rig.hotplug(), device.displays()[1].display), (second, second));
     }
-    drop((on_shared_plane, image, rig));
-    fs::write("/sys/kernel/config/vkms/two-heads/enabled", "0").unwrap();
 }
 
 /// A seeded commit, most of it sensible and the rest wrong in one of many ways.

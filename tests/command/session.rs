@@ -1,0 +1,164 @@
+//! A session on the lab's kernel: an ordinary user, evdev input, consoles and cables.
+
+use std::fs;
+use std::os::unix::process::CommandExt as _;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::harness::{Home, NOBODY, Running, binary, eventually};
+use super::input::{Finger, Hands};
+use super::kernel::{TwoHeads, console_is_usable, vkms};
+use super::lab::{kernels_picture, planes_in_use};
+use super::programs::SIMPLE_SHM;
+
+const CTRL_ALT: [u16; 2] = [29, 56];
+const BACKGROUND: [u8; 3] = [0x20, 0x40, 0x60];
+const FOOT: &str = "foot -w 300x200 -o colors.background=204060 sh -c 'head -n1 >typed; sleep 1000'";
+
+fn console() -> String {
+    fs::read_to_string("/sys/class/tty/tty0/active").unwrap().trim().trim_start_matches("tty").to_owned()
+}
+
+fn await_flips(running: &Running, output: usize, more: u64) {
+    let flips = || running.home.json(&["status"])["outputs"][output]["flips"].as_u64();
+    let before = eventually("the output", flips);
+    eventually("flips", || flips().filter(|&now| now >= before + more));
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn an_ordinary_user_types_and_points_and_switches_console_twenty_times_under_load() {
+    let (mut hands, card) = (Hands::new(), vkms());
+    let config = format!(
+        "keyboard.layout = 'de'\nkeys.'Super+Return' = \"run {FOOT}\"\nrule = [{{ title = 'simple-shm', rectangle = [0, 0, 100, 100] }}]"
+    );
+    let mut running = Running::as_nobody(&config, &["--device", &card, "--mode", "640x480"]);
+    running.spawn(SIMPLE_SHM.command);
+    running.layer(SIMPLE_SHM.name);
+    hands.chord(&[125, 28]);
+    let foot = running.layer("foot");
+    [21, 23, 28].into_iter().for_each(|key| hands.chord(&[key]));
+    running.await_file("typed", "zi\n");
+    hands.nudge();
+    assert_eq!(running.layer("cursor")["plane"], 9);
+
+    let own = console();
+    for round in 0..20 {
+        // By our keys, or as another program would.
+        match round % 2 {
+            0 => hands.chord(&[CTRL_ALT[0], CTRL_ALT[1], 63]),
+            _ => drop(running.client(&["chvt", "5"])),
+        }
+        eventually("the other console", || (console() == "5").then_some(()));
+        assert!(round % 2 == 1 || planes_in_use() == 1);
+        running.client(&["chvt", &own]);
+        await_flips(&running, 0, 3);
+        let picture = kernels_picture(&running, &card, 0);
+        let seen = [picture.within(&foot, 0.7, 0.7), picture.pixels[50 * 640 + 3], picture.pixels[470 * 640 + 630]];
+        assert_eq!(seen, [BACKGROUND, [255; 3], [0; 3]], "round {round}");
+    }
+    eventually("the planes again", || (planes_in_use() > 2).then_some(()));
+    hands.chord(&[CTRL_ALT[0], CTRL_ALT[1], 14]);
+    eventually("it quit", || running.compositor.try_wait().unwrap());
+    eventually("the console", || console_is_usable().then_some(()));
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_second_screen_comes_and_goes_twenty_times_and_then_both_do() {
+    let heads = TwoHeads::new("session");
+    let config = "rule = [{ app_id = 'foot', output = '*-?', rectangle = [0, 0, 300, 200] }, { title = 'simple-shm', output = 'SECOND' }]";
+    let mut running = Running::as_nobody("", &["--device", &heads.card, "--mode", "640x480"]);
+    let second =
+        eventually("two outputs", || Some(running.home.json(&["status"])["outputs"][1]["name"].as_str()?.to_owned()));
+    fs::write(running.home.path("overplane/config.toml"), config.replace("SECOND", &second)).unwrap();
+    running.spawn(&["sh", "-c", &format!("exec {FOOT}")]);
+    running.spawn(SIMPLE_SHM.command);
+    let await_outputs = |count: usize| {
+        eventually("the outputs", || {
+            (running.home.json(&["status"])["outputs"].as_array()?.len() == count).then_some(())
+        });
+    };
+    // The moving window has a white border. It is on the second screen while there is one.
+    let assert_pictures = |count: usize| {
+        await_outputs(count);
+        await_flips(&running, count - 1, 3);
+        eventually("each picture", || {
+            let pictures: Vec<_> = (0..count).map(|head| kernels_picture(&running, &heads.card, head).pixels).collect();
+            let borders: Vec<bool> = pictures.iter().map(|pixels| pixels[355 * 640 + 320] == [255; 3]).collect();
+            (pictures[0][100 * 640 + 100] == BACKGROUND && borders == [false, true][2 - count..]).then_some(())
+        });
+    };
+    for _ in 0..20 {
+        assert_pictures(2);
+        heads.plug(1, false);
+        assert_pictures(1);
+        heads.plug(1, true);
+    }
+    [1, 0].into_iter().for_each(|head| heads.plug(head, false));
+    await_outputs(0);
+    [0, 1].into_iter().for_each(|head| heads.plug(head, true));
+    assert_pictures(2);
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_touch_wakes_a_turned_kiosk_and_the_next_lands_under_the_finger() {
+    let mut finger = Finger::new();
+    let config = "kiosk = true\noutput = [{ name = '*', transform = '90', scale = 2 }]";
+    let mut running = Running::as_nobody(config, &["--device", &vkms(), "--mode", "640x480"]);
+    running.spawn(&["sh", "-c", &format!("WAYLAND_DEBUG=client exec {FOOT} 2>events")]);
+    running.await_color("foot", (0.3, 0.7), BACKGROUND);
+    let set_idle = |seconds: u32| {
+        fs::write(running.home.path("overplane/config.toml"), format!("idle_seconds = {seconds}\n{config}")).unwrap()
+    };
+    let is_lit = || fs::read_to_string("/sys/kernel/debug/dri/vkms/state").unwrap().contains("\tactive=1");
+    set_idle(8);
+    eventually("the screen go off", || (!is_lit()).then_some(()));
+    finger.tap(900, 900);
+    eventually("the screen come on", || is_lit().then_some(()));
+    set_idle(0);
+
+    // A quarter across and half way down the screen is half way across and three quarters down the picture.
+    finger.tap(250, 500);
+    let downs = eventually("a touch", || {
+        let events = fs::read_to_string(running.home.path("events")).unwrap();
+        let place = |line: &str| {
+            line.trim_end_matches(')')
+                .rsplit(", ")
+                .take(2)
+                .map(|number| number.parse::<f64>().unwrap().round())
+                .collect()
+        };
+        let downs: Vec<Vec<f64>> =
+            events.lines().filter(|line| line.contains(".down(") && line.ends_with(')')).map(place).collect();
+        (!downs.is_empty()).then_some(downs)
+    });
+    assert_eq!(downs, [[240.0, 120.0]]);
+    eventually("the picture", || {
+        (kernels_picture(&running, &vkms(), 0).pixels[240 * 640 + 160] == BACKGROUND).then_some(())
+    });
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_console_comes_back_after_a_signal_and_without_a_seat_it_says_what_to_do() {
+    for signal in [Signal::TERM, Signal::KILL] {
+        let mut running = Running::as_nobody("", &["--device", &vkms(), "--mode", "640x480"]);
+        assert!(!console_is_usable());
+        kill_process(Pid::from_child(&running.compositor), signal).unwrap();
+        running.compositor.wait().unwrap();
+        eventually("the console", || console_is_usable().then_some(()));
+        running.may_end_badly = signal == Signal::KILL;
+    }
+    let refused = Home::new()
+        .open_to_all()
+        .command(binary())
+        .args(["--backend", "kms"])
+        .uid(NOBODY)
+        .gid(NOBODY)
+        .output()
+        .unwrap();
+    let log = String::from_utf8_lossy(&refused.stderr);
+    assert!(!refused.status.success() && log.contains("start seatd and join its group"), "{log}");
+}
