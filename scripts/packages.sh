@@ -45,7 +45,7 @@ prepare_to_build() {
 open_stage() {
     stage=$(mktemp -d)
     chmod 755 "$stage"
-    trap 'cp "$stage"/*.png target 2>/dev/null || true; rm -rf "$stage"' EXIT
+    trap 'cp "$stage"/*.{png,svg} target 2>/dev/null || true; rm -rf "$stage"' EXIT
 }
 
 lab() (

@@ -3,6 +3,7 @@
 //! `docs/architecture.md` follows one frame through these modules. They reach the screen only through the
 //! library's public interface, as any other program would.
 
+mod bench;
 mod cli;
 mod client;
 mod compositor;

@@ -2,13 +2,13 @@
 
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::Instant;
 
 use anyhow::{Context as _, Result, anyhow};
 
 use super::run::{self, RunArgs};
 use super::{print, report, save_png};
-use crate::client;
+use crate::client::{Allocator, Player, Production};
 use crate::config::Scene;
 use crate::control::Remote;
 
@@ -43,22 +43,28 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
         .insert_source(ended, |_, (), compositor| compositor.exit_status = Some(0))
         .map_err(|error| error.error)?;
     let (socket, device) = (started.socket.clone(), compositor.outputs.device.clone());
-    let names: Vec<String> = scene.layers.iter().map(|layer| layer.name.clone()).collect();
+    let mut names: Vec<String> = scene.layers.iter().map(|layer| layer.name.clone()).collect();
     let player = std::thread::spawn(move || {
-        let (_playing, remote) = (playing, Remote::at(&socket));
-        let finale = || Ok((remote.status()?, remote.screenshot(None)?));
-        client::play(UnixStream::connect(&socket)?, &scene, &device, Duration::from_secs(args.seconds.into()), finale)
+        let (_playing, remote, production) = (playing, Remote::at(&socket), Production::new(scene)?);
+        let mut player = Player::new(UnixStream::connect(&socket)?, &production, &Allocator::Device(device))?;
+        let start = Instant::now();
+        while start.elapsed().as_secs() < args.seconds.into() && !player.is_closed() {
+            player.frame(false)?;
+        }
+        anyhow::Ok((remote.status()?, remote.screenshot(None)?, player.fills_window()))
     });
     started.run(None)?;
-    let (mut status, screenshot) =
+    let (mut status, screenshot, fills_window) =
         player.join().map_err(|_| anyhow!("the player crashed"))?.context("the demo did not finish")?;
 
+    // The window is `demo`, and its subsurfaces are `demo/1` and so on.
+    let own = fills_window.then(|| names.remove(0));
     for output in &mut status.outputs {
-        output.layers.retain(|layer| layer.name != "demo");
+        output.layers.retain(|layer| layer.name != "demo" || fills_window);
         for layer in &mut output.layers {
-            let number =
-                layer.name.strip_prefix("demo/").and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
-            layer.name = number.and_then(|number| names.get(number)).unwrap_or(&layer.name).clone();
+            let numbered = |number: &str| names.get(number.strip_prefix('/')?.parse::<usize>().ok()?.checked_sub(1)?);
+            let name = layer.name.strip_prefix("demo").and_then(|rest| numbered(rest).or(own.as_ref()));
+            layer.name = name.unwrap_or(&layer.name).clone();
         }
     }
     print(args.json, &status, report::status)?;

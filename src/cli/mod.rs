@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output and logs to standard error.
 
 mod backend;
+mod bench;
 mod demo;
 mod info;
 mod plan;
@@ -70,6 +71,8 @@ enum Subcommand {
     },
     /// Show the settled plan for a scene on a model of a display controller
     Plan(plan::PlanArgs),
+    /// Measure what plane offload buys, or compare with other compositors
+    Bench(bench::BenchArgs),
     /// Play a scene on the compositor, print where its layers went, and save a screenshot
     Demo(demo::DemoArgs),
 }
@@ -98,6 +101,7 @@ fn execute(args: Args) -> Result<u8> {
         Some(Subcommand::CheckConfig { file }) => {
             write_out(&toml::to_string(&ConfigFile::new(file.as_deref()).load()?)?)?
         }
+        Some(Subcommand::Bench(args)) => bench::bench(&args)?,
         Some(Subcommand::Plan(args)) => plan::plan(&args)?,
     }
     Ok(0)

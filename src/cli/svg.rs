@@ -4,7 +4,7 @@ use overplane::display::{Extent, OutputSpace, Rect};
 use overplane::plan::{Placement, Plan, Slot};
 
 use super::plan::Report;
-use super::report::printable;
+use super::report::escape;
 
 const PLANE_WIDTH: f64 = 300.0;
 /// Depth is drawn this much shorter, and leans this far to the right.
@@ -86,6 +86,5 @@ fn rect(class: &str, area: Rect<OutputSpace>, screen: Extent) -> Option<String> 
 }
 
 fn text(x: f64, y: f64, class: &str, words: &str) -> String {
-    let words = printable(words).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-    format!("<text class=\"{class}\" x=\"{x:.0}\" y=\"{y:.0}\">{words}</text>\n")
+    format!("<text class=\"{class}\" x=\"{x:.0}\" y=\"{y:.0}\">{}</text>\n", escape(words))
 }

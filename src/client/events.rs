@@ -28,6 +28,8 @@ pub struct Events {
     pub size: Extent,
     pub is_configured: bool,
     pub is_closed: bool,
+    /// The clock that presentation times are on.
+    pub(super) clock: Option<libc::clockid_t>,
 }
 
 impl Dispatch<wl_registry::WlRegistry, ()> for Events {

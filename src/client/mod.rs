@@ -1,8 +1,9 @@
-//! A small Wayland client that shows layers. The demo, the nested window and the tests are made of it.
+//! A small Wayland client that shows layers. The demo, the benchmark, the nested window and the tests are made of it.
 //!
 //! It never blocks unless asked to, so it can share a thread with the compositor that it talks to.
 
 mod events;
+mod feedback;
 mod paint;
 mod player;
 mod sprite;
@@ -24,7 +25,8 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
 
 pub use self::events::{Events, Flag};
-pub use self::player::play;
+pub use self::feedback::{Fate, Feedback, read_clock};
+pub use self::player::{Allocator, Player, Production, Take};
 pub use self::sprite::{Sprite, Window};
 
 pub struct Client {
@@ -52,10 +54,14 @@ impl SharedBuffer {
 
     /// Attaches it to `surface`, and commits that.
     pub fn show_on(&self, surface: &WlSurface, damage: Rect<BufferSpace>) {
+        self.attach_to(surface, damage);
+        surface.commit();
+    }
+
+    pub fn attach_to(&self, surface: &WlSurface, damage: Rect<BufferSpace>) {
         self.is_free.store(false, Ordering::Relaxed);
         surface.attach(Some(&self.resource), 0, 0);
         surface.damage_buffer(damage.x, damage.y, damage.width as i32, damage.height as i32);
-        surface.commit();
     }
 }
 

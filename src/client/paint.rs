@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use glam::{Vec2, Vec3, Vec4};
-use overplane::display::{AlphaMode, Buffer, BufferSpace, Format, Rect};
+use overplane::display::{AlphaMode, Buffer, Format};
 
 use crate::config::SceneLayer;
 
@@ -10,7 +10,7 @@ use crate::config::SceneLayer;
 pub(super) fn picture(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {
     let (layer, extent) = (&scene.layer, buffer.extent());
     let size = Vec2::new(extent.width as f32, extent.height as f32);
-    fill(buffer, scene, extent.into(), |at| match scene.color {
+    fill(buffer, scene, |at| match scene.color {
         Some(color) => (Vec3::from(color.map(f32::from)) / 255.0).extend(1.0),
         None if layer.format.subsampling().is_some() => colour_bars(at / size),
         None if layer.alpha_mode().is_per_pixel() => glass_panel(at, size),
@@ -18,9 +18,9 @@ pub(super) fn picture(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {
     })
 }
 
-/// Paints a bright bar, which shows that a layer is being updated.
-pub(super) fn marker(buffer: &Buffer, scene: &SceneLayer, area: Rect<BufferSpace>) -> Result<()> {
-    fill(buffer, scene, area, |_| Vec4::ONE)
+/// Paints the bright colour of the bar that shows that a layer is being updated.
+pub(super) fn marker(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {
+    fill(buffer, scene, |_| Vec4::ONE)
 }
 
 fn colour_bars(at: Vec2) -> Vec4 {
@@ -52,8 +52,8 @@ fn dusk(at: Vec2, aspect: f32) -> Vec4 {
     (if is_hill { Vec3::new(0.08, 0.07, 0.14) } else { color }).extend(1.0)
 }
 
-/// Sets `area` to `color`, which gives red, green, blue and straight alpha at a point.
-fn fill(buffer: &Buffer, scene: &SceneLayer, area: Rect<BufferSpace>, color: impl Fn(Vec2) -> Vec4) -> Result<()> {
+/// Sets each pixel to `color`, which gives red, green, blue and straight alpha at a point.
+fn fill(buffer: &Buffer, scene: &SceneLayer, color: impl Fn(Vec2) -> Vec4) -> Result<()> {
     let (format, encoding) = (buffer.format(), scene.layer.color_encoding);
     let pack = |color: Vec4, fields: [(u32, u32); 4]| {
         let color = if scene.layer.pixel_alpha == AlphaMode::PerPixel {
@@ -85,7 +85,7 @@ fn fill(buffer: &Buffer, scene: &SceneLayer, area: Rect<BufferSpace>, color: imp
         _ => bail!("the layer {:?} is {format}, which can be planned but not played", scene.name),
     };
     for (plane, &size) in format.bytes_per_sample().iter().enumerate() {
-        let (area, size, span) = (buffer.plane_area(plane, area), size as usize, plane as f32 + 1.0);
+        let (area, size, span) = (buffer.plane_area(plane, buffer.extent().into()), size as usize, plane as f32 + 1.0);
         buffer.write(plane, |bytes, stride| {
             for (x, y) in (area.y..area.bottom()).flat_map(|y| (area.x..area.right()).map(move |x| (x, y))) {
                 let sample = encode(color((Vec2::new(x as f32, y as f32) + 0.5) * span), plane).to_le_bytes();

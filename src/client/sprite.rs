@@ -1,5 +1,7 @@
 //! A fullscreen window, and layers on it as subsurfaces.
 
+use std::cell::OnceCell;
+
 use anyhow::Result;
 
 use overplane::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
@@ -29,34 +31,41 @@ pub struct Window {
     pub surface: WlSurface,
     pub toplevel: XdgToplevel,
     pub size: Extent,
+    viewport: WpViewport,
 }
 
 pub struct Sprite {
     pub surface: WlSurface,
-    pub subsurface: WlSubsurface,
+    /// `None` if it is the window's own surface.
+    pub subsurface: Option<WlSubsurface>,
     viewport: WpViewport,
-    alpha: WpAlphaModifierSurfaceV1,
-    color: WpColorRepresentationSurfaceV1,
+    // These are made when first needed, so that a plain layer asks little of a compositor.
+    alpha: OnceCell<WpAlphaModifierSurfaceV1>,
+    color: OnceCell<WpColorRepresentationSurfaceV1>,
 }
 
 impl Window {
     /// `serve` is as for [`Client::roundtrip`]. The window appears at its first [`Window::commit`].
-    pub fn open(client: &mut Client, name: &str, serve: impl FnMut()) -> Result<Self> {
+    pub fn open(client: &mut Client, name: &str, mut serve: impl FnMut()) -> Result<Self> {
         let surface = client.global::<WlCompositor>()?.create_surface(&client.handle, ());
         let xdg_surface = client.global::<XdgWmBase>()?.get_xdg_surface(&surface, &client.handle, ());
         let toplevel = xdg_surface.get_toplevel(&client.handle, ());
         toplevel.set_app_id(name.to_owned());
         toplevel.set_fullscreen(None);
         surface.commit();
-        client.roundtrip(serve)?;
+        client.events.is_configured = false;
+        while !client.events.is_configured {
+            client.roundtrip(&mut serve)?;
+        }
 
         let (width, height) =
             (client.events.size.width.max(1).try_into()?, client.events.size.height.max(1).try_into()?);
         let black = client.share(Buffer::in_shared_memory(Extent::new(1, 1), Format::XRGB8888)?, true)?;
-        client.global::<WpViewporter>()?.get_viewport(&surface, &client.handle, ()).set_destination(width, height);
+        let viewport = client.global::<WpViewporter>()?.get_viewport(&surface, &client.handle, ());
+        viewport.set_destination(width, height);
         xdg_surface.set_window_geometry(0, 0, width, height);
         surface.attach(Some(&black.resource), 0, 0);
-        Ok(Self { surface, toplevel, size: client.events.size })
+        Ok(Self { surface, toplevel, size: client.events.size, viewport })
     }
 
     /// Shows what the sprites have been given, all at once. The flag is set when it is time for the next frame.
@@ -74,12 +83,17 @@ impl Sprite {
         let handle = &client.handle;
         let surface = client.global::<WlCompositor>()?.create_surface(handle, ());
         Ok(Self {
-            subsurface: client.global::<WlSubcompositor>()?.get_subsurface(&surface, &window.surface, handle, ()),
+            subsurface: Some(client.global::<WlSubcompositor>()?.get_subsurface(&surface, &window.surface, handle, ())),
             viewport: client.global::<WpViewporter>()?.get_viewport(&surface, handle, ()),
-            alpha: client.global::<WpAlphaModifierV1>()?.get_surface(&surface, handle, ()),
-            color: client.global::<WpColorRepresentationManagerV1>()?.get_surface(&surface, handle, ()),
             surface,
+            ..Self::of_window(window)
         })
+    }
+
+    /// A sprite in place of the window's black.
+    pub fn of_window(window: &Window) -> Self {
+        let (surface, viewport) = (window.surface.clone(), window.viewport.clone());
+        Self { surface, subsurface: None, viewport, alpha: OnceCell::new(), color: OnceCell::new() }
     }
 
     /// Asks for the geometry, blending and colour of `layer`.
@@ -93,16 +107,26 @@ impl Sprite {
         self.surface.set_buffer_transform(
             wayland_transform(layer.transform).try_into().unwrap_or(wl_output::Transform::Normal),
         );
-        self.subsurface.set_position(layer.dst.x, layer.dst.y);
-
-        self.alpha.set_multiplier((f64::from(layer.alpha) * f64::from(u32::MAX)) as u32);
+        self.subsurface.iter().for_each(|subsurface| subsurface.set_position(layer.dst.x, layer.dst.y));
+        if layer.alpha < 1.0 || self.alpha.get().is_some() {
+            let manager = client.global::<WpAlphaModifierV1>()?;
+            let alpha = self.alpha.get_or_init(|| manager.get_surface(&self.surface, &client.handle, ()));
+            alpha.set_multiplier((f64::from(layer.alpha) * f64::from(u32::MAX)) as u32);
+        }
         let opaque = client.global::<WlCompositor>()?.create_region(&client.handle, ());
         if !layer.pixel_alpha.is_per_pixel() {
             opaque.add(0, 0, i32::MAX, i32::MAX);
         }
         self.surface.set_opaque_region(Some(&opaque));
         opaque.destroy();
-        self.color.set_alpha_mode(match layer.pixel_alpha {
+        let is_usual =
+            layer.pixel_alpha != AlphaMode::PerPixel && layer.color_encoding == ColorEncoding::usual_for(layer.extent);
+        if is_usual && self.color.get().is_none() {
+            return Ok(());
+        }
+        let manager = client.global::<WpColorRepresentationManagerV1>()?;
+        let color = self.color.get_or_init(|| manager.get_surface(&self.surface, &client.handle, ()));
+        color.set_alpha_mode(match layer.pixel_alpha {
             AlphaMode::PerPixel => representation::AlphaMode::Straight,
             _ => representation::AlphaMode::PremultipliedElectrical,
         });
@@ -112,7 +136,7 @@ impl Sprite {
                 ColorEncoding::Bt709Limited | ColorEncoding::Bt709Full => Coefficients::Bt709,
                 _ => Coefficients::Bt2020,
             };
-            self.color.set_coefficients_and_range(
+            color.set_coefficients_and_range(
                 coefficients,
                 if layer.color_encoding.is_full_range() { Range::Full } else { Range::Limited },
             );

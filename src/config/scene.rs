@@ -14,8 +14,20 @@ use crate::text::{self, Named};
 macro_rules! built_in {
     ($($name:literal),+) => { [$(($name, include_str!(concat!("../../config/scenes/", $name, ".toml")))),+] };
 }
-const BUILT_IN: [(&str, &str); 6] =
-    built_in!("demo", "video-subtitles", "instrument-cluster", "video-wall", "game-overlay", "desktop");
+const BUILT_IN: [(&str, &str); 12] = built_in!(
+    "demo",
+    "video-subtitles",
+    "instrument-cluster",
+    "video-wall",
+    "game-overlay",
+    "desktop",
+    "fullscreen",
+    "window",
+    "video",
+    "moving",
+    "tiles",
+    "still"
+);
 
 const MAX_SIDE: u32 = 16384;
 
@@ -35,6 +47,8 @@ pub struct SceneLayer {
     pub color: Option<[u8; 3]>,
     /// Pixels per second, to the right and down.
     pub motion: [f32; 2],
+    /// Its rate is the screen's or more, so it is redrawn for every frame.
+    pub keeps_up: bool,
 }
 
 #[derive(Deserialize)]
@@ -189,6 +203,13 @@ impl Entry {
         let moves = motion[0].abs().max(motion[1].abs()).min(hertz);
         layer.activity = Activity::new(fps.unwrap_or(0.0).min(hertz), damage.unwrap_or(1.0), moves);
         let is_shm = choice(self.buffer.as_ref(), "kind of buffer", ["dmabuf", "shm"])? == Some("shm");
-        Ok(SceneLayer { name: self.name.clone(), layer, is_shm, color, motion })
+        Ok(SceneLayer {
+            name: self.name.clone(),
+            layer,
+            is_shm,
+            color,
+            motion,
+            keeps_up: fps.is_some_and(|fps| fps >= hertz),
+        })
     }
 }

@@ -12,6 +12,8 @@ pub struct Status {
     pub outputs: Vec<OutputStatus>,
     /// Why the config's file is not in effect, if it is not.
     pub config_error: Option<String>,
+    /// How long the GPU has worked for us, if it can tell.
+    pub gpu_nanoseconds: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -23,6 +25,7 @@ pub struct OutputStatus {
     pub missed: u64,
     pub composited_frames: u64,
     pub composited_pixels: u64,
+    pub copied_bytes: u64,
     pub test_commits: u64,
     pub target: Option<TargetStatus>,
     pub layers: Vec<LayerStatus>,
@@ -56,6 +59,7 @@ impl Status {
     pub fn new(Compositor { outputs, config_error, .. }: &Compositor) -> Self {
         Self {
             config_error: config_error.clone(),
+            gpu_nanoseconds: outputs.renderer.busy_time().map(|time| time.as_nanos() as u64),
             driver: outputs.device.info().driver.clone(),
             outputs: outputs.list.iter().map(OutputStatus::new).collect(),
         }
@@ -74,6 +78,7 @@ impl OutputStatus {
             missed: counts.missed,
             composited_frames: counts.composited_frames,
             composited_pixels: counts.composited_pixels,
+            copied_bytes: counts.copied_bytes,
             test_commits: counts.test_commits,
             target: TargetStatus::of(&frame.plan),
             layers: layers.map(|(item, &placement)| LayerStatus::new(&item.name, &item.layer, placement)).collect(),

@@ -45,6 +45,7 @@ pub struct Counts {
     pub missed: u64,
     pub composited_frames: u64,
     pub composited_pixels: u64,
+    pub copied_bytes: u64,
     pub test_commits: u64,
 }
 
@@ -262,6 +263,7 @@ impl Output {
         self.counts.missed += u64::from(was_missed);
         self.counts.composited_frames += u64::from(was_composited);
         self.counts.composited_pixels += frame.composited_pixels;
+        self.counts.copied_bytes += frame.copied_bytes;
         self.first_vblank.get_or_insert(flip.vblank.sequence);
         // After a lost event, nobody knows whether the frame got there.
         self.is_dirty |= self.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();

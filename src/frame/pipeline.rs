@@ -23,6 +23,7 @@ pub struct Frame {
     /// For each slot of the plan: its image, and the version of the picture in it.
     pub(super) images: Vec<(Image, u64)>,
     pub(super) composited_pixels: u64,
+    pub(super) copied_bytes: u64,
 }
 
 pub(super) struct Pipeline {
@@ -82,7 +83,7 @@ impl Pipeline {
         let mut fence = None;
         for slot in &frame.plan.stack {
             frame.images.push(match slot.index.map(|index| &frame.items[index]) {
-                Some(item) => (self.scanout.image(item, &self.device)?, item.version()),
+                Some(item) => (self.scanout.image(item, &self.device, &mut frame.copied_bytes)?, item.version()),
                 None => {
                     let (image, ready, pixels) =
                         self.composition.draw(&frame.items, &frame.plan, slot, policy.is_tinted, renderer)?;

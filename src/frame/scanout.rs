@@ -77,11 +77,11 @@ impl Scanout {
         }
     }
 
-    /// The image that shows a prepared item as it is now.
-    pub fn image(&mut self, item: &Item, device: &Device) -> display::Result<Image> {
+    /// The image that shows a prepared item as it is now. What that takes is added to `copied_bytes`.
+    pub fn image(&mut self, item: &Item, device: &Device, copied_bytes: &mut u64) -> display::Result<Image> {
         let unprepared = || display::Error::InvalidBuffer(format!("{} was not prepared for a plane", item.name));
         match item.layer.access {
-            Access::Copy => self.copies.get_mut(&item.layer.id).ok_or_else(unprepared)?.refresh(item),
+            Access::Copy => self.copies.get_mut(&item.layer.id).ok_or_else(unprepared)?.refresh(item, copied_bytes),
             _ => item.content.import(device).cloned().ok_or_else(unprepared),
         }
     }
@@ -102,7 +102,7 @@ impl Copies {
         Ok(Self { swapchain: Swapchain::new(device, surface, info)?, versions: [None; 2], latest: None })
     }
 
-    fn refresh(&mut self, item: &Item) -> display::Result<Image> {
+    fn refresh(&mut self, item: &Item, copied_bytes: &mut u64) -> display::Result<Image> {
         if let Some((_, image)) = self.latest.take().filter(|&(version, _)| version == item.version()) {
             return Ok(self.latest.insert((item.version(), image)).1.clone());
         }
@@ -110,6 +110,10 @@ impl Copies {
         let damage = item.damage.borrow().since(self.versions[next.index], item.layer.extent.into());
         if next.image.buffer().copy_from(item.content.buffer(), damage.rects()).is_err() {
             item.content.source.mark_broken();
+        }
+        for (plane, &size) in item.layer.format.bytes_per_sample().iter().enumerate() {
+            let samples = damage.rects().iter().map(|&area| next.image.buffer().plane_area(plane, area).area());
+            *copied_bytes += samples.sum::<u64>() * u64::from(size);
         }
         self.versions[next.index] = Some(item.version());
         Ok(self.latest.insert((item.version(), next.image)).1.clone())

@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, c_void};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use anyhow::{Context as _, Result, anyhow};
 use ash::{ext, khr, vk};
@@ -40,6 +40,10 @@ pub(super) struct Gpu {
     pub max_image_side: u32,
     /// The number of its DRM node, where clients should allocate.
     pub node: Option<u64>,
+    /// If its queue has timestamps: the nanoseconds of a tick, and the bits that count.
+    pub ticks: Option<(f32, u32)>,
+    /// How long its jobs have taken so far.
+    pub busy_nanoseconds: AtomicU64,
     pub memory_types: Vec<vk::MemoryPropertyFlags>,
     /// Set if dma-bufs can be imported, with their modifiers.
     pub dma_buf: Option<khr::external_memory_fd::Device>,
@@ -60,6 +64,7 @@ struct Adapter {
     /// Its render node and its primary node, as far as it has them.
     nodes: Vec<u64>,
     host_alignment: u64,
+    timestamp_bits: u32,
 }
 
 impl Gpu {
@@ -115,6 +120,9 @@ impl Gpu {
             is_cpu,
             max_image_side: adapter.properties.limits.max_image_dimension2_d,
             node: adapter.nodes.first().copied(),
+            ticks: Some((adapter.properties.limits.timestamp_period, adapter.timestamp_bits.min(64)))
+                .filter(|&(_, bits)| bits > 0),
+            busy_nanoseconds: AtomicU64::new(0),
             memory_types: memory.memory_types_as_slice().iter().map(|each| each.property_flags).collect(),
             dma_buf: has_dma_buf.then(|| khr::external_memory_fd::Device::new(&instance.raw, &device)),
             host_memory: has_host_memory
@@ -235,7 +243,16 @@ impl Adapter {
         };
         let queue_family =
             families.iter().position(|family| family.queue_flags.contains(vk::QueueFlags::GRAPHICS))? as u32;
-        let mut adapter = Self { physical, properties, extensions, queue_family, nodes: Vec::new(), host_alignment: 0 };
+        let timestamp_bits = families[queue_family as usize].timestamp_valid_bits;
+        let mut adapter = Self {
+            timestamp_bits,
+            physical,
+            properties,
+            extensions,
+            queue_family,
+            nodes: Vec::new(),
+            host_alignment: 0,
+        };
         if properties.api_version < vk::API_VERSION_1_1 {
             return None;
         }

@@ -5,6 +5,7 @@
 use std::any::Any;
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use anyhow::Result;
 use ash::vk;
@@ -38,6 +39,8 @@ pub(super) struct Job {
     pool: Owned<vk::CommandPool>,
     pub fence: Arc<Owned<vk::Fence>>,
     semaphore: Option<Owned<vk::Semaphore>>,
+    /// For the times at which it starts and ends.
+    stopwatch: Option<Owned<vk::QueryPool>>,
     descriptor_pools: Vec<Owned<vk::DescriptorPool>>,
     sets_used: u32,
     scratch: Option<Arc<HostBuffer>>,
@@ -54,6 +57,7 @@ impl Job {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         let mut export =
             vk::ExportSemaphoreCreateInfo::default().handle_types(vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD);
+        let timestamps = vk::QueryPoolCreateInfo::default().query_type(vk::QueryType::TIMESTAMP).query_count(2);
         let exportable = vk::SemaphoreCreateInfo::default().push_next(&mut export);
         // SAFETY: The queue family is the device's, and the semaphore is exportable only where that is supported.
         unsafe {
@@ -65,6 +69,7 @@ impl Job {
                 pool,
                 fence: Arc::new(Owned::new(gpu, &vk::FenceCreateInfo::default())?),
                 semaphore: gpu.sync_file.as_ref().map(|_| Owned::new(gpu, &exportable)).transpose()?,
+                stopwatch: gpu.ticks.map(|_| Owned::new(gpu, &timestamps)).transpose()?,
                 descriptor_pools: Vec::new(),
                 sets_used: 0,
                 scratch: None,
@@ -84,8 +89,25 @@ impl Job {
         if self.done.take_if(|done| done.is_signalled() && has_run()).is_some() {
             self.held.clear();
             self.held_images.clear();
+            self.gpu.busy_nanoseconds.fetch_add(self.time_taken().unwrap_or(0), Ordering::Relaxed);
         }
         self.done.is_none()
+    }
+
+    /// In nanoseconds, for a job that has finished.
+    fn time_taken(&self) -> Option<u64> {
+        let ((tick, bits), mut times) = (self.gpu.ticks?, [0_u64; 2]);
+        // SAFETY: The pool has two queries, and the job has written both.
+        unsafe {
+            self.gpu.device.get_query_pool_results(
+                **self.stopwatch.as_ref()?,
+                0,
+                &mut times,
+                vk::QueryResultFlags::TYPE_64,
+            )
+        }
+        .ok()?;
+        Some(((times[1].wrapping_sub(times[0]) & (u64::MAX >> (64 - bits))) as f64 * f64::from(tick)) as u64)
     }
 
     /// Starts recording. The job must have been reaped.
@@ -100,6 +122,10 @@ impl Job {
                 device.reset_descriptor_pool(**pool, vk::DescriptorPoolResetFlags::empty())?;
             }
             device.begin_command_buffer(self.commands, &vk::CommandBufferBeginInfo::default().flags(once))?;
+            if let Some(stopwatch) = &self.stopwatch {
+                device.cmd_reset_query_pool(self.commands, **stopwatch, 0, 2);
+                device.cmd_write_timestamp(self.commands, vk::PipelineStageFlags::TOP_OF_PIPE, **stopwatch, 0);
+            }
         }
         self.barrier(&[]);
         Ok(())
@@ -304,6 +330,14 @@ impl Job {
         let submission = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(semaphores.as_slice());
         // SAFETY: Recording is complete, only this thread uses the queue, and the last export reset the semaphore.
         unsafe {
+            if let Some(stopwatch) = &self.stopwatch {
+                self.gpu.device.cmd_write_timestamp(
+                    self.commands,
+                    vk::PipelineStageFlags::BOTTOM_OF_PIPE,
+                    **stopwatch,
+                    1,
+                );
+            }
             self.gpu.device.end_command_buffer(self.commands)?;
             self.gpu.device.queue_submit(self.gpu.queue, &[submission], **self.fence)?;
         }

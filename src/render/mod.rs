@@ -18,6 +18,8 @@ mod target;
 mod visible;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use anyhow::Result;
 use overplane::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
@@ -70,6 +72,11 @@ impl Renderer {
     /// The number of the GPU's DRM node, if it has one.
     pub fn node(&self) -> Option<u64> {
         self.gpu.node
+    }
+
+    /// How long the GPU has worked on the jobs that have been tidied away, by its own timestamps.
+    pub fn busy_time(&self) -> Option<Duration> {
+        self.gpu.ticks.map(|_| Duration::from_nanos(self.gpu.busy_nanoseconds.load(Ordering::Relaxed)))
     }
 
     /// The longest side of a buffer that it can read.
@@ -144,7 +151,7 @@ impl Renderer {
     pub fn finish(&self) {
         // SAFETY: Only this thread submits work.
         let _ = unsafe { self.gpu.device.device_wait_idle() };
-        self.jobs.iter().flat_map(|job| &job.done).for_each(|done| _ = done.wait(std::time::Duration::from_secs(60)));
+        self.jobs.iter().flat_map(|job| &job.done).for_each(|done| _ = done.wait(Duration::from_secs(60)));
     }
 
     /// Counts what the validation layer has had to say, also after the renderer is gone.

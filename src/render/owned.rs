@@ -75,6 +75,7 @@ handles! {
     Buffer: BufferCreateInfo, ash::Device::create_buffer, destroy_buffer;
     CommandPool: CommandPoolCreateInfo, ash::Device::create_command_pool, destroy_command_pool;
     DescriptorPool: DescriptorPoolCreateInfo, ash::Device::create_descriptor_pool, destroy_descriptor_pool;
+    QueryPool: QueryPoolCreateInfo, ash::Device::create_query_pool, destroy_query_pool;
     DescriptorSetLayout: DescriptorSetLayoutCreateInfo, ash::Device::create_descriptor_set_layout, destroy_descriptor_set_layout;
     DeviceMemory: MemoryAllocateInfo, ash::Device::allocate_memory, free_memory;
     Fence: FenceCreateInfo, ash::Device::create_fence, destroy_fence;

@@ -117,7 +117,7 @@ fn trees_that_loop_or_go_too_deep_are_refused() {
     type Mischief = fn(&App);
     let cases: [(Mischief, &str); 3] = [
         (
-            |app| app.actors[0].sprite.subsurface.place_above(&app.actors[0].sprite.surface),
+            |app| app.actors[0].sprite.subsurface.as_ref().unwrap().place_above(&app.actors[0].sprite.surface),
             "a subsurface is not its own sibling",
         ),
         (

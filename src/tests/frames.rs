@@ -1,63 +1,19 @@
 //! When frames happen, and what clients hear of them.
 
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use overplane::display::{Format, Rect};
-use wayland_client::{Connection, Dispatch, QueueHandle, delegate_noop};
-use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
-use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::{Event, Kind, WpPresentationFeedback};
+use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
-use crate::client::Events;
+use crate::client::{Fate, Feedback};
 use crate::frame::{Policy, ShmWay};
 
 const SPOT: Rect<overplane::display::BufferSpace> = Rect::new(0, 0, 10, 10);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Fate {
-    #[default]
-    Unknown,
-    Discarded,
-    Presented {
-        time: Duration,
-        refresh: u32,
-        sequence: u64,
-        flags: Kind,
-    },
-}
-
-delegate_noop!(Events: ignore WpPresentation);
-
-impl Dispatch<WpPresentationFeedback, Arc<Mutex<Fate>>> for Events {
-    fn event(
-        _: &mut Self,
-        _: &WpPresentationFeedback,
-        event: Event,
-        fate: &Arc<Mutex<Fate>>,
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        *fate.lock().unwrap() = match event {
-            Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => {
-                let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
-                let time = Duration::new(join(tv_sec_hi, tv_sec_lo), tv_nsec);
-                Fate::Presented { time, refresh, sequence: join(seq_hi, seq_lo), flags: flags.into_result().unwrap() }
-            }
-            Event::Discarded => Fate::Discarded,
-            _ => return,
-        };
-    }
-}
-
 /// Repaints an actor, asking what becomes of that.
-pub fn repaint_with_feedback(fixture: &mut Fixture, app: &mut App, index: usize) -> Arc<Mutex<Fate>> {
-    let fate = Arc::<Mutex<Fate>>::default();
-    app.client.global::<WpPresentation>().unwrap().feedback(
-        &app.actors[index].sprite.surface,
-        &app.client.handle,
-        fate.clone(),
-    );
+pub fn repaint_with_feedback(fixture: &mut Fixture, app: &mut App, index: usize) -> Feedback {
+    let fate = Feedback::ask(&app.client.global().unwrap(), &app.actors[index].sprite.surface, &app.client);
     fixture.repaint(app, index, SPOT);
     fate
 }
@@ -171,7 +127,7 @@ fn feedback_has_the_vblanks_time_and_sequence_and_knows_zero_copy() {
             sequence: vblank.sequence,
             flags,
         };
-        assert_eq!([*replaced.lock().unwrap(), *shown.lock().unwrap()], [Fate::Discarded, expected]);
+        assert_eq!([replaced.fate(), shown.fate()], [Fate::Discarded, expected]);
     }
 }
 
@@ -207,9 +163,9 @@ fn a_subsurfaces_state_waits_for_the_commit_that_it_belongs_to() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let mut app = fixture.open([(wallpaper(), false), (tile(), false)]);
     let (sprite, other) = (&app.actors[1].sprite, app.actors[0].buffers[0].resource.clone());
-    sprite.subsurface.place_below(&app.actors[0].sprite.surface);
-    sprite.subsurface.set_position(90, 90);
-    sprite.subsurface.set_desync();
+    sprite.subsurface.as_ref().unwrap().place_below(&app.actors[0].sprite.surface);
+    sprite.subsurface.as_ref().unwrap().set_position(90, 90);
+    sprite.subsurface.as_ref().unwrap().set_desync();
     sprite.surface.commit();
     fixture.roundtrip(&mut app.client);
     fixture.settle();
@@ -230,5 +186,5 @@ fn a_second_commit_of_the_parent_does_not_discard_the_childs_feedback() {
     let fate = repaint_with_feedback(&mut fixture, &mut app, 0);
     app.window.surface.commit();
     fixture.frame(&mut app);
-    assert!(matches!(*fate.lock().unwrap(), Fate::Presented { .. }));
+    assert!(matches!(fate.fate(), Fate::Presented { .. }));
 }

@@ -6,8 +6,9 @@ use overplane::display::{Format, Rect};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
-use super::frames::{self, Fate};
+use super::frames;
 use super::{fallback, pictures, reference};
+use crate::client::Fate;
 use crate::frame::{Policy, ShmWay};
 use crate::render::Scrutiny;
 
@@ -96,7 +97,7 @@ fn a_flood_of_commits_is_shown_on_the_kernels_vblanks_one_at_a_time() {
     fixture.frame(&mut app);
     let shown: Vec<_> = fates
         .iter()
-        .filter_map(|fate| match *fate.lock().unwrap() {
+        .filter_map(|fate| match fate.fate() {
             Fate::Presented { time, sequence, flags, .. } => Some((time, sequence, flags)),
             Fate::Discarded => None,
             Fate::Unknown => panic!("a commit got no feedback"),
@@ -116,7 +117,7 @@ fn a_flood_of_commits_is_shown_on_the_kernels_vblanks_one_at_a_time() {
 fn a_late_fence_holds_up_only_its_own_surface() {
     let mut fixture = Fixture::kms(PLANES);
     let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [10, 10, 100, 100]), false)]);
-    app.actors[1].sprite.subsurface.set_desync();
+    app.actors[1].sprite.subsurface.as_ref().unwrap().set_desync();
     let old = app.actors[1].painting.clone();
     fixture.repaint(&mut app, 1, Rect::new(0, 0, 100, 100));
     let timeline = super::kernel::Timeline::new();
@@ -143,7 +144,7 @@ fn a_subsurface_that_goes_while_its_fence_is_pending_does_not_freeze_its_parent(
     app.window.surface.commit();
     fixture.roundtrip(&mut app.client);
     let sprite = app.actors.remove(1).sprite;
-    sprite.subsurface.destroy();
+    sprite.subsurface.as_ref().unwrap().destroy();
     sprite.surface.destroy();
     fixture.frame(&mut app);
     fixture.assert_shows(&app);

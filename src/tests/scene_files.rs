@@ -59,8 +59,14 @@ fn the_manuals_examples_parse() {
     assert!(
         examples(include_str!("../../docs/scenes.md")).inspect(|text| drop(Scene::parse(text).unwrap())).count() > 0
     );
-    assert!(examples(include_str!("../../docs/configuration.md")).inspect(|text| drop(crate::config::Config::parse(text).unwrap())).count() > 0);
-assert!( examples(include_str!("../../docs/profiles.md")).inspect(|text| drop(text.parse::<Profile>().unwrap())).count()
+    assert!(
+        examples(include_str!("../../docs/configuration.md"))
+            .inspect(|text| drop(crate::config::Config::parse(text).unwrap()))
+            .count()
+            > 0
+    );
+    assert!(
+        examples(include_str!("../../docs/profiles.md")).inspect(|text| drop(text.parse::<Profile>().unwrap())).count()
             > 0
     );
 }

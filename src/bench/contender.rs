@@ -1,0 +1,159 @@
+//! A compositor to measure, and what can be read off its process.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::os::unix::fs::FileTypeExt as _;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt as _;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal};
+
+use crate::client::read_clock;
+use crate::control::{Remote, Status};
+use crate::frame::ModeRequest;
+
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Contender {
+    pub name: String,
+    pub launch: Launch,
+}
+
+pub enum Launch {
+    /// This program, with these arguments and the scene's mode.
+    Ours(Vec<OsString>),
+    /// A shell command.
+    Other(String),
+    /// One that is listening on this socket already.
+    Running(PathBuf),
+}
+
+pub struct Running {
+    socket: PathBuf,
+    pid: i32,
+    _started: Option<Started>,
+}
+
+/// A process of ours, which ends when this is dropped, and the folder with its sockets and its log.
+struct Started(Child, tempfile::TempDir);
+
+/// What a process has used so far.
+pub struct Usage {
+    pub cpu: Duration,
+    pub wakeups: u64,
+    pub resident_bytes: u64,
+    /// If it is an Overplane.
+    pub status: Option<Status>,
+}
+
+impl Contender {
+    pub(super) fn start(&self, mode: Option<ModeRequest>) -> Result<Running> {
+        let mut command = match &self.launch {
+            Launch::Running(socket) => return Running::new(socket.clone(), None),
+            Launch::Ours(_) => Command::new(std::env::current_exe()?),
+            Launch::Other(_) => Command::new("/bin/sh"),
+        };
+        match &self.launch {
+            Launch::Ours(arguments) => command.args(arguments).args(mode.map(|mode| format!("--mode={mode}"))),
+            Launch::Other(line) => {
+                command.args(["-c", line]).env("BENCH_MODE", mode.map(|mode| mode.to_string()).unwrap_or_default())
+            }
+            Launch::Running(_) => &mut command,
+        };
+        let dir = tempfile::Builder::new().prefix("overplane-bench").tempdir()?;
+        fs::set_permissions(&dir, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+        // A nested one must still find its desktop.
+        let desktop = std::env::var_os("WAYLAND_DISPLAY").zip(crate::control::runtime_dir().ok());
+        command
+            .envs(desktop.filter(|(name, _)| !name.is_empty()).map(|(name, dir)| ("WAYLAND_DISPLAY", dir.join(name))));
+        let log = File::create(dir.path().join("log"))?;
+        command
+            .env("XDG_RUNTIME_DIR", dir.path())
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .process_group(0);
+        // SAFETY: One system call is safe between fork and exec.
+        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
+        let mut started = Started(command.spawn()?, dir);
+        Running::new(started.await_socket()?, Some(started))
+    }
+}
+
+impl Started {
+    fn await_socket(&mut self) -> Result<PathBuf> {
+        let start = Instant::now();
+        loop {
+            let is_socket = |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_socket());
+            let mut sockets = fs::read_dir(&self.1)?.flatten().filter(is_socket).map(|entry| entry.path());
+            if let Some(socket) = sockets.find(|path| path.extension().is_none() && UnixStream::connect(path).is_ok()) {
+                return Ok(socket);
+            }
+            if let Some(status) = self.0.try_wait()? {
+                let log = fs::read_to_string(self.1.path().join("log")).unwrap_or_default();
+                bail!("it ended with {status}: {}", log.lines().last().unwrap_or("it said nothing"));
+            }
+            ensure!(start.elapsed() < START_TIMEOUT, "it made no socket in XDG_RUNTIME_DIR");
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+}
+
+impl Drop for Started {
+    /// The next one needs the card, so this waits for the whole group to end.
+    fn drop(&mut self) {
+        let (group, start) = (Pid::from_child(&self.0), Instant::now());
+        let _ = kill_process_group(group, Signal::TERM);
+        while start.elapsed() < STOP_TIMEOUT && !matches!(self.0.try_wait(), Ok(Some(_))) {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        let _ = kill_process_group(group, Signal::KILL);
+        let _ = self.0.wait();
+    }
+}
+
+impl Running {
+    fn new(socket: PathBuf, started: Option<Started>) -> Result<Self> {
+        let stream =
+            UnixStream::connect(&socket).with_context(|| format!("no compositor listens on {}", socket.display()))?;
+        Ok(Self { pid: rustix::net::sockopt::socket_peercred(stream)?.pid.as_raw_pid(), socket, _started: started })
+    }
+
+    pub(super) fn connect(&self) -> Result<UnixStream> {
+        Ok(UnixStream::connect(&self.socket)?)
+    }
+
+    /// Its usage while `action` runs: the first reading, and the last.
+    pub(super) fn watch<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<(T, [Usage; 2])> {
+        // Asking for the status wakes it, so that is done outside the readings, and given time to end.
+        let status = || Remote::at(&self.socket).status().ok();
+        let first = status();
+        std::thread::sleep(Duration::from_millis(50));
+        let before = Usage { status: first, ..self.usage()? };
+        let result = action()?;
+        let after = self.usage()?;
+        Ok((result, [before, Usage { status: status(), ..after }]))
+    }
+
+    fn usage(&self) -> Result<Usage> {
+        let number = |path: PathBuf, key: &str| {
+            let text = fs::read_to_string(path.join("status")).ok()?;
+            text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok())
+        };
+        let (process, mut clock) = (PathBuf::from(format!("/proc/{}", self.pid)), 0);
+        // SAFETY: The call writes one clock id.
+        let has_clock = unsafe { libc::clock_getcpuclockid(self.pid, &mut clock) } == 0;
+        let threads = fs::read_dir(process.join("task")).context("it has ended")?.flatten();
+        Ok(Usage {
+            wakeups: threads.filter_map(|thread| number(thread.path(), "voluntary_ctxt_switches:")).sum(),
+            resident_bytes: number(process, "VmRSS:").context("it has ended")? * 1024,
+            cpu: read_clock(clock).filter(|_| has_clock).context("its CPU time cannot be read")?,
+            status: None,
+        })
+    }
+}

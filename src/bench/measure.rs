@@ -1,0 +1,137 @@
+//! One run of one scene on one compositor.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
+
+use super::contender::{Running, Usage};
+use crate::client::{Fate, Player, Take};
+use crate::control::{OutputStatus, Status};
+
+/// The figures of a run. One that does not apply, or cannot be seen from outside, is absent.
+#[derive(Default)]
+pub(super) struct Run {
+    pub frames_per_second: Option<f64>,
+    pub missed_vblanks: Option<f64>,
+    pub cpu_ms_per_frame: Option<f64>,
+    pub gpu_ms_per_frame: Option<f64>,
+    pub composited_bytes_per_frame: Option<f64>,
+    pub copied_bytes_per_frame: Option<f64>,
+    pub zero_copy_share: Option<f64>,
+    pub test_commits: Option<f64>,
+    pub late_share: Option<f64>,
+    pub wakeups_per_second: Option<f64>,
+    pub resident_bytes: Option<f64>,
+    pub latencies_ms: Vec<f64>,
+}
+
+/// A frame that reached the screen.
+struct Showing {
+    time: Duration,
+    latency: Duration,
+    refresh: Duration,
+    is_zero_copy: bool,
+}
+
+impl Showing {
+    fn of(take: &Take) -> Option<Self> {
+        let is_zero_copy =
+            take.fates().all(|fate| matches!(fate, Fate::Presented { flags, .. } if flags.contains(Kind::ZeroCopy)));
+        take.fates().find_map(|fate| {
+            let Fate::Presented { time, refresh, .. } = fate else { return None };
+            Some(Self {
+                time,
+                latency: time.saturating_sub(take.committed),
+                refresh: Duration::from_nanos(refresh.into()),
+                is_zero_copy,
+            })
+        })
+    }
+}
+
+/// Gives the compositor time to settle on its planes, compile its shaders and learn its costs.
+pub(super) fn warm_up(player: &mut Player<'_>, duration: Duration) -> Result<()> {
+    const LEAST_FRAMES: usize = 20;
+    (0..LEAST_FRAMES).try_for_each(|_| player.frame(false).map(drop))?;
+    play(player, duration.min(Duration::from_secs(2)), |player| player.frame(false)).map(drop)
+}
+
+pub(super) fn run(
+    player: &mut Player<'_>,
+    running: &Running,
+    duration: Duration,
+    random: &mut fastrand::Rng,
+) -> Result<Run> {
+    let mut start = Instant::now();
+    let ((shown, elapsed), usage) = running.watch(|| {
+        start = Instant::now();
+        Ok((play(player, duration, |player| player.frame(false))?, start.elapsed().as_secs_f64()))
+    })?;
+    let [before, after] = &usage;
+    let mut run = Run {
+        wakeups_per_second: Some(after.wakeups.saturating_sub(before.wakeups) as f64 / elapsed),
+        resident_bytes: Some(after.resident_bytes as f64),
+        test_commits: counted(&usage, |output| output.test_commits),
+        ..Run::default()
+    };
+    if player.is_still() {
+        return Ok(run);
+    }
+
+    ensure!(shown.len() > 1, "it reported fewer than two frames as presented");
+    let (frames, span) = (shown.len() as f64, shown[shown.len() - 1].time.saturating_sub(shown[0].time));
+    // A compositor may not know its refresh. Then the shortest gap between two frames stands in.
+    let gaps = || shown.windows(2).map(|pair| pair[1].time.saturating_sub(pair[0].time));
+    let period =
+        Some(shown[0].refresh).into_iter().chain(gaps().min()).find(|period| !period.is_zero()).unwrap_or(span);
+    let vblanks: f64 = gaps().map(|gap| gap.div_duration_f64(period).round().max(1.0)).sum();
+    let per_frame = |total: Option<f64>| total.map(|total| total / frames);
+    run.frames_per_second = Some((frames - 1.0) / span.as_secs_f64());
+    run.missed_vblanks = Some(vblanks - (frames - 1.0));
+    run.cpu_ms_per_frame = per_frame(Some(milliseconds(after.cpu.saturating_sub(before.cpu))));
+    run.gpu_ms_per_frame = per_frame(growth(&usage, |status| status.gpu_nanoseconds).map(|total| total / 1e6));
+    run.composited_bytes_per_frame = per_frame(counted(&usage, |output| output.composited_pixels * 4));
+    run.copied_bytes_per_frame = per_frame(counted(&usage, |output| output.copied_bytes));
+    run.zero_copy_share = per_frame(Some(shown.iter().filter(|showing| showing.is_zero_copy).count() as f64));
+
+    let (shown, usage) = running.watch(|| {
+        play(player, duration, |player| {
+            std::thread::sleep(period.mul_f64(random.f64()));
+            let take = player.frame(true)?;
+            player.await_fate(&take).map(|()| take)
+        })
+    })?;
+    run.late_share = counted(&usage, |output| output.missed).map(|missed| missed / shown.len().max(1) as f64);
+    run.latencies_ms = shown.iter().map(|showing| milliseconds(showing.latency)).collect();
+    Ok(run)
+}
+
+/// Makes frames for `duration`, and returns those that were shown. A still scene makes none.
+fn play<'a>(
+    player: &mut Player<'a>,
+    duration: Duration,
+    mut frame: impl FnMut(&mut Player<'a>) -> Result<Take>,
+) -> Result<Vec<Showing>> {
+    let (start, mut takes) = (Instant::now(), Vec::new());
+    if player.is_still() {
+        std::thread::sleep(duration);
+    }
+    while !player.is_still() && (start.elapsed() < duration || takes.len() < 3) {
+        takes.push(frame(player)?);
+    }
+    takes.last().map(|last| player.await_fate(last)).transpose()?;
+    Ok(takes.iter().filter_map(Showing::of).collect())
+}
+
+fn growth([before, after]: &[Usage; 2], count: impl Fn(&Status) -> Option<u64>) -> Option<f64> {
+    Some(count(after.status.as_ref()?)?.saturating_sub(count(before.status.as_ref()?).unwrap_or(0)) as f64)
+}
+
+fn counted(usage: &[Usage; 2], count: impl Fn(&OutputStatus) -> u64) -> Option<f64> {
+    growth(usage, |status| Some(status.outputs.iter().map(&count).sum()))
+}
+
+fn milliseconds(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1e3
+}

@@ -1,0 +1,169 @@
+//! `overplane bench`: who is measured, on which scenes.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, ensure};
+use clap::ValueEnum;
+use overplane::display::simulated::{Profile, VirtualController};
+use overplane::display::{Clock, Device};
+
+use super::backend::{Backend, DeviceArgs};
+use super::print;
+use crate::bench::{self, Contender, Launch, Method, Outcome, Report, SceneReport};
+use crate::client::{Allocator, Production};
+use crate::config::Scene;
+use crate::frame::ShmWay;
+use crate::seat::display_cards;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Buffers {
+    Dmabuf,
+    Shm,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Offload {
+    Both,
+    On,
+    Off,
+    /// Measure only other compositors
+    Neither,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct BenchArgs {
+    /// Scene files, or names of built-in scenes
+    #[arg(value_name = "SCENE", default_values = ["fullscreen", "window", "video", "moving", "tiles", "still"])]
+    scenes: Vec<PathBuf>,
+    #[command(flatten)]
+    device: DeviceArgs,
+    /// How buffers in shared memory reach the screen
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    shm: ShmWay,
+    /// Put every layer in this kind of buffer, whatever the scene says
+    #[arg(long, value_enum, ignore_case = true)]
+    buffers: Option<Buffers>,
+    /// Whether to measure Overplane with plane offload, without it, or both
+    #[arg(long, value_enum, default_value = "both", ignore_case = true)]
+    offload: Offload,
+    /// Also measure the compositor that a shell command starts. May be repeated
+    #[arg(long, value_name = "NAME=COMMAND", value_parser = named_command)]
+    against: Vec<(String, String)>,
+    /// Measure the compositor that WAYLAND_DISPLAY names, and start none
+    #[arg(long, conflicts_with_all = ["against", "offload", "shm", "mode", "profile"])]
+    running: bool,
+    /// How long each half of a run takes
+    #[arg(long, default_value = "2", value_parser = seconds)]
+    seconds: Duration,
+    /// How often to repeat each measurement
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Draw a chart
+    #[arg(long, value_name = "FILE.svg")]
+    svg: Option<PathBuf>,
+}
+
+fn named_command(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, command)| (name.to_owned(), command.to_owned()))
+        .ok_or("it is written NAME=COMMAND")
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.1..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("it is a number from 0.1 to 3600")
+}
+
+impl BenchArgs {
+    /// The card to measure on, if it is to be a real one. Unlike for a session, `auto` never means a window.
+    fn card(&self) -> Option<PathBuf> {
+        let is_free = self.running || !crate::nested::has_host();
+        let may_be_kms = self.device.backend == Backend::Auto && self.device.profile.is_none() && is_free;
+        let first = || {
+            display_cards("seat0")
+                .into_iter()
+                .find(|card| Device::open(card).is_ok_and(|own| !own.displays().is_empty()))
+        };
+        self.device.device.clone().or_else(|| (may_be_kms || self.device.backend == Backend::Kms).then(first)?)
+    }
+
+    fn contenders(&self, card: Option<&PathBuf>) -> Result<Vec<Contender>> {
+        if self.running {
+            let name =
+                std::env::var_os("WAYLAND_DISPLAY").context("--running needs WAYLAND_DISPLAY to name a compositor")?;
+            let launch = Launch::Running(crate::control::runtime_dir()?.join(&name));
+            return Ok(vec![Contender { name: name.to_string_lossy().into_owned(), launch }]);
+        }
+        fn word(value: impl ValueEnum) -> Option<OsString> {
+            Some(value.to_possible_value()?.get_name().into())
+        }
+        let backend = match self.device.backend {
+            Backend::Auto if card.is_none() => Backend::Virtual,
+            backend => backend,
+        };
+        let ours = |name: &str, planes: &str| {
+            let flags = [
+                ("--backend", word(backend)),
+                ("--device", card.map(Into::into)),
+                ("--profile", self.device.profile.clone().map(Into::into)),
+                ("--shm", word(self.shm)),
+                ("--planes", Some(planes.into())),
+                // The user's own would start programs and place windows.
+                ("--config", Some("/dev/null".into())),
+            ];
+            let arguments = flags.into_iter().filter_map(|(flag, value)| Some([flag.into(), value?])).flatten();
+            Contender { name: name.to_owned(), launch: Launch::Ours(arguments.collect()) }
+        };
+        let on = matches!(self.offload, Offload::Both | Offload::On).then(|| ours("planes on", "auto"));
+        let off = matches!(self.offload, Offload::Both | Offload::Off).then(|| ours("planes off", "off"));
+        let others =
+            self.against.iter().cloned().map(|(name, command)| Contender { name, launch: Launch::Other(command) });
+        Ok(on.into_iter().chain(off).chain(others).collect())
+    }
+}
+
+/// Fails, after its report, only if nothing at all could be measured.
+pub fn bench(args: &BenchArgs) -> Result<()> {
+    let scenes = args.scenes.iter().map(|path| Scene::load(path)).collect::<Result<Vec<_>>>()?;
+    let card = args.card();
+    let contenders = args.contenders(card.as_ref())?;
+    let model = VirtualController::open(
+        &Profile::load(args.device.profile.as_deref().unwrap_or("generic".as_ref()))?,
+        Clock::monotonic(),
+    )?
+    .0;
+    let allocator = || card.as_ref().map_or(Ok(model.clone()), Device::open).map_or(Allocator::None, Allocator::Device);
+    let method = Method { duration: args.seconds, runs: args.runs, mode: args.device.mode, allocator: &allocator };
+    if card.is_none() && !args.running {
+        tracing::info!("on the virtual controller, whose planes cost nothing: only a real card shows what they save");
+    }
+
+    let mut report = Report { seconds: args.seconds.as_secs_f64(), runs: args.runs, scenes: Vec::new() };
+    let (mut done, total) = (0, scenes.len() * contenders.len());
+    for (path, mut scene) in args.scenes.iter().zip(scenes) {
+        let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+        scene
+            .layers
+            .iter_mut()
+            .for_each(|layer| layer.is_shm = args.buffers.map_or(layer.is_shm, |kind| kind == Buffers::Shm));
+        let production = Production::new(scene)?;
+        let results = contenders.iter().map(|contender| {
+            done += 1;
+            tracing::info!("[{done}/{total}] {}: {}", name.escape_debug(), contender.name.escape_debug());
+            Outcome::measure(contender, &production, &method)
+        });
+        report.scenes.push(SceneReport { results: results.collect(), name });
+    }
+    print(args.json, &report, bench::table)?;
+    if let Some(path) = &args.svg {
+        std::fs::write(path, bench::chart(&report)).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let mut outcomes = report.scenes.iter().flat_map(|scene| &scene.results);
+    ensure!(outcomes.any(|outcome| outcome.error.is_none()), "nothing could be measured");
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! What became of a commit, as `wp_presentation` tells it.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use wayland_client::protocol::wl_surface::WlSurface;
+use wayland_client::{Connection, Dispatch, QueueHandle, WEnum};
+use wayland_protocols::wp::presentation_time::client::wp_presentation::{self, WpPresentation};
+use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::{Event, Kind, WpPresentationFeedback};
+
+use super::{Client, Events};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Fate {
+    #[default]
+    Unknown,
+    Discarded,
+    Presented {
+        time: Duration,
+        refresh: u32,
+        sequence: u64,
+        flags: Kind,
+    },
+}
+
+#[derive(Clone, Default)]
+pub struct Feedback(Arc<OnceLock<Fate>>);
+
+impl Feedback {
+    /// Asks about the surface's next commit.
+    pub fn ask(presentation: &WpPresentation, surface: &WlSurface, client: &Client) -> Self {
+        let feedback = Self::default();
+        presentation.feedback(surface, &client.handle, feedback.clone());
+        feedback
+    }
+
+    pub fn fate(&self) -> Fate {
+        self.0.get().copied().unwrap_or_default()
+    }
+}
+
+impl Dispatch<WpPresentation, ()> for Events {
+    fn event(
+        events: &mut Self,
+        _: &WpPresentation,
+        event: wp_presentation::Event,
+        (): &(),
+        _: &Connection,
+        _: &QueueHandle<Self>,
+    ) {
+        if let wp_presentation::Event::ClockId { clk_id } = event {
+            events.clock = Some(clk_id.cast_signed());
+        }
+    }
+}
+
+impl Dispatch<WpPresentationFeedback, Feedback> for Events {
+    fn event(
+        events: &mut Self,
+        _: &WpPresentationFeedback,
+        event: Event,
+        feedback: &Feedback,
+        _: &Connection,
+        _: &QueueHandle<Self>,
+    ) {
+        let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
+        let _ = feedback.0.set(match event {
+            Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => {
+                let time = Duration::from_secs(join(tv_sec_hi, tv_sec_lo))
+                    .saturating_add(Duration::from_nanos(tv_nsec.into()));
+                let flags = if let WEnum::Value(flags) = flags { flags } else { Kind::empty() };
+                Fate::Presented {
+                    time: to_monotonic(time, events.clock),
+                    refresh,
+                    sequence: join(seq_hi, seq_lo),
+                    flags,
+                }
+            }
+            Event::Discarded => Fate::Discarded,
+            _ => return,
+        });
+    }
+}
+
+/// A compositor may keep its times on another clock.
+fn to_monotonic(time: Duration, clock: Option<libc::clockid_t>) -> Duration {
+    let other = clock.filter(|&clock| clock != libc::CLOCK_MONOTONIC).and_then(read_clock);
+    other
+        .zip(read_clock(libc::CLOCK_MONOTONIC))
+        .map_or(time, |(other, own)| time.saturating_add(own).saturating_sub(other))
+}
+
+pub fn read_clock(clock: libc::clockid_t) -> Option<Duration> {
+    // SAFETY: All zeros is a valid time, and the call writes only that.
+    let (result, time) = unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        (libc::clock_gettime(clock, &mut time), time)
+    };
+    Some(Duration::new(time.tv_sec.try_into().ok()?, time.tv_nsec.try_into().ok()?)).filter(|_| result == 0)
+}
