@@ -13,6 +13,8 @@ struct Layer {
     red: vec4<f32>,
     green: vec4<f32>,
     blue: vec4<f32>,
+    // One over the width and height of the first plane, and of the second. Asking the texture is slow on some drivers.
+    steps: vec4<f32>,
     opacity: f32,
     // 1 or 0: whether the pixels' alpha counts, whether colour has yet to be multiplied by it, and whether to tint.
     has_alpha: f32,
@@ -30,11 +32,11 @@ fn cover(@builtin(vertex_index) corner: u32) -> @builtin(position) vec4<f32> {
     return vec4(f32(corner & 1u) * 4.0 - 1.0, f32(corner >> 1u) * 4.0 - 1.0, 0.0, 1.0);
 }
 
-// Where to sample a plane of `size` samples, each of which spans `span` pixels.
-fn place(pixel: vec2<f32>, span: f32, size: vec2<u32>) -> vec2<f32> {
+// Where to sample a plane whose samples each span `span` pixels, and lie `step` apart.
+fn place(pixel: vec2<f32>, span: f32, step: vec2<f32>) -> vec2<f32> {
     let offset = pixel - layer.origin;
     let position = (layer.start + layer.across * offset.x + layer.down * offset.y) / span;
-    return clamp(position, floor(layer.crop.xy / span) + 0.5, ceil(layer.crop.zw / span) - 0.5) / vec2<f32>(size);
+    return clamp(position, floor(layer.crop.xy / span) + 0.5, ceil(layer.crop.zw / span) - 0.5) * step;
 }
 
 fn finish(color: vec3<f32>, alpha: f32) -> vec4<f32> {
@@ -43,15 +45,15 @@ fn finish(color: vec3<f32>, alpha: f32) -> vec4<f32> {
 
 @fragment
 fn rgb(@builtin(position) pixel: vec4<f32>) -> @location(0) vec4<f32> {
-    let color = textureSampleLevel(first_plane, filtering, place(pixel.xy, 1.0, textureDimensions(first_plane)), 0.0);
+    let color = textureSampleLevel(first_plane, filtering, place(pixel.xy, 1.0, layer.steps.xy), 0.0);
     let alpha = mix(1.0, color.a, layer.has_alpha);
     return finish(color.rgb * mix(1.0, alpha, layer.is_straight), alpha);
 }
 
 @fragment
 fn yuv(@builtin(position) pixel: vec4<f32>) -> @location(0) vec4<f32> {
-    let luma = textureSampleLevel(first_plane, filtering, place(pixel.xy, 1.0, textureDimensions(first_plane)), 0.0);
-    let chroma = textureSampleLevel(chroma_plane, filtering, place(pixel.xy, 2.0, textureDimensions(chroma_plane)), 0.0);
+    let luma = textureSampleLevel(first_plane, filtering, place(pixel.xy, 1.0, layer.steps.xy), 0.0);
+    let chroma = textureSampleLevel(chroma_plane, filtering, place(pixel.xy, 2.0, layer.steps.zw), 0.0);
     let samples = vec4(luma.r, chroma.rg, 1.0);
     let color = vec3(dot(layer.red, samples), dot(layer.green, samples), dot(layer.blue, samples));
     return finish(saturate(color), 1.0);

@@ -60,7 +60,14 @@ impl Server {
         watch(display.as_fd(), |compositor| &mut compositor.has_requests)?;
         watch(outputs.device.as_fd(), |compositor| &mut compositor.has_display_events)?;
 
-        let mut wayland = Wayland::new(&display.handle(), &outputs, display_node)?;
+        let gpu = Generic::new(outputs.renderer.done.clone(), Interest::READ, Mode::Level);
+        let on_start = |_, _: &mut _, compositor: &mut Compositor| {
+            compositor.await_gpu();
+            Ok(PostAction::Remove)
+        };
+        event_loop.handle().insert_source(gpu, on_start).map_err(|error| error.error)?;
+
+        let mut wayland = Wayland::new(&display.handle(), display_node)?;
         let mut compositor = Compositor {
             input: Input::new(&mut wayland, outputs.now())?,
             outputs,
@@ -85,7 +92,8 @@ impl Server {
         self.turn(Some(Duration::ZERO))?;
         loop {
             if let Some(status) = self.compositor.exit_status {
-                return Ok(status);
+                // A missing driver is an error also of a run that happened not to need it.
+                return self.compositor.outputs.renderer.wait().map(|_| status);
             }
             self.turn(self.patience())?;
         }
@@ -93,8 +101,10 @@ impl Server {
 
     /// How long there is nothing to do, unless a client or a device speaks.
     pub fn patience(&self) -> Option<Duration> {
-        let deadline = self.compositor.outputs.deadline().into_iter().chain(self.compositor.idle_deadline()).min();
-        deadline.map(|deadline| deadline.saturating_sub(self.compositor.outputs.now()))
+        let Compositor { outputs, wayland, .. } = &self.compositor;
+        let deadline =
+            [outputs.deadline(), wayland.deadline(), self.compositor.idle_deadline()].into_iter().flatten().min();
+        deadline.map(|deadline| deadline.saturating_sub(outputs.now()))
     }
 
     /// Sleeps for up to `timeout`, then takes requests, ends the frames that are on screen and draws those due.
@@ -106,6 +116,8 @@ impl Server {
         }
         let has_display_events = std::mem::take(&mut compositor.has_display_events);
         compositor.end_frames(has_display_events)?;
+        compositor.wayland.keep_pace(compositor.outputs.now());
+        compositor.resume_commits();
         if std::mem::take(&mut compositor.has_changed) {
             compositor.follow_scene();
         }

@@ -29,8 +29,11 @@ impl Compositor {
         // Whoever has changed it wants to see what that did.
         self.note_input();
         let arranged = self.outputs.arrange(move |display| match config.output(display) {
-            entry if entry.enabled == Some(false) => Wish::Off,
-            entry => Wish::On(entry.mode.map(|mode| mode.0)),
+            entry if entry.enabled == Some(false) => None,
+            entry => Some(Wish {
+                mode: entry.mode.map(|mode| mode.0),
+                variable_refresh: entry.variable_refresh == Some(true),
+            }),
         });
         self.follow_outputs();
         arranged

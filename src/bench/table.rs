@@ -1,5 +1,7 @@
 //! The results, for a terminal.
 
+use std::collections::BTreeSet;
+
 use super::figures::Spread;
 use super::{Outcome, Report};
 use crate::cli::report::{self, printable};
@@ -55,6 +57,14 @@ pub fn table(report: &Report) -> String {
                 error
                     .iter()
                     .map(|error| format!("  {} was not measured: {}\n", printable(compositor), printable(error))),
+            );
+        }
+        let sizes: BTreeSet<[u32; 2]> = scene.results.iter().filter_map(|outcome| outcome.figures.screen).collect();
+        for Outcome { compositor, figures, .. } in scene.results.iter().filter(|_| sizes.len() > 1) {
+            text.extend(
+                figures
+                    .screen
+                    .map(|[width, height]| format!("  {} had a screen of {width}x{height}.\n", printable(compositor))),
             );
         }
         text += "\n";

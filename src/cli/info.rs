@@ -32,6 +32,7 @@ struct DisplayInfo {
     supported_transforms: Vec<String>,
     plane_reorder_possible: bool,
     persistent_content: bool,
+    variable_refresh: bool,
     modes: Vec<ModeInfo>,
 }
 
@@ -119,6 +120,7 @@ impl DisplayInfo {
             supported_transforms: names(display.supported_transforms),
             plane_reorder_possible: display.plane_reorder_possible,
             persistent_content: display.persistent_content,
+            variable_refresh: display.variable_refresh,
             modes: modes
                 .map(|mode| ModeInfo {
                     visible_region: size(mode.extent()),
@@ -139,6 +141,7 @@ impl DisplayInfo {
                     .to_owned(),
             ),
             self.persistent_content.then(|| "keeps its picture".to_owned()),
+            self.variable_refresh.then(|| "variable refresh".to_owned()),
         ];
         let mode = |mode: &ModeInfo| {
             format!("{}x{}@{}", mode.visible_region[0], mode.visible_region[1], f64::from(mode.refresh_rate) / 1e3)

@@ -16,7 +16,7 @@ use crate::compositor::{Compositor, Server};
 use crate::config::ConfigFile;
 use crate::control;
 use crate::frame::{Outputs, Policy, ShmWay};
-use crate::render::{Renderer, Scrutiny};
+use crate::render::{Renderer, Scrutiny, Startup};
 
 /// A nested window must fit on its desktop.
 const WINDOW_MODE: &str = "1280x720";
@@ -76,7 +76,8 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     let opened = args.device.open(Purpose::Driving)?;
     let (listening, socket) = listen(args.socket.as_ref())?;
     let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
-    let renderer = Renderer::new(opened.node, if validates { Scrutiny::Validated } else { Scrutiny::None })?;
+    let scrutiny = if validates { Scrutiny::Validated } else { Scrutiny::None };
+    let renderer = Startup::new(move || Renderer::new(opened.node, scrutiny))?;
     let no_planes = (args.planes == Planes::Off).then_some(Reason::PlanesOff);
     let policy = Policy { no_planes, shm: args.shm, is_tinted: false };
     let mut outputs =

@@ -9,7 +9,7 @@ use overplane::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, R
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
-use super::{Client, Fate, Feedback, SharedBuffer, Sprite, Window, paint};
+use super::{Client, Fate, Feedback, Flag, SharedBuffer, Sprite, Window, paint};
 use crate::config::{Scene, SceneLayer};
 
 /// One on screen, one on its way there, and one to draw in.
@@ -123,20 +123,26 @@ impl<'a> Player<'a> {
     /// Commits what is due, or with `is_forced` all that ever changes, and waits to be called for the next frame.
     pub fn frame(&mut self, is_forced: bool) -> Result<Take> {
         let (elapsed, presentation) = (self.start.elapsed(), self.client.global::<WpPresentation>().ok());
-        let mut feedback = Vec::new();
+        let (mut feedback, is_due) = (Vec::new(), Flag::default());
+        // Some compositors call only the surfaces that can be seen, so each that changes asks.
         let mut ask = |surface: &WlSurface| {
+            surface.frame(&self.client.handle, is_due.clone());
             feedback.extend(presentation.iter().map(|presentation| Feedback::ask(presentation, surface, &self.client)));
         };
-        let mut is_window_asked = true;
+        let mut has_acted = false;
         for actor in &mut self.actors {
             if actor.act(elapsed, self.window.size, is_forced)? {
-                is_window_asked = false;
+                has_acted = true;
                 ask(&actor.sprite.surface);
                 actor.sprite.subsurface.iter().for_each(|_| actor.sprite.surface.commit());
             }
         }
-        is_window_asked.then(|| ask(&self.window.surface));
-        let (is_due, committed) = (self.window.commit(&self.client), Clock::monotonic().now());
+        if let Some(Actor { sprite, .. }) = self.actors.last().filter(|_| !has_acted) {
+            ask(&sprite.surface);
+            sprite.surface.commit();
+        }
+        self.window.surface.commit();
+        let committed = Clock::monotonic().now();
         self.wait(|| is_due.load(Ordering::Relaxed))?;
         Ok(Take { committed, feedback })
     }

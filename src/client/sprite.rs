@@ -22,7 +22,7 @@ use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
-use super::{Client, Flag, SharedBuffer};
+use super::{Client, SharedBuffer};
 use crate::render::{pixel_transform, source_under, spanning};
 use crate::wayland::wayland_transform;
 
@@ -45,7 +45,7 @@ pub struct Sprite {
 }
 
 impl Window {
-    /// `serve` is as for [`Client::roundtrip`]. The window appears at its first [`Window::commit`].
+    /// `serve` is as for [`Client::roundtrip`]. The window appears at the next commit of its surface.
     pub fn open(client: &mut Client, name: &str, mut serve: impl FnMut()) -> Result<Self> {
         let surface = client.global::<WlCompositor>()?.create_surface(&client.handle, ());
         let xdg_surface = client.global::<XdgWmBase>()?.get_xdg_surface(&surface, &client.handle, ());
@@ -69,8 +69,9 @@ impl Window {
     }
 
     /// Shows what the sprites have been given, all at once. The flag is set when it is time for the next frame.
-    pub fn commit(&self, client: &Client) -> Flag {
-        let is_due = Flag::default();
+    #[cfg(test)]
+    pub fn commit(&self, client: &Client) -> super::Flag {
+        let is_due = super::Flag::default();
         self.surface.frame(&client.handle, is_due.clone());
         self.surface.commit();
         is_due

@@ -60,6 +60,8 @@ pub struct OutputConfig {
     pub transform: Option<Named<Transform>>,
     pub scale: Option<Within<f64, 25, 800>>,
     pub touch: Option<Pattern>,
+    pub variable_refresh: Option<bool>,
+    pub tearing: Option<bool>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -125,6 +127,8 @@ impl Config {
             transform: later.transform.or(earlier.transform),
             scale: later.scale.or(earlier.scale),
             touch: later.touch.or(earlier.touch),
+            variable_refresh: later.variable_refresh.or(earlier.variable_refresh),
+            tearing: later.tearing.or(earlier.tearing),
             ..earlier
         })
     }

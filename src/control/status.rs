@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::compositor::Compositor;
 use crate::frame::Output;
+use crate::render::Renderer;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -59,7 +60,7 @@ impl Status {
     pub fn new(Compositor { outputs, config_error, .. }: &Compositor) -> Self {
         Self {
             config_error: config_error.clone(),
-            gpu_nanoseconds: outputs.renderer.busy_time().map(|time| time.as_nanos() as u64),
+            gpu_nanoseconds: outputs.renderer.ready().and_then(Renderer::busy_time).map(|time| time.as_nanos() as u64),
             driver: outputs.device.info().driver.clone(),
             outputs: outputs.list.iter().map(OutputStatus::new).collect(),
         }

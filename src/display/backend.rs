@@ -92,6 +92,7 @@ pub(super) struct Connector {
     pub possible_crtcs: u32,
     pub current_crtc: Option<usize>,
     pub persistent_content: bool,
+    pub variable_refresh: bool,
 }
 
 /// A buffer that the controller has accepted. It is removed when dropped.
@@ -136,6 +137,8 @@ pub(super) struct Commit<'a> {
     /// Bottom first. The CRTC's other planes go off.
     pub planes: &'a [PlaneState],
     pub allow_modeset: bool,
+    /// It changes only with a modeset.
+    pub variable_refresh: bool,
     pub kind: CommitKind,
 }
 

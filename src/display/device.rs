@@ -182,6 +182,26 @@ impl Device {
         })
     }
 
+    /// Lets a display wait for a late frame, up to a limit of its own, in place of showing the last one again. The
+    /// mode's rate is then the highest. It holds until the display is released.
+    ///
+    /// After a change the next present sets the mode, as some drivers need that.
+    pub fn set_variable_refresh(&self, display: Display, is_variable: bool) -> Result<()> {
+        self.with(|controller| {
+            let connector = &controller.connected(display)?.connector;
+            if is_variable && !connector.variable_refresh {
+                return Err(Error::Unsupported(format!("{} has no variable refresh", connector.name)));
+            }
+            controller.acquire(display)?;
+            controller.with_scanout(display, |scanout, cx| {
+                if std::mem::replace(&mut scanout.variable_refresh, is_variable) != is_variable {
+                    scanout.forget_hardware(cx);
+                }
+                Ok(())
+            })
+        })
+    }
+
     /// Asks for one [`Event::FirstPixelOut`] at the next vblank of a lit display.
     pub fn register_first_pixel_out(&self, display: Display) -> Result<()> {
         self.with(|controller| controller.with_scanout(display, |scanout, cx| scanout.register_first_pixel_out(cx)))

@@ -33,6 +33,8 @@ pub struct DisplayProperties {
     pub plane_reorder_possible: bool,
     /// Whether the display keeps its picture without being refreshed. KMS does not tell, so there it is false.
     pub persistent_content: bool,
+    /// Whether it can wait for a late frame; see [`Device::set_variable_refresh`](super::Device::set_variable_refresh).
+    pub variable_refresh: bool,
 }
 
 /// A display's power state, as `VkDisplayPowerStateEXT`.
@@ -61,6 +63,7 @@ impl DisplayProperties {
             supported_transforms: primary.map_or(vec![Transform::Identity], |features| features.transforms.clone()),
             plane_reorder_possible: controller.can_reorder(port),
             persistent_content: connector.persistent_content,
+            variable_refresh: connector.variable_refresh,
         }
     }
 }

@@ -104,6 +104,7 @@ pub(super) struct Scanout {
     /// As last committed or, while the power is off, as it will be restored.
     pub screen: Screen,
     pub is_powered: bool,
+    pub variable_refresh: bool,
     /// The hardware is known to be running `screen.mode`.
     is_lit: bool,
     flight: Option<Flight>,
@@ -127,6 +128,7 @@ impl Scanout {
             crtc,
             screen: Screen::default(),
             is_powered: true,
+            variable_refresh: false,
             is_lit: false,
             flight: None,
             queue: Queue::default(),
@@ -174,7 +176,7 @@ impl Scanout {
             let (fence, signaller) = Fence::pending()?;
             (own_fence, ticket.out_fence) = (Some(fence), Some(signaller));
         }
-        if pending.present_mode == PresentMode::Mailbox {
+        if pending.present_mode == PresentMode::Mailbox && !self.variable_refresh {
             let vblank = self.next_vblank(cx.now + MAILBOX_LEAD, cx);
             pending.latch = vblank.map_or(Duration::ZERO, |vblank| vblank.time.saturating_sub(MAILBOX_LEAD));
         }
@@ -406,6 +408,7 @@ impl Scanout {
             timings: screen.mode.map(|mode| mode.timings),
             planes: &planes,
             allow_modeset: self.needs_modeset(screen),
+            variable_refresh: self.variable_refresh,
             kind,
         };
         match cx.backend.commit(&commit) {

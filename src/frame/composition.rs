@@ -11,7 +11,7 @@ use overplane::display::{
 use overplane::plan::{Access, Activity, Layer, Placement, Plan, Slot, Targets};
 
 use super::Item;
-use crate::render::{DamageLog, Region, Renderer, Step, Target, damage_on_screen};
+use crate::render::{DamageLog, Region, Renderer, Startup, Step, Target, damage_on_screen};
 
 pub(super) struct Composition {
     pub targets: Targets,
@@ -46,7 +46,7 @@ impl Composition {
         device: &Device,
         mode: Mode,
         planes: &[PlaneCapabilities],
-        renderer: &Renderer,
+        renderer: Option<&Renderer>,
         is_plain: bool,
     ) -> Result<Self> {
         let primary = planes
@@ -60,8 +60,9 @@ impl Composition {
         let windows =
             || planes.iter().filter(|plane| plane.features.kind != PlaneKind::Cursor && shows(plane, Modifier::LINEAR));
         let mut info = SwapchainCreateInfo::new(format);
-        (info.image_count, info.usage) = (2, if renderer.imports_dma_bufs() { Usage::Gpu } else { Usage::Cpu });
-        if !is_plain {
+        (info.image_count, info.usage) =
+            (2, if renderer.is_some_and(Renderer::imports_dma_bufs) { Usage::Gpu } else { Usage::Cpu });
+        if let Some(renderer) = renderer.filter(|_| !is_plain) {
             info.modifiers = renderer.target_modifiers(format);
             info.modifiers.retain(|&modifier| windows().all(|plane| shows(plane, modifier)));
         }
@@ -71,7 +72,9 @@ impl Composition {
         let modifier = swapchain.images().next().map_or(Modifier::LINEAR, |image| image.buffer().modifier());
         let mut targets = Targets::new(planes, modifier);
         targets.format = format;
-        targets.deep_format = targets.deep_format.filter(|&deep| renderer.target_modifiers(deep).contains(&modifier));
+        targets.deep_format = targets
+            .deep_format
+            .filter(|&deep| renderer.is_some_and(|renderer| renderer.target_modifiers(deep).contains(&modifier)));
         let chains = Chains { deep: None, standard: (swapchain, Canvases::default()) };
         Ok(Self { targets, chains, contents: Vec::new(), kind: None, damage: DamageLog::default(), latest: None })
     }
@@ -89,8 +92,8 @@ impl Composition {
         plan: &Plan,
         slot: &Slot,
         is_tinted: bool,
-        renderer: &mut Renderer,
-    ) -> Result<(Image, Fence, u64)> {
+        renderer: &mut Startup,
+    ) -> Result<(Image, Option<Fence>, u64)> {
         let placed = items.iter().zip(&plan.placements);
         let parts: Vec<(&Item, bool)> = placed
             .filter_map(|(item, placement)| match placement {
@@ -99,16 +102,20 @@ impl Composition {
                 _ => None,
             })
             .collect();
+        if parts.is_empty() && renderer.ready().is_none() {
+            // Nothing has been drawn yet, and a new image is black.
+            return Ok((self.prepare(slot)?, None, 0));
+        }
         self.note_changes(&parts, slot, is_tinted);
         let version = self.damage.version();
         if let Some((_, image, fence)) = self.latest.take().filter(|&(drawn, ..)| drawn == version) {
             self.latest = Some((version, image.clone(), fence.clone()));
-            return Ok((image, fence, 0));
+            return Ok((image, Some(fence), 0));
         }
 
-        let (image, fence, pixels) = self.chains.redraw(&parts, slot, is_tinted, &self.damage, renderer)?;
+        let (image, fence, pixels) = self.chains.redraw(&parts, slot, is_tinted, &self.damage, renderer.wait()?)?;
         self.latest = Some((version, image.clone(), fence.clone()));
-        Ok((image, fence, pixels))
+        Ok((image, Some(fence), pixels))
     }
 
     /// Lets go of the ten-bit chain, unless `on_screen` still has a slot for it.

@@ -5,17 +5,17 @@ use overplane::display::{self, Display, DisplayProperties, PowerState};
 
 use super::{ModeRequest, Output, Outputs, choose_mode};
 
-/// What the user wants of a display.
+/// What the user wants of a display that is to be on.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Wish {
-    Off,
-    /// In this mode, or else in its preferred one.
-    On(Option<ModeRequest>),
+pub struct Wish {
+    /// In place of its preferred one.
+    pub mode: Option<ModeRequest>,
+    pub variable_refresh: bool,
 }
 
 impl Outputs {
-    /// Makes the outputs follow `wishes` from now on. Fails if displays are wanted and none can be used.
-    pub fn arrange(&mut self, wishes: impl Fn(&DisplayProperties) -> Wish + 'static) -> Result<()> {
+    /// Makes the outputs follow `wishes`, which are `None` for a display that is to be off. Fails if displays are wanted and none can be used.
+    pub fn arrange(&mut self, wishes: impl Fn(&DisplayProperties) -> Option<Wish> + 'static) -> Result<()> {
         self.wishes = Box::new(wishes);
         // While another program has the device they must wait, as no mode can be tried.
         if self.is_paused {
@@ -39,7 +39,7 @@ impl Outputs {
         let was_asleep = std::mem::take(&mut self.is_asleep);
         for output in self.list.iter().filter(|_| was_asleep) {
             // If this fails so will the next frame, which reports it and tries again.
-            let _ = self.device.acquire_display(output.mode.display());
+            let _ = self.acquire(output.mode.display(), output.wish);
         }
         was_asleep
     }
@@ -55,7 +55,7 @@ impl Outputs {
     }
 
     pub(super) fn remove_outdated(&mut self) {
-        let outdated = self.list.iter().filter(|output| self.wish(&output.properties) != Wish::On(output.request));
+        let outdated = self.list.iter().filter(|output| self.wish(&output.properties) != Some(output.wish));
         outdated
             .map(|output| output.mode.display())
             .collect::<Vec<_>>()
@@ -70,12 +70,12 @@ impl Outputs {
             let display = properties.display;
             match self.wish(&properties) {
                 _ if self.get(display).is_some() => {}
-                Wish::Off => {
+                None => {
                     // Whoever had the device before may have left a picture on it.
                     let _ = self.device.set_power(display, PowerState::Off);
                     self.release(display);
                 }
-                Wish::On(request) => match self.open(&properties, request) {
+                Some(wish) => match self.open(&properties, wish) {
                     Ok(output) => self.list.push(output),
                     Err(error) => {
                         self.release(display);
@@ -90,17 +90,16 @@ impl Outputs {
         last_error
     }
 
-    fn wish(&self, properties: &DisplayProperties) -> Wish {
-        match (self.wishes)(properties) {
-            Wish::On(mode) => Wish::On(self.forced_mode.or(mode).or(self.usual_mode)),
-            Wish::Off => Wish::Off,
-        }
+    fn wish(&self, properties: &DisplayProperties) -> Option<Wish> {
+        let Wish { mode, variable_refresh } = (self.wishes)(properties)?;
+        let mode = self.forced_mode.or(mode).or(self.usual_mode);
+        Some(Wish { mode, variable_refresh: variable_refresh && properties.variable_refresh })
     }
 
-    fn open(&self, properties: &DisplayProperties, request: Option<ModeRequest>) -> display::Result<Output> {
+    fn open(&self, properties: &DisplayProperties, wish: Wish) -> display::Result<Output> {
         let (device, DisplayProperties { display, connector, .. }) = (&self.device, properties);
-        device.acquire_display(*display)?;
-        let mode = choose_mode(device, *display, request).or_else(|error| match request {
+        self.acquire(*display, wish)?;
+        let mode = choose_mode(device, *display, wish.mode).or_else(|error| match wish.mode {
             // A mistake in a file must not leave the user without a screen to mend it on.
             Some(request) if self.forced_mode.is_none() => {
                 tracing::warn!("{connector} cannot do {request}: {error}");
@@ -109,13 +108,19 @@ impl Outputs {
             _ => Err(error),
         })?;
         tracing::info!("{connector}: {}", mode.parameters());
-        Ok(Output::new(device, properties.clone(), mode, request))
+        Ok(Output::new(device, properties.clone(), mode, wish))
     }
 
     fn remove(&mut self, display: Display) {
         self.release(display);
         self.list.retain(|output| output.mode.display() != display);
         self.list.iter_mut().for_each(Output::reconsider);
+    }
+
+    fn acquire(&self, display: Display, wish: Wish) -> display::Result<()> {
+        self.device
+            .acquire_display(display)
+            .and_then(|()| self.device.set_variable_refresh(display, wish.variable_refresh))
     }
 
     fn release(&self, display: Display) {

@@ -45,6 +45,10 @@ impl ClientBuffer {
 pub struct Item {
     pub layer: Layer,
     pub name: Rc<str>,
+    /// The same for all the layers of one window.
+    pub family: u64,
+    /// It would rather be shown at once than whole.
+    pub may_tear: bool,
     pub content: Arc<ClientBuffer>,
     pub damage: Rc<RefCell<DamageLog<BufferSpace>>>,
     /// For the pointer: the pixel of its buffer that points.

@@ -30,7 +30,7 @@ pub use self::output::{Output, Shown};
 pub use self::pipeline::{planes_for, present_of};
 pub use self::scanout::access_of;
 pub use self::screenshot::{Exposure, Screenshot};
-use crate::render::Renderer;
+use crate::render::Startup;
 
 /// How buffers in shared memory reach the screen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -66,7 +66,7 @@ pub enum News {
 pub struct Outputs {
     pub list: Vec<Output>,
     pub device: Device,
-    pub renderer: Renderer,
+    pub renderer: Startup,
     /// The hardware behind the device, if it is virtual.
     pub controller: Option<VirtualController>,
     pub policy: Policy,
@@ -74,7 +74,7 @@ pub struct Outputs {
     pub forced_mode: Option<ModeRequest>,
     /// The mode for a display of which none is wished, in place of its preferred one.
     pub usual_mode: Option<ModeRequest>,
-    wishes: Box<dyn Fn(&DisplayProperties) -> Wish>,
+    wishes: Box<dyn Fn(&DisplayProperties) -> Option<Wish>>,
     is_paused: bool,
     is_asleep: bool,
     is_leaving: bool,
@@ -87,7 +87,7 @@ pub struct Outputs {
 
 impl Outputs {
     /// It has no outputs until [`Outputs::arrange`].
-    pub fn new(device: Device, controller: Option<VirtualController>, renderer: Renderer, policy: Policy) -> Self {
+    pub fn new(device: Device, controller: Option<VirtualController>, renderer: Startup, policy: Policy) -> Self {
         Self {
             list: Vec::new(),
             device,
@@ -96,7 +96,7 @@ impl Outputs {
             policy,
             forced_mode: None,
             usual_mode: None,
-            wishes: Box::new(|_| Wish::Off),
+            wishes: Box::new(|_| None),
             is_paused: false,
             is_asleep: false,
             is_leaving: false,
@@ -149,12 +149,12 @@ impl Outputs {
         news.extend(
             self.list.iter_mut().filter_map(|output| Some(News::Shown(output.mode.display(), output.wake(now)?))),
         );
-        if !news.is_empty() {
+        if let Some(renderer) = self.renderer.ready_mut().filter(|_| !news.is_empty()) {
             let placed =
                 self.list.iter().flat_map(|output| output.shown.items.iter().zip(&output.shown.plan.placements));
             let composited = placed.filter(|(_, placement)| matches!(placement, Placement::Composited(_)));
             let composited: HashSet<u64> = composited.map(|(item, _)| item.layer.id).collect();
-            self.renderer.tidy(|layer| composited.contains(&layer));
+            renderer.tidy(|layer| composited.contains(&layer));
         }
         Ok(news)
     }
@@ -189,8 +189,9 @@ impl Outputs {
         }
     }
 
-    /// Fails if no output has ever been able to show a frame, which would leave the user with a dead screen.
+    /// Fails without a renderer, or if no output has ever been able to show a frame, which would leave the user with a dead screen.
     pub fn check(&mut self) -> Result<()> {
+        self.renderer.check()?;
         self.has_ever_shown |= self.list.iter().any(|output| output.counts.flips > 0);
         let causes: Option<Vec<&str>> = self.list.iter().map(|output| output.fatal.as_deref()).collect();
         causes
@@ -244,7 +245,7 @@ impl Outputs {
             [index.with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))?];
         match &self.controller {
             Some(controller) => screenshot::of_virtual(output, controller),
-            None => screenshot::of_planes(output, &mut self.renderer),
+            None => screenshot::of_planes(output, self.renderer.wait()?),
         }
     }
 
@@ -265,6 +266,6 @@ impl Outputs {
             (layer.dst, layer.opaque_part) = (shifted(layer.dst), layer.opaque_part.map(shifted));
         }
         let layers = items.iter().map(|item| (item.layer, &item.content.source));
-        Ok((screenshot::blend(layers, buffer, &mut self.renderer)?, items))
+        Ok((screenshot::blend(layers, buffer, self.renderer.wait()?)?, items))
     }
 }

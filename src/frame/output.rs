@@ -8,8 +8,8 @@ use overplane::plan::Reason;
 
 use super::pipeline::{Frame, Pipeline};
 use super::schedule::Schedule;
-use super::{Item, ModeRequest, Policy};
-use crate::render::Renderer;
+use super::{Item, Policy, Wish};
+use crate::render::Startup;
 
 /// A failed frame is tried again at once, then after delays that double up to this.
 const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(2);
@@ -20,8 +20,8 @@ pub struct Output {
     pub properties: DisplayProperties,
     pub mode: Mode,
     pub counts: Counts,
-    /// The mode that it was made for.
-    pub(super) request: Option<ModeRequest>,
+    /// What it was made for.
+    pub(super) wish: Wish,
     /// What is on screen.
     pub shown: Frame,
     device: Device,
@@ -34,6 +34,7 @@ pub struct Output {
     is_lit: bool,
     failures: u32,
     first_vblank: Option<u64>,
+    last_flip: Option<Flip>,
     /// Why it has never shown a frame, once it has tried long enough.
     pub(super) fatal: Option<String>,
 }
@@ -51,8 +52,8 @@ pub struct Counts {
 
 enum Phase {
     Idle,
-    /// A frame starts at this time.
-    Scheduled(Duration),
+    /// A frame starts at this time: for this vblank, if that leaves it the whole lead.
+    Scheduled(Duration, Option<Vblank>),
     /// The display stack has a frame.
     Presenting(PresentId, Box<Attempt>),
     /// A frame has changed nothing on screen. Its clients hear of it at this vblank.
@@ -63,7 +64,9 @@ struct Attempt {
     frame: Frame,
     started: Duration,
     submitted: Duration,
+    /// The vblank that it was given the whole lead for.
     aim: Option<Vblank>,
+    is_modeset: bool,
 }
 
 /// A frame has reached the screen.
@@ -72,20 +75,16 @@ pub struct Shown {
     pub vblank: Vblank,
     /// The time is the hardware's own, and it reported the flip.
     pub is_exact: bool,
+    pub is_torn: bool,
 }
 
 impl Output {
-    pub(super) fn new(
-        device: &Device,
-        properties: DisplayProperties,
-        mode: Mode,
-        request: Option<ModeRequest>,
-    ) -> Self {
+    pub(super) fn new(device: &Device, properties: DisplayProperties, mode: Mode, wish: Wish) -> Self {
         Self {
             properties,
             mode,
             counts: Counts::default(),
-            request,
+            wish,
             shown: Frame::default(),
             device: device.clone(),
             pipeline: None,
@@ -95,6 +94,7 @@ impl Output {
             is_lit: false,
             failures: 0,
             first_vblank: None,
+            last_flip: None,
             fatal: None,
         }
     }
@@ -110,6 +110,18 @@ impl Output {
         counter.map_or(0, |(now, first)| now.sequence.saturating_sub(first) + 1)
     }
 
+    /// The time of the last vblank before `time`, if frames keep to a beat.
+    pub fn vblank_before(&self, time: Duration) -> Option<Duration> {
+        let has_beat = !self.wish.variable_refresh && !self.last_flip?.is_torn;
+        let first_in_time = self.device.next_vblank(self.mode.display(), time.checked_sub(Duration::from_nanos(1))?);
+        first_in_time.filter(|_| has_beat)?.time.checked_sub(self.mode.period())
+    }
+
+    /// Whether the display waits for late frames.
+    pub fn has_variable_refresh(&self) -> bool {
+        self.wish.variable_refresh
+    }
+
     /// The formats that would win a plane for the item at `index` of the frame that was just shown.
     pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
         self.pipeline.as_ref().map_or(Vec::new(), |pipeline| pipeline.planner.winning_formats(index))
@@ -123,7 +135,7 @@ impl Output {
     /// When it next has something to do.
     pub(super) fn deadline(&self) -> Option<Duration> {
         match self.phase {
-            Phase::Scheduled(time) | Phase::Resting(Vblank { time, .. }, _) => Some(time),
+            Phase::Scheduled(time, _) | Phase::Resting(Vblank { time, .. }, _) => Some(time),
             Phase::Idle | Phase::Presenting(..) => None,
         }
     }
@@ -131,16 +143,27 @@ impl Output {
     /// Schedules a frame if one is needed, and tells whether it is time for it.
     pub(super) fn is_due(&mut self, now: Duration) -> bool {
         if matches!(self.phase, Phase::Idle) && self.is_dirty {
-            let vblank = self.device.next_vblank(self.mode.display(), now);
-            self.phase =
-                Phase::Scheduled(vblank.map_or(now, |vblank| vblank.time.saturating_sub(self.schedule.lead())));
+            self.phase = self.next_start(now);
         }
-        matches!(self.phase, Phase::Scheduled(time) if time <= now)
+        matches!(self.phase, Phase::Scheduled(time, _) if time <= now)
+    }
+
+    fn next_start(&self, now: Duration) -> Phase {
+        let (lead, vblank) = (self.schedule.lead(), self.device.next_vblank(self.mode.display(), now));
+        match (self.last_flip, vblank) {
+            (Some(Flip { is_torn: true, .. }), _) | (_, None) => Phase::Scheduled(now, None),
+            (Some(flip), _) if self.wish.variable_refresh => {
+                Phase::Scheduled((flip.vblank.time + self.mode.period()).saturating_sub(lead), None)
+            }
+            (_, Some(vblank)) if now + lead <= vblank.time => Phase::Scheduled(vblank.time - lead, Some(vblank)),
+            // It may yet make it, and with a cost of over a period there is no better time.
+            _ => Phase::Scheduled(now, None),
+        }
     }
 
     /// Cancels a scheduled frame. It is scheduled anew when next asked.
     pub(super) fn hold_back(&mut self) {
-        if matches!(self.phase, Phase::Scheduled(_)) {
+        if matches!(self.phase, Phase::Scheduled(..)) {
             (self.phase, self.is_dirty) = (Phase::Idle, true);
         }
     }
@@ -180,7 +203,7 @@ impl Output {
         self.reset();
     }
 
-    pub(super) fn draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Renderer) {
+    pub(super) fn draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Startup) {
         self.is_dirty = false;
         match self.try_draw(items, policy, is_alone, renderer) {
             Ok(phase) => self.phase = phase,
@@ -188,21 +211,24 @@ impl Output {
         }
     }
 
-    fn try_draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Renderer) -> Result<Phase> {
+    fn try_draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Startup) -> Result<Phase> {
         if !self.is_lit {
             // The display stack may hold a later frame that was discarded. With this one's too, no image would be free.
             self.shown.images.clear();
         }
         let (device, display) = (&self.device, self.mode.display());
+        self.pipeline.take_if(|pipeline| pipeline.is_makeshift && renderer.ready().is_some());
+        let is_new = self.pipeline.is_none();
         let pipeline = match &mut self.pipeline {
             Some(pipeline) => pipeline,
-            none => none.insert(Pipeline::new(device, self.mode, renderer, self.failures > 0)?),
+            none => none.insert(Pipeline::new(device, self.mode, renderer.ready(), self.failures > 0)?),
         };
         pipeline.planner.set_available(|plane| is_alone || device.is_plane_available(plane, display));
         let started = device.clock().now();
-        let aim = device.next_vblank(display, started + self.schedule.cost());
+        let next = device.next_vblank(display, started);
+        let aim = if let Phase::Scheduled(_, aim) = self.phase { aim } else { None };
         // Without a vblank to aim at, the display stack has lost track of the hardware, and must be sent everything.
-        let shown = Some(&self.shown).filter(|_| self.is_lit && aim.is_some());
+        let shown = Some(&self.shown).filter(|_| self.is_lit && next.is_some() && !is_new);
         let result = pipeline.frame(items, shown, policy, renderer, started);
         self.counts.test_commits += std::mem::take(&mut pipeline.test_commits);
         let (frame, present) = result?;
@@ -211,9 +237,18 @@ impl Output {
         Ok(match present {
             Some(present) => {
                 let id = device.present(present)?.id;
-                Phase::Presenting(id, Box::new(Attempt { frame, started, submitted: device.clock().now(), aim }))
+                Phase::Presenting(
+                    id,
+                    Box::new(Attempt {
+                        frame,
+                        started,
+                        submitted: device.clock().now(),
+                        aim,
+                        is_modeset: next.is_none(),
+                    }),
+                )
             }
-            None => Phase::Resting(device.next_vblank(display, started).unwrap_or_default(), Box::new(frame)),
+            None => Phase::Resting(next.unwrap_or_default(), Box::new(frame)),
         })
     }
 
@@ -222,7 +257,7 @@ impl Output {
         match std::mem::replace(&mut self.phase, Phase::Idle) {
             Phase::Resting(vblank, frame) if vblank.time <= now => {
                 self.show(*frame);
-                Some(Shown { vblank, is_exact: false })
+                Some(Shown { vblank, is_exact: false, is_torn: false })
             }
             phase => {
                 self.phase = phase;
@@ -233,13 +268,14 @@ impl Output {
 
     /// Takes the news of a present, if it is this output's: its flip, or why there was none.
     pub(super) fn settle(&mut self, id: PresentId, outcome: &Result<Flip, Option<Error>>) -> Option<Shown> {
-        let Attempt { frame, started, submitted, aim } = match std::mem::replace(&mut self.phase, Phase::Idle) {
-            Phase::Presenting(own, attempt) if own == id => *attempt,
-            phase => {
-                self.phase = phase;
-                return None;
-            }
-        };
+        let Attempt { frame, started, submitted, aim, is_modeset } =
+            match std::mem::replace(&mut self.phase, Phase::Idle) {
+                Phase::Presenting(own, attempt) if own == id => *attempt,
+                phase => {
+                    self.phase = phase;
+                    return None;
+                }
+            };
         let flip = match outcome {
             Ok(flip) => flip,
             Err(error) => {
@@ -251,7 +287,7 @@ impl Output {
         };
         let was_missed = aim.is_some_and(|aim| flip.vblank.time > aim.time + self.mode.period() / 2);
         let was_composited = frame.composited_pixels > 0;
-        if aim.is_some() {
+        if !is_modeset {
             self.schedule.record(
                 flip.committed.max(submitted).saturating_sub(started),
                 was_composited,
@@ -259,6 +295,7 @@ impl Output {
                 self.mode.period(),
             );
         }
+        self.last_flip = Some(*flip);
         self.counts.flips += 1;
         self.counts.missed += u64::from(was_missed);
         self.counts.composited_frames += u64::from(was_composited);
@@ -268,7 +305,7 @@ impl Output {
         // After a lost event, nobody knows whether the frame got there.
         self.is_dirty |= self.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();
         self.show(frame);
-        Some(Shown { vblank: flip.vblank, is_exact: !flip.is_estimated })
+        Some(Shown { vblank: flip.vblank, is_exact: !flip.is_estimated, is_torn: flip.is_torn })
     }
 
     fn show(&mut self, frame: Frame) {
@@ -304,6 +341,6 @@ impl Output {
             tracing::warn!("{}: a frame failed: {error:#}", self.properties.connector);
         }
         let delay = (self.mode.period() * ((1 << (self.failures - 1).min(16)) - 1)).min(LONGEST_RETRY_DELAY);
-        self.phase = Phase::Scheduled(self.device.clock().now() + delay);
+        self.phase = Phase::Scheduled(self.device.clock().now() + delay, None);
     }
 }

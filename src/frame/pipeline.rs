@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use overplane::display::{self, Device, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, Rect};
-use overplane::plan::{Layer, Plan, Planner, Reason, Slot, Verdict};
+use overplane::display::{self, Device, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, PresentMode, Rect};
+use overplane::plan::{Access, Layer, Plan, Planner, Reason, Slot, Verdict};
 
 use super::activity::ActivityMeter;
 use super::composition::Composition;
 use super::scanout::Scanout;
 use super::{Item, Policy};
-use crate::render::Renderer;
+use crate::render::{Renderer, Startup};
 
 /// How often a frame is planned anew on finding that buffers do not import, before it is composited whole.
 const ATTEMPTS: u32 = 3;
@@ -34,6 +34,10 @@ pub(super) struct Pipeline {
     scanout: Scanout,
     meter: ActivityMeter,
     pub test_commits: u64,
+    /// It was made before the renderer could say which buffers it likes.
+    pub is_makeshift: bool,
+    /// The planes that can flip between vblanks.
+    tearing_planes: Vec<u32>,
 }
 
 /// The capabilities of every plane that can be used in `mode`.
@@ -57,12 +61,24 @@ pub fn present_of(
 }
 
 impl Pipeline {
-    pub fn new(device: &Device, mode: Mode, renderer: &Renderer, is_plain: bool) -> Result<Self> {
+    pub fn new(device: &Device, mode: Mode, renderer: Option<&Renderer>, is_plain: bool) -> Result<Self> {
         let planes = planes_for(device, mode)?;
         let composition = Composition::new(device, mode, &planes, renderer, is_plain)?;
+        let tearing = planes.iter().filter(|plane| plane.features.present_modes().contains(&PresentMode::Immediate));
+        let tearing_planes = tearing.map(|plane| plane.plane_index).collect();
         let planner = Planner::new(mode.extent(), planes, composition.targets);
         let (scanout, meter) = (Scanout::default(), ActivityMeter::default());
-        Ok(Self { device: device.clone(), mode, planner, composition, scanout, meter, test_commits: 0 })
+        Ok(Self {
+            device: device.clone(),
+            mode,
+            planner,
+            composition,
+            scanout,
+            meter,
+            test_commits: 0,
+            is_makeshift: renderer.is_none(),
+            tearing_planes,
+        })
     }
 
     /// Makes the frame that follows `shown`, and the present that gets there; none if nothing would change.
@@ -73,7 +89,7 @@ impl Pipeline {
         mut items: Vec<Item>,
         shown: Option<&Frame>,
         policy: Policy,
-        renderer: &mut Renderer,
+        renderer: &mut Startup,
         now: Duration,
     ) -> Result<(Frame, Option<Present>)> {
         self.meter.measure(&mut items, now);
@@ -87,7 +103,7 @@ impl Pipeline {
                 None => {
                     let (image, ready, pixels) =
                         self.composition.draw(&frame.items, &frame.plan, slot, policy.is_tinted, renderer)?;
-                    (fence, frame.composited_pixels) = (Some(ready), pixels);
+                    (fence, frame.composited_pixels) = (ready, pixels);
                     (image, self.composition.damage.version())
                 }
             });
@@ -112,6 +128,9 @@ impl Pipeline {
                 heights.next().is_some_and(|height| self.has_changed(update, height, shown, &frame))
             });
             present.exclusive = false;
+            if present.updates.iter().all(|update| self.may_tear(update, &frame)) {
+                present.present_modes = Some(vec![PresentMode::Immediate; present.updates.len()]);
+            }
         }
         let is_needed = present.exclusive || !present.updates.is_empty();
         Ok((frame, is_needed.then_some(present)))
@@ -164,6 +183,15 @@ impl Pipeline {
                 policy.no_planes = Some(Reason::Searching);
             }
         }
+    }
+
+    /// Only a client's own buffer tears. One that we draw or copy into is needed again too soon.
+    fn may_tear(&self, update: &PlaneUpdate, frame: &Frame) -> bool {
+        let plane = update.surface.info().plane_index;
+        let item =
+            frame.plan.stack.iter().find(|slot| slot.plane == plane).and_then(|slot| frame.items.get(slot.index?));
+        item.is_some_and(|item| item.may_tear && item.layer.access != Access::Copy)
+            && self.tearing_planes.contains(&plane)
     }
 
     /// Whether the plane at `height` differs between two frames. If only its picture does, notes the damage.

@@ -1,24 +1,36 @@
 //! Decides how long before a vblank its frame must start.
 //!
-//! The later it starts, the more clients have drawn by then and the fresher their pictures are.
+//! The later it starts, the more clients have drawn by then and the fresher their pictures are. The lead is the
+//! frame's own cost, which is measured, and a margin for the driver and for waking up, which shows only in misses.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-/// The time that the driver needs between a commit and its vblank, as far as we know at first.
-const LEAST_MARGIN: Duration = Duration::from_micros(1500);
-const MARGIN_STEP: Duration = Duration::from_millis(1);
-/// How many frames in time undo one step.
-const FRAMES_PER_STEP: u32 = 300;
+const FIRST_MARGIN: Duration = Duration::from_micros(1500);
+/// Less than this, and a timer's own slack would cause misses.
+const LEAST_MARGIN: Duration = Duration::from_micros(500);
+/// What a miss adds to the margin, and what each frame in time takes off.
+const WIDENING: Duration = Duration::from_millis(1);
+const NARROWING: Duration = Duration::from_micros(10);
+/// The margin stays this far above one that has missed, and forgets that by this much with each frame. So a driver's
+/// fixed deadline costs a miss every thousand frames.
+const CAUTION: Duration = Duration::from_micros(250);
+const FORGETTING: Duration = Duration::from_nanos(250);
 /// The estimate of a frame's cost is the worst of this many.
 const SAMPLES: usize = 16;
 
-#[derive(Default)]
 pub(super) struct Schedule {
     /// For frames of planes alone, and for frames with composition.
     costs: [VecDeque<Duration>; 2],
     last_was_composited: bool,
-    extra_margin: Duration,
+    margin: Duration,
+    floor: Duration,
+}
+
+impl Default for Schedule {
+    fn default() -> Self {
+        Self { costs: Default::default(), last_was_composited: false, margin: FIRST_MARGIN, floor: LEAST_MARGIN }
+    }
 }
 
 impl Schedule {
@@ -28,15 +40,19 @@ impl Schedule {
     }
 
     pub fn lead(&self) -> Duration {
-        self.cost() + LEAST_MARGIN + self.extra_margin
+        self.cost() + self.margin
     }
 
+    /// `was_missed` is for a frame that was given the whole lead.
     pub fn record(&mut self, cost: Duration, was_composited: bool, was_missed: bool, period: Duration) {
         // A miss that the frame's own cost explains says nothing about the margin.
-        self.extra_margin = match was_missed && cost <= self.cost() + MARGIN_STEP {
-            true => (self.extra_margin + MARGIN_STEP).min(period / 2),
-            false => self.extra_margin.saturating_sub(MARGIN_STEP / FRAMES_PER_STEP),
-        };
+        if was_missed && cost <= self.lead() {
+            (self.floor, self.margin) =
+                ((self.margin + CAUTION).min(period / 2), (self.margin + WIDENING).min(period / 2));
+        } else {
+            self.floor = self.floor.saturating_sub(FORGETTING).max(LEAST_MARGIN);
+            self.margin = self.margin.saturating_sub(NARROWING).max(self.floor);
+        }
         self.last_was_composited = was_composited;
         let costs = &mut self.costs[usize::from(was_composited)];
         costs.truncate(SAMPLES - 1);
@@ -48,14 +64,31 @@ impl Schedule {
 mod tests {
     use super::*;
 
+    const fn ms(count: u64) -> Duration {
+        Duration::from_millis(count)
+    }
+
     #[test]
     fn the_lead_follows_the_kind_of_frame_and_widens_after_a_miss() {
-        let (mut schedule, ms) = (Schedule::default(), Duration::from_millis);
+        let mut schedule = Schedule::default();
         schedule.record(ms(6), true, false, ms(16));
-        assert_eq!(schedule.lead(), ms(6) + LEAST_MARGIN);
+        assert_eq!(schedule.lead(), ms(6) + FIRST_MARGIN - NARROWING);
         schedule.record(ms(1), false, false, ms(16));
-        assert_eq!(schedule.lead(), ms(1) + LEAST_MARGIN);
+        assert_eq!(schedule.lead(), ms(1) + FIRST_MARGIN - 2 * NARROWING);
         schedule.record(ms(1), false, true, ms(16));
-        assert_eq!(schedule.lead(), ms(2) + LEAST_MARGIN);
+        assert_eq!(schedule.lead(), ms(2) + FIRST_MARGIN - 2 * NARROWING);
+    }
+
+    #[test]
+    fn the_margin_finds_a_drivers_deadline_and_seldom_crosses_it() {
+        for deadline in [Duration::ZERO, ms(1), ms(3)] {
+            let (mut schedule, mut misses) = (Schedule::default(), 0);
+            for _ in 0..10_000 {
+                let was_missed = schedule.margin < deadline;
+                misses += u32::from(was_missed);
+                schedule.record(ms(1), false, was_missed, ms(16));
+            }
+            assert!(misses <= 12 && schedule.margin <= deadline + WIDENING, "{misses} misses, {:?}", schedule.margin);
+        }
     }
 }

@@ -41,6 +41,11 @@ impl Role {
     }
 }
 
+/// Every format that the renderer knows. Nearly all drivers can read them all.
+pub fn known_formats() -> impl Iterator<Item = Format> {
+    PLANE_FORMATS.into_iter().flat_map(|(opaque, with_alpha, _)| with_alpha.into_iter().chain([opaque]))
+}
+
 /// Empty for a format that the renderer does not know.
 pub(super) fn plane_formats(format: Format) -> &'static [vk::Format] {
     PLANE_FORMATS.iter().find(|(opaque, ..)| *opaque == format.without_alpha()).map_or(&[], |&(.., planes)| planes)
@@ -50,8 +55,7 @@ impl Gpu {
     /// The formats that work in an image of our own.
     pub fn formats(&self, role: Role) -> Vec<Format> {
         let works = |&plane: &vk::Format| self.properties(plane).optimal_tiling_features.contains(role.features());
-        let usable = PLANE_FORMATS.iter().filter(|(.., planes)| planes.iter().all(works));
-        usable.flat_map(|&(opaque, with_alpha, _)| with_alpha.into_iter().chain([opaque])).collect()
+        known_formats().filter(|&format| plane_formats(format).iter().all(works)).collect()
     }
 
     /// The modifiers with which a dma-buf can be imported, each with the number of memory planes that it then has.

@@ -20,6 +20,9 @@ use super::placement::Constants;
 const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
 const SETS_PER_POOL: u32 = 64;
 const LEAST_SCRATCH: usize = 1 << 20;
+/// Timestamps are not free, so only one job in this many has them, and stands for the rest. It is prime, so as not to
+/// fall in step with a client.
+pub(super) const JOBS_PER_TIMING: u64 = 7;
 
 /// The memory planes of a picture on the GPU.
 pub(super) type Images = Arc<[Image]>;
@@ -41,13 +44,14 @@ pub(super) struct Job {
     semaphore: Option<Owned<vk::Semaphore>>,
     /// For the times at which it starts and ends.
     stopwatch: Option<Owned<vk::QueryPool>>,
+    is_timed: bool,
     descriptor_pools: Vec<Owned<vk::DescriptorPool>>,
     sets_used: u32,
     scratch: Option<Arc<HostBuffer>>,
     scratch_used: usize,
     /// Imported images, which go back to their owner at the end.
     borrowed: Vec<vk::Image>,
-    held: Vec<Arc<dyn Any>>,
+    held: Vec<Arc<dyn Any + Send + Sync>>,
     held_images: Vec<Images>,
     /// Signals once the job and any work that follows it on the CPU are done.
     pub done: Option<Fence>,
@@ -70,6 +74,7 @@ impl Job {
                 fence: Arc::new(Owned::new(gpu, &vk::FenceCreateInfo::default())?),
                 semaphore: gpu.sync_file.as_ref().map(|_| Owned::new(gpu, &exportable)).transpose()?,
                 stopwatch: gpu.ticks.map(|_| Owned::new(gpu, &timestamps)).transpose()?,
+                is_timed: false,
                 descriptor_pools: Vec::new(),
                 sets_used: 0,
                 scratch: None,
@@ -89,14 +94,14 @@ impl Job {
         if self.done.take_if(|done| done.is_signalled() && has_run()).is_some() {
             self.held.clear();
             self.held_images.clear();
-            self.gpu.busy_nanoseconds.fetch_add(self.time_taken().unwrap_or(0), Ordering::Relaxed);
+            self.gpu.busy_nanoseconds.fetch_add(self.time_taken().unwrap_or(0) * JOBS_PER_TIMING, Ordering::Relaxed);
         }
         self.done.is_none()
     }
 
     /// In nanoseconds, for a job that has finished.
     fn time_taken(&self) -> Option<u64> {
-        let ((tick, bits), mut times) = (self.gpu.ticks?, [0_u64; 2]);
+        let ((tick, bits), mut times) = (self.gpu.ticks.filter(|_| self.is_timed)?, [0_u64; 2]);
         // SAFETY: The pool has two queries, and the job has written both.
         unsafe {
             self.gpu.device.get_query_pool_results(
@@ -111,8 +116,8 @@ impl Job {
     }
 
     /// Starts recording. The job must have been reaped.
-    pub fn begin(&mut self) -> Result<()> {
-        (self.sets_used, self.scratch_used) = (0, 0);
+    pub fn begin(&mut self, is_timed: bool) -> Result<()> {
+        (self.sets_used, self.scratch_used, self.is_timed) = (0, 0, is_timed);
         let (device, once) = (&self.gpu.device, vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
         // SAFETY: The GPU has finished with all of these.
         unsafe {
@@ -122,7 +127,7 @@ impl Job {
                 device.reset_descriptor_pool(**pool, vk::DescriptorPoolResetFlags::empty())?;
             }
             device.begin_command_buffer(self.commands, &vk::CommandBufferBeginInfo::default().flags(once))?;
-            if let Some(stopwatch) = &self.stopwatch {
+            if let Some(stopwatch) = self.stopwatch.as_ref().filter(|_| is_timed) {
                 device.cmd_reset_query_pool(self.commands, **stopwatch, 0, 2);
                 device.cmd_write_timestamp(self.commands, vk::PipelineStageFlags::TOP_OF_PIPE, **stopwatch, 0);
             }
@@ -330,7 +335,7 @@ impl Job {
         let submission = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(semaphores.as_slice());
         // SAFETY: Recording is complete, only this thread uses the queue, and the last export reset the semaphore.
         unsafe {
-            if let Some(stopwatch) = &self.stopwatch {
+            if let Some(stopwatch) = self.stopwatch.as_ref().filter(|_| self.is_timed) {
                 self.gpu.device.cmd_write_timestamp(
                     self.commands,
                     vk::PipelineStageFlags::BOTTOM_OF_PIPE,
@@ -351,7 +356,8 @@ impl Job {
             Err(error) => {
                 tracing::warn!("cannot export a fence, and will wait for the GPU on a thread: {error}");
                 // It stays signalled, so it cannot be used again.
-                self.held.extend(self.semaphore.take().map(|semaphore| Arc::new(semaphore) as Arc<dyn Any>));
+                self.held
+                    .extend(self.semaphore.take().map(|semaphore| Arc::new(semaphore) as Arc<dyn Any + Send + Sync>));
                 Ok(None)
             }
         }

@@ -14,6 +14,7 @@ mod owned;
 mod pipeline;
 mod placement;
 mod source;
+mod startup;
 mod target;
 mod visible;
 
@@ -27,6 +28,7 @@ use overplane::plan::Layer;
 
 pub use self::damage::{DamageLog, Region};
 use self::formats::Role;
+pub use self::formats::known_formats;
 use self::gpu::Gpu;
 pub use self::gpu::Scrutiny;
 use self::job::Job;
@@ -37,6 +39,7 @@ pub use self::placement::{
 };
 pub use self::source::Source;
 use self::source::{Import, Textures};
+pub use self::startup::Startup;
 pub use self::target::Target;
 use self::target::Waiter;
 use self::visible::Areas;
@@ -56,6 +59,7 @@ pub struct Renderer {
     gpu: Arc<Gpu>,
     waiter: Waiter,
     jobs: Vec<Job>,
+    jobs_begun: u64,
     textures: Textures,
     pipelines: Pipelines,
 }
@@ -66,7 +70,7 @@ impl Renderer {
         let gpu = Arc::new(Gpu::open(display_node, scrutiny)?);
         tracing::info!("compositing on {}", gpu.name);
         let (waiter, pipelines) = (Waiter::new(gpu.clone())?, Pipelines::new(&gpu)?);
-        Ok(Self { gpu, waiter, jobs: Vec::new(), textures: Textures::default(), pipelines })
+        Ok(Self { gpu, waiter, jobs: Vec::new(), jobs_begun: 0, textures: Textures::default(), pipelines })
     }
 
     /// The number of the GPU's DRM node, if it has one.
@@ -74,7 +78,7 @@ impl Renderer {
         self.gpu.node
     }
 
-    /// How long the GPU has worked on the jobs that have been tidied away, by its own timestamps.
+    /// How long the GPU has worked on the jobs that have been tidied away, estimated from the timestamps of a sample.
     pub fn busy_time(&self) -> Option<Duration> {
         self.gpu.ticks.map(|_| Duration::from_nanos(self.gpu.busy_nanoseconds.load(Ordering::Relaxed)))
     }
@@ -103,11 +107,7 @@ impl Renderer {
 
     /// Whether it can draw from `source`, which must be in one of its formats.
     pub fn can_read(&self, source: &Source) -> bool {
-        // A read would wait for the client's GPU, so it is only mapped.
-        let is_mappable = |buffer: &Buffer| {
-            buffer.modifier() == Modifier::LINEAR && (!buffer.is_dma_buf() || buffer.host_pages(0).is_some())
-        };
-        matches!(source.import(&self.gpu), Import::Images(_)) || is_mappable(&source.buffer)
+        matches!(source.import(&self.gpu), Import::Images(_)) || source.is_mappable()
     }
 
     pub fn target(&mut self, buffer: &Buffer) -> Result<Target> {
@@ -179,7 +179,8 @@ impl Renderer {
         damage: &Region<OutputSpace>,
         needs_alpha: bool,
     ) -> Result<Vec<(Rect<OutputSpace>, job::Rows)>> {
-        job.begin()?;
+        self.jobs_begun += 1;
+        job.begin(self.jobs_begun.is_multiple_of(job::JOBS_PER_TIMING))?;
         job.enlist(&target.images, target.is_new);
         let (mut areas, bare) = visible::areas(steps, damage);
 

@@ -12,6 +12,7 @@ pub(super) struct Constants {
     origin: [f32; 2],
     crop: [f32; 4],
     to_rgb: [[f32; 4]; 3],
+    steps: [[f32; 2]; 2],
     opacity: f32,
     has_alpha: f32,
     is_straight: f32,
@@ -31,6 +32,9 @@ impl Constants {
             origin: origin.as_vec2().to_array(),
             crop: [x, y, x + width, y + height].map(|edge| edge as f32),
             to_rgb: [red, green, blue],
+            steps: [0, 1]
+                .map(|plane| layer.format.plane_extent(plane, layer.extent))
+                .map(|Extent { width, height }| [width, height].map(|side| (side as f32).recip())),
             opacity: layer.alpha,
             has_alpha: f32::from(mode.is_per_pixel()),
             is_straight: f32::from(mode == AlphaMode::PerPixel),

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
-use overplane::display::{Buffer, BufferSpace, Extent, Format, Rect};
+use overplane::display::{Buffer, BufferSpace, Extent, Format, Modifier, Rect};
 
 use super::DamageLog;
 use super::formats::Role;
@@ -37,6 +37,11 @@ impl Source {
     /// Whether reading it has failed. Then its owner has truncated it, or it was never readable.
     pub fn is_broken(&self) -> bool {
         self.is_broken.load(Ordering::Relaxed)
+    }
+
+    /// Whether the CPU can read it. A read would wait for the client's GPU, so it is only mapped.
+    pub fn is_mappable(&self) -> bool {
+        self.buffer.modifier() == Modifier::LINEAR && (!self.buffer.is_dma_buf() || self.buffer.host_pages(0).is_some())
     }
 
     pub fn mark_broken(&self) {

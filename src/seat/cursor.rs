@@ -114,6 +114,15 @@ impl Cursor {
         }
         let (x, y) = view.pixel(self.location);
         (layer.is_cursor, layer.dst.x, layer.dst.y) = (true, x - hotspot.x, y - hotspot.y);
-        Some(Item { layer, name: "cursor".into(), content, damage: self.damage.clone(), hotspot, _hold: None })
+        Some(Item {
+            layer,
+            name: "cursor".into(),
+            family: self.layer_id,
+            may_tear: false,
+            content,
+            damage: self.damage.clone(),
+            hotspot,
+            _hold: None,
+        })
     }
 }

@@ -16,7 +16,7 @@ use crate::compositor::Server;
 use crate::config::Config;
 use crate::control::{OutputStatus, Status};
 use crate::frame::{Outputs, Policy, ShmWay};
-use crate::render::{Renderer, Scrutiny};
+use crate::render::{Renderer, Scrutiny, Startup};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
 pub const PLANES: Policy = Policy { no_planes: None, shm: ShmWay::Auto, is_tinted: false };
@@ -105,7 +105,7 @@ impl Fixture {
     ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
         let renderer = Renderer::new(None, scrutiny).unwrap();
-        let silence = Silence(renderer.complaints());
+        let (silence, renderer) = (Silence(renderer.complaints()), Startup::new(|| Ok(renderer)).unwrap());
         let mut outputs = Outputs::new(device, controller, renderer, policy);
         outputs.usual_mode = Some(format!("{SCREEN}@60").parse().unwrap());
         let mut fixture = Self {
@@ -113,8 +113,27 @@ impl Fixture {
             kernel,
             _silence: silence,
         };
+        fixture.server.compositor.await_gpu();
         fixture.settle();
         fixture
+    }
+
+    /// On the virtual controller, with a renderer that starts only once the sender is dropped.
+    pub fn with_slow_gpu() -> (Self, std::sync::mpsc::Sender<()>) {
+        let (device, controller) =
+            VirtualController::open(&Profile::load("generic").unwrap(), Clock::manual()).unwrap();
+        let (brake, held) = std::sync::mpsc::channel();
+        let renderer = Startup::new(move || {
+            assert_eq!(
+                held.recv_timeout(Duration::from_secs(60)),
+                Err(std::sync::mpsc::RecvTimeoutError::Disconnected)
+            );
+            Renderer::new(None, Scrutiny::None)
+        });
+        let mut outputs = Outputs::new(device, Some(controller), renderer.unwrap(), PLANES);
+        outputs.usual_mode = Some(format!("{SCREEN}@60").parse().unwrap());
+        let server = Server::new(outputs, Some(NODE), Config::default()).unwrap();
+        (Self { server, kernel: None, _silence: Silence(Arc::default()) }, brake)
     }
 
     pub fn outputs(&mut self) -> &mut Outputs {
@@ -141,7 +160,7 @@ impl Fixture {
     pub fn serve(&mut self) {
         self.server.turn(Some(Duration::ZERO)).unwrap();
         if self.kernel.is_none() {
-            self.outputs().renderer.finish();
+            self.outputs().renderer.ready().into_iter().for_each(Renderer::finish);
             self.server.compositor.end_frames(true).unwrap();
             self.server.turn(Some(Duration::ZERO)).unwrap();
         }
@@ -154,8 +173,8 @@ impl Fixture {
             return self.server.turn(Some(STEP)).unwrap();
         }
         self.serve();
-        let outputs = self.outputs();
-        outputs.device.clock().advance_to(outputs.deadline().unwrap_or(Duration::MAX).min(outputs.now() + STEP));
+        let (patience, outputs) = (self.server.patience(), self.outputs());
+        outputs.device.clock().advance_to(outputs.now() + patience.unwrap_or(STEP).min(STEP));
         self.serve();
     }
 

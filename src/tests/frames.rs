@@ -63,6 +63,8 @@ fn a_still_screen_has_no_commit_and_no_deadline() {
 #[test]
 fn two_clients_that_draw_at_different_moments_both_get_every_vblank() {
     let mut fixture = Fixture::simulated("generic", PLANES);
+    // Neither hides the other.
+    fixture.configure("rule = [{ opacity = 0.5 }]");
     let mut early = fixture.open([(tile(), true)]);
     early.window.toplevel.unset_fullscreen();
     let mut late = fixture.open([(tile(), true)]);

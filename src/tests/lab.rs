@@ -35,7 +35,7 @@ fn the_gallery_is_right_composited() {
 #[ignore = "needs the lab"]
 fn pictures_are_right_with_gbm_targets_imported_dma_bufs_and_sync_files() {
     let mut fixture = Fixture::kms_under(Scrutiny::AsIfGpu, NO_PLANES);
-    assert!(fixture.outputs().renderer.imports_dma_bufs());
+    assert!(fixture.outputs().renderer.wait().unwrap().imports_dma_bufs());
     pictures::show_gallery(&mut fixture, |_, _| ());
     drop(fixture);
     pictures::play_random_scene(&mut Fixture::kms_under(Scrutiny::AsIfGpu, PLANES), 4, 10);

@@ -1,7 +1,5 @@
 //! `wp_color_representation_v1`: straight alpha, and the matrix and range of YUV.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use overplane::display::ColorEncoding;
 use smithay::reexports::wayland_protocols::wp::color_representation::v1::server::{
     wp_color_representation_manager_v1 as manager, wp_color_representation_surface_v1 as representation,
@@ -14,6 +12,7 @@ use self::manager::WpColorRepresentationManagerV1 as Manager;
 use self::representation::{
     AlphaMode, Coefficients, Error, Range, Request, WpColorRepresentationSurfaceV1 as Representation,
 };
+use super::dispatch::claim;
 use super::{Init, global, requests};
 use crate::compositor::Compositor;
 
@@ -34,10 +33,6 @@ pub(super) struct ColorState {
     pub encoding: Option<ColorEncoding>,
 }
 
-/// Whether a surface has a representation object.
-#[derive(Default)]
-struct IsClaimed(AtomicBool);
-
 impl Cacheable for ColorState {
     fn commit(&mut self, _: &DisplayHandle) -> Self {
         *self
@@ -50,12 +45,6 @@ impl Cacheable for ColorState {
 
 pub(super) fn create_global(handle: &DisplayHandle) {
     handle.create_global::<Compositor, Manager, ()>(1, ());
-}
-
-fn set_claimed(surface: &WlSurface, is_claimed: bool) -> bool {
-    with_states(surface, |states| {
-        states.data_map.get_or_insert_threadsafe(IsClaimed::default).0.swap(is_claimed, Ordering::Relaxed)
-    })
 }
 
 global!(Manager, (), list_abilities, |_| true);
@@ -73,10 +62,7 @@ fn list_abilities(manager: &Manager, (): &()) {
 
 fn claim_surface(_: &mut Compositor, manager: &Manager, request: manager::Request, (): &(), init: &mut Init<'_>) {
     if let manager::Request::GetSurface { id, surface } = request {
-        init.init(id, surface.downgrade());
-        if set_claimed(&surface, true) {
-            manager.post_error(manager::Error::SurfaceExists, "the surface already has a colour representation");
-        }
+        claim(manager, manager::Error::SurfaceExists, &surface, init.init(id, surface.downgrade()));
     }
 }
 
@@ -99,7 +85,6 @@ fn describe(
     match request {
         Request::Destroy => {
             change(&|state| *state = ColorState::default());
-            set_claimed(&surface, false);
         }
         Request::SetAlphaMode {
             alpha_mode: WEnum::Value(mode @ (AlphaMode::PremultipliedElectrical | AlphaMode::Straight)),

@@ -1,4 +1,25 @@
-//! Three short ways to write what `wayland-server`'s traits spell out at length.
+//! Short ways to write what protocols have in common, and what `wayland-server`'s traits spell out at length.
+
+use std::sync::Mutex;
+
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{Resource, Weak};
+use smithay::wayland::compositor::with_states;
+
+/// Makes `extension` the surface's one object of its kind. While it has another, that is this `error` of `manager`.
+pub(super) fn claim<I: Resource + 'static>(
+    manager: &impl Resource,
+    error: impl Into<u32>,
+    surface: &WlSurface,
+    extension: I,
+) {
+    let former = with_states(surface, |states| {
+        states.data_map.get_or_insert(Mutex::<Option<Weak<I>>>::default).lock().ok()?.replace(extension.downgrade())
+    });
+    if former.is_some_and(|former| former.is_alive()) {
+        manager.post_error(error, format!("the surface already has a {}", I::interface().name));
+    }
+}
 
 /// A global whose objects need no more than this closure, of the new object and the global's data, once bound.
 /// With `privileged`, clients in a security context do not see it.

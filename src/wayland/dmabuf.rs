@@ -7,19 +7,30 @@ use anyhow::{Result, ensure};
 use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
 use smithay::backend::allocator::dmabuf::{Dmabuf, WeakDmabuf};
 use smithay::backend::allocator::{self, Buffer as _};
-use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::zwp_linux_dmabuf_feedback_v1::TrancheFlags;
-use smithay::reexports::wayland_server::DisplayHandle;
+use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::{
+    zwp_linux_buffer_params_v1::ZwpLinuxBufferParamsV1,
+    zwp_linux_dmabuf_feedback_v1::{TrancheFlags, ZwpLinuxDmabufFeedbackV1},
+    zwp_linux_dmabuf_v1::{Request, ZwpLinuxDmabufV1},
+};
+use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
+
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{Client, DisplayHandle, delegate_dispatch, delegate_global_dispatch};
 use smithay::wayland::compositor::with_states;
 use smithay::wayland::dmabuf::{
-    DmabufFeedbackBuilder, DmabufGlobal, DmabufHandler, DmabufState, ImportNotifier, SurfaceDmabufFeedbackState,
+    DmabufData, DmabufFeedbackBuilder, DmabufFeedbackData, DmabufGlobal, DmabufGlobalData, DmabufHandler,
+    DmabufParamsData, DmabufState, ImportNotifier, SurfaceDmabufFeedbackState,
 };
 
+use super::{ClientState, vetted};
 use crate::compositor::Compositor;
-use crate::frame::{ClientBuffer, Outputs};
+use crate::frame::ClientBuffer;
+use crate::render::known_formats;
 
 pub(super) struct Dmabufs {
     state: DmabufState,
+    early: DmabufGlobal,
+    display_node: Option<u64>,
     /// All can be composited, so that no buffer is ever left without a way to the screen.
     formats: Vec<(Format, Modifier)>,
     /// The default feedback and the display's device, if there are devices to name.
@@ -33,22 +44,40 @@ fn for_smithay(formats: &[(Format, Modifier)]) -> impl Iterator<Item = allocator
     })
 }
 
+fn is_early(client: &Client) -> bool {
+    client.get_data::<ClientState>().is_some_and(|state| state.is_early)
+}
+
 impl Dmabufs {
-    pub fn new(handle: &DisplayHandle, outputs: &Outputs, display_node: Option<u64>) -> Result<Self> {
-        let mut formats = outputs.renderer.source_formats();
-        // The virtual controller reads buffers with the CPU.
-        formats.retain(|&(_, modifier)| outputs.controller.is_none() || modifier == Modifier::LINEAR);
-        let main_node = outputs.renderer.node().or(display_node);
-        let feedback = main_node
-            .map(|node| (DmabufFeedbackBuilder::new(node, for_smithay(&formats)), display_node.unwrap_or(node)));
-        let mut state = DmabufState::new();
-        match &feedback {
-            Some((default, _)) => {
-                state.create_global_with_default_feedback::<Compositor>(handle, &default.clone().build()?)
-            }
-            None => state.create_global::<Compositor>(handle, for_smithay(&formats)),
-        };
-        Ok(Self { state, formats, feedback, imported: HashMap::new() })
+    /// A global's formats are fixed, so clients that come before the GPU has started get one of their own, with
+    /// linear buffers. If they ask for feedback, that waits for the GPU and has everything.
+    pub fn new(handle: &DisplayHandle, display_node: Option<u64>) -> Result<Self> {
+        let (mut state, formats): (_, Vec<_>) =
+            (DmabufState::new(), known_formats().map(|format| (format, Modifier::LINEAR)).collect());
+        let feedback = DmabufFeedbackBuilder::new(display_node.unwrap_or(0), for_smithay(&formats)).build()?;
+        let early = state.create_global_with_filter_and_default_feedback::<Compositor, _>(handle, &feedback, is_early);
+        Ok(Self { state, early, formats, display_node, feedback: None, imported: HashMap::new() })
+    }
+
+    /// Offers what the GPU, which has the DRM device `gpu_node`, can read.
+    pub fn complete(
+        &mut self,
+        handle: &DisplayHandle,
+        formats: Vec<(Format, Modifier)>,
+        gpu_node: Option<u64>,
+    ) -> Result<()> {
+        let is_late = |client: &Client| !is_early(client);
+        if let Some(node) = gpu_node.or(self.display_node) {
+            let builder = DmabufFeedbackBuilder::new(node, for_smithay(&formats));
+            let feedback = builder.clone().build()?;
+            self.state.set_default_feedback(&self.early, &feedback);
+            self.state.create_global_with_filter_and_default_feedback::<Compositor, _>(handle, &feedback, is_late);
+            self.feedback = Some((builder, self.display_node.unwrap_or(node)));
+        } else {
+            self.state.create_global_with_filter::<Compositor, _>(handle, for_smithay(&formats), is_late);
+        }
+        self.formats = formats;
+        Ok(())
     }
 
     pub fn content(&self, dmabuf: &Dmabuf) -> Option<Arc<ClientBuffer>> {
@@ -78,15 +107,19 @@ impl Dmabufs {
 }
 
 impl Compositor {
-    fn import_dmabuf(&self, dmabuf: &Dmabuf) -> Result<ClientBuffer> {
+    fn import_dmabuf(&mut self, dmabuf: &Dmabuf) -> Result<ClientBuffer> {
         let (format, modifier) = (Format(dmabuf.format().code as u32), Modifier(dmabuf.format().modifier.into()));
         ensure!(self.wayland.dmabuf.formats.contains(&(format, modifier)), "{modifier} {format} was not offered");
         let extent = Extent::new(dmabuf.size().w.try_into()?, dmabuf.size().h.try_into()?);
-        ensure!(extent.width.max(extent.height) <= self.outputs.renderer.max_side(), "{extent} is too large");
+        self.outputs.renderer.check_source(format, modifier, extent)?;
         let layouts = dmabuf.offsets().zip(dmabuf.strides()).map(|(offset, stride)| PlaneLayout { offset, stride });
         let fds = dmabuf.handles().map(|fd| fd.try_clone_to_owned().map(Arc::new)).collect::<Result<Vec<_>, _>>()?;
         let content = ClientBuffer::new(Buffer::new(extent, format, modifier, fds.into_iter().zip(layouts))?, false);
-        ensure!(self.outputs.renderer.can_read(&content.source), "neither the GPU nor the CPU can read it");
+        let can_wait = self.outputs.renderer.ready().is_none() && content.source.is_mappable();
+        ensure!(
+            can_wait || self.outputs.renderer.wait()?.can_read(&content.source),
+            "neither the GPU nor the CPU can read it"
+        );
         Ok(content)
     }
 }
@@ -112,4 +145,15 @@ impl DmabufHandler for Compositor {
     }
 }
 
-smithay::delegate_dmabuf!(Compositor);
+fn vet_feedback(state: &mut Compositor, _: &ZwpLinuxDmabufV1, request: Request) -> Option<Request> {
+    if matches!(request, Request::GetDefaultFeedback { .. } | Request::GetSurfaceFeedback { .. }) {
+        state.await_gpu();
+    }
+    Some(request)
+}
+
+delegate_global_dispatch!(Compositor: [ZwpLinuxDmabufV1: DmabufGlobalData] => DmabufState);
+vetted!(ZwpLinuxDmabufV1: DmabufData => DmabufState, vet_feedback);
+delegate_dispatch!(Compositor: [ZwpLinuxBufferParamsV1: DmabufParamsData] => DmabufState);
+delegate_dispatch!(Compositor: [ZwpLinuxDmabufFeedbackV1: DmabufFeedbackData] => DmabufState);
+delegate_dispatch!(Compositor: [WlBuffer: Dmabuf] => DmabufState);

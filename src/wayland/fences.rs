@@ -2,38 +2,23 @@
 
 use std::io;
 use std::os::fd::{AsFd as _, BorrowedFd, OwnedFd};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use calloop::generic::Generic;
-use calloop::timer::{TimeoutAction, Timer};
 use calloop::{Interest, Mode, PostAction, RegistrationToken};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use smithay::backend::allocator::dmabuf::Dmabuf;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Client, Resource};
-use smithay::wayland::compositor::{
-    self, Blocker, BlockerState, BufferAssignment, CompositorHandler, SurfaceAttributes, with_states,
-};
+use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, with_states};
 use smithay::wayland::dmabuf::get_dmabuf;
 
+use super::latch::Gate;
 use super::syncobj::commit_points;
 use crate::compositor::Compositor;
 
-/// A commit that waits for its buffer.
+/// A commit that waits for its buffer. Removing the source lets it go.
 pub(super) struct Wait {
     gate: Gate,
-    source: RegistrationToken,
-    client: Client,
-}
-
-#[derive(Clone, Default)]
-struct Gate(Arc<AtomicBool>);
-
-impl Blocker for Gate {
-    fn state(&self) -> BlockerState {
-        if self.0.load(Ordering::Relaxed) { BlockerState::Released } else { BlockerState::Pending }
-    }
+    pub source: RegistrationToken,
 }
 
 fn is_readable(fd: BorrowedFd<'_>) -> bool {
@@ -70,37 +55,17 @@ impl Compositor {
     }
 
     fn wait_for(&mut self, surface: &WlSurface, fence: OwnedFd) {
-        let (Some(client), Some(state)) = (surface.client(), self.wayland.surfaces.get_mut(surface)) else { return };
-        let gate = Gate::default();
-        let (own_gate, own_client) = (gate.clone(), client.clone());
-        let on_signal = move |_, _: &mut _, compositor: &mut Self| {
-            compositor.open_gate(&own_gate, &own_client);
+        let Some(state) = self.wayland.surfaces.get_mut(surface) else { return };
+        let latch = self.wayland.freed.latch(surface);
+        let (gate, mut latch) = (latch.gate.clone(), Some(latch));
+        let on_signal = move |_, _: &mut _, _: &mut Self| {
+            latch.take();
             Ok(PostAction::Remove)
         };
         if let Ok(source) = self.event_loop.insert_source(Generic::new(fence, Interest::READ, Mode::Level), on_signal) {
-            state.waits.retain(|wait| wait.gate.state() == BlockerState::Pending);
-            state.waits.push(Wait { gate: gate.clone(), source, client });
-            compositor::add_blocker(surface, gate);
+            gate.hold(surface);
+            state.waits.retain(|wait| !wait.gate.is_open());
+            state.waits.push(Wait { gate, source });
         }
-    }
-
-    /// Ends the waits of a surface that is gone. Its parent's commits may be queued behind them.
-    pub(super) fn abandon(&mut self, waits: Vec<Wait>) {
-        for Wait { gate, source, client } in waits.into_iter().filter(|wait| wait.gate.state() == BlockerState::Pending)
-        {
-            self.event_loop.remove(source);
-            let open = move |_, _: &mut (), compositor: &mut Self| {
-                compositor.open_gate(&gate, &client);
-                TimeoutAction::Drop
-            };
-            // Not now, in the midst of tearing the surface down. Timers take no descriptor, and cannot fail.
-            let _ = self.event_loop.insert_source(Timer::immediate(), open);
-        }
-    }
-
-    fn open_gate(&mut self, gate: &Gate, client: &Client) {
-        gate.0.store(true, Ordering::Relaxed);
-        let handle = self.wayland.handle.clone();
-        self.client_compositor_state(client).blocker_cleared(self, &handle);
     }
 }

@@ -79,7 +79,7 @@ impl Wayland {
     pub fn collect(&mut self, index: usize, trees: &[Tree]) -> Vec<Item> {
         let (mut items, view) = (Vec::new(), self.screens[index].view);
         for tree in trees {
-            let mut subsurfaces = 1..;
+            let (mut subsurfaces, family) = (1.., self.surfaces.get(&tree.root).map_or(0, |root| root.layer_id));
             for (surface, area) in self.flatten(&tree.root, tree.position) {
                 let number = if surface == tree.root { None } else { subsurfaces.next() };
                 let visible = tree.clip.map_or(Some(area), |clip| area.intersection(clip)).unwrap_or_default();
@@ -93,7 +93,7 @@ impl Wayland {
                 };
                 let is_on_screen = screen.track(&surface, visible);
                 if home == Some(index) {
-                    screen.adopt_callbacks(&surface, state);
+                    screen.adopt(&surface, state);
                     state.suit(&surface, view);
                 }
                 let Some(picture) = state.picture.as_ref().filter(|_| is_on_screen || home == Some(index)) else {
@@ -112,6 +112,8 @@ impl Wayland {
                 items.push(Item {
                     layer,
                     name: number.map_or(tree.name.clone(), |number: u32| format!("{}/{number}", tree.name).into()),
+                    family,
+                    may_tear: state.wants_tearing && tree.is_fullscreen && screen.allows_tearing,
                     content: picture.buffer.content.clone(),
                     damage: state.damage.clone(),
                     hotspot: hotspot.map_or(Offset::default(), |(x, y)| {

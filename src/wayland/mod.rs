@@ -10,8 +10,10 @@ mod color;
 mod dispatch;
 mod dmabuf;
 mod fences;
+mod latch;
 mod layer_shell;
 mod layers;
+mod pacing;
 mod projection;
 mod screen;
 mod screencopy;
@@ -29,6 +31,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
+use overplane::display::Modifier;
 use smithay::reexports::wayland_server::backend::{ClientData, ClientId, DisconnectReason, GlobalId};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, DataInit, DisplayHandle};
@@ -54,7 +57,6 @@ pub use self::security::is_privileged;
 pub use self::surface::Surface;
 pub use self::view::wayland_transform;
 use crate::compositor::Compositor;
-use crate::frame::Outputs;
 
 /// The means to make the objects that a request asks for.
 pub type Init<'a> = DataInit<'a, Compositor>;
@@ -73,6 +75,10 @@ pub struct Wayland {
     activation: XdgActivationState,
     selections: selection::Selections,
     dmabuf: dmabuf::Dmabufs,
+    shm_formats: shm::Formats,
+    has_explicit_sync: bool,
+    pacing: pacing::Pacing,
+    freed: latch::Freed,
     holds: buffer::Holds,
     layers_made: u64,
 }
@@ -81,17 +87,19 @@ pub struct Wayland {
 struct ClientState {
     compositor: CompositorClientState,
     is_sandboxed: bool,
+    /// It connected before the GPU had started.
+    is_early: bool,
     copied: screencopy::Seen,
 }
 
 impl Wayland {
     /// `display_node` is the number of the display's DRM device, if it has one.
-    pub fn new(handle: &DisplayHandle, outputs: &Outputs, display_node: Option<u64>) -> anyhow::Result<Self> {
-        shm::create_global(handle, &outputs.renderer);
+    pub fn new(handle: &DisplayHandle, display_node: Option<u64>) -> anyhow::Result<Self> {
+        pacing::create_globals(handle);
         color::create_global(handle);
         screencopy::create_global(handle);
         security::create_global(handle);
-        outputs.renderer.node().or(display_node).and_then(|node| syncobj::create_global(handle, node));
+
         ViewporterState::new::<Compositor>(handle);
         AlphaModifierState::new::<Compositor>(handle);
         FractionalScaleManagerState::new::<Compositor>(handle);
@@ -111,14 +119,25 @@ impl Wayland {
             layer_shell: WlrLayerShellState::new_with_filter::<Compositor, _>(handle, is_privileged),
             activation: XdgActivationState::new::<Compositor>(handle),
             selections: selection::Selections::new(handle),
-            dmabuf: dmabuf::Dmabufs::new(handle, outputs, display_node)?,
+            dmabuf: dmabuf::Dmabufs::new(handle, display_node)?,
+            shm_formats: shm::create_global(handle),
+            has_explicit_sync: display_node.and_then(|node| syncobj::create_global(handle, node)).is_some(),
+            pacing: pacing::Pacing::default(),
+            freed: latch::Freed::default(),
             holds: buffer::Holds::default(),
             layers_made: 0,
         })
     }
 
     pub fn add_client(&mut self, stream: UnixStream, is_sandboxed: bool) -> Option<Client> {
-        let added = self.handle.insert_client(stream, Arc::new(ClientState { is_sandboxed, ..ClientState::default() }));
+        let added = self.handle.insert_client(
+            stream,
+            Arc::new(ClientState {
+                is_sandboxed,
+                is_early: self.shm_formats.get().is_none(),
+                ..ClientState::default()
+            }),
+        );
         added.inspect_err(|error| tracing::warn!("cannot take a new client: {error}")).ok()
     }
 
@@ -126,6 +145,29 @@ impl Wayland {
     pub fn new_layer_id(&mut self) -> u64 {
         self.layers_made += 1;
         self.layers_made
+    }
+}
+
+impl Compositor {
+    /// Waits for the renderer if it has yet to start, and tells clients what it can read.
+    pub fn await_gpu(&mut self) {
+        // If it has failed, this turn of the loop is the last.
+        let (Ok(renderer), wayland) = (self.outputs.renderer.wait(), &mut self.wayland) else { return };
+        if wayland.shm_formats.get().is_some() {
+            return;
+        }
+        let mut formats = renderer.source_formats();
+        let linear = formats.iter().filter(|&&(_, modifier)| modifier == Modifier::LINEAR);
+        wayland.shm_formats.get_or_init(|| linear.map(|&(format, _)| format).collect());
+        // The virtual controller reads buffers with the CPU.
+        formats.retain(|&(_, modifier)| self.outputs.controller.is_none() || modifier == Modifier::LINEAR);
+        if let Err(error) = wayland.dmabuf.complete(&wayland.handle, formats, renderer.node()) {
+            tracing::warn!("cannot offer dma-bufs: {error}");
+        }
+        renderer
+            .node()
+            .filter(|_| !wayland.has_explicit_sync)
+            .and_then(|node| syncobj::create_global(&wayland.handle, node));
     }
 }
 

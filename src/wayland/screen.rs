@@ -8,13 +8,14 @@ use overplane::plan::{Access, Placement, Reason};
 use smithay::output::{Mode, PhysicalProperties, Scale, Subpixel};
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use smithay::reexports::wayland_server::backend::GlobalId;
-use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
+
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle};
 use smithay::wayland::output::OutputHandler;
-use smithay::wayland::presentation::{PresentationFeedbackCallback, Refresh};
+use smithay::wayland::presentation::Refresh;
 
+use super::pacing::Debts;
 use super::screencopy::Order;
 use super::view::screen_transform;
 use super::{Projection, Surface, Wayland};
@@ -35,6 +36,7 @@ pub struct Screen {
     /// Whether the frame that is under way, and the one on screen, were made while the session was locked.
     pub draws_lock: bool,
     pub shows_lock: bool,
+    pub(super) allows_tearing: bool,
     pub(super) orders: Vec<Order>,
     output: smithay::output::Output,
     global: GlobalId,
@@ -47,8 +49,7 @@ pub struct Screen {
 struct Waiting {
     surface: WlSurface,
     commit: u64,
-    callbacks: Vec<WlCallback>,
-    feedback: Vec<PresentationFeedbackCallback>,
+    debts: Debts,
 }
 
 impl Screen {
@@ -74,23 +75,16 @@ impl Screen {
         is_on_screen
     }
 
-    pub(super) fn adopt_callbacks(&mut self, surface: &WlSurface, state: &mut Surface) {
-        let new =
-            || Waiting { surface: surface.clone(), commit: state.commits, callbacks: Vec::new(), feedback: Vec::new() };
+    /// Takes on what a surface is owed, to be paid when the frame that is under way has been shown.
+    pub(super) fn adopt(&mut self, surface: &WlSurface, state: &mut Surface) {
+        state.home = Some(self.display);
+        let new = || Waiting { surface: surface.clone(), commit: state.commits, debts: Debts::default() };
         let waiting = self.waiting.entry(state.layer_id).or_insert_with(new);
         // Left from a frame that failed, for a picture that has been replaced since.
         if std::mem::replace(&mut waiting.commit, state.commits) != state.commits {
-            waiting.feedback.drain(..).for_each(PresentationFeedbackCallback::discarded);
+            waiting.debts.discard_feedback();
         }
-        waiting.callbacks.append(&mut state.frame_callbacks);
-        waiting.feedback.append(&mut state.feedback);
-    }
-}
-
-impl Waiting {
-    fn finish(self, milliseconds: u32) {
-        self.feedback.into_iter().for_each(PresentationFeedbackCallback::discarded);
-        self.callbacks.iter().for_each(|callback| callback.done(milliseconds));
+        waiting.debts.take_over(&mut state.debts);
     }
 }
 
@@ -129,6 +123,7 @@ impl Wayland {
             let known = old.iter().position(|screen| screen.properties == output.properties);
             let mut screen = known.map_or_else(|| self.new_screen(output, view), |index| old.remove(index));
             screen.advertise(output, view);
+            screen.allows_tearing = wish.tearing == Some(true);
             self.screens.push(screen);
         }
 
@@ -138,7 +133,7 @@ impl Wayland {
             self.surfaces.keys().for_each(|surface| screen.output.leave(surface));
             self.handle.disable_global::<Compositor>(screen.global.clone());
             self.former_screens.push((now, screen.global));
-            screen.waiting.into_values().for_each(|waiting| waiting.finish(now.as_millis() as u32));
+            screen.waiting.into_values().for_each(|mut waiting| waiting.debts.pay(now));
             screen.orders.into_iter().for_each(Order::cancel);
         }
     }
@@ -156,6 +151,7 @@ impl Wayland {
             usable: view.area,
             draws_lock: false,
             shows_lock: false,
+            allows_tearing: false,
             orders: Vec::new(),
             global: advertised.create_global::<Compositor>(&self.handle),
             output: advertised,
@@ -169,7 +165,7 @@ impl Wayland {
         let Some(screen) = self.screens.iter_mut().find(|screen| screen.display == output.mode.display()) else {
             return;
         };
-        let (frame, Shown { vblank, is_exact }) = (&output.shown, shown);
+        let (frame, Shown { vblank, is_exact, is_torn }) = (&output.shown, shown);
         screen.shows_lock = screen.draws_lock;
         let placed = || frame.items.iter().zip(&frame.plan.placements);
         let is_new_plan =
@@ -181,15 +177,24 @@ impl Wayland {
 
         for (index, (item, &placement)) in placed().enumerate() {
             let Some(waiting) = screen.waiting.get_mut(&item.layer.id) else { continue };
-            let mut flags = Kind::Vsync;
+            let mut flags = Kind::empty();
+            flags.set(Kind::Vsync, !is_torn);
             flags.set(Kind::HwClock | Kind::HwCompletion, is_exact);
             flags.set(Kind::ZeroCopy, placement.plane().is_some() && item.layer.access != Access::Copy);
-            if !matches!(placement, Placement::Hidden(Reason::OffScreen | Reason::Occluded)) {
-                let refresh = Refresh::fixed(output.mode.period());
-                waiting
-                    .feedback
-                    .drain(..)
-                    .for_each(|each| each.presented(&screen.output, vblank.time, refresh, vblank.sequence, flags));
+            let period = output.mode.period();
+            let refresh =
+                if output.has_variable_refresh() { Refresh::variable(period) } else { Refresh::fixed(period) };
+            if is_in_view(placement) {
+                let feedback = waiting.debts.feedback.drain(..);
+                feedback.for_each(|each| each.presented(&screen.output, vblank.time, refresh, vblank.sequence, flags));
+            } else if waiting.debts.due.is_some()
+                && !placed().any(|(other, &placement)| other.family == item.family && is_in_view(placement))
+                && let Some(state) = self.surfaces.get_mut(&waiting.surface)
+            {
+                // Nothing of its window can be seen, so its client can wait until something can, or until it is due.
+                waiting.debts.discard_feedback();
+                state.debts.take_over(&mut waiting.debts);
+                self.pacing.owed.insert(waiting.surface.clone());
             }
             // An offer stands once the client has taken it up, or it would go back to the format that lost.
             let is_decided = !matches!(
@@ -200,8 +205,12 @@ impl Wayland {
                 self.dmabuf.offer(&waiting.surface, output.winning_formats(index));
             }
         }
-        screen.waiting.drain().for_each(|(_, waiting)| waiting.finish(vblank.time.as_millis() as u32));
+        screen.waiting.drain().for_each(|(_, mut waiting)| waiting.debts.pay(vblank.time));
     }
+}
+
+fn is_in_view(placement: Placement) -> bool {
+    !matches!(placement, Placement::Hidden(Reason::OffScreen | Reason::Occluded))
 }
 
 fn mode(output: &Output) -> Mode {

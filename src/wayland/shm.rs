@@ -3,8 +3,9 @@
 //! Smithay's own keeps the pool's file to itself, which rules out scanning it out, and refuses NV12.
 
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+
 use std::sync::atomic::{AtomicI32, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
@@ -16,22 +17,23 @@ use smithay::wayland::buffer::BufferHandler;
 use super::{Init, global, requests};
 use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
-use crate::render::Renderer;
+use crate::render::{Startup, known_formats};
 
-type Formats = Arc<[Format]>;
+/// Those that the renderer can read, once it has started. Until then, all that it knows are offered.
+pub(super) type Formats = Arc<OnceLock<Vec<Format>>>;
 
 pub struct Pool {
     fd: Arc<OwnedFd>,
     size: AtomicI32,
-    formats: Formats,
 }
 
 /// `None` only while the client is being disconnected for asking for it.
 pub struct ShmBuffer(pub Option<Arc<ClientBuffer>>);
 
-pub(super) fn create_global(handle: &DisplayHandle, renderer: &Renderer) {
-    let linear = renderer.source_formats().into_iter().filter(|&(_, modifier)| modifier == Modifier::LINEAR);
-    handle.create_global::<Compositor, WlShm, Formats>(2, linear.map(|(format, _)| format).collect());
+pub(super) fn create_global(handle: &DisplayHandle) -> Formats {
+    let formats = Formats::default();
+    handle.create_global::<Compositor, WlShm, _>(2, formats.clone());
+    formats
 }
 
 /// The protocol uses DRM's codes for all formats but its first two.
@@ -49,15 +51,16 @@ requests!(WlShmPool: Pool => use_pool);
 requests!(WlBuffer: ShmBuffer);
 
 fn list_formats(shm: &WlShm, formats: &Formats) {
-    formats.iter().filter_map(|&format| code(format).try_into().ok()).for_each(|format| shm.format(format));
+    let offered = known_formats().filter(|format| formats.get().is_none_or(|readable| readable.contains(format)));
+    offered.filter_map(|format| code(format).try_into().ok()).for_each(|format| shm.format(format));
 }
 
-fn create_pool(_: &mut Compositor, shm: &WlShm, request: wl_shm::Request, formats: &Formats, init: &mut Init<'_>) {
+fn create_pool(_: &mut Compositor, shm: &WlShm, request: wl_shm::Request, _: &Formats, init: &mut Init<'_>) {
     let wl_shm::Request::CreatePool { id, fd, size } = request else { return };
     let is_file = rustix::fs::fstat(&fd).is_ok_and(|stat| rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file());
     // A dma-buf can be mapped too, though it is no file.
     let can_map = is_file || rustix::fs::seek(&fd, rustix::fs::SeekFrom::End(0)).is_ok_and(|len| len > 0);
-    init.init(id, Pool { fd: Arc::new(fd), size: AtomicI32::new(size), formats: formats.clone() });
+    init.init(id, Pool { fd: Arc::new(fd), size: AtomicI32::new(size) });
     if size <= 0 {
         shm.post_error(Error::InvalidStride, format!("a pool cannot have {size} bytes"));
     } else if !can_map {
@@ -74,7 +77,7 @@ fn use_pool(
 ) {
     match request {
         wl_shm_pool::Request::CreateBuffer { id, offset, width, height, stride, format } => {
-            let buffer = pool.buffer([offset, width, height, stride], format.into(), state.outputs.renderer.max_side());
+            let buffer = pool.buffer([offset, width, height, stride], format.into(), &mut state.outputs.renderer);
             let content = buffer.as_ref().ok().map(|buffer| Arc::new(ClientBuffer::new(buffer.clone(), true)));
             match (init.init(id, ShmBuffer(content)), buffer) {
                 (new, Err((Error::InvalidFd, cause))) => new.post_error(Error::InvalidFd, cause),
@@ -90,16 +93,16 @@ fn use_pool(
 }
 
 impl Pool {
-    fn buffer(&self, numbers: [i32; 4], format_code: u32, max_side: u32) -> Result<Buffer, (Error, String)> {
+    fn buffer(&self, numbers: [i32; 4], format_code: u32, renderer: &mut Startup) -> Result<Buffer, (Error, String)> {
         let unknown = || (Error::InvalidFormat, format!("the format {format_code:#x} was not offered"));
-        let format = self.formats.iter().copied().find(|&format| code(format) == format_code).ok_or_else(unknown)?;
+        let format = known_formats().find(|&format| code(format) == format_code).ok_or_else(unknown)?;
         let [Ok(offset), Ok(width @ 1..), Ok(height @ 1..), Ok(stride)] = numbers.map(u32::try_from) else {
             return Err((Error::InvalidStride, format!("offset, width, height and stride cannot be {numbers:?}")));
         };
         let extent = Extent::new(width, height);
-        if width.max(height) > max_side {
-            return Err((Error::InvalidStride, format!("{extent} is larger than the limit of {max_side} a side")));
-        }
+        renderer
+            .check_source(format, Modifier::LINEAR, extent)
+            .map_err(|error| (Error::InvalidStride, error.to_string()))?;
 
         // The protocol has one offset and stride. Further memory planes follow the first, with the same stride.
         let (mut planes, mut end) = (Vec::new(), u64::from(offset));

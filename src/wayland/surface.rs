@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use overplane::display::{AlphaMode, BufferSpace, Extent, Format, Rect, Transform};
+use overplane::display::{AlphaMode, BufferSpace, Display, Extent, Format, Rect, Transform};
 use overplane::plan::Layer;
 use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
@@ -22,12 +22,13 @@ use smithay::wayland::compositor::{
 };
 
 use smithay::wayland::fractional_scale::with_fractional_scale;
-use smithay::wayland::presentation::{PresentationFeedbackCachedState, PresentationFeedbackCallback};
+use smithay::wayland::presentation::PresentationFeedbackCachedState;
 use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
 
 use super::buffer::Attached;
 use super::color::ColorState;
 use super::fences::Wait;
+use super::pacing::{Debts, Paced, Wishes};
 use super::subsurface::{Stack, commit_as_parent};
 use super::syncobj::CommittedRelease;
 use super::view::{View, screen_transform, transform_of};
@@ -45,8 +46,11 @@ pub struct Surface {
     pub(super) damage: Rc<RefCell<DamageLog<BufferSpace>>>,
     pub(super) stack: Stack,
     input_region: Option<RegionAttributes>,
-    pub(super) frame_callbacks: Vec<WlCallback>,
-    pub(super) feedback: Vec<PresentationFeedbackCallback>,
+    pub(super) debts: Debts,
+    pub(super) wishes: Wishes,
+    pub(super) wants_tearing: bool,
+    /// The display whose pace it keeps.
+    pub(super) home: Option<Display>,
     pub(super) commits: u64,
     pub(super) waits: Vec<Wait>,
     /// The scale and transform of screen that it was last told to draw for.
@@ -91,15 +95,17 @@ impl Surface {
         self.shift = attributes.buffer_delta.take().unwrap_or_default();
         self.stack.clone_from(states.cached_state.get::<Stack>().current());
         self.input_region.clone_from(&attributes.input_region);
-        self.frame_callbacks.append(&mut attributes.frame_callbacks);
+        self.debts.callbacks.append(&mut attributes.frame_callbacks);
+        let mut paced = states.cached_state.get::<Paced>();
+        self.debts.barriers.append(&mut paced.current().barriers);
+        self.wants_tearing = paced.current().wants_tearing;
         let feedback =
             std::mem::take(&mut states.cached_state.get::<PresentationFeedbackCachedState>().current().callbacks);
         // A parent's commit comes here for each synchronised child, also for one that has nothing new.
         if is_attached || !feedback.is_empty() {
             self.commits += 1;
-            std::mem::replace(&mut self.feedback, feedback)
-                .into_iter()
-                .for_each(PresentationFeedbackCallback::discarded);
+            self.debts.discard_feedback();
+            self.debts.feedback = feedback;
         }
 
         let previous = self.picture.take().map(|picture| (picture.layer.format, picture.layer.extent));
@@ -183,16 +189,22 @@ impl CompositorHandler for Compositor {
         if let Some(state) = wayland.surfaces.get_mut(surface) {
             with_states(surface, |states| state.update(buffer, is_attached, states));
             self.input.cursor.shift(surface, state.shift);
+            if !state.debts.is_empty() {
+                state.debts.fall_due_from(self.outputs.now());
+                wayland.pacing.owed.insert(surface.clone());
+            }
         }
         self.shell_commit(surface);
         self.damage();
     }
 
     fn destroyed(&mut self, surface: &WlSurface) {
-        if let Some(state) = self.wayland.surfaces.remove(surface) {
-            state.feedback.into_iter().for_each(PresentationFeedbackCallback::discarded);
-            self.abandon(state.waits);
+        // Its parent's commits may be queued behind those that it has waiting.
+        if let Some(mut state) = self.wayland.surfaces.remove(surface) {
+            state.debts.discard_feedback();
+            state.waits.into_iter().for_each(|wait| self.event_loop.remove(wait.source));
         }
+        self.wayland.pacing.forget(surface);
         self.forget(surface);
         self.damage();
     }
@@ -211,6 +223,7 @@ impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
         let is_commit = matches!(request, Request::Commit);
         if is_commit {
             state.wait_for_fences(surface);
+            state.pace(surface);
             state.excuse_former_panel(surface);
         }
         let pass_on =

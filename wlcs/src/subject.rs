@@ -17,7 +17,7 @@ use wayland_client::{Connection, Dispatch, QueueHandle};
 use crate::compositor::{Compositor, Server};
 use crate::config::Config;
 use crate::frame::{Outputs, Policy};
-use crate::render::{Renderer, Scrutiny};
+use crate::render::{Renderer, Scrutiny, Startup};
 
 type Errand = Box<dyn FnOnce(&mut Server) + Send>;
 
@@ -32,8 +32,12 @@ impl Subject {
         let ((errands, queue), (bell, ringing)) = (mpsc::channel::<Errand>(), make_ping()?);
         let thread = std::thread::spawn(move || {
             let (device, controller) = VirtualController::open(&Profile::load("generic")?, Clock::monotonic())?;
-            let outputs =
-                Outputs::new(device, Some(controller), Renderer::new(None, Scrutiny::None)?, Policy::default());
+            let outputs = Outputs::new(
+                device,
+                Some(controller),
+                Startup::new(|| Renderer::new(None, Scrutiny::None))?,
+                Policy::default(),
+            );
             let mut server = Server::new(outputs, None, Config::default())?;
             server.compositor.event_loop.insert_source(ringing, |(), (), _| ()).map_err(|error| error.error)?;
             while server.compositor.exit_status.is_none() {

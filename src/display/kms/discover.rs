@@ -128,6 +128,7 @@ fn connector(
         possible_crtcs: crtcs.filter_map(|crtc| index(u32::from(crtc).into())).fold(0, |mask, index| mask | 1 << index),
         current_crtc: object.value("CRTC_ID").and_then(index),
         persistent_content: false,
+        variable_refresh: object.value("vrr_capable") == Some(1),
     }))
 }
 

@@ -96,10 +96,11 @@ impl<'a> Request<'a> {
         self.force(crtc, "MODE_ID", mode.id);
         self.force(crtc, "ACTIVE", 1);
         self.force(connector, "CRTC_ID", crtc.id.into());
+        self.set(crtc, "VRR_ENABLED", commit.variable_refresh.into());
         self.blobs.push(mode);
 
         // Whoever had the device before may have left these set.
-        for name in ["GAMMA_LUT", "DEGAMMA_LUT", "CTM", "VRR_ENABLED"] {
+        for name in ["GAMMA_LUT", "DEGAMMA_LUT", "CTM"] {
             self.set(crtc, name, 0);
         }
         self.set(crtc, "BACKGROUND_COLOR", OPAQUE_BLACK);

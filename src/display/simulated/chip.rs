@@ -29,6 +29,7 @@ pub(super) struct Crtc {
     /// A vblank of the current mode, from which the others follow.
     anchor: Vblank,
     requested_vblank: Option<Vblank>,
+    variable_refresh: bool,
 }
 
 #[derive(Debug, Default)]
@@ -60,6 +61,12 @@ impl Crtc {
         Some(self.anchor.next_after(now, self.committed.as_ref()?.timings.period()))
     }
 
+    /// With variable refresh, the display is waiting once a period has passed since the last flip.
+    fn next_flip(&self, now: Duration) -> Option<Vblank> {
+        let (next, earliest) = (self.next_vblank(now)?, self.next_vblank(self.anchor.time)?.time);
+        Some(if self.variable_refresh { Vblank { time: earliest.max(now), ..next } } else { next })
+    }
+
     /// Goes dark, as when another program takes the device.
     pub fn reset(&mut self, now: Duration) {
         *self = Self { anchor: self.last_vblank(now).unwrap_or(self.anchor), ..Self::default() };
@@ -73,6 +80,9 @@ impl Chip {
         for (index, crtc) in self.crtcs.iter_mut().enumerate() {
             if let Some((serial, Vblank { sequence, time })) = crtc.flip.take_if(|(_, due)| due.time <= now) {
                 crtc.shown.clone_from(&crtc.committed);
+                if crtc.variable_refresh && time > crtc.anchor.time {
+                    crtc.anchor = Vblank { sequence, time };
+                }
                 self.counts.flips += 1;
                 match self.faults.lost_flips.checked_sub(1) {
                     Some(left) => self.faults.lost_flips = left,
@@ -103,6 +113,9 @@ impl Chip {
             crtc.anchor = Vblank { time: now, ..crtc.last_vblank(now).unwrap_or(crtc.anchor) };
         }
         crtc.committed = proposed;
+        if commit.allow_modeset {
+            crtc.variable_refresh = commit.variable_refresh;
+        }
         match commit.kind {
             CommitKind::Flip { serial, .. } if self.faults.instant_flips => {
                 crtc.flip = Some((serial, Vblank { sequence: 0, time: now }));
@@ -111,7 +124,7 @@ impl Chip {
                 self.counts.torn_flips += 1;
                 crtc.flip = crtc.last_vblank(now).map(|vblank| (serial, vblank));
             }
-            CommitKind::Flip { serial, .. } => crtc.flip = crtc.next_vblank(now).map(|vblank| (serial, vblank)),
+            CommitKind::Flip { serial, .. } => crtc.flip = crtc.next_flip(now).map(|vblank| (serial, vblank)),
             CommitKind::Blocking | CommitKind::Test => (crtc.shown, crtc.flip) = (crtc.committed.clone(), None),
         }
         self.catch_up();

@@ -149,6 +149,7 @@ impl Card {
                 possible_crtcs: encoders.fold(0, |mask, encoder| mask | encoder.possible_crtcs),
                 current_crtc: None,
                 persistent_content: false,
+                variable_refresh: false,
             }
         })
     }

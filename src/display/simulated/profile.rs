@@ -140,6 +140,8 @@ struct DisplayEntry {
     connected: Option<bool>,
     #[serde(default)]
     persistent_content: bool,
+    #[serde(default)]
+    variable_refresh: bool,
 }
 
 #[derive(Deserialize)]
@@ -246,6 +248,7 @@ fn parse(source: &str) -> Result<Profile, String> {
             possible_crtcs: all_crtcs,
             current_crtc: None,
             persistent_content: entry.persistent_content,
+            variable_refresh: entry.variable_refresh,
         })
     });
     let rules = file.rule.into_iter().map(|entry| {
