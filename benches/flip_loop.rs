@@ -40,8 +40,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut modes = connectors
         .filter_map(|each| Some((each.handle(), *each.modes().iter().find(|mode| mode.size() == (1920, 1080))?)));
     let ((connector, mode), &crtc) = modes.next().zip(resources.crtcs().first()).ok_or("no display has 1920x1080")?;
-    let new = || card.add_framebuffer(&card.create_dumb_buffer((1920, 1080), DrmFourcc::Xrgb8888, 32)?, 24, 32);
-    let framebuffers = [new()?, new()?];
+    let new = || card.create_dumb_buffer((1920, 1080), DrmFourcc::Xrgb8888, 32);
+    let (mut front, mut back) = (new()?, new()?);
+    let framebuffers = [card.add_framebuffer(&front, 24, 32)?, card.add_framebuffer(&back, 24, 32)?];
+    // As a client's are. Otherwise a driver may gather their pages anew for each flip.
+    let _mappings = [card.map_dumb_buffer(&mut front)?, card.map_dumb_buffer(&mut back)?];
     card.set_crtc(crtc, Some(framebuffers[1]), (0, 0), &[connector], Some(mode))?;
 
     let mut costs = [0.0; RUNS];

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use calloop::generic::Generic;
-use calloop::timer::{TimeoutAction, Timer};
+
 use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction, RegistrationToken};
+use rustix::event::{PollFd, PollFlags, poll};
 use smithay::reexports::wayland_server::Display;
 
 use crate::config::Config;
@@ -17,6 +18,7 @@ use crate::frame::{News, Output, Outputs};
 use crate::launch::Launcher;
 use crate::seat::Input;
 use crate::shell::Shell;
+use crate::timers::Timers;
 use crate::wayland::Wayland;
 
 pub struct Compositor {
@@ -25,6 +27,7 @@ pub struct Compositor {
     pub shell: Shell,
     pub input: Input,
     pub launcher: Launcher,
+    pub timers: Timers,
     pub config: Rc<Config>,
     /// Why the config's file is not in effect, if it is not.
     pub config_error: Option<String>,
@@ -34,8 +37,6 @@ pub struct Compositor {
     /// Set to end the compositor.
     pub exit_status: Option<u8>,
     has_changed: bool,
-    has_requests: bool,
-    has_display_events: bool,
 }
 
 /// The compositor with what drives it. The fields drop in order, so the display is let go before the seat is.
@@ -49,17 +50,6 @@ impl Server {
     /// `display_node` is the number of the display's DRM device, if it has one.
     pub fn new(outputs: Outputs, display_node: Option<u64>, config: Config) -> Result<Self> {
         let (event_loop, display) = (EventLoop::try_new()?, Display::<Compositor>::new()?);
-        let watch = |fd: std::os::fd::BorrowedFd<'_>, flag: fn(&mut Compositor) -> &mut bool| -> Result<()> {
-            let source = Generic::new(fd.try_clone_to_owned()?, Interest::READ, Mode::Level);
-            let raise = move |_, _: &mut _, compositor: &mut Compositor| {
-                *flag(compositor) = true;
-                Ok(PostAction::Continue)
-            };
-            Ok(event_loop.handle().insert_source(source, raise).map(drop).map_err(|error| error.error)?)
-        };
-        watch(display.as_fd(), |compositor| &mut compositor.has_requests)?;
-        watch(outputs.device.as_fd(), |compositor| &mut compositor.has_display_events)?;
-
         let gpu = Generic::new(outputs.renderer.done.clone(), Interest::READ, Mode::Level);
         let on_start = |_, _: &mut _, compositor: &mut Compositor| {
             compositor.await_gpu();
@@ -74,14 +64,13 @@ impl Server {
             wayland,
             shell: Shell::default(),
             launcher: Launcher::new(),
+            timers: Timers::default(),
             config: Rc::default(),
             config_error: None,
             on_new_picture: None,
             event_loop: event_loop.handle(),
             exit_status: None,
             has_changed: false,
-            has_requests: false,
-            has_display_events: false,
         };
         compositor.configure(config)?;
         Ok(Self { compositor, display, event_loop })
@@ -101,22 +90,38 @@ impl Server {
 
     /// How long there is nothing to do, unless a client or a device speaks.
     pub fn patience(&self) -> Option<Duration> {
-        let Compositor { outputs, wayland, .. } = &self.compositor;
-        let deadline =
-            [outputs.deadline(), wayland.deadline(), self.compositor.idle_deadline()].into_iter().flatten().min();
+        let Compositor { outputs, wayland, timers, .. } = &self.compositor;
+        let deadline = [outputs.deadline(), wayland.deadline(), timers.deadline(), self.compositor.idle_deadline()]
+            .into_iter()
+            .flatten()
+            .min();
         deadline.map(|deadline| deadline.saturating_sub(outputs.now()))
     }
 
     /// Sleeps for up to `timeout`, then takes requests, ends the frames that are on screen and draws those due.
     pub fn turn(&mut self, timeout: Option<Duration>) -> Result<()> {
+        // Clients, the display and the time wake us for every frame. Through calloop, each would cost several more
+        // system calls.
+        let sources = [self.event_loop.as_fd(), self.display.as_fd(), self.compositor.outputs.device.as_fd()];
+        let mut sources = sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+        match poll(&mut sources, timeout.and_then(|timeout| timeout.try_into().ok()).as_ref()) {
+            Ok(_) | Err(rustix::io::Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let [has_others, has_requests, has_display_events] = sources.map(|source| !source.revents().is_empty());
+
         let compositor = &mut self.compositor;
-        self.event_loop.dispatch(timeout, compositor)?;
-        if std::mem::take(&mut compositor.has_requests) {
+        if has_others {
+            self.event_loop.dispatch(Duration::ZERO, compositor)?;
+        }
+        if has_requests {
             self.display.dispatch_clients(compositor)?;
         }
-        let has_display_events = std::mem::take(&mut compositor.has_display_events);
+
         compositor.end_frames(has_display_events)?;
-        compositor.wayland.keep_pace(compositor.outputs.now());
+        let now = compositor.outputs.now();
+        compositor.run_errands(now);
+        compositor.wayland.keep_pace(now);
         compositor.resume_commits();
         if std::mem::take(&mut compositor.has_changed) {
             compositor.follow_scene();
@@ -154,12 +159,8 @@ impl Compositor {
                     return Ok(PostAction::Continue);
                 };
                 tracing::warn!("cannot accept a connection: {error}");
-                let retry =
-                    compositor.event_loop.insert_source(Timer::from_duration(RETRY_DELAY), move |_, (), compositor| {
-                        let _ = compositor.event_loop.enable(&token);
-                        TimeoutAction::Drop
-                    });
-                Ok(if retry.is_ok() { PostAction::Disable } else { PostAction::Continue })
+                compositor.after(RETRY_DELAY, move |compositor| _ = compositor.event_loop.enable(&token));
+                Ok(PostAction::Disable)
             },
         );
         let source = source.map_err(|error| error.error)?;

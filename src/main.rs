@@ -19,6 +19,7 @@ mod shell;
 #[cfg(test)]
 mod tests;
 mod text;
+mod timers;
 mod wayland;
 
 fn main() -> std::process::ExitCode {

@@ -1,12 +1,14 @@
 //! Puts a config into effect, at the start and whenever its file changes.
 
+use std::cell::Cell;
+use std::os::fd::AsFd as _;
 use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Result;
 use calloop::generic::Generic;
-use calloop::timer::{TimeoutAction, Timer};
-use calloop::{Interest, Mode, PostAction, RegistrationToken};
+
+use calloop::{Interest, Mode, PostAction};
 
 use crate::compositor::Compositor;
 use crate::config::{Config, ConfigFile};
@@ -42,17 +44,17 @@ impl Compositor {
     /// Reads `file` again after each change. One that is wrong leaves the settings as they are.
     pub fn reload_on_change(&self, file: ConfigFile) -> Result<()> {
         let mut watch = file.watch()?;
-        let source = Generic::new(std::os::fd::AsFd::as_fd(&watch).try_clone_to_owned()?, Interest::READ, Mode::Level);
-        let (file, mut timer): (_, Option<RegistrationToken>) = (Rc::new(file), None);
+        let source = Generic::new(watch.as_fd().try_clone_to_owned()?, Interest::READ, Mode::Level);
+        let (file, changes) = (Rc::new(file), Rc::new(Cell::new(0_u64)));
         let on_event = move |_, _: &mut _, compositor: &mut Self| {
             if watch.has_changed() {
-                let file = file.clone();
-                let reload = move |_, _: &mut (), compositor: &mut Self| {
-                    compositor.reload(&file);
-                    TimeoutAction::Drop
-                };
-                timer.take().into_iter().for_each(|earlier| compositor.event_loop.remove(earlier));
-                timer = compositor.event_loop.insert_source(Timer::from_duration(QUIET_TIME), reload).ok();
+                let (file, changes, number) = (file.clone(), changes.clone(), changes.get() + 1);
+                changes.set(number);
+                compositor.after(QUIET_TIME, move |compositor| {
+                    if changes.get() == number {
+                        compositor.reload(&file)
+                    }
+                });
             }
             Ok(PostAction::Continue)
         };

@@ -158,8 +158,9 @@ mod tests {
     #[ignore = "needs the lab"]
     fn a_panic_gives_the_console_back() {
         let session = std::thread::spawn(|| {
-            let started = super::start(&crate::cli::Args::parse_from(["overplane", "--device", &vkms()]).run).unwrap();
-            started.server.compositor.event_loop.insert_idle(|_| std::panic::panic_any(console_is_usable()));
+            let mut started =
+                super::start(&crate::cli::Args::parse_from(["overplane", "--device", &vkms()]).run).unwrap();
+            started.server.compositor.after(std::time::Duration::ZERO, |_| std::panic::panic_any(console_is_usable()));
             started.run(None)
         });
         assert_eq!(session.join().unwrap_err().downcast_ref(), Some(&false));

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use overplane::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, Rect};
+use wayland_client::protocol::wl_subsurface::WlSubsurface;
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
@@ -188,6 +189,12 @@ impl<'a> Actor<'a> {
             (0..if layer.activity.updates > 0.0 { BUFFERS } else { 1 }).map(buffer).collect::<Result<_>>()?;
         sprite.configure(client, layer)?;
         sprite.show(&buffers[0].0, layer.extent.into());
+        // A still layer has nothing to keep in step with the window, and is then as independent as another window.
+        sprite
+            .subsurface
+            .iter()
+            .filter(|_| layer.activity.updates + layer.activity.moves == 0.0)
+            .for_each(WlSubsurface::set_desync);
         Ok(Self { scene, sprite, pictures, buffers, updates: 0 })
     }
 

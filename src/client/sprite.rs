@@ -1,8 +1,9 @@
 //! A fullscreen window, and layers on it as subsurfaces.
 
 use std::cell::OnceCell;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use overplane::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
 use overplane::plan::{Crop, Layer};
@@ -25,6 +26,8 @@ use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 use super::{Client, SharedBuffer};
 use crate::render::{pixel_transform, source_under, spanning};
 use crate::wayland::wayland_transform;
+
+const SIZE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A black window that fills the screen.
 pub struct Window {
@@ -58,13 +61,21 @@ impl Window {
             client.roundtrip(&mut serve)?;
         }
 
-        let (width, height) =
-            (client.events.size.width.max(1).try_into()?, client.events.size.height.max(1).try_into()?);
         let black = client.share(Buffer::in_shared_memory(Extent::new(1, 1), Format::XRGB8888)?, true)?;
+        surface.attach(Some(&black.resource), 0, 0);
+        // Some compositors give a window its size only once it has shown something.
+        if client.events.size.is_empty() {
+            let start = Instant::now();
+            surface.commit();
+            while client.events.size.is_empty() {
+                ensure!(start.elapsed() < SIZE_TIMEOUT, "the compositor gives the window no size");
+                client.roundtrip(&mut serve)?;
+            }
+        }
+        let (width, height) = (client.events.size.width.try_into()?, client.events.size.height.try_into()?);
         let viewport = client.global::<WpViewporter>()?.get_viewport(&surface, &client.handle, ());
         viewport.set_destination(width, height);
         xdg_surface.set_window_geometry(0, 0, width, height);
-        surface.attach(Some(&black.resource), 0, 0);
         Ok(Self { surface, toplevel, size: client.events.size, viewport })
     }
 

@@ -1,8 +1,9 @@
 //! Measures how often each layer changes and moves.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use overplane::display::{OutputSpace, Rect};
 use overplane::plan::Activity;
 
@@ -13,11 +14,16 @@ const WINDOW: usize = 8;
 const IDLE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-pub(super) struct ActivityMeter(HashMap<u64, Record>);
+pub(super) struct ActivityMeter {
+    records: HashMap<u64, Record>,
+    frames: u64,
+}
 
 struct Record {
     version: u64,
     dst: Rect<OutputSpace>,
+    /// The last frame that it was in.
+    frame: u64,
     updates: Events,
     moves: Events,
 }
@@ -29,11 +35,11 @@ struct Events(VecDeque<(Duration, f32)>);
 impl ActivityMeter {
     /// Sets the activity of each item. It counts frames, so that ten commits between two of them are one update.
     pub fn measure(&mut self, items: &mut [Item], now: Duration) {
-        let mut previous = std::mem::take(&mut self.0);
+        self.frames += 1;
         for item in items {
-            let (version, dst) = (item.version(), item.layer.dst);
-            let new = || Record { version, dst, updates: Events::default(), moves: Events::default() };
-            let mut record = previous.remove(&item.layer.id).unwrap_or_else(new);
+            let (version, dst, frame) = (item.version(), item.layer.dst, self.frames);
+            let new = || Record { version, dst, frame, updates: Events::default(), moves: Events::default() };
+            let record = self.records.entry(item.layer.id).or_insert_with(new);
             if record.version != version {
                 let whole = Rect::from(item.layer.extent);
                 let changed = item.damage.borrow().since(Some(record.version), whole).area();
@@ -44,12 +50,13 @@ impl ActivityMeter {
             }
             item.layer.activity =
                 Activity::new(record.updates.rate(now), record.updates.mean_share(), record.moves.rate(now));
-            self.0.insert(item.layer.id, Record { version, dst, ..record });
+            (record.version, record.dst, record.frame) = (version, dst, frame);
         }
+        self.records.retain(|_, record| record.frame == self.frames);
     }
 
     pub fn knows(&self, layer: u64) -> bool {
-        self.0.contains_key(&layer)
+        self.records.contains_key(&layer)
     }
 }
 

@@ -1,9 +1,9 @@
 //! The composition target of one output: its swapchains, and what has changed in it.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
+use foldhash::HashMap;
 use overplane::display::{
     AlphaMode, Device, Fence, Format, Image, Mode, Modifier, NonstandardChain, OutputSpace, PlaneCapabilities,
     PlaneKind, Rect, SurfaceCreateInfo, Swapchain, SwapchainCreateInfo, Usage,

@@ -15,10 +15,10 @@ mod scanout;
 mod schedule;
 mod screenshot;
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow};
+use foldhash::HashSet;
 use overplane::display::simulated::VirtualController;
 use overplane::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, OutputSpace, Rect};
 use overplane::plan::{Placement, Reason};

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use overplane::display::{self, Device, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, PresentMode, Rect};
+use overplane::display::{
+    self, BufferSpace, Device, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, PresentMode, Rect,
+};
 use overplane::plan::{Access, Layer, Plan, Planner, Reason, Slot, Verdict};
 
 use super::activity::ActivityMeter;
@@ -109,28 +111,24 @@ impl Pipeline {
             });
         }
 
-        let mut present = present_of(
-            &self.device,
-            self.mode,
-            &frame.plan.stack,
-            frame.images.iter().map(|(image, _)| image.clone()),
-        )?;
-        present.tested = true;
-        for (update, slot) in present.updates.iter_mut().zip(&frame.plan.stack) {
+        // With the same planes as before, only those that differ are sent.
+        let shown = shown.filter(|shown| planes(shown).eq(planes(&frame)));
+        let mut present = Present::new(self.mode, []);
+        (present.tested, present.exclusive) = (true, shown.is_none());
+        for (height, (slot, (image, _))) in frame.plan.stack.iter().zip(&frame.images).enumerate() {
+            let Some(damage) = shown.map_or(Some(Vec::new()), |shown| self.changes(height, shown, &frame)) else {
+                continue;
+            };
+            let mut update = slot.update(&self.device, self.mode, image.clone())?;
+            update.damage = damage;
             match slot.index {
                 Some(index) => update.hotspot = frame.items[index].hotspot,
                 None => update.in_fence = fence.take(),
             }
+            present.updates.push(update);
         }
-        if let Some(shown) = shown.filter(|shown| planes(shown).eq(planes(&frame))) {
-            let mut heights = 0..;
-            present.updates.retain_mut(|update| {
-                heights.next().is_some_and(|height| self.has_changed(update, height, shown, &frame))
-            });
-            present.exclusive = false;
-            if present.updates.iter().all(|update| self.may_tear(update, &frame)) {
-                present.present_modes = Some(vec![PresentMode::Immediate; present.updates.len()]);
-            }
+        if !present.exclusive && present.updates.iter().all(|update| self.may_tear(update, &frame)) {
+            present.present_modes = Some(vec![PresentMode::Immediate; present.updates.len()]);
         }
         let is_needed = present.exclusive || !present.updates.is_empty();
         Ok((frame, is_needed.then_some(present)))
@@ -194,23 +192,22 @@ impl Pipeline {
             && self.tearing_planes.contains(&plane)
     }
 
-    /// Whether the plane at `height` differs between two frames. If only its picture does, notes the damage.
-    fn has_changed(&self, update: &mut PlaneUpdate, height: usize, old: &Frame, new: &Frame) -> bool {
+    /// `None` if the plane at `height` is the same in two frames. Otherwise its damage, which is empty for all of it.
+    fn changes(&self, height: usize, old: &Frame, new: &Frame) -> Option<Vec<Rect<BufferSpace>>> {
         let (before, after) = (&old.plan.stack[height], &new.plan.stack[height]);
         let mut moved = before.layer;
         (moved.activity, moved.opaque_part) = (after.layer.activity, after.layer.opaque_part);
         if moved != after.layer {
-            return true;
+            return Some(Vec::new());
         }
         let version = Some(old.images[height].1);
-        update.damage = match after.index {
+        (old.images[height] != new.images[height]).then(|| match after.index {
             Some(index) => new.items[index].damage.borrow().since(version, after.layer.extent.into()).rects().to_vec(),
             None => {
                 let damage = self.composition.damage.since(version, after.layer.dst);
                 damage.rects().iter().map(|rect| Rect::new(rect.x, rect.y, rect.width, rect.height)).collect()
             }
-        };
-        old.images[height] != new.images[height]
+        })
     }
 }
 

@@ -1,8 +1,8 @@
 //! Gets clients' pixels onto planes: as they are where that works, and by a copy where it is shared memory.
 
-use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
+use foldhash::{HashMap, HashSet};
 use overplane::display::{self, Device, DeviceInfo, Extent, Image, Mode, Surface, Swapchain, SwapchainCreateInfo};
 use overplane::plan::{Access, Layer, Plan, Reason, Slot};
 

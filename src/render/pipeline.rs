@@ -1,11 +1,11 @@
 //! The shader and the fixed state around it.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use anyhow::Result;
 use ash::vk;
+use foldhash::HashMap;
 
 use super::gpu::Gpu;
 use super::owned::Owned;
@@ -58,8 +58,8 @@ impl Pipelines {
             let sets = [*set_layout];
             Ok(Self {
                 gpu: gpu.clone(),
-                pipelines: HashMap::new(),
-                passes: HashMap::new(),
+                pipelines: HashMap::default(),
+                passes: HashMap::default(),
                 shader: Owned::new(gpu, &vk::ShaderModuleCreateInfo::default().code(&code))?,
                 layout: Owned::new(
                     gpu,

@@ -1,10 +1,10 @@
 //! Gets a client's pixels to the GPU, with as few copies as the driver allows.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
+use foldhash::HashMap;
 use overplane::display::{Buffer, BufferSpace, Extent, Format, Modifier, Rect};
 
 use super::DamageLog;

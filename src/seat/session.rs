@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow};
-use calloop::timer::{TimeoutAction, Timer};
+
 use overplane::display::Device;
 use smithay::backend::libinput::{LibinputInputBackend, LibinputSessionInterface};
 use smithay::backend::session::libseat::{LibSeatSession, LibSeatSessionNotifier};
@@ -97,14 +97,10 @@ impl Compositor {
         self.input.wanted_console = Some(number);
         self.outputs.prepare_to_leave();
         // Nothing tells us of a switch that leads nowhere, as to the console that we are on.
-        let give_up = |_, _: &mut (), compositor: &mut Self| {
+        self.after(SWITCH_TIMEOUT, |compositor| {
             compositor.switch_console(true);
             compositor.outputs.stay();
-            TimeoutAction::Drop
-        };
-        if self.event_loop.insert_source(Timer::from_duration(SWITCH_TIMEOUT), give_up).is_err() {
-            self.switch_console(true);
-        }
+        });
     }
 
     /// Goes ahead with a switch that was asked for, if the outputs are ready for it or `at_once` is set.

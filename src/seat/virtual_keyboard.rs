@@ -81,4 +81,4 @@ fn vet(compositor: &mut Compositor, keyboard: &Keyboard, request: Request) -> Op
 
 delegate_global_dispatch!(Compositor: [Manager: VirtualKeyboardManagerGlobalData] => VirtualKeyboardManagerState);
 delegate_dispatch!(Compositor: [Manager: ()] => VirtualKeyboardManagerState);
-vetted!(Keyboard: VirtualKeyboardUserData<Compositor> => VirtualKeyboardManagerState, vet, Compositor::finish_typing);
+vetted!(Keyboard: VirtualKeyboardUserData<Compositor> => VirtualKeyboardManagerState, vet, |state: &mut Compositor, _| state.finish_typing());

@@ -1,10 +1,10 @@
 //! Attached buffers, and when they are released.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use overplane::display::{Buffer, Extent, Format};
 use smithay::reexports::wayland_server::Resource;
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;

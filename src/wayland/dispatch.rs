@@ -84,7 +84,7 @@ macro_rules! requests {
 }
 
 /// Hands an interface's requests to Smithay, after a function of ours that may change each one or hold it back.
-/// A further one may follow an object's end.
+/// A further one may follow an object's end, and gets its data.
 macro_rules! vetted {
     ($interface:ty: $data:ty => $smithay:ty, $vet:expr $(, $ended:expr)?) => {
         const _: () = {
@@ -109,7 +109,7 @@ macro_rules! vetted {
 
                 fn destroyed(state: &mut Self, client: ClientId, resource: &$interface, data: &$data) {
                     <$smithay as Dispatch<_, _, Self>>::destroyed(state, client, resource, data);
-                    $($ended(state);)?
+                    $($ended(state, data);)?
                 }
             }
         };

@@ -1,9 +1,9 @@
 //! `zwp_linux_dmabuf_v1`, and its feedback.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use foldhash::HashMap;
 use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
 use smithay::backend::allocator::dmabuf::{Dmabuf, WeakDmabuf};
 use smithay::backend::allocator::{self, Buffer as _};
@@ -56,7 +56,7 @@ impl Dmabufs {
             (DmabufState::new(), known_formats().map(|format| (format, Modifier::LINEAR)).collect());
         let feedback = DmabufFeedbackBuilder::new(display_node.unwrap_or(0), for_smithay(&formats)).build()?;
         let early = state.create_global_with_filter_and_default_feedback::<Compositor, _>(handle, &feedback, is_early);
-        Ok(Self { state, early, formats, display_node, feedback: None, imported: HashMap::new() })
+        Ok(Self { state, early, formats, display_node, feedback: None, imported: HashMap::default() })
     }
 
     /// Offers what the GPU, which has the DRM device `gpu_node`, can read.

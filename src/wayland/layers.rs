@@ -5,10 +5,9 @@ use std::rc::Rc;
 use overplane::display::Offset;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle};
-use smithay::wayland::compositor::get_parent;
 
-use super::Wayland;
 use super::view::rect;
+use super::{Surface, Wayland};
 use crate::frame::Item;
 use crate::render::{crop, then};
 
@@ -47,20 +46,28 @@ impl Wayland {
         root: &WlSurface,
         position: Point<i32, Logical>,
     ) -> Vec<(WlSurface, Rectangle<i32, Logical>)> {
-        let Some((state, size)) = self.surfaces.get(root).and_then(|state| Some((state, state.size()?))) else {
-            return Vec::new();
-        };
         let mut surfaces = Vec::new();
-        for (member, offset) in
-            state.stack.0.iter().filter_map(|(member, offset)| Some((member.upgrade().ok()?, *offset)))
-        {
-            if member == *root {
-                surfaces.push((member, Rectangle::new(position, size)));
-            } else if get_parent(&member).as_ref() == Some(root) {
-                surfaces.extend(self.flatten(&member, position + offset));
+        self.surfaces.get(root).into_iter().for_each(|state| self.flatten_into(&mut surfaces, root, state, position));
+        surfaces
+    }
+
+    fn flatten_into(
+        &self,
+        surfaces: &mut Vec<(WlSurface, Rectangle<i32, Logical>)>,
+        surface: &WlSurface,
+        state: &Surface,
+        position: Point<i32, Logical>,
+    ) {
+        let Some(size) = state.size() else { return };
+        for member in &state.stack {
+            match member {
+                None => surfaces.push((surface.clone(), Rectangle::new(position, size))),
+                Some((child, offset)) => {
+                    let own = self.surfaces.get(child).filter(|own| own.parent == Some(state.layer_id));
+                    own.into_iter().for_each(|own| self.flatten_into(surfaces, child, own, position + *offset));
+                }
             }
         }
-        surfaces
     }
 
     /// The topmost surface of a tree that takes input at `point`, and where it lies.
@@ -91,7 +98,8 @@ impl Wayland {
                 let (Some(state), screen) = (self.surfaces.get_mut(&surface), &mut self.screens[index]) else {
                     continue;
                 };
-                let is_on_screen = screen.track(&surface, visible);
+                let is_on_screen = screen.track(&surface, state, visible);
+                let name = number.map_or_else(|| tree.name.clone(), |number| state.name_in(&tree.name, number));
                 if home == Some(index) {
                     screen.adopt(&surface, state);
                     state.suit(&surface, view);
@@ -111,7 +119,7 @@ impl Wayland {
                 let hotspot = tree.tip.map(|tip| view.pixel(tip));
                 items.push(Item {
                     layer,
-                    name: number.map_or(tree.name.clone(), |number: u32| format!("{}/{number}", tree.name).into()),
+                    name,
                     family,
                     may_tear: state.wants_tearing && tree.is_fullscreen && screen.allows_tearing,
                     content: picture.buffer.content.clone(),

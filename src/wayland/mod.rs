@@ -26,11 +26,11 @@ mod syncobj;
 mod view;
 mod xdg;
 
-use std::collections::HashMap;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use overplane::display::Modifier;
 use smithay::reexports::wayland_server::backend::{ClientData, ClientId, DisconnectReason, GlobalId};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
@@ -110,7 +110,7 @@ impl Wayland {
         XdgDialogState::new::<Compositor>(handle);
         Ok(Self {
             handle: handle.clone(),
-            surfaces: HashMap::new(),
+            surfaces: HashMap::default(),
             screens: Vec::new(),
             session_lock: SessionLockManagerState::new::<Compositor, _>(handle, is_privileged),
             former_screens: Vec::new(),

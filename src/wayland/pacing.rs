@@ -3,9 +3,9 @@
 //! By default the newest commit wins, as in Vulkan's mailbox mode. `wp_fifo_v1` makes each wait for a vblank of its
 //! own, `wp_commit_timing_v1` makes one wait for a time, and `wp_tearing_control_v1` asks not to wait at all.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
+use foldhash::HashSet;
 use smithay::reexports::wayland_protocols::wp::commit_timing::v1::server::{
     wp_commit_timer_v1 as timer, wp_commit_timing_manager_v1 as timers,
 };

@@ -1,8 +1,8 @@
 //! `wl_output`, and what clients are told once a frame is on it.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use overplane::display::{Display, DisplayProperties, Transform};
 use overplane::plan::{Access, Placement, Reason};
 use smithay::output::{Mode, PhysicalProperties, Scale, Subpixel};
@@ -65,12 +65,18 @@ impl Screen {
     }
 
     /// Tells a surface when it enters or leaves this screen. Returns whether it is on it.
-    pub(super) fn track(&self, surface: &WlSurface, area: Rectangle<i32, Logical>) -> bool {
-        let is_on_screen = self.view.area.overlaps(area);
-        if is_on_screen {
-            self.output.enter(surface)
-        } else {
-            self.output.leave(surface)
+    pub(super) fn track(&self, surface: &WlSurface, state: &mut Surface, area: Rectangle<i32, Logical>) -> bool {
+        let is_on_screen = !area.is_empty() && self.view.area.overlaps(area);
+        match (is_on_screen, state.entered.contains(&self.display)) {
+            (true, false) => {
+                self.output.enter(surface);
+                state.entered.push(self.display);
+            }
+            (false, true) => {
+                self.output.leave(surface);
+                state.entered.retain(|&display| display != self.display);
+            }
+            _ => {}
         }
         is_on_screen
     }
@@ -78,6 +84,11 @@ impl Screen {
     /// Takes on what a surface is owed, to be paid when the frame that is under way has been shown.
     pub(super) fn adopt(&mut self, surface: &WlSurface, state: &mut Surface) {
         state.home = Some(self.display);
+        // A dma-buf's client may be due advice on its format.
+        let is_shm = state.picture.as_ref().is_none_or(|picture| picture.buffer.content.is_shm);
+        if is_shm && state.debts.is_empty() && !self.waiting.contains_key(&state.layer_id) {
+            return;
+        }
         let new = || Waiting { surface: surface.clone(), commit: state.commits, debts: Debts::default() };
         let waiting = self.waiting.entry(state.layer_id).or_insert_with(new);
         // Left from a frame that failed, for a picture that has been replaced since.
@@ -130,7 +141,9 @@ impl Wayland {
         let expired = self.former_screens.extract_if(.., |(since, _)| *since + GRACE < now);
         expired.for_each(|(_, global)| self.handle.remove_global::<Compositor>(global));
         for screen in old {
-            self.surfaces.keys().for_each(|surface| screen.output.leave(surface));
+            self.surfaces
+                .iter_mut()
+                .for_each(|(surface, state)| _ = screen.track(surface, state, Rectangle::default()));
             self.handle.disable_global::<Compositor>(screen.global.clone());
             self.former_screens.push((now, screen.global));
             screen.waiting.into_values().for_each(|mut waiting| waiting.debts.pay(now));
@@ -155,7 +168,7 @@ impl Wayland {
             orders: Vec::new(),
             global: advertised.create_global::<Compositor>(&self.handle),
             output: advertised,
-            waiting: HashMap::new(),
+            waiting: HashMap::default(),
             advised: Vec::new(),
         }
     }

@@ -3,7 +3,7 @@
 use smithay::reexports::wayland_server::protocol::wl_subcompositor::{self, WlSubcompositor};
 use smithay::reexports::wayland_server::protocol::wl_subsurface::{self, Request, WlSubsurface};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{DisplayHandle, Resource, Weak, delegate_global_dispatch};
+use smithay::reexports::wayland_server::{DisplayHandle, Resource, delegate_global_dispatch};
 use smithay::utils::{Logical, Point};
 use smithay::wayland::compositor::{
     Cacheable, CompositorState, SubsurfaceCachedState, SubsurfaceUserData, SurfaceAttributes, TraversalAction,
@@ -21,16 +21,19 @@ const MAX_DEPTH: usize = 32;
 ///
 /// This is state of the parent, which takes effect with its commit. Smithay applies the order at once, and each
 /// position with the child's commit.
-#[derive(Clone, Default)]
-pub(super) struct Stack(pub Vec<(Weak<WlSurface>, Point<i32, Logical>)>);
+#[derive(Default)]
+pub(super) struct Stack(pub Option<Vec<Member>>);
+
+/// A child and its position, or `None` for the surface itself.
+pub(super) type Member = Option<(WlSurface, Point<i32, Logical>)>;
 
 impl Cacheable for Stack {
     fn commit(&mut self, _: &DisplayHandle) -> Self {
-        self.clone()
+        std::mem::take(self)
     }
 
     fn merge_into(self, into: &mut Self, _: &DisplayHandle) {
-        *into = self;
+        into.0 = self.0.or(into.0.take());
     }
 }
 
@@ -44,9 +47,11 @@ pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) {
         |_, _, depth| TraversalAction::DoChildren(depth + 1),
         |member, states, &depth: &usize| {
             match depth {
-                0 => stack.push((member.downgrade(), Point::default())),
-                1 => stack
-                    .push((member.downgrade(), states.cached_state.get::<SubsurfaceCachedState>().pending().location)),
+                0 => stack.push(None),
+                1 => stack.push(Some((
+                    member.clone(),
+                    states.cached_state.get::<SubsurfaceCachedState>().pending().location,
+                ))),
                 _ => {}
             }
             if depth > 0 {
@@ -56,12 +61,16 @@ pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) {
                     &mut states.cached_state.get::<PresentationFeedbackCachedState>().pending().callbacks,
                 );
                 let picture = (pending.buffer.take(), std::mem::take(&mut pending.damage));
-                set_aside.push((member.clone(), picture, std::mem::take(&mut pending.frame_callbacks), feedback));
+                if picture.0.is_some()
+                    || !(picture.1.is_empty() && pending.frame_callbacks.is_empty() && feedback.is_empty())
+                {
+                    set_aside.push((member.clone(), picture, std::mem::take(&mut pending.frame_callbacks), feedback));
+                }
             }
         },
         |_, _, _| true,
     );
-    with_states(surface, |states| states.cached_state.get::<Stack>().pending().0 = stack);
+    with_states(surface, |states| states.cached_state.get::<Stack>().pending().0 = Some(stack));
     commit();
     for (member, picture, callbacks, feedback) in set_aside {
         with_states(&member, |states| {
@@ -78,7 +87,7 @@ fn height(surface: &WlSurface) -> usize {
 }
 
 fn vet_nesting(
-    _: &mut Compositor,
+    state: &mut Compositor,
     resource: &WlSubcompositor,
     request: wl_subcompositor::Request,
 ) -> Option<wl_subcompositor::Request> {
@@ -87,6 +96,10 @@ fn vet_nesting(
     {
         resource.post_error(wl_subcompositor::Error::BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
         return None;
+    }
+    if let wl_subcompositor::Request::GetSubsurface { surface, parent, .. } = &request {
+        let surfaces = &mut state.wayland.surfaces;
+        surfaces.get_mut(surface)?.parent = Some(surfaces.get(parent)?.layer_id);
     }
     Some(request)
 }
@@ -105,4 +118,7 @@ fn vet_order(_: &mut Compositor, resource: &WlSubsurface, request: Request) -> O
 delegate_global_dispatch!(Compositor: [WlSubcompositor: ()] => CompositorState);
 vetted!(WlSubcompositor: () => CompositorState, vet_nesting);
 // A subsurface leaves the screen at once, with no commit.
-vetted!(WlSubsurface: SubsurfaceUserData => CompositorState, vet_order, Compositor::damage);
+vetted!(WlSubsurface: SubsurfaceUserData => CompositorState, vet_order, |state: &mut Compositor, data: &SubsurfaceUserData| {
+    state.wayland.surfaces.get_mut(data.surface()).into_iter().for_each(|child| child.parent = None);
+    state.damage();
+});

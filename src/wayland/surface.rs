@@ -29,7 +29,7 @@ use super::buffer::Attached;
 use super::color::ColorState;
 use super::fences::Wait;
 use super::pacing::{Debts, Paced, Wishes};
-use super::subsurface::{Stack, commit_as_parent};
+use super::subsurface::{Member, Stack, commit_as_parent};
 use super::syncobj::CommittedRelease;
 use super::view::{View, screen_transform, transform_of};
 use super::{ClientState, Projection, Wayland};
@@ -44,7 +44,13 @@ pub struct Surface {
     pub shift: Point<i32, Logical>,
     pub(super) picture: Option<Picture>,
     pub(super) damage: Rc<RefCell<DamageLog<BufferSpace>>>,
-    pub(super) stack: Stack,
+    pub(super) stack: Vec<Member>,
+    /// The layer id of the surface that it is a subsurface of.
+    pub(super) parent: Option<u64>,
+    /// The displays that it has been told that it is on.
+    pub(super) entered: Vec<Display>,
+    /// The name of its layer, if it is a subsurface, with the tree's name and the number that it was made from.
+    name: Option<(Rc<str>, u32, Rc<str>)>,
     input_region: Option<RegionAttributes>,
     pub(super) debts: Debts,
     pub(super) wishes: Wishes,
@@ -78,6 +84,12 @@ impl Surface {
             && self.input_region.as_ref().is_none_or(|region| region.contains(point))
     }
 
+    /// `tree/number`, which is made once and not for every frame.
+    pub(super) fn name_in(&mut self, tree: &Rc<str>, number: u32) -> Rc<str> {
+        self.name.take_if(|(own_tree, own_number, _)| (&*own_tree, *own_number) != (tree, number));
+        self.name.get_or_insert_with(|| (tree.clone(), number, format!("{tree}/{number}").into())).2.clone()
+    }
+
     /// Tells the client how to draw for a screen so that its buffer needs no scaling and no turning.
     pub(super) fn suit(&mut self, surface: &WlSurface, Projection { scale, transform, .. }: Projection) {
         if self.suited.replace((scale, transform)) != Some((scale, transform)) {
@@ -93,7 +105,9 @@ impl Surface {
         let attributes = attributes.current();
         let damage = std::mem::take(&mut attributes.damage);
         self.shift = attributes.buffer_delta.take().unwrap_or_default();
-        self.stack.clone_from(states.cached_state.get::<Stack>().current());
+        if let Some(stack) = states.cached_state.get::<Stack>().current().0.take() {
+            self.stack = stack;
+        }
         self.input_region.clone_from(&attributes.input_region);
         self.debts.callbacks.append(&mut attributes.frame_callbacks);
         let mut paced = states.cached_state.get::<Paced>();

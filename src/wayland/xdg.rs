@@ -37,8 +37,10 @@ impl Wayland {
     pub fn geometry(&self, root: &WlSurface) -> Rectangle<i32, Logical> {
         let stated = with_states(root, |states| states.cached_state.get::<SurfaceCachedState>().current().geometry);
         let bounds = || self.flatten(root, Point::default()).into_iter().map(|(_, area)| area).reduce(Rectangle::merge);
-        let own = || Rectangle::from_size(self.surfaces.get(root).and_then(|state| state.size()).unwrap_or_default());
-        stated.and_then(|stated| stated.intersection(bounds()?)).unwrap_or_else(own)
+        let own = Rectangle::from_size(self.surfaces.get(root).and_then(|state| state.size()).unwrap_or_default());
+        stated
+            .and_then(|stated| if own.contains_rect(stated) { Some(stated) } else { stated.intersection(bounds()?) })
+            .unwrap_or(own)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The `overplane` command as users run it, with unmodified programs for clients.
 
+mod bench;
 mod commands;
 mod debian;
 mod harness;

@@ -25,5 +25,7 @@ mod shell;
 mod subject;
 #[path = "../../src/text.rs"]
 mod text;
+#[path = "../../src/timers.rs"]
+mod timers;
 #[path = "../../src/wayland/mod.rs"]
 mod wayland;

@@ -1,6 +1,5 @@
 //! An open DRM device, its properties, and the few ioctls that the `drm` crate lacks.
 
-use std::collections::HashMap;
 use std::ffi::c_char;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -8,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drm::control::{Device as _, ResourceHandle};
+use foldhash::HashMap;
 use rustix::ioctl::{Ioctl, IoctlOutput, Opcode, Updater, ioctl, opcode};
 
 use super::object::{Object, Property};
@@ -47,7 +47,7 @@ impl Card {
                 .map(|letter| char::from(letter.to_ne_bytes()[0]))
                 .collect()
         };
-        let mut properties = HashMap::new();
+        let mut properties = HashMap::default();
         for (id, value) in self.get_properties(handle)? {
             let (mut limits, mut names) = (Vec::new(), Vec::new());
             let info = drm_ffi::mode::get_property(self.as_fd(), id.into(), Some(&mut limits), Some(&mut names))?;

@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
@@ -11,10 +12,22 @@ use crate::display::Vblank;
 use crate::display::backend::BackendEvent;
 use crate::display::fence::wait_readable;
 
-pub(super) fn read_card(card: BorrowedFd<'_>, events: &mut Vec<BackendEvent>) -> io::Result<()> {
+/// The card's descriptor may be shared with whoever passed it in, so it is not ours to make non-blocking.
+pub(super) fn read(card: BorrowedFd<'_>, uevents: Option<&Uevents>, events: &mut Vec<BackendEvent>) -> io::Result<()> {
+    let mut sources = [card, uevents.map_or(card, AsFd::as_fd)].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+    rustix::io::retry_on_intr(|| poll(&mut sources, Some(&Timespec::default())))?;
+    let [has_flips, has_uevents] = sources.map(|source| !source.revents().is_empty());
+    if has_flips {
+        read_card(card, events)?;
+    }
+    events.extend(uevents.is_some_and(|uevents| has_uevents && uevents.has_hotplug()).then_some(BackendEvent::Hotplug));
+    Ok(())
+}
+
+/// There must be something to read.
+fn read_card(card: BorrowedFd<'_>, events: &mut Vec<BackendEvent>) -> io::Result<()> {
     let mut bytes = [0; 1024];
-    // The descriptor may be shared with whoever passed it in, so it is not ours to make non-blocking.
-    while wait_readable(card, Duration::ZERO) {
+    loop {
         let len = match rustix::io::read(card, &mut bytes) {
             Ok(0) | Err(rustix::io::Errno::AGAIN | rustix::io::Errno::INTR) => break,
             result => result?,
@@ -26,7 +39,7 @@ pub(super) fn read_card(card: BorrowedFd<'_>, events: &mut Vec<BackendEvent>) ->
             events.extend(parse(event));
             rest = later;
         }
-        if len < bytes.len() / 2 {
+        if len < bytes.len() / 2 || !wait_readable(card, Duration::ZERO) {
             break;
         }
     }
@@ -73,7 +86,7 @@ impl Uevents {
     }
 
     /// Takes all waiting uevents, and tells whether our card's connectors may have changed.
-    pub fn has_hotplug(&self) -> bool {
+    fn has_hotplug(&self) -> bool {
         let (mut message, mut found) = ([0; 2048], false);
         loop {
             match rustix::io::read(&self.socket, &mut message) {

@@ -136,9 +136,8 @@ impl Backend for Kms {
     }
 
     fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
-        events::read_card(self.card.as_fd(), events).map_err(Error::system("read the display device's events"))?;
-        events.extend(self.uevents.as_ref().is_some_and(Uevents::has_hotplug).then_some(BackendEvent::Hotplug));
-        Ok(())
+        events::read(self.card.as_fd(), self.uevents.as_ref(), events)
+            .map_err(Error::system("read the display device's events"))
     }
 
     fn last_vblank(&mut self, crtc: usize) -> Option<Vblank> {

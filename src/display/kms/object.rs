@@ -1,6 +1,6 @@
 //! KMS objects and what their properties mean.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use crate::display::plane::Blend;
 use crate::display::{ColorEncoding, Format, Modifier, PlaneFeatures, PlaneKind, Transform};

@@ -3,13 +3,14 @@
 //! That is more than thrift. An asynchronous flip is refused if it so much as names another plane, and some drivers
 //! revalidate every plane that a commit names.
 
-use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
+use foldhash::HashMap;
+
 use super::card::{Blob, Card};
 use super::discover::{Objects, modeinfo};
-use super::object::Object;
+use super::object::{Object, Property};
 use crate::display::backend::{Commit, PlaneSettings, PlaneState};
 
 const OPAQUE_BLACK: u64 = 0xffff << 48;
@@ -63,9 +64,9 @@ impl<'a> Request<'a> {
     }
 
     fn set(&mut self, object: &Object, name: &str, value: u64) {
-        if object.property(name).is_some_and(|property| self.known.get(&(object.id, property.id)) != Some(&value)) {
-            self.force(object, name, value);
-        }
+        let is_news =
+            |property: &&Property| property.is_mutable && self.known.get(&(object.id, property.id)) != Some(&value);
+        self.values.extend(object.property(name).filter(is_news).map(|property| (object.id, property.id, value)));
     }
 
     fn set_named(&mut self, object: &Object, name: &str, value: &str) {
