@@ -140,8 +140,9 @@ impl<'a> Player<'a> {
         }
         if let Some(Actor { sprite, .. }) = self.actors.last().filter(|_| !has_acted) {
             ask(&sprite.surface);
-            sprite.surface.commit();
+            sprite.subsurface.iter().for_each(|_| sprite.surface.commit());
         }
+        self.window.surface.frame(&self.client.handle, is_due.clone());
         self.window.surface.commit();
         let committed = Clock::monotonic().now();
         self.wait(|| is_due.load(Ordering::Relaxed))?;
@@ -188,13 +189,13 @@ impl<'a> Actor<'a> {
         let buffers: Vec<_> =
             (0..if layer.activity.updates > 0.0 { BUFFERS } else { 1 }).map(buffer).collect::<Result<_>>()?;
         sprite.configure(client, layer)?;
-        sprite.show(&buffers[0].0, layer.extent.into());
         // A still layer has nothing to keep in step with the window, and is then as independent as another window.
         sprite
             .subsurface
             .iter()
             .filter(|_| layer.activity.updates + layer.activity.moves == 0.0)
             .for_each(WlSubsurface::set_desync);
+        sprite.show(&buffers[0].0, layer.extent.into());
         Ok(Self { scene, sprite, pictures, buffers, updates: 0 })
     }
 

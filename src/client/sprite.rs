@@ -62,7 +62,7 @@ impl Window {
         }
 
         let black = client.share(Buffer::in_shared_memory(Extent::new(1, 1), Format::XRGB8888)?, true)?;
-        surface.attach(Some(&black.resource), 0, 0);
+        black.attach_to(&surface, black.pixels.extent().into());
         // Some compositors give a window its size only once it has shown something.
         if client.events.size.is_empty() {
             let start = Instant::now();

@@ -6,11 +6,11 @@ use serde_json::Value;
 
 use super::harness::{Home, Running, binary};
 
-const SCENE: &str = "mode = '320x200'\nlayer = [\n\
+pub const SCENE: &str = "mode = '320x200'\nlayer = [\n\
     { name = 'back', format = 'XRGB8888', size = [320, 200], dst = [0, 0, 320, 200], buffer = 'shm' },\n\
     { name = 'busy', format = 'XRGB8888', size = [100, 50], dst = [8, 8, 100, 50], buffer = 'shm', fps = 60 }]";
 
-fn median(result: &Value, figure: &str) -> f64 {
+pub fn median(result: &Value, figure: &str) -> f64 {
     result[figure]["median"].as_f64().unwrap_or_else(|| panic!("no {figure} in {result}"))
 }
 
@@ -47,27 +47,6 @@ fn it_counts_what_each_way_moves_and_names_a_compositor_that_fails() {
     assert_eq!(broken["error"], "it ended with exit status: 3: no seat");
     let chart = fs::read_to_string(home.path("chart.svg")).unwrap();
     assert_eq!((chart.matches("height=\"13\"").count(), chart.contains("&lt;broken&gt;")), (6, true));
-}
-
-#[test]
-fn it_measures_weston_from_outside() {
-    let home = Home::new();
-    fs::write(home.path("small.toml"), SCENE).unwrap();
-    let weston = "weston=exec weston --no-config --backend=headless-backend.so --use-pixman --shell=kiosk-shell.so --width=320 --height=200";
-    let report = home.json(&[
-        "bench",
-        "small.toml",
-        "--backend",
-        "virtual",
-        "--offload",
-        "neither",
-        "--seconds",
-        "0.3",
-        "--against",
-        weston,
-    ]);
-    let result = &report["scenes"][0]["results"][0];
-    assert!(median(result, "cpu_ms_per_frame") > 0.0 && result["composited_bytes_per_frame"].is_null(), "{result}");
 }
 
 #[test]

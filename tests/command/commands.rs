@@ -7,7 +7,20 @@ use serde_json::{Value, json};
 
 use super::harness::{Home, Running, binary};
 
-const SCENES: [&str; 6] = ["demo", "video-subtitles", "instrument-cluster", "video-wall", "game-overlay", "desktop"];
+const SCENES: [&str; 12] = [
+    "demo",
+    "video-subtitles",
+    "instrument-cluster",
+    "video-wall",
+    "game-overlay",
+    "desktop",
+    "fullscreen",
+    "window",
+    "video",
+    "moving",
+    "tiles",
+    "still",
+];
 
 fn column(layers: &Value, key: &str) -> Value {
     layers.as_array().unwrap().iter().map(|layer| layer[key].clone()).collect()

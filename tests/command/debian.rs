@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 use std::fs;
 
-use super::harness::{Running, eventually};
+use super::bench::{SCENE, median};
+use super::harness::{Home, Running, eventually};
 
 fn start(config: &str) -> Running {
     Running::with_config(config, &["--backend", "virtual", "--mode", "800x600"])
@@ -169,4 +170,27 @@ fn an_x11_program_shows_in_a_rootful_xwayland() {
     running.await_color("Xwayland", (0.25, 0.05), BACKGROUND);
     running.await_color("Xwayland", (0.08, 0.2), RED);
     running.await_color("Xwayland", (0.9, 0.5), [0; 3]);
+}
+
+#[test]
+#[ignore = "needs the lab's programs"]
+fn bench_measures_weston_from_outside() {
+    let home = Home::new();
+    fs::write(home.path("small.toml"), SCENE).unwrap();
+    let weston =
+        "weston=exec weston --no-config --backend=headless --renderer=pixman --shell=kiosk --width=320 --height=200";
+    let report = home.json(&[
+        "bench",
+        "small.toml",
+        "--backend",
+        "virtual",
+        "--offload",
+        "neither",
+        "--seconds",
+        "0.3",
+        "--against",
+        weston,
+    ]);
+    let result = &report["scenes"][0]["results"][0];
+    assert!(median(result, "cpu_ms_per_frame") > 0.0 && result["composited_bytes_per_frame"].is_null(), "{result}");
 }
