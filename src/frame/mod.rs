@@ -63,6 +63,8 @@ pub enum News {
     Hotplug,
 }
 
+type Wishes = Box<dyn Fn(&DisplayProperties) -> Option<Wish>>;
+
 pub struct Outputs {
     pub list: Vec<Output>,
     pub device: Device,
@@ -74,7 +76,7 @@ pub struct Outputs {
     pub forced_mode: Option<ModeRequest>,
     /// The mode for a display of which none is wished, in place of its preferred one.
     pub usual_mode: Option<ModeRequest>,
-    wishes: Box<dyn Fn(&DisplayProperties) -> Option<Wish>>,
+    wishes: Wishes,
     is_paused: bool,
     is_asleep: bool,
     is_leaving: bool,

@@ -53,10 +53,10 @@ impl Shell {
         }
         let insistent =
             self.panels.iter().filter(|panel| panel.insists_on_keyboard()).max_by_key(|panel| panel.height());
-        let windows = self.windows.iter().filter(|window| window.is_mapped).map(Window::surface);
+        let mut windows = self.windows.iter().filter(|window| window.is_mapped).map(Window::surface);
         let panels = self.panels.iter().filter(|panel| panel.takes_keyboard()).map(panel::Panel::surface);
         let chosen = windows.clone().chain(panels).find(|&surface| Some(surface) == self.chosen.as_ref());
-        insistent.map(panel::Panel::surface).or(chosen).or(windows.last())
+        insistent.map(panel::Panel::surface).or(chosen).or(windows.next_back())
     }
 
     fn window(&self, surface: &WlSurface) -> Option<&Window> {
