@@ -1,6 +1,6 @@
 //! Chooses and opens the display device.
 
-use std::os::unix::fs::{FileTypeExt as _, MetadataExt as _};
+use std::os::unix::fs::FileTypeExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -22,6 +22,8 @@ pub enum Backend {
     Virtual,
     /// A model of one, in a window on a Wayland or X11 desktop
     Window,
+    /// A Vulkan driver's own VK_KHR_display, with everything composited
+    Vulkan,
 }
 
 #[derive(Clone, Debug, clap::Args)]
@@ -51,8 +53,8 @@ pub struct Opened {
     pub controller: Option<(VirtualController, Profile)>,
     pub session: Option<Session>,
     pub window: Option<Window>,
-    /// The number of the DRM device.
-    pub node: Option<u64>,
+    /// For the kms backend.
+    pub card: Option<PathBuf>,
 }
 
 /// What the device is wanted for.
@@ -69,6 +71,8 @@ impl DeviceArgs {
             (Backend::Kms, _, Some(_)) => bail!("--profile is for the virtual backend, not for kms"),
             (Backend::Virtual, Some(_), _) => bail!("--device is for the kms backend, not for virtual"),
             (Backend::Window, Some(_), _) => bail!("--device is for the kms backend, not for window"),
+            (Backend::Vulkan, None, None) => open_vulkan(purpose),
+            (Backend::Vulkan, ..) => bail!("--device and --profile are not for the vulkan backend"),
             (Backend::Kms, ..) | (Backend::Auto, Some(_), _) => self.open_kms(purpose),
             (Backend::Window, ..) if purpose == Purpose::Driving => self.open_virtual(Some(Window::open()?), ""),
             (Backend::Auto, ..) if is_nested => match Window::open() {
@@ -90,7 +94,7 @@ impl DeviceArgs {
         let (device, controller) = VirtualController::open(&profile, Clock::monotonic())?;
         let backend = if window.is_some() { "window" } else { "virtual" };
         tracing::info!("backend {backend}, profile {}{why}", profile.name().escape_debug());
-        Ok(Opened { device, controller: Some((controller, profile)), session: None, window, node: None })
+        Ok(Opened { device, controller: Some((controller, profile)), session: None, window, card: None })
     }
 
     /// Takes the first card with a display plugged in or, if none has one, the first card.
@@ -118,6 +122,15 @@ impl DeviceArgs {
         }
         let (device, path) = best?;
         tracing::info!("backend kms, {} ({})", path.display(), device.info().driver);
-        Ok(Opened { device, controller: None, session, window: None, node: Some(path.metadata()?.rdev()) })
+        Ok(Opened { device, controller: None, session, window: None, card: Some(path.clone()) })
     }
+}
+
+fn open_vulkan(purpose: Purpose) -> Result<Opened> {
+    let device = Device::open_vulkan()?;
+    tracing::info!("backend vulkan ({})", device.info().driver);
+    // The driver has the display without a seat. Only input needs one.
+    let wants_input = purpose == Purpose::Driving && !nested::has_host();
+    let seat = || Session::open().inspect_err(|error| tracing::warn!("there will be no input: {error:#}")).ok();
+    Ok(Opened { device, controller: None, session: wants_input.then(seat).flatten(), window: None, card: None })
 }

@@ -8,6 +8,7 @@ mod plan;
 pub mod report;
 mod run;
 mod svg;
+mod vulkan_run;
 
 use std::ffi::OsString;
 use std::io::{IsTerminal as _, Write as _};
@@ -75,6 +76,8 @@ enum Subcommand {
     Bench(bench::BenchArgs),
     /// Play a scene on the compositor, print where its layers went, and save a screenshot
     Demo(demo::DemoArgs),
+    /// Run a Vulkan program with VK_KHR_display on every plane
+    VulkanRun(vulkan_run::VulkanRunArgs),
 }
 
 pub fn main() -> ExitCode {
@@ -95,6 +98,7 @@ fn execute(args: Args) -> Result<u8> {
     match args.subcommand {
         None => return run::run(&args.run, &args.command),
         Some(Subcommand::Demo(args)) => return demo::demo(args),
+        Some(Subcommand::VulkanRun(args)) => return vulkan_run::vulkan_run(&args),
         Some(Subcommand::Info { device, json }) => info::info(&device, json)?,
         Some(Subcommand::Status { json }) => print(json, &Remote::find()?.status()?, report::status)?,
         Some(Subcommand::Screenshot { file, output }) => save_png(&Remote::find()?.screenshot(output)?, &file)?,

@@ -1,6 +1,7 @@
 //! Runs the compositor.
 
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt as _;
 use std::os::unix::process::ExitStatusExt as _;
 use std::path::PathBuf;
 use std::process::Child;
@@ -77,14 +78,15 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     let (listening, socket) = listen(args.socket.as_ref())?;
     let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
     let scrutiny = if validates { Scrutiny::Validated } else { Scrutiny::None };
-    let renderer = Startup::new(move || Renderer::new(opened.node, scrutiny))?;
+    let node = opened.card.map(|card| card.metadata()).transpose()?.map(|card| card.rdev());
+    let renderer = Startup::new(move || Renderer::new(node, scrutiny))?;
     let no_planes = (args.planes == Planes::Off).then_some(Reason::PlanesOff);
     let policy = Policy { no_planes, shm: args.shm, is_tinted: false };
     let mut outputs =
         Outputs::new(opened.device, opened.controller.map(|(controller, _)| controller), renderer, policy);
     outputs.forced_mode = args.device.mode;
     outputs.usual_mode = opened.window.is_some().then(|| WINDOW_MODE.parse()).transpose()?;
-    let mut server = Server::new(outputs, opened.node, config)?;
+    let mut server = Server::new(outputs, node, config)?;
 
     let compositor = &mut server.compositor;
     compositor.launcher.socket = Some((control::runtime_dir()?, socket.clone()));

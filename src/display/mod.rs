@@ -55,6 +55,8 @@ pub mod simulated;
 mod surface;
 mod swapchain;
 mod transform;
+#[cfg(feature = "vulkan")]
+mod vulkan;
 
 pub use buffer::{Buffer, PlaneLayout};
 pub use clock::{Clock, Vblank};

@@ -110,6 +110,14 @@ impl Running {
         Self::launch(Home::new(), config, |command| command.args(arguments).env(variable, desktop))
     }
 
+    /// As a program of the Vulkan layer, which saves what it shows in `pictures`.
+    pub fn on_the_layer(arguments: &[&str]) -> Self {
+        let mut outer = vec!["vulkan-run", "--backend", "virtual", "--capture", "pictures", "--"];
+        let inner = binary();
+        outer.extend(inner.to_str());
+        Self::start(&[&outer, arguments].concat())
+    }
+
     /// As a user whose only privilege is the group that seatd serves.
     pub fn as_nobody(config: &str, arguments: &[&str]) -> Self {
         let group = fs::metadata("/run/seatd.sock").unwrap().gid();
@@ -121,7 +129,7 @@ impl Running {
             .and_then(|()| fs::write(home.path("overplane/config.toml"), config))
             .unwrap();
         let log = File::create(home.path("log")).unwrap();
-        let compositor = prepare(home.command(binary()).args(["--socket", "test"]).stderr(log)).spawn().unwrap();
+        let compositor = prepare(&mut home.command(binary())).args(["--socket", "test"]).stderr(log).spawn().unwrap();
         let mut running = Self { home, compositor, may_end_badly: false, clients: Vec::new() };
         eventually("the compositor listen", || {
             assert_eq!(running.compositor.try_wait().unwrap(), None);

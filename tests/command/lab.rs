@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::process::Child;
 
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, kill_process, pidfd_getfd, pidfd_open};
 use serde_json::{Value, json};
@@ -25,20 +26,23 @@ pub fn planes_in_use() -> usize {
         .count()
 }
 
-/// The kernel's picture, through the compositor's own descriptor, as only the master may ask for it.
 pub fn kernels_picture(running: &Running, card: &str, head: usize) -> Picture {
-    let mut descriptors =
-        fs::read_dir(format!("/proc/{}/fd", running.compositor.id())).unwrap().map(|entry| entry.unwrap());
+    Picture { width: 640, pixels: picture_through(&running.compositor, card, head) }
+}
+
+/// The kernel's picture, through the master's own descriptor, as nobody else may ask for it.
+pub fn picture_through(master: &Child, card: &str, head: usize) -> Vec<[u8; 3]> {
+    let mut descriptors = fs::read_dir(format!("/proc/{}/fd", master.id())).unwrap().map(|entry| entry.unwrap());
     let card =
         descriptors.find(|entry| fs::read_link(entry.path()).is_ok_and(|target| target.as_os_str() == card)).unwrap();
-    let process = pidfd_open(Pid::from_child(&running.compositor), PidfdFlags::empty()).unwrap();
+    let process = pidfd_open(Pid::from_child(master), PidfdFlags::empty()).unwrap();
     let fd =
         pidfd_getfd(process, card.file_name().to_str().unwrap().parse().unwrap(), PidfdGetfdFlags::empty()).unwrap();
-    // Attaching the writeback connector is a modeset, which the compositor must not commit into.
-    kill_process(Pid::from_child(&running.compositor), Signal::STOP).unwrap();
+    // Attaching the writeback connector is a modeset, which the master must not commit into.
+    kill_process(Pid::from_child(master), Signal::STOP).unwrap();
     let pixels = Kernel(fd.into()).picture_of(head);
-    kill_process(Pid::from_child(&running.compositor), Signal::CONT).unwrap();
-    Picture { width: 640, pixels }
+    kill_process(Pid::from_child(master), Signal::CONT).unwrap();
+    pixels
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod input;
 #[path = "../common/kernel.rs"]
 mod kernel;
 mod lab;
+mod layer;
 mod nested;
 mod programs;
 mod session;

@@ -1,0 +1,128 @@
+//! `VK_KHR_display` and `VK_KHR_get_display_properties2`: displays, modes and planes.
+
+use ash::vk;
+use overplane::display::{DisplayProperties, ModeParameters, PlaneProperties};
+
+use crate::abi::{Outcome, entry, fill, fill_fields};
+use crate::instance::{Instance, stack_of};
+use crate::stack::Stack;
+use crate::words::{extent, failing_as, vk_alpha_modes, vk_extent, vk_offset, vk_transforms};
+
+unsafe fn list<T>(physical: vk::PhysicalDevice, items: impl FnOnce(&Stack) -> Vec<T>) -> Outcome<Vec<T>> {
+    Ok(Instance::of(physical)?.stack().map(|stack| items(&stack)).unwrap_or_default())
+}
+
+fn all_displays(stack: &Stack) -> Vec<vk::DisplayPropertiesKHR<'static>> {
+    let describe = |own: &DisplayProperties| vk::DisplayPropertiesKHR {
+        display: stack.handle(own),
+        // Vulkan allows no name, but programs print it without looking.
+        display_name: stack.lasting(own.name.as_ref().unwrap_or(&own.connector)),
+        physical_dimensions: vk_extent(own.physical_dimensions),
+        physical_resolution: vk_extent(own.physical_resolution),
+        supported_transforms: vk_transforms(&own.supported_transforms),
+        plane_reorder_possible: own.plane_reorder_possible.into(),
+        persistent_content: own.persistent_content.into(),
+        ..Default::default()
+    };
+    stack.device().displays().iter().map(describe).collect()
+}
+
+fn all_planes(stack: &Stack) -> Vec<vk::DisplayPlanePropertiesKHR> {
+    let describe = |own: &PlaneProperties| vk::DisplayPlanePropertiesKHR {
+        current_display: own.current_display.and_then(|display| stack.handle_of(display)).unwrap_or_default(),
+        current_stack_index: own.current_stack_index,
+    };
+    stack.device().planes().iter().map(describe).collect()
+}
+
+/// A display that has been unplugged has none.
+fn all_modes(stack: &Stack, display: vk::DisplayKHR) -> Vec<vk::DisplayModePropertiesKHR> {
+    let mut modes: Vec<vk::DisplayModePropertiesKHR> = Vec::new();
+    for mode in stack.display(display).and_then(|own| stack.device().modes(own)).unwrap_or_default() {
+        let own @ ModeParameters { visible_region, refresh_rate } = mode.parameters();
+        let parameters = vk::DisplayModeParametersKHR { visible_region: vk_extent(visible_region), refresh_rate };
+        let display_mode = stack.mode_handle(display, own);
+        // Two modelines of one size and rate are the same to Vulkan.
+        if modes.iter().all(|earlier| earlier.display_mode != display_mode) {
+            modes.push(vk::DisplayModePropertiesKHR { display_mode, parameters });
+        }
+    }
+    modes
+}
+
+/// A plane that cannot be used in the mode can do nothing.
+unsafe fn plane_capabilities(
+    physical: vk::PhysicalDevice,
+    mode: vk::DisplayModeKHR,
+    plane: u32,
+) -> Outcome<vk::DisplayPlaneCapabilitiesKHR> {
+    let stack = stack_of(physical)?;
+    let Ok(own) = stack.mode(mode).and_then(|mode| stack.device().plane_capabilities(mode, plane)) else {
+        return Ok(Default::default());
+    };
+    Ok(vk::DisplayPlaneCapabilitiesKHR {
+        supported_alpha: vk_alpha_modes(&own.supported_alpha),
+        min_src_position: vk_offset(own.min_src_position),
+        max_src_position: vk_offset(own.max_src_position),
+        min_src_extent: vk_extent(own.min_src_extent),
+        max_src_extent: vk_extent(own.max_src_extent),
+        min_dst_position: vk_offset(own.min_dst_position),
+        max_dst_position: vk_offset(own.max_dst_position),
+        min_dst_extent: vk_extent(own.min_dst_extent),
+        max_dst_extent: vk_extent(own.max_dst_extent),
+    })
+}
+
+entry! {
+    fn displays(physical: vk::PhysicalDevice, count: &mut u32, out: *mut vk::DisplayPropertiesKHR<'static>) {
+        fill(list(physical, all_displays)?, count, out)
+    }
+
+    fn displays2(physical: vk::PhysicalDevice, count: &mut u32, out: *mut vk::DisplayProperties2KHR<'static>) {
+        fill_fields(list(physical, all_displays)?, count, out, |element| &raw mut (*element).display_properties)
+    }
+
+    fn planes(physical: vk::PhysicalDevice, count: &mut u32, out: *mut vk::DisplayPlanePropertiesKHR) {
+        fill(list(physical, all_planes)?, count, out)
+    }
+
+    fn planes2(physical: vk::PhysicalDevice, count: &mut u32, out: *mut vk::DisplayPlaneProperties2KHR<'_>) {
+        fill_fields(list(physical, all_planes)?, count, out, |element| &raw mut (*element).display_plane_properties)
+    }
+
+    fn supported_displays(physical: vk::PhysicalDevice, plane: u32, count: &mut u32, out: *mut vk::DisplayKHR) {
+        let handles = |stack: &Stack| {
+            stack.device().supported_displays(plane).into_iter().flatten().filter_map(|display| stack.handle_of(display)).collect()
+        };
+        fill(list(physical, handles)?, count, out)
+    }
+
+    fn modes(physical: vk::PhysicalDevice, display: vk::DisplayKHR, count: &mut u32, out: *mut vk::DisplayModePropertiesKHR) {
+        fill(list(physical, |stack| all_modes(stack, display))?, count, out)
+    }
+
+    fn modes2(physical: vk::PhysicalDevice, display: vk::DisplayKHR, count: &mut u32, out: *mut vk::DisplayModeProperties2KHR<'_>) {
+        fill_fields(list(physical, |stack| all_modes(stack, display))?, count, out, |element| &raw mut (*element).display_mode_properties)
+    }
+
+    fn create_mode(
+        physical: vk::PhysicalDevice,
+        display: vk::DisplayKHR,
+        info: &vk::DisplayModeCreateInfoKHR<'_>,
+        _allocator: *const vk::AllocationCallbacks<'_>,
+        out: *mut vk::DisplayModeKHR,
+    ) {
+        let vk::DisplayModeParametersKHR { visible_region, refresh_rate } = info.parameters;
+        let (stack, parameters) = (stack_of(physical)?, ModeParameters { visible_region: extent(visible_region), refresh_rate });
+        let made = stack.display(display).and_then(|own| stack.device().create_mode(own, parameters));
+        made.map(|_| out.write(stack.mode_handle(display, parameters))).map_err(failing_as(vk::Result::ERROR_INITIALIZATION_FAILED))
+    }
+
+    fn capabilities(physical: vk::PhysicalDevice, mode: vk::DisplayModeKHR, plane: u32, out: *mut vk::DisplayPlaneCapabilitiesKHR) {
+        plane_capabilities(physical, mode, plane).map(|capabilities| out.write(capabilities))
+    }
+
+    fn capabilities2(physical: vk::PhysicalDevice, info: &vk::DisplayPlaneInfo2KHR<'_>, out: &mut vk::DisplayPlaneCapabilities2KHR<'_>) {
+        plane_capabilities(physical, info.mode, info.plane_index).map(|capabilities| out.capabilities = capabilities)
+    }
+}
