@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fs;
 
 use super::bench::{SCENE, median};
-use super::harness::{Home, Running, eventually};
+use super::harness::{Home, Running, binary, eventually};
 
 fn start(config: &str) -> Running {
     Running::with_config(config, &["--backend", "virtual", "--mode", "800x600"])
@@ -70,9 +70,9 @@ fn mpv_and_gstreamer_fill_the_rectangles_of_their_rules_on_planes() {
 
 #[test]
 #[ignore = "needs the lab's programs"]
-fn vkcube_turns_in_a_kiosk() {
+fn vkcube_turns_in_a_kiosk_with_its_surface_passing_through_the_vulkan_layer() {
     let mut running = start("kiosk = true");
-    running.spawn(&["vkcube", "--wsi", "wayland"]);
+    running.spawn(&[binary().to_str().unwrap(), "vulkan-run", "--", "vkcube", "--wsi", "wayland"]);
     eventually("it fill the screen", || {
         (running.output()["layers"][0]["size"] == serde_json::json!([800, 600])).then_some(())
     });

@@ -1,11 +1,17 @@
-//! The layer through the Vulkan API alone, on the `generic` profile.
+//! The layer through the Vulkan API alone. The model is `generic`.
 
+use std::fs::File;
+use std::os::fd::AsRawFd as _;
 use std::ptr::{null, null_mut};
 
 use ash::vk::{DisplayPlaneAlphaFlagsKHR as Alpha, PresentModeKHR as Mode};
 use ash::{ext, khr, vk};
 
-use super::program::{MODES, under_the_layer};
+use drm::control::Device as _;
+
+use super::program::{MODES, Pane, Program, again_with, under_the_layer};
+use crate::harness::eventually;
+use crate::kernel::{Kernel, TwoHeads, vkms};
 
 const WHOLE: [u32; 4] = [0, 0, 320, 240];
 
@@ -99,6 +105,94 @@ fn a_vblank_signals_its_fence_and_moves_the_counter() {
             count
         });
         assert!(counts.is_sorted_by(|earlier, later| earlier < later), "{counts:?}");
+    });
+}
+
+#[test]
+fn shared_swapchains_show_the_same_images() {
+    under_the_layer(|program| unsafe {
+        let panes = [(0, [0, 0, 100, 100]), (1, [200, 0, 100, 100])]
+            .map(|(plane, place)| program.pane(plane, Alpha::OPAQUE, place, &MODES));
+        let infos = panes.map(|pane| pane.swapchain_info(vk::Format::B8G8R8A8_UNORM, Mode::FIFO));
+        let shared = khr::display_swapchain::Device::new(&program.instance, &program.device)
+            .create_shared_swapchains(&infos, None)
+            .unwrap();
+        assert_eq!(
+            program.swapchains.get_swapchain_images(shared[0]),
+            program.swapchains.get_swapchain_images(shared[1])
+        );
+        for (shade, at) in (1..=9).flat_map(|shade| [(shade, 0), (shade, 1)]) {
+            program.show(Pane { swapchain: shared[at], ..panes[at] }, [20 * shade, 0, 0, 255], Mode::FIFO);
+        }
+        program.await_color([0, 0], [180, 0, 0]);
+        program.await_color([200, 0], [180, 0, 0]);
+    });
+}
+
+#[test]
+fn threads_with_devices_of_their_own_share_a_display() {
+    under_the_layer(|program| {
+        std::thread::scope(|scope| {
+            for plane in 0..4 {
+                scope.spawn(move || unsafe {
+                    let own = Program::new();
+                    let pane = own.pane(plane, Alpha::OPAQUE, [80 * plane, 0, 80, 80], &MODES);
+                    (1..=20).for_each(|shade| {
+                        own.show(pane, [10 * shade, 50 * plane as u8, 0, 255], MODES[usize::from(shade) % 4])
+                    });
+                    // It keeps the driver's library loaded.
+                    std::mem::forget(own);
+                });
+            }
+        });
+        (0..4).for_each(|plane| program.await_color([80 * plane, 0], [200, 50 * plane as u8, 0]));
+    });
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_program_with_its_own_master_draws_in_the_scanout_buffer_until_the_display_is_unplugged() {
+    again_with(&["--device", &vkms()], || unsafe {
+        let heads = TwoHeads::new("layer");
+        std::env::set_var("OVERPLANE_DEVICE", &heads.card);
+        let kernel = Kernel(File::options().read(true).write(true).open(&heads.card).unwrap());
+        let (program, master) = (Program::new(), kernel.0.as_raw_fd());
+        let drm = ext::acquire_drm_display::Instance::new(&program.entry, &program.instance);
+        let connector = kernel.resource_handles().unwrap().connectors()[0].into();
+        assert_eq!(drm.get_drm_display(program.physical, master, connector), Ok(program.display));
+        drm.acquire_drm_display(program.physical, master, program.display).unwrap();
+
+        let is_its_primary = |&plane: &u32| {
+            program.displays.get_display_plane_supported_displays(program.physical, plane) == Ok(vec![program.display])
+        };
+        let pane =
+            program.pane((0..3).find(is_its_primary).unwrap(), Alpha::OPAQUE, WHOLE, &[Mode::SHARED_DEMAND_REFRESH]);
+        let await_color = |color| {
+            eventually("the colour", || (kernel.planes_in_use() > 0 && kernel.picture()[0] == color).then_some(()))
+        };
+        program.show(pane, [200, 0, 0, 255], Mode::SHARED_DEMAND_REFRESH);
+        await_color([200, 0, 0]);
+        // Without a present nothing is copied, so this shows only if the image is the scanout buffer.
+        program.draw(pane, [0, 90, 0, 255], Mode::SHARED_DEMAND_REFRESH);
+        await_color([0, 90, 0]);
+
+        let (control, mut hotplug) =
+            (ext::display_control::Device::new(&program.instance, &program.device), vk::Fence::null());
+        (control.fp().register_device_event_ext)(program.device.handle(), &Default::default(), null(), &mut hotplug)
+            .result()
+            .unwrap();
+        heads.plug(0, false);
+        program.device.wait_for_fences(&[hotplug], true, 100_000_000_000).unwrap();
+        let fence = program.device.create_fence(&Default::default(), None).unwrap();
+        assert_eq!(
+            program.swapchains.acquire_next_image(pane.swapchain, 0, vk::Semaphore::null(), fence),
+            Err(vk::Result::ERROR_OUT_OF_DATE_KHR)
+        );
+        assert_eq!(
+            program.surfaces.get_physical_device_surface_formats(program.physical, pane.surface),
+            Err(vk::Result::ERROR_SURFACE_LOST_KHR)
+        );
+        assert_eq!(program.displays.get_physical_device_display_properties(program.physical).unwrap().len(), 1);
     });
 }
 

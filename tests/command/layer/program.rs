@@ -25,35 +25,52 @@ pub struct Program {
     pub surfaces: khr::surface::Instance,
     pub swapchains: khr::swapchain::Device,
     pub display: vk::DisplayKHR,
-    mode: vk::DisplayModeKHR,
-    pictures: PathBuf,
 }
 
 #[derive(Clone, Copy)]
 pub struct Pane {
     pub surface: vk::SurfaceKHR,
     pub swapchain: vk::SwapchainKHR,
-    extent: vk::Extent2D,
-    place: vk::Offset2D,
+    pub extent: vk::Extent2D,
+    pub place: vk::Offset2D,
 }
 
 /// Starts the calling test again under `vulkan-run`, and there runs `body`.
-pub fn under_the_layer(body: unsafe fn(&Program)) {
-    if let Some(pictures) = std::env::var_os("OVERPLANE_CAPTURE") {
-        return unsafe { body(&Program::new(pictures.into())) };
+pub fn again_with(arguments: &[&str], body: impl FnOnce()) {
+    if std::env::var_os("OVERPLANE_LAYER").is_some() {
+        return body();
     }
     let (home, thread) = (Home::new(), std::thread::current());
     let mut command = home.command(binary());
-    command
-        .args(["vulkan-run", "--backend", "virtual", "--capture", "pictures", "--"])
-        .arg(std::env::current_exe().unwrap());
-    let output = command.args(["--exact", thread.name().unwrap(), "--nocapture"]).output().unwrap();
+    command.arg("vulkan-run").args(arguments).arg("--").arg(std::env::current_exe().unwrap());
+    let output =
+        command.args(["--exact", thread.name().unwrap(), "--nocapture", "--include-ignored"]).output().unwrap();
     let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(output.status.success() && said.contains("1 passed"), "{said}");
 }
 
+pub fn under_the_layer(body: impl FnOnce(&Program)) {
+    again_with(&["--backend", "virtual", "--capture", "pictures"], || body(&unsafe { Program::new() }));
+}
+
+impl Pane {
+    pub fn swapchain_info(self, format: vk::Format, mode: vk::PresentModeKHR) -> vk::SwapchainCreateInfoKHR<'static> {
+        vk::SwapchainCreateInfoKHR::default()
+            .surface(self.surface)
+            .min_image_count(if MODES.contains(&mode) { 4 } else { 1 })
+            .image_format(format)
+            .image_extent(self.extent)
+            .image_array_layers(1)
+            .image_usage(vk::ImageUsageFlags::TRANSFER_DST)
+            .pre_transform(vk::SurfaceTransformFlagsKHR::IDENTITY)
+            .composite_alpha(vk::CompositeAlphaFlagsKHR::INHERIT)
+            .present_mode(mode)
+            .old_swapchain(self.swapchain)
+    }
+}
+
 impl Program {
-    unsafe fn new(pictures: PathBuf) -> Self {
+    pub unsafe fn new() -> Self {
         let entry = ash::Entry::load().unwrap();
         let names = [
             khr::surface::NAME,
@@ -62,6 +79,8 @@ impl Program {
             khr::get_surface_capabilities2::NAME,
             ext::surface_maintenance1::NAME,
             ext::display_surface_counter::NAME,
+            ext::direct_mode_display::NAME,
+            ext::acquire_drm_display::NAME,
         ]
         .map(|name| name.as_ptr());
         let application = vk::ApplicationInfo::default().api_version(vk::API_VERSION_1_1);
@@ -86,14 +105,11 @@ impl Program {
         let (displays, surfaces) =
             (khr::display::Instance::new(&entry, &instance), khr::surface::Instance::new(&entry, &instance));
         let display = displays.get_physical_device_display_properties(physical).unwrap()[0].display;
-        let info = vk::DisplayModeCreateInfoKHR::default()
-            .parameters(vk::DisplayModeParametersKHR { visible_region: SCREEN, refresh_rate: 60_000 });
-        let mode = displays.create_display_mode(physical, display, &info, None).unwrap();
         let swapchains = khr::swapchain::Device::new(&instance, &device);
-        Self { entry, instance, physical, device, displays, surfaces, swapchains, display, mode, pictures }
+        Self { entry, instance, physical, device, displays, surfaces, swapchains, display }
     }
 
-    /// A swapchain on a plane of its own, which is stacked by its index. Any global alpha is a quarter.
+    /// A swapchain on a plane of its own. Any global alpha is a quarter.
     pub unsafe fn pane(
         &self,
         plane: u32,
@@ -101,13 +117,17 @@ impl Program {
         [x, y, width, height]: [u32; 4],
         modes: &[vk::PresentModeKHR],
     ) -> Pane {
-        let offered = self.displays.get_display_plane_capabilities(self.physical, self.mode, plane).unwrap();
+        let info = vk::DisplayModeCreateInfoKHR::default()
+            .parameters(vk::DisplayModeParametersKHR { visible_region: SCREEN, refresh_rate: 60_000 });
+        let mode = self.displays.create_display_mode(self.physical, self.display, &info, None).unwrap();
+        let planes = self.displays.get_physical_device_display_plane_properties(self.physical).unwrap();
+        let offered = self.displays.get_display_plane_capabilities(self.physical, mode, plane).unwrap();
         assert!(offered.supported_alpha.contains(alpha));
         let extent = vk::Extent2D { width, height };
         let info = vk::DisplaySurfaceCreateInfoKHR::default()
-            .display_mode(self.mode)
+            .display_mode(mode)
             .plane_index(plane)
-            .plane_stack_index(plane);
+            .plane_stack_index(planes[plane as usize].current_stack_index);
         let info = info
             .transform(vk::SurfaceTransformFlagsKHR::IDENTITY)
             .alpha_mode(alpha)
@@ -126,23 +146,12 @@ impl Program {
     /// Retires its swapchain for a new one.
     pub unsafe fn renewed(&self, pane: Pane, format: vk::Format, modes: &[vk::PresentModeKHR]) -> Pane {
         let mut declared = vk::SwapchainPresentModesCreateInfoEXT::default().present_modes(modes);
-        let info = vk::SwapchainCreateInfoKHR::default()
-            .surface(pane.surface)
-            .min_image_count(if MODES.contains(&modes[0]) { 4 } else { 1 })
-            .image_format(format)
-            .image_extent(pane.extent)
-            .image_array_layers(1)
-            .image_usage(vk::ImageUsageFlags::TRANSFER_DST)
-            .pre_transform(vk::SurfaceTransformFlagsKHR::IDENTITY)
-            .composite_alpha(vk::CompositeAlphaFlagsKHR::INHERIT)
-            .present_mode(modes[0])
-            .old_swapchain(pane.swapchain)
-            .push_next(&mut declared);
+        let info = pane.swapchain_info(format, modes[0]).push_next(&mut declared);
         Pane { swapchain: self.swapchains.create_swapchain(&info, None).unwrap(), ..pane }
     }
 
-    /// Presents an image of one colour.
-    pub unsafe fn show(&self, pane: Pane, rgba: [u8; 4], mode: vk::PresentModeKHR) {
+    /// Acquires an image, and fills it with one colour. The semaphore tells when that is done.
+    pub unsafe fn draw(&self, pane: Pane, rgba: [u8; 4], mode: vk::PresentModeKHR) -> (u32, [vk::Semaphore; 1]) {
         let (device, queue) = (&self.device, self.device.get_device_queue(0, 0));
         let [acquired, drawn] = [(); 2].map(|()| [device.create_semaphore(&Default::default(), None).unwrap()]);
         let (index, _) =
@@ -184,7 +193,12 @@ impl Program {
             .wait_dst_stage_mask(&stages)
             .command_buffers(&commands);
         device.queue_submit(queue, &[work.signal_semaphores(&drawn)], vk::Fence::null()).unwrap();
+        (index, drawn)
+    }
 
+    pub unsafe fn show(&self, pane: Pane, rgba: [u8; 4], mode: vk::PresentModeKHR) {
+        let (device, queue, (index, drawn)) =
+            (&self.device, self.device.get_device_queue(0, 0), self.draw(pane, rgba, mode));
         let (swapchains, indices, modes, done) =
             ([pane.swapchain], [index], [mode], [device.create_fence(&Default::default(), None).unwrap()]);
         let mut place = vk::DisplayPresentInfoKHR::default()
@@ -209,7 +223,7 @@ impl Program {
             Some((flip, fs::read(path).ok()?.strip_prefix(b"P6 320 240 255\n")?.as_chunks().0[y * 320 + x]))
         };
         let mut history: Vec<_> =
-            fs::read_dir(&self.pictures).unwrap().filter_map(|entry| read(entry.unwrap().path())).collect();
+            fs::read_dir("pictures").unwrap().filter_map(|entry| read(entry.unwrap().path())).collect();
         history.sort();
         history
     }
