@@ -16,6 +16,7 @@ mod lab;
 mod pacing;
 mod pictures;
 mod privileges;
+mod quotas;
 mod reference;
 mod scene_files;
 mod screens;

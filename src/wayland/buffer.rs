@@ -43,7 +43,7 @@ impl Wayland {
         }
         let dmabuf = get_dmabuf(&resource).ok();
         let content = match (resource.data::<ShmBuffer>(), dmabuf) {
-            (Some(ShmBuffer(content)), _) => content.clone(),
+            (Some(shm), _) => shm.content.clone(),
             (None, Some(dmabuf)) => self.dmabuf.content(dmabuf),
             (None, None) => single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888()),
         }?;

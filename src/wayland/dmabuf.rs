@@ -8,20 +8,23 @@ use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
 use smithay::backend::allocator::dmabuf::{Dmabuf, WeakDmabuf};
 use smithay::backend::allocator::{self, Buffer as _};
 use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::{
-    zwp_linux_buffer_params_v1::ZwpLinuxBufferParamsV1,
+    zwp_linux_buffer_params_v1::{Request as Parameter, ZwpLinuxBufferParamsV1},
     zwp_linux_dmabuf_feedback_v1::{TrancheFlags, ZwpLinuxDmabufFeedbackV1},
     zwp_linux_dmabuf_v1::{Request, ZwpLinuxDmabufV1},
 };
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Client, DisplayHandle, delegate_dispatch, delegate_global_dispatch};
+use smithay::reexports::wayland_server::{
+    Client, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
+};
 use smithay::wayland::compositor::with_states;
 use smithay::wayland::dmabuf::{
     DmabufData, DmabufFeedbackBuilder, DmabufFeedbackData, DmabufGlobal, DmabufGlobalData, DmabufHandler,
     DmabufParamsData, DmabufState, ImportNotifier, SurfaceDmabufFeedbackState,
 };
 
+use super::quota::{Charge, Quota};
 use super::{ClientState, vetted};
 use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
@@ -35,7 +38,9 @@ pub(super) struct Dmabufs {
     formats: Vec<(Format, Modifier)>,
     /// The default feedback and the display's device, if there are devices to name.
     feedback: Option<(DmabufFeedbackBuilder, u64)>,
-    imported: HashMap<WeakDmabuf, Arc<ClientBuffer>>,
+    imported: HashMap<WeakDmabuf, (Arc<ClientBuffer>, [Option<Charge>; 2])>,
+    /// The descriptors that have been sent for buffers yet to be made.
+    added: Vec<(ZwpLinuxBufferParamsV1, Charge)>,
 }
 
 fn for_smithay(formats: &[(Format, Modifier)]) -> impl Iterator<Item = allocator::Format> {
@@ -56,7 +61,15 @@ impl Dmabufs {
             (DmabufState::new(), known_formats().map(|format| (format, Modifier::LINEAR)).collect());
         let feedback = DmabufFeedbackBuilder::new(display_node.unwrap_or(0), for_smithay(&formats)).build()?;
         let early = state.create_global_with_filter_and_default_feedback::<Compositor, _>(handle, &feedback, is_early);
-        Ok(Self { state, early, formats, display_node, feedback: None, imported: HashMap::default() })
+        Ok(Self {
+            state,
+            early,
+            formats,
+            display_node,
+            feedback: None,
+            imported: HashMap::default(),
+            added: Vec::new(),
+        })
     }
 
     /// Offers what the GPU, which has the DRM device `gpu_node`, can read.
@@ -81,7 +94,7 @@ impl Dmabufs {
     }
 
     pub fn content(&self, dmabuf: &Dmabuf) -> Option<Arc<ClientBuffer>> {
-        self.imported.get(&dmabuf.weak()).cloned()
+        self.imported.get(&dmabuf.weak()).map(|(content, _)| content.clone())
     }
 
     pub fn forget_destroyed(&mut self) {
@@ -133,7 +146,12 @@ impl DmabufHandler for Compositor {
         self.wayland.dmabuf.forget_destroyed();
         match self.import_dmabuf(&dmabuf) {
             Ok(content) => {
-                self.wayland.dmabuf.imported.insert(dmabuf.weak(), Arc::new(content));
+                let (wayland, planes) = (&mut self.wayland, dmabuf.num_planes() as u64);
+                let charges = [
+                    wayland.charge(notifier.client(), Quota::Descriptors, planes),
+                    wayland.charge_for_pixels(notifier.client(), content.buffer()),
+                ];
+                wayland.dmabuf.imported.insert(dmabuf.weak(), (Arc::new(content), charges));
                 // This fails only if the client has gone.
                 let _ = notifier.successful::<Self>();
             }
@@ -152,8 +170,23 @@ fn vet_feedback(state: &mut Compositor, _: &ZwpLinuxDmabufV1, request: Request) 
     Some(request)
 }
 
+fn vet_parameters(
+    state: &mut Compositor,
+    parameters: &ZwpLinuxBufferParamsV1,
+    request: Parameter,
+) -> Option<Parameter> {
+    let (wayland, is_addition) = (&mut state.wayland, matches!(request, Parameter::Add { .. }));
+    // Any other request hands the descriptors on, or closes them.
+    wayland.dmabuf.added.retain(|(owner, _)| owner.is_alive() && (is_addition || owner != parameters));
+    if is_addition {
+        let charge = wayland.charge(parameters.client(), Quota::Descriptors, 1)?;
+        wayland.dmabuf.added.push((parameters.clone(), charge));
+    }
+    Some(request)
+}
+
 delegate_global_dispatch!(Compositor: [ZwpLinuxDmabufV1: DmabufGlobalData] => DmabufState);
 vetted!(ZwpLinuxDmabufV1: DmabufData => DmabufState, vet_feedback);
-delegate_dispatch!(Compositor: [ZwpLinuxBufferParamsV1: DmabufParamsData] => DmabufState);
+vetted!(ZwpLinuxBufferParamsV1: DmabufParamsData => DmabufState, vet_parameters);
 delegate_dispatch!(Compositor: [ZwpLinuxDmabufFeedbackV1: DmabufFeedbackData] => DmabufState);
 delegate_dispatch!(Compositor: [WlBuffer: Dmabuf] => DmabufState);

@@ -15,6 +15,7 @@ mod layer_shell;
 mod layers;
 mod pacing;
 mod projection;
+mod quota;
 mod screen;
 mod screencopy;
 mod security;
@@ -90,6 +91,7 @@ struct ClientState {
     /// It connected before the GPU had started.
     is_early: bool,
     copied: screencopy::Seen,
+    account: quota::Account,
 }
 
 impl Wayland {

@@ -86,7 +86,7 @@ fn take_order(state: &mut Compositor, frame: &Frame, request: Request, subject: 
     let fits = |content: &Arc<ClientBuffer>| {
         (content.buffer().extent(), content.buffer().format()) == (area.extent(), Format::XRGB8888)
     };
-    let Some(buffer) = buffer.data::<ShmBuffer>().and_then(|ShmBuffer(content)| content.clone()).filter(fits) else {
+    let Some(buffer) = buffer.data::<ShmBuffer>().and_then(|shm| shm.content.clone()).filter(fits) else {
         return frame.post_error(Error::InvalidBuffer, format!("it needs {} XRGB8888 in wl_shm", area.extent()));
     };
     match state.wayland.screens.iter_mut().find(|screen| screen.display == display) {

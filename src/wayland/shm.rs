@@ -14,6 +14,7 @@ use smithay::reexports::wayland_server::protocol::wl_shm_pool::{self, WlShmPool}
 use smithay::reexports::wayland_server::{DisplayHandle, Resource};
 use smithay::wayland::buffer::BufferHandler;
 
+use super::quota::{Charge, Quota};
 use super::{Init, global, requests};
 use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
@@ -25,10 +26,15 @@ pub(super) type Formats = Arc<OnceLock<Vec<Format>>>;
 pub struct Pool {
     fd: Arc<OwnedFd>,
     size: AtomicI32,
+    /// Its buffers keep the descriptor open, and so share this.
+    charge: Option<Arc<Charge>>,
 }
 
-/// `None` only while the client is being disconnected for asking for it.
-pub struct ShmBuffer(pub Option<Arc<ClientBuffer>>);
+pub struct ShmBuffer {
+    /// `None` only while the client is being disconnected for asking for it.
+    pub content: Option<Arc<ClientBuffer>>,
+    _charges: (Option<Arc<Charge>>, Option<Charge>),
+}
 
 pub(super) fn create_global(handle: &DisplayHandle) -> Formats {
     let formats = Formats::default();
@@ -55,12 +61,13 @@ fn list_formats(shm: &WlShm, formats: &Formats) {
     offered.filter_map(|format| code(format).try_into().ok()).for_each(|format| shm.format(format));
 }
 
-fn create_pool(_: &mut Compositor, shm: &WlShm, request: wl_shm::Request, _: &Formats, init: &mut Init<'_>) {
+fn create_pool(state: &mut Compositor, shm: &WlShm, request: wl_shm::Request, _: &Formats, init: &mut Init<'_>) {
     let wl_shm::Request::CreatePool { id, fd, size } = request else { return };
     let is_file = rustix::fs::fstat(&fd).is_ok_and(|stat| rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file());
     // A dma-buf can be mapped too, though it is no file.
     let can_map = is_file || rustix::fs::seek(&fd, rustix::fs::SeekFrom::End(0)).is_ok_and(|len| len > 0);
-    init.init(id, Pool { fd: Arc::new(fd), size: AtomicI32::new(size) });
+    let charge = state.wayland.charge(shm.client(), Quota::Descriptors, 1).map(Arc::new);
+    init.init(id, Pool { fd: Arc::new(fd), size: AtomicI32::new(size), charge });
     if size <= 0 {
         shm.post_error(Error::InvalidStride, format!("a pool cannot have {size} bytes"));
     } else if !can_map {
@@ -79,7 +86,9 @@ fn use_pool(
         wl_shm_pool::Request::CreateBuffer { id, offset, width, height, stride, format } => {
             let buffer = pool.buffer([offset, width, height, stride], format.into(), &mut state.outputs.renderer);
             let content = buffer.as_ref().ok().map(|buffer| Arc::new(ClientBuffer::new(buffer.clone(), true)));
-            match (init.init(id, ShmBuffer(content)), buffer) {
+            let pixels =
+                buffer.as_ref().ok().and_then(|buffer| state.wayland.charge_for_pixels(resource.client(), buffer));
+            match (init.init(id, ShmBuffer { content, _charges: (pool.charge.clone(), pixels) }), buffer) {
                 (new, Err((Error::InvalidFd, cause))) => new.post_error(Error::InvalidFd, cause),
                 (_, Err((error, cause))) => resource.post_error(error, cause),
                 (_, Ok(_)) => {}

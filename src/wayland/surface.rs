@@ -12,7 +12,7 @@ use smithay::reexports::wayland_server::protocol::wl_region::WlRegion;
 
 use smithay::reexports::wayland_server::protocol::wl_surface::{Request, WlSurface};
 use smithay::reexports::wayland_server::{
-    Client, DataInit, Dispatch, DisplayHandle, delegate_dispatch, delegate_global_dispatch,
+    Client, DataInit, Dispatch, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
 };
 use smithay::utils::{Logical, Point, Rectangle, Size};
 use smithay::wayland::alpha_modifier::AlphaModifierSurfaceCachedState;
@@ -29,6 +29,7 @@ use super::buffer::Attached;
 use super::color::ColorState;
 use super::fences::Wait;
 use super::pacing::{Debts, Paced, Wishes};
+use super::quota::{Charge, Quota};
 use super::subsurface::{Member, Stack, commit_as_parent};
 use super::syncobj::CommittedRelease;
 use super::view::{View, screen_transform, transform_of};
@@ -61,6 +62,7 @@ pub struct Surface {
     pub(super) waits: Vec<Wait>,
     /// The scale and transform of screen that it was last told to draw for.
     suited: Option<(f64, Transform)>,
+    _charge: Option<Charge>,
 }
 
 /// A surface's buffer, and how it is shown.
@@ -184,7 +186,8 @@ impl CompositorHandler for Compositor {
     }
 
     fn new_surface(&mut self, surface: &WlSurface) {
-        let mut state = Surface { layer_id: self.wayland.new_layer_id(), ..Surface::default() };
+        let _charge = self.wayland.charge(surface.client(), Quota::Surfaces, 1);
+        let mut state = Surface { layer_id: self.wayland.new_layer_id(), _charge, ..Surface::default() };
         // It will most likely open there, and can then be sharp from its first frame.
         self.current_screen().into_iter().for_each(|screen| state.suit(surface, screen.view));
         self.wayland.surfaces.insert(surface.clone(), state);
@@ -236,6 +239,7 @@ impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
     ) {
         let is_commit = matches!(request, Request::Commit);
         if is_commit {
+            state.wayland.charge_for_commit(surface);
             state.wait_for_fences(surface);
             state.pace(surface);
             state.excuse_former_panel(surface);
