@@ -16,7 +16,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
-use clap::Parser as _;
+use clap::{CommandFactory as _, Parser as _};
+use clap_complete::Shell;
 use tracing_subscriber::EnvFilter;
 
 use crate::config::ConfigFile;
@@ -78,6 +79,9 @@ enum Subcommand {
     Demo(demo::DemoArgs),
     /// Run a Vulkan program with VK_KHR_display on every plane
     VulkanRun(vulkan_run::VulkanRunArgs),
+    /// Write man pages and shell completions, laid out as in /usr/share
+    #[command(hide = true)]
+    WriteShare { dir: PathBuf },
 }
 
 pub fn main() -> ExitCode {
@@ -106,9 +110,24 @@ fn execute(args: Args) -> Result<u8> {
             write_out(&toml::to_string(&ConfigFile::new(file.as_deref()).load()?)?)?
         }
         Some(Subcommand::Bench(args)) => bench::bench(&args)?,
+        Some(Subcommand::WriteShare { dir }) => {
+            write_share(&dir).with_context(|| format!("cannot write in {}", dir.display()))?
+        }
         Some(Subcommand::Plan(args)) => plan::plan(&args)?,
     }
     Ok(0)
+}
+
+fn write_share(share: &Path) -> std::io::Result<()> {
+    let folder = |name: &str| std::fs::create_dir_all(share.join(name)).map(|()| share.join(name));
+    for (shell, name) in [
+        (Shell::Bash, "bash-completion/completions"),
+        (Shell::Zsh, "zsh/vendor-completions"),
+        (Shell::Fish, "fish/vendor_completions.d"),
+    ] {
+        clap_complete::generate_to(shell, &mut Args::command(), "overplane", folder(name)?)?;
+    }
+    clap_mangen::generate_to(Args::command(), folder("man/man1")?)
 }
 
 fn print<T: serde::Serialize>(as_json: bool, value: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {

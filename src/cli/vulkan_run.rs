@@ -9,7 +9,7 @@ use anyhow::{Context as _, Result, bail, ensure};
 
 use super::backend::{Backend, DeviceArgs, Purpose};
 
-const MANIFEST: &str = include_str!("layer.json");
+const MANIFEST: &str = include_str!("../../packaging/layer.json");
 const LIBRARY: &str = "liboverplane_layer.so";
 
 #[derive(Debug, clap::Args)]
