@@ -17,6 +17,7 @@ mod pacing;
 mod pictures;
 mod privileges;
 mod quotas;
+mod random_client;
 mod reference;
 mod scene_files;
 mod screens;
