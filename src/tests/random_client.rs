@@ -129,7 +129,7 @@ fn nonsense_harms_only_its_sender() {
     let clients = std::env::var("RANDOM_CLIENTS").map_or(40, |count| count.parse().unwrap());
     for policy in [PLANES, NO_PLANES] {
         let mut fixture = Fixture::simulated("generic", policy);
-        let _bystander = fixture.open([(wallpaper(), true)]);
+        let mut bystander = fixture.open([(wallpaper(), true)]);
         let calm = |fixture: &mut Fixture| {
             fixture.point(0.0, 0.0);
             fixture.run_for(Duration::from_millis(50));
@@ -139,8 +139,13 @@ fn nonsense_harms_only_its_sender() {
         let (before, mut requests) = (calm(&mut fixture), 0);
         for seed in 0..clients {
             println!("seed {seed}");
+            fixture.roundtrip(&mut bystander.client);
             requests += u64::from(babble(&mut fixture, &mut Rng::with_seed(seed)));
-            assert!(calm(&mut fixture) == before, "it has left its mark");
+            assert!(
+                calm(&mut fixture) == before,
+                "it has left its mark:\n{}",
+                serde_json::to_string(&fixture.status()).unwrap()
+            );
         }
         assert!(requests > 50 * clients, "{requests} requests are too few to mean anything");
     }
