@@ -26,12 +26,9 @@ impl Alarms {
             _ => false,
         };
         for (_, gpu, fence) in self.0.extract_if(.., |(awaited, ..)| rings(*awaited)) {
-            // SAFETY: `destroy_fence` takes a fence off this list, under our lock, before it goes. Once we let go of
-            // that, the program may destroy the fence, so it must have left the queue by then.
-            let _ = unsafe {
-                gpu.signal(vk::Semaphore::null(), fence)
-                    .and_then(|()| gpu.raw.wait_for_fences(&[fence], true, u64::MAX))
-            };
+            lock(&gpu.rung).push(fence);
+            // SAFETY: `destroy_fence` takes a fence off our list, under our lock, before it goes.
+            let _ = unsafe { gpu.signal(vk::Semaphore::null(), fence) };
         }
         match event {
             // A display that was dark when it was asked about may have lit.
@@ -88,7 +85,7 @@ entry! {
     fn release_display(physical: vk::PhysicalDevice, display: vk::DisplayKHR) {
         let stack = stack_of(physical)?;
         if let (Ok(own), session) = (stack.display(display), stack.session()) {
-            lock(&session.planes).retain(|_, update| update.surface.info().mode.display() != own);
+            lock(&session.planes).retain(|_, (_, update)| update.surface.info().mode.display() != own);
             // It is released whatever the driver says.
             let _ = session.device.release_display(own);
         }
@@ -121,8 +118,12 @@ entry! {
 
     fn destroy_fence(device: vk::Device, fence: vk::Fence, allocator: Option<&vk::AllocationCallbacks<'_>>) {
         let gpu = Gpu::of(device)?;
-        if let Some(stack) = gpu.instance.open_stack() {
+        if let Some(stack) = &gpu.instance.stack {
             lock(&stack.session().shared.alarms).0.retain(|(_, owner, own)| !(Arc::ptr_eq(owner, &gpu) && *own == fence));
+        }
+        // The program does not know that a queue of its own may still have this one.
+        if lock(&gpu.rung).extract_if(.., |rung| *rung == fence).count() > 0 && gpu.raw.get_fence_status(fence) != Ok(true) {
+            let _ = gpu.drain_first();
         }
         gpu.raw.destroy_fence(fence, allocator);
         Ok(())

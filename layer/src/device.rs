@@ -10,15 +10,16 @@ use ash::vk::Handle as _;
 use ash::{ext, khr, vk};
 
 use crate::abi::{
-    Outcome, SetLoaderData, Table, entry, is_ours, key, loader_data_setter, lock, next, slice, take_link,
+    Outcome, SetLoaderData, Table, entry, find, is_ours, key, loader_data_setter, lock, next, slice, take_link,
 };
 use crate::instance::Instance;
 
-const DMA_BUF_EXTENSIONS: [&CStr; 4] = [
+const DMA_BUF_EXTENSIONS: [&CStr; 5] = [
     khr::external_memory_fd::NAME,
     ext::external_memory_dma_buf::NAME,
     ext::image_drm_format_modifier::NAME,
     khr::image_format_list::NAME,
+    ext::queue_family_foreign::NAME,
 ];
 
 static GPUS: Table<Gpu> = Table::new();
@@ -30,6 +31,8 @@ pub struct Gpu {
     pub physical: vk::PhysicalDevice,
     pub shares_dma_bufs: bool,
     pub is_cpu: bool,
+    /// The fences of display events that we have signalled through the first queue.
+    pub rung: Mutex<Vec<vk::Fence>>,
     /// Each with its family.
     queues: Vec<(vk::Queue, u32)>,
     first_queue: Mutex<()>,
@@ -57,6 +60,15 @@ impl Gpu {
 
     pub unsafe fn adopt(&self, object: impl vk::Handle) -> Outcome {
         (self.set_loader_data)(self.raw.handle(), object.as_raw() as *mut _).result()
+    }
+
+    /// Waits for what the first queue has been given so far, and lets others use it meanwhile.
+    pub unsafe fn drain_first(&self) -> Outcome {
+        let fence = self.raw.create_fence(&Default::default(), None)?;
+        let drained =
+            self.signal(vk::Semaphore::null(), fence).and_then(|()| self.raw.wait_for_fences(&[fence], true, u64::MAX));
+        self.raw.destroy_fence(fence, None);
+        drained
     }
 
     /// Either may be null.
@@ -95,7 +107,7 @@ entry! {
             queues.extend((0..family.queue_count).map(|index| (get(index), family.queue_family_index)));
         }
         let is_cpu = properties.device_type == vk::PhysicalDeviceType::CPU;
-        let gpu = Gpu { raw, next, instance, physical, shares_dma_bufs, is_cpu, queues, first_queue: Mutex::new(()), set_loader_data };
+        let gpu = Gpu { raw, next, instance, physical, shares_dma_bufs, is_cpu, rung: Mutex::default(), queues, first_queue: Mutex::new(()), set_loader_data };
         gpu.queues.iter().try_for_each(|&(queue, _)| gpu.adopt(queue))?;
         GPUS.insert(key(*out), Arc::new(gpu));
         Ok(())
@@ -128,14 +140,21 @@ entry! {
 
     fn queue_wait_idle(queue: vk::Queue) {
         let gpu = Gpu::of(queue)?;
-        let _turn = gpu.turn(queue);
-        gpu.raw.queue_wait_idle(queue)
+        if gpu.queues.first().is_some_and(|&(first, _)| first == queue) { gpu.drain_first() } else { gpu.raw.queue_wait_idle(queue) }
     }
 
     fn wait_idle(device: vk::Device) {
         let gpu = Gpu::of(device)?;
-        let _turn = lock(&gpu.first_queue);
-        gpu.raw.device_wait_idle()
+        gpu.queues.iter().try_for_each(|&(queue, _)| queue_wait_idle(queue).result())
+    }
+
+    /// An image cannot be an alias of one of our swapchains'.
+    fn create_image(device: vk::Device, info: &vk::ImageCreateInfo<'_>, allocator: Option<&vk::AllocationCallbacks<'_>>, out: *mut vk::Image) {
+        if find::<vk::ImageSwapchainCreateInfoKHR<'_>>(info.p_next).is_some_and(|alias| is_ours(alias.swapchain.as_raw())) {
+            eprintln!("overplane layer: VkImageSwapchainCreateInfoKHR is not supported");
+            return Err(vk::Result::ERROR_UNKNOWN);
+        }
+        Gpu::of(device)?.raw.create_image(info, allocator).map(|image| out.write(image))
     }
 
     /// The driver would take one of our handles for a pointer.

@@ -9,7 +9,7 @@ use crate::stack::Stack;
 use crate::words::{extent, failing_as, vk_alpha_modes, vk_extent, vk_offset, vk_transforms};
 
 unsafe fn list<T>(physical: vk::PhysicalDevice, items: impl FnOnce(&Stack) -> Vec<T>) -> Outcome<Vec<T>> {
-    Ok(Instance::of(physical)?.stack().map(|stack| items(&stack)).unwrap_or_default())
+    Ok(Instance::of(physical)?.stack.as_deref().map(items).unwrap_or_default())
 }
 
 fn all_displays(stack: &Stack) -> Vec<vk::DisplayPropertiesKHR<'static>> {

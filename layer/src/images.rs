@@ -20,6 +20,8 @@ pub struct Canvas {
     gpu: Arc<Gpu>,
     pub image: vk::Image,
     scanout: Buffer,
+    /// It belongs to no queue family.
+    is_concurrent: bool,
     memory: Vec<vk::DeviceMemory>,
     /// What the GPU copies the image to, unless the image is in the scanout buffer or is mapped itself.
     staging: vk::Buffer,
@@ -59,6 +61,7 @@ impl Canvas {
             scanout: scanout.clone(),
             memory: Vec::new(),
             staging: vk::Buffer::null(),
+            is_concurrent: false,
             rows: None,
         }
     }
@@ -67,6 +70,7 @@ impl Canvas {
     pub unsafe fn in_place(gpu: &Arc<Gpu>, info: vk::ImageCreateInfo<'_>, scanout: &Buffer) -> Outcome<Self> {
         let (mut canvas, (fd, plane)) =
             (Self::empty(gpu, scanout), scanout.planes().next().filter(|_| scanout.is_dma_buf()).ok_or(UNSUITABLE)?);
+        canvas.is_concurrent = info.sharing_mode == vk::SharingMode::CONCURRENT;
         let layout = [vk::SubresourceLayout::default().offset(plane.offset.into()).row_pitch(plane.stride.into())];
         let mut explicit = vk::ImageDrmFormatModifierExplicitCreateInfoEXT::default()
             .drm_format_modifier(scanout.modifier().0)
@@ -177,27 +181,23 @@ impl Canvas {
                     .src_access_mask(written)
                     .dst_access_mask(read)
             });
-            let memory = vk::MemoryBarrier::default()
-                .src_access_mask(written)
-                .dst_access_mask(read | vk::AccessFlags::HOST_READ);
-            let all = vk::PipelineStageFlags::ALL_COMMANDS;
-            device.cmd_pipeline_barrier(
-                commands,
-                all,
-                all | vk::PipelineStageFlags::HOST,
-                Default::default(),
-                &[memory],
-                &[],
-                image.as_slice(),
-            );
+            // A change of family may not name the host.
+            let (all, mut stages, mut reads) =
+                (vk::PipelineStageFlags::ALL_COMMANDS, vk::PipelineStageFlags::ALL_COMMANDS, read);
+            if change.is_none_or(|(_, [giver, taker])| giver == taker) {
+                (stages, reads) = (all | vk::PipelineStageFlags::HOST, read | vk::AccessFlags::HOST_READ);
+            }
+            let memory = vk::MemoryBarrier::default().src_access_mask(written).dst_access_mask(reads);
+            device.cmd_pipeline_barrier(commands, all, stages, Default::default(), &[memory], &[], image.as_slice());
         };
         let (presentable, general) = (vk::ImageLayout::PRESENT_SRC_KHR, vk::ImageLayout::GENERAL);
         if is_shared || self.rows.is_none() && self.gpu.is_cpu {
             barrier(None);
         } else if self.rows.is_none() {
+            let family = if self.is_concurrent { ignored } else { family };
             // Handing it out flushes what the driver has cached. The program expects to find it its own.
-            barrier(Some(([presentable, general], [family, vk::QUEUE_FAMILY_EXTERNAL])));
-            barrier(Some(([general, presentable], [vk::QUEUE_FAMILY_EXTERNAL, family])));
+            barrier(Some(([presentable, general], [family, vk::QUEUE_FAMILY_FOREIGN_EXT])));
+            barrier(Some(([general, presentable], [vk::QUEUE_FAMILY_FOREIGN_EXT, family])));
         } else {
             let (layers, extent) = (
                 vk::ImageSubresourceLayers::default().aspect_mask(color.aspect_mask).layer_count(1),

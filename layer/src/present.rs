@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ash::vk::{self, Handle as _};
 use overplane::display::{self, PlaneUpdate, Present, PresentMode};
@@ -76,7 +76,14 @@ impl Courier {
 
 fn run(errands: &mpsc::Receiver<Errand>) {
     let mut continuous: Vec<vk::SwapchainKHR> = Vec::new();
+    let mut refreshed = Instant::now();
     loop {
+        if refreshed.elapsed() >= REFRESH_PERIOD {
+            refreshed = Instant::now();
+            continuous.retain(|known| {
+                SWAPCHAINS.get(known.as_raw()).is_some_and(|own| own.ring.canvases[0].deliver().is_ok())
+            });
+        }
         match errands.recv_timeout(if continuous.is_empty() { Duration::MAX } else { REFRESH_PERIOD }) {
             Ok(Errand::Deliver(submission, groups)) => {
                 // SAFETY: The fence has been submitted.
@@ -98,9 +105,7 @@ fn run(errands: &mpsc::Receiver<Errand>) {
                 }
             }
             Ok(Errand::Report(sender)) => drop(sender),
-            Err(RecvTimeoutError::Timeout) => continuous.retain(|known| {
-                SWAPCHAINS.get(known.as_raw()).is_some_and(|own| own.ring.canvases[0].deliver().is_ok())
-            }),
+            Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }
     }
@@ -118,7 +123,16 @@ fn deliver(parts: &[Part]) -> display::Result<()> {
     let session = &parts[0].swapchain.surface.session;
     let mut planes = lock(&session.planes);
     session.device.present(present_of(parts))?;
-    planes.extend(parts.iter().map(|part| (part.update.surface.info().plane_index, part.update.clone())));
+    // A change of mode has turned the display's other planes off.
+    let mode = parts[0].update.surface.info().mode;
+    planes.retain(|_, (_, update)| {
+        update.surface.info().mode == mode || update.surface.info().mode.display() != mode.display()
+    });
+    planes.extend(
+        parts
+            .iter()
+            .map(|part| (part.update.surface.info().plane_index, (part.swapchain.surface.handle, part.update.clone()))),
+    );
     Ok(())
 }
 

@@ -35,12 +35,12 @@ pub struct Stack {
 pub struct Session {
     pub device: Device,
     pub shared: Arc<Shared>,
-    /// What each plane was last given.
-    pub planes: Mutex<HashMap<u32, PlaneUpdate>>,
+    /// What each plane was last given, and through which surface.
+    pub planes: Mutex<HashMap<u32, (vk::SurfaceKHR, PlaneUpdate)>>,
     pump: Option<(Signaller, JoinHandle<()>)>,
 }
 
-/// What a session has in common with its thread.
+/// What a session has in common with its thread, and with the session that replaces it.
 #[derive(Default)]
 pub struct Shared {
     pub alarms: Mutex<Alarms>,
@@ -61,13 +61,20 @@ impl Stack {
     fn open() -> display::Result<Self> {
         let (session, node) = if let Some(profile) = std::env::var_os("OVERPLANE_PROFILE") {
             let (device, controller) = VirtualController::open(&Profile::load(profile)?, Clock::monotonic())?;
-            (Session::new(device, std::env::var_os("OVERPLANE_CAPTURE").map(|dir| (controller, dir.into())))?, None)
+            (
+                Session::new(
+                    device,
+                    Arc::default(),
+                    std::env::var_os("OVERPLANE_CAPTURE").map(|dir| (controller, dir.into())),
+                )?,
+                None,
+            )
         } else {
             let has_displays = |card: &PathBuf| Device::open(card).is_ok_and(|device| !device.displays().is_empty());
             let first = || (0..64).map(|number| PathBuf::from(format!("/dev/dri/card{number}"))).find(has_displays);
             let none = || Error::InitializationFailed("no card in /dev/dri that we may open has a display".to_owned());
             let card = std::env::var_os("OVERPLANE_DEVICE").map(PathBuf::from).or_else(first).ok_or_else(none)?;
-            (Session::new(Device::open(&card)?, None)?, card.metadata().ok().map(|found| found.rdev()))
+            (Session::new(Device::open(&card)?, Arc::default(), None)?, card.metadata().ok().map(|found| found.rdev()))
         };
         let (displays, modes, names) = Default::default();
         Ok(Self { session: Mutex::new(Arc::new(session)), node, displays, modes, names })
@@ -82,7 +89,8 @@ impl Stack {
     }
 
     pub fn replace_device(&self, device: Device) -> display::Result<()> {
-        *lock(&self.session) = Arc::new(Session::new(device, None)?);
+        let mut session = lock(&self.session);
+        *session = Arc::new(Session::new(device, session.shared.clone(), None)?);
         Ok(())
     }
 
@@ -125,8 +133,12 @@ impl Stack {
 
 impl Session {
     /// With `capture`, each new picture of the virtual controller is saved in that folder.
-    fn new(device: Device, capture: Option<(VirtualController, PathBuf)>) -> display::Result<Self> {
-        let (shared, (stop, stopper)) = (Arc::<Shared>::default(), Fence::pending()?);
+    fn new(
+        device: Device,
+        shared: Arc<Shared>,
+        capture: Option<(VirtualController, PathBuf)>,
+    ) -> display::Result<Self> {
+        let (stop, stopper) = Fence::pending()?;
         let (own_device, own) = (device.clone(), shared.clone());
         let pump = move || {
             while !stop.is_signalled() {
@@ -134,10 +146,12 @@ impl Session {
                     &mut [own_device.as_fd(), stop.as_fd()].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)),
                     None,
                 );
-                let Ok(events) = own_device.dispatch().inspect_err(|error| eprintln!("overplane layer: {error}"))
-                else {
-                    break;
-                };
+                let events = own_device.dispatch().unwrap_or_else(|error| {
+                    eprintln!("overplane layer: {error}");
+                    // It may pass, and must not spin if it does not.
+                    std::thread::sleep(Duration::from_millis(250));
+                    Default::default()
+                });
                 let has_flipped = events.iter().any(|event| matches!(event, Event::Presented { .. }));
                 if let Some(Err(error)) =
                     capture.as_ref().filter(|_| has_flipped).map(|(controller, dir)| save(&own_device, controller, dir))

@@ -26,6 +26,7 @@ const USAGE: vk::ImageUsageFlags = vk::ImageUsageFlags::from_raw(
 pub static SURFACES: Table<Surface> = Table::new();
 
 pub struct Surface {
+    pub handle: vk::SurfaceKHR,
     pub session: Arc<Session>,
     pub own: display::Surface,
     /// Its swapchain, unless that has been retired.
@@ -92,10 +93,10 @@ impl Surface {
     /// Takes its picture off the screen, and with the display's last picture the display too.
     fn clear(&self) -> display::Result<()> {
         let (info, mut planes) = (self.own.info(), lock(&self.session.planes));
-        if planes.extract_if(|_, update| update.surface == self.own).count() == 0 {
+        if planes.extract_if(|_, (owner, _)| *owner == self.handle).count() == 0 {
             return Ok(());
         }
-        let rest = planes.values().filter(|update| update.surface.info().mode == info.mode);
+        let rest = planes.values().map(|(_, update)| update).filter(|update| update.surface.info().mode == info.mode);
         let mut present = Present::new(info.mode, rest.cloned());
         present.exclusive = true;
         if present.updates.is_empty() {
@@ -130,7 +131,7 @@ entry! {
         let own = stack.mode(info.display_mode).and_then(make).map_err(failing_as(vk::Result::ERROR_INITIALIZATION_FAILED))?;
         let features = session.device.planes().swap_remove(info.plane_index as usize).features;
         out.write(new_handle());
-        SURFACES.insert((*out).as_raw(), Arc::new(Surface { session, own, swapchain: Default::default(), features }));
+        SURFACES.insert((*out).as_raw(), Arc::new(Surface { handle: *out, session, own, swapchain: Default::default(), features }));
         Ok(())
     }
 

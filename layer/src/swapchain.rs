@@ -113,8 +113,15 @@ impl Ring {
         let old = old.filter(|old| old.ring.chain.images().all(|image| !image.buffer().format().is_10_bit_rgb()));
         let may_share = gpu.shares_dma_bufs && image.flags.is_empty();
         let switched = old.and_then(|old| {
-            let chain = old.ring.chain.nonstandard(own.format, own.image_count.saturating_sub(1)).map(Chain::Switched);
-            build(chain, old.ring.canvases.iter().all(Canvas::is_in_place) && may_share).ok()
+            let is_in_place = old.ring.canvases.iter().all(Canvas::is_in_place) && may_share;
+            // The new images are laid out as the old, which whoever writes them must be able to do.
+            let modifier = old.ring.chain.images().next()?.buffer().modifier();
+            let usable =
+                if is_in_place && !gpu.is_cpu { images::modifiers(gpu, &image) } else { vec![Modifier::LINEAR] };
+            let chain = usable
+                .contains(&modifier)
+                .then(|| old.ring.chain.nonstandard(own.format, own.image_count.saturating_sub(1)))?;
+            build(chain.map(Chain::Switched), is_in_place).ok()
         });
         let in_place = || {
             let mut own = own.clone();

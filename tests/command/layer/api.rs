@@ -196,6 +196,21 @@ fn a_program_with_its_own_master_draws_in_the_scanout_buffer_until_the_display_i
     });
 }
 
+#[test]
+fn destroying_a_surface_leaves_its_twins_picture() {
+    under_the_layer(|program| unsafe {
+        program.show(program.pane(0, Alpha::OPAQUE, WHOLE, &MODES), [0, 0, 200, 0], Mode::FIFO);
+        let [old, new] = [(); 2].map(|()| program.pane(1, Alpha::OPAQUE, [0, 0, 100, 100], &MODES));
+        program.show(new, [200, 0, 0, 0], Mode::FIFO);
+        program.swapchains.destroy_swapchain(old.swapchain, None);
+        program.surfaces.destroy_surface(old.surface, None);
+        program.show(program.pane(2, Alpha::OPAQUE, [200, 0, 100, 100], &MODES), [0, 200, 0, 0], Mode::FIFO);
+        program.await_color([200, 0], [0, 200, 0]);
+        program.await_color([0, 0], [200, 0, 0]);
+        program.device.device_wait_idle().unwrap();
+    });
+}
+
 /// Calls an enumeration with a null array, a short one and an exact one, and returns its length.
 #[track_caller]
 fn enumerated<T: Default + Clone + std::fmt::Debug>(call: impl Fn(&mut u32, *mut T) -> vk::Result) -> u32 {
