@@ -17,6 +17,10 @@ as_root() {
     fi
 }
 
+is_installed() {
+    dpkg-query -W -f '${db:Status-Status}\n' "$1" 2>/dev/null | grep -qx installed
+}
+
 install_missing() {
     if ! command -v dpkg-query >/dev/null; then
         echo "Not Debian or Ubuntu. If this fails, install your system's equivalents of: $*" >&2
@@ -24,7 +28,7 @@ install_missing() {
     fi
     local package missing=()
     for package; do
-        dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed || missing+=("$package")
+        is_installed "$package" || missing+=("$package")
     done
     [ ${#missing[@]} -gt 0 ] || return 0
     echo "Installing: ${missing[*]}" >&2

@@ -53,9 +53,13 @@ impl Gpu {
             .ok_or(vk::Result::ERROR_DEVICE_LOST)
     }
 
+    fn is_first(&self, queue: vk::Queue) -> bool {
+        self.queues.first().is_some_and(|&(first, _)| first == queue)
+    }
+
     /// The right to use a queue.
     pub fn turn(&self, queue: vk::Queue) -> Option<MutexGuard<'_, ()>> {
-        self.queues.first().filter(|(first, _)| *first == queue).map(|_| lock(&self.first_queue))
+        self.is_first(queue).then(|| lock(&self.first_queue))
     }
 
     pub unsafe fn adopt(&self, object: impl vk::Handle) -> Outcome {
@@ -140,7 +144,7 @@ entry! {
 
     fn queue_wait_idle(queue: vk::Queue) {
         let gpu = Gpu::of(queue)?;
-        if gpu.queues.first().is_some_and(|&(first, _)| first == queue) { gpu.drain_first() } else { gpu.raw.queue_wait_idle(queue) }
+        if gpu.is_first(queue) { gpu.drain_first() } else { gpu.raw.queue_wait_idle(queue) }
     }
 
     fn wait_idle(device: vk::Device) {
