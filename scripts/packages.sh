@@ -2,7 +2,7 @@
 # Sourced by the other scripts: installs what is missing on Debian and Ubuntu.
 
 build_packages=(
-    build-essential pkg-config libgbm-dev libinput-dev libseat-dev libudev-dev libxkbcommon-dev
+    build-essential pkg-config libgbm-dev libinput-dev libseat-dev libudev-dev libwayland-dev libxkbcommon-dev
     libvulkan1 mesa-vulkan-drivers xkb-data
 )
 

@@ -116,6 +116,8 @@ impl Server {
         }
         if has_requests {
             self.display.dispatch_clients(compositor)?;
+            compositor.wayland.take_census();
+            compositor.follow_departures();
         }
 
         compositor.end_frames(has_display_events)?;

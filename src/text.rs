@@ -6,6 +6,8 @@ use std::io::Read;
 use std::path::Path;
 
 const MAX_FILE_BYTES: u64 = 8 << 20;
+/// What word processors and web pages put in place of TOML's own signs.
+const LOOKALIKES: &str = "‘’“”„–−\u{a0}\u{200b}\u{202f}\u{3000}\u{feff}";
 
 /// The one of `choices` that prints as `text`, in any letter case.
 pub(crate) fn one_of<T: Display>(
@@ -19,7 +21,7 @@ pub(crate) fn one_of<T: Display>(
     })
 }
 
-/// Reads a small text file in UTF-8 or, with a byte-order mark, UTF-16.
+/// Reads a small text file in UTF-8 or UTF-16.
 pub(crate) fn read(path: &Path) -> Result<String, String> {
     let fail = |cause: &dyn Display| format!("{}: {cause}", path.display());
     let mut bytes = Vec::new();
@@ -30,15 +32,18 @@ pub(crate) fn read(path: &Path) -> Result<String, String> {
     decode(&bytes).map_err(|cause| fail(&cause))
 }
 
-fn decode(bytes: &[u8]) -> Result<String, String> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks();
         let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-        text.ok().filter(|_| odd.is_empty()).ok_or("marked as UTF-16, but is not".to_owned())
+        text.ok().filter(|_| odd.is_empty()).ok_or("starts as UTF-16, but is not".to_owned())
     };
     let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        // Each of our formats starts with ASCII, so UTF-16 shows also without its mark.
+        [1..0x80, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0, 1..0x80, ..] => utf16(bytes, u16::from_be_bytes)?,
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).map(str::to_owned).map_err(|error| {
             let line = 1 + rest[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
             format!("line {line} is not UTF-8; save the file as UTF-8")
@@ -61,10 +66,31 @@ pub(crate) fn from_toml<T: serde::de::DeserializeOwned>(source: &str) -> Result<
             Some((key, nearest)) => {
                 format!("unknown key `{}`; the nearest known key is `{nearest}`", key.escape_debug())
             }
-            None => error.message().trim().to_owned(),
+            None => in_plain_words(error.message().trim()),
         };
-        locate(source, error.span().map_or(0, |span| span.start), &cause)
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = source.split('\n').nth(source.get(..offset).unwrap_or(source).matches('\n').count());
+        let stranger = line.into_iter().flat_map(str::chars).find(|letter| LOOKALIKES.contains(*letter));
+        let hint = stranger.map(|letter| {
+            format!(
+                "; the line has a U+{:04X}, which is not the plain quote, dash or space that it looks like",
+                u32::from(letter)
+            )
+        });
+        locate(source, offset, &(cause + &hint.unwrap_or_default()))
     })
+}
+
+/// Serde speaks of Rust's types.
+fn in_plain_words(message: &str) -> String {
+    let Some((start, wanted)) = message.rsplit_once("expected ") else { return message.to_owned() };
+    let wanted = match wanted {
+        "u32" | "usize" => "a whole number, zero or more",
+        "i32" => "a whole number",
+        "f32" | "f64" => "a number",
+        other => other,
+    };
+    format!("{start}expected {wanted}")
 }
 
 /// Puts the line and column of a byte offset before `cause`.
@@ -100,6 +126,7 @@ mod tests {
         for bytes in [wide(u16::to_le_bytes), wide(u16::to_be_bytes), "\u{feff}é\r\nb".into(), "é\rb".into()] {
             assert_eq!(decode(&bytes).unwrap(), "é\nb");
         }
+        assert_eq!([b"a\0=\0", b"\0a\0="].map(|bytes| decode(bytes).unwrap()), ["a="; 2]);
     }
 
     #[test]

@@ -10,11 +10,11 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, bail, ensure};
-use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal};
+use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal, test_kill_process_group};
 
 use crate::client::read_clock;
 use crate::control::{Remote, Status};
-use crate::frame::ModeRequest;
+use crate::mode::ModeRequest;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -53,18 +53,18 @@ pub struct Usage {
 
 impl Contender {
     pub(super) fn start(&self, mode: Option<ModeRequest>) -> Result<Running> {
-        let mut command = match &self.launch {
-            Launch::Running(socket) => return Running::new(socket.clone(), None),
-            Launch::Ours(_) => Command::new(std::env::current_exe()?),
-            Launch::Other(_) => Command::new("/bin/sh"),
-        };
+        let mut command;
         match &self.launch {
-            Launch::Ours(arguments) => command.args(arguments).args(mode.map(|mode| format!("--mode={mode}"))),
-            Launch::Other(line) => {
-                command.args(["-c", line]).env("BENCH_MODE", mode.map(|mode| mode.to_string()).unwrap_or_default())
+            Launch::Running(socket) => return Running::new(socket.clone(), None),
+            Launch::Ours(arguments) => {
+                command = Command::new(std::env::current_exe()?);
+                command.args(arguments).args(mode.map(|mode| format!("--mode={mode}")));
             }
-            Launch::Running(_) => &mut command,
-        };
+            Launch::Other(line) => {
+                command = Command::new("/bin/sh");
+                command.args(["-c", line]).env("BENCH_MODE", mode.map(|mode| mode.to_string()).unwrap_or_default());
+            }
+        }
         let dir = tempfile::Builder::new().prefix("overplane-bench").tempdir()?;
         fs::set_permissions(&dir, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         // A nested one must still find its desktop.
@@ -109,7 +109,9 @@ impl Drop for Started {
     fn drop(&mut self) {
         let (group, start) = (Pid::from_child(&self.0), Instant::now());
         let _ = kill_process_group(group, Signal::TERM);
-        while start.elapsed() < STOP_TIMEOUT && !matches!(self.0.try_wait(), Ok(Some(_))) {
+        while start.elapsed() < STOP_TIMEOUT
+            && (matches!(self.0.try_wait(), Ok(None)) || test_kill_process_group(group).is_ok())
+        {
             std::thread::sleep(Duration::from_millis(20));
         }
         let _ = kill_process_group(group, Signal::KILL);

@@ -81,6 +81,7 @@ pub(super) fn run(
 
     ensure!(shown.len() > 1, "it reported fewer than two frames as presented");
     let (frames, span) = (shown.len() as f64, shown[shown.len() - 1].time.saturating_sub(shown[0].time));
+    ensure!(!span.is_zero(), "it reported all frames as presented at one time");
     // A compositor may not know its refresh. Then the shortest gap between two frames stands in.
     let gaps = || shown.windows(2).map(|pair| pair[1].time.saturating_sub(pair[0].time));
     let period =
@@ -97,7 +98,7 @@ pub(super) fn run(
 
     let (shown, usage) = running.watch(|| {
         play(player, duration, |player| {
-            std::thread::sleep(period.mul_f64(random.f64()));
+            std::thread::sleep(period.min(Duration::from_secs(1)).mul_f64(random.f64()));
             let take = player.frame(true)?;
             player.await_fate(&take).map(|()| take)
         })

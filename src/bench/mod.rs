@@ -19,7 +19,7 @@ pub use self::contender::{Contender, Launch};
 use self::figures::Figures;
 pub use self::table::table;
 use crate::client::{Allocator, Player, Production};
-use crate::frame::ModeRequest;
+use crate::mode::ModeRequest;
 
 #[derive(Serialize)]
 pub struct Report {

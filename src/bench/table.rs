@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::figures::Spread;
 use super::{Outcome, Report};
-use crate::cli::report::{self, printable};
+use crate::printing::{self, printable};
 
 const HEADINGS: [&str; 13] = [
     "COMPOSITOR",
@@ -51,7 +51,7 @@ pub fn table(report: &Report) -> String {
     let mut text = String::new();
     for scene in &report.scenes {
         let measured = scene.results.iter().filter(|outcome| outcome.error.is_none());
-        text += &format!("{}\n{}", printable(&scene.name), report::table(HEADINGS, measured.map(row)));
+        text += &format!("{}\n{}", printable(&scene.name), printing::table(HEADINGS, measured.map(row)));
         for Outcome { compositor, error, .. } in &scene.results {
             text.extend(
                 error

@@ -7,9 +7,11 @@ use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use overplane::display::simulated::{Profile, VirtualController};
 use overplane::display::{Clock, Device};
 
-use crate::frame::ModeRequest;
+use crate::mode::ModeRequest;
 use crate::nested::{self, Window};
 use crate::seat::{Session, display_cards};
+
+pub const USUAL_PROFILE: &str = "generic";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Backend {
@@ -65,6 +67,10 @@ pub enum Purpose {
 }
 
 impl DeviceArgs {
+    pub fn profile(&self) -> &Path {
+        self.profile.as_deref().unwrap_or(Path::new(USUAL_PROFILE))
+    }
+
     pub fn open(&self, purpose: Purpose) -> Result<Opened> {
         let is_nested = nested::has_host() && purpose == Purpose::Driving;
         match (self.backend, &self.device, &self.profile) {
@@ -80,7 +86,7 @@ impl DeviceArgs {
                 Err(error) => self.open_virtual(None, &format!(", as window failed: {error:#}")),
             },
             (Backend::Virtual | Backend::Window, ..) | (Backend::Auto, _, Some(_)) => self.open_virtual(None, ""),
-            (Backend::Auto, None, None) if display_cards("seat0").is_empty() => {
+            (Backend::Auto, None, None) if display_cards().is_empty() => {
                 self.open_virtual(None, ", as there is no display device")
             }
             (Backend::Auto, None, None) => {
@@ -90,10 +96,10 @@ impl DeviceArgs {
     }
 
     fn open_virtual(&self, window: Option<Window>, why: &str) -> Result<Opened> {
-        let profile = Profile::load(self.profile.as_deref().unwrap_or(Path::new("generic")))?;
+        let profile = Profile::load(self.profile())?;
         let (device, controller) = VirtualController::open(&profile, Clock::monotonic())?;
         let backend = if window.is_some() { "window" } else { "virtual" };
-        tracing::info!("backend {backend}, profile {}{why}", profile.name().escape_debug());
+        tracing::info!("backend {backend}, profile {}{why}", profile.name());
         Ok(Opened { device, controller: Some((controller, profile)), session: None, window, card: None })
     }
 
@@ -104,8 +110,7 @@ impl DeviceArgs {
             ensure!(found.file_type().is_char_device(), "{} is not a device; cards are in /dev/dri", path.display());
         }
         let no_card = || anyhow!("there is no display device in /dev/dri; `--backend virtual` needs none");
-        let seat = std::env::var("XDG_SEAT").unwrap_or_else(|_| "seat0".to_owned());
-        let cards = self.device.clone().map_or_else(|| display_cards(&seat), |path| vec![path]);
+        let cards = self.device.clone().map_or_else(display_cards, |path| vec![path]);
         ensure!(!cards.is_empty(), no_card());
         // Looking needs no seat, and so does not take the console.
         let mut session = (purpose == Purpose::Driving).then(Session::open).transpose()?;

@@ -84,11 +84,8 @@ impl BenchArgs {
     fn card(&self) -> Option<PathBuf> {
         let is_free = self.running || !crate::nested::has_host();
         let may_be_kms = self.device.backend == Backend::Auto && self.device.profile.is_none() && is_free;
-        let first = || {
-            display_cards("seat0")
-                .into_iter()
-                .find(|card| Device::open(card).is_ok_and(|own| !own.displays().is_empty()))
-        };
+        let first =
+            || display_cards().into_iter().find(|card| Device::open(card).is_ok_and(|own| !own.displays().is_empty()));
         self.device.device.clone().or_else(|| (may_be_kms || self.device.backend == Backend::Kms).then(first)?)
     }
 
@@ -132,11 +129,7 @@ pub fn bench(args: &BenchArgs) -> Result<()> {
     let scenes = args.scenes.iter().map(|path| Scene::load(path)).collect::<Result<Vec<_>>>()?;
     let card = args.card();
     let contenders = args.contenders(card.as_ref())?;
-    let model = VirtualController::open(
-        &Profile::load(args.device.profile.as_deref().unwrap_or("generic".as_ref()))?,
-        Clock::monotonic(),
-    )?
-    .0;
+    let model = VirtualController::open(&Profile::load(args.device.profile())?, Clock::monotonic())?.0;
     let allocator = || card.as_ref().map_or(Ok(model.clone()), Device::open).map_or(Allocator::None, Allocator::Device);
     let method = Method { duration: args.seconds, runs: args.runs, mode: args.device.mode, allocator: &allocator };
     if card.is_none() && !args.running {

@@ -8,8 +8,8 @@ use overplane::display::{Device, DisplayProperties, Extent, Offset, PlaneCapabil
 use serde::Serialize;
 
 use super::backend::{DeviceArgs, Purpose};
-use super::report::{printable, table};
-use crate::frame::{ModeRequest, choose_mode};
+use crate::mode::{ModeRequest, choose_mode};
+use crate::printing::{printable, table};
 
 const WIDTH: usize = 110;
 

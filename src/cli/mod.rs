@@ -1,4 +1,8 @@
-//! The command line. Results go to standard output and logs to standard error.
+//! The command line: one file for each subcommand. Nothing depends on this module.
+//!
+//! - Results go to standard output, and logs and errors to standard error.
+//! - Flags and JSON keys are a promise: add to them, and change none.
+//! - Text from clients and files goes through [`printing`].
 
 mod backend;
 mod bench;
@@ -23,6 +27,7 @@ use tracing_subscriber::EnvFilter;
 use crate::config::ConfigFile;
 use crate::control::Remote;
 use crate::frame::Screenshot;
+use crate::printing;
 
 /// A Wayland compositor that lets the display controller do the compositing
 #[derive(Debug, clap::Parser)]
@@ -91,7 +96,7 @@ pub fn main() -> ExitCode {
     logs.with_ansi(std::io::stderr().is_terminal()).without_time().with_target(false).init();
     execute(args).map_or_else(
         |error| {
-            eprintln!("overplane: {error:#}");
+            eprintln!("overplane: {}", printing::printable(&format!("{error:#}")));
             ExitCode::FAILURE
         },
         ExitCode::from,
@@ -131,7 +136,7 @@ fn write_share(share: &Path) -> std::io::Result<()> {
 }
 
 fn print<T: serde::Serialize>(as_json: bool, value: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
-    write_out(&if as_json { serde_json::to_string_pretty(value)? + "\n" } else { describe(value) })
+    write_out(&if as_json { printing::json(value)? } else { describe(value) })
 }
 
 fn write_out(text: &str) -> Result<()> {

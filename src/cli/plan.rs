@@ -10,11 +10,12 @@ use overplane::display::{self, Buffer, Clock, Device, Extent, Format, Image, Mod
 use overplane::plan::{self, Layer, Plan, Planner, Slot, Targets};
 use serde::Serialize;
 
-use super::report::{self, printable};
-use super::{backend, print, svg};
+use super::{backend, print, report, svg};
 use crate::config::Scene;
 use crate::control::{LayerStatus, TargetStatus};
-use crate::frame::{ModeRequest, ShmWay, access_of, choose_mode, planes_for, present_of};
+use crate::frame::{ShmWay, access_of, planes_for, present_of};
+use crate::mode::{ModeRequest, choose_mode};
+use crate::printing::printable;
 
 /// Far more than any search takes.
 const MAX_FRAMES: u32 = 1000;
@@ -24,7 +25,7 @@ pub struct PlanArgs {
     /// A scene file, or the name of a built-in scene
     scene: PathBuf,
     /// The controller to plan for: a built-in name, a profile, or the output of `drm_info -j`
-    #[arg(long, value_name = "NAME|FILE", default_value = "generic", long_help = backend::profile_help())]
+    #[arg(long, value_name = "NAME|FILE", default_value = backend::USUAL_PROFILE, long_help = backend::profile_help())]
     profile: PathBuf,
     /// The mode, in place of the scene's
     #[arg(long, value_name = "WxH[@HZ]")]
@@ -108,9 +109,13 @@ fn settle(device: &Device, mode: Mode, layers: &[Layer]) -> Result<(Plan, u32, u
             present(slots).and_then(|present| device.test(&present)).into()
         });
         let plan = plan.clone();
-        present(&plan.stack)
-            .and_then(|present| device.present(present))
-            .context("the profile refuses even full composition")?;
+        match present(&plan.stack).and_then(|present| device.present(present)) {
+            Err(display::Error::Refused(errno)) if plan.stack.iter().any(|slot| slot.index.is_some()) => {
+                planner.commit_failed(errno);
+                continue;
+            }
+            result => result.context("the profile refuses even full composition")?,
+        };
         device.wait(Duration::from_secs(1))?;
         if planner.is_settled() {
             return Ok((plan, frames, tests));

@@ -1,33 +1,7 @@
-//! Tables for people.
+//! Where each layer is, and why, as a table for people.
 
 use crate::control::{LayerStatus, OutputStatus, Status, TargetStatus};
-
-/// Text from a client or a file, made safe for a terminal.
-pub fn printable(text: &str) -> String {
-    let escape = |letter: char| match letter {
-        '"' | '\'' | '\\' => letter.to_string(),
-        _ => letter.escape_debug().to_string(),
-    };
-    text.chars().map(escape).collect()
-}
-
-/// The same, made safe for an SVG.
-pub fn escape(text: &str) -> String {
-    printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
-}
-
-/// Rows in columns, each line indented by two spaces.
-pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<[String; N]> =
-        [headings.map(str::to_owned)].into_iter().chain(rows).map(|row| row.map(|cell| printable(&cell))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("  {cell:width$}")).collect();
-        cells.trim_end().to_owned() + "\n"
-    };
-    rows.iter().map(line).collect()
-}
+use crate::printing::{printable, table};
 
 pub fn status(status: &Status) -> String {
     let describe = |output: &OutputStatus| {

@@ -96,7 +96,7 @@ pub fn start(args: &RunArgs) -> Result<Started> {
         tracing::warn!("{error:#}");
     }
     compositor.listen(listening, |listening, compositor| {
-        listening.accept().map(|stream| _ = stream.and_then(|stream| compositor.wayland.add_client(stream, false)))
+        listening.accept()?.map_or(Ok(()), |stream| compositor.wayland.add_client(stream, false).map(drop))
     })?;
     let control = control::Listener::bind(control::socket_beside(&socket), compositor)?;
     tracing::info!("listening on {}", socket.display());

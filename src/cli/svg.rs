@@ -4,7 +4,7 @@ use overplane::display::{Extent, OutputSpace, Rect};
 use overplane::plan::{Placement, Plan, Slot};
 
 use super::plan::Report;
-use super::report::escape;
+use crate::printing::escape;
 
 const PLANE_WIDTH: f64 = 300.0;
 /// Depth is drawn this much shorter, and leans this far to the right.

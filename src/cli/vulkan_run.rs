@@ -78,7 +78,7 @@ pub fn vulkan_run(args: &VulkanRunArgs) -> Result<u8> {
             command.env("OVERPLANE_DEVICE", card);
         }
         None => {
-            let profile = args.device.profile.clone().unwrap_or_else(|| "generic".into());
+            let profile = args.device.profile().to_owned();
             command
                 .env("OVERPLANE_PROFILE", profile.canonicalize().ok().filter(|path| path.is_file()).unwrap_or(profile));
         }

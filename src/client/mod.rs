@@ -10,9 +10,9 @@ mod sprite;
 
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use overplane::display::{Buffer, BufferSpace, Format, Rect};
 use rustix::event::{PollFd, PollFlags, poll};
 use wayland_client::backend::WaylandError;
@@ -28,6 +28,9 @@ pub use self::events::{Events, Flag};
 pub use self::feedback::{Fate, Feedback, read_clock};
 pub use self::player::{Allocator, Player, Production, Take};
 pub use self::sprite::{Sprite, Window};
+
+/// How long a compositor may take to answer.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Client {
     pub connection: Connection,
@@ -102,12 +105,23 @@ impl Client {
 
     /// Returns once the compositor has handled every request so far. `serve` lets one in the same thread do that.
     pub fn roundtrip(&mut self, mut serve: impl FnMut()) -> Result<()> {
-        let is_done = Flag::default();
+        let (is_done, start) = (Flag::default(), Instant::now());
         self.connection.display().sync(&self.handle, is_done.clone());
         while !is_done.load(Ordering::Relaxed) {
+            ensure!(start.elapsed() < PATIENCE, "the compositor does not answer");
             self.dispatch(Duration::ZERO)?;
             serve();
             self.dispatch(if is_done.load(Ordering::Relaxed) { Duration::ZERO } else { Duration::from_millis(1) })?;
+        }
+        Ok(())
+    }
+
+    /// Makes round trips until the compositor has said something that it owes, which is `what`.
+    pub fn await_event(&mut self, what: &str, is_there: fn(&Events) -> bool, mut serve: impl FnMut()) -> Result<()> {
+        let start = Instant::now();
+        while !is_there(&self.events) {
+            ensure!(start.elapsed() < PATIENCE, "the compositor does not send {what}");
+            self.roundtrip(&mut serve)?;
         }
         Ok(())
     }

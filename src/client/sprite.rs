@@ -1,10 +1,8 @@
 //! A fullscreen window, and layers on it as subsurfaces.
 
 use std::cell::OnceCell;
-use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-
+use anyhow::Result;
 use overplane::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
 use overplane::plan::{Crop, Layer};
 use wayland_client::protocol::wl_compositor::WlCompositor;
@@ -24,10 +22,6 @@ use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::{Client, SharedBuffer};
-use crate::render::{pixel_transform, source_under, spanning};
-use crate::wayland::wayland_transform;
-
-const SIZE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A black window that fills the screen.
 pub struct Window {
@@ -57,20 +51,14 @@ impl Window {
         toplevel.set_fullscreen(None);
         surface.commit();
         client.events.is_configured = false;
-        while !client.events.is_configured {
-            client.roundtrip(&mut serve)?;
-        }
+        client.await_event("a configure", |events| events.is_configured, &mut serve)?;
 
         let black = client.share(Buffer::in_shared_memory(Extent::new(1, 1), Format::XRGB8888)?, true)?;
         black.attach_to(&surface, black.pixels.extent().into());
         // Some compositors give a window its size only once it has shown something.
         if client.events.size.is_empty() {
-            let start = Instant::now();
             surface.commit();
-            while client.events.size.is_empty() {
-                ensure!(start.elapsed() < SIZE_TIMEOUT, "the compositor gives the window no size");
-                client.roundtrip(&mut serve)?;
-            }
+            client.await_event("the window's size", |events| !events.size.is_empty(), &mut serve)?;
         }
         let (width, height) = (client.events.size.width.try_into()?, client.events.size.height.try_into()?);
         let viewport = client.global::<WpViewporter>()?.get_viewport(&surface, &client.handle, ());
@@ -110,15 +98,10 @@ impl Sprite {
 
     /// Asks for the geometry, blending and colour of `layer`.
     pub fn configure(&self, client: &Client, layer: &Layer) -> Result<()> {
-        // A viewport is measured on the buffer after its transform.
-        let Crop { x, y, width, height } = layer.src;
-        let to_turned = pixel_transform(layer.transform, layer.extent) * spanning(x, y, width, height);
-        let Crop { x, y, width, height } = source_under(to_turned, layer.transform.apply(layer.extent));
+        let (transform, Crop { x, y, width, height }) = as_the_protocol_says(layer);
         self.viewport.set_source(x, y, width, height);
         self.viewport.set_destination(layer.dst.width.try_into()?, layer.dst.height.try_into()?);
-        self.surface.set_buffer_transform(
-            wayland_transform(layer.transform).try_into().unwrap_or(wl_output::Transform::Normal),
-        );
+        self.surface.set_buffer_transform(transform);
         self.subsurface.iter().for_each(|subsurface| subsurface.set_position(layer.dst.x, layer.dst.y));
         if layer.alpha < 1.0 || self.alpha.get().is_some() {
             let manager = client.global::<WpAlphaModifierV1>()?;
@@ -160,4 +143,20 @@ impl Sprite {
     pub fn show(&self, buffer: &SharedBuffer, damage: Rect<BufferSpace>) {
         buffer.show_on(&self.surface, damage);
     }
+}
+
+/// What the client is to say that it has done to the picture, and the crop as measured once that has been undone.
+fn as_the_protocol_says(layer: &Layer) -> (wl_output::Transform, Crop) {
+    use wl_output::Transform::{_90, _180, _270, Flipped, Flipped90, Flipped180, Flipped270, Normal};
+    let (mut crop, mut whole) = (layer.src, (f64::from(layer.extent.width), f64::from(layer.extent.height)));
+    let (is_mirrored, turns) = (layer.transform.is_mirrored(), layer.transform.quarter_turns() as usize);
+    if is_mirrored {
+        crop.x = whole.0 - (crop.x + crop.width);
+    }
+    for _ in 0..turns {
+        crop = Crop { x: whole.1 - (crop.y + crop.height), y: crop.x, width: crop.height, height: crop.width };
+        whole = (whole.1, whole.0);
+    }
+    let names = if is_mirrored { [Flipped, Flipped270, Flipped180, Flipped90] } else { [Normal, _90, _180, _270] };
+    (names[turns], crop)
 }

@@ -1,4 +1,7 @@
 //! Files that users write: the config, and scenes.
+//!
+//! - A file is read whole or refused, with its line and the cause. No key or value is passed over.
+//! - A file that a release has read, every later one reads alike. Each format has a `version` for that.
 
 mod file;
 mod keys;

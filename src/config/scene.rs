@@ -8,7 +8,7 @@ use overplane::plan::{Activity, Crop, Layer};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::frame::ModeRequest;
+use crate::mode::ModeRequest;
 use crate::text::{self, Named};
 
 macro_rules! built_in {
@@ -30,6 +30,8 @@ const BUILT_IN: [(&str, &str); 12] = built_in!(
 );
 
 const MAX_SIDE: u32 = 16384;
+/// With its window, that is still a client that the compositor takes.
+const MAX_LAYERS: usize = 4000;
 
 #[derive(Clone, Debug)]
 pub struct Scene {
@@ -103,6 +105,9 @@ impl Scene {
         let file: File = text::from_toml(source)?;
         if file.layer.is_empty() {
             return Err("the scene has no layers; each begins with a `[[layer]]` line".into());
+        }
+        if let Some(extra) = file.layer.get(MAX_LAYERS) {
+            return Err(text::locate(source, extra.span().start, &format!("a scene has at most {MAX_LAYERS} layers")));
         }
         let mode = file.mode.map(|mode| mode.0);
         let hertz = mode.map_or(60.0, |mode| mode.parameters.refresh_rate as f32 / 1e3);

@@ -6,7 +6,7 @@ use xkbcommon::xkb;
 
 use super::keys::Bindings;
 use super::values::{Area, Pattern, Position, Version, Within, Word};
-use crate::frame::ModeRequest;
+use crate::mode::ModeRequest;
 use crate::text::{self, Named};
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");

@@ -42,8 +42,11 @@ impl Listener {
         let questions = Arc::new(questions);
         compositor.listen(socket, move |socket, _| {
             let ((stream, _), questions) = (socket.accept()?, questions.clone());
+            // The socket's mode was set only after it was made.
+            let peer = rustix::net::sockopt::socket_peercred(&stream)?.uid;
+            let is_allowed = peer.is_root() || peer == rustix::process::geteuid();
             // Two of the counts are ours, and the rest are other connections'.
-            if Arc::strong_count(&questions) - 2 < MAX_CONNECTIONS {
+            if is_allowed && Arc::strong_count(&questions) - 2 < MAX_CONNECTIONS {
                 std::thread::Builder::new().name("control".to_owned()).spawn(move || serve(&stream, &questions))?;
             }
             Ok(())

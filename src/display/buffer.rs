@@ -112,7 +112,7 @@ impl Buffer {
         self.memories().all(|memory| memory.is_dma_buf)
     }
 
-    /// Whether `other` is this buffer, or another name for its memory.
+    /// Whether `other` is a clone of this buffer, or its view in another format.
     pub fn shares_memory_with(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.planes, &other.planes)
     }
@@ -205,7 +205,7 @@ impl Buffer {
     }
 
     /// The same memory, said to be in another layout. Only a model of hardware can get away with that.
-    pub(crate) fn labelled(self, modifier: Modifier) -> Self {
+    pub(super) fn labelled(self, modifier: Modifier) -> Self {
         Self { modifier, ..self }
     }
 

@@ -206,7 +206,10 @@ impl Controller {
             }
         }
         self.for_each_scanout(Scanout::advance);
-        self.events.drain(..self.events.len().saturating_sub(MAX_EVENTS));
+        for _ in MAX_EVENTS..self.events.len() {
+            let oldest = self.events.iter().position(|event| !matches!(event, Event::Hotplug { .. }));
+            self.events.remove(oldest.unwrap_or(0));
+        }
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::backend::{Backend, Hardware};
@@ -11,7 +11,7 @@ use super::poller::{Interests, Poller};
 use super::{
     Buffer, Clock, Display, DisplayProperties, Error, Event, Extent, Format, Image, Mode, ModeParameters, Modifier,
     PlaneCapabilities, PlaneProperties, PowerState, Present, PresentId, Queued, Result, Surface, SurfaceCreateInfo,
-    Usage, Vblank, Vuid,
+    Usage, Vblank, Vuid, lock,
 };
 
 /// A display controller. Clones are the same device, and any thread may use one.
@@ -39,8 +39,6 @@ pub struct DeviceInfo {
     pub min_image_extent: Extent,
     /// The largest buffer that it takes.
     pub max_image_extent: Extent,
-    /// The size of buffer that its cursor planes are made for.
-    pub cursor_extent: Extent,
     /// Whether scanout is known to see what the CPU has cached. If not, a buffer in ordinary shared memory may
     /// still import, but can show stale pixels.
     pub is_coherent: bool,
@@ -53,7 +51,6 @@ impl Device {
             driver: hardware.driver.clone(),
             min_image_extent: hardware.min_framebuffer,
             max_image_extent: hardware.max_framebuffer,
-            cursor_extent: hardware.cursor,
             is_coherent: hardware.is_coherent,
         };
         let controller = Controller::new(backend, hardware, clock.clone())?;
@@ -272,6 +269,8 @@ impl Device {
     }
 
     /// Does what is due, and returns what has happened since the last call. It blocks only to set a mode.
+    ///
+    /// Of the events that have gone unread, only the hotplugs and the last 1,024 are kept.
     pub fn dispatch(&self) -> Result<Vec<Event>> {
         self.with_interests(|controller, interests| {
             self.0.poller.forget_signalled(interests);
@@ -327,7 +326,7 @@ impl Device {
 
     /// Runs `action` under the lock, then makes the descriptor tell when the device next needs attention.
     fn with_interests<T>(&self, action: impl FnOnce(&mut Controller, &mut Interests) -> T) -> T {
-        let (controller, interests) = &mut *self.0.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let (controller, interests) = &mut *lock(&self.0.state);
         let result = action(controller, interests);
         let timer = || controller.deadline().filter(|_| !self.0.clock.is_manual());
         self.0.poller.wake_at(interests, if controller.events.is_empty() { timer() } else { Some(Duration::ZERO) });

@@ -66,6 +66,8 @@ pub use fence::{Fence, Signaller};
 pub use format::{ColorEncoding, Format, Modifier};
 pub use geometry::{BufferSpace, Extent, Offset, OutputSpace, Rect};
 pub use image::{Image, Usage};
+#[cfg(fuzzing)]
+pub use kms::replies::parse_replies;
 pub use mode::{Mode, ModeParameters};
 pub use nonstandard::NonstandardChain;
 pub use plane::{AlphaMode, PlaneCapabilities, PlaneFeatures, PlaneKind, PlaneProperties};
@@ -74,3 +76,7 @@ pub use properties::{Display, DisplayProperties, PowerState};
 pub use surface::{Surface, SurfaceCreateInfo};
 pub use swapchain::{Acquired, Swapchain, SwapchainCreateInfo};
 pub use transform::Transform;
+
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -12,8 +12,8 @@
 use std::ops::Deref;
 use std::sync::{Arc, Mutex};
 
-use super::swapchain::{Chain, Slot, lock, usable_modifiers};
-use super::{Error, Format, Image, PlaneUpdate, Present, Result, Swapchain, SwapchainCreateInfo};
+use super::swapchain::{Chain, Slot, usable_modifiers};
+use super::{Error, Format, Image, PlaneUpdate, Present, Result, Swapchain, SwapchainCreateInfo, lock};
 
 /// A swapchain in another format whose first image is another name for a standard swapchain's primary.
 ///

@@ -38,6 +38,7 @@ impl fmt::Display for AlphaMode {
 
 /// The KMS type of a plane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum PlaneKind {
     /// The plane that a display is lit with.
     Primary,

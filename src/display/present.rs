@@ -26,8 +26,7 @@ pub enum PresentMode {
 }
 
 impl PresentMode {
-    /// All six.
-    pub const ALL: [Self; 6] = [
+    pub(super) const ALL: [Self; 6] = [
         Self::Immediate,
         Self::Mailbox,
         Self::Fifo,
@@ -77,7 +76,7 @@ pub struct PlaneUpdate {
     pub damage: Vec<Rect<BufferSpace>>,
     /// The image is not shown before this signals.
     pub in_fence: Option<Fence>,
-    /// How a YUV image is converted.
+    /// How a YUV image is converted. It starts as [`ColorEncoding::usual_for`] the image.
     pub color_encoding: ColorEncoding,
     /// For a cursor: the pixel that points. Virtual machines pass it on to their host.
     pub hotspot: Offset,
@@ -94,7 +93,7 @@ impl PlaneUpdate {
             dst: surface.info.transform.apply(extent).into(),
             damage: Vec::new(),
             in_fence: None,
-            color_encoding: ColorEncoding::default(),
+            color_encoding: ColorEncoding::usual_for(extent),
             hotspot: Offset::default(),
         }
     }

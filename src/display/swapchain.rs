@@ -1,11 +1,12 @@
 //! Swapchains: images that take turns on a plane.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use super::{
     Device, Error, Format, Image, Modifier, PlaneUpdate, Present, PresentMode, Queued, Result, Surface, Usage, Vuid,
+    lock,
 };
 
 const MAX_IMAGES: u32 = 64;
@@ -251,8 +252,4 @@ pub(super) fn usable_modifiers(
         }
         Ok(usable)
     })
-}
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -72,8 +72,8 @@ impl Composition {
         let modifier = swapchain.images().next().map_or(Modifier::LINEAR, |image| image.buffer().modifier());
         let mut targets = Targets::new(planes, modifier);
         targets.format = format;
-        targets.deep_format = targets
-            .deep_format
+        targets.ten_bit_format = targets
+            .ten_bit_format
             .filter(|&deep| renderer.is_some_and(|renderer| renderer.target_modifiers(deep).contains(&modifier)));
         let chains = Chains { deep: None, standard: (swapchain, Canvases::default()) };
         Ok(Self { targets, chains, contents: Vec::new(), kind: None, damage: DamageLog::default(), latest: None })

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use overplane::display::{self, Display, DisplayProperties, PowerState};
 
-use super::{ModeRequest, Output, Outputs, choose_mode};
+use super::{Output, Outputs};
+use crate::mode::{ModeRequest, choose_mode};
 
 /// What the user wants of a display that is to be on.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -8,7 +8,6 @@ mod activity;
 mod composition;
 mod displays;
 mod item;
-mod mode;
 mod output;
 mod pipeline;
 mod scanout;
@@ -25,11 +24,11 @@ use overplane::plan::{Placement, Reason};
 
 pub use self::displays::Wish;
 pub use self::item::{ClientBuffer, Item};
-pub use self::mode::{ModeRequest, choose_mode};
 pub use self::output::{Output, Shown};
 pub use self::pipeline::{planes_for, present_of};
 pub use self::scanout::access_of;
 pub use self::screenshot::{Exposure, Screenshot};
+use crate::mode::ModeRequest;
 use crate::render::Startup;
 
 /// How buffers in shared memory reach the screen.

@@ -28,10 +28,10 @@ struct Copies {
 pub fn access_of(extent: Extent, shm: Option<ShmWay>, may_import: bool, may_copy: bool, device: &DeviceInfo) -> Access {
     match shm {
         _ if !device.min_image_extent.fits_in(extent) => {
-            Access::Never(Reason::TooSmall(extent, device.min_image_extent))
+            Access::Never(Reason::TooSmall { size: extent, limit: device.min_image_extent })
         }
         _ if !extent.fits_in(device.max_image_extent) => {
-            Access::Never(Reason::TooLarge(extent, device.max_image_extent))
+            Access::Never(Reason::TooLarge { size: extent, limit: device.max_image_extent })
         }
         None if may_import => Access::Direct,
         Some(ShmWay::Compose) => Access::Never(Reason::SharedMemory),
@@ -70,7 +70,7 @@ impl Scanout {
         match slot.surface(device, mode).and_then(|surface| Copies::new(device, surface, layer.format)) {
             Ok(copies) => self.copies.entry(layer.id).insert_entry(copies).get().swapchain.images().next().cloned(),
             Err(error) => {
-                tracing::debug!("no scanout buffer for {}: {error}", item.name);
+                tracing::debug!("no scanout buffer for {:?}: {error}", item.name);
                 self.not_copyable.insert(layer.id, layer.extent);
                 None
             }
@@ -79,7 +79,7 @@ impl Scanout {
 
     /// The image that shows a prepared item as it is now. What that takes is added to `copied_bytes`.
     pub fn image(&mut self, item: &Item, device: &Device, copied_bytes: &mut u64) -> display::Result<Image> {
-        let unprepared = || display::Error::InvalidBuffer(format!("{} was not prepared for a plane", item.name));
+        let unprepared = || display::Error::InvalidBuffer(format!("{:?} was not prepared for a plane", item.name));
         match item.layer.access {
             Access::Copy => self.copies.get_mut(&item.layer.id).ok_or_else(unprepared)?.refresh(item, copied_bytes),
             _ => item.content.import(device).cloned().ok_or_else(unprepared),

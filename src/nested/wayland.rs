@@ -62,9 +62,7 @@ impl Host {
             has_pointer: Flag::default(),
         });
         surface.commit();
-        while !client.events.is_configured {
-            client.dispatch(Duration::MAX)?;
-        }
+        client.await_event("a configure", |events| events.is_configured, || ())?;
         Ok(Self { client, surface, toplevel, buffers: Vec::new(), is_due: Flag::new(true.into()), inputs })
     }
 }

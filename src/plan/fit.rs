@@ -26,7 +26,7 @@ fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Misfit> 
         let takes = features.lists(format, modifier)
             || !mode.is_per_pixel() && features.shows(format, modifier, AlphaMode::Opaque);
         require(0, takes, || Reason::Format(format, modifier))?;
-        require(2, false, || Reason::AlphaMode(mode, false))?;
+        require(2, false, || Reason::AlphaMode { mode, lacks_opacity: false })?;
     }
     let converts = format.subsampling().is_none() || features.color_encodings.contains(&color_encoding);
     require(1, converts, || Reason::ColorEncoding(color_encoding))
@@ -35,21 +35,22 @@ fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Misfit> 
 /// Everything that does not depend on the format.
 pub(super) fn check_geometry(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Misfit> {
     let features = &plane.features;
-    require(2, layer.alpha >= 1.0 || features.global_alpha, || Reason::AlphaMode(layer.alpha_mode(), true))?;
+    require(2, layer.alpha >= 1.0 || features.global_alpha, || Reason::AlphaMode {
+        mode: layer.alpha_mode(),
+        lacks_opacity: true,
+    })?;
     require(3, features.transforms.contains(&layer.transform), || Reason::Transform(layer.transform))?;
     let Some(src) = layer.src.whole_pixels() else { return require(4, false, || Reason::FractionalCrop) };
 
     let (across, down) = layer.scale();
     let (up, shrink) = (plane.max_upscale, plane.max_downscale);
-    for (needed, limit, reason) in [
-        (across, shrink.0, Reason::Downscale as fn(f32, f32) -> Reason),
-        (down, shrink.1, Reason::Downscale),
-        (1.0 / across, up.0, Reason::Upscale),
-        (1.0 / down, up.1, Reason::Upscale),
-    ] {
+    for (needed, limit, grows) in
+        [(across, shrink.0, false), (down, shrink.1, false), (1.0 / across, up.0, true), (1.0 / down, up.1, true)]
+    {
         let needed = needed as f32;
         if needed > limit {
-            return Err(Misfit { reason: reason(needed, limit), nearness: 5.0 + limit / needed });
+            let reason = if grows { Reason::Upscale { needed, limit } } else { Reason::Downscale { needed, limit } };
+            return Err(Misfit { reason, nearness: 5.0 + limit / needed });
         }
     }
 
@@ -60,8 +61,8 @@ pub(super) fn check_geometry(layer: &Layer, plane: &PlaneCapabilities, screen: E
         (turned, plane.min_src_extent, plane.max_src_extent),
         (dst.extent(), plane.min_dst_extent, plane.max_dst_extent),
     ] {
-        require(7, least.fits_in(size), || Reason::TooSmall(size, least))?;
-        require(7, size.fits_in(most), || Reason::TooLarge(size, most))?;
+        require(7, least.fits_in(size), || Reason::TooSmall { size, limit: least })?;
+        require(7, size.fits_in(most), || Reason::TooLarge { size, limit: most })?;
     }
     let placeable = lies_within(src, plane.min_src_position, plane.max_src_position)
         && lies_within(dst, plane.min_dst_position, plane.max_dst_position);

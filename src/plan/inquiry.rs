@@ -103,7 +103,11 @@ impl Problem<'_> {
             least_load: (others > 0).then_some(shape.load),
         };
         let backdrop = backdrop.filter(|_| others > 0).and(self.backdrop(stack));
-        Lesson { members: planes.into_iter().map(member).collect(), backdrop, reason: Reason::Refused(errno, others) }
+        Lesson {
+            members: planes.into_iter().map(member).collect(),
+            backdrop,
+            reason: Reason::Refused { errno, other_planes: others },
+        }
     }
 }
 

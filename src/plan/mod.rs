@@ -52,6 +52,7 @@
 
 mod arrange;
 mod cost;
+mod explain;
 mod fit;
 mod history;
 mod inquiry;

@@ -92,7 +92,7 @@ impl Planner {
         if self.is_settled {
             let is_held_back = |(layer, placement): (&Layer, &super::Placement)| {
                 layer.activity.redraws() >= 1.0
-                    && matches!(placement.reason(), Some(Reason::Refused(..) | Reason::CommitFailed(_)))
+                    && matches!(placement.reason(), Some(Reason::Refused { .. } | Reason::CommitFailed(_)))
             };
             if self.history.layers.iter().zip(&self.plan.placements).any(is_held_back) {
                 self.retry_at.get_or_insert(now + self.retry_delay);
@@ -171,7 +171,7 @@ impl Planner {
             let verdict = test(&problem.slots(seats));
             if let Verdict::Refused(errno) = verdict {
                 let mut lesson = self.blame_plan(Reason::CommitFailed(errno));
-                lesson.reason = Reason::Refused(errno, lesson.members.len().saturating_sub(1) as u32);
+                lesson.reason = Reason::Refused { errno, other_planes: lesson.members.len().saturating_sub(1) as u32 };
                 lesson.extend_to_lighter(f64::from(self.retreats_for_scene) / f64::from(RETREATS));
                 self.retreats_for_scene += 1;
                 self.knowledge.learn(lesson);

@@ -7,6 +7,7 @@ use crate::display::{AlphaMode, ColorEncoding, Errno, Extent, Format, Modifier, 
 /// Why a layer is composited or hidden. It prints as a sentence for the user, with what would help.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
+#[expect(missing_docs, reason = "each variant explains its fields")]
 pub enum Reason {
     /// No plane takes this format with this modifier.
     Format(Format, Modifier),
@@ -14,16 +15,16 @@ pub enum Reason {
     ColorEncoding(ColorEncoding),
     /// No plane that takes the format applies this transform.
     Transform(Transform),
-    /// No plane that takes the format blends in this way. The flag is set if it also needs an overall opacity.
-    AlphaMode(AlphaMode, bool),
-    /// It shrinks by the first factor, and planes by no more than the second.
-    Downscale(f32, f32),
-    /// It grows by the first factor, and planes by no more than the second.
-    Upscale(f32, f32),
-    /// It has the first size, and planes take no less than the second.
-    TooSmall(Extent, Extent),
-    /// It has the first size, and planes take no more than the second.
-    TooLarge(Extent, Extent),
+    /// No plane that takes the format blends in the mode, or has the overall opacity that it needs.
+    AlphaMode { mode: AlphaMode, lacks_opacity: bool },
+    /// It shrinks by a larger factor than planes can.
+    Downscale { needed: f32, limit: f32 },
+    /// It grows by a larger factor than planes can.
+    Upscale { needed: f32, limit: f32 },
+    /// It is smaller than planes take.
+    TooSmall { size: Extent, limit: Extent },
+    /// It is larger than planes take.
+    TooLarge { size: Extent, limit: Extent },
     /// The planes that could take it must cover the screen.
     NotFullscreen,
     /// The planes that could take it cannot be placed where it is.
@@ -34,8 +35,8 @@ pub enum Reason {
     NoFreePlane(u32),
     /// No free plane is at the height in the stack that the layers it overlaps call for.
     Stacking,
-    /// The driver refused it in a test commit, together with this many other planes.
-    Refused(Errno, u32),
+    /// The driver refused it in a test commit, together with some other planes or none.
+    Refused { errno: Errno, other_planes: u32 },
     /// A commit with it on a plane failed, although its test had passed.
     CommitFailed(Errno),
     /// The display device cannot use its memory.
@@ -65,13 +66,13 @@ impl Reason {
             Self::Format(..) => "format",
             Self::ColorEncoding(_) => "color_encoding",
             Self::Transform(_) => "transform",
-            Self::AlphaMode(..) => "alpha_mode",
-            Self::Downscale(..) | Self::Upscale(..) => "scale",
-            Self::TooSmall(..) | Self::TooLarge(..) | Self::NotFullscreen => "size",
+            Self::AlphaMode { .. } => "alpha_mode",
+            Self::Downscale { .. } | Self::Upscale { .. } => "scale",
+            Self::TooSmall { .. } | Self::TooLarge { .. } | Self::NotFullscreen => "size",
             Self::Position | Self::FractionalCrop => "position",
             Self::NoFreePlane(_) => "no_free_plane",
             Self::Stacking => "stacking",
-            Self::Refused(..) => "refused",
+            Self::Refused { .. } => "refused",
             Self::CommitFailed(_) => "commit_failed",
             Self::Unimportable => "unimportable",
             Self::SharedMemory => "shared_memory",
@@ -102,17 +103,17 @@ impl fmt::Display for Reason {
             Self::Transform(transform) => {
                 say(format_args!("needs the transform \"{transform}\", which no plane for it has; draw it upright"))
             }
-            Self::AlphaMode(AlphaMode::Global, _) | Self::AlphaMode(_, true) => {
+            Self::AlphaMode { mode: AlphaMode::Global, .. } | Self::AlphaMode { lacks_opacity: true, .. } => {
                 say(format_args!("needs an overall opacity, which no plane for it has; put it in the pixels' alpha"))
             }
-            Self::AlphaMode(AlphaMode::PerPixel, _) => {
+            Self::AlphaMode { mode: AlphaMode::PerPixel, .. } => {
                 say(format_args!("has straight alpha, which no plane for it blends; premultiply it"))
             }
-            Self::AlphaMode(mode, _) => say(format_args!("needs the alpha mode {mode}, which no plane for it has")),
-            Self::Downscale(needed, limit) => scale(f, "downscale", needed, limit),
-            Self::Upscale(needed, limit) => scale(f, "upscale", needed, limit),
-            Self::TooSmall(size, limit) => say(format_args!("is {size}; no plane accepted less than {limit}")),
-            Self::TooLarge(size, limit) => say(format_args!("is {size}; no plane takes more than {limit}")),
+            Self::AlphaMode { mode, .. } => say(format_args!("needs the alpha mode {mode}, which no plane for it has")),
+            Self::Downscale { needed, limit } => scale(f, "downscale", needed, limit),
+            Self::Upscale { needed, limit } => scale(f, "upscale", needed, limit),
+            Self::TooSmall { size, limit } => say(format_args!("is {size}; no plane accepted less than {limit}")),
+            Self::TooLarge { size, limit } => say(format_args!("is {size}; no plane takes more than {limit}")),
             Self::NotFullscreen => say(format_args!("the planes for it must cover the screen; make it fullscreen")),
             Self::Position => say(format_args!("no plane accepted its crop or position; keep it whole and on screen")),
             Self::FractionalCrop => say(format_args!("is cropped between pixels; crop it on whole pixels")),
@@ -124,10 +125,10 @@ impl fmt::Display for Reason {
             Self::Stacking => say(format_args!(
                 "no free plane is at its height among the layers that it overlaps; less overlap would help"
             )),
-            Self::Refused(errno, 0) => say(format_args!(
+            Self::Refused { errno, other_planes: 0 } => say(format_args!(
                 "the driver refused it ({errno}) and does not say why; try even sizes, no scaling, RGB"
             )),
-            Self::Refused(errno, others) => {
+            Self::Refused { errno, other_planes: others } => {
                 let planes = if others == 1 { "plane" } else { "planes" };
                 let guess = "scalers, pipes or bandwidth may be used up";
                 say(format_args!(

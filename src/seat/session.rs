@@ -27,8 +27,9 @@ pub struct Session {
     notifier: LibSeatSessionNotifier,
 }
 
-/// The DRM devices that have connectors, the one that showed the boot console first.
-pub fn display_cards(seat: &str) -> Vec<PathBuf> {
+/// The DRM devices of our seat that have connectors, the one that showed the boot console first.
+pub fn display_cards() -> Vec<PathBuf> {
+    let seat = &std::env::var("XDG_SEAT").unwrap_or_else(|_| "seat0".to_owned());
     let has_connectors = |card: &PathBuf| {
         let name = card.file_name().unwrap_or_default().to_string_lossy();
         let mut entries = std::fs::read_dir(Path::new("/sys/class/drm").join(&*name)).into_iter().flatten().flatten();

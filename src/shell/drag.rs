@@ -1,6 +1,7 @@
 //! Moving and resizing a window with the pointer or a finger.
 
 use smithay::backend::input::TouchSlot;
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::ResizeEdge;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle, Size};
 use smithay::wayland::compositor::with_states;
@@ -26,6 +27,13 @@ pub(super) struct Drag {
     edges: Edges,
     start: Point<f64, Logical>,
     area: Rectangle<i32, Logical>,
+}
+
+impl From<ResizeEdge> for Edges {
+    fn from(edges: ResizeEdge) -> Self {
+        let has = |edge: ResizeEdge| i32::from(u32::from(edges) & u32::from(edge) != 0);
+        Self([has(ResizeEdge::Right) - has(ResizeEdge::Left), has(ResizeEdge::Bottom) - has(ResizeEdge::Top)])
+    }
 }
 
 impl Edges {

@@ -17,6 +17,7 @@ mod stack;
 mod window;
 mod windows;
 
+use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::SERIAL_COUNTER;
 use smithay::wayland::compositor::get_parent;
@@ -36,6 +37,8 @@ pub struct Shell {
     drag: Option<drag::Drag>,
     /// The window or panel that was last given the keyboard.
     chosen: Option<WlSurface>,
+    /// Something has gone, and the rest has yet to be arranged.
+    has_departures: bool,
 }
 
 impl Shell {
@@ -119,8 +122,18 @@ impl Compositor {
         shell.panels.retain(|panel| panel.surface() != surface);
         shell.popups.retain(|popup| popup.surface() != surface);
         if count(shell) != before || shell.is_locked() {
+            self.shell.has_departures = true;
+            // Now, while the surface may still be there to be told that the pointer has left it. But a client that is
+            // being taken apart must be told nothing.
+            if surface.client().is_some() {
+                self.follow_departures();
+            }
+        }
+    }
+
+    pub fn follow_departures(&mut self) {
+        if std::mem::take(&mut self.shell.has_departures) {
             self.rearrange();
-            // Now, while the surface may still be there to be told that the pointer has left it.
             self.follow_scene();
         }
     }

@@ -90,6 +90,10 @@ impl Shell {
 
     /// Keeps a popup on its owner's screen, as far as its positioner allows.
     pub fn place_popup(&self, popup: &PopupSurface, wayland: &Wayland) {
+        with_states(popup.wl_surface(), |states| {
+            let own = states.data_map.get::<XdgPopupSurfaceData>().and_then(|own| own.lock().ok());
+            own.iter().for_each(|own| wayland.tally_configures(popup.xdg_popup(), own.pending_configures()));
+        });
         let room = popup.get_parent_surface().and_then(|parent| self.room_around(&parent, wayland));
         popup.with_pending_state(|pending| {
             let positioner = pending.positioner;

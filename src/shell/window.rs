@@ -162,6 +162,7 @@ impl Window {
         } else if self.toplevel.is_initial_configure_sent() {
             self.toplevel.send_pending_configure();
         }
+        self.attribute(|own| wayland.tally_configures(self.toplevel.xdg_toplevel(), own.pending_configures()));
     }
 
     fn opacity(&self) -> f32 {

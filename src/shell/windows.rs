@@ -1,5 +1,6 @@
 //! How windows open, close and change places.
 
+use foldhash::HashMap;
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::State;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point};
@@ -11,14 +12,17 @@ use crate::compositor::Compositor;
 
 /// How far a new window is moved when another already has its place.
 const CASCADE: i32 = 32;
+/// Dialogs of dialogs are followed this far, which also ends a loop of them.
+const MAX_LINEAGE: usize = 32;
 
 impl Shell {
     /// Raises a window with its parents beneath it and its dialogs above. Returns the one that should have the
     /// keyboard, which is a modal dialog if there is one.
     pub(super) fn raise(&mut self, surface: &WlSurface) -> WlSurface {
+        let parents: HashMap<&WlSurface, WlSurface> =
+            self.windows.iter().filter_map(|window| Some((window.surface(), window.toplevel.parent()?))).collect();
         let lineage = |surface: &WlSurface| -> Vec<WlSurface> {
-            let parent = |surface: &WlSurface| self.window(surface)?.toplevel.parent();
-            std::iter::successors(Some(surface.clone()), parent).take(self.windows.len()).collect()
+            std::iter::successors(Some(surface), |own| parents.get(own)).take(MAX_LINEAGE).cloned().collect()
         };
         let own = lineage(surface);
         let ranks = self.windows.iter().map(|window| {

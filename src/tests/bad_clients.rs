@@ -113,6 +113,20 @@ fn absurd_positions_sizes_and_damage_harm_nothing() {
 }
 
 #[test]
+fn more_damage_than_is_kept_is_still_all_drawn() {
+    let mut fixture = Fixture::simulated("generic", NO_PLANES);
+    let mut app = fixture.open([(wallpaper(), true)]);
+    let actor = &mut app.actors[0];
+    actor.painting.repaint(overplane::display::Rect::new(0, 0, 320, 2), 1);
+    actor.painting.write_to(&actor.buffers[0].pixels);
+    actor.sprite.surface.attach(Some(&actor.buffers[0].resource), 0, 0);
+    (0..640).for_each(|pixel| actor.sprite.surface.damage_buffer(pixel % 320, pixel / 320, 1, 1));
+    actor.sprite.surface.commit();
+    fixture.frame(&mut app);
+    fixture.assert_shows(&app);
+}
+
+#[test]
 fn trees_that_loop_or_go_too_deep_are_refused() {
     type Mischief = fn(&App);
     let cases: [(Mischief, &str); 3] = [

@@ -42,6 +42,11 @@ fn a_mistake_is_named_with_its_line_and_column() {
         ("[[rule]]\nopacity = 50", "line 2, column 11: 50 is not from 0 to 1"),
         ("[[rule]]\nrectangle = [0, 0, 9, 9, 9]", "line 2, column 13: a rectangle is [x, y, width, height]"),
         ("[[output]]\nname = 'a'\nscale = nan", "line 3, column 9: NaN is not from 0.25 to 8"),
+        ("idle_seconds = '5'", "line 1, column 16: invalid type: string \"5\", expected a whole number, zero or more"),
+        (
+            "[keyboard]\nlayout = “de”",
+            "line 2, column 10: string values must be quoted, expected literal string; the line has a U+201C",
+        ),
         ("[[output]]\nscale = 2", "line 1, column 1: missing field `name`"),
         ("[keys]\n'Supper+q' = 'quit'", "line 2, column 1: unknown modifier \"Supper\""),
         ("[keys]\n'Super+Retrun' = 'quit'", "line 2, column 1: unknown key \"Retrun\""),

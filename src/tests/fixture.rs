@@ -201,7 +201,7 @@ impl Fixture {
 
     pub fn connect(&mut self) -> Client {
         let (ours, theirs) = UnixStream::pair().unwrap();
-        self.server.compositor.wayland.add_client(ours, false);
+        self.server.compositor.wayland.add_client(ours, false).unwrap();
         let mut client = Client::new(theirs).unwrap();
         self.roundtrip(&mut client);
         client

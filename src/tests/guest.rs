@@ -30,6 +30,12 @@ pub const BLUE: u32 = 0x00_00ff;
 #[derive(Clone, Default)]
 pub struct Log(Arc<Mutex<Vec<String>>>);
 
+impl Log {
+    pub fn clear(&self) {
+        self.0.lock().unwrap().clear();
+    }
+}
+
 impl<I: Proxy<Event: Debug> + 'static> Dispatch<I, Log> for Events {
     fn event(_: &mut Self, _: &I, event: I::Event, log: &Log, _: &Connection, _: &QueueHandle<Self>) {
         log.0.lock().unwrap().push(format!("{}.{event:?}", I::interface().name));

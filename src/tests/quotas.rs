@@ -4,12 +4,16 @@ use std::os::fd::AsFd as _;
 
 use overplane::display::Format;
 use wayland_client::protocol::wl_shm::{self, WlShm};
+use wayland_client::protocol::{
+    wl_compositor::WlCompositor, wl_data_device_manager::WlDataDeviceManager, wl_subcompositor::WlSubcompositor,
+};
 use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1::Flags;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
+use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::fixture::{Fixture, PLANES, wallpaper};
-use super::guest::Guest;
+use super::guest::{Guest, Pane, RED};
 use crate::client::Flag;
 
 fn repeat<T>(fixture: &mut Fixture, guest: &mut Guest, count: u32, make: impl Fn(&Guest) -> T) -> Vec<T> {
@@ -43,7 +47,7 @@ fn surfaces() {
 
 #[test]
 fn descriptors_and_bytes() {
-    const WORDS: &str = "4096 descriptors of pools and dma-bufs";
+    const WORDS: &str = "4096 descriptors of buffers and fences";
     let file = tempfile::tempfile().unwrap();
     file.set_len(1 << 28).unwrap();
     let shared = |guest: &Guest, side: i32| {
@@ -79,6 +83,14 @@ fn descriptors_and_bytes() {
     has_limit(4096, WORDS, parameters, |parameters| parameters.destroy());
     has_limit(32, "8589934592 bytes in buffers", |guest| shared(guest, 8192), |buffer| buffer.destroy());
     has_limit(32, "8589934592 bytes in buffers", dmabuf, |buffer| buffer.destroy());
+    let one = std::cell::OnceCell::new();
+    let show = |guest: &Guest| {
+        let surface = guest.surface();
+        surface.attach(Some(one.get_or_init(|| shared(guest, 8192))), 0, 0);
+        surface.commit();
+        surface
+    };
+    has_limit(8, "2147483648 bytes on surfaces", show, |surface| surface.destroy());
 }
 
 #[test]
@@ -95,4 +107,75 @@ fn commits_count_only_while_they_wait() {
     repeat(&mut fixture, &mut guest, 4096, |_| surface.commit());
     surface.commit();
     assert_eq!(guest.last_words(&mut fixture), "a client may have at most 4096 commits that wait");
+}
+
+/// Does something until the client is disconnected for it. Returns how often, and what the client was told.
+fn until_refused(mut step: impl FnMut(&Guest, &Pane)) -> (u32, String) {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let (mut guest, pane) = Guest::with_window(&mut fixture, "greedy", [8, 8], RED);
+    let is_served = |_: &u32| {
+        step(&guest, &pane);
+        guest.log.clear();
+        guest.client.roundtrip(|| fixture.serve()).is_ok()
+    };
+    let steps = (0..10_000).take_while(is_served).count() as u32;
+    (steps, guest.last_words(&mut fixture).replace("a client may have at most ", ""))
+}
+
+#[test]
+fn objects_of_any_kind() {
+    let (steps, words) = until_refused(|guest, _| {
+        let compositor = guest.client.global::<WlCompositor>().unwrap();
+        (0..256).for_each(|_| drop(compositor.create_region(&guest.handle, ())));
+    });
+    assert!((255..255 + 64).contains(&steps) && words == "65536 objects", "{steps}: {words}");
+}
+
+#[test]
+fn lists_that_grow() {
+    const WORDS: &str = "16777216 bytes in regions, MIME types and unanswered configures";
+    let (steps, words) = until_refused(|guest, _| {
+        let source = guest.bind::<WlDataDeviceManager>().create_data_source(&guest.handle, guest.log.clone());
+        (0..16).for_each(|_| source.offer("a".repeat(4000)));
+    });
+    assert_eq!((steps, &*words), ((16 << 20) / (16 * (4000 + size_of::<String>() as u32)), WORDS));
+
+    // Each surface keeps its own copy.
+    let region = std::cell::OnceCell::new();
+    let (steps, words) = until_refused(|guest, _| {
+        let region = region.get_or_init(|| {
+            let region = guest.client.global::<WlCompositor>().unwrap().create_region(&guest.handle, ());
+            (0..2000).for_each(|x| region.add(2 * x, 0, 1, 1));
+            region
+        });
+        guest.surface().set_input_region(Some(region));
+    });
+    assert_eq!((steps, &*words), ((16 << 20) / (2000 * 20) - 1, WORDS));
+
+    let deaf = std::cell::OnceCell::new();
+    let (steps, words) = until_refused(|guest, _| {
+        let toplevel = deaf.get_or_init(|| {
+            let surface = guest.surface();
+            let xdg = guest.bind::<XdgWmBase>().get_xdg_surface(&surface, &guest.handle, guest.log.clone());
+            (xdg.get_toplevel(&guest.handle, guest.log.clone()), surface.commit()).0
+        });
+        (0..500).for_each(|_| toplevel.set_maximized());
+    });
+    assert!(steps > 100 && words == WORDS, "{steps}: {words}");
+}
+
+#[test]
+fn a_large_tree_may_be_committed_for_ever_but_not_in_a_flood() {
+    let mut turns = 0;
+    let (steps, words) = until_refused(|guest, pane| {
+        let subcompositor = guest.client.global::<WlSubcompositor>().unwrap();
+        turns += 1;
+        match turns {
+            1 => (0..100)
+                .for_each(|_| drop(subcompositor.get_subsurface(&guest.surface(), &pane.surface, &guest.handle, ()))),
+            ..200 => (0..40).for_each(|_| pane.surface.commit()),
+            _ => (0..2000).for_each(|_| pane.surface.commit()),
+        }
+    });
+    assert!((199..210).contains(&steps) && words == "524288 subsurfaces in one burst of commits", "{steps}: {words}");
 }

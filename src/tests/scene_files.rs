@@ -32,6 +32,7 @@ fn every_key_is_read() {
 fn mistakes_are_located() {
     for (text, expected) in [
         (format!("{GOOD}fsp = 3"), "line 6, column 1: unknown key `fsp`; the nearest known key is `fps`"),
+        (GOOD.repeat(4001), "line 20001, column 1: a scene has at most 4000 layers"),
         (String::new(), "the scene has no layers; each begins with a `[[layer]]` line"),
         (format!("{GOOD}alpha = nan"), "line 6, column 9: `alpha` is from 0 to 1"),
         (

@@ -12,6 +12,7 @@ use smithay::wayland::dmabuf::get_dmabuf;
 use smithay::wayland::single_pixel_buffer::get_single_pixel_buffer;
 
 use super::Wayland;
+use super::quota::{Charge, Quota};
 use super::shm::ShmBuffer;
 use super::syncobj::Release;
 use crate::frame::ClientBuffer;
@@ -24,6 +25,8 @@ pub(super) struct Attached {
     pub is_upside_down: bool,
     /// The points to signal with the release, for a client with explicit sync.
     pub releases: RefCell<Vec<Release>>,
+    /// For the memory that we have made for a single pixel.
+    _descriptor: Option<Charge>,
 }
 
 impl Drop for Attached {
@@ -41,17 +44,21 @@ impl Wayland {
         if let Some(held) = self.holds.0.get(&resource).and_then(Weak::upgrade) {
             return Some(held);
         }
-        let dmabuf = get_dmabuf(&resource).ok();
+        let (dmabuf, mut _descriptor) = (get_dmabuf(&resource).ok(), None);
         let content = match (resource.data::<ShmBuffer>(), dmabuf) {
             (Some(shm), _) => shm.content.clone(),
             (None, Some(dmabuf)) => self.dmabuf.content(dmabuf),
-            (None, None) => single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888()),
+            (None, None) => {
+                _descriptor = Some(self.charge(resource.client(), Quota::Descriptors, 1)?);
+                single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888())
+            }
         }?;
         let attached = Rc::new(Attached {
             releases: RefCell::default(),
             is_upside_down: dmabuf.is_some_and(|dmabuf| dmabuf.y_inverted()),
             resource,
             content,
+            _descriptor,
         });
         self.holds.0.insert(attached.resource.clone(), Rc::downgrade(&attached));
         Some(attached)

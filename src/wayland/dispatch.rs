@@ -109,6 +109,7 @@ macro_rules! vetted {
 
                 fn destroyed(state: &mut Self, client: ClientId, resource: &$interface, data: &$data) {
                     <$smithay as Dispatch<_, _, Self>>::destroyed(state, client, resource, data);
+                    state.wayland.forget_tally(resource);
                     $($ended(state, data);)?
                 }
             }

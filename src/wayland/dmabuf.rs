@@ -15,16 +15,14 @@ use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::{
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{
-    Client, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
-};
+use smithay::reexports::wayland_server::{Client, DisplayHandle, delegate_dispatch, delegate_global_dispatch};
 use smithay::wayland::compositor::with_states;
 use smithay::wayland::dmabuf::{
     DmabufData, DmabufFeedbackBuilder, DmabufFeedbackData, DmabufGlobal, DmabufGlobalData, DmabufHandler,
     DmabufParamsData, DmabufState, ImportNotifier, SurfaceDmabufFeedbackState,
 };
 
-use super::quota::{Charge, Quota};
+use super::quota::{Charge, Quota, bytes_of};
 use super::{ClientState, vetted};
 use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
@@ -39,8 +37,6 @@ pub(super) struct Dmabufs {
     /// The default feedback and the display's device, if there are devices to name.
     feedback: Option<(DmabufFeedbackBuilder, u64)>,
     imported: HashMap<WeakDmabuf, (Arc<ClientBuffer>, [Option<Charge>; 2])>,
-    /// The descriptors that have been sent for buffers yet to be made.
-    added: Vec<(ZwpLinuxBufferParamsV1, Charge)>,
 }
 
 fn for_smithay(formats: &[(Format, Modifier)]) -> impl Iterator<Item = allocator::Format> {
@@ -61,15 +57,7 @@ impl Dmabufs {
             (DmabufState::new(), known_formats().map(|format| (format, Modifier::LINEAR)).collect());
         let feedback = DmabufFeedbackBuilder::new(display_node.unwrap_or(0), for_smithay(&formats)).build()?;
         let early = state.create_global_with_filter_and_default_feedback::<Compositor, _>(handle, &feedback, is_early);
-        Ok(Self {
-            state,
-            early,
-            formats,
-            display_node,
-            feedback: None,
-            imported: HashMap::default(),
-            added: Vec::new(),
-        })
+        Ok(Self { state, early, formats, display_node, feedback: None, imported: HashMap::default() })
     }
 
     /// Offers what the GPU, which has the DRM device `gpu_node`, can read.
@@ -149,7 +137,7 @@ impl DmabufHandler for Compositor {
                 let (wayland, planes) = (&mut self.wayland, dmabuf.num_planes() as u64);
                 let charges = [
                     wayland.charge(notifier.client(), Quota::Descriptors, planes),
-                    wayland.charge_for_pixels(notifier.client(), content.buffer()),
+                    wayland.charge(notifier.client(), Quota::BufferBytes, bytes_of(content.buffer())),
                 ];
                 wayland.dmabuf.imported.insert(dmabuf.weak(), (Arc::new(content), charges));
                 // This fails only if the client has gone.
@@ -175,13 +163,9 @@ fn vet_parameters(
     parameters: &ZwpLinuxBufferParamsV1,
     request: Parameter,
 ) -> Option<Parameter> {
-    let (wayland, is_addition) = (&mut state.wayland, matches!(request, Parameter::Add { .. }));
     // Any other request hands the descriptors on, or closes them.
-    wayland.dmabuf.added.retain(|(owner, _)| owner.is_alive() && (is_addition || owner != parameters));
-    if is_addition {
-        let charge = wayland.charge(parameters.client(), Quota::Descriptors, 1)?;
-        wayland.dmabuf.added.push((parameters.clone(), charge));
-    }
+    let is_addition = matches!(request, Parameter::Add { .. });
+    state.wayland.tally(parameters, Quota::Descriptors, |count| if is_addition { count + 1 } else { 0 });
     Some(request)
 }
 

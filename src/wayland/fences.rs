@@ -7,11 +7,13 @@ use calloop::generic::Generic;
 use calloop::{Interest, Mode, PostAction, RegistrationToken};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use smithay::backend::allocator::dmabuf::Dmabuf;
+use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, with_states};
 use smithay::wayland::dmabuf::get_dmabuf;
 
 use super::latch::Gate;
+use super::quota::Quota;
 use super::syncobj::commit_points;
 use crate::compositor::Compositor;
 
@@ -55,9 +57,10 @@ impl Compositor {
     }
 
     fn wait_for(&mut self, surface: &WlSurface, fence: OwnedFd) {
+        let charge = self.wayland.charge(surface.client(), Quota::Descriptors, 1);
         let Some(state) = self.wayland.surfaces.get_mut(surface) else { return };
         let latch = self.wayland.freed.latch(surface);
-        let (gate, mut latch) = (latch.gate.clone(), Some(latch));
+        let (gate, mut latch) = (latch.gate.clone(), Some((latch, charge)));
         let on_signal = move |_, _: &mut _, _: &mut Self| {
             latch.take();
             Ok(PostAction::Remove)

@@ -7,6 +7,7 @@
 mod activation;
 mod buffer;
 mod color;
+mod compositor;
 mod dispatch;
 mod dmabuf;
 mod fences;
@@ -25,15 +26,17 @@ mod subsurface;
 mod surface;
 mod syncobj;
 mod view;
+mod wire;
 mod xdg;
 
+use std::io;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 use overplane::display::Modifier;
-use smithay::reexports::wayland_server::backend::{ClientData, ClientId, DisconnectReason, GlobalId};
+use smithay::reexports::wayland_server::backend::{ClientData, GlobalId};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, DataInit, DisplayHandle};
 use smithay::wayland::alpha_modifier::AlphaModifierState;
@@ -56,7 +59,6 @@ pub use self::projection::Projection;
 pub use self::screen::Screen;
 pub use self::security::is_privileged;
 pub use self::surface::Surface;
-pub use self::view::wayland_transform;
 use crate::compositor::Compositor;
 
 /// The means to make the objects that a request asks for.
@@ -81,6 +83,7 @@ pub struct Wayland {
     pacing: pacing::Pacing,
     freed: latch::Freed,
     holds: buffer::Holds,
+    ledger: quota::Ledger,
     layers_made: u64,
 }
 
@@ -97,6 +100,7 @@ struct ClientState {
 impl Wayland {
     /// `display_node` is the number of the display's DRM device, if it has one.
     pub fn new(handle: &DisplayHandle, display_node: Option<u64>) -> anyhow::Result<Self> {
+        wire::enforce_errors(handle);
         pacing::create_globals(handle);
         color::create_global(handle);
         screencopy::create_global(handle);
@@ -127,20 +131,16 @@ impl Wayland {
             pacing: pacing::Pacing::default(),
             freed: latch::Freed::default(),
             holds: buffer::Holds::default(),
+            ledger: quota::Ledger::new(),
             layers_made: 0,
         })
     }
 
-    pub fn add_client(&mut self, stream: UnixStream, is_sandboxed: bool) -> Option<Client> {
-        let added = self.handle.insert_client(
-            stream,
-            Arc::new(ClientState {
-                is_sandboxed,
-                is_early: self.shm_formats.get().is_none(),
-                ..ClientState::default()
-            }),
-        );
-        added.inspect_err(|error| tracing::warn!("cannot take a new client: {error}")).ok()
+    pub fn add_client(&mut self, stream: UnixStream, is_sandboxed: bool) -> io::Result<Client> {
+        // libwayland needs a second descriptor. Without one it would leave the first open, and the client waiting.
+        stream.try_clone()?;
+        let state = ClientState { is_sandboxed, is_early: self.shm_formats.get().is_none(), ..ClientState::default() };
+        self.handle.insert_client(stream, Arc::new(state)).inspect(|client| self.ledger.enrol(client))
     }
 
     /// An id that no other layer has.
@@ -173,13 +173,7 @@ impl Compositor {
     }
 }
 
-impl ClientData for ClientState {
-    fn disconnected(&self, _: ClientId, reason: DisconnectReason) {
-        if let DisconnectReason::ProtocolError(error) = reason {
-            tracing::warn!("a client was disconnected: {}", error.to_string().escape_debug());
-        }
-    }
-}
+impl ClientData for ClientState {}
 
 impl FractionalScaleHandler for Compositor {}
 

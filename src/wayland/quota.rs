@@ -1,27 +1,38 @@
 //! How much one client may have at once. Every limit is far above real use; past one, the client is disconnected.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use foldhash::HashMap;
 use overplane::display::Buffer;
+use rustix::process::{Resource::Nofile, getrlimit};
+use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::__interfaces::WL_DISPLAY_INTERFACE;
-use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Client, DisplayHandle, Resource as _};
-use smithay::wayland::compositor::{Cacheable, with_states};
+use smithay::reexports::wayland_server::{Client, Resource};
 
-use super::{ClientState, Wayland};
+use super::{ClientState, Wayland, wire};
+
+/// Objects are counted, and work is forgiven, once in this many dispatches. Each reads up to 4 KiB of a client.
+const CENSUS_PERIOD: u64 = 64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Quota {
+    Objects,
     Surfaces,
     Commits,
     Descriptors,
     BufferBytes,
+    /// We may need a copy of each, however many surfaces share one buffer.
+    PictureBytes,
+    ListBytes,
+    /// A commit of eight bytes costs as much as the tree beneath it is large.
+    Work,
 }
 
 /// What a client has of each quota.
 #[derive(Clone, Default)]
-pub(super) struct Account(Arc<[AtomicU64; 4]>);
+pub(super) struct Account(Arc<[AtomicU64; 8]>);
 
 /// Part of a quota, which is given back when this is dropped.
 pub(super) struct Charge {
@@ -30,17 +41,35 @@ pub(super) struct Charge {
     amount: u64,
 }
 
-/// Goes with a commit until that is applied.
-#[derive(Default)]
-struct Waiting(Option<Charge>);
+pub(super) struct Ledger {
+    clients: Vec<Client>,
+    /// For objects whose data is Smithay's, and so has no place for a charge.
+    tallies: RefCell<HashMap<ObjectId, Charge>>,
+    dispatches: u64,
+    max_descriptors: u64,
+}
 
-impl Quota {
-    fn limit(self) -> (u64, &'static str) {
-        match self {
-            Self::Surfaces => (4096, "surfaces"),
-            Self::Commits => (4096, "commits that wait"),
-            Self::Descriptors => (4096, "descriptors of pools and dma-bufs"),
-            Self::BufferBytes => (8 << 30, "bytes in buffers"),
+impl Ledger {
+    pub fn new() -> Self {
+        // A dma-buf's descriptor is held twice, and the other clients need some too.
+        let max_descriptors = getrlimit(Nofile).maximum.map_or(u64::MAX, |all| all / 4).min(4096);
+        Self { clients: Vec::new(), tallies: RefCell::default(), dispatches: 0, max_descriptors }
+    }
+
+    pub fn enrol(&mut self, client: &Client) {
+        self.clients.push(client.clone());
+    }
+
+    fn limit(&self, quota: Quota) -> (u64, &'static str) {
+        match quota {
+            Quota::Objects => (1 << 16, "objects"),
+            Quota::Surfaces => (4096, "surfaces"),
+            Quota::Commits => (4096, "commits that wait"),
+            Quota::Descriptors => (self.max_descriptors, "descriptors of buffers and fences"),
+            Quota::BufferBytes => (8 << 30, "bytes in buffers"),
+            Quota::PictureBytes => (2 << 30, "bytes on surfaces"),
+            Quota::ListBytes => (16 << 20, "bytes in regions, MIME types and unanswered configures"),
+            Quota::Work => (1 << 19, "subsurfaces in one burst of commits"),
         }
     }
 }
@@ -51,38 +80,70 @@ impl Drop for Charge {
     }
 }
 
-impl Cacheable for Waiting {
-    fn commit(&mut self, _: &DisplayHandle) -> Self {
-        Self(self.0.take())
-    }
+/// How much a charge is for.
+pub(super) fn amount(charge: Option<&Charge>) -> u64 {
+    charge.map_or(0, |charge| charge.amount)
+}
 
-    fn merge_into(self, _: &mut Self, _: &DisplayHandle) {}
+pub(super) fn bytes_of(buffer: &Buffer) -> u64 {
+    let rows = |plane: usize| u64::from(buffer.format().plane_extent(plane, buffer.extent()).height);
+    buffer.planes().enumerate().map(|(plane, (_, layout))| u64::from(layout.stride) * rows(plane)).sum()
 }
 
 impl Wayland {
     /// `None` if the client has gone, or goes for this.
     pub(super) fn charge(&self, client: Option<Client>, quota: Quota, amount: u64) -> Option<Charge> {
         const NO_MEMORY: u32 = 2;
-        let (client, (limit, things)) = (client?, quota.limit());
+        let (client, (limit, things)) = (client?, self.ledger.limit(quota));
         let charge = Charge { account: client.get_data::<ClientState>()?.account.clone(), quota, amount };
         if charge.account.0[quota as usize].fetch_add(amount, Ordering::Relaxed) + amount <= limit {
             return Some(charge);
         }
-        let backend = self.handle.backend_handle();
-        let display = backend.object_for_protocol_id(client.id(), &WL_DISPLAY_INTERFACE, 1).ok()?;
         let message = std::ffi::CString::new(format!("a client may have at most {limit} {things}")).ok()?;
-        backend.post_error(display, NO_MEMORY, message);
+        self.handle.backend_handle().post_error(self.display_of(&client)?, NO_MEMORY, message);
         None
     }
 
-    pub(super) fn charge_for_pixels(&self, client: Option<Client>, buffer: &Buffer) -> Option<Charge> {
-        let rows = |plane: usize| u64::from(buffer.format().plane_extent(plane, buffer.extent()).height);
-        let bytes = buffer.planes().enumerate().map(|(plane, (_, layout))| u64::from(layout.stride) * rows(plane));
-        self.charge(client, Quota::BufferBytes, bytes.sum())
+    /// Changes what is charged for `object` until its end.
+    pub(super) fn tally(&self, object: &impl Resource, quota: Quota, change: impl FnOnce(u64) -> u64) {
+        let mut tallies = self.ledger.tallies.borrow_mut();
+        let amount = change(amount(tallies.remove(&object.id()).as_ref()));
+        tallies.extend(self.charge(object.client(), quota, amount).map(|charge| (object.id(), charge)));
     }
 
-    pub(super) fn charge_for_commit(&self, surface: &WlSurface) {
-        let charge = self.charge(surface.client(), Quota::Commits, 1);
-        with_states(surface, |states| states.cached_state.get::<Waiting>().pending().0 = charge);
+    pub(super) fn tallied(&self, object: &impl Resource) -> u64 {
+        amount(self.ledger.tallies.borrow().get(&object.id()))
+    }
+
+    pub fn forget_tally(&self, object: &impl Resource) {
+        self.ledger.tallies.borrow_mut().remove(&object.id());
+    }
+
+    /// Charges for the configures that a window or a popup has yet to acknowledge.
+    pub fn tally_configures<T>(&self, role: &impl Resource, pending: &[T]) {
+        self.tally(role, Quota::ListBytes, |_| size_of_val(pending) as u64);
+    }
+
+    /// Charges for a commit that takes this many subsurfaces along, until the next census.
+    pub(super) fn charge_for_work(&self, client: &Client, subsurfaces: u64) {
+        self.charge(Some(client.clone()), Quota::Work, subsurfaces).into_iter().for_each(|mut spent| spent.amount = 0);
+    }
+
+    /// To be called after each dispatch.
+    pub fn take_census(&mut self) {
+        self.ledger.dispatches += 1;
+        if !self.ledger.dispatches.is_multiple_of(CENSUS_PERIOD) {
+            return;
+        }
+        for client in std::mem::take(&mut self.ledger.clients) {
+            let Some(objects) = self.display_of(&client).as_ref().map(wire::count_objects) else { continue };
+            let Some(charge) = self.charge(Some(client.clone()), Quota::Objects, objects) else { continue };
+            charge.account.0[Quota::Work as usize].store(0, Ordering::Relaxed);
+            self.ledger.clients.push(client);
+        }
+    }
+
+    fn display_of(&self, client: &Client) -> Option<ObjectId> {
+        self.handle.backend_handle().object_for_protocol_id(client.id(), &WL_DISPLAY_INTERFACE, 1).ok()
     }
 }

@@ -212,7 +212,7 @@ impl Wayland {
             // An offer stands once the client has taken it up, or it would go back to the format that lost.
             let is_decided = !matches!(
                 placement.reason(),
-                None | Some(Reason::Searching | Reason::Refused(..) | Reason::CommitFailed(_))
+                None | Some(Reason::Searching | Reason::Refused { .. } | Reason::CommitFailed(_))
             );
             if is_new_plan && is_decided && !item.content.is_shm {
                 self.dmabuf.offer(&waiting.surface, output.winning_formats(index));

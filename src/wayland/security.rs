@@ -79,9 +79,8 @@ impl Compositor {
     fn listen_for_sandbox(&self, socket: OwnedFd, life: OwnedFd) -> Result<()> {
         let socket = UnixListener::from(socket);
         socket.set_nonblocking(true)?;
-        let listening = self.listen(socket, |socket, compositor| {
-            socket.accept().map(|(stream, _)| _ = compositor.wayland.add_client(stream, true))
-        })?;
+        let listening = self
+            .listen(socket, |socket, compositor| compositor.wayland.add_client(socket.accept()?.0, true).map(drop))?;
         let end = move |_, _: &mut _, compositor: &mut Self| {
             compositor.event_loop.remove(listening);
             Ok(PostAction::Remove)

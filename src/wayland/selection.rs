@@ -1,9 +1,14 @@
 //! The clipboard, the primary selection, and drag and drop. The data goes from client to client.
 
 use smithay::input::Seat;
+use smithay::reexports::wayland_protocols::wp::primary_selection::zv1::server::{
+    zwp_primary_selection_device_manager_v1::ZwpPrimarySelectionDeviceManagerV1 as PrimaryManager,
+    zwp_primary_selection_device_v1::ZwpPrimarySelectionDeviceV1 as PrimaryDevice,
+    zwp_primary_selection_source_v1::{Request as PrimaryRequest, ZwpPrimarySelectionSourceV1 as PrimarySource},
+};
 use smithay::reexports::wayland_server::protocol::wl_data_device::{Request, WlDataDevice};
 use smithay::reexports::wayland_server::protocol::wl_data_device_manager::WlDataDeviceManager;
-use smithay::reexports::wayland_server::protocol::wl_data_source::WlDataSource;
+use smithay::reexports::wayland_server::protocol::wl_data_source::{self, WlDataSource};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, Resource, delegate_dispatch, delegate_global_dispatch};
 use smithay::wayland::selection::data_device::{
@@ -11,10 +16,12 @@ use smithay::wayland::selection::data_device::{
     ServerDndGrabHandler, set_data_device_focus,
 };
 use smithay::wayland::selection::primary_selection::{
-    PrimarySelectionHandler, PrimarySelectionState, set_primary_focus,
+    PrimaryDeviceManagerGlobalData, PrimaryDeviceUserData, PrimarySelectionHandler, PrimarySelectionState,
+    PrimarySourceUserData, set_primary_focus,
 };
 use smithay::wayland::selection::{SelectionHandler, ext_data_control, wlr_data_control};
 
+use super::quota::Quota;
 use super::{Wayland, is_privileged, vetted};
 use crate::compositor::Compositor;
 
@@ -46,6 +53,10 @@ impl Selections {
 }
 
 impl Wayland {
+    fn tally_type(&self, source: &impl Resource, mime_type: &str) {
+        self.tally(source, Quota::ListBytes, |bytes| bytes + (size_of::<String>() + mime_type.len()) as u64);
+    }
+
     /// Offers the selections to the client that has the keyboard.
     pub fn offer_selections(&self, seat: &Seat<Compositor>, focus: Option<&WlSurface>) {
         set_data_device_focus(&self.handle, seat, focus.and_then(Resource::client));
@@ -108,8 +119,21 @@ fn vet_drag(state: &mut Compositor, device: &WlDataDevice, request: Request) -> 
 
 delegate_global_dispatch!(Compositor: [WlDataDeviceManager: ()] => DataDeviceState);
 delegate_dispatch!(Compositor: [WlDataDeviceManager: ()] => DataDeviceState);
-delegate_dispatch!(Compositor: [WlDataSource: DataSourceUserData] => DataDeviceState);
+vetted!(WlDataSource: DataSourceUserData => DataDeviceState, |state, source, request| {
+    if let wl_data_source::Request::Offer { mime_type } = &request {
+        state.wayland.tally_type(source, mime_type);
+    }
+    Some(request)
+});
 vetted!(WlDataDevice: DataDeviceUserData => DataDeviceState, vet_drag);
-smithay::delegate_primary_selection!(Compositor);
+delegate_global_dispatch!(Compositor: [PrimaryManager: PrimaryDeviceManagerGlobalData] => PrimarySelectionState);
+delegate_dispatch!(Compositor: [PrimaryManager: ()] => PrimarySelectionState);
+delegate_dispatch!(Compositor: [PrimaryDevice: PrimaryDeviceUserData] => PrimarySelectionState);
+vetted!(PrimarySource: PrimarySourceUserData => PrimarySelectionState, |state, source, request| {
+    if let PrimaryRequest::Offer { mime_type } = &request {
+        state.wayland.tally_type(source, mime_type);
+    }
+    Some(request)
+});
 smithay::delegate_data_control!(Compositor);
 smithay::delegate_ext_data_control!(Compositor);

@@ -14,7 +14,7 @@ use smithay::reexports::wayland_server::protocol::wl_shm_pool::{self, WlShmPool}
 use smithay::reexports::wayland_server::{DisplayHandle, Resource};
 use smithay::wayland::buffer::BufferHandler;
 
-use super::quota::{Charge, Quota};
+use super::quota::{Charge, Quota, bytes_of};
 use super::{Init, global, requests};
 use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
@@ -86,8 +86,10 @@ fn use_pool(
         wl_shm_pool::Request::CreateBuffer { id, offset, width, height, stride, format } => {
             let buffer = pool.buffer([offset, width, height, stride], format.into(), &mut state.outputs.renderer);
             let content = buffer.as_ref().ok().map(|buffer| Arc::new(ClientBuffer::new(buffer.clone(), true)));
-            let pixels =
-                buffer.as_ref().ok().and_then(|buffer| state.wayland.charge_for_pixels(resource.client(), buffer));
+            let pixels = buffer
+                .as_ref()
+                .ok()
+                .and_then(|buffer| state.wayland.charge(resource.client(), Quota::BufferBytes, bytes_of(buffer)));
             match (init.init(id, ShmBuffer { content, _charges: (pool.charge.clone(), pixels) }), buffer) {
                 (new, Err((Error::InvalidFd, cause))) => new.post_error(Error::InvalidFd, cause),
                 (_, Err((error, cause))) => resource.post_error(error, cause),

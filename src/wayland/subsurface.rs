@@ -38,9 +38,9 @@ impl Cacheable for Stack {
 }
 
 /// Calls `commit`, which is Smithay's, so that it takes along the stack, and nothing that subsurfaces have been
-/// given but have not committed.
-pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) {
-    let (mut stack, mut set_aside) = (Vec::new(), Vec::new());
+/// given but have not committed. Returns how many subsurfaces there are.
+pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) -> u64 {
+    let (mut stack, mut set_aside, mut subsurfaces) = (Vec::new(), Vec::new(), 0);
     with_surface_tree_upward(
         surface,
         0,
@@ -55,6 +55,7 @@ pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) {
                 _ => {}
             }
             if depth > 0 {
+                subsurfaces += 1;
                 let mut attributes = states.cached_state.get::<SurfaceAttributes>();
                 let pending = attributes.pending();
                 let feedback = std::mem::take(
@@ -80,6 +81,7 @@ pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) {
             states.cached_state.get::<PresentationFeedbackCachedState>().pending().callbacks = feedback;
         });
     }
+    subsurfaces
 }
 
 fn height(surface: &WlSurface) -> usize {

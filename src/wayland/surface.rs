@@ -1,40 +1,29 @@
-//! `wl_compositor`: what a commit does.
+//! The state of a surface, and how a commit changes it.
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use overplane::display::{AlphaMode, BufferSpace, Display, Extent, Format, Rect, Transform};
 use overplane::plan::Layer;
-use smithay::reexports::wayland_server::backend::ClientId;
-use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
-use smithay::reexports::wayland_server::protocol::wl_compositor::WlCompositor;
-use smithay::reexports::wayland_server::protocol::wl_region::WlRegion;
-
-use smithay::reexports::wayland_server::protocol::wl_surface::{Request, WlSurface};
-use smithay::reexports::wayland_server::{
-    Client, DataInit, Dispatch, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
-};
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle, Size};
 use smithay::wayland::alpha_modifier::AlphaModifierSurfaceCachedState;
 use smithay::wayland::compositor::{
-    BufferAssignment, CompositorClientState, CompositorHandler, CompositorState, RegionAttributes, RegionUserData,
-    SurfaceAttributes, SurfaceData, SurfaceUserData, send_surface_state, with_states,
+    BufferAssignment, RegionAttributes, SurfaceAttributes, SurfaceData, send_surface_state, with_states,
 };
-
 use smithay::wayland::fractional_scale::with_fractional_scale;
 use smithay::wayland::presentation::PresentationFeedbackCachedState;
 use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
 
 use super::buffer::Attached;
 use super::color::ColorState;
+use super::compositor::Charges;
 use super::fences::Wait;
 use super::pacing::{Debts, Paced, Wishes};
-use super::quota::{Charge, Quota};
-use super::subsurface::{Member, Stack, commit_as_parent};
+use super::subsurface::{Member, Stack};
 use super::syncobj::CommittedRelease;
 use super::view::{View, screen_transform, transform_of};
-use super::{ClientState, Projection, Wayland};
-use crate::compositor::Compositor;
+use super::{Projection, Wayland};
 use crate::render::{DamageLog, Region};
 
 /// The current state of a `wl_surface`.
@@ -62,7 +51,7 @@ pub struct Surface {
     pub(super) waits: Vec<Wait>,
     /// The scale and transform of screen that it was last told to draw for.
     suited: Option<(f64, Transform)>,
-    _charge: Option<Charge>,
+    pub(super) charges: Charges,
 }
 
 /// A surface's buffer, and how it is shown.
@@ -75,6 +64,10 @@ pub(super) struct Picture {
 }
 
 impl Surface {
+    pub(super) fn new(layer_id: u64, charges: Charges) -> Self {
+        Self { layer_id, charges, ..Self::default() }
+    }
+
     /// Its size, if it has a buffer.
     pub fn size(&self) -> Option<Size<i32, Logical>> {
         Some(self.picture.as_ref()?.size)
@@ -102,7 +95,7 @@ impl Surface {
         }
     }
 
-    fn update(&mut self, buffer: Option<Rc<Attached>>, is_attached: bool, states: &SurfaceData) {
+    pub(super) fn update(&mut self, buffer: Option<Rc<Attached>>, is_attached: bool, states: &SurfaceData) {
         let mut attributes = states.cached_state.get::<SurfaceAttributes>();
         let attributes = attributes.current();
         let damage = std::mem::take(&mut attributes.damage);
@@ -175,86 +168,3 @@ impl Wayland {
         is_attached || self.surfaces.get(surface).is_some_and(|state| state.picture.is_some())
     }
 }
-
-impl CompositorHandler for Compositor {
-    fn compositor_state(&mut self) -> &mut CompositorState {
-        &mut self.wayland.compositor
-    }
-
-    fn client_compositor_state<'a>(&self, client: &'a Client) -> &'a CompositorClientState {
-        &client.get_data::<ClientState>().expect("every client is added by `add_client`").compositor
-    }
-
-    fn new_surface(&mut self, surface: &WlSurface) {
-        let _charge = self.wayland.charge(surface.client(), Quota::Surfaces, 1);
-        let mut state = Surface { layer_id: self.wayland.new_layer_id(), _charge, ..Surface::default() };
-        // It will most likely open there, and can then be sharp from its first frame.
-        self.current_screen().into_iter().for_each(|screen| state.suit(surface, screen.view));
-        self.wayland.surfaces.insert(surface.clone(), state);
-    }
-
-    fn commit(&mut self, surface: &WlSurface) {
-        let wayland = &mut self.wayland;
-        let assignment =
-            with_states(surface, |states| states.cached_state.get::<SurfaceAttributes>().current().buffer.take());
-        let is_attached = assignment.is_some();
-        let buffer = match assignment {
-            Some(BufferAssignment::NewBuffer(buffer)) => wayland.attach(buffer),
-            Some(BufferAssignment::Removed) => None,
-            None => wayland.surfaces.get(surface).and_then(|state| Some(state.picture.as_ref()?.buffer.clone())),
-        };
-        if let Some(state) = wayland.surfaces.get_mut(surface) {
-            with_states(surface, |states| state.update(buffer, is_attached, states));
-            self.input.cursor.shift(surface, state.shift);
-            if !state.debts.is_empty() {
-                state.debts.fall_due_from(self.outputs.now());
-                wayland.pacing.owed.insert(surface.clone());
-            }
-        }
-        self.shell_commit(surface);
-        self.damage();
-    }
-
-    fn destroyed(&mut self, surface: &WlSurface) {
-        // Its parent's commits may be queued behind those that it has waiting.
-        if let Some(mut state) = self.wayland.surfaces.remove(surface) {
-            state.debts.discard_feedback();
-            state.waits.into_iter().for_each(|wait| self.event_loop.remove(wait.source));
-        }
-        self.wayland.pacing.forget(surface);
-        self.forget(surface);
-        self.damage();
-    }
-}
-
-impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
-    fn request(
-        state: &mut Self,
-        client: &Client,
-        surface: &WlSurface,
-        request: Request,
-        data: &SurfaceUserData,
-        handle: &DisplayHandle,
-        init: &mut DataInit<'_, Self>,
-    ) {
-        let is_commit = matches!(request, Request::Commit);
-        if is_commit {
-            state.wayland.charge_for_commit(surface);
-            state.wait_for_fences(surface);
-            state.pace(surface);
-            state.excuse_former_panel(surface);
-        }
-        let pass_on =
-            || <CompositorState as Dispatch<_, _, Self>>::request(state, client, surface, request, data, handle, init);
-        if is_commit { commit_as_parent(surface, pass_on) } else { pass_on() }
-    }
-
-    fn destroyed(state: &mut Self, client: ClientId, surface: &WlSurface, data: &SurfaceUserData) {
-        <CompositorState as Dispatch<_, _, Self>>::destroyed(state, client, surface, data);
-    }
-}
-
-delegate_global_dispatch!(Compositor: [WlCompositor: ()] => CompositorState);
-delegate_dispatch!(Compositor: [WlCompositor: ()] => CompositorState);
-delegate_dispatch!(Compositor: [WlRegion: RegionUserData] => CompositorState);
-delegate_dispatch!(Compositor: [WlCallback: ()] => CompositorState);

@@ -27,11 +27,6 @@ pub(super) fn transform_of(transform: wl_output::Transform) -> Transform {
     TRANSFORMS.get(u32::from(transform) as usize).copied().unwrap_or_default()
 }
 
-/// The `wl_output.transform` of a buffer that is to be shown with `transform`.
-pub fn wayland_transform(transform: Transform) -> u32 {
-    (0..).zip(TRANSFORMS).find_map(|(number, each)| (each == transform).then_some(number)).unwrap_or(0)
-}
-
 /// What clients are told of a screen whose picture gets `transform`. A buffer that has had the same needs no other.
 pub(super) fn screen_transform(transform: Transform) -> smithay::utils::Transform {
     let number = TRANSFORMS.iter().position(|&undo| then(undo, transform) == Transform::Identity).unwrap_or(0);

@@ -24,7 +24,6 @@ use smithay::wayland::shell::xdg::{
 
 use super::{Wayland, vetted};
 use crate::compositor::Compositor;
-use crate::shell::Edges;
 
 pub(super) const CAPABILITIES: [WmCapabilities; 2] = [WmCapabilities::Fullscreen, WmCapabilities::Maximize];
 
@@ -77,13 +76,11 @@ impl XdgShellHandler for Compositor {
     }
 
     fn move_request(&mut self, toplevel: ToplevelSurface, _: WlSeat, serial: Serial) {
-        self.drag_for(toplevel.wl_surface(), serial, Edges::default());
+        self.drag_for(toplevel.wl_surface(), serial, ResizeEdge::None.into());
     }
 
     fn resize_request(&mut self, toplevel: ToplevelSurface, _: WlSeat, serial: Serial, edges: ResizeEdge) {
-        let has = |edge: ResizeEdge| i32::from(u32::from(edges) & u32::from(edge) != 0);
-        let edges = [has(ResizeEdge::Right) - has(ResizeEdge::Left), has(ResizeEdge::Bottom) - has(ResizeEdge::Top)];
-        self.drag_for(toplevel.wl_surface(), serial, Edges(edges));
+        self.drag_for(toplevel.wl_surface(), serial, edges.into());
     }
 
     fn title_changed(&mut self, toplevel: ToplevelSurface) {
@@ -180,7 +177,8 @@ delegate_global_dispatch!(Compositor: [XdgWmBase: ()] => XdgShellState);
 vetted!(XdgWmBase: XdgWmBaseUserData => XdgShellState, vet_surface);
 vetted!(XdgPositioner: XdgPositionerUserData => XdgShellState, vet_anchor);
 delegate_dispatch!(Compositor: [XdgSurface: XdgSurfaceUserData] => XdgShellState);
-delegate_dispatch!(Compositor: [XdgToplevel: XdgShellSurfaceUserData] => XdgShellState);
-delegate_dispatch!(Compositor: [XdgPopup: XdgShellSurfaceUserData] => XdgShellState);
+// These two are here only so that their tallies end with them.
+vetted!(XdgToplevel: XdgShellSurfaceUserData => XdgShellState, |_, _, request| Some(request));
+vetted!(XdgPopup: XdgShellSurfaceUserData => XdgShellState, |_, _, request| Some(request));
 smithay::delegate_xdg_decoration!(Compositor);
 smithay::delegate_xdg_dialog!(Compositor);

@@ -127,6 +127,15 @@ fn a_plan_prints_as_a_table_and_draws_as_an_svg_in_which_names_stay_text() {
 }
 
 #[test]
+fn a_plan_outlives_a_commit_that_fails_after_its_test_and_a_file_comes_before_a_built_in_name() {
+    let home = Home::new();
+    let rule = "\n[[rule]]\nrefuse = 'yuv and not test'\n";
+    fs::write(home.path("rpi4"), include_str!("../../config/profiles/generic.toml").to_owned() + rule).unwrap();
+    let plan = home.json(&["plan", "demo", "--profile", "rpi4"]);
+    assert_eq!([&plan["profile"], &plan["layers"][1]["cause"]], ["generic", "commit_failed"]);
+}
+
+#[test]
 fn a_drm_info_dump_is_a_profile_that_admits_to_having_no_rules() {
     let (home, dump) = (Home::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/virtio-gpu.json"));
     let info = home.json(&["info", "--profile", dump]);

@@ -66,13 +66,14 @@ on_every_backend! {
 #[test]
 fn the_conformance_page_names_only_tests_that_exist() {
     let files = ["main", "kms_only", "simulated_only", "model"].map(|file| format!("tests/display/{file}.rs"));
-    let more = ["tests/command/lab.rs", "src/tests/ten_bits.rs", "src/display/mode.rs", "src/display/kms/discover.rs"];
+    let more = ["tests/command/lab.rs", "src/tests/ten_bits.rs", "src/display/mode.rs", "src/display/kms/replies.rs"];
     let read = |file: &str| std::fs::read_to_string(format!("{}/{file}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     let sources: String = files.iter().map(String::as_str).chain(more).map(read).collect();
+    let words: Vec<&str> = sources.split(|letter: char| !letter.is_alphanumeric() && letter != '_').collect();
     let page = read("docs/conformance.md");
     let cited = page
         .lines()
         .filter_map(|row| row.strip_suffix('|')?.rsplit('|').next())
         .flat_map(|cell| cell.split('`').skip(1).step_by(2));
-    assert!(cited.inspect(|test| assert!(sources.contains(test), "{test}")).count() > 50);
+    assert!(cited.inspect(|test| assert!(words.contains(test), "{test}")).count() > 50);
 }

@@ -220,7 +220,7 @@ fn every_errno_is_a_refusal_like_any_other() {
         let plan = settle(&rig, &mut rig.planner(), &[wallpaper(), video()]);
         assert_eq!(
             (on_planes(&plan), plan.placements[1].reason()),
-            (vec![true, false], Some(Reason::Refused(errno, 0)))
+            (vec![true, false], Some(Reason::Refused { errno, other_planes: 0 }))
         );
     }
 }

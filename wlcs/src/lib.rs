@@ -14,6 +14,8 @@ mod config;
 mod frame;
 #[path = "../../src/launch.rs"]
 mod launch;
+#[path = "../../src/mode.rs"]
+mod mode;
 #[path = "../../src/reload.rs"]
 mod reload;
 #[path = "../../src/render/mod.rs"]

@@ -63,7 +63,7 @@ impl Subject {
 
     pub fn connect(&self) -> Result<(UnixStream, Option<Client>)> {
         let (ours, theirs) = UnixStream::pair()?;
-        Ok((theirs, self.act(|compositor| compositor.wayland.add_client(ours, false))))
+        Ok((theirs, self.act(|compositor| compositor.wayland.add_client(ours, false).ok())))
     }
 
     /// What it offers to a client.

@@ -8,7 +8,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
-use crate::display::Vblank;
+use super::replies::parse_events;
 use crate::display::backend::BackendEvent;
 use crate::display::fence::wait_readable;
 
@@ -32,42 +32,12 @@ fn read_card(card: BorrowedFd<'_>, events: &mut Vec<BackendEvent>) -> io::Result
             Ok(0) | Err(rustix::io::Errno::AGAIN | rustix::io::Errno::INTR) => break,
             result => result?,
         };
-        let mut rest = &bytes[..len];
-        while let Some((event, later)) =
-            word(rest, 4).filter(|&len| len >= 8).and_then(|len| rest.split_at_checked(len as usize))
-        {
-            events.extend(parse(event));
-            rest = later;
-        }
+        events.extend(parse_events(&bytes[..len]));
         if len < bytes.len() / 2 || !wait_readable(card, Duration::ZERO) {
             break;
         }
     }
     Ok(())
-}
-
-/// Reads a `struct drm_event_vblank` or `struct drm_event_crtc_sequence`.
-fn parse(event: &[u8]) -> Option<BackendEvent> {
-    let user_data = long(event, 8)?;
-    match word(event, 0)? {
-        drm_ffi::DRM_EVENT_FLIP_COMPLETE => {
-            let time = Duration::from_secs(word(event, 16)?.into()) + Duration::from_micros(word(event, 20)?.into());
-            Some(BackendEvent::Flipped { serial: user_data, sequence: word(event, 24)?, time })
-        }
-        drm_ffi::DRM_EVENT_CRTC_SEQUENCE => {
-            let vblank = Vblank { sequence: long(event, 24)?, time: Duration::from_nanos(long(event, 16)?) };
-            Some(BackendEvent::Vblank { crtc: user_data as usize, vblank })
-        }
-        _ => None,
-    }
-}
-
-pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
-    Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
-}
-
-pub(super) fn long(bytes: &[u8], at: usize) -> Option<u64> {
-    Some(u64::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
 /// Listens to the kernel itself, so that hotplug works without a udev daemon.

@@ -8,6 +8,7 @@ mod card;
 mod discover;
 mod events;
 pub(super) mod object;
+pub(super) mod replies;
 mod request;
 
 use std::fs::File;

@@ -8,8 +8,7 @@ use super::rules::{CrtcFacts, Facts, Rule};
 use super::{Counts, Profile};
 use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, PlaneState};
 use crate::display::mode::Timings;
-use crate::display::swapchain::lock;
-use crate::display::{Buffer, Clock, Errno, Error, Extent, Format, Modifier, Result, Usage, Vblank};
+use crate::display::{Buffer, Clock, Errno, Error, Extent, Format, Modifier, Result, Usage, Vblank, lock};
 
 #[derive(Clone, Debug)]
 pub(super) struct Lit {
@@ -133,7 +132,7 @@ impl Chip {
 
     fn check(&self, commit: &Commit<'_>, proposed: Option<&Lit>) -> Result<(), Errno> {
         let refuse = |errno: Errno, why: &str| {
-            tracing::trace!("the virtual controller refuses with {errno}: {why}");
+            tracing::trace!("the virtual controller refuses with {errno}: {why:?}");
             Err(errno)
         };
         if self.faults.master_revoked {

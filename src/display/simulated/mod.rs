@@ -30,8 +30,7 @@ use self::chip::{Chip, Crtc, Faults};
 pub use self::profile::Profile;
 use self::rules::Rule;
 use super::backend::BackendEvent;
-use super::swapchain::lock;
-use super::{Clock, Device, Display, Errno, Error, Result};
+use super::{Clock, Device, Display, Errno, Error, Result, lock};
 
 /// The hardware behind a virtual [`Device`]. Clones are the same controller.
 #[derive(Clone, Debug)]

@@ -31,6 +31,10 @@ const BUILT_IN: [(&str, &str); 11] = built_in!(
     "vkms"
 );
 
+/// Far more than any chip has. They keep a file from costing more than its size suggests.
+const MAX_DISPLAYS: usize = 256;
+const MAX_FORMATS: usize = 1 << 14;
+
 /// A model of a display controller. `docs/profiles.md` describes the file format.
 #[derive(Clone, Debug)]
 pub struct Profile {
@@ -49,10 +53,12 @@ impl Profile {
         BUILT_IN.iter().map(|&(name, _)| name)
     }
 
-    /// A built-in profile by its name, or a file by its path: a TOML profile, or the output of `drm_info -j`.
+    /// A TOML profile or the output of `drm_info -j` by its path or, if there is no such file, a built-in profile by its name.
     pub fn load(name_or_path: impl AsRef<Path>) -> Result<Self> {
         let path = name_or_path.as_ref();
-        if let Some((_, text)) = BUILT_IN.iter().find(|(name, _)| path.as_os_str().eq_ignore_ascii_case(name)) {
+        if let Some((_, text)) = BUILT_IN.iter().find(|(name, _)| path.as_os_str().eq_ignore_ascii_case(name))
+            && !path.is_file()
+        {
             return text.parse();
         }
         if !path.exists() {
@@ -82,12 +88,12 @@ impl std::str::FromStr for Profile {
     /// Reads a TOML profile, or the output of `drm_info -j`.
     fn from_str(text: &str) -> Result<Self> {
         let profile = if text.trim_start().starts_with('{') { super::drm_info::parse(text) } else { parse(text) };
-        profile.and_then(Self::checked).map_err(Error::Parse)
+        profile.and_then(|profile| profile.check().map(|()| profile)).map_err(Error::Parse)
     }
 }
 
 impl Profile {
-    fn checked(self) -> Result<Self, String> {
+    fn check(&self) -> Result<(), String> {
         let Hardware { planes, crtc_count, min_framebuffer: min, max_framebuffer: max, cursor, .. } = &self.hardware;
         let lights = |crtc: usize| {
             planes
@@ -95,16 +101,27 @@ impl Profile {
                 .any(|plane| plane.features.kind == PlaneKind::Primary && plane.possible_crtcs >> crtc & 1 == 1)
         };
         let largest = Extent::new(1 << 16, 1 << 16);
+        let mut names = self.connectors.iter().map(|connector| &connector.name).chain([&self.hardware.driver]);
+        let mut sizes = self.connectors.iter().flat_map(|connector| &connector.modes).map(Timings::extent);
+        let mut twins = self.connectors.iter().enumerate().filter(|&(index, own)| {
+            self.connectors[..index].iter().any(|other| other.name.eq_ignore_ascii_case(&own.name))
+        });
         if let Some(crtc) = (0..*crtc_count).find(|&crtc| !lights(crtc)) {
             Err(format!("CRTC {crtc} has no primary plane"))
-        } else if self.connectors.is_empty() {
-            Err("there is no display".to_owned())
+        } else if !(1..=MAX_DISPLAYS).contains(&self.connectors.len()) {
+            Err(format!("there must be from 1 to {MAX_DISPLAYS} displays"))
+        } else if let Some(name) = names.find(|name| name.is_empty() || name.contains(char::is_control)) {
+            Err(format!("{name:?} cannot be a name"))
+        } else if let Some((_, twin)) = twins.next() {
+            Err(format!("two displays have the connector {}", twin.name))
         } else if min.is_empty() || !min.fits_in(*max) || !max.fits_in(largest) {
             Err(format!("framebuffers from {min} to {max} are not a range within 1x1 to {largest}"))
+        } else if let Some(size) = sizes.find(|size| !size.fits_in(*max)) {
+            Err(format!("the mode {size} is larger than the largest framebuffer, {max}"))
         } else if cursor.is_empty() || !cursor.fits_in(*max) {
             Err(format!("the cursor size {cursor} is not from 1x1 to {max}"))
         } else {
-            Ok(self)
+            Ok(())
         }
     }
 }
@@ -289,6 +306,9 @@ impl PlaneEntry {
             list.as_ref().map_or(vec![default], |list| list.iter().map(|named| named.0).collect())
         }
         let modifiers = values(&self.modifiers, Modifier::LINEAR);
+        if self.formats.len().saturating_mul(modifiers.len()) > MAX_FORMATS {
+            return Err("a plane has too many pairs of format and modifier");
+        }
         let Pair(min, max) = self.zpos.unwrap_or_default();
         let has_yuv = self.formats.iter().any(|format| format.0.subsampling().is_some());
         let features = PlaneFeatures {

@@ -1,0 +1,71 @@
+//! The wire, which is libwayland's and not that of Smithay's default, pure-Rust backend.
+//!
+//! That one reads a client for as long as it keeps sending, keeps any number of stray descriptors, and panics at a
+//! null string. libwayland reads 4 KiB from each client in turn. Its binding has two rules of its own:
+//!
+//! - The text of a protocol error is taken for a `printf` format, so it must hold nothing that a client wrote.
+//! - While a client is being taken apart, an event to it that names an object aborts. What follows from the end of
+//!   such a client's objects must wait until after the dispatch.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::os::fd::BorrowedFd;
+
+use smithay::reexports::wayland_server::DisplayHandle;
+use smithay::reexports::wayland_server::backend::ObjectId;
+use wayland_sys::common::{wl_argument, wl_message};
+use wayland_sys::server::{
+    wl_client, wl_client_for_each_resource, wl_display, wl_resource, wl_resource_get_client, wl_resource_get_id,
+};
+
+/// `struct wl_protocol_logger_message`.
+#[repr(C)]
+struct Message {
+    resource: *mut wl_resource,
+    opcode: c_int,
+    description: *const wl_message,
+    count: c_int,
+    arguments: *const wl_argument,
+}
+
+type Logger = unsafe extern "C" fn(*mut c_void, c_int, *const Message);
+
+unsafe extern "C" {
+    fn wl_display_add_protocol_logger(display: *mut wl_display, logger: Logger, data: *mut c_void) -> *mut c_void;
+    fn wl_client_get_fd(client: *mut wl_client) -> c_int;
+}
+
+/// Logs every protocol error, and ends its client. libwayland by itself would wait for the client's next request.
+pub(super) fn enforce_errors(handle: &DisplayHandle) {
+    // SAFETY: The display is live, and the logger needs no data.
+    unsafe { wl_display_add_protocol_logger(handle.backend_handle().display_ptr(), on_message, std::ptr::null_mut()) };
+}
+
+unsafe extern "C" fn on_message(_: *mut c_void, direction: c_int, message: *const Message) {
+    const EVENT: c_int = 1;
+    // SAFETY: libwayland passes a valid message. Object 1 is the display, whose first event is `error`, with an
+    // object, a code and a text. The socket stays open until its client is destroyed.
+    unsafe {
+        let Message { resource, opcode, arguments, .. } = *message;
+        if (direction, opcode) == (EVENT, 0) && wl_resource_get_id(resource) == 1 {
+            tracing::warn!("a client was disconnected: {:?}", CStr::from_ptr((*arguments.add(2)).s));
+            let socket = BorrowedFd::borrow_raw(wl_client_get_fd(wl_resource_get_client(resource)));
+            let _ = rustix::net::shutdown(socket, rustix::net::Shutdown::Read);
+        }
+    }
+}
+
+/// How many objects the owner of `object` has. The binding would miss those that libwayland serves itself.
+pub(super) fn count_objects(object: &ObjectId) -> u64 {
+    unsafe extern "C" fn count(_: *mut wl_resource, total: *mut c_void) -> c_int {
+        const CONTINUE: c_int = 1;
+        // SAFETY: It is the counter below.
+        unsafe { *total.cast::<u64>() += 1 };
+        CONTINUE
+    }
+    let mut total = 0_u64;
+    if !object.as_ptr().is_null() {
+        // SAFETY: The pointer is null unless the object lives, and the counter outlives the call.
+        unsafe { wl_client_for_each_resource(wl_resource_get_client(object.as_ptr()), count, (&raw mut total).cast()) };
+    }
+    total
+}
