@@ -131,6 +131,7 @@ impl Server {
         compositor.check_idle();
         compositor.confirm_lock();
         compositor.switch_console(false);
+        compositor.outputs.survive_loss();
         compositor.draw_frames();
         compositor.outputs.check()?;
         Ok(self.display.flush_clients()?)
@@ -196,6 +197,9 @@ impl Compositor {
             items.extend(self.input.cursor.themed(screen.view, &self.config.pointer));
             screen.draws_lock = self.shell.is_locked();
             self.outputs.draw(display, items);
+            if self.outputs.get(display).is_some_and(Output::is_failing) {
+                self.wayland.tidy_buffers();
+            }
         }
     }
 

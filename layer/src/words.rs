@@ -77,6 +77,7 @@ pub fn failing_as(code: vk::Result) -> impl Fn(Error) -> vk::Result {
 /// For calls on a swapchain.
 pub fn swapchain_code(error: Error) -> vk::Result {
     match error {
+        Error::DeviceLost => vk::Result::ERROR_SURFACE_LOST_KHR,
         Error::OutOfDate => vk::Result::ERROR_OUT_OF_DATE_KHR,
         other => failing_as(vk::Result::ERROR_SURFACE_LOST_KHR)(other),
     }

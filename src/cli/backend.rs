@@ -126,6 +126,7 @@ impl DeviceArgs {
             }
         }
         let (device, path) = best?;
+        session.iter_mut().for_each(|session| session.keep_only(path));
         tracing::info!("backend kms, {} ({})", path.display(), device.info().driver);
         Ok(Opened { device, controller: None, session, window: None, card: Some(path.clone()) })
     }

@@ -19,7 +19,7 @@ pub(super) trait Backend: Send {
     /// The connectors as they are now.
     fn connectors(&mut self) -> Result<Vec<Connector>>;
 
-    /// Zeroed memory that the controller can scan out, in one of `modifiers`.
+    /// Memory that the controller can scan out, in one of `modifiers`. It may hold anything.
     fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Buffer>;
 
     fn import(&mut self, buffer: &Buffer) -> Result<Framebuffer>;

@@ -110,7 +110,24 @@ impl Controller {
         self.user_of(plane).filter(|user| user.display != port.display && crtc(user) != port.crtc)
     }
 
+    /// For the CPU, it is zeroed. Some drivers hand out video memory with another program's old picture in it.
     pub fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Image> {
+        let image = self.allocate_unseen(extent, format, modifiers, usage)?;
+        // What is coherent is ordinary pages, which the kernel has cleared.
+        if usage == Usage::Cpu && !self.hardware.is_coherent && image.buffer().modifier() == Modifier::LINEAR {
+            image.buffer().memories().try_for_each(|memory| memory.write(|bytes| bytes.fill(0)))?;
+        }
+        Ok(image)
+    }
+
+    /// For test commits alone.
+    pub fn allocate_unseen(
+        &mut self,
+        extent: Extent,
+        format: Format,
+        modifiers: &[Modifier],
+        usage: Usage,
+    ) -> Result<Image> {
         self.check_framebuffer(extent, format, modifiers)?;
         let buffer = self.backend.allocate(extent, format, modifiers, usage)?;
         self.import(buffer)
@@ -202,7 +219,10 @@ impl Controller {
                         self.ports.iter().filter(|port| port.scanout.as_ref().is_some_and(|own| own.crtc == crtc));
                     self.events.extend(lit.map(|port| Event::FirstPixelOut { display: port.display, vblank }));
                 }
-                BackendEvent::Hotplug => self.rescan()?,
+                BackendEvent::Hotplug => match self.rescan() {
+                    Err(error) if error != Error::DeviceLost => tracing::warn!("a hotplug was missed: {error}"),
+                    result => result?,
+                },
             }
         }
         self.for_each_scanout(Scanout::advance);

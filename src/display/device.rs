@@ -153,10 +153,13 @@ impl Device {
     /// connectors are read again, and each display's next present sets its mode and all its planes.
     pub fn resume(&self) -> Result<()> {
         self.with(|controller| {
-            controller.backend.take_control()?;
+            // First, so that presents start from scratch also if control comes only later.
             controller.for_each_scanout(|scanout, cx| {
                 scanout.forget_hardware(cx);
                 scanout.discard_queue(cx);
+            });
+            controller.backend.take_control()?;
+            controller.for_each_scanout(|scanout, cx| {
                 if !scanout.is_powered
                     && let Err(error) = scanout.power_off(cx)
                 {

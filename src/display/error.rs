@@ -30,6 +30,9 @@ pub enum Error {
     /// `VK_ERROR_OUT_OF_DATE_KHR`: the display was unplugged, or belongs to another device.
     #[error("the display is not connected")]
     OutOfDate,
+    /// `VK_ERROR_DEVICE_LOST`: the device has gone for good.
+    #[error("the display device is gone: it was unplugged, or its driver was removed or replaced")]
+    DeviceLost,
     /// `VK_TIMEOUT` or `VK_NOT_READY`: no image became free in time.
     #[error("no image became free in time")]
     Timeout,

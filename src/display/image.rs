@@ -12,7 +12,7 @@ use super::{Buffer, Format, Result};
 pub enum Usage {
     /// The CPU, through [`Buffer::write`]. The buffer is linear.
     Cpu,
-    /// A GPU, which imports the buffer as a dma-buf.
+    /// A GPU, which imports the buffer as a dma-buf. It may hold anything at first, so draw all of it.
     Gpu,
 }
 

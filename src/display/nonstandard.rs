@@ -66,9 +66,8 @@ impl NonstandardChain {
         let intact = (slot.was_last_used_by(&self.standard) || slot.is_unused()) && self.standard.front() == *index;
         let picture = intact.then(|| slot.lend(primary, *index, &self.standard));
         drop(slot);
-        let SwapchainCreateInfo { format, modifiers, usage, .. } = &self.standard_info;
-        let black =
-            || device.with(|controller| controller.allocate(surface.info.image_extent, *format, modifiers, *usage));
+
+        let black = || device.allocate(surface.info.image_extent, self.standard_info.format);
         let mut update = PlaneUpdate::new(shown.surface, picture.map_or_else(black, Ok)?);
         (update.src, update.dst) = (shown.state.settings.src, shown.state.settings.dst);
         device.present(Present::new(shown.surface.info.mode, [update])).map(drop)

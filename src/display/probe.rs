@@ -90,7 +90,7 @@ impl Controller {
         // An order that the planes can always take.
         let surface = Surface { info, stack_index: *features.zpos.end() };
         let usage = if modifier == Modifier::LINEAR { Usage::Cpu } else { Usage::Gpu };
-        let image: Image = self.allocate(extent, format, &[modifier], usage)?;
+        let image: Image = self.allocate_unseen(extent, format, &[modifier], usage)?;
         Ok(PlaneUpdate::new(surface, image))
     }
 

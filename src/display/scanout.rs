@@ -50,7 +50,9 @@ impl Screen {
         let mut next = self.clone();
         for shown in &mut next.planes {
             shown.state.is_updated = shown.refreshes_continuously();
-            (shown.state.damage, shown.state.in_fence) = (Vec::new(), None);
+            shown.state.damage = Vec::new();
+            // One is still pending if its image came while the power was off.
+            shown.state.in_fence.take_if(|fence| fence.is_signalled());
         }
         for pending in presents {
             next.planes.retain(|shown| shown.bit() & pending.planes == 0);

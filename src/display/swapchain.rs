@@ -161,6 +161,11 @@ impl Swapchain {
                 let image = controller.allocate(surface.info.image_extent, info.format, &info.modifiers, info.usage)?;
                 // Flips between modifiers are slow or refused on some hardware.
                 info.modifiers = vec![image.buffer().modifier()];
+                // Now, so that no present can fail for want of it.
+                let features = &controller.hardware.planes[surface.info.plane_index as usize].features;
+                if let Some((view, _)) = features.scanout(info.format, info.modifiers[0], surface.info.alpha_mode) {
+                    image.framebuffer(view, &mut *controller.backend)?;
+                }
                 slots.push((image, Arc::default()));
             }
             Ok(())

@@ -103,7 +103,7 @@ impl Composition {
             })
             .collect();
         if parts.is_empty() && renderer.ready().is_none() {
-            // Nothing has been drawn yet, and a new image is black.
+            // Nothing has been drawn yet, and a new image for the CPU is black.
             return Ok((self.prepare(slot)?, None, 0));
         }
         self.note_changes(&parts, slot, is_tinted);

@@ -190,7 +190,15 @@ impl Outputs {
         }
     }
 
-    /// Fails without a renderer, or if no output has ever been able to show a frame, which would leave the user with a dead screen.
+    /// Draws everything again on a new device, if the GPU has been lost.
+    pub fn survive_loss(&mut self) {
+        if self.renderer.revive(self.device.clock()) {
+            self.list.iter_mut().for_each(Output::start_over);
+        }
+    }
+
+    /// Fails without a renderer, or if no output has ever been able to show a frame, which would leave the user with
+    /// a dead screen.
     pub fn check(&mut self) -> Result<()> {
         self.renderer.check()?;
         self.has_ever_shown |= self.list.iter().any(|output| output.counts.flips > 0);

@@ -173,6 +173,11 @@ impl Output {
         (!self.is_lit || self.failures >= 2) && self.failures < LIGHTING_ATTEMPTS
     }
 
+    /// Whether its last frame has failed.
+    pub fn is_failing(&self) -> bool {
+        self.failures > 0
+    }
+
     /// Whether it has tried long enough to light, and shows nothing of ours.
     pub fn is_hopeless(&self) -> bool {
         !self.is_lit && self.failures >= LIGHTING_ATTEMPTS
@@ -195,6 +200,13 @@ impl Output {
     pub(super) fn reset(&mut self) {
         (self.is_lit, self.failures, self.phase) = (false, 0, Phase::Idle);
         self.reconsider();
+    }
+
+    /// Lets go of all that the renderer has made. What is on screen stays until the next frame.
+    pub(super) fn start_over(&mut self) {
+        self.pipeline = None;
+        self.hold_back();
+        self.damage();
     }
 
     /// Lets go of all that it has shown, as its display has been released.
@@ -328,12 +340,12 @@ impl Output {
             }
             _ => {}
         }
-        if self.counts.flips == 0 {
-            // It has never shown anything. The next pipeline has plainer buffers.
+        let is_waiting_for_seat = matches!(error.downcast_ref(), Some(Error::NotMaster));
+        if !is_waiting_for_seat && (self.counts.flips == 0 || self.failures > 0) {
+            // The next pipeline has plainer buffers.
             self.pipeline.take_if(|pipeline| pipeline.is_tiled());
         }
         self.failures += 1;
-        let is_waiting_for_seat = matches!(error.downcast_ref(), Some(Error::NotMaster));
         if self.failures == LIGHTING_ATTEMPTS && self.counts.flips == 0 && !is_waiting_for_seat {
             self.fatal = Some(format!("{} does not light up: {error:#}", self.properties.connector));
         }

@@ -108,8 +108,13 @@ impl Copies {
         }
         let next = self.swapchain.acquire(Duration::ZERO)?;
         let damage = item.damage.borrow().since(self.versions[next.index], item.layer.extent.into());
-        if next.image.buffer().copy_from(item.content.buffer(), damage.rects()).is_err() {
-            item.content.source.mark_broken();
+        // Ours first, so that no client is blamed for it.
+        next.image
+            .buffer()
+            .host_pages(0)
+            .ok_or_else(|| display::Error::InvalidBuffer("a scanout buffer cannot be mapped".to_owned()))?;
+        if let Err(error) = next.image.buffer().copy_from(item.content.buffer(), damage.rects()) {
+            item.content.source.mark_unread(&error);
         }
         for (plane, &size) in item.layer.format.bytes_per_sample().iter().enumerate() {
             let samples = damage.rects().iter().map(|&area| next.image.buffer().plane_area(plane, area).area());

@@ -34,6 +34,7 @@ pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Res
 pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<Exposure> {
     let (extent, frame) = (output.mode.extent(), &output.shown);
     let sources: Vec<Source> = frame.images.iter().map(|(image, _)| Source::new(image.buffer().clone())).collect();
+    sources.iter().try_for_each(|source| renderer.try_reading(source))?;
     let buffer = Buffer::in_shared_memory(extent, Format::XBGR8888)?;
     let fence = blend(frame.plan.stack.iter().map(|slot| slot.layer).zip(&sources), &buffer, renderer)?;
     Ok(Box::new(move || {

@@ -105,7 +105,7 @@ impl From<Result<()>> for Verdict {
     fn from(result: Result<()>) -> Self {
         match result {
             Ok(()) => Self::Accepted,
-            Err(Error::NotMaster | Error::OutOfDate) => Self::Unavailable,
+            Err(Error::NotMaster | Error::OutOfDate | Error::DeviceLost) => Self::Unavailable,
             Err(Error::Refused(errno) | Error::System(_, errno)) => Self::Refused(errno),
             Err(_) => Self::Refused(Errno::EINVAL),
         }

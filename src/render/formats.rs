@@ -64,8 +64,14 @@ impl Gpu {
             [only] => self.plane_modifiers(only, role),
             [luma, chroma] => {
                 let chroma = self.plane_modifiers(chroma, role);
-                let both =
-                    self.plane_modifiers(luma, role).into_iter().filter(|each| each.1 == 1 && chroma.contains(each));
+                // These two vendors compress YUV otherwise than two plain images.
+                const ARM: u64 = 8;
+                const QUALCOMM: u64 = 5;
+                let is_separable = |each: &(Modifier, usize)| each.1 == 1 && !matches!(each.0.0 >> 56, ARM | QUALCOMM);
+                let both = self
+                    .plane_modifiers(luma, role)
+                    .into_iter()
+                    .filter(|each| is_separable(each) && chroma.contains(each));
                 both.map(|(modifier, _)| (modifier, 2)).collect()
             }
             _ => Vec::new(),

@@ -2,9 +2,10 @@
 
 use std::ffi::{CStr, c_void};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use anyhow::{Context as _, Result, anyhow};
+use ash::prelude::VkResult;
 use ash::{ext, khr, vk};
 
 const NO_DRIVER: &str = "no usable Vulkan driver (1.1 or later). Install the one for your GPU; on Debian and Ubuntu, \
@@ -53,6 +54,12 @@ pub(super) struct Gpu {
     pub sync_file: Option<khr::external_semaphore_fd::Device>,
     /// The queue family that stands for whoever else uses a shared buffer.
     pub foreign_family: u32,
+    /// The device has been lost, which is for good.
+    pub is_lost: AtomicBool,
+    has_warned: AtomicBool,
+    /// For each of the next calls, the error that it is to give in place of being made.
+    #[cfg(test)]
+    pub faults: std::sync::Mutex<std::collections::VecDeque<Option<vk::Result>>>,
     instance: Instance,
 }
 
@@ -129,9 +136,33 @@ impl Gpu {
                 .then(|| (ext::external_memory_host::Device::new(&instance.raw, &device), adapter.host_alignment)),
             sync_file: has_sync_file.then(|| khr::external_semaphore_fd::Device::new(&instance.raw, &device)),
             foreign_family: if has_foreign { vk::QUEUE_FAMILY_FOREIGN_EXT } else { vk::QUEUE_FAMILY_EXTERNAL },
+            is_lost: AtomicBool::new(false),
+            has_warned: AtomicBool::new(false),
+            #[cfg(test)]
+            faults: Default::default(),
             device,
             instance,
         })
+    }
+
+    /// Makes a call that can fail, and notes if it finds the device lost.
+    pub fn call<T>(&self, call: impl FnOnce(&ash::Device) -> VkResult<T>) -> VkResult<T> {
+        #[cfg(test)]
+        let call = |device| self.faults.lock().unwrap().pop_front().flatten().map_or_else(|| call(device), Err);
+        call(&self.device).inspect_err(|&error| self.note(error))
+    }
+
+    pub fn note(&self, error: vk::Result) {
+        self.is_lost.fetch_or(error == vk::Result::ERROR_DEVICE_LOST, Ordering::Relaxed);
+    }
+
+    /// A real GPU that cannot use a dma-buf in place is slow in a way that the user should hear of, once.
+    pub fn warn_of_copying(&self, what: &str, cause: &anyhow::Error) {
+        if self.is_cpu || self.has_warned.swap(true, Ordering::Relaxed) {
+            tracing::debug!("the CPU copies {what}: {cause:#}");
+        } else {
+            tracing::warn!("the CPU copies {what}: {cause:#}");
+        }
     }
 
     pub fn instance(&self) -> &ash::Instance {

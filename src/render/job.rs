@@ -90,10 +90,14 @@ impl Job {
     /// Lets go of what the job held if it has finished, and tells whether it can be used again.
     pub fn reap(&mut self) -> bool {
         // SAFETY: The fence belongs to the device.
-        let has_run = || unsafe { self.gpu.device.get_fence_status(**self.fence) } != Ok(false);
+        let has_run = || {
+            unsafe { self.gpu.device.get_fence_status(**self.fence) }.inspect_err(|&error| self.gpu.note(error))
+                != Ok(false)
+        };
         if self.done.take_if(|done| done.is_signalled() && has_run()).is_some() {
             self.held.clear();
             self.held_images.clear();
+            self.scratch.take_if(|scratch| scratch.bytes.len() > 4 * self.scratch_used.max(LEAST_SCRATCH));
             self.gpu.busy_nanoseconds.fetch_add(self.time_taken().unwrap_or(0) * JOBS_PER_TIMING, Ordering::Relaxed);
         }
         self.done.is_none()
@@ -344,7 +348,7 @@ impl Job {
                 );
             }
             self.gpu.device.end_command_buffer(self.commands)?;
-            self.gpu.device.queue_submit(self.gpu.queue, &[submission], **self.fence)?;
+            self.gpu.call(|device| device.queue_submit(self.gpu.queue, &[submission], **self.fence))?;
         }
         let Some((functions, &semaphore)) = export else { return Ok(None) };
         let info = vk::SemaphoreGetFdInfoKHR::default()

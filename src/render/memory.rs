@@ -213,6 +213,8 @@ impl HostBuffer {
     pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
         // A dma-buf's pages may be device memory, and want their caches synced around each read.
         ensure!(gpu.host_memory.is_some() && !buffer.is_dma_buf(), "no import of host memory");
+        // Intel's driver pins the pages for writing, and loses the device if it cannot.
+        buffer.write(plane, |_, _| ())?;
         let (pages, offset) = buffer.host_pages(plane).context("the memory could be truncated")?;
         let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST);
         let info = vk::BufferCreateInfo::default()

@@ -3,6 +3,7 @@
 //! - Only pixels that are damaged and visible are drawn, and an opaque, unscaled layer is copied, not shaded.
 //! - Nothing waits for the GPU: [`Renderer::render`] returns a fence.
 //! - It needs only Vulkan 1.1. Whatever memory the driver cannot import is copied instead.
+//! - A failed frame changes nothing, and can be drawn again. After a loss of the device, [`Startup`] opens another.
 //! - Blending is done on the encoded values, as display controllers do it, so that a layer looks the same on a plane.
 
 mod damage;
@@ -17,12 +18,14 @@ mod source;
 mod startup;
 mod target;
 mod visible;
+mod waiter;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Result;
+use ash::vk;
 use overplane::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
 use overplane::plan::Layer;
 
@@ -37,12 +40,12 @@ use self::placement::Constants;
 pub use self::placement::{
     crop, damage_on_screen, map_outward, pixel_transform, source_under, spanning, then, unit_transform,
 };
-pub use self::source::Source;
+pub use self::source::{Breakage, Source};
 use self::source::{Import, Textures};
 pub use self::startup::Startup;
 pub use self::target::Target;
-use self::target::Waiter;
 use self::visible::Areas;
+use self::waiter::Waiter;
 
 /// One thing to do to a target. Steps go from the bottom up.
 pub enum Step<'a> {
@@ -55,6 +58,9 @@ pub enum Step<'a> {
     Hole(Rect<OutputSpace>),
 }
 
+/// After this many frames in a row have failed for want of their sources, one of those is given up.
+const SOURCE_ATTEMPTS: u32 = 5;
+
 pub struct Renderer {
     gpu: Arc<Gpu>,
     waiter: Waiter,
@@ -62,6 +68,9 @@ pub struct Renderer {
     jobs_begun: u64,
     textures: Textures,
     pipelines: Pipelines,
+    source_failures: u32,
+    /// What it was made with.
+    origin: (Option<u64>, Scrutiny),
 }
 
 impl Renderer {
@@ -70,7 +79,16 @@ impl Renderer {
         let gpu = Arc::new(Gpu::open(display_node, scrutiny)?);
         tracing::info!("compositing on {}", gpu.name);
         let (waiter, pipelines) = (Waiter::new(gpu.clone())?, Pipelines::new(&gpu)?);
-        Ok(Self { gpu, waiter, jobs: Vec::new(), jobs_begun: 0, textures: Textures::default(), pipelines })
+        Ok(Self {
+            gpu,
+            waiter,
+            jobs: Vec::new(),
+            jobs_begun: 0,
+            textures: Textures::default(),
+            pipelines,
+            source_failures: 0,
+            origin: (display_node, scrutiny),
+        })
     }
 
     /// The number of the GPU's DRM node, if it has one.
@@ -105,9 +123,9 @@ impl Renderer {
         self.gpu.dma_buf.is_some()
     }
 
-    /// Whether it can draw from `source`, which must be in one of its formats.
-    pub fn can_read(&self, source: &Source) -> bool {
-        matches!(source.import(&self.gpu), Import::Images(_)) || source.is_mappable()
+    /// Fails if it cannot draw from `source`, which must be in one of its formats.
+    pub fn try_reading(&self, source: &Source) -> Result<()> {
+        source.import(&self.gpu).map(drop)
     }
 
     pub fn target(&mut self, buffer: &Buffer) -> Result<Target> {
@@ -138,7 +156,7 @@ impl Renderer {
         let readback =
             self.record(&mut job, target, steps, damage, needs_alpha).inspect_err(|_| self.textures.0.clear())?;
         let sync_file = job.submit(!target.needs_readback()).inspect_err(|_| self.textures.0.clear())?;
-        target.is_new = false;
+        (target.is_new, self.source_failures) = (false, 0);
         let done =
             sync_file.map_or_else(|| self.waiter.after(job.fence.clone(), (target.buffer.clone(), readback)), Ok);
         let done = done.inspect_err(|_| self.finish())?;
@@ -158,6 +176,17 @@ impl Renderer {
     #[cfg(test)]
     pub fn complaints(&self) -> Arc<std::sync::atomic::AtomicU32> {
         self.gpu.complaints()
+    }
+
+    /// Makes `count` calls fail, after `skipped` that work.
+    #[cfg(test)]
+    pub fn inject(&self, skipped: usize, count: usize, error: vk::Result) {
+        *self.gpu.faults.lock().unwrap() = [vec![None; skipped], vec![Some(error); count]].concat().into();
+    }
+
+    #[cfg(test)]
+    pub fn has_faults_left(&self) -> bool {
+        !self.gpu.faults.lock().unwrap().is_empty()
     }
 
     fn modifiers(&self, format: Format, role: Role) -> Vec<Modifier> {
@@ -194,10 +223,15 @@ impl Renderer {
                     && !needs_alpha
                     && !target.is_tinted;
                 if is_plain && layer.format.without_alpha() == target.buffer.format().without_alpha() {
-                    self.copy(job, layer, source, target, &std::mem::take(&mut areas.first))?;
+                    self.copy(job, layer, source, target, &std::mem::take(&mut areas.first))
+                        .inspect_err(|error| self.blame(error, source, steps))?;
                 }
                 if !(areas.first.is_empty() && areas.over.is_empty()) {
-                    images = Some(self.textures.of(layer.id, source, damage, &self.gpu, job)?);
+                    images = Some(
+                        self.textures
+                            .of(layer.id, source, damage, &self.gpu, job)
+                            .inspect_err(|error| self.blame(error, source, steps))?,
+                    );
                 }
             }
             textures.push(images);
@@ -227,6 +261,27 @@ impl Renderer {
         downloads.iter().map(download).collect()
     }
 
+    /// Keeps one client from stopping the screen for good. What has used the memory up is the largest source, which
+    /// need not be the one that has failed.
+    fn blame(&mut self, error: &anyhow::Error, failed: &Source, steps: &[Step<'_>]) {
+        self.source_failures += 1;
+        if !self.source_failures.is_multiple_of(SOURCE_ATTEMPTS) {
+            return;
+        }
+        match error.downcast_ref() {
+            Some(&(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY | vk::Result::ERROR_OUT_OF_HOST_MEMORY)) => {
+                let sources = steps
+                    .iter()
+                    .filter_map(|step| if let Step::Draw { source, .. } = step { Some(source) } else { None });
+                sources
+                    .max_by_key(|source| Rect::<BufferSpace>::from(source.buffer.extent()).area())
+                    .iter()
+                    .for_each(|source| source.mark_broken(Breakage::NoMemory));
+            }
+            _ => failed.mark_broken(Breakage::Unreadable),
+        }
+    }
+
     fn copy(
         &self,
         job: &mut Job,
@@ -237,8 +292,8 @@ impl Renderer {
     ) -> Result<()> {
         for &area in areas {
             let from = placement::source_of(layer, area);
-            if let Import::Images(images) = source.import(&self.gpu) {
-                job.enlist(images, false);
+            if let Import::Images(images) = source.import(&self.gpu)? {
+                job.enlist(&images, false);
                 job.copy(&images[0], from, &target.images[0], area);
             } else {
                 let rows = source.rows(&self.gpu, job, 0, from)?;

@@ -34,7 +34,7 @@ impl<T: Handle> Owned<T> {
     /// `info` must be valid by the rules of Vulkan.
     pub unsafe fn new(gpu: &Arc<Gpu>, info: &T::Info<'_>) -> VkResult<Self> {
         // SAFETY: The caller vouches for `info`.
-        Ok(Self { gpu: gpu.clone(), handle: unsafe { T::create(&gpu.device, info) }? })
+        Ok(Self { gpu: gpu.clone(), handle: gpu.call(|device| unsafe { T::create(device, info) })? })
     }
 }
 

@@ -1,11 +1,10 @@
 //! Gets a client's pixels to the GPU, with as few copies as the driver allows.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
 use anyhow::Result;
 use foldhash::HashMap;
-use overplane::display::{Buffer, BufferSpace, Extent, Format, Modifier, Rect};
+use overplane::display::{Buffer, BufferSpace, Errno, Error, Extent, Format, Modifier, Rect};
 
 use super::DamageLog;
 use super::formats::Role;
@@ -16,27 +15,36 @@ use super::memory::{HostBuffer, Image};
 /// A buffer to draw from, with what the GPU has made of it.
 pub struct Source {
     pub buffer: Buffer,
-    import: OnceLock<Import>,
-    is_broken: AtomicBool,
+    /// For one GPU. After a loss there is another.
+    import: Mutex<Option<(Weak<Gpu>, Import)>>,
+    breakage: OnceLock<Breakage>,
 }
 
+/// Why a source cannot be shown.
+#[derive(Clone, Copy)]
+pub enum Breakage {
+    /// Its owner has truncated it, or it was never readable.
+    Unreadable,
+    NoMemory,
+}
+
+#[derive(Clone)]
 pub(super) enum Import {
     /// The GPU samples it where it is.
     Images(Images),
     /// The GPU copies from where it is: for each memory plane, its pages and its offset in them.
-    Pages(Vec<(Arc<HostBuffer>, usize)>),
+    Pages(Arc<[(Arc<HostBuffer>, usize)]>),
     /// The CPU must copy it for the GPU.
     None,
 }
 
 impl Source {
     pub fn new(buffer: Buffer) -> Self {
-        Self { buffer, import: OnceLock::new(), is_broken: AtomicBool::new(false) }
+        Self { buffer, import: Mutex::default(), breakage: OnceLock::new() }
     }
 
-    /// Whether reading it has failed. Then its owner has truncated it, or it was never readable.
-    pub fn is_broken(&self) -> bool {
-        self.is_broken.load(Ordering::Relaxed)
+    pub fn breakage(&self) -> Option<Breakage> {
+        self.breakage.get().copied()
     }
 
     /// Whether the CPU can read it. A read would wait for the client's GPU, so it is only mapped.
@@ -44,11 +52,22 @@ impl Source {
         self.buffer.modifier() == Modifier::LINEAR && (!self.buffer.is_dma_buf() || self.buffer.host_pages(0).is_some())
     }
 
-    pub fn mark_broken(&self) {
-        self.is_broken.store(true, Ordering::Relaxed);
+    pub fn mark_broken(&self, breakage: Breakage) {
+        self.breakage.get_or_init(|| breakage);
     }
 
-    pub(super) fn import(&self, gpu: &Arc<Gpu>) -> &Import {
+    /// Notes that the CPU has failed to read it.
+    pub fn mark_unread(&self, error: &Error) {
+        let lacks_memory = matches!(error, Error::System(_, Errno::ENOMEM));
+        self.mark_broken(if lacks_memory { Breakage::NoMemory } else { Breakage::Unreadable });
+    }
+
+    /// Fails if neither the GPU nor the CPU can read it. That may pass, so it is not remembered.
+    pub(super) fn import(&self, gpu: &Arc<Gpu>) -> Result<Import> {
+        let mut known = self.import.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, import)) = known.as_ref().filter(|(own, _)| own.as_ptr() == Arc::as_ptr(gpu)) {
+            return Ok(import.clone());
+        }
         let pages = || {
             let planes = self.buffer.planes().zip(self.buffer.format().bytes_per_sample()).enumerate();
             let each = planes.map(|(plane, ((_, layout), size))| {
@@ -57,18 +76,24 @@ impl Source {
             });
             each.collect::<Result<_>>().map(Import::Pages)
         };
-        self.import.get_or_init(|| {
-            let images = Image::import(gpu, &self.buffer, Role::Source)
-                .inspect_err(|error| tracing::debug!("not sampled in place: {error:#}"));
-            images.map(|images| Import::Images(images.into())).or_else(|_| pages()).unwrap_or(Import::None)
-        })
+        let import = match Image::import(gpu, &self.buffer, Role::Source) {
+            Ok(images) => Import::Images(images.into()),
+            Err(error) if !self.is_mappable() => return Err(error.context("neither the GPU nor the CPU can read it")),
+            Err(error) => {
+                if self.buffer.is_dma_buf() {
+                    gpu.warn_of_copying("a dma-buf for the GPU", &error);
+                }
+                pages().unwrap_or(Import::None)
+            }
+        };
+        Ok(known.insert((Arc::downgrade(gpu), import)).1.clone())
     }
 
     /// The samples `area` of a memory plane, for the GPU to copy from. What cannot be read comes out as zeros.
     pub(super) fn rows(&self, gpu: &Arc<Gpu>, job: &mut Job, plane: usize, area: Rect<BufferSpace>) -> Result<Rows> {
         let size = self.buffer.format().bytes_per_sample()[plane] as usize;
         let start = |stride: usize| area.y as usize * stride + area.x as usize * size;
-        if let (Import::Pages(planes), Some((_, layout))) = (self.import(gpu), self.buffer.planes().nth(plane)) {
+        if let (Import::Pages(planes), Some((_, layout))) = (self.import(gpu)?, self.buffer.planes().nth(plane)) {
             let (buffer, offset) = planes[plane].clone();
             return Ok(Rows {
                 buffer,
@@ -84,9 +109,9 @@ impl Source {
                     to.copy_from_slice(&from[..to.len()]);
                 }
             };
-            if self.buffer.read(plane, copy).is_err() {
+            if let Err(error) = self.buffer.read(plane, copy) {
                 scratch.fill(0);
-                self.mark_broken();
+                self.mark_unread(&error);
             }
         })
     }
@@ -114,9 +139,9 @@ impl Textures {
         job: &mut Job,
     ) -> Result<Images> {
         let buffer = &source.buffer;
-        if let Import::Images(images) = source.import(gpu) {
-            job.enlist(images, false);
-            return Ok(images.clone());
+        if let Import::Images(images) = source.import(gpu)? {
+            job.enlist(&images, false);
+            return Ok(images);
         }
         let layout = (buffer.format(), buffer.extent());
         let old = self.0.remove(&layer).filter(|texture| texture.layout == layout);

@@ -1,10 +1,12 @@
 //! Starts the renderer on a thread. Loading a Vulkan driver can take longer than all the rest of a start, and a
-//! frame that is all on planes has no use for it.
+//! frame that is all on planes has no use for it. Starts it again if its device is lost.
 
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
-use overplane::display::{Extent, Fence, Format, Modifier};
+use anyhow::{Context as _, Result, anyhow, ensure};
+use overplane::display::{Clock, Extent, Fence, Format, Modifier};
 
 use super::Renderer;
 
@@ -13,12 +15,17 @@ const LEAST_MAX_SIDE: u32 = 4096;
 const CERTAIN_FORMATS: [Format; 5] =
     [Format::XRGB8888, Format::XBGR8888, Format::XBGR2101010, Format::RGB565, Format::NV12];
 
+/// A GPU that is lost this often within this time will not work.
+const MAX_LOSSES: usize = 5;
+const LOSS_MEMORY: Duration = Duration::from_secs(60);
+
 pub struct Startup {
     /// Signals when [`Startup::wait`] would no longer block.
     pub done: Fence,
     thread: Option<JoinHandle<Result<Renderer>>>,
     /// `None` until the thread has been waited for.
     outcome: Option<Result<Renderer>>,
+    losses: Vec<Duration>,
 }
 
 impl Startup {
@@ -28,7 +35,7 @@ impl Startup {
             let _signaller = signaller;
             start()
         })?;
-        Ok(Self { done, thread: Some(thread), outcome: None })
+        Ok(Self { done, thread: Some(thread), outcome: None, losses: Vec::new() })
     }
 
     /// The renderer, if it has been waited for and has started.
@@ -43,6 +50,24 @@ impl Startup {
     /// Fails if the renderer is known not to have started.
     pub fn check(&self) -> Result<()> {
         self.outcome.iter().try_for_each(|outcome| outcome.as_ref().map(drop).map_err(|error| anyhow!("{error:#}")))
+    }
+
+    /// Replaces a renderer whose device is lost, and tells whether it did. All that it has drawn is then in doubt.
+    pub fn revive(&mut self, clock: &Clock) -> bool {
+        let Some(lost) = self.ready().filter(|renderer| renderer.gpu.is_lost.load(Ordering::Relaxed)) else {
+            return false;
+        };
+        let ((display_node, scrutiny), name) = (lost.origin, lost.gpu.name.clone());
+        self.losses.retain(|&time| clock.now() < time + LOSS_MEMORY);
+        self.losses.push(clock.now());
+        self.outcome = None;
+        self.outcome = Some(if self.losses.len() < MAX_LOSSES {
+            tracing::warn!("the GPU {name} was lost, and is opened again");
+            Renderer::new(display_node, scrutiny).with_context(|| format!("the GPU {name} was lost"))
+        } else {
+            Err(anyhow!("the GPU {name} was lost {MAX_LOSSES} times in a minute; the kernel's log may say why"))
+        });
+        true
     }
 
     pub fn wait(&mut self) -> Result<&mut Renderer> {

@@ -2,10 +2,11 @@
 
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
 
+use calloop::{Dispatcher, EventLoop};
 use overplane::display::Device;
 use smithay::backend::libinput::{LibinputInputBackend, LibinputSessionInterface};
 use smithay::backend::session::libseat::{LibSeatSession, LibSeatSessionNotifier};
@@ -19,12 +20,17 @@ use crate::compositor::Compositor;
 /// How long a switch of console waits for a frame without overlays, and then for itself to happen.
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// A display manager may start us before its own switch of console has finished.
+const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(10);
+
 const ADVICE: &str = "Log in on the active text console, where logind gives one; or start seatd and join its group \
     (`sudo apt install seatd; sudo adduser $USER video`); or use `--backend virtual`";
 
 pub struct Session {
     seat: LibSeatSession,
     notifier: LibSeatSessionNotifier,
+    /// The seat's own descriptor of each card that it has given us.
+    cards: Vec<(PathBuf, OwnedFd)>,
 }
 
 /// The DRM devices of our seat that have connectors, the one that showed the boot console first.
@@ -44,7 +50,16 @@ pub fn display_cards() -> Vec<PathBuf> {
 impl Session {
     pub fn open() -> Result<Self> {
         let (seat, notifier) = LibSeatSession::new().with_context(|| format!("cannot get a seat. {ADVICE}"))?;
-        Ok(Self { seat, notifier })
+        // The seat hands out no device until our console is the active one.
+        let (mut waiting, notifier) = (EventLoop::<()>::try_new()?, Dispatcher::new(notifier, |_, (), (): &mut ()| ()));
+        let (token, start) = (waiting.handle().register_dispatcher(notifier.clone())?, Instant::now());
+        while !seat.is_active()
+            && let Some(left) = ACTIVATION_TIMEOUT.checked_sub(start.elapsed())
+        {
+            waiting.dispatch(left, &mut ())?;
+        }
+        waiting.handle().remove(token);
+        Ok(Self { seat, notifier: notifier.into_source_inner(), cards: Vec::new() })
     }
 
     pub fn name(&self) -> String {
@@ -54,7 +69,14 @@ impl Session {
     pub fn open_card(&mut self, path: &Path) -> Result<Device> {
         let advice = || format!("the seat does not give us {}. {ADVICE}", path.display());
         let fd: OwnedFd = self.seat.open(path, OFlags::RDWR | OFlags::CLOEXEC).with_context(advice)?;
-        Device::from_fd(fd).with_context(|| format!("cannot use {}", path.display()))
+        let own = fd.try_clone()?;
+        self.cards.push((path.to_owned(), fd));
+        Device::from_fd(own).with_context(|| format!("cannot use {}", path.display()))
+    }
+
+    /// Gives the other cards back. logind would end a pause as soon as any one of them is ours again.
+    pub fn keep_only(&mut self, card: &Path) {
+        self.cards.extract_if(.., |(path, _)| path != card).for_each(|(_, fd)| _ = self.seat.close(fd));
     }
 
     /// Starts listening to the seat and its input devices.
@@ -68,19 +90,24 @@ impl Session {
         events
             .insert_source(devices, |event, (), compositor| compositor.handle_input(event))
             .map_err(|error| error.error)?;
-        let on_switch = move |event: Event, _: &mut (), compositor: &mut Compositor| match event {
-            Event::PauseSession => {
-                libinput.suspend();
-                compositor.let_go();
-                compositor.release_keys();
-                compositor.outputs.pause();
-            }
-            Event::ActivateSession => {
-                if libinput.resume().is_err() {
-                    tracing::warn!("cannot take the input devices back");
+        let cards = self.cards;
+        let on_switch = move |event: Event, _: &mut (), compositor: &mut Compositor| {
+            // libseat knows them by their numbers, which must not be used again.
+            let _ = &cards;
+            match event {
+                Event::PauseSession => {
+                    libinput.suspend();
+                    compositor.let_go();
+                    compositor.release_keys();
+                    compositor.outputs.pause();
                 }
-                compositor.outputs.resume();
-                compositor.note_input();
+                Event::ActivateSession => {
+                    if libinput.resume().is_err() {
+                        tracing::warn!("cannot take the input devices back");
+                    }
+                    compositor.outputs.resume();
+                    compositor.note_input();
+                }
             }
         };
         events.insert_source(self.notifier, on_switch).map_err(|error| error.error)?;

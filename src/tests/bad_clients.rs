@@ -59,14 +59,18 @@ fn a_buffer_that_does_not_fit_its_pool_is_refused() {
 }
 
 #[test]
-fn a_dma_buf_whose_chroma_leaves_its_memory_is_refused() {
+fn a_dma_buf_whose_chroma_leaves_its_memory_or_whose_format_is_only_a_flag_is_refused() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (app, memory) = (fixture.open([]), file(64 * 64 + 100));
-    let parameters = app.client.global::<ZwpLinuxDmabufV1>().unwrap().create_params(&app.client.handle, ());
-    parameters.add(memory.as_fd(), 0, 0, 64, 0, 0);
-    parameters.add(memory.as_fd(), 1, 64 * 64, 64, 0, 0);
-    parameters.create_immed(64, 64, Format::NV12.0, Flags::empty(), &app.client.handle, Flag::default());
-    assert!(last_words(&mut fixture, app).contains("invalid wl_buffer"));
+    for (format, expected) in
+        [(Format::NV12.0, "invalid wl_buffer"), (1 << 31, "the format 0x80000000 was not offered")]
+    {
+        let (app, memory) = (fixture.open([]), file(64 * 64 + 100));
+        let parameters = app.client.global::<ZwpLinuxDmabufV1>().unwrap().create_params(&app.client.handle, ());
+        parameters.add(memory.as_fd(), 0, 0, 64, 0, 0);
+        parameters.add(memory.as_fd(), 1, 64 * 64, 64, 0, 0);
+        parameters.create_immed(64, 64, format, Flags::empty(), &app.client.handle, Flag::default());
+        assert!(last_words(&mut fixture, app).contains(expected));
+    }
 }
 
 #[test]

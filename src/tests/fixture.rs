@@ -178,6 +178,12 @@ impl Fixture {
         self.serve();
     }
 
+    /// Lets time pass in which the compositor does nothing.
+    pub fn skip(&mut self, duration: Duration) {
+        let outputs = self.outputs();
+        outputs.device.clock().advance_to(outputs.now() + duration);
+    }
+
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.outputs().now() + duration;
         while self.outputs().now() < end {

@@ -43,6 +43,12 @@ fn pictures_are_right_with_gbm_targets_imported_dma_bufs_and_sync_files() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn a_lost_gpu_is_replaced_beneath_gbm_targets_and_imported_dma_bufs() {
+    super::shortages::survives_a_loss(&mut Fixture::kms_under(Scrutiny::AsIfGpu, NO_PLANES));
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn changing_scenes_are_right_in_every_frame() {
     [(1, PLANES), (2, PLANES), (3, NO_PLANES)]
         .into_iter()

@@ -1,4 +1,4 @@
-//! A client may reach each limit as often as it likes, and is disconnected for passing it.
+//! A client may reach each limit as often as it likes, and is disconnected for passing it. None takes much memory.
 
 use std::os::fd::AsFd as _;
 
@@ -14,7 +14,18 @@ use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::fixture::{Fixture, PLANES, wallpaper};
 use super::guest::{Guest, Pane, RED};
+use super::process::{alone, data, with_limit};
 use crate::client::Flag;
+
+/// For the compositor and its client together.
+const MEMORY_CAP: u64 = 128 << 20;
+
+fn capped(test: impl FnOnce(&mut Fixture)) {
+    alone(|| {
+        let mut fixture = Fixture::simulated("generic", PLANES);
+        with_limit(rustix::process::Resource::Data, data() + MEMORY_CAP, || test(&mut fixture));
+    });
+}
 
 fn repeat<T>(fixture: &mut Fixture, guest: &mut Guest, count: u32, make: impl Fn(&Guest) -> T) -> Vec<T> {
     let made = (0..count).map(|index| {
@@ -26,156 +37,170 @@ fn repeat<T>(fixture: &mut Fixture, guest: &mut Guest, count: u32, make: impl Fn
     made
 }
 
-fn has_limit<T>(limit: u32, words: &str, make: impl Fn(&Guest) -> T, destroy: impl Fn(&T)) {
-    let mut fixture = Fixture::simulated("generic", PLANES);
-    let (bystander, mut guest) = (fixture.open([(wallpaper(), true)]), Guest::new(&mut fixture));
-    for some in repeat(&mut fixture, &mut guest, limit, &make).chunks(16) {
+fn has_limit<T>(fixture: &mut Fixture, limit: u32, words: &str, make: impl Fn(&Guest) -> T, destroy: impl Fn(&T)) {
+    let (bystander, mut guest) = (fixture.open([(wallpaper(), true)]), Guest::new(fixture));
+    for some in repeat(fixture, &mut guest, limit, &make).chunks(16) {
         some.iter().for_each(&destroy);
-        guest.sync(&mut fixture);
+        guest.sync(fixture);
     }
-    repeat(&mut fixture, &mut guest, limit, &make);
+    repeat(fixture, &mut guest, limit, &make);
     make(&guest);
-    assert_eq!(guest.last_words(&mut fixture), format!("a client may have at most {words}"));
+    assert_eq!(guest.last_words(fixture), format!("a client may have at most {words}"));
     fixture.settle();
     fixture.assert_shows(&bystander);
 }
 
 #[test]
 fn surfaces() {
-    has_limit(4096, "4096 surfaces", Guest::surface, |surface| surface.destroy());
+    capped(|fixture| {
+        has_limit(fixture, 4096, "4096 surfaces", Guest::surface, |surface| surface.destroy());
+    });
 }
 
 #[test]
 fn descriptors_and_bytes() {
-    const WORDS: &str = "4096 descriptors of buffers and fences";
-    let file = tempfile::tempfile().unwrap();
-    file.set_len(1 << 28).unwrap();
-    let shared = |guest: &Guest, side: i32| {
-        let pool = guest.client.global::<WlShm>().unwrap().create_pool(file.as_fd(), 1 << 28, &guest.client.handle, ());
-        let buffer = pool.create_buffer(
-            0,
-            side,
-            side,
-            4 * side,
-            wl_shm::Format::Xrgb8888,
-            &guest.client.handle,
-            Flag::default(),
-        );
-        pool.destroy();
-        buffer
-    };
-    let parameters = |guest: &Guest| {
-        let parameters = guest.client.global::<ZwpLinuxDmabufV1>().unwrap().create_params(&guest.client.handle, ());
-        parameters.add(file.as_fd(), 0, 0, 4 * 8192, 0, 0);
-        parameters
-    };
-    let dmabuf = |guest: &Guest| {
-        parameters(guest).create_immed(
-            8192,
-            8192,
-            Format::XRGB8888.0,
-            Flags::empty(),
-            &guest.client.handle,
-            Flag::default(),
-        )
-    };
-    has_limit(4096, WORDS, |guest| shared(guest, 1), |buffer| buffer.destroy());
-    has_limit(4096, WORDS, parameters, |parameters| parameters.destroy());
-    has_limit(32, "8589934592 bytes in buffers", |guest| shared(guest, 8192), |buffer| buffer.destroy());
-    has_limit(32, "8589934592 bytes in buffers", dmabuf, |buffer| buffer.destroy());
-    let one = std::cell::OnceCell::new();
-    let show = |guest: &Guest| {
-        let surface = guest.surface();
-        surface.attach(Some(one.get_or_init(|| shared(guest, 8192))), 0, 0);
-        surface.commit();
-        surface
-    };
-    has_limit(8, "2147483648 bytes on surfaces", show, |surface| surface.destroy());
+    capped(|fixture| {
+        const WORDS: &str = "4096 descriptors of buffers and fences";
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(1 << 28).unwrap();
+        let shared = |guest: &Guest, side: i32| {
+            let pool =
+                guest.client.global::<WlShm>().unwrap().create_pool(file.as_fd(), 1 << 28, &guest.client.handle, ());
+            let buffer = pool.create_buffer(
+                0,
+                side,
+                side,
+                4 * side,
+                wl_shm::Format::Xrgb8888,
+                &guest.client.handle,
+                Flag::default(),
+            );
+            pool.destroy();
+            buffer
+        };
+        let parameters = |guest: &Guest| {
+            let parameters = guest.client.global::<ZwpLinuxDmabufV1>().unwrap().create_params(&guest.client.handle, ());
+            parameters.add(file.as_fd(), 0, 0, 4 * 8192, 0, 0);
+            parameters
+        };
+        let dmabuf = |guest: &Guest| {
+            parameters(guest).create_immed(
+                8192,
+                8192,
+                Format::XRGB8888.0,
+                Flags::empty(),
+                &guest.client.handle,
+                Flag::default(),
+            )
+        };
+        has_limit(fixture, 4096, WORDS, |guest| shared(guest, 1), |buffer| buffer.destroy());
+        has_limit(fixture, 4096, WORDS, parameters, |parameters| parameters.destroy());
+        has_limit(fixture, 32, "8589934592 bytes in buffers", |guest| shared(guest, 8192), |buffer| buffer.destroy());
+        has_limit(fixture, 32, "8589934592 bytes in buffers", dmabuf, |buffer| buffer.destroy());
+        let one = std::cell::OnceCell::new();
+        let show = |guest: &Guest| {
+            let surface = guest.surface();
+            surface.attach(Some(one.get_or_init(|| shared(guest, 8192))), 0, 0);
+            surface.commit();
+            surface
+        };
+        has_limit(fixture, 8, "2147483648 bytes on surfaces", show, |surface| surface.destroy());
+    });
 }
 
 #[test]
 fn commits_count_only_while_they_wait() {
-    let mut fixture = Fixture::simulated("generic", PLANES);
-    let mut guest = Guest::new(&mut fixture);
-    let surface = guest.surface();
-    repeat(&mut fixture, &mut guest, 5000, |_| surface.commit());
-    guest.bind::<WpCommitTimingManagerV1>().get_timer(&surface, &guest.handle, guest.log.clone()).set_timestamp(
-        0,
-        u32::MAX,
-        0,
-    );
-    repeat(&mut fixture, &mut guest, 4096, |_| surface.commit());
-    surface.commit();
-    assert_eq!(guest.last_words(&mut fixture), "a client may have at most 4096 commits that wait");
+    capped(|fixture| {
+        let mut guest = Guest::new(fixture);
+        let surface = guest.surface();
+        repeat(fixture, &mut guest, 5000, |_| surface.commit());
+        guest.bind::<WpCommitTimingManagerV1>().get_timer(&surface, &guest.handle, guest.log.clone()).set_timestamp(
+            0,
+            u32::MAX,
+            0,
+        );
+        repeat(fixture, &mut guest, 4096, |_| surface.commit());
+        surface.commit();
+        assert_eq!(guest.last_words(fixture), "a client may have at most 4096 commits that wait");
+    });
 }
 
 /// Does something until the client is disconnected for it. Returns how often, and what the client was told.
-fn until_refused(mut step: impl FnMut(&Guest, &Pane)) -> (u32, String) {
-    let mut fixture = Fixture::simulated("generic", PLANES);
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "greedy", [8, 8], RED);
+fn until_refused(fixture: &mut Fixture, mut step: impl FnMut(&Guest, &Pane)) -> (u32, String) {
+    let (mut guest, pane) = Guest::with_window(fixture, "greedy", [8, 8], RED);
     let is_served = |_: &u32| {
         step(&guest, &pane);
         guest.log.clear();
         guest.client.roundtrip(|| fixture.serve()).is_ok()
     };
     let steps = (0..10_000).take_while(is_served).count() as u32;
-    (steps, guest.last_words(&mut fixture).replace("a client may have at most ", ""))
+    (steps, guest.last_words(fixture).replace("a client may have at most ", ""))
 }
 
 #[test]
 fn objects_of_any_kind() {
-    let (steps, words) = until_refused(|guest, _| {
-        let compositor = guest.client.global::<WlCompositor>().unwrap();
-        (0..256).for_each(|_| drop(compositor.create_region(&guest.handle, ())));
+    capped(|fixture| {
+        let (steps, words) = until_refused(fixture, |guest, _| {
+            let compositor = guest.client.global::<WlCompositor>().unwrap();
+            (0..256).for_each(|_| drop(compositor.create_region(&guest.handle, ())));
+        });
+        assert!((255..255 + 64).contains(&steps) && words == "65536 objects", "{steps}: {words}");
     });
-    assert!((255..255 + 64).contains(&steps) && words == "65536 objects", "{steps}: {words}");
 }
 
 #[test]
 fn lists_that_grow() {
-    const WORDS: &str = "16777216 bytes in regions, MIME types and unanswered configures";
-    let (steps, words) = until_refused(|guest, _| {
-        let source = guest.bind::<WlDataDeviceManager>().create_data_source(&guest.handle, guest.log.clone());
-        (0..16).for_each(|_| source.offer("a".repeat(4000)));
-    });
-    assert_eq!((steps, &*words), ((16 << 20) / (16 * (4000 + size_of::<String>() as u32)), WORDS));
-
-    // Each surface keeps its own copy.
-    let region = std::cell::OnceCell::new();
-    let (steps, words) = until_refused(|guest, _| {
-        let region = region.get_or_init(|| {
-            let region = guest.client.global::<WlCompositor>().unwrap().create_region(&guest.handle, ());
-            (0..2000).for_each(|x| region.add(2 * x, 0, 1, 1));
-            region
+    capped(|fixture| {
+        const WORDS: &str = "16777216 bytes in regions, MIME types and unanswered configures";
+        let (steps, words) = until_refused(fixture, |guest, _| {
+            let source = guest.bind::<WlDataDeviceManager>().create_data_source(&guest.handle, guest.log.clone());
+            (0..16).for_each(|_| source.offer("a".repeat(4000)));
         });
-        guest.surface().set_input_region(Some(region));
-    });
-    assert_eq!((steps, &*words), ((16 << 20) / (2000 * 20) - 1, WORDS));
+        assert_eq!((steps, &*words), ((16 << 20) / (16 * (4000 + size_of::<String>() as u32)), WORDS));
 
-    let deaf = std::cell::OnceCell::new();
-    let (steps, words) = until_refused(|guest, _| {
-        let toplevel = deaf.get_or_init(|| {
-            let surface = guest.surface();
-            let xdg = guest.bind::<XdgWmBase>().get_xdg_surface(&surface, &guest.handle, guest.log.clone());
-            (xdg.get_toplevel(&guest.handle, guest.log.clone()), surface.commit()).0
+        // Each surface keeps its own copy.
+        let region = std::cell::OnceCell::new();
+        let (steps, words) = until_refused(fixture, |guest, _| {
+            let region = region.get_or_init(|| {
+                let region = guest.client.global::<WlCompositor>().unwrap().create_region(&guest.handle, ());
+                (0..2000).for_each(|x| region.add(2 * x, 0, 1, 1));
+                region
+            });
+            guest.surface().set_input_region(Some(region));
         });
-        (0..500).for_each(|_| toplevel.set_maximized());
+        assert_eq!((steps, &*words), ((16 << 20) / (2000 * 20) - 1, WORDS));
+
+        let deaf = std::cell::OnceCell::new();
+        let (steps, words) = until_refused(fixture, |guest, _| {
+            let toplevel = deaf.get_or_init(|| {
+                let surface = guest.surface();
+                let xdg = guest.bind::<XdgWmBase>().get_xdg_surface(&surface, &guest.handle, guest.log.clone());
+                (xdg.get_toplevel(&guest.handle, guest.log.clone()), surface.commit()).0
+            });
+            (0..500).for_each(|_| toplevel.set_maximized());
+        });
+        assert!(steps > 100 && words == WORDS, "{steps}: {words}");
     });
-    assert!(steps > 100 && words == WORDS, "{steps}: {words}");
 }
 
 #[test]
 fn a_large_tree_may_be_committed_for_ever_but_not_in_a_flood() {
-    let mut turns = 0;
-    let (steps, words) = until_refused(|guest, pane| {
-        let subcompositor = guest.client.global::<WlSubcompositor>().unwrap();
-        turns += 1;
-        match turns {
-            1 => (0..100)
-                .for_each(|_| drop(subcompositor.get_subsurface(&guest.surface(), &pane.surface, &guest.handle, ()))),
-            ..200 => (0..40).for_each(|_| pane.surface.commit()),
-            _ => (0..2000).for_each(|_| pane.surface.commit()),
-        }
+    capped(|fixture| {
+        let mut turns = 0;
+        let (steps, words) = until_refused(fixture, |guest, pane| {
+            let subcompositor = guest.client.global::<WlSubcompositor>().unwrap();
+            turns += 1;
+            match turns {
+                1 => (0..100).for_each(|_| {
+                    drop(subcompositor.get_subsurface(&guest.surface(), &pane.surface, &guest.handle, ()))
+                }),
+                ..200 => (0..40).for_each(|_| pane.surface.commit()),
+                _ => (0..2000).for_each(|_| pane.surface.commit()),
+            }
+        });
+        assert!(
+            (199..210).contains(&steps) && words == "524288 subsurfaces in one burst of commits",
+            "{steps}: {words}"
+        );
     });
-    assert!((199..210).contains(&steps) && words == "524288 subsurfaces in one burst of commits", "{steps}: {words}");
 }

@@ -8,14 +8,16 @@ use foldhash::HashMap;
 use overplane::display::{Buffer, Extent, Format};
 use smithay::reexports::wayland_server::Resource;
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
+use smithay::reexports::wayland_server::protocol::wl_shm::Error;
 use smithay::wayland::dmabuf::get_dmabuf;
 use smithay::wayland::single_pixel_buffer::get_single_pixel_buffer;
 
 use super::Wayland;
-use super::quota::{Charge, Quota};
+use super::quota::{Charge, Quota, run_out_of_memory};
 use super::shm::ShmBuffer;
 use super::syncobj::Release;
 use crate::frame::ClientBuffer;
+use crate::render::Breakage;
 
 /// A buffer that the compositor is using. Dropping it tells the client that it may draw there again.
 pub(super) struct Attached {
@@ -64,13 +66,18 @@ impl Wayland {
         Some(attached)
     }
 
-    /// Frees what is left of buffers that are gone, and disconnects clients that have truncated theirs.
+    /// Frees what is left of buffers that are gone, and disconnects clients that have ones that cannot be shown.
     pub fn tidy_buffers(&mut self) {
         self.holds.0.retain(|resource, held| {
             let Some(held) = held.upgrade() else { return false };
-            if held.content.source.is_broken() {
-                let error = smithay::reexports::wayland_server::protocol::wl_shm::Error::InvalidFd;
-                resource.post_error(error, "the buffer's memory cannot be read; was its file truncated?");
+            match held.content.source.breakage() {
+                Some(Breakage::Unreadable) => {
+                    resource.post_error(Error::InvalidFd, "the buffer's memory cannot be read; was its file truncated?")
+                }
+                Some(Breakage::NoMemory) => {
+                    run_out_of_memory(&self.handle, resource.client(), "there is not enough memory to show its buffer")
+                }
+                None => {}
             }
             true
         });

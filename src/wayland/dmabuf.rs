@@ -8,14 +8,16 @@ use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
 use smithay::backend::allocator::dmabuf::{Dmabuf, WeakDmabuf};
 use smithay::backend::allocator::{self, Buffer as _};
 use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::{
-    zwp_linux_buffer_params_v1::{Request as Parameter, ZwpLinuxBufferParamsV1},
+    zwp_linux_buffer_params_v1::{Error, Request as Parameter, ZwpLinuxBufferParamsV1},
     zwp_linux_dmabuf_feedback_v1::{TrancheFlags, ZwpLinuxDmabufFeedbackV1},
     zwp_linux_dmabuf_v1::{Request, ZwpLinuxDmabufV1},
 };
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Client, DisplayHandle, delegate_dispatch, delegate_global_dispatch};
+use smithay::reexports::wayland_server::{
+    Client, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
+};
 use smithay::wayland::compositor::with_states;
 use smithay::wayland::dmabuf::{
     DmabufData, DmabufFeedbackBuilder, DmabufFeedbackData, DmabufGlobal, DmabufGlobalData, DmabufHandler,
@@ -117,10 +119,9 @@ impl Compositor {
         let fds = dmabuf.handles().map(|fd| fd.try_clone_to_owned().map(Arc::new)).collect::<Result<Vec<_>, _>>()?;
         let content = ClientBuffer::new(Buffer::new(extent, format, modifier, fds.into_iter().zip(layouts))?, false);
         let can_wait = self.outputs.renderer.ready().is_none() && content.source.is_mappable();
-        ensure!(
-            can_wait || self.outputs.renderer.wait()?.can_read(&content.source),
-            "neither the GPU nor the CPU can read it"
-        );
+        if !can_wait {
+            self.outputs.renderer.wait()?.try_reading(&content.source)?;
+        }
         Ok(content)
     }
 }
@@ -163,6 +164,13 @@ fn vet_parameters(
     parameters: &ZwpLinuxBufferParamsV1,
     request: Parameter,
 ) -> Option<Parameter> {
+    // Smithay would panic as it printed some of them.
+    if let Parameter::Create { format, .. } | Parameter::CreateImmed { format, .. } = request
+        && known_formats().all(|known| known.0 != format)
+    {
+        parameters.post_error(Error::InvalidFormat, format!("the format {format:#x} was not offered"));
+        return None;
+    }
     // Any other request hands the descriptors on, or closes them.
     let is_addition = matches!(request, Parameter::Add { .. });
     state.wayland.tally(parameters, Quota::Descriptors, |count| if is_addition { count + 1 } else { 0 });

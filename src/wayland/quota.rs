@@ -9,7 +9,7 @@ use overplane::display::Buffer;
 use rustix::process::{Resource::Nofile, getrlimit};
 use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::__interfaces::WL_DISPLAY_INTERFACE;
-use smithay::reexports::wayland_server::{Client, Resource};
+use smithay::reexports::wayland_server::{Client, DisplayHandle, Resource};
 
 use super::{ClientState, Wayland, wire};
 
@@ -93,14 +93,12 @@ pub(super) fn bytes_of(buffer: &Buffer) -> u64 {
 impl Wayland {
     /// `None` if the client has gone, or goes for this.
     pub(super) fn charge(&self, client: Option<Client>, quota: Quota, amount: u64) -> Option<Charge> {
-        const NO_MEMORY: u32 = 2;
         let (client, (limit, things)) = (client?, self.ledger.limit(quota));
         let charge = Charge { account: client.get_data::<ClientState>()?.account.clone(), quota, amount };
         if charge.account.0[quota as usize].fetch_add(amount, Ordering::Relaxed) + amount <= limit {
             return Some(charge);
         }
-        let message = std::ffi::CString::new(format!("a client may have at most {limit} {things}")).ok()?;
-        self.handle.backend_handle().post_error(self.display_of(&client)?, NO_MEMORY, message);
+        run_out_of_memory(&self.handle, Some(client), &format!("a client may have at most {limit} {things}"));
         None
     }
 
@@ -136,14 +134,22 @@ impl Wayland {
             return;
         }
         for client in std::mem::take(&mut self.ledger.clients) {
-            let Some(objects) = self.display_of(&client).as_ref().map(wire::count_objects) else { continue };
+            let Some(objects) = display_of(&self.handle, &client).as_ref().map(wire::count_objects) else { continue };
             let Some(charge) = self.charge(Some(client.clone()), Quota::Objects, objects) else { continue };
             charge.account.0[Quota::Work as usize].store(0, Ordering::Relaxed);
             self.ledger.clients.push(client);
         }
     }
+}
 
-    fn display_of(&self, client: &Client) -> Option<ObjectId> {
-        self.handle.backend_handle().object_for_protocol_id(client.id(), &WL_DISPLAY_INTERFACE, 1).ok()
+/// Disconnects a client with `wl_display`'s error `no_memory`.
+pub(super) fn run_out_of_memory(handle: &DisplayHandle, client: Option<Client>, cause: &str) {
+    const NO_MEMORY: u32 = 2;
+    if let Some(display) = client.and_then(|client| display_of(handle, &client)) {
+        handle.backend_handle().post_error(display, NO_MEMORY, std::ffi::CString::new(cause).unwrap_or_default());
     }
+}
+
+fn display_of(handle: &DisplayHandle, client: &Client) -> Option<ObjectId> {
+    handle.backend_handle().object_for_protocol_id(client.id(), &WL_DISPLAY_INTERFACE, 1).ok()
 }

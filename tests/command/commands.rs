@@ -196,7 +196,23 @@ fn running_out_of_descriptors_pauses_accepting_and_no_more() {
     let before = limit(Some(3)).unwrap();
     let _waiting = std::os::unix::net::UnixStream::connect(running.home.path("test")).unwrap();
     let warnings = || fs::read_to_string(running.home.path("log")).unwrap().matches("cannot accept").count();
-    let first_seen = super::harness::eventually("a warning", || Some(warnings()).filter(|&count| count > 0));
+    super::harness::eventually("a warning", || (warnings() > 0).then_some(()));
     limit(before.current).unwrap();
-    assert!(first_seen < 100 && running.output()["flips"].is_u64(), "{first_seen} warnings");
+    assert!(running.output()["flips"].is_u64() && warnings() < 100, "{} warnings", warnings());
+}
+
+#[test]
+fn the_control_socket_is_private_and_readers_that_are_stuck_hold_up_no_frame() {
+    use std::io::{Read as _, Write as _};
+    use std::os::unix::{fs::MetadataExt as _, net::UnixStream};
+    let mut running = Running::start(&["--backend", "virtual", "--mode", "1024x768"]);
+    let path = running.home.path("test.overplane");
+    assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
+    let [_silent, mut deaf] = [(); 2].map(|()| UnixStream::connect(&path).unwrap());
+    // A screenshot is far more than a socket holds.
+    deaf.write_all(b"{\"request\": \"screenshot\"}\n").and_then(|()| deaf.read_exact(&mut [0])).unwrap();
+    running.spawn(&["weston-simple-shm"]);
+    super::harness::eventually("frames", || running.output()["flips"].as_u64().filter(|&flips| flips > 20));
+    let mut rest = Vec::new();
+    assert!(deaf.read_to_end(&mut rest).unwrap() > 1024 * 768 * 3);
 }

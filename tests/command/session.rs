@@ -103,6 +103,25 @@ fn a_second_screen_comes_and_goes_twenty_times_and_then_both_do() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn when_the_card_goes_it_says_so_and_gives_the_console_back() {
+    for is_busy in [false, true] {
+        let heads = TwoHeads::new(&format!("doomed-{is_busy}"));
+        let mut running = Running::as_nobody("", &["--device", &heads.card, "--mode", "640x480"]);
+        if is_busy {
+            running.spawn(SIMPLE_SHM.command);
+            await_flips(&running, 0, 10);
+        }
+        drop(heads);
+        running.may_end_badly = true;
+        assert_eq!(eventually("its end", || running.compositor.try_wait().unwrap()).code(), Some(1));
+        let log = fs::read_to_string(running.home.path("log")).unwrap();
+        assert!(log.lines().last().unwrap().starts_with("overplane: the display device is gone"), "{log}");
+        eventually("the console", || console_is_usable().then_some(()));
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn a_touch_wakes_a_turned_kiosk_and_the_next_lands_under_the_finger() {
     let mut finger = Finger::new();
     let config = "kiosk = true\noutput = [{ name = '*', transform = '90', scale = 2 }]";

@@ -1,37 +1,48 @@
 //! Allocates scanout memory, and registers buffers as framebuffers.
 //!
 //! Every buffer is held as dma-bufs alone. GEM handles are not counted by the kernel, so that two owners of one
-//! buffer would close each other's; here a handle lives only while a framebuffer is being made from it.
+//! buffer would close each other's; here a handle lives only while a framebuffer is being made from it. GBM's handles
+//! are the exception: it closes them in its own time, so we never do.
 
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use drm::control::Device as _;
 use drm::{Device as _, DriverCapability};
 use gbm::BufferObjectFlags;
 
-use super::card::{Card, create_udmabuf};
+use super::card::{Card, create_udmabuf, retry};
 use crate::display::backend::Framebuffer;
 use crate::display::buffer::{least_stride, stack_planes};
 use crate::display::{Buffer, Error, Extent, Format, Modifier, PlaneLayout, Result, Usage};
+
+/// The Raspberry Pi's Vulkan driver reads ahead, and imports no dma-buf that ends where its image does.
+const SPARE_ROWS: u32 = 1;
 
 pub(super) struct Buffers {
     card: Card,
     has_modifiers: bool,
     /// Opened when first needed: it loads a whole GL driver.
     gbm: Option<gbm::Device<Card>>,
+    /// GBM's buffers with their handles, each kept for as long as its dma-buf.
+    objects: Vec<(Weak<OwnedFd>, Vec<u32>, gbm::BufferObject<()>)>,
     udmabuf: Option<File>,
 }
 
 impl Buffers {
     pub fn new(card: Card) -> Self {
         let has_modifiers = card.get_driver_capability(DriverCapability::AddFB2Modifiers).is_ok_and(|has| has != 0);
-        Self { card, has_modifiers, gbm: None, udmabuf: None }
+        Self { card, has_modifiers, gbm: None, objects: Vec::new(), udmabuf: None }
+    }
+
+    pub fn tidy(&mut self) {
+        self.objects.retain(|(fd, ..)| fd.strong_count() > 0);
     }
 
     pub fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Buffer> {
+        self.tidy();
         let may_be_linear = modifiers.contains(&Modifier::LINEAR);
         if usage == Usage::Gpu {
             match self.allocate_gbm(extent, format, modifiers) {
@@ -55,32 +66,34 @@ impl Buffers {
         };
         let (Extent { width, height }, flags) = (extent, BufferObjectFlags::SCANOUT | BufferObjectFlags::RENDERING);
         let explicit = modifiers.iter().filter(|&&each| each != Modifier::IMPLICIT).map(|each| each.0.into());
-        let with_modifiers = gbm.create_buffer_object_with_modifiers2::<()>(width, height, code, explicit, flags);
+        let rows = if modifiers == [Modifier::LINEAR] { height + SPARE_ROWS } else { height };
+        let with_modifiers = gbm.create_buffer_object_with_modifiers2::<()>(width, rows, code, explicit, flags);
         let (modifier, object) = match with_modifiers.map(|object| (Modifier(object.modifier().into()), object)) {
             // Software drivers ignore the list, and do not say what they chose.
             Ok((modifier, object)) if modifiers.contains(&modifier) => (modifier, object),
             Err(error) if !modifiers.contains(&Modifier::LINEAR) => return Err(failed()(error)),
             _ => {
-                let linear = gbm.create_buffer_object(width, height, code, flags | BufferObjectFlags::LINEAR);
+                let linear =
+                    gbm.create_buffer_object(width, height + SPARE_ROWS, code, flags | BufferObjectFlags::LINEAR);
                 (Modifier::LINEAR, linear.map_err(failed())?)
             }
         };
-        let planes = (0..object.plane_count().cast_signed()).map(|plane| {
-            // SAFETY: On DRM, GBM's handles are 32-bit GEM handles.
-            let handle = unsafe { object.handle_for_plane(plane).u32_ };
-            Ok((
-                self.export(handle)?,
-                PlaneLayout { offset: object.offset(plane), stride: object.stride_for_plane(plane) },
-            ))
-        });
-        Buffer::new(extent, format, modifier, planes.collect::<Result<Vec<_>>>()?)
+        let planes = 0..object.plane_count().cast_signed();
+        // SAFETY: On DRM, GBM's handles are 32-bit GEM handles.
+        let handles: Vec<u32> = planes.clone().map(|plane| unsafe { object.handle_for_plane(plane).u32_ }).collect();
+        let fds = handles.iter().map(|&handle| self.export(handle)).collect::<Result<Vec<_>>>()?;
+        let layouts =
+            planes.map(|plane| PlaneLayout { offset: object.offset(plane), stride: object.stride_for_plane(plane) });
+        let buffer = Buffer::new(extent, format, modifier, fds.iter().cloned().zip(layouts))?;
+        self.objects.extend(fds.first().map(|fd| (Arc::downgrade(fd), handles, object)));
+        Ok(buffer)
     }
 
     fn allocate_dumb(&self, extent: Extent, format: Format) -> Result<Buffer> {
         // Asked for as 32-bit pixels, the one depth that every driver has, with the memory planes as further rows.
         let width = least_stride(extent, format)?.div_ceil(4);
         let (_, rows) = stack_planes(extent, format, 1)?;
-        let dumb = drm_ffi::mode::dumbbuffer::create(self.card.as_fd(), width, rows, 32, 0)
+        let dumb = retry(|| drm_ffi::mode::dumbbuffer::create(self.card.as_fd(), width, rows + SPARE_ROWS, 32, 0))
             .map_err(Error::system(format_args!("allocate a {extent} {format} dumb buffer")))?;
         let fd = self.export(dumb.handle);
         let _ = drm_ffi::gem::close(self.card.as_fd(), dumb.handle);
@@ -91,7 +104,7 @@ impl Buffers {
     /// `gbm_bo_get_fd` gives a read-only dma-buf, which cannot be mapped for drawing.
     fn export(&self, handle: u32) -> Result<Arc<OwnedFd>> {
         let handle = drm::control::from_u32(handle).ok_or(Error::InvalidBuffer("the driver gave no handle".into()))?;
-        let fd = self.card.buffer_to_prime_fd(handle, drm::CLOEXEC | drm::RDWR);
+        let fd = retry(|| self.card.buffer_to_prime_fd(handle, drm::CLOEXEC | drm::RDWR));
         fd.map(Arc::new).map_err(Error::system("export a buffer as a dma-buf"))
     }
 
@@ -99,7 +112,10 @@ impl Buffers {
         let mut handles = [0; 4];
         let result = self.add_framebuffer(buffer, &mut handles);
         handles.sort_unstable();
-        for same in handles.chunk_by(u32::eq).filter(|same| same[0] != 0) {
+        for same in handles
+            .chunk_by(u32::eq)
+            .filter(|same| same[0] != 0 && !self.objects.iter().any(|(_, own, _)| own.contains(&same[0])))
+        {
             let _ = drm_ffi::gem::close(self.card.as_fd(), same[0]);
         }
         let id = result?;
@@ -113,26 +129,17 @@ impl Buffers {
         let wrapped = (!buffer.is_dma_buf()).then(|| self.wrap(buffer)).transpose()?;
         let start = buffer.memories().next().map_or(0, |memory| memory.range().start) as u32;
         for (index, (fd, layout)) in buffer.planes().enumerate() {
-            let handle = self.card.prime_fd_to_buffer(wrapped.as_ref().map_or(fd, AsFd::as_fd));
+            let handle = retry(|| self.card.prime_fd_to_buffer(wrapped.as_ref().map_or(fd, AsFd::as_fd)));
             handles[index] = handle.map_err(Error::system("import a dma-buf into the display device"))?.into();
             (strides[index], offsets[index]) = (layout.stride, layout.offset - start);
             modifiers[index] = if is_explicit { modifier.0 } else { 0 };
         }
         let flags = if is_explicit { drm_ffi::DRM_MODE_FB_MODIFIERS } else { 0 };
         let Extent { width, height } = extent;
-        drm_ffi::mode::add_fb2(
-            self.card.as_fd(),
-            width,
-            height,
-            format.0,
-            handles,
-            &strides,
-            &offsets,
-            &modifiers,
-            flags,
-        )
-        .map(|framebuffer| framebuffer.fb_id)
-        .map_err(Error::system(format_args!("make a framebuffer of a {extent} {modifier} {format} buffer")))
+        let card = self.card.as_fd();
+        retry(|| drm_ffi::mode::add_fb2(card, width, height, format.0, handles, &strides, &offsets, &modifiers, flags))
+            .map(|framebuffer| framebuffer.fb_id)
+            .map_err(Error::system(format_args!("make a framebuffer of a {extent} {modifier} {format} buffer")))
     }
 
     /// One dma-buf for all memory planes, as many drivers look for them all in the first.

@@ -119,7 +119,17 @@ impl Card {
     /// `T` must be what the ioctl takes, and any addresses in it must be valid.
     unsafe fn call<const OPCODE: Opcode, T>(&self, argument: &mut T) -> io::Result<()> {
         // SAFETY: The caller vouches for the argument.
-        Ok(rustix::io::retry_on_intr(|| unsafe { ioctl(self, Updater::<OPCODE, T>::new(argument)) })?)
+        retry(|| Ok(unsafe { ioctl(self, Updater::<OPCODE, T>::new(argument)) }?))
+    }
+}
+
+/// Drivers answer `EINTR` and `EAGAIN` in the expectation that the call is made again, which the `drm` crate does not do.
+pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN)) => {}
+            result => return result,
+        }
     }
 }
 

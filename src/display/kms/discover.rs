@@ -51,7 +51,8 @@ pub(super) fn hardware(card: &Card, objects: &Objects) -> io::Result<Hardware> {
         max_framebuffer: Extent::new(limits.max_width, limits.max_height),
         cursor: Extent::new(cursor_side(DriverCapability::CursorWidth), cursor_side(DriverCapability::CursorHeight)),
         is_coherent: COHERENT_DRIVERS.contains(&driver.as_str()),
-        takes_fences: true,
+        // Before version 560, this driver has the property and refuses every commit that uses it.
+        takes_fences: driver != "nvidia-drm",
         driver,
     })
 }
@@ -73,14 +74,21 @@ fn plane(card: &Card, object: &Object, objects: &Objects, async_flip: bool) -> i
 pub(super) fn connectors(card: &Card) -> io::Result<Vec<Connector>> {
     let resources = card.resource_handles()?;
     let each = resources.connectors().iter().filter_map(|&handle| connector(card, &resources, handle).ok()?);
-    Ok(each.collect())
+    let mut all: Vec<(Connector, bool)> = each.collect();
+    // Analogue outputs and some panels cannot tell whether anything is there. The kernel's advice is to light them
+    // only if nothing else is.
+    if all.iter().any(|(connector, is_sure)| connector.is_connected && *is_sure) {
+        all.iter_mut().for_each(|(connector, is_sure)| connector.is_connected &= *is_sure);
+    }
+    Ok(all.into_iter().map(|(connector, _)| connector).collect())
 }
 
+/// Also tells whether the driver is sure of its state.
 fn connector(
     card: &Card,
     resources: &ResourceHandles,
     handle: drm::control::connector::Handle,
-) -> io::Result<Option<Connector>> {
+) -> io::Result<Option<(Connector, bool)>> {
     let info = card.get_connector(handle, true)?;
     if info.interface() == Interface::Writeback {
         return Ok(None);
@@ -97,10 +105,9 @@ fn connector(
         .filter(|mode| mode.parameters().validate().is_ok())
         .collect();
     let (width, height) = info.size().unwrap_or_default();
-    Ok(Some(Connector {
+    let connector = Connector {
         id: object.id,
         name: format!("{}-{}", info.interface().as_str(), info.interface_id()),
-        // Analogue outputs and some panels cannot tell whether anything is there.
         is_connected: info.state() != State::Disconnected && !modes.is_empty(),
         path: card.read_blob(&object, "PATH"),
         has_bad_link: object.value("link-status") == Some(drm_ffi::DRM_MODE_LINK_STATUS_BAD.into()),
@@ -112,7 +119,8 @@ fn connector(
         current_crtc: object.value("CRTC_ID").and_then(index),
         persistent_content: false,
         variable_refresh: object.value("vrr_capable") == Some(1),
-    }))
+    };
+    Ok(Some((connector, info.state() != State::Unknown)))
 }
 
 fn timings(mode: drm_mode_modeinfo) -> Timings {

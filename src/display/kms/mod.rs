@@ -16,6 +16,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use drm::{ClientCapability, Device as _};
 
@@ -56,7 +57,15 @@ impl Device {
         let (hardware, objects) = read().map_err(Error::system(format_args!("read the planes of {driver}")))?;
         let uevents = Uevents::new(card.as_fd()).inspect_err(|error| tracing::warn!("no hotplug events: {error}")).ok();
         let known = request::links(&objects);
-        let backend = Kms { buffers: Buffers::new(card.clone()), card, objects, known, uevents, may_be_stale: false };
+        let backend = Kms {
+            buffers: Buffers::new(card.clone()),
+            card,
+            objects,
+            known,
+            uevents,
+            may_be_stale: false,
+            is_gone: false,
+        };
         Self::new(Box::new(backend), hardware, Clock::monotonic())
     }
 }
@@ -67,6 +76,7 @@ struct Kms {
     known: Known,
     /// Another program has had the device since `known` was right.
     may_be_stale: bool,
+    is_gone: bool,
     buffers: Buffers,
     uevents: Option<Uevents>,
 }
@@ -78,10 +88,29 @@ impl Kms {
         Ok(())
     }
 
+    /// Some drivers refuse a configuration with `ENODEV` too, so this asks something that any device answers.
+    fn check_presence(&mut self) -> Result<()> {
+        self.is_gone |= self.card.get_driver().is_err_and(|error| Errno::of(error) == Errno::ENODEV);
+        if self.is_gone { Err(Error::DeviceLost) } else { Ok(()) }
+    }
+
+    /// A flip's event is asked of every CRTC in its commit, and the kernel refuses that for one that is off already.
+    /// So if another program has left the connector on another CRTC, that goes off in a commit of its own.
+    fn leave_previous_crtc(&mut self, commit: &Commit<'_>) -> io::Result<()> {
+        let is_real_modeset = commit.allow_modeset && matches!(commit.kind, CommitKind::Flip { .. });
+        let Some(crtc) = is_real_modeset.then(|| request::previous_crtc(&self.objects, &self.known, commit)).flatten()
+        else {
+            return Ok(());
+        };
+        self.try_commit(&Commit { kind: CommitKind::Test, ..*commit })?;
+        self.try_commit(&Commit { crtc, timings: None, planes: &[], kind: CommitKind::Blocking, ..*commit }).map(drop)
+    }
+
     fn try_commit(&mut self, commit: &Commit<'_>) -> io::Result<Option<OwnedFd>> {
         if self.may_be_stale {
             self.forget_state()?;
         }
+        self.leave_previous_crtc(commit)?;
         let mut request = Request::new(&self.card, &self.objects, &self.known, commit)?;
         let mut out_fence: i32 = -1;
         let (mut flags, serial) = match commit.kind {
@@ -121,7 +150,7 @@ impl Backend for Kms {
             self.objects.connectors = now;
             io::Result::Ok(connectors)
         };
-        read().map_err(Error::system("read the connectors"))
+        read().or_else(|error| self.check_presence().and(Err(Error::system("read the connectors")(error))))
     }
 
     fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Buffer> {
@@ -133,10 +162,17 @@ impl Backend for Kms {
     }
 
     fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
-        self.try_commit(commit).map_err(Errno::of).inspect_err(|&errno| self.may_be_stale |= errno == Errno::EACCES)
+        self.try_commit(commit).map_err(Errno::of).inspect_err(|&errno| {
+            self.may_be_stale |= errno == Errno::EACCES;
+            self.is_gone = errno == Errno::ENODEV && self.check_presence().is_err();
+        })
     }
 
     fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
+        if self.is_gone {
+            return Err(Error::DeviceLost);
+        }
+        self.buffers.tidy();
         events::read(self.card.as_fd(), self.uevents.as_ref(), events)
             .map_err(Error::system("read the display device's events"))
     }
@@ -150,10 +186,15 @@ impl Backend for Kms {
     }
 
     fn take_control(&mut self) -> Result<()> {
+        self.may_be_stale = true;
         if !self.card.is_master() && self.card.acquire_master_lock().is_err() {
             return Err(Error::NotMaster);
         }
         self.forget_state().map_err(Error::system("read the state of the display device"))
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        self.is_gone.then_some(Duration::ZERO)
     }
 
     fn event_fds(&self) -> Vec<BorrowedFd<'_>> {

@@ -24,6 +24,16 @@ pub(super) fn links(objects: &Objects) -> Known {
     objects.connectors.iter().chain(&objects.planes).filter_map(link).collect()
 }
 
+/// The other CRTC that the commit's connector is on, if it is on one.
+pub(super) fn previous_crtc(objects: &Objects, known: &Known, commit: &Commit<'_>) -> Option<usize> {
+    let id = crtc_of(known, objects.connectors.iter().find(|connector| connector.id == commit.connector)?);
+    objects.crtcs.iter().position(|crtc| crtc.id == id).filter(|&index| index != commit.crtc)
+}
+
+fn crtc_of(known: &Known, object: &Object) -> u32 {
+    object.property("CRTC_ID").and_then(|crtc| known.get(&(object.id, crtc.id))).map_or(0, |&id| id as u32)
+}
+
 pub(super) struct Request<'a> {
     card: &'a Card,
     objects: &'a Objects,
@@ -45,7 +55,7 @@ impl<'a> Request<'a> {
         for (index, plane) in objects.planes.iter().enumerate() {
             match commit.planes.iter().find(|state| state.plane == index) {
                 Some(state) => request.show(plane, crtc, state)?,
-                None if request.crtc_of(plane) == crtc.id => request.hide(plane),
+                None if crtc_of(known, plane) == crtc.id => request.hide(plane),
                 None => {}
             }
         }
@@ -75,18 +85,12 @@ impl<'a> Request<'a> {
         }
     }
 
-    fn crtc_of(&self, object: &Object) -> u32 {
-        let known = object.property("CRTC_ID").and_then(|crtc| self.known.get(&(object.id, crtc.id)));
-        known.map_or(0, |&id| id as u32)
-    }
-
     fn modeset(&mut self, crtc: &Object, commit: &Commit<'_>) -> io::Result<()> {
         let objects = self.objects;
         let connector = objects.connectors.iter().find(|connector| connector.id == commit.connector);
         // A lit CRTC must have a connector, so one that loses ours goes off with all that it has.
-        let previous = connector.map(|connector| self.crtc_of(connector)).filter(|&id| id != crtc.id);
-        if let Some(previous) = objects.crtcs.iter().find(|other| Some(other.id) == previous) {
-            self.turn_off(previous);
+        if let Some(previous) = previous_crtc(objects, self.known, commit) {
+            self.turn_off(&objects.crtcs[previous]);
         }
         let (Some(timings), Some(connector)) = (&commit.timings, connector) else {
             self.turn_off(crtc);
@@ -121,7 +125,7 @@ impl<'a> Request<'a> {
         self.force(crtc, "MODE_ID", 0);
         self.detach_connectors(crtc);
         for plane in &self.objects.planes {
-            if self.crtc_of(plane) == crtc.id {
+            if crtc_of(self.known, plane) == crtc.id {
                 self.hide(plane);
             }
         }
@@ -129,7 +133,7 @@ impl<'a> Request<'a> {
 
     fn detach_connectors(&mut self, crtc: &Object) {
         for connector in &self.objects.connectors {
-            if self.crtc_of(connector) == crtc.id {
+            if crtc_of(self.known, connector) == crtc.id {
                 self.force(connector, "CRTC_ID", 0);
             }
         }

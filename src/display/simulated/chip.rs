@@ -37,6 +37,15 @@ pub(super) struct Faults {
     pub lost_flips: u32,
     pub instant_flips: bool,
     pub master_revoked: bool,
+    pub out_of_memory: bool,
+    pub dirty_memory: bool,
+    pub unplugged: bool,
+}
+
+impl Faults {
+    fn check_memory(&self, operation: &str) -> Result<()> {
+        if self.out_of_memory { Err(Error::System(operation.to_owned(), Errno::ENOMEM)) } else { Ok(()) }
+    }
 }
 
 #[derive(Debug)]
@@ -135,6 +144,9 @@ impl Chip {
             tracing::trace!("the virtual controller refuses with {errno}: {why:?}");
             Err(errno)
         };
+        if self.faults.unplugged {
+            return refuse(Errno::ENODEV, "it is gone");
+        }
         if self.faults.master_revoked {
             return refuse(Errno::EACCES, "the caller is not the master");
         }
@@ -208,8 +220,12 @@ impl Backend for Arc<Mutex<Chip>> {
 
     fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], _: Usage) -> Result<Buffer> {
         let mut chip = lock(self);
+        chip.faults.check_memory("allocate a buffer")?;
         chip.counts.allocations += 1;
         let buffer = Buffer::in_shared_memory_aligned(extent, format, chip.profile.row_alignment.max(64))?;
+        if chip.faults.dirty_memory {
+            buffer.memories().try_for_each(|memory| memory.write(|bytes| bytes.fill(0xa5)))?;
+        }
         Ok(match modifiers {
             [tiled, ..] if !modifiers.contains(&Modifier::LINEAR) => buffer.labelled(*tiled),
             _ => buffer,
@@ -218,6 +234,7 @@ impl Backend for Arc<Mutex<Chip>> {
 
     fn import(&mut self, buffer: &Buffer) -> Result<Framebuffer> {
         let chip = lock(self);
+        chip.faults.check_memory("make a framebuffer")?;
         let alignment = chip.profile.row_alignment;
         // Sealed files also stand in for dma-bufs here, whose memory planes each come with their own descriptor.
         if !buffer.memories().all(|memory| memory.is_stable) || buffer.planes().len() == 1 && !buffer.is_dma_buf() {
@@ -238,6 +255,9 @@ impl Backend for Arc<Mutex<Chip>> {
 
     fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
         let mut chip = lock(self);
+        if chip.faults.unplugged {
+            return Err(Error::DeviceLost);
+        }
         chip.catch_up();
         events.append(&mut chip.events);
         Ok(())

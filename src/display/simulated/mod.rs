@@ -52,6 +52,12 @@ pub enum Fault {
     InstantFlips,
     /// Another program has the device. It turns every display off.
     RevokeMaster,
+    /// No buffer can be allocated, and no framebuffer made.
+    OutOfMemory,
+    /// New memory holds an old picture, as video memory can.
+    DirtyMemory,
+    /// The device is gone.
+    Unplug,
 }
 
 /// What a virtual controller has been asked to do so far.
@@ -128,6 +134,12 @@ impl VirtualController {
                 }
                 Fault::LoseFlipEvent => chip.faults.lost_flips += 1,
                 Fault::InstantFlips => chip.faults.instant_flips = true,
+                Fault::OutOfMemory => chip.faults.out_of_memory = true,
+                Fault::DirtyMemory => chip.faults.dirty_memory = true,
+                Fault::Unplug => {
+                    chip.faults.unplugged = true;
+                    chip.events.push(BackendEvent::Hotplug);
+                }
                 Fault::RevokeMaster => {
                     chip.faults.master_revoked = true;
                     chip.crtcs.iter_mut().for_each(|crtc| crtc.reset(chip.clock.now()));

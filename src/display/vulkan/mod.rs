@@ -97,9 +97,9 @@ impl Device {
             let mut screen = None;
             for (picture, serial) in incoming {
                 let shown = Screen::follow(&mut screen, &driver, picture);
-                serial.map(|serial| {
-                    (done.send(shown.map(|()| serial)), rustix::io::write(&own_bell, &1_u64.to_ne_bytes()))
-                });
+                if let Some(news) = shown.map(|()| serial).transpose() {
+                    let _ = (done.send(news), rustix::io::write(&own_bell, &1_u64.to_ne_bytes()));
+                }
             }
         });
         let thread = Some(thread.map_err(Error::system("start a thread"))?);
@@ -114,7 +114,11 @@ impl Device {
 impl Drop for Vulkan {
     fn drop(&mut self) {
         self.orders = None;
-        let _ = self.thread.take().map(JoinHandle::join);
+        // While another console is active, Mesa waits for ours for ever. The thread's end closes its channel.
+        let mut news = std::iter::repeat_with(|| self.flips.recv_timeout(Duration::from_secs(5)));
+        if news.find_map(Result::err) == Some(mpsc::RecvTimeoutError::Disconnected) {
+            let _ = self.thread.take().map(JoinHandle::join);
+        }
     }
 }
 

@@ -1,0 +1,76 @@
+//! For tests that count or limit what the whole process has.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+#[global_allocator]
+static HEAP: Counting = Counting(AtomicUsize::new(0));
+
+struct Counting(AtomicUsize);
+
+// SAFETY: Every call is passed on as it is.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        self.0.fetch_add(layout.size(), Relaxed);
+        // SAFETY: The caller vouches for the layout.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        self.0.fetch_sub(layout.size(), Relaxed);
+        // SAFETY: The caller vouches for the block.
+        unsafe { System.dealloc(block, layout) }
+    }
+}
+
+/// Runs the calling test again in a process of its own, and only there does `test`.
+pub fn alone(test: impl FnOnce()) {
+    const MARK: &str = "OVERPLANE_TEST_IS_ALONE";
+    if std::env::var_os(MARK).is_some() {
+        return test();
+    }
+    let mut again = Command::new(std::env::current_exe().unwrap());
+    again.args([std::thread::current().name().unwrap(), "--exact", "--include-ignored", "--show-output"]);
+    let output = again.env(MARK, "1").output().unwrap();
+    let [said, logged] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    let end: Vec<&str> = said.lines().rev().take(60).collect();
+    end.iter().rev().for_each(|line| println!("{line}"));
+    assert!(output.status.success() && said.contains("1 passed"), "{}: {logged}", output.status);
+}
+
+pub fn with_limit<T>(resource: Resource, limit: u64, action: impl FnOnce() -> T) -> T {
+    let before = getrlimit(resource);
+    setrlimit(resource, Rlimit { current: Some(limit), ..before }).unwrap();
+    let result = action();
+    setrlimit(resource, before).unwrap();
+    result
+}
+
+pub fn descriptors() -> usize {
+    std::fs::read_dir("/proc/self/fd").unwrap().count()
+}
+
+pub fn mappings() -> usize {
+    std::fs::read_to_string("/proc/self/maps")
+        .unwrap()
+        .lines()
+        .filter(|line| line.contains("memfd:") || line.contains("dmabuf"))
+        .count()
+}
+
+/// The bytes that our own code has on the heap, and those that `malloc` has handed out to it and the drivers.
+pub fn heap() -> [usize; 2] {
+    // SAFETY: It takes nothing and returns plain numbers.
+    let info = unsafe { libc::mallinfo2() };
+    [HEAP.0.load(Relaxed), info.uordblks + info.hblkhd]
+}
+
+/// The bytes of private memory, as `Resource::Data` counts them.
+pub fn data() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmData:")).unwrap();
+    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
+}
