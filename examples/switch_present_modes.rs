@@ -27,7 +27,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
         let mut events = Vec::new();
         while events.len() < FRAMES {
-            events.extend(device.wait(TIMEOUT)?);
+            events.extend(
+                Some(device.wait(TIMEOUT)?)
+                    .filter(|news| !news.is_empty())
+                    .ok_or(overplane::display::Error::Timeout)?,
+            );
         }
         let shown = events.iter().filter(|event| matches!(event, Event::Presented { .. })).count();
         println!("{present_mode}: {shown} of {FRAMES} shown in {:.0?}", device.clock().now() - start);

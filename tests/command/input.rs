@@ -40,8 +40,9 @@ fn create(abilities: impl IntoIterator<Item = (libc::Ioctl, u16)>) -> File {
 
 /// Writes each as a `struct input_event`, and then the empty one that ends a report.
 fn report(file: &mut File, events: &[(u16, u16, i32)]) {
+    const TIME_BYTES: usize = std::mem::offset_of!(libc::input_event, type_);
     let bytes = |&(kind, code, value): &(u16, u16, i32)| {
-        [&[0; 16][..], &kind.to_ne_bytes(), &code.to_ne_bytes(), &value.to_ne_bytes()].concat()
+        [&[0; TIME_BYTES][..], &kind.to_ne_bytes(), &code.to_ne_bytes(), &value.to_ne_bytes()].concat()
     };
     file.write_all(&events.iter().chain([&(0, 0, 0)]).flat_map(bytes).collect::<Vec<u8>>()).unwrap();
 }

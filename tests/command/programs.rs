@@ -64,7 +64,7 @@ fn each_program_shows_correctly_at_the_refresh_rate() {
             eventually(program.name, || {
                 program.is_shown(&running.screenshot(), &running.layer(program.name)).then_some(())
             });
-            assert_eq!(running.layer(program.name)["placement"], placement);
+            eventually(placement, || (running.layer(program.name)["placement"] == placement).then_some(()));
 
             // A busy machine can spoil any one stretch, but not every one.
             eventually("a flip on nine vblanks in ten", || {

@@ -77,13 +77,32 @@ impl Kernel {
             .count()
     }
 
+    /// Does as another program might: moves the first connector to the second CRTC, and lets that sleep.
+    pub fn move_and_blank(&self) {
+        let (resources, mut request) = (self.resource_handles().unwrap(), AtomicModeReq::new());
+        let (&[old, new], connector) = (resources.crtcs(), resources.connectors()[0]) else { panic!("not two CRTCs") };
+        let mode = self.create_property_blob(&self.get_crtc(old).unwrap().mode().unwrap()).unwrap().into();
+        self.add(&mut request, old, &[("ACTIVE", 0), ("MODE_ID", 0)]);
+        self.add(&mut request, new, &[("ACTIVE", 0), ("MODE_ID", mode)]);
+        self.add(&mut request, connector, &[("CRTC_ID", u32::from(new).into())]);
+        self.plane_handles()
+            .unwrap()
+            .into_iter()
+            .for_each(|plane| self.add(&mut request, plane, &[("FB_ID", 0), ("CRTC_ID", 0)]));
+        self.atomic_commit(AtomicCommitFlags::ALLOW_MODESET, request).unwrap();
+    }
+
     fn set(&self, object: impl ResourceHandle, values: &[(&str, u64)]) {
-        let (properties, mut request) =
-            (self.get_properties(object).unwrap().as_hashmap(self).unwrap(), AtomicModeReq::new());
+        let mut request = AtomicModeReq::new();
+        self.add(&mut request, object, values);
+        self.atomic_commit(AtomicCommitFlags::ALLOW_MODESET, request).unwrap();
+    }
+
+    fn add(&self, request: &mut AtomicModeReq, object: impl ResourceHandle, values: &[(&str, u64)]) {
+        let properties = self.get_properties(object).unwrap().as_hashmap(self).unwrap();
         for &(name, value) in values {
             request.add_property(object, properties[name].handle(), property::Value::Unknown(value));
         }
-        self.atomic_commit(AtomicCommitFlags::ALLOW_MODESET, request).unwrap();
     }
 }
 
@@ -126,6 +145,7 @@ impl TwoHeads {
             [&*plane, "planes/shared", &encoder].into_iter().for_each(|object| link(object, "possible_crtcs", &crtc));
             link(&connector, "possible_encoders", &encoder);
         }
+        link("encoders/0", "possible_crtcs", "crtcs/1");
         fs::write(root.join("enabled"), "1").unwrap();
         let nodes = fs::read_dir(format!("/sys/devices/faux/{name}/drm")).unwrap();
         Self {

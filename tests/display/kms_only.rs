@@ -67,6 +67,47 @@ fn sync_files_go_to_the_kernel_and_come_from_it() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn an_image_that_waited_through_a_power_cut_still_waits_for_its_fence() {
+    let (rig, timeline) = (Rig::kms(), Timeline::new());
+    rig.show([rig.backdrop(1)]);
+    let mut late = rig.backdrop(3);
+    late.in_fence = Some(Fence::from_sync_file(timeline.sync_file()));
+    let fence = late.in_fence.clone().unwrap();
+    // This one keeps it in the queue.
+    let (gate, closed) = Fence::pending().unwrap();
+    let mut first = rig.backdrop(2);
+    first.in_fence = Some(gate);
+    for update in [first, late] {
+        rig.device.present(Present::new(rig.mode, [update])).unwrap();
+    }
+    rig.device.set_power(rig.display, PowerState::Off).unwrap();
+    drop(closed);
+    rig.device.dispatch().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| (std::thread::sleep(std::time::Duration::from_secs(2)), timeline.advance()));
+        rig.device.set_power(rig.display, PowerState::On).unwrap();
+        assert!(fence.is_signalled());
+    });
+    rig.idle(2);
+    assert_eq!(rig.color(), 3);
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_display_that_another_program_left_asleep_on_another_crtc_comes_back() {
+    let heads = TwoHeads::new("moved");
+    let (device, kernel) = Kernel::open(&heads.card);
+    let other = Kernel(kernel.0.try_clone().unwrap());
+    let rig = Rig::new(device, Witness::Kernel(kernel));
+    rig.show([rig.backdrop(1)]);
+    other.move_and_blank();
+    rig.device.resume().unwrap();
+    rig.show([rig.backdrop(2)]);
+    assert_eq!(rig.color(), 2);
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn a_connector_comes_and_goes_and_takes_turns_with_a_shared_plane() {
     let heads = TwoHeads::new("two-heads");
     let (device, kernel) = Kernel::open(&heads.card);

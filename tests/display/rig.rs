@@ -136,7 +136,9 @@ impl Rig {
             self.device.register_first_pixel_out(self.display).unwrap();
             let is_vblank = |event: &mut Event| matches!(event, Event::FirstPixelOut { .. });
             while others.extract_if(.., is_vblank).count() == 0 {
-                others.extend(self.device.wait(PATIENCE).unwrap());
+                let events = self.device.wait(PATIENCE).unwrap();
+                assert!(!events.is_empty(), "no vblank came");
+                others.extend(events);
             }
         }
         others

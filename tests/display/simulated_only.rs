@@ -258,7 +258,12 @@ fn the_descriptor_wakes_an_event_loop_and_then_stays_quiet() {
     rig.device.present(Present::new(rig.mode, [update])).unwrap();
     assert!(!readable.is_signalled());
     drop(closed);
-    while readable.wait(PATIENCE) && rig.device.dispatch().unwrap().is_empty() {}
+    loop {
+        assert!(readable.wait(PATIENCE));
+        if !rig.device.dispatch().unwrap().is_empty() {
+            break;
+        }
+    }
     assert_eq!((rig.color(), readable.is_signalled()), (1, false));
 }
 

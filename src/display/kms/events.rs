@@ -9,10 +9,13 @@ use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
 use super::replies::parse_events;
+use crate::display::Errno;
 use crate::display::backend::BackendEvent;
 use crate::display::fence::wait_readable;
 
 /// The card's descriptor may be shared with whoever passed it in, so it is not ours to make non-blocking.
+///
+/// Fails with `ENODEV` when the card is removed.
 pub(super) fn read(card: BorrowedFd<'_>, uevents: Option<&Uevents>, events: &mut Vec<BackendEvent>) -> io::Result<()> {
     let mut sources = [card, uevents.map_or(card, AsFd::as_fd)].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
     rustix::io::retry_on_intr(|| poll(&mut sources, Some(&Timespec::default())))?;
@@ -20,8 +23,7 @@ pub(super) fn read(card: BorrowedFd<'_>, uevents: Option<&Uevents>, events: &mut
     if has_flips {
         read_card(card, events)?;
     }
-    events.extend(uevents.is_some_and(|uevents| has_uevents && uevents.has_hotplug()).then_some(BackendEvent::Hotplug));
-    Ok(())
+    uevents.filter(|_| has_uevents).map_or(Ok(()), |uevents| uevents.read(events))
 }
 
 /// There must be something to read.
@@ -55,21 +57,28 @@ impl Uevents {
         Ok(Self { socket, minor: format!("MINOR={}", rustix::fs::minor(rustix::fs::fstat(card)?.st_rdev)) })
     }
 
-    /// Takes all waiting uevents, and tells whether our card's connectors may have changed.
-    fn has_hotplug(&self) -> bool {
+    /// Takes all waiting uevents, and adds one hotplug if our card's connectors may have changed.
+    fn read(&self, events: &mut Vec<BackendEvent>) -> io::Result<()> {
         let (mut message, mut found) = ([0; 2048], false);
         loop {
             match rustix::io::read(&self.socket, &mut message) {
                 Ok(len) => {
                     let has =
                         |field: &str| message[..len].split(|&byte| byte == 0).any(|each| each == field.as_bytes());
-                    found |= has("SUBSYSTEM=drm") && has(&self.minor);
+                    let is_ours = has("SUBSYSTEM=drm") && has(&self.minor);
+                    // Only drivers that expect to be unplugged fail their ioctls afterwards. For the others this is all the news.
+                    if is_ours && has("ACTION=remove") && !has("SYNTH_UUID=0") {
+                        return Err(Errno::ENODEV.into());
+                    }
+                    found |= is_ours;
                 }
                 // Some were lost.
                 Err(rustix::io::Errno::NOBUFS) => found = true,
-                Err(_) => return found,
+                Err(_) => break,
             }
         }
+        events.extend(found.then_some(BackendEvent::Hotplug));
+        Ok(())
     }
 }
 

@@ -164,17 +164,20 @@ impl Backend for Kms {
     fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
         self.try_commit(commit).map_err(Errno::of).inspect_err(|&errno| {
             self.may_be_stale |= errno == Errno::EACCES;
-            self.is_gone = errno == Errno::ENODEV && self.check_presence().is_err();
+            if errno == Errno::ENODEV {
+                let _ = self.check_presence();
+            }
         })
     }
 
     fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
+        self.buffers.tidy();
+        let read = events::read(self.card.as_fd(), self.uevents.as_ref(), events).map_err(Errno::of);
+        self.is_gone |= read == Err(Errno::ENODEV);
         if self.is_gone {
             return Err(Error::DeviceLost);
         }
-        self.buffers.tidy();
-        events::read(self.card.as_fd(), self.uevents.as_ref(), events)
-            .map_err(Error::system("read the display device's events"))
+        read.map_err(Error::system("read the display device's events"))
     }
 
     fn last_vblank(&mut self, crtc: usize) -> Option<Vblank> {

@@ -1,3 +1,5 @@
+//! Displays, their modes and their power.
+
 use overplane::display::*;
 
 use crate::rig::{PATIENCE, Rig, assert_breaks};

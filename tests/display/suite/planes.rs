@@ -1,3 +1,5 @@
+//! Planes: their capabilities, surfaces and blending.
+
 use overplane::display::*;
 
 use crate::rig::{PATIENCE, Rig, assert_breaks};

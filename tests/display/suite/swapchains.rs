@@ -1,3 +1,5 @@
+//! Swapchains and present modes.
+
 use std::time::Duration;
 
 use overplane::display::PresentMode::*;
