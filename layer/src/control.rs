@@ -52,7 +52,9 @@ unsafe fn set_alarm(
         display.map(|display| stack.display(display)).transpose().map_err(failing_as(vk::Result::ERROR_UNKNOWN))?;
     let (fence, session) = (gpu.raw.create_fence(&Default::default(), allocator)?, stack.session());
     lock(&session.shared.alarms).0.push((display, gpu, fence));
-    display.map(|display| session.device.register_first_pixel_out(display));
+    if let Some(display) = display {
+        let _ = session.device.register_first_pixel_out(display);
+    }
     Ok(fence)
 }
 

@@ -17,6 +17,7 @@ mod displays;
 mod images;
 mod instance;
 mod present;
+mod session;
 mod stack;
 mod surface;
 mod swapchain;

@@ -94,7 +94,9 @@ fn run(errands: &mpsc::Receiver<Errand>) {
                         parts[0].swapchain.surface.session.clone(),
                     );
                     for Part { swapchain, id, mode, .. } in parts {
-                        outcome.err().map(|failure| swapchain.failure.set(failure));
+                        if let Err(failure) = outcome {
+                            swapchain.failure.get_or_init(|| failure);
+                        }
                         swapchain.present_id.fetch_max(id, Ordering::Relaxed);
                         continuous.retain(|&known| known != swapchain.handle);
                         let needs_copies =

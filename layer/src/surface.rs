@@ -8,7 +8,7 @@ use overplane::display::{self, Display, Format, PlaneFeatures, Present, PresentM
 use crate::abi::{Outcome, Table, entry, fill, fill_fields, find, find_mut, lock, new_handle, next};
 use crate::device::Gpu;
 use crate::instance::{Instance, stack_of};
-use crate::stack::Session;
+use crate::session::Session;
 use crate::words::{self, FORMATS, failing_as, vk_extent, vk_present_modes, vk_transforms};
 
 /// One on screen, one that waits, and for a mailbox one to draw in meanwhile.

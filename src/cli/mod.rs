@@ -37,7 +37,7 @@ use crate::printing;
     subcommand_value_name = "SUBCOMMAND",
     subcommand_help_heading = "Subcommands"
 )]
-struct Args {
+pub struct Args {
     #[command(subcommand)]
     subcommand: Option<Subcommand>,
     #[command(flatten)]

@@ -204,7 +204,7 @@ impl Output {
 
     /// Lets go of all that the renderer has made. What is on screen stays until the next frame.
     pub(super) fn start_over(&mut self) {
-        self.pipeline = None;
+        (self.pipeline, self.failures) = (None, 0);
         self.hold_back();
         self.damage();
     }
@@ -341,7 +341,11 @@ impl Output {
             _ => {}
         }
         let is_waiting_for_seat = matches!(error.downcast_ref(), Some(Error::NotMaster));
-        if !is_waiting_for_seat && (self.counts.flips == 0 || self.failures > 0) {
+        let will_pass = matches!(
+            error.downcast_ref(),
+            Some(Error::NotMaster | Error::Refused(Errno::EBUSY) | Error::System(_, Errno(libc::EMFILE)))
+        );
+        if !will_pass && (self.counts.flips == 0 || self.failures > 0) {
             // The next pipeline has plainer buffers.
             self.pipeline.take_if(|pipeline| pipeline.is_tiled());
         }

@@ -11,11 +11,11 @@ use anyhow::Result;
 use ash::vk;
 use overplane::display::{BufferSpace, Extent, Fence, OutputSpace, Rect};
 
+use super::constants::Constants;
 use super::gpu::Gpu;
 use super::memory::{COLOR, HostBuffer, Image};
 use super::owned::Owned;
 use super::pipeline::Pipelines;
-use super::placement::Constants;
 
 const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
 const SETS_PER_POOL: u32 = 64;

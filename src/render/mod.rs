@@ -6,14 +6,15 @@
 //! - A failed frame changes nothing, and can be drawn again. After a loss of the device, [`Startup`] opens another.
 //! - Blending is done on the encoded values, as display controllers do it, so that a layer looks the same on a plane.
 
+mod constants;
 mod damage;
 mod formats;
+mod geometry;
 mod gpu;
 mod job;
 mod memory;
 mod owned;
 mod pipeline;
-mod placement;
 mod source;
 mod startup;
 mod target;
@@ -29,17 +30,17 @@ use ash::vk;
 use overplane::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
 use overplane::plan::Layer;
 
+use self::constants::Constants;
 pub use self::damage::{DamageLog, Region};
 use self::formats::Role;
 pub use self::formats::known_formats;
+pub use self::geometry::{
+    crop, damage_on_screen, map_outward, pixel_transform, source_under, spanning, then, unit_transform,
+};
 use self::gpu::Gpu;
 pub use self::gpu::Scrutiny;
 use self::job::Job;
 use self::pipeline::{Pipelines, Variant};
-use self::placement::Constants;
-pub use self::placement::{
-    crop, damage_on_screen, map_outward, pixel_transform, source_under, spanning, then, unit_transform,
-};
 pub use self::source::{Breakage, Source};
 use self::source::{Import, Textures};
 pub use self::startup::Startup;
@@ -68,7 +69,7 @@ pub struct Renderer {
     jobs_begun: u64,
     textures: Textures,
     pipelines: Pipelines,
-    source_failures: u32,
+
     /// What it was made with.
     origin: (Option<u64>, Scrutiny),
 }
@@ -86,7 +87,7 @@ impl Renderer {
             jobs_begun: 0,
             textures: Textures::default(),
             pipelines,
-            source_failures: 0,
+
             origin: (display_node, scrutiny),
         })
     }
@@ -156,7 +157,7 @@ impl Renderer {
         let readback =
             self.record(&mut job, target, steps, damage, needs_alpha).inspect_err(|_| self.textures.0.clear())?;
         let sync_file = job.submit(!target.needs_readback()).inspect_err(|_| self.textures.0.clear())?;
-        (target.is_new, self.source_failures) = (false, 0);
+        (target.is_new, target.source_failures) = (false, 0);
         let done =
             sync_file.map_or_else(|| self.waiter.after(job.fence.clone(), (target.buffer.clone(), readback)), Ok);
         let done = done.inspect_err(|_| self.finish())?;
@@ -203,7 +204,7 @@ impl Renderer {
     fn record(
         &mut self,
         job: &mut Job,
-        target: &Target,
+        target: &mut Target,
         steps: &[Step<'_>],
         damage: &Region<OutputSpace>,
         needs_alpha: bool,
@@ -218,19 +219,19 @@ impl Renderer {
             let mut images = None;
             if let &Step::Draw { layer, source, damage } = step {
                 // A copy would bring along whatever is in the source's unused alpha bits.
-                let is_plain = placement::is_one_to_one(layer)
+                let is_plain = geometry::is_one_to_one(layer)
                     && layer.transform == Transform::Identity
                     && !needs_alpha
                     && !target.is_tinted;
                 if is_plain && layer.format.without_alpha() == target.buffer.format().without_alpha() {
                     self.copy(job, layer, source, target, &std::mem::take(&mut areas.first))
-                        .inspect_err(|error| self.blame(error, source, steps))?;
+                        .inspect_err(|error| blame(error, source, steps, &mut target.source_failures))?;
                 }
                 if !(areas.first.is_empty() && areas.over.is_empty()) {
                     images = Some(
                         self.textures
                             .of(layer.id, source, damage, &self.gpu, job)
-                            .inspect_err(|error| self.blame(error, source, steps))?,
+                            .inspect_err(|error| blame(error, source, steps, &mut target.source_failures))?,
                     );
                 }
             }
@@ -261,27 +262,6 @@ impl Renderer {
         downloads.iter().map(download).collect()
     }
 
-    /// Keeps one client from stopping the screen for good. What has used the memory up is the largest source, which
-    /// need not be the one that has failed.
-    fn blame(&mut self, error: &anyhow::Error, failed: &Source, steps: &[Step<'_>]) {
-        self.source_failures += 1;
-        if !self.source_failures.is_multiple_of(SOURCE_ATTEMPTS) {
-            return;
-        }
-        match error.downcast_ref() {
-            Some(&(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY | vk::Result::ERROR_OUT_OF_HOST_MEMORY)) => {
-                let sources = steps
-                    .iter()
-                    .filter_map(|step| if let Step::Draw { source, .. } = step { Some(source) } else { None });
-                sources
-                    .max_by_key(|source| Rect::<BufferSpace>::from(source.buffer.extent()).area())
-                    .iter()
-                    .for_each(|source| source.mark_broken(Breakage::NoMemory));
-            }
-            _ => failed.mark_broken(Breakage::Unreadable),
-        }
-    }
-
     fn copy(
         &self,
         job: &mut Job,
@@ -291,7 +271,7 @@ impl Renderer {
         areas: &[Rect<OutputSpace>],
     ) -> Result<()> {
         for &area in areas {
-            let from = placement::source_of(layer, area);
+            let from = geometry::source_of(layer, area);
             if let Import::Images(images) = source.import(&self.gpu)? {
                 job.enlist(&images, false);
                 job.copy(&images[0], from, &target.images[0], area);
@@ -311,7 +291,7 @@ impl Renderer {
         areas: &Areas,
         target: &Target,
     ) -> Result<()> {
-        let sampler = if placement::is_one_to_one(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
+        let sampler = if geometry::is_one_to_one(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
         job.bind(&self.pipelines, images, **sampler)?;
         for (areas, is_opaque) in [(&areas.first, true), (&areas.over, layer.is_opaque())] {
             let Some(&near) = areas.first() else { continue };
@@ -326,5 +306,25 @@ impl Renderer {
 impl Drop for Renderer {
     fn drop(&mut self) {
         self.finish();
+    }
+}
+
+/// Keeps one client from stopping the screen for good. What has used the memory up is the largest source, which
+/// need not be the one that has failed.
+fn blame(error: &anyhow::Error, failed: &Source, steps: &[Step<'_>], failures: &mut u32) {
+    *failures += 1;
+    if !failures.is_multiple_of(SOURCE_ATTEMPTS) {
+        return;
+    }
+    match error.downcast_ref() {
+        Some(&(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY | vk::Result::ERROR_OUT_OF_HOST_MEMORY)) => {
+            let sources =
+                steps.iter().filter_map(|step| if let Step::Draw { source, .. } = step { Some(source) } else { None });
+            sources
+                .max_by_key(|source| Rect::<BufferSpace>::from(source.buffer.extent()).area())
+                .iter()
+                .for_each(|source| source.mark_broken(Breakage::NoMemory));
+        }
+        _ => failed.mark_broken(Breakage::Unreadable),
     }
 }

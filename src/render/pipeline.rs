@@ -7,9 +7,9 @@ use anyhow::Result;
 use ash::vk;
 use foldhash::HashMap;
 
+use super::constants::Constants;
 use super::gpu::Gpu;
 use super::owned::Owned;
-use super::placement::Constants;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Variant {

@@ -21,6 +21,8 @@ pub struct Target {
     /// The buffer's own memory or, if the driver cannot import that, an image that is copied to it after each frame.
     pub(super) images: Images,
     pub(super) is_new: bool,
+    /// How many frames in a row have failed for want of a source.
+    pub(super) source_failures: u32,
     /// Whatever is drawn into it is turned towards magenta.
     pub is_tinted: bool,
 }
@@ -46,6 +48,7 @@ impl Target {
             framebuffer: Arc::new(framebuffer),
             images,
             is_new: true,
+            source_failures: 0,
             is_tinted: false,
         })
     }

@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use foldhash::HashMap;
 use overplane::plan::Placement;
 use smithay::reexports::wayland_protocols::ext::idle_notify::v1::server::ext_idle_notification_v1::ExtIdleNotificationV1 as Notification;
 use smithay::reexports::wayland_protocols::ext::idle_notify::v1::server::ext_idle_notifier_v1::{
@@ -20,8 +21,8 @@ pub struct Idle {
     last_input: Duration,
     /// When an inhibitor was last in view; `None` while one is.
     last_inhibited: Option<Duration>,
-    /// A surface is here once for each of its inhibitors.
-    inhibitors: Vec<WlSurface>,
+    /// How many inhibitors each surface has.
+    inhibitors: HashMap<WlSurface, u32>,
     watchers: Vec<Watcher>,
 }
 
@@ -37,7 +38,7 @@ impl Idle {
     pub(super) fn new(handle: &DisplayHandle, now: Duration) -> Self {
         IdleInhibitManagerState::new::<Compositor>(handle);
         handle.create_global::<Compositor, Notifier, ()>(2, ());
-        Self { last_input: now, last_inhibited: Some(now), inhibitors: Vec::new(), watchers: Vec::new() }
+        Self { last_input: now, last_inhibited: Some(now), inhibitors: HashMap::default(), watchers: Vec::new() }
     }
 
     /// Since when nothing has stood against being idle.
@@ -68,7 +69,7 @@ impl Compositor {
 
     pub fn check_idle(&mut self) {
         let (now, idle) = (self.outputs.now(), &mut self.input.idle);
-        idle.inhibitors.retain(|surface| surface.is_alive());
+        idle.inhibitors.retain(|surface, count| *count > 0 && surface.is_alive());
         idle.watchers.retain(|watcher| watcher.notification.is_alive());
         let is_in_view = |layer: u64| {
             let mut placed = self
@@ -79,7 +80,7 @@ impl Compositor {
             placed.any(|(item, placement)| item.layer.id == layer && !matches!(placement, Placement::Hidden(_)))
         };
         // A player's own surface is often hidden behind the subsurface with its video.
-        let surfaces = idle.inhibitors.iter().flat_map(|surface| self.wayland.flatten(surface, Default::default()));
+        let surfaces = idle.inhibitors.keys().flat_map(|surface| self.wayland.flatten(surface, Default::default()));
         let is_inhibited = surfaces
             .filter_map(|(surface, _)| self.wayland.surfaces.get(&surface))
             .any(|state| is_in_view(state.layer_id));
@@ -116,12 +117,11 @@ fn add_watcher(state: &mut Compositor, _: &Notifier, request: Request, (): &(), 
 
 impl IdleInhibitHandler for Compositor {
     fn inhibit(&mut self, surface: WlSurface) {
-        self.input.idle.inhibitors.push(surface);
+        *self.input.idle.inhibitors.entry(surface).or_default() += 1;
     }
 
     fn uninhibit(&mut self, surface: WlSurface) {
-        let inhibitors = &mut self.input.idle.inhibitors;
-        inhibitors.extract_if(.., |each| *each == surface).next();
+        self.input.idle.inhibitors.entry(surface).and_modify(|count| *count = count.saturating_sub(1));
     }
 }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use overplane::display::Display;
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::utils::{Logical, Rectangle};
+use smithay::utils::{Logical, Rectangle, Serial};
 use smithay::wayland::compositor::with_states;
 use smithay::wayland::shell::wlr_layer::{
     Anchor, ExclusiveZone, KeyboardInteractivity, Layer, LayerSurface, LayerSurfaceCachedState, LayerSurfaceData,
@@ -17,6 +17,8 @@ use crate::wayland::{Tree, Wayland, layer_name};
 
 /// Sizes and margins are cut to this, which keeps their sums from overflowing.
 const FAR: i32 = 1 << 20;
+/// A panel that owes this many answers gets no further configure until it gives one.
+const MAX_UNANSWERED: usize = 64;
 
 pub(super) struct Panel {
     handle: LayerSurface,
@@ -26,6 +28,7 @@ pub(super) struct Panel {
     /// What it has asked for; `None` until its first commit.
     wish: Option<LayerSurfaceCachedState>,
     name: Rc<str>,
+    unanswered: Vec<Serial>,
 }
 
 /// A panel's wishes along one axis. Each pair is for the start and the end.
@@ -122,7 +125,9 @@ impl Panel {
             _ => {}
         }
         self.handle.with_pending_state(|pending| pending.size = Some(self.area.size));
-        self.handle.send_pending_configure();
+        if self.unanswered.len() < MAX_UNANSWERED {
+            self.unanswered.extend(self.handle.send_pending_configure());
+        }
     }
 }
 
@@ -137,7 +142,15 @@ impl Shell {
 
     pub fn add_panel(&mut self, handle: LayerSurface, display: Display, namespace: &str) {
         let name = layer_name(namespace, "panel");
-        self.panels.push(Panel { handle, display, area: Rectangle::default(), is_mapped: false, wish: None, name });
+        self.panels.push(Panel {
+            handle,
+            display,
+            area: Rectangle::default(),
+            is_mapped: false,
+            wish: None,
+            name,
+            unanswered: Vec::new(),
+        });
     }
 
     /// Places every panel, and works out what each screen has left for windows.
@@ -158,6 +171,15 @@ impl Shell {
 }
 
 impl Compositor {
+    pub fn panel_answered(&mut self, surface: &WlSurface, serial: Serial) {
+        let Some(panel) = self.shell.panels.iter_mut().find(|panel| panel.surface() == surface) else { return };
+        let was_held_back = panel.unanswered.len() == MAX_UNANSWERED;
+        panel.unanswered.retain(|&sent| sent > serial);
+        if was_held_back {
+            self.rearrange();
+        }
+    }
+
     pub(super) fn panel_commit(&mut self, surface: &WlSurface, has_buffer: bool) {
         let Some(panel) = self.shell.panels.iter_mut().find(|panel| panel.surface() == surface) else { return };
         let wish = with_states(surface, |states| *states.cached_state.get::<LayerSurfaceCachedState>().current());

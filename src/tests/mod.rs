@@ -13,6 +13,7 @@ mod guest;
 #[path = "../../tests/common/kernel.rs"]
 pub mod kernel;
 mod lab;
+mod manual;
 mod pacing;
 mod pictures;
 mod privileges;

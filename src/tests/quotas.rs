@@ -3,6 +3,7 @@
 use std::os::fd::AsFd as _;
 
 use overplane::display::Format;
+use rustix::process::{Resource, getrlimit};
 use wayland_client::protocol::wl_shm::{self, WlShm};
 use wayland_client::protocol::{
     wl_compositor::WlCompositor, wl_data_device_manager::WlDataDeviceManager, wl_subcompositor::WlSubcompositor,
@@ -11,6 +12,7 @@ use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timing_manager_v
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1::Flags;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
+use wayland_protocols_wlr::data_control::v1::client::zwlr_data_control_manager_v1::ZwlrDataControlManagerV1;
 
 use super::fixture::{Fixture, PLANES, wallpaper};
 use super::guest::{Guest, Pane, RED};
@@ -23,7 +25,7 @@ const MEMORY_CAP: u64 = 128 << 20;
 fn capped(test: impl FnOnce(&mut Fixture)) {
     alone(|| {
         let mut fixture = Fixture::simulated("generic", PLANES);
-        with_limit(rustix::process::Resource::Data, data() + MEMORY_CAP, || test(&mut fixture));
+        with_limit(Resource::Data, data() + MEMORY_CAP, || test(&mut fixture));
     });
 }
 
@@ -60,7 +62,8 @@ fn surfaces() {
 #[test]
 fn descriptors_and_bytes() {
     capped(|fixture| {
-        const WORDS: &str = "4096 descriptors of buffers and fences";
+        let most = getrlimit(Resource::Nofile).maximum.map_or(4096, |all| all.min(16_384) as u32 / 4);
+        let words = &format!("{most} descriptors");
         let file = tempfile::tempfile().unwrap();
         file.set_len(1 << 28).unwrap();
         let shared = |guest: &Guest, side: i32| {
@@ -93,8 +96,8 @@ fn descriptors_and_bytes() {
                 Flag::default(),
             )
         };
-        has_limit(fixture, 4096, WORDS, |guest| shared(guest, 1), |buffer| buffer.destroy());
-        has_limit(fixture, 4096, WORDS, parameters, |parameters| parameters.destroy());
+        has_limit(fixture, most, words, |guest| shared(guest, 1), |buffer| buffer.destroy());
+        has_limit(fixture, most, words, parameters, |parameters| parameters.destroy());
         has_limit(fixture, 32, "8589934592 bytes in buffers", |guest| shared(guest, 8192), |buffer| buffer.destroy());
         has_limit(fixture, 32, "8589934592 bytes in buffers", dmabuf, |buffer| buffer.destroy());
         let one = std::cell::OnceCell::new();
@@ -105,6 +108,18 @@ fn descriptors_and_bytes() {
             surface
         };
         has_limit(fixture, 8, "2147483648 bytes on surfaces", show, |surface| surface.destroy());
+
+        // What has been shown and destroyed counts no longer, also while no frame comes.
+        fixture.outputs().sleep();
+        let mut guest = Guest::new(fixture);
+        let surface = guest.surface();
+        for _ in 0..40 {
+            let buffer = shared(&guest, 8192);
+            surface.attach(Some(&buffer), 0, 0);
+            surface.commit();
+            buffer.destroy();
+            fixture.roundtrip(&mut guest.client);
+        }
     });
 }
 
@@ -154,9 +169,15 @@ fn lists_that_grow() {
         const WORDS: &str = "16777216 bytes in regions, MIME types and unanswered configures";
         let (steps, words) = until_refused(fixture, |guest, _| {
             let source = guest.bind::<WlDataDeviceManager>().create_data_source(&guest.handle, guest.log.clone());
-            (0..16).for_each(|_| source.offer("a".repeat(4000)));
+            (0..8).for_each(|_| source.offer("a".repeat(4000)));
         });
-        assert_eq!((steps, &*words), ((16 << 20) / (16 * (4000 + size_of::<String>() as u32)), WORDS));
+        assert_eq!((steps, &*words), ((16 << 20) / (8 * (4000 + size_of::<String>() as u32)), WORDS));
+
+        let (steps, words) = until_refused(fixture, |guest, _| {
+            let source = guest.bind::<ZwlrDataControlManagerV1>().create_data_source(&guest.handle, guest.log.clone());
+            (0..9).for_each(|_| source.offer("a".repeat(4000)));
+        });
+        assert_eq!((steps, &*words), (0, "a source may have at most 32768 bytes of MIME types"));
 
         // Each surface keeps its own copy.
         let region = std::cell::OnceCell::new();
@@ -169,6 +190,14 @@ fn lists_that_grow() {
             guest.surface().set_input_region(Some(region));
         });
         assert_eq!((steps, &*words), ((16 << 20) / (2000 * 20) - 1, WORDS));
+
+        let region = std::cell::OnceCell::new();
+        let (steps, words) = until_refused(fixture, |guest, _| {
+            let region =
+                region.get_or_init(|| guest.client.global::<WlCompositor>().unwrap().create_region(&guest.handle, ()));
+            (0..1024).for_each(|x| region.add(x, 0, 1, 1));
+        });
+        assert_eq!((steps, &*words), (4, "a region may have at most 4096 rectangles"));
 
         let deaf = std::cell::OnceCell::new();
         let (steps, words) = until_refused(fixture, |guest, _| {

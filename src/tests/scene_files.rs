@@ -1,6 +1,5 @@
-//! Scene files, and the examples in the manual.
+//! Scene files.
 
-use overplane::display::simulated::Profile;
 use overplane::display::{AlphaMode, Format, Rect, Transform};
 use overplane::plan::Activity;
 
@@ -52,22 +51,4 @@ fn mistakes_are_located() {
     ] {
         assert_eq!(Scene::parse(&text).unwrap_err(), expected);
     }
-}
-
-#[test]
-fn the_manuals_examples_parse() {
-    let examples = |page: &'static str| page.split("```toml\n").skip(1).map(|block| block.split("```").next().unwrap());
-    assert!(
-        examples(include_str!("../../docs/scenes.md")).inspect(|text| drop(Scene::parse(text).unwrap())).count() > 0
-    );
-    assert!(
-        examples(include_str!("../../docs/configuration.md"))
-            .inspect(|text| drop(crate::config::Config::parse(text).unwrap()))
-            .count()
-            > 0
-    );
-    assert!(
-        examples(include_str!("../../docs/profiles.md")).inspect(|text| drop(text.parse::<Profile>().unwrap())).count()
-            > 0
-    );
 }

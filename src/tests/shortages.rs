@@ -63,10 +63,13 @@ fn any_call_of_a_first_frame_may_find_the_gpu_lost_or_full() {
 pub(super) fn survives_a_loss(fixture: &mut Fixture) {
     let mut app = busy(fixture);
     let renderer = fixture.outputs().renderer.ready().unwrap();
+    let old_complaints = renderer.complaints();
     renderer.inject(0, 1000, vk::Result::ERROR_DEVICE_LOST);
     next_frame(fixture, &mut app);
     let renderer = fixture.outputs().renderer.ready().unwrap();
-    assert!(!renderer.has_faults_left() && renderer.complaints().load(std::sync::atomic::Ordering::Relaxed) == 0);
+    let complaints =
+        [old_complaints, renderer.complaints()].map(|count| count.load(std::sync::atomic::Ordering::Relaxed));
+    assert_eq!((renderer.has_faults_left(), complaints), (false, [0; 2]));
 }
 
 #[test]
@@ -158,6 +161,7 @@ fn under_a_memory_cap_the_client_with_the_largest_buffer_goes() {
             pool.create_buffer(0, SIDE, SIDE, 4 * SIDE, wl_shm::Format::Argb8888, &guest.handle, guest.log.clone());
         pane.surface.attach(Some(&buffer), 0, 0);
         pane.surface.commit();
+        buffer.destroy();
         with_limit(Resource::Data, data() + (64 << 20), || {
             assert_eq!(guest.last_words(&mut fixture), "there is not enough memory to show its buffer");
             next_frame(&mut fixture, &mut bystander);

@@ -6,6 +6,7 @@ use ash::vk;
 use fastrand::Rng;
 use overplane::display::simulated::Fault;
 use overplane::display::{Errno, Format, Rect};
+use overplane::plan::Reason;
 use rustix::process::Resource;
 
 use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
@@ -55,15 +56,16 @@ fn frame(fixture: &mut Fixture, app: &mut App, random: &mut Rng) {
 type Strike = fn(&mut Fixture, &mut App);
 
 const DRASTIC: [Strike; 2] = [
-    |fixture, _| fixture.outputs().renderer.ready().unwrap().inject(0, 1, vk::Result::ERROR_DEVICE_LOST),
-    |fixture, _| {
+    |fixture, app| fail_gpu(fixture, app, 1, vk::Result::ERROR_DEVICE_LOST),
+    |fixture, app| {
         fixture.outputs().sleep();
+        stir(fixture, app);
         fixture.outputs().wake();
     },
 ];
 
 const ON_ANY_DEVICE: [Strike; 3] = [
-    |fixture, _| fixture.outputs().renderer.ready().unwrap().inject(0, 2, vk::Result::ERROR_OUT_OF_DEVICE_MEMORY),
+    |fixture, app| fail_gpu(fixture, app, 2, vk::Result::ERROR_OUT_OF_DEVICE_MEMORY),
     |fixture, _| {
         fixture.outputs().pause();
         fixture.outputs().resume();
@@ -96,6 +98,17 @@ fn stir(fixture: &mut Fixture, app: &mut App) {
     fixture.run_for(Duration::from_millis(50));
 }
 
+/// Composites until the errors have been met.
+fn fail_gpu(fixture: &mut Fixture, app: &mut App, count: usize, error: vk::Result) {
+    fixture.outputs().renderer.ready().unwrap().inject(0, count, error);
+    fixture.outputs().policy.no_planes = Some(Reason::PlanesOff);
+    fixture.repaint(app, app.actors.len() - 1, Rect::new(0, 0, 8, 8));
+    fixture.frame(app);
+    fixture.settle();
+    assert!(!fixture.outputs().renderer.ready().unwrap().has_faults_left());
+    fixture.outputs().policy.no_planes = None;
+}
+
 fn suffer(fixture: &mut Fixture, app: &mut App, fault: Fault) {
     fixture.controller().inject(fault).unwrap();
     stir(fixture, app);
@@ -114,7 +127,6 @@ fn play(fixture: &mut Fixture, resident: &mut App, visits: u64, frames: u64, fau
         fixture.outputs().controller.iter().for_each(|controller| controller.clear_faults());
         fixture.roundtrip(&mut resident.client);
     }
-    fixture.outputs().renderer.ready().unwrap().inject(0, 0, vk::Result::ERROR_UNKNOWN);
 }
 
 /// Returns the heap and the counts: at the start, half way, and at the end.

@@ -6,6 +6,7 @@ use std::os::fd::AsFd as _;
 use std::os::unix::net::UnixStream;
 
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
 
 use super::fixture::{App, Fixture, PLANES, wallpaper};
 use super::guest::{GREEN, Guest, RED};
@@ -106,4 +107,36 @@ fn the_keyboard_is_not_handed_to_another_window_of_a_client_that_is_going() {
     drop((guest, first));
     fixture.settle();
     assert_eq!(fixture.focus().unwrap(), "bystander");
+}
+
+#[test]
+fn nothing_is_served_after_an_error_that_came_between_two_reads() {
+    let (mut fixture, mut bystander, socket) = start();
+    let (name, ..) = bystander.client.events.globals.iter().find(|global| global.1 == "wl_compositor").unwrap();
+    let bind = |id: u32| [bytes(&[2, 40 << 16, *name, 14]), b"wl_compositor\0\0\0".to_vec(), bytes(&[1, id])].concat();
+    let flood: Vec<u8> = bytes(&GET_REGISTRY).into_iter().chain((3..100_000).flat_map(bind)).collect();
+    let mut rest = &flood[..];
+    while !receive(&socket).1 {
+        rest = &rest[(&socket).write(rest).unwrap_or(0)..];
+        fixture.serve();
+        assert!(!rest.is_empty());
+    }
+    assert!(flood.len() - rest.len() > 40 << 16);
+    keeps_its_rate(&mut fixture, &mut bystander, || ());
+}
+
+#[test]
+fn a_client_from_before_the_gpu_may_bind_all_that_it_has_been_told_of() {
+    let (mut fixture, brake) = Fixture::with_slow_gpu();
+    let mut client = fixture.connect();
+    drop(brake);
+    fixture.server.compositor.await_gpu();
+    fixture.roundtrip(&mut client);
+    let is_dmabuf = |global: &(u32, String, u32)| global.1 == "zwp_linux_dmabuf_v1";
+    for _ in 0..2 {
+        client.bind::<ZwpLinuxDmabufV1, _>(()).unwrap();
+        fixture.roundtrip(&mut client);
+        client.events.globals.remove(client.events.globals.iter().position(is_dmabuf).unwrap());
+    }
+    assert_eq!(fixture.connect().events.globals.iter().filter(|global| is_dmabuf(global)).count(), 1);
 }

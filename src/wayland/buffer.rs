@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use overplane::display::{Buffer, Extent, Format};
-use smithay::reexports::wayland_server::Resource;
+use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
 use smithay::reexports::wayland_server::protocol::wl_shm::Error;
+use smithay::reexports::wayland_server::{Client, Resource};
 use smithay::wayland::dmabuf::get_dmabuf;
 use smithay::wayland::single_pixel_buffer::get_single_pixel_buffer;
 
@@ -22,6 +23,8 @@ use crate::render::Breakage;
 /// A buffer that the compositor is using. Dropping it tells the client that it may draw there again.
 pub(super) struct Attached {
     pub resource: WlBuffer,
+    /// It may destroy the buffer and go on showing it.
+    owner: Option<Client>,
     pub content: Arc<ClientBuffer>,
     /// A dma-buf whose first row is the bottom one.
     pub is_upside_down: bool,
@@ -39,11 +42,11 @@ impl Drop for Attached {
 
 /// The buffers in use. One that is attached again, or to two surfaces, is still released only once.
 #[derive(Default)]
-pub(super) struct Holds(HashMap<WlBuffer, Weak<Attached>>);
+pub(super) struct Holds(HashMap<ObjectId, Weak<Attached>>);
 
 impl Wayland {
     pub(super) fn attach(&mut self, resource: WlBuffer) -> Option<Rc<Attached>> {
-        if let Some(held) = self.holds.0.get(&resource).and_then(Weak::upgrade) {
+        if let Some(held) = self.holds.0.get(&resource.id()).and_then(Weak::upgrade) {
             return Some(held);
         }
         let (dmabuf, mut _descriptor) = (get_dmabuf(&resource).ok(), None);
@@ -57,26 +60,28 @@ impl Wayland {
         }?;
         let attached = Rc::new(Attached {
             releases: RefCell::default(),
+            owner: resource.client(),
             is_upside_down: dmabuf.is_some_and(|dmabuf| dmabuf.y_inverted()),
             resource,
             content,
             _descriptor,
         });
-        self.holds.0.insert(attached.resource.clone(), Rc::downgrade(&attached));
+        self.holds.0.insert(attached.resource.id(), Rc::downgrade(&attached));
         Some(attached)
     }
 
     /// Frees what is left of buffers that are gone, and disconnects clients that have ones that cannot be shown.
     pub fn tidy_buffers(&mut self) {
-        self.holds.0.retain(|resource, held| {
+        self.holds.0.retain(|_, held| {
             let Some(held) = held.upgrade() else { return false };
+            const UNREADABLE: &str = "the buffer's memory cannot be read; was its file truncated?";
+            let end = |cause: &str| run_out_of_memory(&self.handle, held.owner.clone(), cause);
             match held.content.source.breakage() {
-                Some(Breakage::Unreadable) => {
-                    resource.post_error(Error::InvalidFd, "the buffer's memory cannot be read; was its file truncated?")
+                Some(Breakage::Unreadable) if held.resource.is_alive() => {
+                    held.resource.post_error(Error::InvalidFd, UNREADABLE)
                 }
-                Some(Breakage::NoMemory) => {
-                    run_out_of_memory(&self.handle, resource.client(), "there is not enough memory to show its buffer")
-                }
+                Some(Breakage::Unreadable) => end(UNREADABLE),
+                Some(Breakage::NoMemory) => end("there is not enough memory to show its buffer"),
                 None => {}
             }
             true

@@ -3,7 +3,7 @@
 use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
 use smithay::reexports::wayland_server::protocol::wl_compositor::WlCompositor;
-use smithay::reexports::wayland_server::protocol::wl_region::{Request::Destroy, WlRegion};
+use smithay::reexports::wayland_server::protocol::wl_region::{self, WlRegion};
 use smithay::reexports::wayland_server::protocol::wl_surface::{Request, WlSurface};
 use smithay::reexports::wayland_server::{
     Client, DataInit, Dispatch, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
@@ -15,13 +15,15 @@ use smithay::wayland::compositor::{
 };
 
 use super::buffer::Attached;
-use super::quota::{Charge, Quota, amount, bytes_of};
+use super::quota::{Charge, Quota, amount, bytes_of, run_out_of_memory};
 use super::subsurface::commit_as_parent;
 use super::{ClientState, Surface, Wayland, vetted};
 use crate::compositor::Compositor;
 
 /// A commit with more rectangles of damage than this is damaged all over.
 const MAX_DAMAGE: usize = 256;
+/// Of a region. It is copied with every commit, and searched at every move of the pointer.
+const MAX_RECTANGLES: u64 = 4096;
 
 /// What a surface counts for.
 #[derive(Default)]
@@ -171,11 +173,22 @@ impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
     }
 }
 
+fn vet_region(state: &mut Compositor, region: &WlRegion, request: wl_region::Request) -> Option<wl_region::Request> {
+    const ENTRY: u64 = size_of::<(RectangleKind, Rectangle<i32, Logical>)>() as u64;
+    if !matches!(request, wl_region::Request::Destroy) {
+        state.wayland.tally(region, Quota::ListBytes, |bytes| bytes + ENTRY);
+    }
+    if state.wayland.tallied(region) > MAX_RECTANGLES * ENTRY {
+        run_out_of_memory(
+            &state.wayland.handle,
+            region.client(),
+            &format!("a region may have at most {MAX_RECTANGLES} rectangles"),
+        );
+    }
+    Some(request)
+}
+
 delegate_global_dispatch!(Compositor: [WlCompositor: ()] => CompositorState);
 delegate_dispatch!(Compositor: [WlCompositor: ()] => CompositorState);
-vetted!(WlRegion: RegionUserData => CompositorState, |state, region, request| {
-    let entry = size_of::<(RectangleKind, Rectangle<i32, Logical>)>() as u64;
-    state.wayland.tally(region, Quota::ListBytes, |bytes| bytes + entry * u64::from(!matches!(request, Destroy)));
-    Some(request)
-});
+vetted!(WlRegion: RegionUserData => CompositorState, vet_region);
 delegate_dispatch!(Compositor: [WlCallback: ()] => CompositorState);

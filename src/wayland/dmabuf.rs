@@ -15,9 +15,7 @@ use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::{
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{
-    Client, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
-};
+use smithay::reexports::wayland_server::{DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch};
 use smithay::wayland::compositor::with_states;
 use smithay::wayland::dmabuf::{
     DmabufData, DmabufFeedbackBuilder, DmabufFeedbackData, DmabufGlobal, DmabufGlobalData, DmabufHandler,
@@ -25,7 +23,7 @@ use smithay::wayland::dmabuf::{
 };
 
 use super::quota::{Charge, Quota, bytes_of};
-use super::{ClientState, vetted};
+use super::vetted;
 use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
 use crate::render::known_formats;
@@ -47,18 +45,14 @@ fn for_smithay(formats: &[(Format, Modifier)]) -> impl Iterator<Item = allocator
     })
 }
 
-fn is_early(client: &Client) -> bool {
-    client.get_data::<ClientState>().is_some_and(|state| state.is_early)
-}
-
 impl Dmabufs {
-    /// A global's formats are fixed, so clients that come before the GPU has started get one of their own, with
-    /// linear buffers. If they ask for feedback, that waits for the GPU and has everything.
+    /// A global's formats are fixed, so until the GPU has started there is another, with linear buffers. If its
+    /// clients ask for feedback, that waits for the GPU and has everything.
     pub fn new(handle: &DisplayHandle, display_node: Option<u64>) -> Result<Self> {
         let (mut state, formats): (_, Vec<_>) =
             (DmabufState::new(), known_formats().map(|format| (format, Modifier::LINEAR)).collect());
         let feedback = DmabufFeedbackBuilder::new(display_node.unwrap_or(0), for_smithay(&formats)).build()?;
-        let early = state.create_global_with_filter_and_default_feedback::<Compositor, _>(handle, &feedback, is_early);
+        let early = state.create_global_with_default_feedback::<Compositor>(handle, &feedback);
         Ok(Self { state, early, formats, display_node, feedback: None, imported: HashMap::default() })
     }
 
@@ -69,15 +63,15 @@ impl Dmabufs {
         formats: Vec<(Format, Modifier)>,
         gpu_node: Option<u64>,
     ) -> Result<()> {
-        let is_late = |client: &Client| !is_early(client);
+        self.state.disable_global::<Compositor>(handle, &self.early);
         if let Some(node) = gpu_node.or(self.display_node) {
             let builder = DmabufFeedbackBuilder::new(node, for_smithay(&formats));
             let feedback = builder.clone().build()?;
             self.state.set_default_feedback(&self.early, &feedback);
-            self.state.create_global_with_filter_and_default_feedback::<Compositor, _>(handle, &feedback, is_late);
+            self.state.create_global_with_default_feedback::<Compositor>(handle, &feedback);
             self.feedback = Some((builder, self.display_node.unwrap_or(node)));
         } else {
-            self.state.create_global_with_filter::<Compositor, _>(handle, for_smithay(&formats), is_late);
+            self.state.create_global::<Compositor>(handle, for_smithay(&formats));
         }
         self.formats = formats;
         Ok(())

@@ -6,7 +6,8 @@ use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::wayland::compositor::{get_role, with_states};
 use smithay::wayland::shell::wlr_layer::{
-    LAYER_SURFACE_ROLE, Layer, LayerSurface, LayerSurfaceCachedState, WlrLayerShellHandler, WlrLayerShellState,
+    LAYER_SURFACE_ROLE, Layer, LayerSurface, LayerSurfaceCachedState, LayerSurfaceConfigure, WlrLayerShellHandler,
+    WlrLayerShellState,
 };
 
 use crate::compositor::Compositor;
@@ -28,6 +29,10 @@ impl WlrLayerShellHandler for Compositor {
             Some(display) => self.shell.add_panel(panel, display, &namespace),
             None => panel.send_close(),
         }
+    }
+
+    fn ack_configure(&mut self, surface: WlSurface, configure: LayerSurfaceConfigure) {
+        self.panel_answered(&surface, configure.serial);
     }
 
     fn layer_destroyed(&mut self, panel: LayerSurface) {

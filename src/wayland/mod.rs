@@ -91,8 +91,6 @@ pub struct Wayland {
 struct ClientState {
     compositor: CompositorClientState,
     is_sandboxed: bool,
-    /// It connected before the GPU had started.
-    is_early: bool,
     copied: screencopy::Seen,
     account: quota::Account,
 }
@@ -139,7 +137,7 @@ impl Wayland {
     pub fn add_client(&mut self, stream: UnixStream, is_sandboxed: bool) -> io::Result<Client> {
         // libwayland needs a second descriptor. Without one it would leave the first open, and the client waiting.
         stream.try_clone()?;
-        let state = ClientState { is_sandboxed, is_early: self.shm_formats.get().is_none(), ..ClientState::default() };
+        let state = ClientState { is_sandboxed, ..ClientState::default() };
         self.handle.insert_client(stream, Arc::new(state)).inspect(|client| self.ledger.enrol(client))
     }
 

@@ -65,7 +65,7 @@ impl Ledger {
             Quota::Objects => (1 << 16, "objects"),
             Quota::Surfaces => (4096, "surfaces"),
             Quota::Commits => (4096, "commits that wait"),
-            Quota::Descriptors => (self.max_descriptors, "descriptors of buffers and fences"),
+            Quota::Descriptors => (self.max_descriptors, "descriptors"),
             Quota::BufferBytes => (8 << 30, "bytes in buffers"),
             Quota::PictureBytes => (2 << 30, "bytes on surfaces"),
             Quota::ListBytes => (16 << 20, "bytes in regions, MIME types and unanswered configures"),
@@ -133,6 +133,8 @@ impl Wayland {
         if !self.ledger.dispatches.is_multiple_of(CENSUS_PERIOD) {
             return;
         }
+        // Frames do this too, but a dark screen has none.
+        self.tidy_buffers();
         for client in std::mem::take(&mut self.ledger.clients) {
             let Some(objects) = display_of(&self.handle, &client).as_ref().map(wire::count_objects) else { continue };
             let Some(charge) = self.charge(Some(client.clone()), Quota::Objects, objects) else { continue };

@@ -17,12 +17,13 @@ use smithay::reexports::wayland_protocols::wp::security_context::v1::server::wp_
 };
 use smithay::reexports::wayland_server::{Client, DisplayHandle, Resource as _};
 
+use super::quota::{Charge, Quota};
 use super::{ClientState, Init, global, requests};
 use crate::compositor::Compositor;
 
 pub struct Draft {
     /// The socket, and the descriptor whose closing ends it. They are taken by the commit.
-    descriptors: Option<(OwnedFd, OwnedFd)>,
+    descriptors: Option<(OwnedFd, OwnedFd, Option<Charge>)>,
     /// Whether the engine, the app id and the instance id have been set. Every sandbox is treated alike.
     is_set: [bool; 3],
 }
@@ -39,12 +40,13 @@ global!(privileged Manager);
 requests!(Manager: () => create_context);
 requests!(Context: Mutex<Draft> => describe_context);
 
-fn create_context(_: &mut Compositor, manager: &Manager, request: manager::Request, (): &(), init: &mut Init<'_>) {
+fn create_context(state: &mut Compositor, manager: &Manager, request: manager::Request, (): &(), init: &mut Init<'_>) {
     let manager::Request::CreateListener { id, listen_fd, close_fd } = request else { return };
     if rustix::net::sockopt::socket_acceptconn(&listen_fd) != Ok(true) {
         return manager.post_error(manager::Error::InvalidListenFd, "that is not a listening socket");
     }
-    init.init(id, Mutex::new(Draft { descriptors: Some((listen_fd, close_fd)), is_set: [false; 3] }));
+    let charge = state.wayland.charge(manager.client(), Quota::Descriptors, 2);
+    init.init(id, Mutex::new(Draft { descriptors: Some((listen_fd, close_fd, charge)), is_set: [false; 3] }));
 }
 
 fn describe_context(
@@ -63,7 +65,7 @@ fn describe_context(
         Request::SetInstanceId { .. } => 2,
         _ => {
             if let Some(Err(error)) =
-                draft.descriptors.take().map(|(socket, life)| state.listen_for_sandbox(socket, life))
+                draft.descriptors.take().map(|(socket, life, charge)| state.listen_for_sandbox(socket, life, charge))
             {
                 tracing::warn!("cannot listen for a sandbox: {error:#}");
             }
@@ -76,13 +78,14 @@ fn describe_context(
 }
 
 impl Compositor {
-    fn listen_for_sandbox(&self, socket: OwnedFd, life: OwnedFd) -> Result<()> {
+    fn listen_for_sandbox(&self, socket: OwnedFd, life: OwnedFd, mut charge: Option<Charge>) -> Result<()> {
         let socket = UnixListener::from(socket);
         socket.set_nonblocking(true)?;
         let listening = self
             .listen(socket, |socket, compositor| compositor.wayland.add_client(socket.accept()?.0, true).map(drop))?;
         let end = move |_, _: &mut _, compositor: &mut Self| {
             compositor.event_loop.remove(listening);
+            charge.take();
             Ok(PostAction::Remove)
         };
         let watched = self.event_loop.insert_source(Generic::new(life, Interest::READ, Mode::Level), end);

@@ -1,14 +1,24 @@
 //! The clipboard, the primary selection, and drag and drop. The data goes from client to client.
 
 use smithay::input::Seat;
+use smithay::reexports::wayland_protocols::ext::data_control::v1::server::{
+    ext_data_control_device_v1::ExtDataControlDeviceV1 as ExtDevice,
+    ext_data_control_manager_v1::ExtDataControlManagerV1 as ExtManager,
+    ext_data_control_source_v1::ExtDataControlSourceV1 as ExtSource,
+};
 use smithay::reexports::wayland_protocols::wp::primary_selection::zv1::server::{
     zwp_primary_selection_device_manager_v1::ZwpPrimarySelectionDeviceManagerV1 as PrimaryManager,
     zwp_primary_selection_device_v1::ZwpPrimarySelectionDeviceV1 as PrimaryDevice,
-    zwp_primary_selection_source_v1::{Request as PrimaryRequest, ZwpPrimarySelectionSourceV1 as PrimarySource},
+    zwp_primary_selection_source_v1::ZwpPrimarySelectionSourceV1 as PrimarySource,
+};
+use smithay::reexports::wayland_protocols_wlr::data_control::v1::server::{
+    zwlr_data_control_device_v1::ZwlrDataControlDeviceV1 as WlrDevice,
+    zwlr_data_control_manager_v1::ZwlrDataControlManagerV1 as WlrManager,
+    zwlr_data_control_source_v1::ZwlrDataControlSourceV1 as WlrSource,
 };
 use smithay::reexports::wayland_server::protocol::wl_data_device::{Request, WlDataDevice};
 use smithay::reexports::wayland_server::protocol::wl_data_device_manager::WlDataDeviceManager;
-use smithay::reexports::wayland_server::protocol::wl_data_source::{self, WlDataSource};
+use smithay::reexports::wayland_server::protocol::wl_data_source::WlDataSource;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, Resource, delegate_dispatch, delegate_global_dispatch};
 use smithay::wayland::selection::data_device::{
@@ -19,17 +29,20 @@ use smithay::wayland::selection::primary_selection::{
     PrimaryDeviceManagerGlobalData, PrimaryDeviceUserData, PrimarySelectionHandler, PrimarySelectionState,
     PrimarySourceUserData, set_primary_focus,
 };
-use smithay::wayland::selection::{SelectionHandler, ext_data_control, wlr_data_control};
+use smithay::wayland::selection::{SelectionHandler, ext_data_control as ext, wlr_data_control as wlr};
 
-use super::quota::Quota;
+use super::quota::{Quota, run_out_of_memory};
 use super::{Wayland, is_privileged, vetted};
 use crate::compositor::Compositor;
+
+/// Another client is sent them all at once, and would be dropped if they overfilled its socket.
+const MAX_TYPE_BYTES: u64 = 32 << 10;
 
 pub(super) struct Selections {
     clipboard: DataDeviceState,
     primary: PrimarySelectionState,
-    wlr_control: wlr_data_control::DataControlState,
-    ext_control: ext_data_control::DataControlState,
+    wlr_control: wlr::DataControlState,
+    ext_control: ext::DataControlState,
 }
 
 impl Selections {
@@ -37,16 +50,8 @@ impl Selections {
         let primary = PrimarySelectionState::new::<Compositor>(handle);
         Self {
             clipboard: DataDeviceState::new::<Compositor>(handle),
-            wlr_control: wlr_data_control::DataControlState::new::<Compositor, _>(
-                handle,
-                Some(&primary),
-                is_privileged,
-            ),
-            ext_control: ext_data_control::DataControlState::new::<Compositor, _>(
-                handle,
-                Some(&primary),
-                is_privileged,
-            ),
+            wlr_control: wlr::DataControlState::new::<Compositor, _>(handle, Some(&primary), is_privileged),
+            ext_control: ext::DataControlState::new::<Compositor, _>(handle, Some(&primary), is_privileged),
             primary,
         }
     }
@@ -55,6 +60,13 @@ impl Selections {
 impl Wayland {
     fn tally_type(&self, source: &impl Resource, mime_type: &str) {
         self.tally(source, Quota::ListBytes, |bytes| bytes + (size_of::<String>() + mime_type.len()) as u64);
+        if self.tallied(source) > MAX_TYPE_BYTES {
+            run_out_of_memory(
+                &self.handle,
+                source.client(),
+                &format!("a source may have at most {MAX_TYPE_BYTES} bytes of MIME types"),
+            );
+        }
     }
 
     /// Offers the selections to the client that has the keyboard.
@@ -80,14 +92,14 @@ impl PrimarySelectionHandler for Compositor {
     }
 }
 
-impl wlr_data_control::DataControlHandler for Compositor {
-    fn data_control_state(&self) -> &wlr_data_control::DataControlState {
+impl wlr::DataControlHandler for Compositor {
+    fn data_control_state(&self) -> &wlr::DataControlState {
         &self.wayland.selections.wlr_control
     }
 }
 
-impl ext_data_control::DataControlHandler for Compositor {
-    fn data_control_state(&self) -> &ext_data_control::DataControlState {
+impl ext::DataControlHandler for Compositor {
+    fn data_control_state(&self) -> &ext::DataControlState {
         &self.wayland.selections.ext_control
     }
 }
@@ -117,23 +129,32 @@ fn vet_drag(state: &mut Compositor, device: &WlDataDevice, request: Request) -> 
     }
 }
 
-delegate_global_dispatch!(Compositor: [WlDataDeviceManager: ()] => DataDeviceState);
-delegate_dispatch!(Compositor: [WlDataDeviceManager: ()] => DataDeviceState);
-vetted!(WlDataSource: DataSourceUserData => DataDeviceState, |state, source, request| {
-    if let wl_data_source::Request::Offer { mime_type } = &request {
-        state.wayland.tally_type(source, mime_type);
-    }
-    Some(request)
-});
+/// Hands the manager and the source of a selection protocol to Smithay, and counts the source's MIME types.
+macro_rules! selection {
+    ($state:ty, $manager:ty: $global:ty, $own:ty; $source:ty: $data:ty) => {
+        delegate_global_dispatch!(Compositor: [$manager: $global] => $state);
+        delegate_dispatch!(Compositor: [$manager: $own] => $state);
+        vetted!($source: $data => $state, |state, source, request| {
+            type Request = <$source as Resource>::Request;
+            if let Request::Offer { mime_type } = &request {
+                state.wayland.tally_type(source, mime_type);
+            }
+            Some(request)
+        });
+    };
+}
+
+selection!(DataDeviceState, WlDataDeviceManager: (), (); WlDataSource: DataSourceUserData);
 vetted!(WlDataDevice: DataDeviceUserData => DataDeviceState, vet_drag);
-delegate_global_dispatch!(Compositor: [PrimaryManager: PrimaryDeviceManagerGlobalData] => PrimarySelectionState);
-delegate_dispatch!(Compositor: [PrimaryManager: ()] => PrimarySelectionState);
+selection!(PrimarySelectionState, PrimaryManager: PrimaryDeviceManagerGlobalData, (); PrimarySource: PrimarySourceUserData);
 delegate_dispatch!(Compositor: [PrimaryDevice: PrimaryDeviceUserData] => PrimarySelectionState);
-vetted!(PrimarySource: PrimarySourceUserData => PrimarySelectionState, |state, source, request| {
-    if let PrimaryRequest::Offer { mime_type } = &request {
-        state.wayland.tally_type(source, mime_type);
-    }
-    Some(request)
-});
-smithay::delegate_data_control!(Compositor);
-smithay::delegate_ext_data_control!(Compositor);
+selection!(
+    wlr::DataControlState, WlrManager: wlr::DataControlManagerGlobalData, wlr::DataControlManagerUserData;
+    WlrSource: wlr::DataControlSourceUserData
+);
+delegate_dispatch!(Compositor: [WlrDevice: wlr::DataControlDeviceUserData] => wlr::DataControlState);
+selection!(
+    ext::DataControlState, ExtManager: ext::ExtDataControlManagerGlobalData, ext::ExtDataControlManagerUserData;
+    ExtSource: ext::ExtDataControlSourceUserData
+);
+delegate_dispatch!(Compositor: [ExtDevice: ext::ExtDataControlDeviceUserData] => ext::DataControlState);

@@ -1,15 +1,17 @@
 //! The wire, which is libwayland's and not that of Smithay's default, pure-Rust backend.
 //!
 //! That one reads a client for as long as it keeps sending, keeps any number of stray descriptors, and panics at a
-//! null string. libwayland reads 4 KiB from each client in turn. Its binding has two rules of its own:
+//! null string. libwayland reads 4 KiB from each client in turn. Its binding has three rules of its own:
 //!
 //! - The text of a protocol error is taken for a `printf` format, so it must hold nothing that a client wrote.
+//! - A global's filter does not apply when it is announced, so one that is made later must be for every client.
 //! - While a client is being taken apart, an event to it that names an object aborts. What follows from the end of
 //!   such a client's objects must wait until after the dispatch.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::os::fd::BorrowedFd;
 
+use rustix::net::{RecvFlags, Shutdown, recv, shutdown};
 use smithay::reexports::wayland_server::DisplayHandle;
 use smithay::reexports::wayland_server::backend::ObjectId;
 use wayland_sys::common::{wl_argument, wl_message};
@@ -49,7 +51,9 @@ unsafe extern "C" fn on_message(_: *mut c_void, direction: c_int, message: *cons
         if (direction, opcode) == (EVENT, 0) && wl_resource_get_id(resource) == 1 {
             tracing::warn!("a client was disconnected: {:?}", CStr::from_ptr((*arguments.add(2)).s));
             let socket = BorrowedFd::borrow_raw(wl_client_get_fd(wl_resource_get_client(resource)));
-            let _ = rustix::net::shutdown(socket, rustix::net::Shutdown::Read);
+            let _ = shutdown(socket, Shutdown::Read);
+            // libwayland would serve one more request, and the binding aborts if that is a `bind`.
+            while recv(socket, &mut [0; 4096], RecvFlags::DONTWAIT).is_ok_and(|(len, _)| len > 0) {}
         }
     }
 }

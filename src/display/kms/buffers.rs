@@ -22,12 +22,12 @@ use crate::display::{Buffer, Error, Extent, Format, Modifier, PlaneLayout, Resul
 const SPARE_ROWS: u32 = 1;
 
 pub(super) struct Buffers {
+    /// GBM's buffers with their handles, each kept for as long as its dma-buf. They must go before the card.
+    objects: Vec<(Weak<OwnedFd>, Vec<u32>, gbm::BufferObject<()>)>,
     card: Card,
     has_modifiers: bool,
     /// Opened when first needed: it loads a whole GL driver.
     gbm: Option<gbm::Device<Card>>,
-    /// GBM's buffers with their handles, each kept for as long as its dma-buf.
-    objects: Vec<(Weak<OwnedFd>, Vec<u32>, gbm::BufferObject<()>)>,
     udmabuf: Option<File>,
 }
 
