@@ -113,6 +113,12 @@ impl Client {
         surface.commit();
     }
 
+    fn hide_and_show(&self, surface: &WlSurface) {
+        surface.attach(None, 0, 0);
+        surface.commit();
+        self.show(surface);
+    }
+
     /// A window, or with `parent` its subsurface of this number.
     fn open(&mut self, parent: Option<(&WlSurface, i32)>) -> Result<WlSurface> {
         let handle = self.queue.handle();
@@ -166,15 +172,17 @@ fn crowd(count: i32, are_windows: bool) -> Result<[f64; 4]> {
 
 type Request = fn(&Client, &WlSurface);
 
-/// The frames per second of one client, while another repeats `request` as fast as it can, if there is one.
-fn bystander(request: Option<Request>) -> Result<f64> {
+/// The frames per second of one client, while another repeats `request` as fast as it can, if there is one, and has
+/// this many further windows.
+fn bystander(request: Option<Request>, windows: i32) -> Result<f64> {
     let (compositor, is_over) = (Compositor::start()?, AtomicBool::new(false));
     let [mut calm, mut noisy] = [Client::new(&compositor.socket)?, Client::new(&compositor.socket)?];
+    (0..windows).try_for_each(|_| noisy.open(None).map(drop))?;
     let (noise, window) = (noisy.open(None)?, calm.open(None)?);
     std::thread::scope(|scope| {
         let flood = scope.spawn(|| {
             while let Some(request) = request.filter(|_| !is_over.load(Ordering::Relaxed)) {
-                (0..4000).for_each(|_| request(&noisy, &noise));
+                (0..500).for_each(|_| request(&noisy, &noise));
                 noisy.sync()?;
             }
             anyhow::Ok(())
@@ -193,10 +201,15 @@ fn main() -> Result<()> {
             println!("{count:5} {name:11} {opening:8.1} {frame:8.2} {closing:8.1} {memory:8.1}");
         }
     }
-    let calm = bystander(None)?;
-    let floods: [(&str, Request); 2] = [("commits", Client::show), ("damage", |_, surface| surface.damage(0, 0, 1, 1))];
-    for (name, request) in floods {
-        println!("Beside a flood of {name}, a client has {:.2} of its frame rate.", bystander(Some(request))? / calm);
+    let floods: [(&str, Request, i32); 4] = [
+        ("commits", Client::show, 0),
+        ("damage", |_, surface| surface.damage(0, 0, 1, 1), 0),
+        ("a window's hiding and showing", Client::hide_and_show, 0),
+        ("the same among 1,000 windows", Client::hide_and_show, 1000),
+    ];
+    for (name, request, windows) in floods {
+        let share = bystander(Some(request), windows)? / bystander(None, windows)?;
+        println!("Beside a flood of {name}, a client has {share:.2} of its frame rate.");
     }
     Ok(())
 }

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 use calloop::generic::Generic;
-
 use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction, RegistrationToken};
 use rustix::event::{PollFd, PollFlags, poll};
 use smithay::reexports::wayland_server::Display;
@@ -112,12 +111,12 @@ impl Server {
 
         let compositor = &mut self.compositor;
         if has_others {
-            self.event_loop.dispatch(Duration::ZERO, compositor)?;
+            // The conversion leaves the source's own words.
+            self.event_loop.dispatch(Duration::ZERO, compositor).map_err(io::Error::from)?;
         }
         if has_requests {
-            self.display.dispatch_clients(compositor)?;
+            compositor.in_one_batch(|compositor| self.display.dispatch_clients(compositor))?;
             compositor.wayland.take_census();
-            compositor.follow_departures();
         }
 
         compositor.end_frames(has_display_events)?;

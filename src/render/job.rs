@@ -89,10 +89,10 @@ impl Job {
 
     /// Lets go of what the job held if it has finished, and tells whether it can be used again.
     pub fn reap(&mut self) -> bool {
-        // SAFETY: The fence belongs to the device.
         let has_run = || {
-            unsafe { self.gpu.device.get_fence_status(**self.fence) }.inspect_err(|&error| self.gpu.note(error))
-                != Ok(false)
+            // SAFETY: The fence belongs to the device.
+            let status = unsafe { self.gpu.device.get_fence_status(**self.fence) };
+            status.inspect_err(|&error| self.gpu.note(error)) != Ok(false)
         };
         if self.done.take_if(|done| done.is_signalled() && has_run()).is_some() {
             self.held.clear();

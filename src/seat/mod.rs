@@ -8,6 +8,7 @@ mod cursor;
 mod devices;
 mod idle;
 mod keyboard;
+mod manager;
 mod pointer;
 mod session;
 mod theme;
@@ -19,7 +20,6 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use smithay::backend::input::{Keycode, TouchSlot};
-use smithay::backend::session::libseat::LibSeatSession;
 use smithay::input::keyboard::{KeyboardHandle, LedState, XkbConfig};
 use smithay::input::pointer::{CursorImageStatus, PointerHandle};
 use smithay::input::touch::TouchHandle;
@@ -66,7 +66,7 @@ pub struct Input {
     typing: virtual_keyboard::Typing,
     devices: Vec<input::Device>,
     state: SeatState<Compositor>,
-    session: Option<LibSeatSession>,
+    session: Option<manager::Manager>,
     wanted_console: Option<i32>,
 }
 

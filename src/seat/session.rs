@@ -1,20 +1,21 @@
 //! The seat: who may use the display and input devices, through seatd or logind.
 
+use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
-
-use calloop::{Dispatcher, EventLoop};
+use calloop::channel::{Channel, Event, channel};
+use calloop::generic::Generic;
+use calloop::{Interest, Mode, PostAction};
+use libseat::SeatEvent;
 use overplane::display::Device;
-use smithay::backend::libinput::{LibinputInputBackend, LibinputSessionInterface};
-use smithay::backend::session::libseat::{LibSeatSession, LibSeatSessionNotifier};
-use smithay::backend::session::{Event, Session as _};
+use smithay::backend::libinput::LibinputInputBackend;
 use smithay::backend::udev;
 use smithay::reexports::input::Libinput;
-use smithay::reexports::rustix::fs::OFlags;
 
+use super::manager::Manager;
 use crate::compositor::Compositor;
 
 /// How long a switch of console waits for a frame without overlays, and then for itself to happen.
@@ -26,9 +27,13 @@ const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(10);
 const ADVICE: &str = "Log in on the active text console, where logind gives one; or start seatd and join its group \
     (`sudo apt install seatd; sudo adduser $USER video`); or use `--backend virtual`";
 
+const LOST: &str = "the connection to seatd or logind has ended";
+
 pub struct Session {
-    seat: LibSeatSession,
-    notifier: LibSeatSessionNotifier,
+    manager: Manager,
+    events: Channel<SeatEvent>,
+    /// As of the last event that was taken.
+    is_active: bool,
     /// The seat's own descriptor of each card that it has given us.
     cards: Vec<(PathBuf, OwnedFd)>,
 }
@@ -49,26 +54,23 @@ pub fn display_cards() -> Vec<PathBuf> {
 
 impl Session {
     pub fn open() -> Result<Self> {
-        let (seat, notifier) = LibSeatSession::new().with_context(|| format!("cannot get a seat. {ADVICE}"))?;
+        let (sender, events) = channel();
+        let manager = Manager::connect(move |event| _ = sender.send(event));
+        let (manager, start) = (manager.with_context(|| format!("cannot get a seat. {ADVICE}"))?, Instant::now());
         // The seat hands out no device until our console is the active one.
-        let (mut waiting, notifier) = (EventLoop::<()>::try_new()?, Dispatcher::new(notifier, |_, (), (): &mut ()| ()));
-        let (token, start) = (waiting.handle().register_dispatcher(notifier.clone())?, Instant::now());
-        while !seat.is_active()
-            && let Some(left) = ACTIVATION_TIMEOUT.checked_sub(start.elapsed())
-        {
-            waiting.dispatch(left, &mut ())?;
-        }
-        waiting.handle().remove(token);
-        Ok(Self { seat, notifier: notifier.into_source_inner(), cards: Vec::new() })
-    }
-
-    pub fn name(&self) -> String {
-        self.seat.seat()
+        let is_active = loop {
+            match (events.try_recv(), ACTIVATION_TIMEOUT.checked_sub(start.elapsed())) {
+                (Ok(SeatEvent::Enable), _) => break true,
+                (_, Some(left)) => manager.dispatch(left).context(LOST)?,
+                (_, None) => break false,
+            }
+        };
+        Ok(Self { manager, events, is_active, cards: Vec::new() })
     }
 
     pub fn open_card(&mut self, path: &Path) -> Result<Device> {
         let advice = || format!("the seat does not give us {}. {ADVICE}", path.display());
-        let fd: OwnedFd = self.seat.open(path, OFlags::RDWR | OFlags::CLOEXEC).with_context(advice)?;
+        let fd = self.manager.open(path).with_context(advice)?;
         let own = fd.try_clone()?;
         self.cards.push((path.to_owned(), fd));
         Device::from_fd(own).with_context(|| format!("cannot use {}", path.display()))
@@ -76,45 +78,52 @@ impl Session {
 
     /// Gives the other cards back. logind would end a pause as soon as any one of them is ours again.
     pub fn keep_only(&mut self, card: &Path) {
-        self.cards.extract_if(.., |(path, _)| path != card).for_each(|(_, fd)| _ = self.seat.close(fd));
+        self.cards.extract_if(.., |(path, _)| path != card).for_each(|(_, fd)| self.manager.close(fd));
     }
 
     /// Starts listening to the seat and its input devices.
     pub fn attach(self, compositor: &mut Compositor) -> Result<()> {
-        let mut libinput = Libinput::new_with_udev(LibinputSessionInterface::from(self.seat.clone()));
-        libinput
-            .udev_assign_seat(&self.name())
-            .map_err(|()| anyhow!("libinput cannot use the seat {}", self.name()))?;
-        let events = &compositor.event_loop;
+        let (Self { manager, events, is_active, cards }, event_loop) = (self, &compositor.event_loop);
+        let (mut libinput, name) = (Libinput::new_with_udev(manager.clone()), manager.seat_name());
+        libinput.udev_assign_seat(&name).map_err(|()| anyhow!("libinput cannot use the seat {name}"))?;
         let devices = LibinputInputBackend::new(libinput.clone());
-        events
+        event_loop
             .insert_source(devices, |event, (), compositor| compositor.handle_input(event))
             .map_err(|error| error.error)?;
-        let cards = self.cards;
-        let on_switch = move |event: Event, _: &mut (), compositor: &mut Compositor| {
+
+        let (socket, listener) = (Generic::new(manager.socket()?, Interest::READ, Mode::Level), manager.clone());
+        let on_message = move |_, _: &mut _, _: &mut Compositor| {
             // libseat knows them by their numbers, which must not be used again.
             let _ = &cards;
-            match event {
-                Event::PauseSession => {
-                    libinput.suspend();
-                    compositor.let_go();
-                    compositor.release_keys();
-                    compositor.outputs.pause();
-                }
-                Event::ActivateSession => {
-                    if libinput.resume().is_err() {
-                        tracing::warn!("cannot take the input devices back");
-                    }
-                    compositor.outputs.resume();
-                    compositor.note_input();
-                }
-            }
+            listener.dispatch(Duration::ZERO).map_err(|error| io::Error::other(format!("{LOST}: {error}")))?;
+            Ok(PostAction::Continue)
         };
-        events.insert_source(self.notifier, on_switch).map_err(|error| error.error)?;
-        if !self.seat.is_active() {
+        event_loop.insert_source(socket, on_message).map_err(|error| error.error)?;
+
+        if !is_active {
             compositor.outputs.pause();
         }
-        compositor.input.session = Some(self.seat);
+        compositor.input.session = Some(manager.clone());
+        let on_switch = move |event, _: &mut (), compositor: &mut Compositor| match event {
+            Event::Msg(SeatEvent::Disable) => {
+                libinput.suspend();
+                compositor.let_go();
+                compositor.release_keys();
+                compositor.outputs.pause();
+                if let Err(error) = manager.disable() {
+                    tracing::warn!("cannot give the seat back: {error}");
+                }
+            }
+            Event::Msg(SeatEvent::Enable) => {
+                if libinput.resume().is_err() {
+                    tracing::warn!("cannot take the input devices back");
+                }
+                compositor.outputs.resume();
+                compositor.note_input();
+            }
+            Event::Closed => {}
+        };
+        event_loop.insert_source(events, on_switch).map_err(|error| error.error)?;
         Ok(())
     }
 }
@@ -134,8 +143,8 @@ impl Compositor {
     /// Goes ahead with a switch that was asked for, if the outputs are ready for it or `at_once` is set.
     pub fn switch_console(&mut self, at_once: bool) {
         let number = self.input.wanted_console.take_if(|_| at_once || self.outputs.is_ready_to_leave());
-        if let (Some(number), Some(session)) = (number, &mut self.input.session)
-            && let Err(error) = session.change_vt(number)
+        if let (Some(number), Some(session)) = (number, &self.input.session)
+            && let Err(error) = session.switch_console(number)
         {
             tracing::warn!("cannot switch to console {number}: {error}");
         }

@@ -26,6 +26,9 @@ pub use self::drag::{Edges, Hand};
 pub use self::window::Window;
 use crate::compositor::Compositor;
 
+/// For how many windows, panels and popups one batch of requests may have the shell rearranged, in all.
+const ALLOWANCE: usize = 4096;
+
 #[derive(Default)]
 pub struct Shell {
     /// The one that was raised last comes last.
@@ -37,8 +40,10 @@ pub struct Shell {
     drag: Option<drag::Drag>,
     /// The window or panel that was last given the keyboard.
     chosen: Option<WlSurface>,
-    /// Something has gone, and the rest has yet to be arranged.
-    has_departures: bool,
+    /// What is left of [`ALLOWANCE`], during a batch.
+    allowance: Option<usize>,
+    /// It is to be rearranged after this batch.
+    is_behind: bool,
 }
 
 impl Shell {
@@ -60,6 +65,10 @@ impl Shell {
         let panels = self.panels.iter().filter(|panel| panel.takes_keyboard()).map(panel::Panel::surface);
         let chosen = windows.clone().chain(panels).find(|&surface| Some(surface) == self.chosen.as_ref());
         insistent.map(panel::Panel::surface).or(chosen).or(windows.next_back())
+    }
+
+    fn population(&self) -> usize {
+        self.windows.len() + self.panels.len() + self.popups.len()
     }
 
     fn window(&self, surface: &WlSurface) -> Option<&Window> {
@@ -87,6 +96,11 @@ impl Compositor {
 
     /// Brings sizes, states and the keyboard's focus in line with the stack, the screens and the config.
     pub fn rearrange(&mut self) {
+        if self.shell.allowance == Some(0) {
+            self.shell.is_behind = true;
+            return;
+        }
+        self.shell.allowance = self.shell.allowance.map(|left| left.saturating_sub(self.shell.population()));
         self.shell.arrange_panels(&mut self.wayland);
         self.shell.lock.iter_mut().for_each(|lock| lock.arrange(&self.wayland));
         let active = self.shell.active().cloned();
@@ -115,24 +129,33 @@ impl Compositor {
     /// Forgets the role of a surface, if it has one here.
     pub fn forget(&mut self, surface: &WlSurface) {
         let shell = &mut self.shell;
-        let count = |shell: &Shell| shell.windows.len() + shell.panels.len() + shell.popups.len();
-        let before = count(shell);
+        let before = shell.population();
         shell.dismiss_popups_of(surface);
         shell.windows.retain(|window| window.surface() != surface);
         shell.panels.retain(|panel| panel.surface() != surface);
         shell.popups.retain(|popup| popup.surface() != surface);
-        if count(shell) != before || shell.is_locked() {
-            self.shell.has_departures = true;
+        if shell.population() != before || shell.is_locked() {
+            shell.is_behind = true;
             // Now, while the surface may still be there to be told that the pointer has left it. But a client that is
             // being taken apart must be told nothing.
-            if surface.client().is_some() {
-                self.follow_departures();
+            if surface.client().is_some() && shell.allowance != Some(0) {
+                self.catch_up();
             }
         }
     }
 
-    pub fn follow_departures(&mut self) {
-        if std::mem::take(&mut self.shell.has_departures) {
+    /// Runs a batch of requests. Each has its effect at once, unless a crowd makes that so dear that they must share
+    /// one rearrangement at the end.
+    pub fn in_one_batch<T>(&mut self, dispatch: impl FnOnce(&mut Self) -> T) -> T {
+        self.shell.allowance = Some(ALLOWANCE);
+        let result = dispatch(self);
+        self.shell.allowance = None;
+        self.catch_up();
+        result
+    }
+
+    fn catch_up(&mut self) {
+        if std::mem::take(&mut self.shell.is_behind) {
             self.rearrange();
             self.follow_scene();
         }

@@ -3,7 +3,6 @@
 use std::rc::Rc;
 
 use overplane::display::Display;
-
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Rectangle, Serial};
 use smithay::wayland::compositor::with_states;

@@ -6,6 +6,7 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point};
 
 use super::panel::Panel;
+use super::popup::Popup;
 use super::{Shell, Window};
 use crate::wayland::{Tree, Wayland};
 
@@ -41,15 +42,18 @@ impl Shell {
         panels.sort_by_key(|panel| panel.height());
         let (below, above) = panels.split_at(panels.partition_point(|panel| panel.height() < Panel::TOP));
 
+        let popups = self.popups.iter().filter(|popup| popup.is_mapped);
+        let popups: Vec<_> = popups.filter_map(|popup| Some((popup.parent()?, popup))).collect();
+
         let mut trees: Vec<Tree> = below.iter().map(|panel| panel.tree()).collect();
         for window in shown.into_iter().rev() {
             let (tree, corner) = window.tree(wayland);
             trees.push(tree.clone());
-            self.add_popups(window.surface(), corner, &tree, wayland, &mut trees);
+            add_popups(&popups, window.surface(), corner, &tree, wayland, &mut trees);
         }
         trees.extend(above.iter().map(|panel| panel.tree()));
         for panel in panels {
-            self.add_popups(panel.surface(), panel.area.loc, &panel.tree(), wayland, &mut trees);
+            add_popups(&popups, panel.surface(), panel.area.loc, &panel.tree(), wayland, &mut trees);
         }
         trees
     }
@@ -62,21 +66,21 @@ impl Shell {
     ) -> Option<(WlSurface, Point<f64, Logical>)> {
         self.trees(wayland).iter().rev().find_map(|tree| wayland.surface_at(tree, point))
     }
+}
 
-    /// `corner` is that of the parent's geometry, and `owner` the tree of the window or panel beneath them all.
-    fn add_popups(
-        &self,
-        parent: &WlSurface,
-        corner: Point<i32, Logical>,
-        owner: &Tree,
-        wayland: &Wayland,
-        trees: &mut Vec<Tree>,
-    ) {
-        for popup in self.popups.iter().filter(|popup| popup.is_mapped && popup.parent().as_ref() == Some(parent)) {
-            let (corner, name): (_, Rc<str>) = (corner + popup.offset(), format!("{} popup", owner.name).into());
-            let tree = Tree::new(popup.surface(), corner - wayland.geometry(popup.surface()).loc, name);
-            trees.push(Tree { opacity: owner.opacity, ..tree });
-            self.add_popups(popup.surface(), corner, owner, wayland, trees);
-        }
+/// Adds the popups of `parent`, whose geometry is at `corner`. `owner` is the window or panel beneath them all.
+fn add_popups(
+    popups: &[(WlSurface, &Popup)],
+    parent: &WlSurface,
+    corner: Point<i32, Logical>,
+    owner: &Tree,
+    wayland: &Wayland,
+    trees: &mut Vec<Tree>,
+) {
+    for (_, popup) in popups.iter().filter(|(own_parent, _)| own_parent == parent) {
+        let (corner, name): (_, Rc<str>) = (corner + popup.offset(), format!("{} popup", owner.name).into());
+        let tree = Tree::new(popup.surface(), corner - wayland.geometry(popup.surface()).loc, name);
+        trees.push(Tree { opacity: owner.opacity, ..tree });
+        add_popups(popups, popup.surface(), corner, owner, wayland, trees);
     }
 }

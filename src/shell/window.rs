@@ -19,6 +19,8 @@ const HANDLE: i32 = 32;
 
 pub struct Window {
     pub(super) toplevel: ToplevelSurface,
+    /// That of a dialog. Smithay keeps it behind two locks, too slow to ask of every window.
+    pub(super) parent: Option<WlSurface>,
     /// The display that it is on. Without that display, it is on the first.
     pub display: Option<Display>,
     /// What it has asked for. It is laid out by the states that it has acknowledged.
@@ -42,6 +44,7 @@ pub struct Window {
 impl Window {
     pub(super) fn new(toplevel: ToplevelSurface, display: Option<Display>) -> Self {
         Self {
+            parent: toplevel.parent(),
             toplevel,
             display,
             is_fullscreen: false,

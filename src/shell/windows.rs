@@ -15,26 +15,29 @@ const CASCADE: i32 = 32;
 /// Dialogs of dialogs are followed this far, which also ends a loop of them.
 const MAX_LINEAGE: usize = 32;
 
+/// A window, its parent, and so on.
+fn lineage<'a>(
+    surface: &'a WlSurface,
+    parents: &'a HashMap<WlSurface, WlSurface>,
+) -> impl Iterator<Item = &'a WlSurface> {
+    std::iter::successors(Some(surface), |&own| parents.get(own)).take(MAX_LINEAGE)
+}
+
 impl Shell {
     /// Raises a window with its parents beneath it and its dialogs above. Returns the one that should have the
     /// keyboard, which is a modal dialog if there is one.
     pub(super) fn raise(&mut self, surface: &WlSurface) -> WlSurface {
-        let parents: HashMap<&WlSurface, WlSurface> =
-            self.windows.iter().filter_map(|window| Some((window.surface(), window.toplevel.parent()?))).collect();
-        let lineage = |surface: &WlSurface| -> Vec<WlSurface> {
-            std::iter::successors(Some(surface), |own| parents.get(own)).take(MAX_LINEAGE).cloned().collect()
-        };
-        let own = lineage(surface);
-        let ranks = self.windows.iter().map(|window| {
-            let theirs = lineage(window.surface());
-            (theirs.last() == own.last()).then(|| (theirs.contains(surface), theirs.len()))
-        });
-        let mut ranked: Vec<_> = ranks.collect::<Vec<_>>().into_iter().zip(self.windows.drain(..)).collect();
-        ranked.sort_by_key(|&(rank, _)| rank);
+        let parent = |window: &Window| window.parent.clone().map(|parent| (window.surface().clone(), parent));
+        let parents: HashMap<WlSurface, WlSurface> = self.windows.iter().filter_map(parent).collect();
+        let root = lineage(surface, &parents).last();
+        let is_its = |window: &Window| lineage(window.surface(), &parents).any(|own| own == surface);
+        let mut family: Vec<Window> =
+            self.windows.extract_if(.., |window| lineage(window.surface(), &parents).last() == root).collect();
+        family.sort_by_key(|window| (is_its(window), lineage(window.surface(), &parents).count()));
         let is_modal = |window: &Window| window.is_mapped && window.attribute(|attributes| attributes.modal);
-        let modal = ranked.iter().rfind(|(rank, window)| matches!(rank, Some((true, _))) && is_modal(window));
-        let focus = modal.map_or(surface, |(_, window)| window.surface()).clone();
-        self.windows.extend(ranked.into_iter().map(|(_, window)| window));
+        let modal = family.iter().rfind(|window| is_its(window) && is_modal(window));
+        let focus = modal.map_or(surface, Window::surface).clone();
+        self.windows.extend(family);
         let turn = self.windows.iter().map(|window| window.turn + 1).max().unwrap_or(0);
         self.windows
             .iter_mut()
@@ -69,7 +72,9 @@ impl Compositor {
 
     /// Puts a window that has become a dialog over its parent.
     pub fn reparent_window(&mut self, surface: &WlSurface) {
-        if self.shell.window(surface).is_some_and(|window| window.is_mapped) {
+        let Some(window) = self.shell.window_mut(surface) else { return };
+        window.parent = window.toplevel.parent();
+        if window.is_mapped {
             self.shell.raise(surface);
             self.damage();
         }
@@ -132,8 +137,7 @@ impl Compositor {
     fn map_window(&mut self, surface: &WlSurface) {
         let (shell, wayland) = (&self.shell, &self.wayland);
         let Some(window) = shell.window(surface) else { return };
-        let parent =
-            window.toplevel.parent().and_then(|parent| shell.window(&parent)).filter(|parent| parent.is_mapped);
+        let parent = window.parent.as_ref().and_then(|parent| shell.window(parent)).filter(|parent| parent.is_mapped);
         let screen = parent.unwrap_or(window).screen(wayland);
         let place = screen.map(|screen| {
             let size = wayland.geometry(surface).size;

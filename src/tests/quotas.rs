@@ -1,8 +1,10 @@
 //! A client may reach each limit as often as it likes, and is disconnected for passing it. None takes much memory.
 
+use std::io::Read as _;
 use std::os::fd::AsFd as _;
+use std::os::unix::net::UnixStream;
 
-use overplane::display::Format;
+use overplane::display::{Buffer, Extent, Format};
 use rustix::process::{Resource, getrlimit};
 use wayland_client::protocol::wl_shm::{self, WlShm};
 use wayland_client::protocol::{
@@ -228,8 +230,72 @@ fn a_large_tree_may_be_committed_for_ever_but_not_in_a_flood() {
             }
         });
         assert!(
-            (199..210).contains(&steps) && words == "524288 subsurfaces in one burst of commits",
+            (199..210).contains(&steps) && words == "524288 surfaces affected by one burst of requests",
             "{steps}: {words}"
         );
+    });
+}
+
+#[test]
+fn popups() {
+    capped(|fixture| {
+        let popup = |guest: &Guest| {
+            let positioner = guest.client.global::<XdgWmBase>().unwrap().create_positioner(&guest.handle, ());
+            positioner.set_size(1, 1);
+            positioner.set_anchor_rect(0, 0, 1, 1);
+            guest.xdg_surface().1.get_popup(None, &positioner, &guest.handle, guest.log.clone())
+        };
+        has_limit(fixture, 256, "256 popups", popup, |popup| popup.destroy());
+    });
+}
+
+#[test]
+fn connections_that_a_program_leaks() {
+    capped(|fixture| {
+        let most = getrlimit(Resource::Nofile).maximum.map_or(256, |all| all.min(2048) / 8);
+        let bystander = fixture.open([(wallpaper(), true)]);
+        let connect = |fixture: &mut Fixture| {
+            let (ours, theirs) = UnixStream::pair().unwrap();
+            fixture.server.compositor.wayland.add_client(ours, false).unwrap();
+            fixture.serve();
+            theirs
+        };
+        let mut leaked: Vec<_> = (1..most).map(|_| connect(fixture)).collect();
+        let mut words = Vec::new();
+        connect(fixture).read_to_end(&mut words).unwrap();
+        assert!(String::from_utf8_lossy(&words).contains(&format!("at most {most} connections from one process")));
+
+        leaked.pop();
+        fixture.serve();
+        Guest::new(fixture).sync(fixture);
+        fixture.assert_shows(&bystander);
+    });
+}
+
+#[test]
+fn in_a_crowd_of_windows_a_burst_of_changes_shares_one_rearrangement() {
+    capped(|fixture| {
+        let (_other, _) = Guest::with_window(fixture, "other", [8, 8], RED);
+        let (mut guest, pane) = Guest::with_window(fixture, "restless", [8, 8], RED);
+        let pixels = Buffer::in_shared_memory(Extent::new(8, 8), Format::XRGB8888).unwrap();
+        let (picture, area) = (guest.client.share(pixels.clone(), true).unwrap(), pixels.extent().into());
+        let blink = |fixture: &mut Fixture, guest: &mut Guest| {
+            guest.heard(fixture, "");
+            for _ in 0..20 {
+                pane.surface.attach(None, 0, 0);
+                pane.surface.commit();
+                picture.show_on(&pane.surface, area);
+            }
+            (guest.heard(fixture, "wl_keyboard.Enter").len(), fixture.focus().unwrap())
+        };
+        assert_eq!(blink(fixture, &mut guest), (20, "restless".into()));
+        let window = |guest: &Guest| guest.xdg_surface().1.get_toplevel(&guest.handle, guest.log.clone());
+        let crowd = repeat(fixture, &mut guest, 1500, window);
+        // The third rearrangement, which is the last before the end, has the window hidden.
+        assert_eq!(blink(fixture, &mut guest), (2, "restless".into()));
+
+        (0..400).for_each(|turn| pane.toplevel.set_parent(crowd.get(turn)));
+        let words = guest.last_words(fixture);
+        assert_eq!(words, "a client may have at most 524288 surfaces affected by one burst of requests");
     });
 }

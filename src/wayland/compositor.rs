@@ -165,7 +165,7 @@ impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
             return pass_on();
         }
         let subsurfaces = commit_as_parent(surface, pass_on);
-        state.wayland.charge_for_work(client, subsurfaces);
+        state.wayland.charge_for_work(Some(client.clone()), subsurfaces);
     }
 
     fn destroyed(state: &mut Self, client: ClientId, surface: &WlSurface, data: &SurfaceUserData) {

@@ -138,7 +138,7 @@ impl Wayland {
         // libwayland needs a second descriptor. Without one it would leave the first open, and the client waiting.
         stream.try_clone()?;
         let state = ClientState { is_sandboxed, ..ClientState::default() };
-        self.handle.insert_client(stream, Arc::new(state)).inspect(|client| self.ledger.enrol(client))
+        self.handle.insert_client(stream, Arc::new(state)).inspect(|client| self.enrol(client))
     }
 
     /// An id that no other layer has.

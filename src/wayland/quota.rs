@@ -18,21 +18,24 @@ const CENSUS_PERIOD: u64 = 64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Quota {
+    /// Of the client's process.
+    Connections,
     Objects,
     Surfaces,
+    Popups,
     Commits,
     Descriptors,
     BufferBytes,
     /// We may need a copy of each, however many surfaces share one buffer.
     PictureBytes,
     ListBytes,
-    /// A commit of eight bytes costs as much as the tree beneath it is large.
+    /// A request of a few bytes may cost as much as a tree is large, or as there are windows.
     Work,
 }
 
 /// What a client has of each quota.
 #[derive(Clone, Default)]
-pub(super) struct Account(Arc<[AtomicU64; 8]>);
+pub(super) struct Account(Arc<[AtomicU64; Quota::Work as usize + 1]>);
 
 /// Part of a quota, which is given back when this is dropped.
 pub(super) struct Charge {
@@ -56,20 +59,19 @@ impl Ledger {
         Self { clients: Vec::new(), tallies: RefCell::default(), dispatches: 0, max_descriptors }
     }
 
-    pub fn enrol(&mut self, client: &Client) {
-        self.clients.push(client.clone());
-    }
-
     fn limit(&self, quota: Quota) -> (u64, &'static str) {
         match quota {
+            // Each takes two descriptors.
+            Quota::Connections => ((self.max_descriptors / 2).min(256), "connections from one process"),
             Quota::Objects => (1 << 16, "objects"),
             Quota::Surfaces => (4096, "surfaces"),
+            Quota::Popups => (256, "popups"),
             Quota::Commits => (4096, "commits that wait"),
             Quota::Descriptors => (self.max_descriptors, "descriptors"),
             Quota::BufferBytes => (8 << 30, "bytes in buffers"),
             Quota::PictureBytes => (2 << 30, "bytes on surfaces"),
             Quota::ListBytes => (16 << 20, "bytes in regions, MIME types and unanswered configures"),
-            Quota::Work => (1 << 19, "subsurfaces in one burst of commits"),
+            Quota::Work => (1 << 19, "surfaces affected by one burst of requests"),
         }
     }
 }
@@ -91,6 +93,16 @@ pub(super) fn bytes_of(buffer: &Buffer) -> u64 {
 }
 
 impl Wayland {
+    pub(super) fn enrol(&mut self, client: &Client) {
+        // A process in an outer namespace has no number here.
+        let process = |client: &Client| Some(client.get_credentials(&self.handle).ok()?.pid).filter(|&pid| pid != 0);
+        let own = process(client);
+        let others = self.ledger.clients.iter().filter(|other| own.is_some() && process(other) == own).count();
+        if self.charge(Some(client.clone()), Quota::Connections, others as u64 + 1).is_some() {
+            self.ledger.clients.push(client.clone());
+        }
+    }
+
     /// `None` if the client has gone, or goes for this.
     pub(super) fn charge(&self, client: Option<Client>, quota: Quota, amount: u64) -> Option<Charge> {
         let (client, (limit, things)) = (client?, self.ledger.limit(quota));
@@ -122,9 +134,9 @@ impl Wayland {
         self.tally(role, Quota::ListBytes, |_| size_of_val(pending) as u64);
     }
 
-    /// Charges for a commit that takes this many subsurfaces along, until the next census.
-    pub(super) fn charge_for_work(&self, client: &Client, subsurfaces: u64) {
-        self.charge(Some(client.clone()), Quota::Work, subsurfaces).into_iter().for_each(|mut spent| spent.amount = 0);
+    /// Charges for a request that affects this many other surfaces, until the next census.
+    pub(super) fn charge_for_work(&self, client: Option<Client>, surfaces: u64) {
+        self.charge(client, Quota::Work, surfaces).into_iter().for_each(|mut spent| spent.amount = 0);
     }
 
     /// To be called after each dispatch.

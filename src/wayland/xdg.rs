@@ -22,6 +22,7 @@ use smithay::wayland::shell::xdg::{
     XdgSurfaceUserData, XdgWmBaseUserData,
 };
 
+use super::quota::Quota;
 use super::{Wayland, vetted};
 use crate::compositor::Compositor;
 
@@ -92,6 +93,8 @@ impl XdgShellHandler for Compositor {
     }
 
     fn parent_changed(&mut self, toplevel: ToplevelSurface) {
+        let windows = self.wayland.xdg_shell.toplevel_surfaces().len();
+        self.wayland.charge_for_work(toplevel.wl_surface().client(), windows as u64);
         self.reparent_window(toplevel.wl_surface());
     }
 
@@ -107,7 +110,12 @@ impl XdgShellHandler for Compositor {
             let cause = format!("popups nest at most {MAX_POPUP_DEPTH} deep, and none within itself");
             return popup.xdg_popup().post_error(xdg_wm_base::Error::InvalidPopupParent, cause);
         }
-        self.shell.add_popup(popup);
+        let own = popup.xdg_popup().id();
+        let all = self.wayland.xdg_shell.popup_surfaces().iter();
+        let count = all.filter(|other| other.xdg_popup().id().same_client_as(&own)).count();
+        if self.wayland.charge(popup.xdg_popup().client(), Quota::Popups, count as u64).is_some() {
+            self.shell.add_popup(popup);
+        }
     }
 
     fn reposition_request(&mut self, popup: PopupSurface, positioner: PositionerState, token: u32) {

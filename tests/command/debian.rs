@@ -139,25 +139,12 @@ fn wl_clipboard_keeps_the_two_selections_apart_and_foot_pastes_both() {
     let paste = || running.client(&["sh", "-c", "wl-paste -n; wl-paste -n --primary; true"]);
     eventually("both", || (paste() == "copied selected").then_some(()));
 
-    running.spawn(&["foot", "-o", "colors.background=204060", "sh", "-c", "head -c15 >typed; sleep 1000"]);
+    let copy_typing = "stty -icanon; exec cat >typed";
+    running.spawn(&["foot", "-o", "colors.background=204060", "sh", "-c", copy_typing]);
     running.await_color("foot", (0.7, 0.7), BACKGROUND);
-    running.client(&[
-        "wtype",
-        "-k",
-        "XF86Paste",
-        "-s",
-        "1000",
-        "-M",
-        "shift",
-        "-k",
-        "Insert",
-        "-m",
-        "shift",
-        "-s",
-        "1000",
-        "-k",
-        "Return",
-    ]);
+    running.client(&["wtype", "-k", "XF86Paste"]);
+    running.await_file("typed", "copied ");
+    running.client(&["wtype", "-M", "shift", "-k", "Insert", "-m", "shift"]);
     running.await_file("typed", "copied selected");
 }
 

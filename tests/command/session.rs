@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::process::CommandExt as _;
+use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -23,6 +24,14 @@ fn await_flips(running: &Running, output: usize, more: u64) {
     let flips = || running.home.json(&["status"])["outputs"][output]["flips"].as_u64();
     let before = eventually("the output", flips);
     eventually("flips", || flips().filter(|&now| now >= before + more));
+}
+
+fn assert_gives_up(running: &mut Running, cause: &str) {
+    running.may_end_badly = true;
+    assert_eq!(eventually("its end", || running.compositor.try_wait().unwrap()).code(), Some(1));
+    let log = fs::read_to_string(running.home.path("log")).unwrap();
+    assert!(log.lines().last().unwrap().starts_with(&format!("overplane: {cause}")), "{log}");
+    eventually("the console", || console_is_usable().then_some(()));
 }
 
 #[test]
@@ -112,12 +121,22 @@ fn when_the_card_goes_it_says_so_and_gives_the_console_back() {
             await_flips(&running, 0, 10);
         }
         drop(heads);
-        running.may_end_badly = true;
-        assert_eq!(eventually("its end", || running.compositor.try_wait().unwrap()).code(), Some(1));
-        let log = fs::read_to_string(running.home.path("log")).unwrap();
-        assert!(log.lines().last().unwrap().starts_with("overplane: the display device is gone"), "{log}");
-        eventually("the console", || console_is_usable().then_some(()));
+        assert_gives_up(&mut running, "the display device is gone");
     }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn when_seatd_is_restarted_it_says_so_and_can_start_again() {
+    // This also fails outside the lab, before anything is stopped.
+    let start = || Running::as_nobody("", &["--device", &vkms(), "--mode", "640x480"]);
+    let mut running = start();
+    await_flips(&running, 0, 0);
+    let restart = "pkill -x seatd; while pgrep -x -r R,S,D seatd; do sleep 0.1; done
+        seatd -g video >/dev/null 2>&1 & until [ -S /run/seatd.sock ]; do sleep 0.1; done";
+    assert!(Command::new("sh").args(["-c", restart]).status().unwrap().success());
+    assert_gives_up(&mut running, "the connection to seatd or logind has ended");
+    await_flips(&start(), 0, 0);
 }
 
 #[test]

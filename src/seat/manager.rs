@@ -1,0 +1,83 @@
+//! The connection to seatd or logind. Smithay has one too, which panics when that ends.
+
+use std::cell::RefCell;
+use std::io;
+use std::os::fd::{AsFd as _, AsRawFd as _, FromRawFd as _, OwnedFd, RawFd};
+use std::path::Path;
+use std::rc::Rc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use libseat::{Seat, SeatEvent};
+use smithay::reexports::input::LibinputInterface;
+
+#[derive(Clone)]
+pub(super) struct Manager(Rc<RefCell<Connection>>);
+
+struct Connection {
+    seat: Seat,
+    devices: HashMap<RawFd, libseat::Device>,
+}
+
+impl Manager {
+    /// `on_event` may be called from within any of the methods.
+    pub fn connect(mut on_event: impl FnMut(SeatEvent) + 'static) -> io::Result<Self> {
+        let seat = Seat::open(move |_, event| on_event(event))?;
+        Ok(Self(Rc::new(RefCell::new(Connection { seat, devices: HashMap::default() }))))
+    }
+
+    pub fn seat_name(&self) -> String {
+        self.0.borrow_mut().seat.name().to_owned()
+    }
+
+    /// It is readable when there is something to dispatch.
+    pub fn socket(&self) -> io::Result<OwnedFd> {
+        self.0.borrow_mut().seat.get_fd()?.try_clone_to_owned()
+    }
+
+    pub fn dispatch(&self, timeout: Duration) -> io::Result<()> {
+        // With no timeout at all, libseat would not notice that seatd has hung up.
+        let milliseconds = i32::try_from(timeout.as_millis()).unwrap_or(i32::MAX).max(1);
+        match self.0.borrow_mut().seat.dispatch(milliseconds) {
+            Err(error) if error.0 != libc::EINTR => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Answers [`SeatEvent::Disable`], once the devices are no longer in use.
+    pub fn disable(&self) -> io::Result<()> {
+        Ok(self.0.borrow_mut().seat.disable()?)
+    }
+
+    pub fn switch_console(&self, number: i32) -> io::Result<()> {
+        Ok(self.0.borrow_mut().seat.switch_session(number)?)
+    }
+
+    /// The descriptor must stay open until it is given to [`Self::close`], or the connection ends.
+    pub fn open(&self, path: &Path) -> io::Result<OwnedFd> {
+        // The binding panics at any other.
+        let path = path.to_str().ok_or(io::ErrorKind::InvalidFilename)?;
+        let Connection { seat, devices } = &mut *self.0.borrow_mut();
+        let device = seat.open_device(&path)?;
+        let fd = device.as_fd().as_raw_fd();
+        devices.insert(fd, device);
+        // SAFETY: libseat leaves the descriptor for its caller to close.
+        Ok(unsafe { OwnedFd::from_raw_fd(fd) })
+    }
+
+    pub fn close(&self, fd: OwnedFd) {
+        let Connection { seat, devices } = &mut *self.0.borrow_mut();
+        // It fails only if the manager has gone, and the device with it.
+        devices.remove(&fd.as_raw_fd()).into_iter().for_each(|device| _ = seat.close_device(device));
+    }
+}
+
+impl LibinputInterface for Manager {
+    fn open_restricted(&mut self, path: &Path, _: i32) -> Result<OwnedFd, i32> {
+        self.open(path).map_err(|error| error.raw_os_error().unwrap_or(libc::EINVAL))
+    }
+
+    fn close_restricted(&mut self, fd: OwnedFd) {
+        self.close(fd);
+    }
+}
