@@ -26,6 +26,7 @@ use smithay::input::touch::TouchHandle;
 use smithay::input::{Seat, SeatHandler, SeatState};
 use smithay::reexports::input;
 use smithay::reexports::wayland_server::Resource as _;
+use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, SERIAL_COUNTER, Serial};
@@ -52,8 +53,8 @@ pub struct Input {
     pub pointer: PointerHandle<Compositor>,
     pub cursor: Cursor,
     pub idle: Idle,
-    /// The surface that was last clicked or touched, unless a key has been pressed since.
-    pub last_pressed: Option<WlSurface>,
+    /// Whose surface was last clicked or touched, unless a key has been pressed since.
+    pub last_pressed: Option<ClientId>,
     touch: TouchHandle<Compositor>,
     /// The fingers that are down: where each is, and what it went down on.
     fingers: HashMap<TouchSlot, (Point<f64, Logical>, Option<WlSurface>)>,
@@ -152,7 +153,7 @@ impl Compositor {
             Some(surface) => self.activate(surface),
             None => self.rearrange(),
         }
-        self.input.last_pressed = surface;
+        self.input.last_pressed = surface.and_then(|surface| Some(surface.client()?.id()));
     }
 }
 

@@ -2,6 +2,7 @@
 
 use smithay::backend::input::ButtonState;
 use smithay::input::pointer::{AxisFrame, ButtonEvent, MotionEvent, RelativeMotionEvent};
+use smithay::reexports::wayland_server::Resource as _;
 use smithay::utils::{Logical, Point, Rectangle};
 
 use super::{Target, serial};
@@ -94,7 +95,7 @@ impl Compositor {
 
     /// Tells clients what has come or gone beneath a pointer at rest, and beneath fingers.
     pub fn follow_scene(&mut self) {
-        self.lift_orphaned_fingers();
+        self.lift_fingers(|surface| !surface.is_alive());
         if !self.input.cursor.has_moved {
             return;
         }

@@ -2,7 +2,7 @@
 
 use smithay::backend::input::TouchSlot;
 use smithay::input::touch::{DownEvent, MotionEvent, TouchDownGrab, UpEvent};
-use smithay::reexports::wayland_server::Resource as _;
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point};
 
 use super::serial;
@@ -66,9 +66,9 @@ impl Compositor {
         touch.cancel(self);
     }
 
-    /// A client must hear the end of a touch also when it has destroyed the surface.
-    pub(super) fn lift_orphaned_fingers(&mut self) {
-        let orphans = self.input.fingers.iter().filter(|(_, (_, on))| on.as_ref().is_some_and(|on| !on.is_alive()));
+    /// Ends the touches on the surfaces that `is_going` picks. Only while a surface lives can its client be told.
+    pub fn lift_fingers(&mut self, is_going: impl Fn(&WlSurface) -> bool) {
+        let orphans = self.input.fingers.iter().filter(|(_, (_, on))| on.as_ref().is_some_and(&is_going));
         for slot in orphans.map(|(&slot, _)| slot).collect::<Vec<_>>() {
             self.touch_up(slot, self.milliseconds());
             self.touch_frame();

@@ -18,6 +18,7 @@ mod window;
 mod windows;
 
 use smithay::reexports::wayland_server::Resource as _;
+use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::SERIAL_COUNTER;
 use smithay::wayland::compositor::get_parent;
@@ -81,6 +82,12 @@ impl Shell {
 }
 
 impl Compositor {
+    /// Whether the user is working with this client.
+    pub fn is_in_use(&self, client: &ClientId) -> bool {
+        let active = self.shell.active().and_then(|surface| Some(surface.client()?.id()));
+        [&active, &self.input.last_pressed].iter().any(|own| own.as_ref() == Some(client))
+    }
+
     /// Gives the keyboard to whatever `surface` is a part of, if that takes it, and raises it if it is a window.
     pub fn activate(&mut self, surface: &WlSurface) {
         let shell = &mut self.shell;

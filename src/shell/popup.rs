@@ -120,9 +120,7 @@ impl Shell {
 impl Compositor {
     /// Makes a popup a menu. Only the client that the user is working with may take the keyboard so.
     pub fn grab_for(&mut self, surface: &WlSurface) {
-        let is_its = |other: &WlSurface| other.id().same_client_as(&surface.id());
-        let is_allowed =
-            self.shell.active().is_some_and(is_its) || self.input.last_pressed.as_ref().is_some_and(is_its);
+        let is_allowed = surface.client().is_some_and(|client| self.is_in_use(&client.id()));
         match self.shell.popups.iter_mut().find(|popup| popup.surface() == surface) {
             Some(popup) if popup.is_mapped => {
                 popup.handle.xdg_popup().post_error(xdg_popup::Error::InvalidGrab, "the popup is already mapped");

@@ -33,7 +33,8 @@ pub fn alone(test: impl FnOnce()) {
         return test();
     }
     let mut again = Command::new(std::env::current_exe().unwrap());
-    again.args([std::thread::current().name().unwrap(), "--exact", "--include-ignored", "--show-output"]);
+    // Captured output would pile up on its heap.
+    again.args([std::thread::current().name().unwrap(), "--exact", "--include-ignored", "--nocapture"]);
     let output = again.env(MARK, "1").output().unwrap();
     let [said, logged] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     let end: Vec<&str> = said.lines().rev().take(60).collect();

@@ -77,6 +77,18 @@ fn after_a_release_over_another_window_the_next_click_is_that_ones() {
 }
 
 #[test]
+fn a_touch_ends_with_its_surface() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
+    fixture.server.compositor.touch_down(Some(0).into(), (130.0, 90.0).into(), 0);
+    fixture.server.compositor.touch_frame();
+    pane.toplevel.destroy();
+    pane.xdg.destroy();
+    pane.surface.destroy();
+    assert_eq!(guest.names(&mut fixture, "wl_touch"), ["Down", "Up"]);
+}
+
+#[test]
 fn two_fingers_reach_two_windows() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let mut guests = ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED).0);

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::wayland::xdg_activation::{
     XdgActivationHandler, XdgActivationState, XdgActivationToken, XdgActivationTokenData,
@@ -21,8 +20,7 @@ impl XdgActivationHandler for Compositor {
 
     fn token_created(&mut self, _: XdgActivationToken, data: XdgActivationTokenData) -> bool {
         self.wayland.activation.retain_tokens(|_, data| data.timestamp.elapsed() < TOKEN_LIFE);
-        let mut in_use = self.shell.active().into_iter().chain(&self.input.last_pressed);
-        in_use.any(|surface| surface.client().map(|client| client.id()) == data.client_id)
+        data.client_id.is_some_and(|client| self.is_in_use(&client))
             && self.wayland.activation.tokens().count() < MAX_TOKENS
     }
 

@@ -154,6 +154,7 @@ impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
                 state.pace(surface);
                 state.excuse_former_panel(surface);
             }
+            Request::Destroy => state.lift_fingers(|own| own == surface),
             Request::Damage { .. } | Request::DamageBuffer { .. } => bound_damage(surface),
             Request::SetOpaqueRegion { region } => state.wayland.charge_for_region(surface, 0, region.as_ref()),
             Request::SetInputRegion { region } => state.wayland.charge_for_region(surface, 1, region.as_ref()),

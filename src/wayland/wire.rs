@@ -1,10 +1,11 @@
 //! The wire, which is libwayland's and not that of Smithay's default, pure-Rust backend.
 //!
 //! That one reads a client for as long as it keeps sending, keeps any number of stray descriptors, and panics at a
-//! null string. libwayland reads 4 KiB from each client in turn. Its binding has three rules of its own:
+//! null string. libwayland reads 4 KiB from each client in turn. Its binding has four rules of its own:
 //!
 //! - The text of a protocol error is taken for a `printf` format, so it must hold nothing that a client wrote.
 //! - A global's filter does not apply when it is announced, so one that is made later must be for every client.
+//! - An object that has been destroyed has no client, so Smithay sends nothing on its account.
 //! - While a client is being taken apart, an event to it that names an object aborts. What follows from the end of
 //!   such a client's objects must wait until after the dispatch.
 

@@ -115,11 +115,9 @@ fn swaylock_hides_foot_and_keeps_its_keys_from_it_also_when_killed() {
         running.client(&["sh", "-c", "swaylock --daemonize --no-unlock-indicator -c c80000 >/dev/null 2>&1"]);
         await_all(&running, RED);
         running.client(&["wtype", "secret"]);
-        // Only the one in this test's folder, and not the locker of whoever runs it.
-        let ours = format!(
-            "for pid in $(pgrep -x swaylock); do grep -qs \"=$HOME\" /proc/$pid/environ && kill {signal} $pid; done; true"
-        );
-        running.client(&["sh", "-c", &ours]);
+        // The one in this test's folder, and not its older child, whose end would end it with the session locked.
+        let ours = r#"$(for pid in $(pgrep -x swaylock); do grep -qs "=$HOME" /proc/$pid/environ && echo $pid; done)"#;
+        running.client(&["sh", "-c", &format!("kill {signal} $(echo \"{ours}\" | tail -n 1)")]);
         if !is_unlocked {
             await_all(&running, [0; 3]);
             running.client(&["wtype", "more"]);
