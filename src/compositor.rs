@@ -97,7 +97,7 @@ impl Server {
         deadline.map(|deadline| deadline.saturating_sub(outputs.now()))
     }
 
-    /// Sleeps for up to `timeout`, then takes requests, ends the frames that are on screen and draws those due.
+    /// Sleeps for up to `timeout`, then ends the frames that are on screen, takes requests and draws the frames due.
     pub fn turn(&mut self, timeout: Option<Duration>) -> Result<()> {
         // Clients, the display and the time wake us for every frame. Through calloop, each would cost several more
         // system calls.
@@ -114,12 +114,14 @@ impl Server {
             // The conversion leaves the source's own words.
             self.event_loop.dispatch(Duration::ZERO, compositor).map_err(io::Error::from)?;
         }
-        if has_requests {
+        // Spent callbacks are freed by the next dispatch. Without one, the binding would wake us for that alone.
+        if compositor.end_frames(has_display_events)? || has_requests {
             compositor.in_one_batch(|compositor| self.display.dispatch_clients(compositor))?;
+        }
+        if has_requests {
             compositor.wayland.take_census();
         }
 
-        compositor.end_frames(has_display_events)?;
         let now = compositor.outputs.now();
         compositor.run_errands(now);
         compositor.wayland.keep_pace(now);
@@ -169,8 +171,11 @@ impl Compositor {
         Ok(*token.get_or_init(|| source))
     }
 
-    pub fn end_frames(&mut self, has_display_events: bool) -> Result<()> {
+    /// Returns whether there was any news.
+    pub fn end_frames(&mut self, has_display_events: bool) -> Result<bool> {
+        let mut has_news = false;
         for news in self.outputs.dispatch(has_display_events)? {
+            has_news = true;
             match news {
                 News::Shown(display, shown) => {
                     self.outputs.get(display).into_iter().for_each(|output| self.wayland.frame_shown(output, shown));
@@ -181,7 +186,7 @@ impl Compositor {
                 News::Hotplug => self.follow_outputs(),
             }
         }
-        Ok(())
+        Ok(has_news)
     }
 
     fn draw_frames(&mut self) {

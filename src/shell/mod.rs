@@ -28,7 +28,7 @@ pub use self::window::Window;
 use crate::compositor::Compositor;
 
 /// For how many windows, panels and popups one batch of requests may have the shell rearranged, in all.
-const ALLOWANCE: usize = 4096;
+const ALLOWANCE: usize = 512;
 
 #[derive(Default)]
 pub struct Shell {

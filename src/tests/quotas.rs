@@ -290,10 +290,11 @@ fn in_a_crowd_of_windows_a_burst_of_changes_shares_one_rearrangement() {
         };
         assert_eq!(blink(fixture, &mut guest), (20, "restless".into()));
         let window = |guest: &Guest| guest.xdg_surface().1.get_toplevel(&guest.handle, guest.log.clone());
-        let crowd = repeat(fixture, &mut guest, 1500, window);
+        repeat(fixture, &mut guest, 200, window);
         // The third rearrangement, which is the last before the end, has the window hidden.
         assert_eq!(blink(fixture, &mut guest), (2, "restless".into()));
 
+        let crowd = repeat(fixture, &mut guest, 1300, window);
         (0..400).for_each(|turn| pane.toplevel.set_parent(crowd.get(turn)));
         let words = guest.last_words(fixture);
         assert_eq!(words, "a client may have at most 524288 surfaces affected by one burst of requests");

@@ -36,7 +36,7 @@ fn last_error(fixture: &mut Fixture, app: &mut App, mut mischief: impl FnMut(&mu
     let mut turns = (0..1000).map(|_| {
         mischief(fixture);
         fixture.skip(Duration::from_millis(5));
-        fixture.server.turn(Some(Duration::ZERO)).and_then(|()| fixture.server.compositor.end_frames(true))
+        fixture.server.turn(Some(Duration::ZERO)).and_then(|()| fixture.server.compositor.end_frames(true).map(drop))
     });
     format!("{:#}", turns.find_map(Result::err).expect("it goes on"))
 }
