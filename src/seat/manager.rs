@@ -5,7 +5,6 @@ use std::io;
 use std::os::fd::{AsFd as _, AsRawFd as _, FromRawFd as _, OwnedFd, RawFd};
 use std::path::Path;
 use std::rc::Rc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 use libseat::{Seat, SeatEvent};
@@ -35,10 +34,10 @@ impl Manager {
         self.0.borrow_mut().seat.get_fd()?.try_clone_to_owned()
     }
 
-    pub fn dispatch(&self, timeout: Duration) -> io::Result<()> {
-        // With no timeout at all, libseat would not notice that seatd has hung up.
-        let milliseconds = i32::try_from(timeout.as_millis()).unwrap_or(i32::MAX).max(1);
-        match self.0.borrow_mut().seat.dispatch(milliseconds) {
+    pub fn dispatch(&self) -> io::Result<()> {
+        // With no timeout, libseat may miss that seatd has hung up. It may sit out a long one after its first event.
+        const TIMEOUT_MILLISECONDS: i32 = 1;
+        match self.0.borrow_mut().seat.dispatch(TIMEOUT_MILLISECONDS) {
             Err(error) if error.0 != libc::EINTR => Err(error.into()),
             _ => Ok(()),
         }

@@ -59,10 +59,10 @@ impl Session {
         let (manager, start) = (manager.with_context(|| format!("cannot get a seat. {ADVICE}"))?, Instant::now());
         // The seat hands out no device until our console is the active one.
         let is_active = loop {
-            match (events.try_recv(), ACTIVATION_TIMEOUT.checked_sub(start.elapsed())) {
-                (Ok(SeatEvent::Enable), _) => break true,
-                (_, Some(left)) => manager.dispatch(left).context(LOST)?,
-                (_, None) => break false,
+            match events.try_recv() {
+                Ok(SeatEvent::Enable) => break true,
+                _ if start.elapsed() > ACTIVATION_TIMEOUT => break false,
+                _ => manager.dispatch().context(LOST)?,
             }
         };
         Ok(Self { manager, events, is_active, cards: Vec::new() })
@@ -95,7 +95,7 @@ impl Session {
         let on_message = move |_, _: &mut _, _: &mut Compositor| {
             // libseat knows them by their numbers, which must not be used again.
             let _ = &cards;
-            listener.dispatch(Duration::ZERO).map_err(|error| io::Error::other(format!("{LOST}: {error}")))?;
+            listener.dispatch().map_err(|error| io::Error::other(format!("{LOST}: {error}")))?;
             Ok(PostAction::Continue)
         };
         event_loop.insert_source(socket, on_message).map_err(|error| error.error)?;
