@@ -60,6 +60,8 @@ pub(super) struct Gpu {
     /// For each of the next calls, the error that it is to give in place of being made.
     #[cfg(test)]
     pub faults: std::sync::Mutex<std::collections::VecDeque<Option<vk::Result>>>,
+    #[cfg(test)]
+    pub largest_allocation: std::sync::OnceLock<u64>,
     instance: Instance,
 }
 
@@ -140,6 +142,8 @@ impl Gpu {
             has_warned: AtomicBool::new(false),
             #[cfg(test)]
             faults: Default::default(),
+            #[cfg(test)]
+            largest_allocation: Default::default(),
             device,
             instance,
         })

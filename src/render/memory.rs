@@ -260,6 +260,10 @@ fn allocate(
     needs: vk::MemoryRequirements,
     wishes: &[vk::MemoryPropertyFlags],
 ) -> Result<Owned<vk::DeviceMemory>> {
+    #[cfg(test)]
+    if gpu.largest_allocation.get().is_some_and(|&largest| needs.size > largest) {
+        return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY.into());
+    }
     // SAFETY: The size and the memory type come from the driver's own requirements.
     Ok(unsafe { Owned::new(gpu, &memory_info(gpu, needs, wishes)?) }?)
 }

@@ -186,6 +186,11 @@ impl Renderer {
     }
 
     #[cfg(test)]
+    pub fn refuse_allocations_over(&self, bytes: u64) {
+        self.gpu.largest_allocation.get_or_init(|| bytes);
+    }
+
+    #[cfg(test)]
     pub fn has_faults_left(&self) -> bool {
         !self.gpu.faults.lock().unwrap().is_empty()
     }

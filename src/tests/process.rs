@@ -54,12 +54,20 @@ pub fn descriptors() -> usize {
     std::fs::read_dir("/proc/self/fd").unwrap().count()
 }
 
+/// Newer versions of Mesa's CPU driver map their memory from this file, in pieces that merge and split.
+const DRIVERS_FILE: &str = "memfd:allocation fd";
+
+fn count_mappings(is_wanted: impl Fn(&&str) -> bool) -> usize {
+    std::fs::read_to_string("/proc/self/maps").unwrap().lines().filter(is_wanted).count()
+}
+
 pub fn mappings() -> usize {
-    std::fs::read_to_string("/proc/self/maps")
-        .unwrap()
-        .lines()
-        .filter(|line| line.contains("memfd:") || line.contains("dmabuf"))
-        .count()
+    count_mappings(|line| (line.contains("memfd:") || line.contains("dmabuf")) && !line.contains(DRIVERS_FILE))
+}
+
+/// Whether the driver's memory escapes `Resource::Data`.
+pub fn is_gpu_memory_shared() -> bool {
+    count_mappings(|line| line.contains(DRIVERS_FILE)) > 0
 }
 
 /// The bytes that our own code has on the heap, and those that `malloc` has handed out to it and the drivers.

@@ -11,7 +11,7 @@ use wayland_client::protocol::wl_shm::{self, WlShm};
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::guest::{Guest, RED};
-use super::process::{alone, data, with_limit};
+use super::process::{alone, data, is_gpu_memory_shared, with_limit};
 use crate::frame::{Policy, ShmWay};
 use crate::render::Scrutiny;
 
@@ -162,6 +162,9 @@ fn under_a_memory_cap_the_client_with_the_largest_buffer_goes() {
         pane.surface.attach(Some(&buffer), 0, 0);
         pane.surface.commit();
         buffer.destroy();
+        if is_gpu_memory_shared() {
+            fixture.outputs().renderer.ready().unwrap().refuse_allocations_over(64 << 20);
+        }
         with_limit(Resource::Data, data() + (64 << 20), || {
             assert_eq!(guest.last_words(&mut fixture), "there is not enough memory to show its buffer");
             next_frame(&mut fixture, &mut bystander);
