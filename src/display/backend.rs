@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::mode::{Blanking, Timings};
 use super::plane::Blend;
+use super::quirks::Quirks;
 use super::{
     Buffer, BufferSpace, ColorEncoding, Errno, Extent, Fence, Format, Modifier, Offset, OutputSpace, PlaneFeatures,
     Rect, Result, Transform, Usage, Vblank,
@@ -61,6 +62,7 @@ pub(super) struct Hardware {
     pub is_coherent: bool,
     /// A commit can carry `sync_file`s for the controller to wait on.
     pub takes_fences: bool,
+    pub quirks: &'static Quirks,
 }
 
 #[derive(Clone, Debug)]
@@ -91,6 +93,7 @@ pub(super) struct Connector {
     pub blanking: Blanking,
     pub possible_crtcs: u32,
     pub current_crtc: Option<usize>,
+    pub panel_orientation: Transform,
     pub persistent_content: bool,
     pub variable_refresh: bool,
 }

@@ -50,6 +50,7 @@ mod probe;
 mod properties;
 mod proposal;
 mod queue;
+mod quirks;
 mod scanout;
 pub mod simulated;
 mod surface;

@@ -28,6 +28,8 @@ pub struct DisplayProperties {
     pub physical_resolution: Extent,
     /// The transforms of its primary plane. Other planes list their own.
     pub supported_transforms: Vec<Transform>,
+    /// What must be done to a picture for it to be upright, where the kernel knows that the panel is mounted turned.
+    pub panel_orientation: Transform,
     /// Whether surfaces may choose their stack index. A driver may still pin some planes, as their
     /// [`zpos`](super::PlaneFeatures::zpos) shows.
     pub plane_reorder_possible: bool,
@@ -61,6 +63,7 @@ impl DisplayProperties {
             physical_dimensions: connector.millimetres,
             physical_resolution: connector.modes.first().map(|timings| timings.extent()).unwrap_or_default(),
             supported_transforms: primary.map_or(vec![Transform::Identity], |features| features.transforms.clone()),
+            panel_orientation: connector.panel_orientation,
             plane_reorder_possible: controller.can_reorder(port),
             persistent_content: connector.persistent_content,
             variable_refresh: connector.variable_refresh,

@@ -1,5 +1,6 @@
 //! Gets a client's pixels to the GPU, with as few copies as the driver allows.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
 use anyhow::Result;
@@ -18,6 +19,7 @@ pub struct Source {
     /// For one GPU. After a loss there is another.
     import: Mutex<Option<(Weak<Gpu>, Import)>>,
     breakage: OnceLock<Breakage>,
+    is_display_only: AtomicBool,
 }
 
 /// Why a source cannot be shown.
@@ -40,7 +42,16 @@ pub(super) enum Import {
 
 impl Source {
     pub fn new(buffer: Buffer) -> Self {
-        Self { buffer, import: Mutex::default(), breakage: OnceLock::new() }
+        Self { buffer, import: Mutex::default(), breakage: OnceLock::new(), is_display_only: AtomicBool::new(false) }
+    }
+
+    /// Whether only a plane can show it. The renderer draws a flat placeholder in its stead.
+    pub fn is_display_only(&self) -> bool {
+        self.is_display_only.load(Ordering::Relaxed)
+    }
+
+    pub fn mark_display_only(&self) {
+        self.is_display_only.store(true, Ordering::Relaxed);
     }
 
     pub fn breakage(&self) -> Option<Breakage> {

@@ -1,8 +1,10 @@
 //! The `overplane` command as users run it, with unmodified programs for clients.
 
 mod bench;
+mod boards;
 mod commands;
 mod debian;
+mod gpus;
 mod harness;
 mod input;
 #[expect(dead_code, reason = "other tests use the rest")]

@@ -14,6 +14,7 @@ use super::replies::{monitor_name, parse_in_formats};
 use crate::display::Extent;
 use crate::display::backend::{Connector, Hardware, Plane};
 use crate::display::mode::{Blanking, Timings};
+use crate::display::quirks::Quirks;
 
 /// Drivers whose scanout is CPU code, and so sees the CPU's caches.
 const COHERENT_DRIVERS: [&str; 1] = ["vkms"];
@@ -44,9 +45,11 @@ pub(super) fn hardware(card: &Card, objects: &Objects) -> io::Result<Hardware> {
     let cursor_side = |name: DriverCapability| capability(name).and_then(|side| side.try_into().ok()).unwrap_or(64);
     let async_flip = capability(DriverCapability::AtomicASyncPageFlip).is_some();
     let planes = objects.planes.iter().map(|object| plane(card, object, objects, async_flip));
+    let planes = planes.collect::<io::Result<Vec<_>>>()?;
     Ok(Hardware {
         crtc_count: objects.crtcs.len().min(32),
-        planes: planes.collect::<io::Result<_>>()?,
+        quirks: Quirks::of(&driver, &planes),
+        planes,
         min_framebuffer: Extent::new(limits.min_width.max(1), limits.min_height.max(1)),
         max_framebuffer: Extent::new(limits.max_width, limits.max_height),
         cursor: Extent::new(cursor_side(DriverCapability::CursorWidth), cursor_side(DriverCapability::CursorHeight)),
@@ -117,6 +120,7 @@ fn connector(
         blanking: if info.interface() == Interface::VGA { Blanking::Standard } else { Blanking::Reduced },
         possible_crtcs: crtcs.filter_map(|crtc| index(u32::from(crtc).into())).fold(0, |mask, index| mask | 1 << index),
         current_crtc: object.value("CRTC_ID").and_then(index),
+        panel_orientation: object.panel_orientation(),
         persistent_content: false,
         variable_refresh: object.value("vrr_capable") == Some(1),
     };

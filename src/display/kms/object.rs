@@ -48,6 +48,18 @@ impl Object {
         self.value("zpos").map(clamp)
     }
 
+    /// What turns a picture upright on a connector's panel. The property tells which side of the panel is at the top.
+    pub fn panel_orientation(&self) -> Transform {
+        let is =
+            |name: &str| self.property("panel orientation").is_some_and(|side| side.named(name) == Some(side.value));
+        let turns = [
+            ("Right Side Up", Transform::Rotate90),
+            ("Upside Down", Transform::Rotate180),
+            ("Left Side Up", Transform::Rotate270),
+        ];
+        turns.into_iter().find(|(name, _)| is(name)).map_or(Transform::Identity, |(_, transform)| transform)
+    }
+
     /// What a plane with these properties can do. `codes` are its formats, for want of `in_formats`.
     pub fn plane_features(
         &self,

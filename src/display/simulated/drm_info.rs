@@ -9,6 +9,7 @@ use super::Profile;
 use crate::display::backend::{Connector, Hardware, MAX_PLANES, Plane};
 use crate::display::kms::object::{Object, Property};
 use crate::display::mode::{Blanking, Timings};
+use crate::display::quirks::Quirks;
 use crate::display::{Extent, Format, Modifier};
 
 const ABOUT: &str = "Read from a drm_info dump. A dump holds what the driver advertises and none of its hidden rules: \
@@ -110,10 +111,12 @@ impl Card {
         let limit = |name: &str| self.fb_size.get(name).map(|&side| side.max(1)).ok_or(format!("fb_size lacks {name}"));
         let async_flip = capability("ATOMIC_ASYNC_PAGE_FLIP").is_some();
         let planes = self.planes.iter().take(MAX_PLANES).map(|plane| plane.plane(async_flip));
+        let planes = planes.collect::<Result<Vec<_>, _>>()?;
         let hardware = Hardware {
             driver: self.driver.name.clone(),
             crtc_count: self.crtcs.len().min(32),
-            planes: planes.collect::<Result<_, _>>()?,
+            quirks: Quirks::of(&self.driver.name, &planes),
+            planes,
             min_framebuffer: Extent::new(limit("min_width")?, limit("min_height")?),
             max_framebuffer: Extent::new(limit("max_width")?, limit("max_height")?),
             cursor: Extent::new(side("CURSOR_WIDTH"), side("CURSOR_HEIGHT")),
@@ -148,6 +151,7 @@ impl Card {
                 blanking: Blanking::Reduced,
                 possible_crtcs: encoders.fold(0, |mask, encoder| mask | encoder.possible_crtcs),
                 current_crtc: None,
+                panel_orientation: crate::display::Transform::Identity,
                 persistent_content: false,
                 variable_refresh: false,
             }

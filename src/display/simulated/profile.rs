@@ -9,6 +9,7 @@ use super::rules::Rule;
 use crate::display::backend::{Connector, Hardware, MAX_PLANES, Plane};
 use crate::display::mode::{Blanking, Timings};
 use crate::display::plane::Blend;
+use crate::display::quirks::Quirks;
 use crate::display::{
     ColorEncoding, Errno, Error, Extent, Format, ModeParameters, Modifier, PlaneFeatures, PlaneKind, Result, Transform,
 };
@@ -264,6 +265,7 @@ fn parse(source: &str) -> Result<Profile, String> {
             blanking: Blanking::Reduced,
             possible_crtcs: all_crtcs,
             current_crtc: None,
+            panel_orientation: Transform::Identity,
             persistent_content: entry.persistent_content,
             variable_refresh: entry.variable_refresh,
         })
@@ -284,6 +286,7 @@ fn parse(source: &str) -> Result<Profile, String> {
             cursor: extent(file.cursor_size.unwrap_or(Pair(64, 64))),
             is_coherent: file.coherent,
             takes_fences: false,
+            quirks: &Quirks::NONE,
         },
         connectors: connectors.collect::<Result<_, String>>()?,
         row_alignment: file.row_alignment.map_or(1, Spanned::into_inner),

@@ -20,6 +20,7 @@ use self::screen::Screen;
 use super::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware, Plane};
 use super::mode::{Blanking, Timings};
 use super::plane::Blend;
+use super::quirks::Quirks;
 use super::{
     Buffer, Clock, Device, Errno, Error, Extent, Format, Modifier, PlaneFeatures, PlaneKind, Rect, Result, Transform,
     Usage, Vblank,
@@ -59,6 +60,7 @@ impl Device {
             blanking: Blanking::Reduced,
             possible_crtcs: 1,
             current_crtc: None,
+            panel_orientation: Transform::Identity,
             persistent_content: driver.persistent_content,
             variable_refresh: false,
         };
@@ -87,6 +89,7 @@ impl Device {
             cursor: Extent::default(),
             is_coherent: true,
             takes_fences: false,
+            quirks: &Quirks::NONE,
         };
 
         let bell = Arc::new(
