@@ -11,13 +11,14 @@ use crate::text::{self, Named};
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     version: Version,
     pub kiosk: bool,
     pub autostart: Vec<Word>,
     pub idle_seconds: u32,
+    pub exact_colors: bool,
     pub keyboard: KeyboardConfig,
     pub pointer: PointerConfig,
     pub keys: Bindings,
@@ -73,6 +74,23 @@ pub struct Rule {
     pub rectangle: Option<Area>,
     pub stacking: Option<i32>,
     pub opacity: Option<Within<f64, 0, 100>>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            version: Version::default(),
+            kiosk: false,
+            autostart: Vec::new(),
+            idle_seconds: 0,
+            exact_colors: true,
+            keyboard: KeyboardConfig::default(),
+            pointer: PointerConfig::default(),
+            keys: Bindings::default(),
+            outputs: Vec::new(),
+            rules: Vec::new(),
+        }
+    }
 }
 
 impl Default for KeyboardConfig {
