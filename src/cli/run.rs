@@ -81,7 +81,7 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     let node = opened.card.map(|card| card.metadata()).transpose()?.map(|card| card.rdev());
     let renderer = Startup::new(move || Renderer::new(node, scrutiny))?;
     let no_planes = (args.planes == Planes::Off).then_some(Reason::PlanesOff);
-    let policy = Policy { no_planes, shm: args.shm, is_tinted: false };
+    let policy = Policy { no_planes, shm: args.shm, ..Policy::default() };
     let mut outputs =
         Outputs::new(opened.device, opened.controller.map(|(controller, _)| controller), renderer, policy);
     outputs.forced_mode = args.device.mode;

@@ -52,6 +52,8 @@ pub struct Policy {
     pub shm: ShmWay,
     /// What is composited is tinted.
     pub is_tinted: bool,
+    /// Video may use a plane that converts it with another YUV matrix.
+    pub allows_inexact_colors: bool,
 }
 
 /// What the caller of [`Outputs::dispatch`] must act on.
