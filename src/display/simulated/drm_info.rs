@@ -10,7 +10,7 @@ use crate::display::backend::{Connector, Hardware, MAX_PLANES, Plane};
 use crate::display::kms::object::{Object, Property};
 use crate::display::mode::{Blanking, Timings};
 use crate::display::quirks::Quirks;
-use crate::display::{Extent, Format, Modifier};
+use crate::display::{ColorEncoding, Extent, Format, Modifier};
 
 const ABOUT: &str = "Read from a drm_info dump. A dump holds what the driver advertises and none of its hidden rules: \
     every plane here scales freely and nothing runs out, so the board may refuse what this accepts.";
@@ -41,6 +41,8 @@ struct ConnectorEntry {
     phy_height: u32,
     encoders: Vec<u32>,
     modes: Vec<ModeEntry>,
+    #[serde(default)]
+    properties: HashMap<String, PropertyEntry>,
 }
 
 #[derive(Deserialize)]
@@ -111,7 +113,14 @@ impl Card {
         let limit = |name: &str| self.fb_size.get(name).map(|&side| side.max(1)).ok_or(format!("fb_size lacks {name}"));
         let async_flip = capability("ATOMIC_ASYNC_PAGE_FLIP").is_some();
         let planes = self.planes.iter().take(MAX_PLANES).map(|plane| plane.plane(async_flip));
-        let planes = planes.collect::<Result<Vec<_>, _>>()?;
+        let mut planes = planes.collect::<Result<Vec<_>, _>>()?;
+        // From a client that asks for colour pipelines, as drm_info does, the kernel hides COLOR_ENCODING and COLOR_RANGE
+        // on every plane of the card. Overplane does not ask, and so has them. Each driver with pipelines offers all six.
+        if self.planes.iter().any(|plane| plane.properties.contains_key("COLOR_PIPELINE")) {
+            for plane in planes.iter_mut().filter(|plane| !plane.features.color_encodings.is_empty()) {
+                plane.features.color_encodings = ColorEncoding::ALL.to_vec();
+            }
+        }
         let hardware = Hardware {
             driver: self.driver.name.clone(),
             crtc_count: self.crtcs.len().min(32),
@@ -151,7 +160,7 @@ impl Card {
                 blanking: Blanking::Reduced,
                 possible_crtcs: encoders.fold(0, |mask, encoder| mask | encoder.possible_crtcs),
                 current_crtc: None,
-                panel_orientation: crate::display::Transform::Identity,
+                panel_orientation: object(entry.id, &entry.properties).panel_orientation(),
                 persistent_content: false,
                 variable_refresh: false,
             }
@@ -174,8 +183,7 @@ impl ModeEntry {
 
 impl PlaneEntry {
     fn plane(&self, async_flip: bool) -> Result<Plane, String> {
-        let properties = self.properties.iter().map(|(name, entry)| (name.clone(), entry.property()));
-        let object = Object { id: self.id, properties: properties.collect() };
+        let object = object(self.id, &self.properties);
         let in_formats =
             self.properties.get("IN_FORMATS").map(|entry| Option::<Vec<InFormats>>::deserialize(&entry.data));
         let in_formats = in_formats.transpose().map_err(|error| format!("IN_FORMATS of plane {}: {error}", self.id))?;
@@ -190,6 +198,10 @@ impl PlaneEntry {
             initial_connector: None,
         })
     }
+}
+
+fn object(id: u32, properties: &HashMap<String, PropertyEntry>) -> Object {
+    Object { id, properties: properties.iter().map(|(name, entry)| (name.clone(), entry.property())).collect() }
 }
 
 impl PropertyEntry {

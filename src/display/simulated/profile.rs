@@ -134,6 +134,8 @@ struct File {
     name: String,
     #[serde(default)]
     about: String,
+    #[serde(default)]
+    driver: String,
     crtcs: Option<Spanned<usize>>,
     min_framebuffer: Option<Pair>,
     max_framebuffer: Option<Pair>,
@@ -156,6 +158,7 @@ struct DisplayEntry {
     size_mm: Pair,
     modes: Spanned<Vec<Named<ModeParameters>>>,
     connected: Option<bool>,
+    panel_orientation: Option<Named<Transform>>,
     #[serde(default)]
     persistent_content: bool,
     #[serde(default)]
@@ -265,7 +268,7 @@ fn parse(source: &str) -> Result<Profile, String> {
             blanking: Blanking::Reduced,
             possible_crtcs: all_crtcs,
             current_crtc: None,
-            panel_orientation: Transform::Identity,
+            panel_orientation: entry.panel_orientation.map_or(Transform::Identity, |transform| transform.0),
             persistent_content: entry.persistent_content,
             variable_refresh: entry.variable_refresh,
         })
@@ -280,13 +283,13 @@ fn parse(source: &str) -> Result<Profile, String> {
         hardware: Hardware {
             driver: file.name,
             crtc_count,
+            quirks: Quirks::of(&file.driver, &planes),
             planes,
             min_framebuffer: extent(file.min_framebuffer.unwrap_or(Pair(1, 1))),
             max_framebuffer: extent(file.max_framebuffer.unwrap_or(Pair(8192, 8192))),
             cursor: extent(file.cursor_size.unwrap_or(Pair(64, 64))),
             is_coherent: file.coherent,
             takes_fences: false,
-            quirks: &Quirks::NONE,
         },
         connectors: connectors.collect::<Result<_, String>>()?,
         row_alignment: file.row_alignment.map_or(1, Spanned::into_inner),
