@@ -27,6 +27,7 @@ impl Compositor {
             self.configure_keyboard()?;
         }
         self.configure_devices();
+        self.outputs.policy.allows_inexact_colors = !config.exact_colors;
         self.input.cursor.reload();
         // Whoever has changed it wants to see what that did.
         self.note_input();

@@ -39,7 +39,7 @@ fn a_buffer_that_does_not_fit_its_pool_is_refused() {
         (4096, [0, 33, 2, 33], wl_shm::Format::Nv12, "a stride of 33 is too short for 33x2 NV12"),
         (4096, [-4, 0, 1, 4], wl_shm::Format::Xrgb8888, "offset, width, height and stride cannot be [-4, 0, 1, 4]"),
         (4096, [0, 1, i32::MAX, i32::MAX], wl_shm::Format::Xrgb8888, "1x2147483647 is larger than the limit"),
-        (4096, [0, 8, 8, 32], wl_shm::Format::Yuyv, "the format 0x56595559 was not offered"),
+        (4096, [0, 8, 8, 32], wl_shm::Format::C8, "the format 0x20203843 was not offered"),
         (
             100,
             [0, 32, 32, 128],

@@ -19,7 +19,8 @@ use crate::frame::{Outputs, Policy, ShmWay};
 use crate::render::{Renderer, Scrutiny, Startup};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
-pub const PLANES: Policy = Policy { no_planes: None, shm: ShmWay::Auto, is_tinted: false };
+pub const PLANES: Policy =
+    Policy { no_planes: None, shm: ShmWay::Auto, is_tinted: false, allows_inexact_colors: false };
 pub const NO_PLANES: Policy = Policy { no_planes: Some(Reason::PlanesOff), ..PLANES };
 /// The device number that clients are told of.
 pub const NODE: u64 = 0xe200;
