@@ -39,8 +39,10 @@ formats! {
         XRGB16161616F b"XR4H" ARGB16161616F b"AR4H" XBGR16161616F b"XB4H" ABGR16161616F b"AB4H";
     [3] None => RGB888 b"RG24" BGR888 b"BG24";
     [2] None => RGB565 b"RG16" BGR565 b"BG16" XRGB1555 b"XR15" ARGB1555 b"AR15" XBGR1555 b"XB15" ABGR1555 b"AB15"
-        XRGB4444 b"XR12" ARGB4444 b"AR12" XBGR4444 b"XB12" ABGR4444 b"AB12";
-    [1] None => C8 b"C8  " R8 b"R8  " RGB332 b"RGB8";
+        XRGB4444 b"XR12" ARGB4444 b"AR12" XBGR4444 b"XB12" ABGR4444 b"AB12"
+        RGBX4444 b"RX12" RGBA4444 b"RA12" BGRX4444 b"BX12" BGRA4444 b"BA12"
+        RGBX5551 b"RX15" RGBA5551 b"RA15" BGRX5551 b"BX15" BGRA5551 b"BA15";
+    [1] None => C8 b"C8  " R8 b"R8  " RGB332 b"RGB8" BGR233 b"BGR8";
     [] None => R1 b"R1  " R2 b"R2  " R4 b"R4  ";
     [2] Some((2, 1)) => YUYV b"YUYV" YVYU b"YVYU" UYVY b"UYVY" VYUY b"VYUY";
     [4] Some((2, 1)) => Y210 b"Y210" Y212 b"Y212" Y216 b"Y216";
@@ -49,6 +51,7 @@ formats! {
     [1, 2] Some((2, 1)) => NV16 b"NV16" NV61 b"NV61";
     [1, 2] Some((1, 1)) => NV24 b"NV24" NV42 b"NV42";
     [2, 4] Some((2, 2)) => P010 b"P010" P012 b"P012" P016 b"P016";
+    [1, 1, 1] Some((4, 1)) => YUV411 b"YU11" YVU411 b"YV11";
     [1, 1, 1] Some((2, 2)) => YUV420 b"YU12" YVU420 b"YV12";
     [1, 1, 1] Some((2, 1)) => YUV422 b"YU16" YVU422 b"YV16";
     [1, 1, 1] Some((1, 1)) => YUV444 b"YU24" YVU444 b"YV24";
@@ -151,7 +154,7 @@ impl FromStr for Format {
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Modifier(pub u64);
 
-const MODIFIER_NAMES: [(&str, Modifier); 11] = [
+const MODIFIER_NAMES: [(&str, Modifier); 13] = [
     ("LINEAR", Modifier::LINEAR),
     ("IMPLICIT", Modifier::IMPLICIT),
     ("X_TILED", Modifier(0x0100_0000_0000_0001)),
@@ -161,7 +164,9 @@ const MODIFIER_NAMES: [(&str, Modifier); 11] = [
     ("Y_TILED_GEN12_RC_CCS", Modifier(0x0100_0000_0000_0006)),
     ("UBWC", Modifier(0x0500_0000_0000_0001)),
     ("T_TILED", Modifier(0x0700_0000_0000_0001)),
+    ("SAND64", Modifier(0x0700_0000_0000_0003)),
     ("SAND128", Modifier(0x0700_0000_0000_0004)),
+    ("SAND256", Modifier(0x0700_0000_0000_0005)),
     ("AFBC_16X16", Modifier(0x0800_0000_0000_0001)),
 ];
 
