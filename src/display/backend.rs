@@ -5,16 +5,20 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::clip::Visible;
 use super::mode::{Blanking, Timings};
 use super::plane::Blend;
 use super::quirks::Quirks;
 use super::{
     Buffer, BufferSpace, ColorEncoding, Errno, Extent, Fence, Format, Modifier, Offset, OutputSpace, PlaneFeatures,
-    Rect, Result, Transform, Usage, Vblank,
+    PlaneKind, Rect, Result, Transform, Usage, Vblank,
 };
 
 /// Sets of planes are bit masks. The kernel's own are no wider.
 pub(super) const MAX_PLANES: usize = 64;
+
+/// The formats that a display is lit with, best first.
+pub(crate) const PRIMARY_FORMATS: [Format; 3] = [Format::XRGB8888, Format::XBGR8888, Format::RGB565];
 
 pub(super) trait Backend: Send {
     /// The connectors as they are now.
@@ -96,6 +100,8 @@ pub(super) struct Connector {
     pub panel_orientation: Transform,
     pub persistent_content: bool,
     pub variable_refresh: bool,
+    /// Its link can carry more than eight bits for each colour.
+    pub deep_color: bool,
 }
 
 /// A buffer that the controller has accepted. It is removed when dropped.
@@ -111,6 +117,8 @@ pub(super) struct PlaneState {
     pub plane: usize,
     pub framebuffer: Arc<Framebuffer>,
     pub settings: PlaneSettings,
+    /// The rectangles of `settings` as the driver is given them.
+    pub visible: Visible,
     /// The picture is new, even if the framebuffer is not.
     pub is_updated: bool,
     /// Empty for everything.
@@ -142,6 +150,8 @@ pub(super) struct Commit<'a> {
     pub allow_modeset: bool,
     /// It changes only with a modeset.
     pub variable_refresh: bool,
+    /// Whether a modeset allows the link ten bits, for a later flip to such a format.
+    pub deep_color: bool,
     pub kind: CommitKind,
 }
 
@@ -174,7 +184,7 @@ pub(super) enum BackendEvent {
 }
 
 impl Hardware {
-    /// Puts what drivers leave open in one form: sorted formats, and a `zpos` range for every plane.
+    /// Puts what drivers leave open in one form: sorted formats, a `zpos` range for every plane, and its true encodings.
     ///
     /// Returns the stack index of each plane. Without `zpos`, the order is primary, overlays by id, cursor.
     pub fn normalize(&mut self) -> Vec<u32> {
@@ -189,6 +199,16 @@ impl Hardware {
         for (rank, index) in (0..).zip(order) {
             stack_indices[index] = rank;
             let features = &mut self.planes[index].features;
+            // The RK3588's primary plane lists only AFBC, and yet shows the console's linear XRGB8888.
+            let is_plain = |&(format, modifier): &(Format, Modifier)| {
+                modifier == Modifier::LINEAR && PRIMARY_FORMATS.contains(&format.without_alpha())
+            };
+            if features.kind == PlaneKind::Primary && !features.formats.iter().any(is_plain) {
+                features.formats.extend([Format::XRGB8888, Format::ARGB8888].map(|format| (format, Modifier::LINEAR)));
+            }
+            if let (Some(fixed), [only]) = (self.quirks.fixed_encoding, &mut features.color_encodings[..]) {
+                *only = fixed;
+            }
             features.formats.sort_unstable();
             features.formats.dedup();
             if !can_reorder {

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use super::backend::{Backend, BackendEvent, Connector, Hardware, Plane};
+use super::quirks::LineMemory;
 use super::scanout::{Context, Scanout};
 use super::{
     Buffer, Clock, Display, Error, Event, Extent, Format, Image, Mode, Modifier, PlaneCapabilities, Result, Usage, Vuid,
@@ -40,6 +41,7 @@ pub(super) struct Controller {
     pub events: VecDeque<Event>,
     pub presents: u64,
     commits: u64,
+    line_memory: LineMemory,
     pub backend: Box<dyn Backend>,
 }
 
@@ -56,6 +58,7 @@ impl Controller {
             events: VecDeque::new(),
             presents: 0,
             commits: 0,
+            line_memory: LineMemory::default(),
             backend,
         };
         controller.rescan()?;
@@ -169,9 +172,9 @@ impl Controller {
     }
 
     fn new_scanout(&self, port: &Port) -> Result<Scanout> {
-        let Connector { id, name, .. } = &port.connector;
+        let name = &port.connector.name;
         let no_crtc = || Error::InitializationFailed(format!("every CRTC that can drive {name} is in use"));
-        Ok(Scanout::new(port.display, *id, port.crtc.ok_or_else(no_crtc)?))
+        Ok(Scanout::new(port.display, &port.connector, port.crtc.ok_or_else(no_crtc)?))
     }
 
     /// Turns a display off and frees its CRTC and planes, whatever the driver says to that.
@@ -308,7 +311,13 @@ impl Controller {
     }
 
     fn split(&mut self) -> (&mut [Port], Context<'_>) {
-        let Self { ports, backend, hardware, events, commits, clock, .. } = self;
-        (ports, Context { backend: &mut **backend, hardware, events, serial: commits, now: clock.now() })
+        let Self { ports, backend, hardware, events, commits, line_memory, clock, .. } = self;
+        (ports, Context { backend: &mut **backend, hardware, events, serial: commits, line_memory, now: clock.now() })
+    }
+}
+
+impl Drop for Controller {
+    fn drop(&mut self) {
+        self.for_each_scanout(Scanout::clear);
     }
 }

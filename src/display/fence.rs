@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 use super::{Error, Result};
 
@@ -36,6 +37,36 @@ impl Fence {
     /// Whether the fence has signalled.
     pub fn is_signalled(&self) -> bool {
         self.wait(Duration::ZERO)
+    }
+
+    /// When a `sync_file` signalled, on `CLOCK_MONOTONIC`. `None` while it is pending, and for other fences.
+    pub fn signal_time(&self) -> Option<Duration> {
+        /// `struct sync_file_info`.
+        #[derive(Default)]
+        #[repr(C)]
+        struct FileInfo {
+            name: [u8; 32],
+            status: i32,
+            flags: u32,
+            num_fences: u32,
+            pad: u32,
+            fences: u64,
+        }
+        /// `struct sync_fence_info`, whose last word is the time in nanoseconds.
+        type FenceInfo = [u64; 10];
+        const FILE_INFO: Opcode = opcode::read_write::<FileInfo>(b'>', 4);
+
+        // A GPU gives one fence for each queue that it has used.
+        let mut fences = [FenceInfo::default(); 8];
+        let address = fences.as_mut_ptr().expose_provenance() as u64;
+        let mut info = FileInfo { num_fences: fences.len() as u32, fences: address, ..FileInfo::default() };
+        if !self.is_sync_file {
+            return None;
+        }
+        // SAFETY: This is the ioctl's own structure, and the kernel writes no more than `num_fences` entries.
+        unsafe { ioctl(self, Updater::<FILE_INFO, _>::new(&mut info)) }.ok()?;
+        let nanoseconds = fences.iter().map(|[.., time]| *time).max();
+        nanoseconds.filter(|_| info.status == 1).map(Duration::from_nanos)
     }
 
     /// Blocks for up to `timeout` of real time, and returns whether the fence signalled.

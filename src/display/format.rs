@@ -221,7 +221,7 @@ pub enum ColorEncoding {
 }
 
 impl ColorEncoding {
-    pub(super) const ALL: [Self; 6] = [
+    pub(crate) const ALL: [Self; 6] = [
         Self::Bt601Limited,
         Self::Bt601Full,
         Self::Bt709Limited,

@@ -31,6 +31,7 @@
 
 mod backend;
 mod buffer;
+mod clip;
 mod clock;
 mod controller;
 mod device;
@@ -59,6 +60,7 @@ mod transform;
 #[cfg(feature = "vulkan")]
 mod vulkan;
 
+pub(crate) use backend::PRIMARY_FORMATS;
 pub use buffer::{Buffer, PlaneLayout};
 pub use clock::{Clock, Vblank};
 pub use device::{Device, DeviceInfo};

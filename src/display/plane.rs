@@ -208,6 +208,11 @@ pub struct PlaneCapabilities {
     pub required: bool,
     /// Whether test commits confirmed the ranges. If not, they claim no more than a 1:1 mapping.
     pub probed: bool,
+    /// Why they could not, if they did not.
+    pub probe_error: Option<Error>,
+    /// Whether a present with another format, pitch or colour encoding than the last sets the mode again, which
+    /// blanks the display for a moment.
+    pub has_fixed_layout: bool,
 }
 
 /// Gives each plane, bottom first, the least `zpos` that keeps the order; `None` if there is none.

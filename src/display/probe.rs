@@ -6,9 +6,9 @@
 use super::controller::Controller;
 use super::mode::Timings;
 use super::{
-    AlphaMode, BufferSpace, Display, Error, Extent, Format, Image, Mode, ModeParameters, Modifier, Offset, OutputSpace,
-    PlaneCapabilities, PlaneKind, PlaneUpdate, Present, PresentId, Rect, Result, Surface, SurfaceCreateInfo, Usage,
-    Vuid,
+    AlphaMode, Buffer, BufferSpace, Display, Errno, Error, Extent, Format, Image, Mode, ModeParameters, Modifier,
+    Offset, OutputSpace, PRIMARY_FORMATS, PlaneCapabilities, PlaneFeatures, PlaneKind, PlaneUpdate, Present, PresentId,
+    Rect, Result, Surface, SurfaceCreateInfo, Usage, Vuid,
 };
 
 /// The side of a rectangle that every positionable plane takes.
@@ -24,8 +24,7 @@ impl Controller {
             .ok_or_else(|| failed("there are no CVT timings for it".to_owned()))?;
         timings.pixels_per_second = (timings.pixels_per_second + 500) / 1000 * 1000;
         let mode = Mode { display, timings };
-        let proof = self.backdrop(mode).and_then(|primary| self.test_screen(mode, vec![primary]));
-        proof.map(|()| mode).map_err(|error| failed(error.to_string()))
+        self.backdrop(mode).map(|_| mode).map_err(|error| failed(error.to_string()))
     }
 
     pub fn plane_capabilities(&mut self, mode: Mode, index: u32) -> Result<PlaneCapabilities> {
@@ -50,15 +49,17 @@ impl Controller {
             max_downscale: (1.0, 1.0),
             required: features.kind == PlaneKind::Primary,
             probed: false,
+            probe_error: None,
+            has_fixed_layout: self.hardware.quirks.has_fixed_layout,
             features,
         };
-        match Probe::start(self, mode, &capabilities) {
+        match Probe::start(self, mode, &mut capabilities) {
             Ok(probe) => {
                 probe.run(&mut capabilities);
                 self.capabilities.insert((mode, index), capabilities.clone());
             }
             // Not remembered: the device or the plane may be ours next time.
-            Err(error) => tracing::debug!("plane {index} cannot be probed: {error}"),
+            Err(error) => capabilities.probe_error = Some(error),
         }
         Ok(capabilities)
     }
@@ -67,31 +68,63 @@ impl Controller {
         if kind == PlaneKind::Cursor { self.hardware.cursor } else { mode.extent() }
     }
 
-    /// A full-screen image on the display's primary plane.
+    /// A full-screen image that the driver accepts on the display's primary plane.
     fn backdrop(&mut self, mode: Mode) -> Result<PlaneUpdate> {
         let port = self.connected(mode.display)?;
         let is_free = |index: u32| self.rival_for(index, port).is_none();
         let primary = self.planes_of(port).find(|(i, plane)| plane.features.kind == PlaneKind::Primary && is_free(*i));
         let none = || Error::Unsupported(format!("no primary plane is free for {}", port.connector.name));
-        self.blank_update(mode, primary.ok_or_else(none)?.0, mode.extent())
+        self.light(mode, primary.ok_or_else(none)?.0)
     }
 
-    /// A new image on a plane, in the plainest format that it takes.
-    fn blank_update(&mut self, mode: Mode, index: u32, extent: Extent) -> Result<PlaneUpdate> {
+    /// A full-screen image on a primary plane, in the best format that the driver accepts. Some list more than that.
+    fn light(&mut self, mode: Mode, index: u32) -> Result<PlaneUpdate> {
         let features = &self.plane(index, Vuid::QueriedPlaneIndex)?.features;
-        let plainness = |&(format, modifier): &(Format, Modifier)| {
-            (modifier != Modifier::LINEAR, format != Format::XRGB8888, format != Format::ARGB8888, format.subsampling())
+        let plainest = plainest_format(features)?;
+        let mut others = PRIMARY_FORMATS.map(|format| (format, Modifier::LINEAR)).to_vec();
+        others.retain(|&(format, modifier)| format != plainest.0 && features.lists(format, modifier));
+        let mut attempt = |format: (Format, Modifier)| {
+            let update = self.blank_update(mode, index, mode.extent(), format)?;
+            self.test_screen(mode, vec![update.clone()]).map(|()| update)
         };
-        let formatless = || Error::FormatNotSupported(format!("plane {index} lists no format"));
-        let (format, modifier) = features.formats.iter().copied().min_by_key(plainness).ok_or_else(formatless)?;
+        attempt(plainest).or_else(|error| match error {
+            Error::Refused(Errno::EINVAL) | Error::System(_, Errno::EINVAL) => {
+                others.into_iter().find_map(|other| attempt(other).ok()).ok_or(error)
+            }
+            _ => Err(error),
+        })
+    }
+
+    /// A new image on a plane.
+    fn blank_update(
+        &mut self,
+        mode: Mode,
+        index: u32,
+        extent: Extent,
+        (format, modifier): (Format, Modifier),
+    ) -> Result<PlaneUpdate> {
+        let features = &self.plane(index, Vuid::QueriedPlaneIndex)?.features;
+        let formatless = || Error::FormatNotSupported(format!("plane {index} cannot show {format}"));
         let mut info = SurfaceCreateInfo { image_extent: extent, ..SurfaceCreateInfo::new(mode, index) };
         let shows = |&mode: &AlphaMode| features.shows(format, modifier, mode);
         info.alpha_mode = AlphaMode::ALL.into_iter().find(shows).ok_or_else(formatless)?;
         // An order that the planes can always take.
         let surface = Surface { info, stack_index: *features.zpos.end() };
-        let usage = if modifier == Modifier::LINEAR { Usage::Cpu } else { Usage::Gpu };
-        let image: Image = self.allocate_unseen(extent, format, &[modifier], usage)?;
+        let image = match modifier {
+            Modifier::LINEAR => self.allocate_unseen(extent, format, &[modifier], Usage::Cpu)?,
+            _ => self.stand_in(extent, format, modifier)?,
+        };
         Ok(PlaneUpdate::new(surface, image))
+    }
+
+    /// An image in a layout that only a GPU could allocate. A test reads no pixels, so linear memory will do, with
+    /// room for whole tiles and for the headers of compression.
+    fn stand_in(&mut self, extent: Extent, format: Format, modifier: Modifier) -> Result<Image> {
+        let padded = Extent::new(extent.width.next_multiple_of(TILE), extent.height + extent.height / 8 + 2 * TILE);
+        let memory = self.backend.allocate(padded, format, &[Modifier::LINEAR], Usage::Cpu)?;
+        let planes = memory.planes().map(|(fd, layout)| Ok((fd.try_clone_to_owned()?.into(), layout)));
+        let planes = planes.collect::<std::io::Result<Vec<_>>>().map_err(Error::system("share a buffer"))?;
+        self.import(Buffer::new(extent, format, modifier, planes)?)
     }
 
     fn test_screen(&mut self, mode: Mode, updates: Vec<PlaneUpdate>) -> Result<()> {
@@ -109,9 +142,18 @@ struct Probe<'a> {
 
 impl<'a> Probe<'a> {
     /// Fails unless the plane takes the plainest configuration, without which refusals would mean nothing.
-    fn start(controller: &'a mut Controller, mode: Mode, plane: &PlaneCapabilities) -> Result<Self> {
-        let backdrop = (plane.features.kind != PlaneKind::Primary).then(|| controller.backdrop(mode)).transpose()?;
-        let subject = controller.blank_update(mode, plane.plane_index, plane.max_src_extent)?;
+    fn start(controller: &'a mut Controller, mode: Mode, plane: &mut PlaneCapabilities) -> Result<Self> {
+        if plane.features.kind == PlaneKind::Primary {
+            let subject = controller.light(mode, plane.plane_index)?;
+            let lit_with = subject.image.buffer().format().without_alpha();
+            for refused in PRIMARY_FORMATS.into_iter().take_while(|&better| better != lit_with) {
+                plane.features.formats.retain(|(format, _)| format.without_alpha() != refused);
+            }
+            return Ok(Self { controller, mode, backdrop: None, subject });
+        }
+        let backdrop = Some(controller.backdrop(mode)?);
+        let format = plainest_format(&plane.features)?;
+        let subject = controller.blank_update(mode, plane.plane_index, plane.max_src_extent, format)?;
         let mut probe = Self { controller, mode, backdrop, subject };
         let whole = probe.subject.src.extent();
         // Two full-screen planes may be more than the memory can feed.
@@ -131,7 +173,9 @@ impl<'a> Probe<'a> {
         let unit = if self.maps(tile(whole), tile(whole)) { tile(whole) } else { whole };
 
         plane.max_upscale = self.max_scale(unit, screen, |probe, small, large| probe.maps(small, large));
-        plane.max_downscale = self.max_scale(unit, whole, |probe, small, large| probe.maps(large, small));
+        let (across, down) = self.max_scale(unit, whole, |probe, small, large| probe.maps(large, small));
+        let safe = self.controller.hardware.quirks.max_downscale;
+        plane.max_downscale = (across.min(safe), down.min(safe));
         let least = self.least(unit, |probe, size| probe.maps(size, size));
         plane.min_src_extent = self.least(least, |probe, size| probe.maps(size, least));
         plane.min_dst_extent = self.least(least, |probe, size| probe.maps(least, size));
@@ -192,7 +236,8 @@ impl<'a> Probe<'a> {
 
     /// Tries a part of a new buffer, and keeps the buffer if that works.
     fn switch_to(&mut self, buffer: Extent, from: Offset, size: Extent) -> bool {
-        let Ok(update) = self.controller.blank_update(self.mode, self.subject.surface.info.plane_index, buffer) else {
+        let (index, old) = (self.subject.surface.info.plane_index, self.subject.image.buffer());
+        let Ok(update) = self.controller.blank_update(self.mode, index, buffer, (old.format(), old.modifier())) else {
             return false;
         };
         let previous = std::mem::replace(&mut self.subject, update);
@@ -264,6 +309,15 @@ impl Axis {
             Self::Down => Extent::new(extent.width, side),
         }
     }
+}
+
+fn plainest_format(features: &PlaneFeatures) -> Result<(Format, Modifier)> {
+    let plainness = |&(format, modifier): &(Format, Modifier)| {
+        let rank = PRIMARY_FORMATS.iter().position(|&plain| plain == format.without_alpha());
+        (modifier != Modifier::LINEAR, rank.is_none(), rank, format.has_alpha(), format.subsampling())
+    };
+    let formatless = || Error::FormatNotSupported("the plane lists no format".to_owned());
+    features.formats.iter().copied().min_by_key(plainness).ok_or_else(formatless)
 }
 
 /// The value nearest to `bad` for which `works` holds, given that it holds for `good`.

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use super::backend::{PlaneSettings, PlaneState};
+use super::clip::Visible;
 use super::controller::Controller;
 use super::queue::{Pending, Ticket};
 use super::scanout::Shown;
-use super::{Error, Mode, PlaneUpdate, Present, PresentId, PresentMode, Rect, Result, Vuid};
+use super::{Error, Mode, PlaneKind, PlaneUpdate, Present, PresentId, PresentMode, Rect, Result, Vuid};
 
 impl Controller {
     /// Changes nothing but the cache of framebuffers.
@@ -108,10 +109,15 @@ impl Controller {
             color_encoding: if is_yuv { *color_encoding } else { Default::default() },
             hotspot: update.hotspot,
         };
+        // Most cursor planes take only whole images, and all are made to hang over an edge.
+        let whole = Visible::whole(*src, *dst);
+        let is_cursor = features.kind == PlaneKind::Cursor;
+        let visible = if is_cursor { whole } else { whole.clipped(info.transform, mode.extent()) };
         let state = PlaneState {
             plane: index as usize,
             framebuffer: image.framebuffer(view, &mut *self.backend)?,
             settings,
+            visible,
             is_updated: true,
             // KMS refuses a clip that is empty or leaves the framebuffer.
             damage: update.damage.iter().filter_map(|clip| clip.intersection(extent.into())).collect(),

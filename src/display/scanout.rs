@@ -4,11 +4,13 @@
 //! [`Queue`] until the last flip has completed, and a mailbox present until shortly before its vblank.
 
 use std::collections::VecDeque;
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use super::backend::{Backend, Commit, CommitKind, Hardware, PlaneState};
+use super::backend::{Backend, Commit, CommitKind, Connector, Hardware, PlaneState};
 use super::plane::next_zpos;
 use super::queue::{Pending, Queue, Ticket};
+use super::quirks::LineMemory;
 use super::{Display, Errno, Error, Event, Fence, Flip, Image, Mode, PresentMode, Result, Surface, Vblank};
 
 /// How long before its vblank a mailbox present goes to the driver.
@@ -68,6 +70,14 @@ impl Screen {
         }
         Ok(next)
     }
+
+    /// What a driver with a fixed layout programs only at a modeset.
+    fn layouts(&self) -> impl Iterator<Item = impl PartialEq> {
+        self.planes.iter().map(|Shown { state, .. }| {
+            let buffer = &state.framebuffer.buffer;
+            (buffer.format(), buffer.planes().next().map(|(_, layout)| layout.stride), state.settings.color_encoding)
+        })
+    }
 }
 
 #[derive(Debug)]
@@ -89,6 +99,7 @@ pub(super) struct Context<'a> {
     pub hardware: &'a Hardware,
     pub events: &'a mut VecDeque<Event>,
     pub serial: &'a mut u64,
+    pub line_memory: &'a mut LineMemory,
     pub now: Duration,
 }
 
@@ -96,12 +107,31 @@ impl Context<'_> {
     fn discard(&mut self, tickets: impl IntoIterator<Item = Ticket>) {
         self.events.extend(tickets.into_iter().map(|ticket| Event::Discarded { id: ticket.id }));
     }
+
+    /// Passes a commit to the driver, unless its quirks say that it would go wrong.
+    fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
+        let Hardware { quirks, planes, .. } = self.hardware;
+        let fault = |state: &PlaneState| quirks.fault(state, planes[state.plane].features.kind);
+        if let Some(fault) = commit.planes.iter().find_map(fault) {
+            tracing::debug!("a commit is kept from the driver, as {fault}");
+            return Err(Errno::EINVAL);
+        }
+        if !self.line_memory.has_room(self.hardware, commit.crtc, commit.planes) {
+            return Err(Errno::ENOSPC);
+        }
+        let fence = self.backend.commit(commit)?;
+        if commit.kind != CommitKind::Test {
+            self.line_memory.record(self.hardware, commit.crtc, commit.planes);
+        }
+        Ok(fence)
+    }
 }
 
 #[derive(Debug)]
 pub(super) struct Scanout {
     display: Display,
     connector: u32,
+    deep_color: bool,
     pub crtc: usize,
     /// As last committed or, while the power is off, as it will be restored.
     pub screen: Screen,
@@ -123,10 +153,11 @@ pub(super) struct Scanout {
 }
 
 impl Scanout {
-    pub fn new(display: Display, connector: u32, crtc: usize) -> Self {
+    pub fn new(display: Display, connector: &Connector, crtc: usize) -> Self {
         Self {
             display,
-            connector,
+            connector: connector.id,
+            deep_color: connector.deep_color,
             crtc,
             screen: Screen::default(),
             is_powered: true,
@@ -293,6 +324,16 @@ impl Scanout {
         Ok(())
     }
 
+    /// Takes all planes off in one commit. Otherwise the kernel takes each off as its framebuffer is removed, and vc4
+    /// can lack the memory for the states in between.
+    pub fn clear(&mut self, cx: &mut Context<'_>) {
+        let blank = Screen { mode: self.screen.mode, planes: Vec::new() };
+        if self.is_lit && self.screen.planes.len() > 1 && self.send(&blank, CommitKind::Blocking, cx).is_err() {
+            // Some CRTCs cannot run without a plane. If this fails too, the device is no longer ours.
+            let _ = self.power_off(cx);
+        }
+    }
+
     /// Puts the configuration on the hardware from scratch.
     pub fn power_on(&mut self, cx: &mut Context<'_>) -> Result<()> {
         if !self.is_lit && self.flight.is_none() && self.screen.mode.is_some() {
@@ -359,7 +400,13 @@ impl Scanout {
     /// Sends `presents` as one commit. Their tickets are taken only if it succeeds.
     fn commit(&mut self, presents: &mut [Pending], out_fence: bool, cx: &mut Context<'_>) -> Result<Option<Fence>> {
         let mut screen = self.screen.after(&*presents, cx.hardware)?;
-        let is_modeset = self.needs_modeset(&screen);
+        let is_modeset = self.needs_modeset(&screen, cx.hardware);
+        if is_modeset && cx.hardware.quirks.has_fixed_layout {
+            // The kernel skips a modeset to the mode that is already set, so the CRTC goes off in between.
+            self.send(&screen, CommitKind::Test, cx)?;
+            self.send(&Screen::default(), CommitKind::Blocking, cx)?;
+            self.forget_hardware(cx);
+        }
         for shown in screen.planes.iter_mut().filter(|_| is_modeset) {
             // What the planes showed before is not known, so neither is what has changed.
             (shown.state.is_updated, shown.state.damage) = (true, Vec::new());
@@ -398,22 +445,30 @@ impl Scanout {
         Ok(fence)
     }
 
-    fn needs_modeset(&self, screen: &Screen) -> bool {
-        !self.is_lit || screen.mode != self.screen.mode || screen.mode.is_none()
+    fn needs_modeset(&self, screen: &Screen, hardware: &Hardware) -> bool {
+        let changes_layout = hardware.quirks.has_fixed_layout && !screen.layouts().eq(self.screen.layouts());
+        !self.is_lit || screen.mode != self.screen.mode || screen.mode.is_none() || changes_layout
     }
 
     fn send(&self, screen: &Screen, kind: CommitKind, cx: &mut Context<'_>) -> Result<Option<Fence>> {
-        let planes: Vec<PlaneState> = screen.planes.iter().map(|shown| shown.state.clone()).collect();
+        let states = screen.planes.iter().map(|shown| &shown.state);
+        let planes: Vec<PlaneState> = states.filter(|state| !state.visible.is_empty()).cloned().collect();
         let commit = Commit {
             crtc: self.crtc,
             connector: self.connector,
             timings: screen.mode.map(|mode| mode.timings),
             planes: &planes,
-            allow_modeset: self.needs_modeset(screen),
+            allow_modeset: self.needs_modeset(screen, cx.hardware),
             variable_refresh: self.variable_refresh,
+            deep_color: self.deep_color,
             kind,
         };
-        match cx.backend.commit(&commit) {
+        let mut result = cx.commit(&commit);
+        // The hubs in docks share one link among their displays, and not every driver lowers the depth by itself.
+        if commit.allow_modeset && commit.deep_color && matches!(result, Err(Errno::EINVAL | Errno::ENOSPC)) {
+            result = cx.commit(&Commit { deep_color: false, ..commit });
+        }
+        match result {
             Ok(fence) => Ok(fence.map(Fence::from_sync_file)),
             Err(Errno::EACCES) => Err(Error::NotMaster),
             Err(errno) => Err(Error::Refused(errno)),

@@ -28,13 +28,15 @@ pub(super) struct Buffers {
     has_modifiers: bool,
     /// Opened when first needed: it loads a whole GL driver.
     gbm: Option<gbm::Device<Card>>,
+    /// The user has been told that GBM does not allocate.
+    has_warned: bool,
     udmabuf: Option<File>,
 }
 
 impl Buffers {
     pub fn new(card: Card) -> Self {
         let has_modifiers = card.get_driver_capability(DriverCapability::AddFB2Modifiers).is_ok_and(|has| has != 0);
-        Self { card, has_modifiers, gbm: None, objects: Vec::new(), udmabuf: None }
+        Self { card, has_modifiers, gbm: None, has_warned: false, objects: Vec::new(), udmabuf: None }
     }
 
     pub fn tidy(&mut self) {
@@ -46,7 +48,11 @@ impl Buffers {
         let may_be_linear = modifiers.contains(&Modifier::LINEAR);
         if usage == Usage::Gpu {
             match self.allocate_gbm(extent, format, modifiers) {
-                Err(error) if may_be_linear => tracing::debug!("{error}; taking a dumb buffer"),
+                Err(error) if may_be_linear && self.has_warned => tracing::debug!("{error}"),
+                Err(error) if may_be_linear => {
+                    tracing::warn!("the GPU draws into linear dumb buffers while this lasts: {error}");
+                    self.has_warned = true;
+                }
                 result => return result,
             }
         }

@@ -16,9 +16,6 @@ use crate::display::backend::{Connector, Hardware, Plane};
 use crate::display::mode::{Blanking, Timings};
 use crate::display::quirks::Quirks;
 
-/// Drivers whose scanout is CPU code, and so sees the CPU's caches.
-const COHERENT_DRIVERS: [&str; 1] = ["vkms"];
-
 /// Every object of a device, with its properties as they are now.
 pub(super) struct Objects {
     pub connectors: Vec<Object>,
@@ -46,16 +43,16 @@ pub(super) fn hardware(card: &Card, objects: &Objects) -> io::Result<Hardware> {
     let async_flip = capability(DriverCapability::AtomicASyncPageFlip).is_some();
     let planes = objects.planes.iter().map(|object| plane(card, object, objects, async_flip));
     let planes = planes.collect::<io::Result<Vec<_>>>()?;
+    let quirks = Quirks::of(&driver, &planes);
     Ok(Hardware {
         crtc_count: objects.crtcs.len().min(32),
-        quirks: Quirks::of(&driver, &planes),
+        quirks,
         planes,
         min_framebuffer: Extent::new(limits.min_width.max(1), limits.min_height.max(1)),
         max_framebuffer: Extent::new(limits.max_width, limits.max_height),
         cursor: Extent::new(cursor_side(DriverCapability::CursorWidth), cursor_side(DriverCapability::CursorHeight)),
-        is_coherent: COHERENT_DRIVERS.contains(&driver.as_str()),
-        // Before version 560, this driver has the property and refuses every commit that uses it.
-        takes_fences: driver != "nvidia-drm",
+        is_coherent: quirks.is_coherent,
+        takes_fences: !quirks.refuses_fences,
         driver,
     })
 }
@@ -123,6 +120,7 @@ fn connector(
         panel_orientation: object.panel_orientation(),
         persistent_content: false,
         variable_refresh: object.value("vrr_capable") == Some(1),
+        deep_color: object.property("max bpc").and_then(|bits| bits.limits.last()).is_some_and(|&most| most > 8),
     };
     Ok(Some((connector, info.state() != State::Unknown)))
 }

@@ -45,8 +45,10 @@ impl Device {
         let driver =
             card.get_driver().map_err(|_| Error::InitializationFailed("this is not a DRM device".to_owned()))?;
         let driver = driver.name().to_string_lossy().into_owned();
-        card.set_client_capability(ClientCapability::Atomic, true)
-            .map_err(|_| Error::InitializationFailed(format!("this {driver} device has no atomic mode setting")))?;
+        let advice = if driver == "nouveau" { "; boot with nouveau.atomic=1" } else { "" };
+        card.set_client_capability(ClientCapability::Atomic, true).map_err(|_| {
+            Error::InitializationFailed(format!("this {driver} device has no atomic mode setting{advice}"))
+        })?;
         // Virtual machines hide their cursor plane from programs that would not tell its hotspot. Others refuse this.
         let _ = card.set_client_capability(ClientCapability::CursorPlaneHotspot, true);
 

@@ -12,6 +12,7 @@ use super::card::{Blob, Card};
 use super::discover::{Objects, modeinfo};
 use super::object::{Object, Property};
 use crate::display::backend::{Commit, PlaneSettings, PlaneState};
+use crate::display::clip::Visible;
 
 const OPAQUE_BLACK: u64 = 0xffff << 48;
 
@@ -113,9 +114,11 @@ impl<'a> Request<'a> {
         self.set_named(connector, "Colorspace", "Default");
         // The kernel changes this one behind our back.
         self.force(connector, "link-status", drm_ffi::DRM_MODE_LINK_STATUS_GOOD.into());
-        // The depth of the link changes only at a modeset. Allow ten bits now, for a later flip to such a format.
-        if let Some((depth, &[_, most])) = connector.property("max bpc").map(|depth| (depth.value, &depth.limits[..])) {
-            self.set(connector, "max bpc", depth.max(10).min(most));
+        if let Some(Property { value, limits, .. }) = connector.property("max bpc")
+            && let [least, most] = limits[..]
+        {
+            let bits = if commit.deep_color { (*value).max(10) } else { 8 };
+            self.set(connector, "max bpc", bits.min(most).max(least));
         }
         Ok(())
     }
@@ -145,7 +148,8 @@ impl<'a> Request<'a> {
     }
 
     fn show(&mut self, plane: &Object, crtc: &Object, state: &PlaneState) -> io::Result<()> {
-        let PlaneSettings { src, dst, zpos, transform, alpha, blend, color_encoding, hotspot } = state.settings;
+        let PlaneSettings { zpos, transform, alpha, blend, color_encoding, hotspot, .. } = state.settings;
+        let Visible { src: [src_x, src_y, src_width, src_height], dst } = state.visible;
         let signed = |value: i32| i64::from(value).cast_unsigned();
         if state.is_updated {
             self.force(plane, "FB_ID", state.framebuffer.id.into());
@@ -154,11 +158,10 @@ impl<'a> Request<'a> {
         }
         for (name, value) in [
             ("CRTC_ID", crtc.id.into()),
-            // The source is in 16.16 fixed point.
-            ("SRC_X", signed(src.x) << 16),
-            ("SRC_Y", signed(src.y) << 16),
-            ("SRC_W", u64::from(src.width) << 16),
-            ("SRC_H", u64::from(src.height) << 16),
+            ("SRC_X", src_x),
+            ("SRC_Y", src_y),
+            ("SRC_W", src_width),
+            ("SRC_H", src_height),
             ("CRTC_X", signed(dst.x)),
             ("CRTC_Y", signed(dst.y)),
             ("CRTC_W", dst.width.into()),

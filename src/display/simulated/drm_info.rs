@@ -163,6 +163,7 @@ impl Card {
                 panel_orientation: object(entry.id, &entry.properties).panel_orientation(),
                 persistent_content: false,
                 variable_refresh: false,
+                deep_color: false,
             }
         })
     }

@@ -271,6 +271,7 @@ fn parse(source: &str) -> Result<Profile, String> {
             panel_orientation: entry.panel_orientation.map_or(Transform::Identity, |transform| transform.0),
             persistent_content: entry.persistent_content,
             variable_refresh: entry.variable_refresh,
+            deep_color: false,
         })
     });
     let rules = file.rule.into_iter().map(|entry| {

@@ -63,6 +63,7 @@ impl Device {
             panel_orientation: Transform::Identity,
             persistent_content: driver.persistent_content,
             variable_refresh: false,
+            deep_color: false,
         };
         let features = PlaneFeatures {
             kind: PlaneKind::Primary,
