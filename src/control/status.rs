@@ -107,12 +107,14 @@ impl LayerStatus {
             Access::Copy => "copy",
             _ => "dmabuf",
         };
+        let is_placeholder = layer.is_display_only && matches!(placement, Placement::Composited(_));
+        let preface = if is_placeholder { "a placeholder is drawn, as only a plane can show it: " } else { "" };
         Self {
             name: name.to_owned(),
             placement: kind.to_owned(),
             plane: placement.plane(),
             underlay: matches!(placement, Placement::Underlay(_)),
-            reason: placement.reason().map(|reason| reason.to_string()),
+            reason: placement.reason().map(|reason| format!("{preface}{reason}")),
             cause: placement.reason().map(|reason| reason.cause().to_owned()),
             way: placement.plane().map(|_| way.to_owned()),
             format: layer.format.to_string(),

@@ -76,8 +76,15 @@ impl Problem<'_> {
         if is_deep { DEEP_TARGET..=DEEP_TARGET } else { OPAQUE_TARGET..=BLENDED_TARGET }
     }
 
-    /// Whether a seating, found for an earlier scene, is right for this one.
+    /// Whether a seating, found for an earlier scene, is right for this one and no lesson speaks against it.
     pub fn allows(&self, seats: &[Seat]) -> bool {
+        self.is_right(seats)
+            && seats.iter().all(|seat| self.fits(seat.item) >> seat.plane & 1 == 1)
+            && self.veto_of(seats).is_none()
+    }
+
+    /// Whether a seating shows this scene rightly, on planes that advertise what it needs.
+    pub fn is_right(&self, seats: &[Seat]) -> bool {
         let on_planes = seated(seats) & self.candidates;
         let composited = self.candidates & !on_planes;
         let (under, over) = self.sides(on_planes, composited);
@@ -87,10 +94,10 @@ impl Problem<'_> {
             self.targets_for(composited).any(|kind| kind == seats[at].item) && beneath & over == 0 && above & under == 0
         });
         let is_in_order = |(at, seat): (usize, &Seat)| self.neighbours(seat.item).1 & seated(&seats[..at]) == 0;
-        has_right_target
-            && seats.iter().all(|seat| self.fits(seat.item) >> seat.plane & 1 == 1)
-            && seats.iter().enumerate().all(is_in_order)
-            && self.veto_of(seats).is_none()
+        let is_capable = |seat: &Seat| {
+            self.item(seat.item).is_some_and(|item| (item.capable & self.planes.available) >> seat.plane & 1 == 1)
+        };
+        has_right_target && seats.iter().all(is_capable) && seats.iter().enumerate().all(is_in_order)
     }
 
     /// What lies beneath the cursor plane of a stack, if it uses one.

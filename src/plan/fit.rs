@@ -25,7 +25,8 @@ fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Misfit> 
     if !features.shows(format, modifier, mode) {
         let takes = features.lists(format, modifier)
             || !mode.is_per_pixel() && features.shows(format, modifier, AlphaMode::Opaque);
-        require(0, takes, || Reason::Format(format, modifier))?;
+        let reason = if plane.has_fixed_layout { Reason::FixedLayout } else { Reason::Format(format, modifier) };
+        require(0, takes, || reason)?;
         require(2, false, || Reason::AlphaMode { mode, lacks_opacity: false })?;
     }
     let converts = format.subsampling().is_none() || features.color_encodings.contains(&color_encoding);
@@ -66,7 +67,8 @@ pub(super) fn check_geometry(layer: &Layer, plane: &PlaneCapabilities, screen: E
     }
     let placeable = lies_within(src, plane.min_src_position, plane.max_src_position)
         && lies_within(dst, plane.min_dst_position, plane.max_dst_position);
-    require(8, placeable, || Reason::Position)
+    require(8, placeable, || Reason::Position)?;
+    require(8, !plane.has_fixed_layout || layer.extent.width == screen.width, || Reason::FixedLayout)
 }
 
 fn lies_within<S>(rect: Rect<S>, least: Offset, most: Offset) -> bool {

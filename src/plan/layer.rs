@@ -35,6 +35,8 @@ pub struct Layer {
     pub is_black: bool,
     /// If it is composited, that must be in ten bits.
     pub keeps_ten_bits: bool,
+    /// Only a plane can show it, so it gets one before any cost is weighed.
+    pub is_display_only: bool,
     /// How its pixels would reach a plane.
     pub access: Access,
     /// How much it changes.
@@ -116,6 +118,7 @@ impl Layer {
             is_cursor: false,
             is_black: false,
             keeps_ten_bits: false,
+            is_display_only: false,
             access: Access::Direct,
             activity: Activity::default(),
         }

@@ -2,8 +2,8 @@
 
 use super::{Layer, Reason};
 use crate::display::{
-    AlphaMode, Device, Errno, Error, Extent, Format, Image, Mode, Modifier, PlaneCapabilities, PlaneKind, PlaneUpdate,
-    Result, Surface, SurfaceCreateInfo,
+    AlphaMode, Device, Errno, Error, Extent, Format, Image, Mode, Modifier, PRIMARY_FORMATS, PlaneCapabilities,
+    PlaneKind, PlaneUpdate, Result, Surface, SurfaceCreateInfo,
 };
 
 /// Where each layer of a scene goes.
@@ -132,12 +132,16 @@ impl Targets {
                 .iter()
                 .any(|plane| kinds.contains(&plane.features.kind) && plane.features.shows(format, modifier, mode))
         };
-        let blends =
-            offered(Format::ARGB8888, AlphaMode::PerPixelPremultiplied, &[PlaneKind::Primary, PlaneKind::Overlay]);
+        let lights = |&format: &Format| offered(format, AlphaMode::Opaque, &[PlaneKind::Primary]);
+        let opaque = PRIMARY_FORMATS.into_iter().find(lights).unwrap_or(Format::XRGB8888);
+        let blends = |&format: &Format| {
+            format.without_alpha() == opaque
+                && offered(format, AlphaMode::PerPixelPremultiplied, &[PlaneKind::Primary, PlaneKind::Overlay])
+        };
+        let format = [Format::ARGB8888, Format::ABGR8888].into_iter().find(blends).unwrap_or(opaque);
         // Some planes have ten bits in one channel order only.
-        let mut deep = [Format::XRGB2101010, Format::XBGR2101010].into_iter();
-        let ten_bit_format = deep.find(|&format| offered(format, AlphaMode::Opaque, &[PlaneKind::Primary]));
-        Self { format: if blends { Format::ARGB8888 } else { Format::XRGB8888 }, ten_bit_format, modifier }
+        let ten_bit_format = [Format::XRGB2101010, Format::XBGR2101010].into_iter().find(lights);
+        Self { format, ten_bit_format, modifier }
     }
 
     /// The opaque, blended and deep targets, as far as they exist.

@@ -1,10 +1,12 @@
 //! The planes of one display, grouped so that the search tries each kind once.
 
-use super::{Layer, fit};
-use crate::display::{Extent, PlaneCapabilities, PlaneKind};
+use super::{Layer, Reason, fit};
+use crate::display::{ColorEncoding, Extent, PlaneCapabilities, PlaneKind};
 
 /// A set of planes, by their positions in [`Planes::all`].
 pub(super) type PlaneSet = u64;
+
+type Check = fn(&Layer, &PlaneCapabilities, Extent) -> Result<(), fit::Misfit>;
 
 #[derive(Debug)]
 pub(super) struct Planes {
@@ -20,6 +22,8 @@ pub(super) struct Planes {
     /// Those that no other display is using.
     pub available: PlaneSet,
     pub can_reorder: bool,
+    /// Video that no plane converts with its own matrix may be converted with another.
+    pub allows_inexact_colors: bool,
 }
 
 /// The positions of the bits that are set, lowest first.
@@ -54,16 +58,28 @@ impl Planes {
             required: set(&|plane| plane.required),
             available: set(&|_| true),
             can_reorder: set(&|plane| plane.features.zpos.start() < plane.features.zpos.end()) != 0,
+            allows_inexact_colors: false,
             all,
         }
     }
 
+    /// The layer as planes can take it, and those planes.
+    pub fn offer(&self, layer: &Layer, check: Check) -> Result<(Layer, PlaneSet), Reason> {
+        let offer = |layer: Layer| self.fitting(&layer, check).map(|planes| (layer, planes));
+        offer(*layer).or_else(|reason| {
+            if !self.allows_inexact_colors || layer.format.subsampling().is_none() {
+                return Err(reason);
+            }
+            // Another range would not shift the colours, but crush or bleach the picture.
+            let same_range = |other: &ColorEncoding| other.is_full_range() == layer.color_encoding.is_full_range();
+            let others = ColorEncoding::ALL.into_iter().filter(same_range);
+            let mut offers = others.map(|color_encoding| offer(Layer { color_encoding, ..*layer }));
+            offers.find(|offer| !matches!(offer, Err(Reason::ColorEncoding(_)))).unwrap_or(Err(reason))
+        })
+    }
+
     /// The planes for which `check` passes or, if there are none, the reason of the one that came nearest.
-    pub fn fitting(
-        &self,
-        layer: &Layer,
-        check: fn(&Layer, &PlaneCapabilities, Extent) -> Result<(), fit::Misfit>,
-    ) -> Result<PlaneSet, super::Reason> {
+    pub fn fitting(&self, layer: &Layer, check: Check) -> Result<PlaneSet, Reason> {
         let (mut fits, mut nearest) = (0, None::<fit::Misfit>);
         // A cursor plane can be a virtual machine's host pointer, which is no place for a window.
         for &run in self.runs.iter().filter(|&run| layer.is_cursor || run & self.cursors == 0) {
@@ -75,7 +91,7 @@ impl Planes {
                 Err(_) => {}
             }
         }
-        if fits == 0 { Err(nearest.map_or(super::Reason::NoFreePlane(0), |misfit| misfit.reason)) } else { Ok(fits) }
+        if fits == 0 { Err(nearest.map_or(Reason::NoFreePlane(0), |misfit| misfit.reason)) } else { Ok(fits) }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::arrange::{Seat, Seating, seats_where};
+use super::arrange::{Party, Seat, Seating, seated, seats_where};
 use super::history::{Change, History};
 use super::inquiry::{Inquiry, Knowledge, OutOfTests};
 use super::lesson::{Lesson, Member, Shape};
@@ -30,6 +30,8 @@ pub struct Planner {
     history: History,
     knowledge: Knowledge,
     plan: Plan,
+    /// The ids of the layers that had planes in the last plan that is known to work.
+    working: Vec<u64>,
     is_settled: bool,
     /// The plan was tested only while another was on screen.
     is_unconfirmed: bool,
@@ -46,13 +48,17 @@ impl Planner {
     pub const TESTS_PER_FRAME: u32 = 4;
 
     /// A planner for a screen of this size with these planes.
-    pub fn new(screen: Extent, planes: Vec<PlaneCapabilities>, targets: Targets) -> Self {
+    pub fn new(screen: Extent, mut planes: Vec<PlaneCapabilities>, targets: Targets) -> Self {
+        for plane in planes.iter_mut().filter(|plane| plane.has_fixed_layout) {
+            plane.features.formats.retain(|&listed| listed == (targets.format.without_alpha(), targets.modifier));
+        }
         Self {
             planes: Planes::new(planes, screen),
             targets,
             history: History::default(),
             knowledge: Knowledge::default(),
             plan: Plan::default(),
+            working: Vec::new(),
             is_settled: false,
             is_unconfirmed: false,
             is_shaken: false,
@@ -65,9 +71,10 @@ impl Planner {
 
     /// Plans a frame of `layers`, bottom first, which is expected to be committed before the next call.
     ///
-    /// `test` makes a test commit of exactly the planes that it is given. It is called at most four times; at most
-    /// once if layers have only moved; and not at all if nothing has changed, save for rare retries of refusals.
-    /// The plan is always one that `test` has accepted, or full composition.
+    /// `test` makes a test commit of exactly the planes that it is given. It is called at most four times, and
+    /// not at all if nothing has changed, save for rare retries of refusals. If layers have only moved it is called
+    /// once, and once more if that does not give a plan. The plan is always one that `test` has accepted, or full
+    /// composition. While the search goes on, the layers that have planes keep them.
     pub fn plan(&mut self, layers: &[Layer], now: Duration, mut test: impl FnMut(&[Slot]) -> Verdict) -> &Plan {
         let change = self.history.update(layers, now);
         if self.retry_at.take_if(|time| *time <= now).is_some() {
@@ -80,14 +87,7 @@ impl Planner {
         if self.is_settled || change == Change::Structure {
             (self.tests_for_scene, self.retreats_for_scene) = (0, 0);
         }
-        let mut allowance = if change == Change::Movement { TESTS_WHILE_MOVING } else { Self::TESTS_PER_FRAME };
-        self.replan(&mut |slots| match allowance.checked_sub(1) {
-            Some(left) => {
-                allowance = left;
-                test(slots)
-            }
-            None => Verdict::Unavailable,
-        });
+        self.replan(if change == Change::Movement { TESTS_WHILE_MOVING } else { Self::TESTS_PER_FRAME }, &mut test);
 
         if self.is_settled {
             let is_held_back = |(layer, placement): (&Layer, &super::Placement)| {
@@ -135,11 +135,16 @@ impl Planner {
         self.is_settled &= std::mem::replace(&mut self.planes.available, available) == available;
     }
 
+    /// Lets video that no plane converts with its own YUV matrix have a plane with another, which shifts its colours.
+    pub fn allow_inexact_colors(&mut self, is_allowed: bool) {
+        self.is_settled &= std::mem::replace(&mut self.planes.allows_inexact_colors, is_allowed) == is_allowed;
+    }
+
     /// The formats that would win a plane for the layer at `index` of the last scene; none unless its format is
     /// all that keeps it composited.
     pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
         let plane = || {
-            self.plan.placements.get(index)?.reason().filter(|reason| matches!(reason, Reason::Format(..)))?;
+            self.plan.placements.get(index)?.reason().filter(|reason| reason.cause() == "format")?;
             let problem =
                 problem(&self.planes, &self.targets, &self.history.layers, Some(index), &self.knowledge.lessons);
             let is_it = |seat: &Seat| problem.item(seat.item).is_some_and(|item| item.index == Some(index));
@@ -154,14 +159,17 @@ impl Planner {
         features.formats.iter().copied().filter(suits).collect()
     }
 
-    fn replan(&mut self, test: &mut dyn FnMut(&[Slot]) -> Verdict) {
+    fn replan(&mut self, mut allowance: u32, test: &mut dyn FnMut(&[Slot]) -> Verdict) {
         let mut problem = problem(&self.planes, &self.targets, &self.history.layers, None, &self.knowledge.lessons);
-        let last = self.last_seating(&problem).filter(|seats| problem.allows(seats));
-        // The last plan needs no new test while its planes show exactly what they did.
+        let last = self.last_seating(&problem).filter(|seats| problem.is_right(seats));
+        // The last plan needs no new test while its planes show exactly what they did, whatever lessons suggest.
         let is_unmoved =
             |seats: &Seating| problem.slots(seats).iter().zip(&self.plan.stack).all(|(new, old)| is_same(new, old));
         let mut proven = last.clone().filter(|seats| !self.is_shaken && is_unmoved(seats));
-        let mut may_search = !std::mem::take(&mut self.is_shaken);
+        let mut may_search = !self.is_shaken;
+        if std::mem::take(&mut self.is_shaken) {
+            self.working.clear();
+        }
 
         // Some controllers must hold the old planes and the new at once, so a plan can fit beside its predecessor
         // and yet not beside itself.
@@ -169,6 +177,7 @@ impl Planner {
             && let Some(seats) = &proven
         {
             let verdict = test(&problem.slots(seats));
+            allowance -= 1;
             if let Verdict::Refused(errno) = verdict {
                 let mut lesson = self.blame_plan(Reason::CommitFailed(errno));
                 lesson.reason = Reason::Refused { errno, other_planes: lesson.members.len().saturating_sub(1) as u32 };
@@ -176,22 +185,30 @@ impl Planner {
                 self.retreats_for_scene += 1;
                 self.knowledge.learn(lesson);
             }
-            if verdict != Verdict::Accepted {
-                (proven, may_search) = (None, false);
+            if verdict == Verdict::Accepted {
+                self.working = layers_on_planes(&self.plan);
+            } else {
+                proven = None;
+                may_search = false;
             }
         }
 
+        // The frame's last test is kept for the layers that have planes, in case the search comes to nothing.
+        if proven.is_none() && !self.working.is_empty() {
+            allowance = allowance.min(Self::TESTS_PER_FRAME - 1);
+        }
         self.is_settled = false;
         for _ in 0..if may_search { SEARCHES_PER_FRAME } else { 0 } {
-            let best = problem
-                .search(last.clone().filter(|seats| problem.allows(seats)))
-                .unwrap_or_else(|| full_composition(&problem));
+            let incumbent = proven.clone().or_else(|| last.clone().filter(|seats| problem.allows(seats)));
+            let best = problem.search(incumbent).unwrap_or_else(|| full_composition(&problem));
             if Some(&best) == proven.as_ref() || best == full_composition(&problem) {
                 (proven, self.is_settled) = (Some(best), true);
                 break;
             }
             let spent = self.tests_for_scene;
             let oracle = &mut |seats: &[Seat]| {
+                let Some(left) = allowance.checked_sub(1) else { return Verdict::Unavailable };
+                allowance = left;
                 let verdict = test(&problem.slots(seats));
                 self.tests_for_scene += u32::from(verdict != Verdict::Unavailable);
                 verdict
@@ -214,8 +231,32 @@ impl Planner {
             self.tests_for_scene = self.tests_for_scene.max(spent + 1);
             problem.heed(&self.knowledge.lessons);
         }
+        if proven.is_none()
+            && let Some(seats) = self.stopgap(&problem, last.filter(|_| may_search))
+        {
+            let oracle = &mut |seats: &[Seat]| test(&problem.slots(seats));
+            let mut inquiry = Inquiry { problem: &problem, knowledge: &mut self.knowledge, oracle };
+            proven = matches!(inquiry.refusal_of_plan(&seats), Ok(None)).then_some(seats);
+        }
         let seats = proven.unwrap_or_else(|| full_composition(&problem));
         self.plan = problem.plan(&seats, &self.knowledge.lessons, self.is_settled || self.is_unconfirmed);
+        if !self.is_unconfirmed {
+            self.working = layers_on_planes(&self.plan);
+        }
+    }
+
+    /// A seating for the layers of the last plan that worked, on the planes that they have if those still do.
+    fn stopgap(&self, problem: &Problem<'_>, last: Option<Seating>) -> Option<Seating> {
+        let items = problem.items().filter(|(_, item)| item.index.is_some() && self.working.contains(&item.layer.id));
+        let on_planes = items.filter(|(_, item)| item.fits != 0).fold(0, |set, (position, _)| set | 1 << position);
+        if on_planes == 0 {
+            return None;
+        }
+        let party =
+            Party { on_planes, composited: problem.candidates & !on_planes, is_complete: true, heeds_vetoes: false };
+        last.filter(|seats| seated(seats) & problem.candidates == on_planes)
+            .or_else(|| problem.arrange(Party { heeds_vetoes: true, ..party }, &mut 1000))
+            .or_else(|| problem.arrange(party, &mut 1000))
     }
 
     /// The last plan in terms of this scene, if all its layers are still candidates.
@@ -277,6 +318,10 @@ fn broadest(problem: &Problem<'_>, seats: &[Seat], errno: Errno) -> Lesson {
     lesson.extend_to_lighter(1.0);
     lesson.members.iter_mut().for_each(|member| member.planes = u64::MAX);
     lesson
+}
+
+fn layers_on_planes(plan: &Plan) -> Vec<u64> {
+    plan.stack.iter().filter(|slot| slot.index.is_some()).map(|slot| slot.layer.id).collect()
 }
 
 fn is_same(a: &Slot, b: &Slot) -> bool {

@@ -17,6 +17,9 @@ pub(super) const BLENDED_TARGET: usize = MAX_CANDIDATES + 1;
 pub(super) const DEEP_TARGET: usize = MAX_CANDIDATES + 2;
 pub(super) const ITEMS: usize = MAX_CANDIDATES + 3;
 
+/// What it costs to leave a display-only layer without a plane: more than all other layers together.
+const PLACEHOLDER_COST: u64 = 1 << 55;
+
 /// Something that can go on a plane: a candidate layer, or the composition target.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Item {
@@ -77,9 +80,10 @@ impl<'a> Problem<'a> {
                 &layers[visible.index],
                 if any_format == Some(visible.index) { fit::check_geometry } else { fit::check },
             );
-            let costs = Costs::new(layer, visible);
-            match if let Access::Never(reason) = layer.access { Err(reason) } else { planes.fitting(layer, check) } {
-                Ok(capable) => hopefuls.push((costs, capable)),
+            let mut costs = Costs::new(layer, visible);
+            costs.composited += if layer.is_display_only { PLACEHOLDER_COST } else { 0 };
+            match if let Access::Never(reason) = layer.access { Err(reason) } else { planes.offer(layer, check) } {
+                Ok((layer, capable)) => hopefuls.push((costs, capable, layer.color_encoding)),
                 Err(reason) => {
                     misfits[visible.index] = Some(reason);
                     others.push(costs);
@@ -87,14 +91,13 @@ impl<'a> Problem<'a> {
             }
         }
         if hopefuls.len() > MAX_CANDIDATES {
-            let gain =
-                |(costs, _): &(Costs, PlaneSet)| (costs.composited.saturating_sub(costs.on_plane), costs.visible.index);
-            hopefuls.select_nth_unstable_by_key(MAX_CANDIDATES, |hopeful| std::cmp::Reverse(gain(hopeful)));
-            for (costs, capable) in hopefuls.drain(MAX_CANDIDATES..) {
+            let gain = |costs: &Costs| (costs.composited.saturating_sub(costs.on_plane), costs.visible.index);
+            hopefuls.select_nth_unstable_by_key(MAX_CANDIDATES, |(costs, ..)| std::cmp::Reverse(gain(costs)));
+            for (costs, capable, _) in hopefuls.drain(MAX_CANDIDATES..) {
                 misfits[costs.visible.index] = Some(Reason::NoFreePlane((capable & planes.available).count_ones()));
                 others.push(costs);
             }
-            hopefuls.sort_unstable_by_key(|(costs, _)| costs.visible.index);
+            hopefuls.sort_unstable_by_key(|(costs, ..)| costs.visible.index);
         }
 
         let mut problem = Self {
@@ -112,10 +115,11 @@ impl<'a> Problem<'a> {
             above_others: 0,
             vetoes: Vec::new(),
         };
-        for (position, (costs, capable)) in hopefuls.iter().enumerate() {
-            let mut item = Item::new(Some(costs.visible.index), layers[costs.visible.index], *capable, planes);
+        for (position, &(ref costs, capable, color_encoding)) in hopefuls.iter().enumerate() {
+            let layer = Layer { color_encoding, ..layers[costs.visible.index] };
+            let mut item = Item::new(Some(costs.visible.index), layer, capable, planes);
             (item.composited, item.on_plane) = (costs.composited, costs.on_plane);
-            problem.add(position, item, costs, hopefuls[..position].iter().map(|(lower, _)| lower), &others);
+            problem.add(position, item, costs, hopefuls[..position].iter().map(|(lower, ..)| lower), &others);
         }
         for (position, layer) in (OPAQUE_TARGET..).zip(targets.layers(planes.screen)) {
             problem.items[position] =

@@ -11,6 +11,8 @@ use crate::display::{AlphaMode, ColorEncoding, Errno, Extent, Format, Modifier, 
 pub enum Reason {
     /// No plane takes this format with this modifier.
     Format(Format, Modifier),
+    /// The plane keeps the format and pitch of the composition target, as a change would take a modeset.
+    FixedLayout,
     /// No plane that takes the format converts it in this way.
     ColorEncoding(ColorEncoding),
     /// No plane that takes the format applies this transform.
@@ -63,7 +65,7 @@ impl Reason {
     /// A fixed word for the kind of reason, for programs to match on.
     pub fn cause(&self) -> &'static str {
         match self {
-            Self::Format(..) => "format",
+            Self::Format(..) | Self::FixedLayout => "format",
             Self::ColorEncoding(_) => "color_encoding",
             Self::Transform(_) => "transform",
             Self::AlphaMode { .. } => "alpha_mode",
@@ -97,9 +99,15 @@ impl fmt::Display for Reason {
             Self::Format(format, modifier) => {
                 say(format_args!("no plane takes {format} as {modifier}; `overplane info` lists what they do take"))
             }
-            Self::ColorEncoding(encoding) => {
+            Self::FixedLayout => say(format_args!(
+                "the plane changes its format or pitch only at a modeset; use XRGB8888 of the screen's width, unpadded"
+            )),
+            Self::ColorEncoding(encoding) if encoding.is_full_range() => {
                 say(format_args!("no plane converts YUV as {encoding}, so colours would shift; RGB would avoid that"))
             }
+            Self::ColorEncoding(encoding) => say(format_args!(
+                "no plane converts YUV as {encoding}, so colours would shift; `exact_colors = false` accepts that"
+            )),
             Self::Transform(transform) => {
                 say(format_args!("needs the transform \"{transform}\", which no plane for it has; draw it upright"))
             }
