@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use overplane::display::simulated::{Profile, VirtualController};
-use overplane::display::{Clock, Device};
+use overplane::display::{Clock, Device, Error};
 
 use crate::mode::ModeRequest;
 use crate::nested::{self, Window};
@@ -89,9 +89,13 @@ impl DeviceArgs {
             (Backend::Auto, None, None) if display_cards().is_empty() => {
                 self.open_virtual(None, ", as there is no display device")
             }
-            (Backend::Auto, None, None) => {
-                self.open_kms(purpose).or_else(|error| self.open_virtual(None, &format!(", as kms failed: {error:#}")))
-            }
+            (Backend::Auto, None, None) => match self.open_kms(purpose) {
+                // Whoever sits at a card that we cannot drive would stare at a screen that never changes.
+                Err(error) if !is_unsupported(&error) => {
+                    self.open_virtual(None, &format!(", as kms failed: {error:#}"))
+                }
+                opened => opened,
+            },
         }
     }
 
@@ -116,7 +120,11 @@ impl DeviceArgs {
         let mut session = (purpose == Purpose::Driving).then(Session::open).transpose()?;
         let mut best = Err(no_card());
         for path in &cards {
-            match session.as_mut().map_or_else(|| Ok(Device::open(path)?), |session| session.open_card(path)) {
+            let opened = session.as_mut().map_or_else(|| Ok(Device::open(path)?), |session| session.open_card(path));
+            if let Some(error) = opened.as_ref().err().filter(|_| cards.len() > 1) {
+                tracing::warn!("{} is passed over: {error:#}", path.display());
+            }
+            match opened {
                 Ok(device) if !device.displays().is_empty() => {
                     best = Ok((device, path));
                     break;
@@ -130,6 +138,10 @@ impl DeviceArgs {
         tracing::info!("backend kms, {} ({})", path.display(), device.info().driver);
         Ok(Opened { device, controller: None, session, window: None, card: Some(path.clone()) })
     }
+}
+
+fn is_unsupported(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Error::InitializationFailed(_)))
 }
 
 fn open_vulkan(purpose: Purpose) -> Result<Opened> {

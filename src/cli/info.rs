@@ -1,10 +1,10 @@
 //! `overplane info`: displays, modes, planes and capabilities. The JSON keys are a promise.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
 use anyhow::Result;
-use overplane::display::{Device, DisplayProperties, Extent, Offset, PlaneCapabilities, PlaneProperties};
+use overplane::display::{Device, DisplayProperties, Error, Extent, Offset, PlaneCapabilities, PlaneProperties};
 use serde::Serialize;
 
 use super::backend::{DeviceArgs, Purpose};
@@ -72,6 +72,7 @@ struct Capabilities {
 struct Ranges {
     mode: String,
     probed: bool,
+    probe_error: Option<String>,
     required: bool,
     min_src_position: [i32; 2],
     max_src_position: [i32; 2],
@@ -227,6 +228,7 @@ impl Ranges {
         Self {
             mode,
             probed: plane.probed,
+            probe_error: plane.probe_error.as_ref().map(ToString::to_string),
             required: plane.required,
             min_src_position: place(plane.min_src_position),
             max_src_position: place(plane.max_src_position),
@@ -276,9 +278,11 @@ impl Info {
         );
         if self.displays.is_empty() {
             planes += "  No display is connected, so no ranges could be tested.\n";
-        } else if usable.iter().any(|plane| plane.capabilities.ranges.as_ref().is_some_and(|ranges| !ranges.probed)) {
-            planes +=
-                "  Ranges marked ? could not be tested. That takes control of the device, as on a text console.\n";
+        }
+        let causes = usable.iter().filter_map(|plane| plane.capabilities.ranges.as_ref()?.probe_error.as_ref());
+        for cause in causes.collect::<BTreeSet<_>>() {
+            let advice = if *cause == Error::NotMaster.to_string() { "; try a text console" } else { "" };
+            planes += &format!("  Ranges marked ? could not be tested: {cause}{advice}.\n");
         }
         if usable.len() < self.planes.len() {
             planes += &format!("  {} more belong to CRTCs without a display.\n", self.planes.len() - usable.len());

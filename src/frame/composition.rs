@@ -41,7 +41,7 @@ struct Drawn {
 }
 
 impl Composition {
-    /// With `is_plain`, the buffers are linear: tiled ones can need more of a controller than a second output has left.
+    /// With `is_plain`, the buffers are linear.
     pub fn new(
         device: &Device,
         mode: Mode,
@@ -77,6 +77,11 @@ impl Composition {
             .filter(|&deep| renderer.is_some_and(|renderer| renderer.target_modifiers(deep).contains(&modifier)));
         let chains = Chains { deep: None, standard: (swapchain, Canvases::default()) };
         Ok(Self { targets, chains, contents: Vec::new(), kind: None, damage: DamageLog::default(), latest: None })
+    }
+
+    /// The bytes from one row of the target to the next.
+    pub fn stride(&self) -> Option<u32> {
+        Some(self.chains.standard.0.images().next()?.buffer().planes().next()?.1.stride)
     }
 
     /// An image like the one that the target's slot would show.

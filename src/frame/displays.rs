@@ -1,7 +1,7 @@
 //! Which displays have an output, in which mode, and when they are turned off.
 
 use anyhow::Result;
-use overplane::display::{self, Display, DisplayProperties, PowerState};
+use overplane::display::{self, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect};
 
 use super::{Output, Outputs};
 use crate::mode::{ModeRequest, choose_mode};
@@ -47,7 +47,52 @@ impl Outputs {
 
     pub(super) fn replug(&mut self, display: Display) {
         self.remove(display);
+        self.refused_modes.retain(|mode| mode.display() != display);
+        // Displays on one hub share its link, so there may now be room for a mode that was given up.
+        for other in self.list.iter().map(|output| output.mode.display()).collect::<Vec<_>>() {
+            if self.refused_modes.iter().find(|mode| mode.display() == other).is_some_and(|&wanted| self.passes(wanted))
+            {
+                self.refused_modes.retain(|mode| mode.display() != other);
+                self.remove(other);
+            }
+        }
         self.look_for_newcomers();
+    }
+
+    /// Removes the outputs whose modes will not light, so that they come back in others. Returns whether there were any.
+    pub(super) fn give_up_refused_modes(&mut self) -> bool {
+        let known = self.refused_modes.len();
+        while let Some(output) = self.list.iter().find(|output| self.may_try_another_mode(output)) {
+            let (mode, cause) = (output.mode, output.fatal.as_deref().unwrap_or_default());
+            tracing::warn!("{} is given up: {cause}", mode.parameters());
+            self.refused_modes.push(mode);
+            self.remove(mode.display());
+            self.has_newcomer = true;
+        }
+        self.refused_modes.len() > known
+    }
+
+    pub(super) fn may_try_another_mode(&self, output: &Output) -> bool {
+        output.fatal.is_some()
+            && output.is_refused
+            && self.forced_mode.is_none()
+            && !self.refused_modes.contains(&output.mode)
+    }
+
+    /// The first listed mode that has not been refused and passes a test. Those that need less than `wanted` go first.
+    fn fallback(&self, wanted: Mode) -> Option<Mode> {
+        let rate =
+            |mode: &Mode| Rect::<OutputSpace>::from(mode.extent()).area() * u64::from(mode.parameters().refresh_rate);
+        let mut modes = self.device.modes(wanted.display()).ok()?;
+        modes.sort_by_key(|mode| rate(mode) > rate(&wanted));
+        modes.into_iter().find(|mode| !self.refused_modes.contains(mode) && self.passes(*mode))
+    }
+
+    /// Whether the driver accepts a test commit in this mode.
+    fn passes(&self, mode: Mode) -> bool {
+        let mut primaries =
+            (0..).zip(self.device.planes()).filter(|(_, plane)| plane.features.kind == PlaneKind::Primary);
+        primaries.any(|(index, _)| self.device.plane_capabilities(mode, index).is_ok_and(|plane| plane.probed))
     }
 
     /// A display without an output may be new, or may have been waiting for a CRTC.
@@ -108,6 +153,7 @@ impl Outputs {
             }
             _ => Err(error),
         })?;
+        let mode = if self.refused_modes.contains(&mode) { self.fallback(mode).unwrap_or(mode) } else { mode };
         tracing::info!("{connector}: {}", mode.parameters());
         Ok(Output::new(device, properties.clone(), mode, wish))
     }

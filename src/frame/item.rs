@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::{Arc, OnceLock};
 
-use overplane::display::{Buffer, BufferSpace, Device, Image, Offset};
+use overplane::display::{self, Buffer, BufferSpace, Device, Image, Offset};
 use overplane::plan::Layer;
 
 use crate::render::{DamageLog, Source};
@@ -15,7 +15,7 @@ pub struct ClientBuffer {
     pub source: Source,
     /// It came through `wl_shm`.
     pub is_shm: bool,
-    scanout: OnceLock<Option<Image>>,
+    scanout: OnceLock<Image>,
 }
 
 impl ClientBuffer {
@@ -27,16 +27,12 @@ impl ClientBuffer {
         &self.source.buffer
     }
 
-    /// The buffer as an image for planes, if the device can use its memory. It is asked only once.
-    pub(super) fn import(&self, device: &Device) -> Option<&Image> {
-        let import = || {
-            device.import(self.buffer()).inspect_err(|error| tracing::debug!("not scanned out in place: {error}")).ok()
-        };
-        self.scanout.get_or_init(import).as_ref()
-    }
-
-    pub(super) fn is_unimportable(&self) -> bool {
-        self.scanout.get().is_some_and(Option::is_none)
+    /// The buffer as an image for planes, if the device can use its memory.
+    pub(super) fn import(&self, device: &Device) -> display::Result<&Image> {
+        match self.scanout.get() {
+            Some(image) => Ok(image),
+            None => device.import(self.buffer()).map(|image| self.scanout.get_or_init(|| image)),
+        }
     }
 }
 

@@ -5,6 +5,7 @@
 //! frame in flight, and when nothing changes it has no deadline.
 
 mod activity;
+mod backoff;
 mod composition;
 mod displays;
 mod item;
@@ -19,7 +20,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, anyhow};
 use foldhash::HashSet;
 use overplane::display::simulated::VirtualController;
-use overplane::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, OutputSpace, Rect};
+use overplane::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, Mode, OutputSpace, Rect};
 use overplane::plan::{Placement, Reason};
 
 pub use self::displays::Wish;
@@ -78,6 +79,8 @@ pub struct Outputs {
     /// The mode for a display of which none is wished, in place of its preferred one.
     pub usual_mode: Option<ModeRequest>,
     wishes: Wishes,
+    /// The modes that would not light, oldest first, since their displays were plugged in.
+    refused_modes: Vec<Mode>,
     is_paused: bool,
     is_asleep: bool,
     is_leaving: bool,
@@ -100,6 +103,7 @@ impl Outputs {
             forced_mode: None,
             usual_mode: None,
             wishes: Box::new(|_| None),
+            refused_modes: Vec::new(),
             is_paused: false,
             is_asleep: false,
             is_leaving: false,
@@ -142,6 +146,9 @@ impl Outputs {
                     .iter_mut()
                     .find_map(|output| Some(News::Shown(output.mode.display(), output.settle(id, &outcome)?))),
             );
+        }
+        if self.give_up_refused_modes() {
+            news.push(News::Hotplug);
         }
         if self.has_newcomer && !self.list.iter().any(Output::holds_planes) {
             self.has_newcomer = false;
@@ -204,7 +211,11 @@ impl Outputs {
     pub fn check(&mut self) -> Result<()> {
         self.renderer.check()?;
         self.has_ever_shown |= self.list.iter().any(|output| output.counts.flips > 0);
-        let causes: Option<Vec<&str>> = self.list.iter().map(|output| output.fatal.as_deref()).collect();
+        let causes: Option<Vec<&str>> = self
+            .list
+            .iter()
+            .map(|output| output.fatal.as_deref().filter(|_| !self.may_try_another_mode(output)))
+            .collect();
         causes
             .filter(|causes| !causes.is_empty() && !self.has_ever_shown)
             .map_or(Ok(()), |causes| Err(anyhow!(causes.join("; "))))

@@ -3,9 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use overplane::display::{Device, DisplayProperties, Errno, Error, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use overplane::display::{
+    Device, DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank,
+};
 use overplane::plan::Reason;
 
+use super::backoff::Backoff;
 use super::pipeline::{Frame, Pipeline};
 use super::schedule::Schedule;
 use super::{Item, Policy, Wish};
@@ -27,6 +30,8 @@ pub struct Output {
     device: Device,
     /// Made for the first frame, when no other output is holding planes that it would probe.
     pipeline: Option<Pipeline>,
+    /// While it waits, the target is linear, because frames with a tiled one have failed.
+    tiling: Backoff,
     schedule: Schedule,
     phase: Phase,
     is_dirty: bool,
@@ -37,6 +42,8 @@ pub struct Output {
     last_flip: Option<Flip>,
     /// Why it has never shown a frame, once it has tried long enough.
     pub(super) fatal: Option<String>,
+    /// Its last failure came from the display device, so another mode might not have it.
+    pub(super) is_refused: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -88,6 +95,7 @@ impl Output {
             shown: Frame::default(),
             device: device.clone(),
             pipeline: None,
+            tiling: Backoff::default(),
             schedule: Schedule::default(),
             phase: Phase::Idle,
             is_dirty: true,
@@ -96,6 +104,7 @@ impl Output {
             first_vblank: None,
             last_flip: None,
             fatal: None,
+            is_refused: false,
         }
     }
 
@@ -229,11 +238,12 @@ impl Output {
             self.shown.images.clear();
         }
         let (device, display) = (&self.device, self.mode.display());
-        self.pipeline.take_if(|pipeline| pipeline.is_makeshift && renderer.ready().is_some());
+        let is_plain = self.tiling.is_waiting(device.clock().now());
+        self.pipeline.take_if(|old| old.is_makeshift && renderer.ready().is_some() || old.is_plain != is_plain);
         let is_new = self.pipeline.is_none();
         let pipeline = match &mut self.pipeline {
             Some(pipeline) => pipeline,
-            none => none.insert(Pipeline::new(device, self.mode, renderer.ready(), self.failures > 0)?),
+            none => none.insert(Pipeline::new(device, self.mode, renderer.ready(), is_plain)?),
         };
         pipeline.planner.set_available(|plane| is_alone || device.is_plane_available(plane, display));
         let started = device.clock().now();
@@ -246,6 +256,9 @@ impl Output {
         let (frame, present) = result?;
         let is_searching = |placement: &overplane::plan::Placement| placement.reason() == Some(Reason::Searching);
         self.is_dirty |= !pipeline.planner.is_settled() || frame.plan.placements.iter().any(is_searching);
+        // The renderer may have found just now that it cannot read a buffer.
+        self.is_dirty |=
+            frame.items.iter().any(|item| item.layer.is_display_only != item.content.source.is_display_only());
         Ok(match present {
             Some(present) => {
                 let id = device.present(present)?.id;
@@ -300,12 +313,10 @@ impl Output {
         let was_missed = aim.is_some_and(|aim| flip.vblank.time > aim.time + self.mode.period() / 2);
         let was_composited = frame.composited_pixels > 0;
         if !is_modeset {
-            self.schedule.record(
-                flip.committed.max(submitted).saturating_sub(started),
-                was_composited,
-                was_missed,
-                self.mode.period(),
-            );
+            // Where the driver waits for the GPU's fence, the commit is made before the frame is ready.
+            let drawn = frame.fence.as_ref().and_then(Fence::signal_time).unwrap_or_default().min(flip.vblank.time);
+            let cost = flip.committed.max(submitted).max(drawn).saturating_sub(started);
+            self.schedule.record(cost, was_composited, was_missed, self.mode.period());
         }
         self.last_flip = Some(*flip);
         self.counts.flips += 1;
@@ -346,9 +357,9 @@ impl Output {
             Some(Error::NotMaster | Error::Refused(Errno::EBUSY) | Error::System(_, Errno(libc::EMFILE)))
         );
         if !will_pass && (self.counts.flips == 0 || self.failures > 0) {
-            // The next pipeline has plainer buffers.
-            self.pipeline.take_if(|pipeline| pipeline.is_tiled());
+            self.change_tiling(error);
         }
+        self.is_refused = !will_pass && error.is::<Error>();
         self.failures += 1;
         if self.failures == LIGHTING_ATTEMPTS && self.counts.flips == 0 && !is_waiting_for_seat {
             self.fatal = Some(format!("{} does not light up: {error:#}", self.properties.connector));
@@ -358,5 +369,19 @@ impl Output {
         }
         let delay = (self.mode.period() * ((1 << (self.failures - 1).min(16)) - 1)).min(LONGEST_RETRY_DELAY);
         self.phase = Phase::Scheduled(self.device.clock().now() + delay, None);
+    }
+
+    /// Tiled buffers can need more of a controller than a second output has left, and NVIDIA's GPUs cannot draw into
+    /// linear ones. So while frames fail, the two take turns.
+    fn change_tiling(&mut self, error: &anyhow::Error) {
+        let now = self.device.clock().now();
+        if self.tiling.is_waiting(now) {
+            self.tiling.expire();
+        } else if self.pipeline.as_ref().is_some_and(Pipeline::is_tiled) {
+            if !self.tiling.has_failed() {
+                tracing::warn!("{} composes into linear buffers for a while: {error:#}", self.properties.connector);
+            }
+            self.tiling.fail(now);
+        }
     }
 }

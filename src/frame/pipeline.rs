@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use overplane::display::{
-    self, BufferSpace, Device, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, PresentMode, Rect,
+    self, BufferSpace, Device, Fence, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, PresentMode, Rect,
 };
 use overplane::plan::{Access, Layer, Plan, Planner, Reason, Slot, Verdict};
 
@@ -24,6 +24,8 @@ pub struct Frame {
     pub plan: Plan,
     /// For each slot of the plan: its image, and the version of the picture in it.
     pub(super) images: Vec<(Image, u64)>,
+    /// Signals when the GPU has drawn the target, if it drew for this frame.
+    pub(super) fence: Option<Fence>,
     pub(super) composited_pixels: u64,
     pub(super) copied_bytes: u64,
 }
@@ -38,6 +40,8 @@ pub(super) struct Pipeline {
     pub test_commits: u64,
     /// It was made before the renderer could say which buffers it likes.
     pub is_makeshift: bool,
+    /// It was told to keep to linear buffers.
+    pub is_plain: bool,
     /// The planes that can flip between vblanks.
     tearing_planes: Vec<u32>,
 }
@@ -68,17 +72,18 @@ impl Pipeline {
         let composition = Composition::new(device, mode, &planes, renderer, is_plain)?;
         let tearing = planes.iter().filter(|plane| plane.features.present_modes().contains(&PresentMode::Immediate));
         let tearing_planes = tearing.map(|plane| plane.plane_index).collect();
+        let scanout = Scanout::new(composition.stride().filter(|_| planes.iter().any(|plane| plane.has_fixed_layout)));
         let planner = Planner::new(mode.extent(), planes, composition.targets);
-        let (scanout, meter) = (Scanout::default(), ActivityMeter::default());
         Ok(Self {
             device: device.clone(),
             mode,
             planner,
             composition,
             scanout,
-            meter,
+            meter: ActivityMeter::default(),
             test_commits: 0,
             is_makeshift: renderer.is_none(),
+            is_plain,
             tearing_planes,
         })
     }
@@ -105,7 +110,9 @@ impl Pipeline {
                 None => {
                     let (image, ready, pixels) =
                         self.composition.draw(&frame.items, &frame.plan, slot, policy.is_tinted, renderer)?;
-                    (fence, frame.composited_pixels) = (ready, pixels);
+                    frame.fence = ready.clone().filter(|_| pixels > 0);
+                    frame.composited_pixels = pixels;
+                    fence = ready;
                     (image, self.composition.damage.version())
                 }
             });
@@ -148,9 +155,11 @@ impl Pipeline {
     fn plan(&mut self, items: &mut [Item], mut policy: Policy, now: Duration) -> Plan {
         let Self { device, mode, planner, composition, scanout, test_commits, .. } = self;
         let (mut attempts, mut tests) = (0, 0);
+        planner.allow_inexact_colors(policy.allows_inexact_colors);
         loop {
             for item in items.iter_mut() {
                 item.layer.access = scanout.access(item, policy, device);
+                item.layer.is_display_only = item.content.source.is_display_only();
             }
             let mut prepare = |slot: &Slot| match slot.index {
                 Some(index) => scanout.prepare(&items[index], slot, device, *mode).map(Ok),
