@@ -125,10 +125,10 @@ fn settle(device: &Device, mode: Mode, layers: &[Layer]) -> Result<(Plan, u32, u
 
 /// An image that nobody will look at. Linear memory stands in for any layout.
 fn blank(device: &Device, (extent, format, modifier): (Extent, Format, Modifier)) -> display::Result<Image> {
-    if modifier == Modifier::LINEAR && !format.bytes_per_sample().is_empty() {
+    if modifier == Modifier::LINEAR && format.plane_count() > 0 {
         return device.allocate(extent, format);
     }
-    let like = if format.bytes_per_sample().is_empty() { Format::XRGB8888 } else { format };
+    let like = if format.plane_count() == 0 { Format::XRGB8888 } else { format };
     let memory = Buffer::in_shared_memory(extent, like)?;
     let planes = memory.planes().filter_map(|(fd, layout)| Some((fd.try_clone_to_owned().ok()?.into(), layout)));
     device.import(&Buffer::new(extent, format, modifier, planes)?)

@@ -40,29 +40,34 @@ impl Buffer {
     ) -> Result<Self> {
         let invalid = |cause: String| Err(Error::InvalidBuffer(cause));
         let planes: Vec<_> = planes.into_iter().collect();
-        let samples = format.bytes_per_sample();
+        let count = format.plane_count();
         let is_linear = modifier == Modifier::LINEAR;
         if extent.is_empty() || !extent.fits_in(Extent::new(i32::MAX as u32, i32::MAX as u32)) {
             return invalid(format!("its size is {extent}"));
         }
         // Compression may add memory planes.
-        let most = if is_linear && !samples.is_empty() { samples.len() } else { 4 };
-        if !(samples.len().max(1)..=most).contains(&planes.len()) {
+        let most = if is_linear && count > 0 { count } else { 4 };
+        if !(count.max(1)..=most).contains(&planes.len()) {
             return invalid(format!("{format} cannot have {} memory planes", planes.len()));
         }
         let planes = planes.into_iter().enumerate().map(|(index, (fd, layout))| {
-            let mut len = 1;
-            if let Some(&bytes) = samples.get(index).filter(|_| is_linear) {
-                let Extent { width, height } = format.plane_extent(index, extent);
-                let row = u64::from(width) * u64::from(bytes);
-                if u64::from(layout.stride) < row {
+            let row = format.row_bytes(index, extent.width);
+            let rows = u64::from(format.plane_extent(index, extent).height);
+            let len = match modifier.sand_columns() {
+                _ if is_linear && u64::from(layout.stride) < row => {
                     let cause = format!("a row takes {row} bytes, but the stride is {}", layout.stride);
                     return Err(Error::InvalidBuffer(cause));
                 }
-                len = u64::from(layout.stride) * u64::from(height);
-            }
+                _ if row == 0 => 1,
+                _ if is_linear => u64::from(layout.stride) * rows,
+                // The kernel checks SAND as if it were linear, and would let vc4 read beyond the last column.
+                Some((width, height @ 1..)) => {
+                    (row.div_ceil(width) - 1).saturating_mul(height).saturating_add(rows).saturating_mul(width)
+                }
+                _ => 1,
+            };
             let start = u64::from(layout.offset);
-            Ok((layout, Memory::new(fd, start..start + len)?))
+            Ok((layout, Memory::new(fd, start..start.saturating_add(len))?))
         });
         Ok(Self { extent, format, modifier, planes: planes.collect::<Result<_>>()? })
     }
@@ -73,8 +78,7 @@ impl Buffer {
     }
 
     pub(super) fn in_shared_memory_aligned(extent: Extent, format: Format, row_alignment: u32) -> Result<Self> {
-        let too_large = || Error::InvalidBuffer(format!("{extent} is too large"));
-        let stride = least_stride(extent, format)?.checked_next_multiple_of(row_alignment).ok_or_else(too_large)?;
+        let stride = least_stride(extent, format, row_alignment)?;
         let (layouts, len) = stack_planes(extent, format, stride)?;
         let create = || {
             let fd = rustix::fs::memfd_create("overplane", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
@@ -148,6 +152,9 @@ impl Buffer {
         if source.format != self.format || source.shares_memory_with(self) {
             return Err(Error::InvalidBuffer("a copy needs two buffers of one format".to_owned()));
         }
+        if self.format.bytes_per_sample().is_empty() {
+            return Err(Error::FormatNotSupported(format!("the samples of {} are not whole bytes", self.format)));
+        }
         let shared =
             |area: &Rect<BufferSpace>| area.intersection(self.extent.into())?.intersection(source.extent.into());
         for (plane, &bytes) in self.format.bytes_per_sample().iter().enumerate() {
@@ -170,7 +177,11 @@ impl Buffer {
     pub fn plane_area(&self, plane: usize, area: Rect<BufferSpace>) -> Rect<BufferSpace> {
         let (across, down) = self.format.subsampling().filter(|_| plane > 0).unwrap_or((1, 1));
         let end = self.format.plane_extent(plane, Extent::new(area.right().max(0) as u32, area.bottom().max(0) as u32));
-        Rect::from_edges(area.x / across as i32, area.y / down as i32, end.width as i32, end.height as i32)
+        // A pixel of YUYV has half of its chroma in its neighbour's sample.
+        let group = self.format.samples_per_group(plane);
+        let left = area.x / (across * group) as i32 * group as i32;
+        let right = end.width.next_multiple_of(group).min(i32::MAX as u32);
+        Rect::from_edges(left, area.y / down as i32, right as i32, end.height as i32)
     }
 
     /// The whole pages around a memory plane, and the plane's offset in them, for `VK_EXT_external_memory_host`.
@@ -214,7 +225,7 @@ impl Buffer {
     }
 
     fn linear_plane(&self, plane: usize) -> Result<(&Memory, usize, usize)> {
-        let is_plain = self.modifier == Modifier::LINEAR && !self.format.bytes_per_sample().is_empty();
+        let is_plain = self.modifier == Modifier::LINEAR && self.format.plane_count() > 0;
         let (layout, memory) = self.planes.get(plane).filter(|_| is_plain).ok_or_else(|| {
             Error::InvalidBuffer(format!("the CPU cannot reach plane {plane} of {} {}", self.modifier, self.format))
         })?;
@@ -222,20 +233,29 @@ impl Buffer {
     }
 }
 
-/// The shortest stride that holds a row of any memory plane.
-pub(super) fn least_stride(extent: Extent, format: Format) -> Result<u32> {
-    let row = |(plane, &bytes): (usize, &u32)| format.plane_extent(plane, extent).width.saturating_mul(bytes);
-    let longest = format.bytes_per_sample().iter().enumerate().map(row).max();
-    longest.ok_or_else(|| Error::FormatNotSupported(format!("the layout of {format} is not known")))
+/// The shortest stride for [`stack_planes`] with which the rows of all memory planes are whole and aligned.
+pub(super) fn least_stride(extent: Extent, format: Format, alignment: u32) -> Result<u32> {
+    if format.plane_count() == 0 {
+        return Err(Error::FormatNotSupported(format!("the layout of {format} is not known")));
+    }
+    // No plane's stride is less than a quarter of the first's, so quarters express them all.
+    let quarters = |plane: usize| format.plane_stride(plane, 4);
+    let planes = 0..format.plane_count();
+    let least = planes.clone().map(|plane| (4 * format.row_bytes(plane, extent.width)).div_ceil(quarters(plane))).max();
+    let step = u64::from(alignment) * 4 / planes.map(quarters).min().unwrap_or(4);
+    let stride = least.unwrap_or(0).next_multiple_of(step);
+    stride.try_into().map_err(|_| Error::InvalidBuffer(format!("{extent} is too large")))
 }
 
-/// Lays memory planes out one after another with one stride. Also returns the total length.
-pub(super) fn stack_planes(extent: Extent, format: Format, stride: u32) -> Result<(Vec<PlaneLayout>, u32)> {
+/// Lays memory planes out one after another, as `wl_shm` has them. Also returns the total length.
+pub(super) fn stack_planes(extent: Extent, format: Format, first_stride: u32) -> Result<(Vec<PlaneLayout>, u32)> {
+    let too_large = |_| Error::InvalidBuffer(format!("{extent} is too large"));
     let (mut layouts, mut offset) = (Vec::new(), 0_u32);
-    for plane in 0..format.bytes_per_sample().len() {
+    for plane in 0..format.plane_count() {
+        let stride = u32::try_from(format.plane_stride(plane, first_stride)).map_err(too_large)?;
         layouts.push(PlaneLayout { offset, stride });
-        let end = stride.checked_mul(format.plane_extent(plane, extent).height).and_then(|len| len.checked_add(offset));
-        offset = end.ok_or_else(|| Error::InvalidBuffer(format!("{extent} is too large")))?;
+        let len = u64::from(stride) * u64::from(format.plane_extent(plane, extent).height);
+        offset = (u64::from(offset) + len).try_into().map_err(too_large)?;
     }
     Ok((layouts, offset))
 }
@@ -266,6 +286,29 @@ mod tests {
         for (offset, stride) in [(1, 256), (0, 255), (0, 260), (u32::MAX, 256), (0, u32::MAX)] {
             assert!(matches!(wrap(&fd, offset, stride), Err(Error::InvalidBuffer(_))), "{offset} {stride}");
         }
+    }
+
+    #[test]
+    fn every_format_can_be_allocated_at_an_odd_size_with_all_its_rows_aligned() {
+        for format in Format::known() {
+            let buffer = Buffer::in_shared_memory(Extent::new(191, 7), format).unwrap();
+            assert!(buffer.planes().all(|(_, layout)| layout.stride % 64 == 0), "{format}");
+        }
+    }
+
+    #[test]
+    fn a_decoders_buffer_must_hold_all_its_rows_or_columns() {
+        let wrap = |format: Format, modifier: &str, len: u64, chroma: u32, stride: u32| {
+            let planes = [0, chroma].map(|offset| (file(len), PlaneLayout { offset, stride }));
+            Buffer::new(Extent::new(200, 64), format, modifier.parse().unwrap(), planes).is_ok()
+        };
+        assert!(wrap(Format::NV15, "LINEAR", 96 * 250, 64 * 250, 250));
+        assert!(!wrap(Format::NV15, "LINEAR", 96 * 250, 64 * 250, 249));
+        assert!(!wrap(Format::NV15, "LINEAR", 96 * 250 - 1, 64 * 250, 250));
+        // A column of 128 bytes has 96 pixels of P030, and holds 64 rows of luma above 32 of chroma.
+        assert!(wrap(Format::P030, "SAND128_96", 3 * 96 * 128, 64 * 128, 384));
+        assert!(!wrap(Format::P030, "SAND128_96", 3 * 96 * 128 - 1, 64 * 128, 384));
+        assert!(!wrap(Format::P030, "SAND128_281474976710655", 3 * 96 * 128, 64 * 128, 384));
     }
 
     #[test]

@@ -115,15 +115,15 @@ impl Pool {
             .check_source(format, Modifier::LINEAR, extent)
             .map_err(|error| (Error::InvalidStride, error.to_string()))?;
 
-        // The protocol has one offset and stride. Further memory planes follow the first, with the same stride.
+        // The protocol has one offset and stride. Further memory planes follow the first, as in Weston and GStreamer.
         let (mut planes, mut end) = (Vec::new(), u64::from(offset));
-        for (plane, &size) in format.bytes_per_sample().iter().enumerate() {
-            let samples = format.plane_extent(plane, extent);
-            if u64::from(stride) < u64::from(samples.width) * u64::from(size) {
+        for plane in 0..format.plane_count() {
+            let plane_stride = format.plane_stride(plane, stride);
+            if plane_stride < format.row_bytes(plane, width) {
                 return Err((Error::InvalidStride, format!("a stride of {stride} is too short for {extent} {format}")));
             }
-            planes.push((self.fd.clone(), PlaneLayout { offset: end as u32, stride }));
-            end += u64::from(stride) * u64::from(samples.height);
+            planes.push((self.fd.clone(), PlaneLayout { offset: end as u32, stride: plane_stride as u32 }));
+            end += plane_stride * u64::from(format.plane_extent(plane, extent).height);
         }
         let size = self.size.load(Ordering::Relaxed);
         if end > size.max(0) as u64 {

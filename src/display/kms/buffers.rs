@@ -97,8 +97,9 @@ impl Buffers {
 
     fn allocate_dumb(&self, extent: Extent, format: Format) -> Result<Buffer> {
         // Asked for as 32-bit pixels, the one depth that every driver has, with the memory planes as further rows.
-        let width = least_stride(extent, format)?.div_ceil(4);
-        let (_, rows) = stack_planes(extent, format, 1)?;
+        // The driver aligns only the first plane's rows, so those that are narrower are aligned here.
+        let stride = least_stride(extent, format, if format.plane_count() > 2 { 64 } else { 4 })?.max(4);
+        let (width, rows) = (stride / 4, stack_planes(extent, format, stride)?.1.div_ceil(stride));
         let dumb = retry(|| drm_ffi::mode::dumbbuffer::create(self.card.as_fd(), width, rows + SPARE_ROWS, 32, 0))
             .map_err(Error::system(format_args!("allocate a {extent} {format} dumb buffer")))?;
         let fd = self.export(dumb.handle);
