@@ -1,7 +1,7 @@
 //! What every entry point needs: handles, chains, the two-call pattern, and a wall against panics.
 
 use std::collections::BTreeMap;
-use std::ffi::c_void;
+use std::ffi::{CStr, CString, c_char, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -87,6 +87,20 @@ pub(crate) use {entry, next};
 
 pub unsafe fn slice<'a, T>(start: *const T, count: u32) -> &'a [T] {
     if start.is_null() { &[] } else { std::slice::from_raw_parts(start, count as usize) }
+}
+
+/// The extensions that a program has enabled on an instance or a device.
+#[derive(Default)]
+pub struct Extensions(Vec<CString>);
+
+impl Extensions {
+    pub unsafe fn new(names: *const *const c_char, count: u32) -> Self {
+        Self(slice(names, count).iter().map(|&name| CStr::from_ptr(name).to_owned()).collect())
+    }
+
+    pub fn has(&self, name: &CStr) -> bool {
+        self.0.iter().any(|enabled| **enabled == *name)
+    }
 }
 
 /// Every structure of this type in a `pNext` chain.

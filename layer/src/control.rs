@@ -1,5 +1,6 @@
 //! Taking and releasing displays, their power, their events and their counter.
 
+use std::io::ErrorKind;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
@@ -58,25 +59,44 @@ unsafe fn set_alarm(
     Ok(fence)
 }
 
-fn is_our_card(stack: &Stack, fd: BorrowedFd<'_>) -> bool {
-    rustix::fs::fstat(fd).is_ok_and(|stat| Some(stat.st_rdev) == stack.node)
+/// A program's descriptor of our card, with its connectors: a lease has only some. For any other descriptor, the
+/// conformance tests want `VK_ERROR_UNKNOWN`.
+unsafe fn our_card<'a>(stack: &Stack, fd: i32) -> Outcome<(BorrowedFd<'a>, Vec<u32>)> {
+    let fd = (fd >= 0).then(|| BorrowedFd::borrow_raw(fd)).ok_or(vk::Result::ERROR_UNKNOWN)?;
+    let mut connectors = Vec::new();
+    let is_ours = rustix::fs::fstat(fd).is_ok_and(|stat| Some(stat.st_rdev) == stack.node)
+        && drm_ffi::mode::get_resources(fd, None, None, Some(&mut connectors), None).is_ok();
+    is_ours.then_some((fd, connectors)).ok_or(vk::Result::ERROR_UNKNOWN)
+}
+
+/// As libdrm's `drmIsMaster`: the kernel lets only a master authenticate.
+fn is_master(fd: BorrowedFd<'_>) -> bool {
+    !drm_ffi::auth::auth_magic_token(fd, 0).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
 }
 
 entry! {
     fn drm_display(physical: vk::PhysicalDevice, fd: i32, connector: u32, out: *mut vk::DisplayKHR) {
         out.write(vk::DisplayKHR::null());
         let stack = stack_of(physical)?;
-        let found = stack.device().displays().into_iter().find(|each| each.kms_id == connector);
-        let found = found.filter(|_| fd >= 0 && is_our_card(&stack, BorrowedFd::borrow_raw(fd)));
+        let (_, connectors) = our_card(&stack, fd)?;
+        let found = stack.device().displays().into_iter().find(|each| each.kms_id == connector && connectors.contains(&connector));
         found.map(|own| out.write(stack.handle(&own))).ok_or(vk::Result::ERROR_UNKNOWN)
     }
 
     fn acquire_drm_display(physical: vk::PhysicalDevice, fd: i32, display: vk::DisplayKHR) {
         const FAILED: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
         let stack = stack_of(physical)?;
-        let fd = Some(fd).filter(|&fd| fd >= 0).map(|fd| BorrowedFd::borrow_raw(fd)).filter(|&fd| is_our_card(&stack, fd)).ok_or(FAILED)?;
+        let (fd, connectors) = our_card(&stack, fd)?;
+        if !is_master(fd) {
+            eprintln!("overplane layer: the descriptor is not the card's master; open the card before the instance is created");
+            return Err(FAILED);
+        }
+        if !stack.device().displays().iter().any(|each| stack.handle(each) == display && connectors.contains(&each.kms_id)) {
+            eprintln!("overplane layer: the display is unplugged, or is not in the descriptor's lease");
+            return Err(FAILED);
+        }
         let take = || stack.display(display).and_then(|own| stack.device().acquire_display(own));
-        // If the device that we have may not drive it, the program's descriptor is the master.
+        // The device that we have may be another descriptor, which may not drive the display.
         if take().is_err() {
             let fd = fd.try_clone_to_owned().map_err(|_| FAILED)?;
             Device::from_fd(fd).and_then(|device| stack.replace_device(device)).and_then(|()| take()).map_err(failing_as(FAILED))?;

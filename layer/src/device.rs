@@ -10,7 +10,8 @@ use ash::vk::Handle as _;
 use ash::{ext, khr, vk};
 
 use crate::abi::{
-    Outcome, SetLoaderData, Table, entry, find, is_ours, key, loader_data_setter, lock, next, slice, take_link,
+    Extensions, Outcome, SetLoaderData, Table, entry, find, is_ours, key, loader_data_setter, lock, next, slice,
+    take_link,
 };
 use crate::instance::Instance;
 
@@ -29,6 +30,8 @@ pub struct Gpu {
     pub next: vk::PFN_vkGetDeviceProcAddr,
     pub instance: Arc<Instance>,
     pub physical: vk::PhysicalDevice,
+    /// Without those that we have added.
+    pub extensions: Extensions,
     pub shares_dma_bufs: bool,
     pub is_cpu: bool,
     /// The fences of display events that we have signalled through the first queue.
@@ -88,13 +91,11 @@ entry! {
     fn create(physical: vk::PhysicalDevice, info: &vk::DeviceCreateInfo<'_>, allocator: *const vk::AllocationCallbacks<'_>, out: *mut vk::Device) {
         let (instance, link) = (Instance::of(physical)?, take_link(info.p_next, vk::StructureType::LOADER_DEVICE_CREATE_INFO)?);
         let (properties, offered) = (instance.raw.get_physical_device_properties(physical), instance.raw.enumerate_device_extension_properties(physical)?);
+        let extensions = Extensions::new(info.pp_enabled_extension_names, info.enabled_extension_count);
         let mut names = slice(info.pp_enabled_extension_names, info.enabled_extension_count).to_vec();
         let shares_dma_bufs = properties.api_version >= vk::API_VERSION_1_1
             && DMA_BUF_EXTENSIONS.iter().all(|&name| offered.iter().any(|each| each.extension_name_as_c_str() == Ok(name)));
-        for wanted in DMA_BUF_EXTENSIONS.iter().filter(|_| shares_dma_bufs) {
-            names.retain(|&name| CStr::from_ptr(name) != *wanted);
-            names.push(wanted.as_ptr());
-        }
+        names.extend(DMA_BUF_EXTENSIONS.iter().filter(|name| shares_dma_bufs && !extensions.has(name)).map(|name| name.as_ptr()));
         let (set_loader_data, next) = (loader_data_setter(info.p_next)?, link.get_device_proc_addr.ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?);
         let create = (link.get_instance_proc_addr)(instance.raw.handle(), c"vkCreateDevice".as_ptr()).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
         let create = std::mem::transmute::<unsafe extern "system" fn(), vk::PFN_vkCreateDevice>(create);
@@ -111,7 +112,7 @@ entry! {
             queues.extend((0..family.queue_count).map(|index| (get(index), family.queue_family_index)));
         }
         let is_cpu = properties.device_type == vk::PhysicalDeviceType::CPU;
-        let gpu = Gpu { raw, next, instance, physical, shares_dma_bufs, is_cpu, rung: Mutex::default(), queues, first_queue: Mutex::new(()), set_loader_data };
+        let gpu = Gpu { raw, next, instance, physical, extensions, shares_dma_bufs, is_cpu, rung: Mutex::default(), queues, first_queue: Mutex::new(()), set_loader_data };
         gpu.queues.iter().try_for_each(|&(queue, _)| gpu.adopt(queue))?;
         GPUS.insert(key(*out), Arc::new(gpu));
         Ok(())

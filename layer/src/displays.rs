@@ -1,7 +1,7 @@
 //! `VK_KHR_display` and `VK_KHR_get_display_properties2`: displays, modes and planes.
 
 use ash::vk;
-use overplane::display::{DisplayProperties, ModeParameters, PlaneProperties};
+use overplane::display::{DisplayProperties, Extent, ModeParameters, Offset, PlaneProperties};
 
 use crate::abi::{Outcome, entry, fill, fill_fields};
 use crate::instance::{Instance, stack_of};
@@ -50,6 +50,10 @@ fn all_modes(stack: &Stack, display: vk::DisplayKHR) -> Vec<vk::DisplayModePrope
     modes
 }
 
+fn at_least(extent: Extent, least: Extent) -> Extent {
+    Extent::new(extent.width.max(least.width), extent.height.max(least.height))
+}
+
 /// A plane that cannot be used in the mode can do nothing.
 unsafe fn plane_capabilities(
     physical: vk::PhysicalDevice,
@@ -60,15 +64,23 @@ unsafe fn plane_capabilities(
     let Ok(own) = stack.mode(mode).and_then(|mode| stack.device().plane_capabilities(mode, plane)) else {
         return Ok(Default::default());
     };
+    // A plane may show a smaller part of an image than the least image that the device takes. Vulkan cannot say so,
+    // and programs, the conformance tests among them, make swapchains of the least extents.
+    let least_src = at_least(own.min_src_extent, stack.device().info().min_image_extent);
+    let least_dst = at_least(own.min_dst_extent, least_src);
+    let limit = |most: Offset, fitted: Extent, least: Extent| vk::Offset2D {
+        x: most.x.saturating_sub_unsigned(least.width - fitted.width).max(0),
+        y: most.y.saturating_sub_unsigned(least.height - fitted.height).max(0),
+    };
     Ok(vk::DisplayPlaneCapabilitiesKHR {
         supported_alpha: vk_alpha_modes(&own.supported_alpha),
         min_src_position: vk_offset(own.min_src_position),
-        max_src_position: vk_offset(own.max_src_position),
-        min_src_extent: vk_extent(own.min_src_extent),
+        max_src_position: limit(own.max_src_position, own.min_src_extent, least_src),
+        min_src_extent: vk_extent(least_src),
         max_src_extent: vk_extent(own.max_src_extent),
         min_dst_position: vk_offset(own.min_dst_position),
-        max_dst_position: vk_offset(own.max_dst_position),
-        min_dst_extent: vk_extent(own.min_dst_extent),
+        max_dst_position: limit(own.max_dst_position, own.min_dst_extent, least_dst),
+        min_dst_extent: vk_extent(least_dst),
         max_dst_extent: vk_extent(own.max_dst_extent),
     })
 }

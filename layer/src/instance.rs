@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ash::{ext, khr, vk};
 
-use crate::abi::{Outcome, Table, entry, fill, find_mut, key, slice, take_link};
+use crate::abi::{Extensions, Outcome, Table, entry, fill, find_mut, key, take_link};
 use crate::stack::Stack;
 
 const DEVICE_EXTENSIONS: [(&CStr, u32); 5] = [
@@ -21,6 +21,7 @@ static INSTANCES: Table<Instance> = Table::new();
 pub struct Instance {
     pub raw: ash::Instance,
     pub next: vk::PFN_vkGetInstanceProcAddr,
+    pub extensions: Extensions,
     /// `None` if there is no display device, which to a program is one without displays.
     pub stack: Option<Arc<Stack>>,
 }
@@ -41,17 +42,16 @@ entry! {
     fn create(info: &vk::InstanceCreateInfo<'_>, allocator: *const vk::AllocationCallbacks<'_>, out: *mut vk::Instance) {
         let next = take_link(info.p_next, vk::StructureType::LOADER_INSTANCE_CREATE_INFO)?.get_instance_proc_addr;
         let create = next(vk::Instance::null(), c"vkCreateInstance".as_ptr()).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
+        let extensions = Extensions::new(info.pp_enabled_extension_names, info.enabled_extension_count);
         // The first to open a card is its master, and a driver that is asked for displays opens it too.
-        let names = slice(info.pp_enabled_extension_names, info.enabled_extension_count);
-        let wants_displays = names.iter().any(|&name| CStr::from_ptr(name) == khr::display::NAME);
-        let stack = wants_displays.then(Stack::shared).flatten();
+        let stack = extensions.has(khr::display::NAME).then(Stack::shared).flatten();
         // Sharing memory takes Vulkan 1.1.
         let mut application = info.p_application_info.as_ref().copied().unwrap_or_default();
         application.api_version = application.api_version.max(vk::API_VERSION_1_1);
         let create = std::mem::transmute::<unsafe extern "system" fn(), vk::PFN_vkCreateInstance>(create);
         create(&info.application_info(&application), allocator, out).result()?;
         let raw = ash::Instance::load_with(|name| next(*out, name.as_ptr()).map_or(std::ptr::null(), |found| found as *const _), *out);
-        INSTANCES.insert(key(*out), Arc::new(Instance { raw, next, stack }));
+        INSTANCES.insert(key(*out), Arc::new(Instance { raw, next, extensions, stack }));
         Ok(())
     }
 

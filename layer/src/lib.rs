@@ -25,7 +25,9 @@ mod words;
 
 use std::ffi::{CStr, c_char};
 
-use ash::vk;
+use ash::{ext, khr, vk};
+
+use crate::abi::Extensions;
 
 /// `VkNegotiateLayerInterface`.
 #[repr(C)]
@@ -54,13 +56,30 @@ unsafe extern "system" fn negotiate(interface: *mut Interface) -> vk::Result {
     vk::Result::SUCCESS
 }
 
+/// A function of ours, and the extensions of which a program must enable one to get it. Core functions have none.
+struct Function {
+    address: unsafe extern "system" fn(),
+    extensions: &'static [&'static CStr],
+}
+
+impl Function {
+    /// The loader's rule LLP_LAYER_18: a layer returns null for a function whose extension is not enabled.
+    fn if_enabled(self, enabled: &Extensions) -> vk::PFN_vkVoidFunction {
+        (self.extensions.is_empty() || self.extensions.iter().any(|name| enabled.has(name))).then_some(self.address)
+    }
+}
+
 macro_rules! by_name {
-    ($name:expr; $($($known:literal)|+ => $function:path,)+) => {
-        match $name {
-            $($($known)|+ => Some(std::mem::transmute::<*const (), unsafe extern "system" fn()>($function as *const ())),)+
-            _ => None,
-        }
-    };
+    ($name:expr; $([$($extension:expr),*] { $($($known:literal)|+ => $function:path,)+ })+) => {'found: {
+        $(
+            let extensions = const { &[$($extension),*] };
+            $(if matches!($name, $($known)|+) {
+                let address = std::mem::transmute::<*const (), unsafe extern "system" fn()>($function as *const ());
+                break 'found Some(Function { address, extensions });
+            })+
+        )+
+        None
+    }};
 }
 
 unsafe extern "system" fn get_instance_proc_addr(
@@ -68,80 +87,136 @@ unsafe extern "system" fn get_instance_proc_addr(
     name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
     let text = CStr::from_ptr(name).to_str().ok()?;
-    let own = by_name! { text;
-        "vkGetInstanceProcAddr" => get_instance_proc_addr,
-        "vkCreateInstance" => instance::create,
-        "vkDestroyInstance" => instance::destroy,
-        "vkEnumerateDeviceExtensionProperties" => instance::device_extensions,
-        "vkGetPhysicalDeviceFeatures2" | "vkGetPhysicalDeviceFeatures2KHR" => instance::features,
-        "vkCreateDevice" => device::create,
-        "vkGetPhysicalDeviceDisplayPropertiesKHR" => displays::displays,
-        "vkGetPhysicalDeviceDisplayProperties2KHR" => displays::displays2,
-        "vkGetPhysicalDeviceDisplayPlanePropertiesKHR" => displays::planes,
-        "vkGetPhysicalDeviceDisplayPlaneProperties2KHR" => displays::planes2,
-        "vkGetDisplayPlaneSupportedDisplaysKHR" => displays::supported_displays,
-        "vkGetDisplayModePropertiesKHR" => displays::modes,
-        "vkGetDisplayModeProperties2KHR" => displays::modes2,
-        "vkCreateDisplayModeKHR" => displays::create_mode,
-        "vkGetDisplayPlaneCapabilitiesKHR" => displays::capabilities,
-        "vkGetDisplayPlaneCapabilities2KHR" => displays::capabilities2,
-        "vkGetDrmDisplayEXT" => control::drm_display,
-        "vkAcquireDrmDisplayEXT" => control::acquire_drm_display,
-        "vkReleaseDisplayEXT" => control::release_display,
-        "vkCreateDisplayPlaneSurfaceKHR" => surface::create,
-        "vkDestroySurfaceKHR" => surface::destroy,
-        "vkGetPhysicalDeviceSurfaceSupportKHR" => surface::support,
-        "vkGetPhysicalDeviceSurfaceCapabilitiesKHR" => surface::capabilities,
-        "vkGetPhysicalDeviceSurfaceCapabilities2KHR" => surface::capabilities2,
-        "vkGetPhysicalDeviceSurfaceCapabilities2EXT" => surface::capabilities_with_counters,
-        "vkGetPhysicalDeviceSurfaceFormatsKHR" => surface::formats,
-        "vkGetPhysicalDeviceSurfaceFormats2KHR" => surface::formats2,
-        "vkGetPhysicalDeviceSurfacePresentModesKHR" => surface::present_modes,
-        "vkGetPhysicalDevicePresentRectanglesKHR" => surface::present_rectangles,
-    };
-    let next = || (instance::Instance::of(instance).ok()?.next)(instance, name);
-    own.or_else(|| device_function(text)).or_else(|| guarded_device_function(text)).or_else(next)
+    let owner = instance::Instance::of(instance).ok();
+    if let Some(own) = instance_function(text) {
+        return own.if_enabled(owner.as_ref().map_or(&Extensions::default(), |owner| &owner.extensions));
+    }
+    // Here Vulkan asks only that a device's extension be available, which ours always are.
+    let owner = owner?;
+    let next = || (owner.next)(instance, name);
+    device_function(text).map(|own| own.address).or_else(|| guarded(text, next()))
 }
 
 unsafe extern "system" fn get_device_proc_addr(device: vk::Device, name: *const c_char) -> vk::PFN_vkVoidFunction {
     let text = CStr::from_ptr(name).to_str().ok()?;
-    let next = || (device::Gpu::of(device).ok()?.next)(device, name);
-    device_function(text).or_else(|| next().map(|next| guarded_device_function(text).unwrap_or(next)))
+    let gpu = device::Gpu::of(device).ok()?;
+    if let Some(own) = device_function(text) {
+        return own.if_enabled(&gpu.extensions);
+    }
+    // The driver has these because we have enabled their extensions for our own use.
+    let is_hidden = match text {
+        "vkGetMemoryFdKHR" | "vkGetMemoryFdPropertiesKHR" => !gpu.extensions.has(khr::external_memory_fd::NAME),
+        "vkGetImageDrmFormatModifierPropertiesEXT" => !gpu.extensions.has(ext::image_drm_format_modifier::NAME),
+        _ => false,
+    };
+    guarded(text, (gpu.next)(device, name)).filter(|_| !is_hidden)
 }
 
-unsafe fn device_function(name: &str) -> vk::PFN_vkVoidFunction {
+unsafe fn instance_function(name: &str) -> Option<Function> {
     by_name! { name;
-        "vkGetDeviceProcAddr" => get_device_proc_addr,
-        "vkDestroyDevice" => device::destroy,
-        "vkCreateSwapchainKHR" => swapchain::create,
-        "vkCreateSharedSwapchainsKHR" => swapchain::create_shared,
-        "vkDestroySwapchainKHR" => swapchain::destroy,
-        "vkGetSwapchainImagesKHR" => swapchain::images,
-        "vkGetSwapchainStatusKHR" => swapchain::status,
-        "vkAcquireNextImageKHR" => swapchain::acquire,
-        "vkAcquireNextImage2KHR" => swapchain::acquire2,
-        "vkReleaseSwapchainImagesEXT" | "vkReleaseSwapchainImagesKHR" => swapchain::release,
-        "vkGetDeviceGroupSurfacePresentModesKHR" => surface::group_present_modes,
-        "vkQueuePresentKHR" => present::present,
-        "vkDisplayPowerControlEXT" => control::set_power,
-        "vkRegisterDeviceEventEXT" => control::register_device_event,
-        "vkRegisterDisplayEventEXT" => control::register_display_event,
-        "vkGetSwapchainCounterEXT" => control::counter,
+        [] {
+            "vkGetInstanceProcAddr" => get_instance_proc_addr,
+            "vkCreateInstance" => instance::create,
+            "vkDestroyInstance" => instance::destroy,
+            "vkEnumerateDeviceExtensionProperties" => instance::device_extensions,
+            "vkGetPhysicalDeviceFeatures2" => instance::features,
+            "vkCreateDevice" => device::create,
+            // It belongs to a device's extension, so it needs none of the instance's.
+            "vkGetPhysicalDevicePresentRectanglesKHR" => surface::present_rectangles,
+        }
+        [khr::get_physical_device_properties2::NAME] {
+            "vkGetPhysicalDeviceFeatures2KHR" => instance::features,
+        }
+        [khr::display::NAME] {
+            "vkGetPhysicalDeviceDisplayPropertiesKHR" => displays::displays,
+            "vkGetPhysicalDeviceDisplayPlanePropertiesKHR" => displays::planes,
+            "vkGetDisplayPlaneSupportedDisplaysKHR" => displays::supported_displays,
+            "vkGetDisplayModePropertiesKHR" => displays::modes,
+            "vkCreateDisplayModeKHR" => displays::create_mode,
+            "vkGetDisplayPlaneCapabilitiesKHR" => displays::capabilities,
+            "vkCreateDisplayPlaneSurfaceKHR" => surface::create,
+        }
+        [khr::get_display_properties2::NAME] {
+            "vkGetPhysicalDeviceDisplayProperties2KHR" => displays::displays2,
+            "vkGetPhysicalDeviceDisplayPlaneProperties2KHR" => displays::planes2,
+            "vkGetDisplayModeProperties2KHR" => displays::modes2,
+            "vkGetDisplayPlaneCapabilities2KHR" => displays::capabilities2,
+        }
+        [ext::acquire_drm_display::NAME] {
+            "vkGetDrmDisplayEXT" => control::drm_display,
+            "vkAcquireDrmDisplayEXT" => control::acquire_drm_display,
+        }
+        [ext::direct_mode_display::NAME] {
+            "vkReleaseDisplayEXT" => control::release_display,
+        }
+        [khr::surface::NAME] {
+            "vkDestroySurfaceKHR" => surface::destroy,
+            "vkGetPhysicalDeviceSurfaceSupportKHR" => surface::support,
+            "vkGetPhysicalDeviceSurfaceCapabilitiesKHR" => surface::capabilities,
+            "vkGetPhysicalDeviceSurfaceFormatsKHR" => surface::formats,
+            "vkGetPhysicalDeviceSurfacePresentModesKHR" => surface::present_modes,
+        }
+        [khr::get_surface_capabilities2::NAME] {
+            "vkGetPhysicalDeviceSurfaceCapabilities2KHR" => surface::capabilities2,
+            "vkGetPhysicalDeviceSurfaceFormats2KHR" => surface::formats2,
+        }
+        [ext::display_surface_counter::NAME] {
+            "vkGetPhysicalDeviceSurfaceCapabilities2EXT" => surface::capabilities_with_counters,
+        }
     }
 }
 
-/// The driver's own functions that we must see first. They exist only where the driver has them.
-unsafe fn guarded_device_function(name: &str) -> vk::PFN_vkVoidFunction {
+unsafe fn device_function(name: &str) -> Option<Function> {
     by_name! { name;
-        "vkQueueSubmit" => device::submit,
-        "vkQueueSubmit2" | "vkQueueSubmit2KHR" => device::submit2,
-        "vkQueueBindSparse" => device::bind_sparse,
-        "vkQueueWaitIdle" => device::queue_wait_idle,
-        "vkDeviceWaitIdle" => device::wait_idle,
-        "vkCreateImage" => device::create_image,
-        "vkDestroyFence" => control::destroy_fence,
-        "vkSetDebugUtilsObjectNameEXT" => device::name_object,
-        "vkSetHdrMetadataEXT" => swapchain::set_hdr_metadata,
-        "vkWaitForPresentKHR" => present::wait_for_present,
+        [] {
+            "vkGetDeviceProcAddr" => get_device_proc_addr,
+            "vkDestroyDevice" => device::destroy,
+        }
+        [khr::swapchain::NAME] {
+            "vkCreateSwapchainKHR" => swapchain::create,
+            "vkDestroySwapchainKHR" => swapchain::destroy,
+            "vkGetSwapchainImagesKHR" => swapchain::images,
+            "vkAcquireNextImageKHR" => swapchain::acquire,
+            "vkAcquireNextImage2KHR" => swapchain::acquire2,
+            "vkQueuePresentKHR" => present::present,
+        }
+        [khr::swapchain::NAME, khr::device_group::NAME] {
+            "vkGetDeviceGroupSurfacePresentModesKHR" => surface::group_present_modes,
+        }
+        [khr::display_swapchain::NAME] {
+            "vkCreateSharedSwapchainsKHR" => swapchain::create_shared,
+        }
+        [khr::shared_presentable_image::NAME] {
+            "vkGetSwapchainStatusKHR" => swapchain::status,
+        }
+        [ext::swapchain_maintenance1::NAME] {
+            "vkReleaseSwapchainImagesEXT" => swapchain::release,
+        }
+        [ext::display_control::NAME] {
+            "vkDisplayPowerControlEXT" => control::set_power,
+            "vkRegisterDeviceEventEXT" => control::register_device_event,
+            "vkRegisterDisplayEventEXT" => control::register_display_event,
+            "vkGetSwapchainCounterEXT" => control::counter,
+        }
     }
+}
+
+/// The next layer's function, or ours if we must see its calls first. It exists only where the next layer has it.
+unsafe fn guarded(name: &str, next: vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
+    let own = by_name! { name;
+        [] {
+            "vkQueueSubmit" => device::submit,
+            "vkQueueSubmit2" | "vkQueueSubmit2KHR" => device::submit2,
+            "vkQueueBindSparse" => device::bind_sparse,
+            "vkQueueWaitIdle" => device::queue_wait_idle,
+            "vkDeviceWaitIdle" => device::wait_idle,
+            "vkCreateImage" => device::create_image,
+            "vkDestroyFence" => control::destroy_fence,
+            "vkSetDebugUtilsObjectNameEXT" => device::name_object,
+            "vkSetHdrMetadataEXT" => swapchain::set_hdr_metadata,
+            "vkWaitForPresentKHR" => present::wait_for_present,
+            "vkReleaseSwapchainImagesKHR" => swapchain::release,
+        }
+    };
+    next.map(|next| own.map_or(next, |own| own.address))
 }

@@ -8,6 +8,7 @@
 
 mod api;
 mod program;
+mod rules;
 
 use std::collections::HashSet;
 use std::fs::{self, File};

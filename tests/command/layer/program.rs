@@ -109,6 +109,12 @@ impl Program {
         Self { entry, instance, physical, device, displays, surfaces, swapchains, display }
     }
 
+    pub unsafe fn mode(&self) -> vk::DisplayModeKHR {
+        let info = vk::DisplayModeCreateInfoKHR::default()
+            .parameters(vk::DisplayModeParametersKHR { visible_region: SCREEN, refresh_rate: 60_000 });
+        self.displays.create_display_mode(self.physical, self.display, &info, None).unwrap()
+    }
+
     /// A swapchain on a plane of its own. Any global alpha is a quarter.
     pub unsafe fn pane(
         &self,
@@ -117,9 +123,7 @@ impl Program {
         [x, y, width, height]: [u32; 4],
         modes: &[vk::PresentModeKHR],
     ) -> Pane {
-        let info = vk::DisplayModeCreateInfoKHR::default()
-            .parameters(vk::DisplayModeParametersKHR { visible_region: SCREEN, refresh_rate: 60_000 });
-        let mode = self.displays.create_display_mode(self.physical, self.display, &info, None).unwrap();
+        let mode = self.mode();
         let planes = self.displays.get_physical_device_display_plane_properties(self.physical).unwrap();
         let offered = self.displays.get_display_plane_capabilities(self.physical, mode, plane).unwrap();
         assert!(offered.supported_alpha.contains(alpha));
