@@ -7,7 +7,7 @@
 use std::cell::Cell;
 use std::ffi::c_void;
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd as _, BorrowedFd, OwnedFd};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
@@ -19,6 +19,15 @@ use rustix::mm::{self, MapFlags, ProtFlags};
 use super::{Errno, Error, Result};
 
 const DMA_BUF_MAGIC: u64 = 0x444d_4142;
+
+/// This goes through libc, where the tests on drm-shim make memfds pass for dma-bufs; rustix would ask the kernel.
+fn is_dma_buf(fd: BorrowedFd<'_>) -> bool {
+    // SAFETY: All zeros is a valid `statfs`, and the call writes only to it.
+    unsafe {
+        let mut found: libc::statfs = std::mem::zeroed();
+        libc::fstatfs(fd.as_raw_fd(), &mut found) == 0 && u64::try_from(found.f_type) == Ok(DMA_BUF_MAGIC)
+    }
+}
 
 /// A page-aligned range of a dma-buf or file, mapped on first use.
 #[derive(Debug)]
@@ -35,7 +44,7 @@ pub(super) struct Memory {
 impl Memory {
     /// Covers `bytes` of the file, widened to whole pages.
     pub fn new(fd: Arc<OwnedFd>, bytes: Range<u64>) -> Result<Self> {
-        let is_dma_buf = rustix::fs::fstatfs(&fd).is_ok_and(|fs| u64::try_from(fs.f_type) == Ok(DMA_BUF_MAGIC));
+        let is_dma_buf = is_dma_buf(fd.as_fd());
         // The seal is read first: a size read before it could be out of date.
         let is_sealed = rustix::fs::fcntl_get_seals(&fd).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
         let size = rustix::fs::fstat(&fd).map_err(Error::system("read the size of a buffer"))?.st_size;
