@@ -96,6 +96,12 @@ impl Fixture {
         Self::new(device, None, Some(kernel), policy, scrutiny, NODE)
     }
 
+    /// On a board of the lab, in its panel's own mode.
+    pub fn on_board() -> Self {
+        let (device, kernel) = Kernel::open(super::board::CARD);
+        Self::new(device, None, Some(kernel), PLANES, Scrutiny::None, NODE)
+    }
+
     fn new(
         device: Device,
         controller: Option<VirtualController>,
@@ -108,7 +114,7 @@ impl Fixture {
         let renderer = Renderer::new(None, scrutiny).unwrap();
         let (silence, renderer) = (Silence(renderer.complaints()), Startup::new(|| Ok(renderer)).unwrap());
         let mut outputs = Outputs::new(device, controller, renderer, policy);
-        outputs.usual_mode = Some(format!("{SCREEN}@60").parse().unwrap());
+        outputs.usual_mode = std::env::var_os("BOARD").is_none().then(|| format!("{SCREEN}@60").parse().unwrap());
         let mut fixture = Self {
             server: Server::new(outputs, Some(node), Config::parse("").unwrap()).unwrap(),
             kernel,

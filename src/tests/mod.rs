@@ -2,6 +2,9 @@
 //! in the lab on vkms. Vulkan's validation layer is always on, and anything it says fails the test.
 
 mod bad_clients;
+#[path = "../../tests/common/board/mod.rs"]
+mod board;
+mod boards;
 mod config_files;
 mod explicit_sync;
 mod fallback;

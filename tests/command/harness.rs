@@ -5,7 +5,7 @@ use std::io::BufReader;
 use std::os::unix::fs::{MetadataExt as _, PermissionsExt as _};
 use std::os::unix::process::CommandExt as _;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Output, Stdio};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -105,6 +105,11 @@ impl Running {
         Self::launch(Home::new(), config, |command| command.args(arguments))
     }
 
+    /// For the boards, where the emulated CPU has too little time for Vulkan's validation layer.
+    pub fn without_validation(arguments: &[&str]) -> Self {
+        Self::launch(Home::new(), "", |command| command.args(arguments).env_remove("OVERPLANE_VALIDATE"))
+    }
+
     /// On the desktop that this variable names.
     pub fn within((variable, desktop): (&str, &str), config: &str, arguments: &[&str]) -> Self {
         Self::launch(Home::new(), config, |command| command.args(arguments).env(variable, desktop))
@@ -182,6 +187,13 @@ impl Running {
         self.home.picture("shot.png")
     }
 
+    pub fn terminate(&mut self) -> ExitStatus {
+        if self.compositor.try_wait().unwrap().is_none() {
+            kill_process(Pid::from_child(&self.compositor), Signal::TERM).unwrap();
+        }
+        self.compositor.wait().unwrap()
+    }
+
     pub fn stop_clients(&mut self) {
         for mut client in self.clients.drain(..) {
             let _ = client.kill().and_then(|()| client.wait());
@@ -192,10 +204,7 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         self.stop_clients();
-        if self.compositor.try_wait().unwrap().is_none() {
-            kill_process(Pid::from_child(&self.compositor), Signal::TERM).unwrap();
-        }
-        let (status, log) = (self.compositor.wait().unwrap(), fs::read_to_string(self.home.path("log")).unwrap());
+        let (status, log) = (self.terminate(), fs::read_to_string(self.home.path("log")).unwrap());
         println!("{log}");
         let is_clean = status.success() && !log.contains("ERROR") && !self.home.path("test").exists();
         assert!(

@@ -1,6 +1,8 @@
 //! The `overplane` command as users run it, with unmodified programs for clients.
 
 mod bench;
+#[path = "../common/board/mod.rs"]
+mod board;
 mod boards;
 mod commands;
 mod debian;

@@ -60,8 +60,11 @@ fn sync_files_go_to_the_kernel_and_come_from_it() {
     // Longer than the watchdog waits: a late fence is not a lost flip.
     assert_eq!((out_fence.is_sync_file(), rig.idle(80), out_fence.is_signalled()), (true, vec![], false));
 
+    let before = rig.device.clock().now();
+    assert_eq!(out_fence.signal_time(), None);
     timeline.advance();
     assert!(out_fence.wait(PATIENCE) && !rig.fates(&[queued.id])[0].unwrap().is_estimated);
+    assert!((before..rig.device.clock().now() + rig.mode.period()).contains(&out_fence.signal_time().unwrap()));
     assert_eq!(rig.color(), 2);
 }
 

@@ -318,3 +318,56 @@ fn absurd_layers_are_planned_like_any_others() {
     let plan = rig.settle(&mut rig.planner(), &layers, |plan, _| picture::assert_right(&layers, plan)).plan;
     assert_eq!(on_planes(&plan), [false, true, false, false]);
 }
+
+#[test]
+fn a_moving_layer_keeps_its_plane_while_the_search_goes_on() {
+    let rig = Rig::new("generic");
+    rig.controller.inject(Fault::Refuse("sum(yuv) > 1".into(), Errno::EINVAL)).unwrap();
+    let (mut planner, mut layers) = (rig.planner(), vec![wallpaper(), video()]);
+    assert!(on_planes(&settle(&rig, &mut planner, &layers))[1]);
+    layers.push(layer(1, Format::NV12, [1500, 100, 320, 240], 30.0));
+    let mut costs = Vec::new();
+    for _ in 0..40 {
+        layers[1].dst.x += 2;
+        let (plan, tests) = rig.frame(&mut planner, &layers);
+        assert!(on_planes(&plan)[1], "{plan:#?}");
+        costs.push(tests);
+    }
+    assert!(planner.is_settled() && costs[0] > 1 && costs[30..] == [1; 10], "{costs:?}");
+}
+
+#[test]
+fn a_layer_keeps_its_plane_when_another_goes_and_a_refused_one_comes() {
+    let rig = Rig::new("generic");
+    rig.controller.inject(Fault::Refuse("src_w == 322".into(), Errno::EINVAL)).unwrap();
+    let tile = |id: u64, width: i32| layer(id, Format::XRGB8888, [1500, 250 * id as i32, width, 240], 30.0);
+    let mut planner = rig.planner();
+    assert_eq!(on_planes(&settle(&rig, &mut planner, &[video(), tile(0, 320)])), [true; 2]);
+    let settled = rig.settle(&mut planner, &[video(), tile(1, 322), tile(2, 320), tile(3, 322)], |plan, _| {
+        assert!(on_planes(plan)[0], "{plan:#?}");
+    });
+    assert!(settled.frames > 1);
+}
+
+#[test]
+fn a_display_only_layer_has_a_plane_before_any_that_gains_more() {
+    let rig = Rig::new(&TWO_PLANES.replace("\"NV12\", \"XBGR2101010\"", "\"XBGR2101010\""));
+    let mut still = layer(1, Format::NV12, [1500, 100, 64, 64], 0.0);
+    still.color_encoding = video().color_encoding;
+    assert_eq!(on_planes(&settle(&rig, &mut rig.planner(), &[video(), still])), [true, false]);
+    still.is_display_only = true;
+    assert_eq!(on_planes(&settle(&rig, &mut rig.planner(), &[video(), still])), [false, true]);
+}
+
+#[test]
+fn inexact_colours_change_the_matrix_but_never_the_range() {
+    let rig = Rig::new(TWO_PLANES);
+    for (encoding, is_allowed, has_plane) in
+        [("bt601-limited", false, false), ("bt601-limited", true, true), ("bt709-full", true, false)]
+    {
+        let (mut planner, mut video) = (rig.planner(), video());
+        video.color_encoding = encoding.parse().unwrap();
+        planner.allow_inexact_colors(is_allowed);
+        assert_eq!(on_planes(&rig.settle(&mut planner, &[video], |_, _| ()).plan), [has_plane], "{encoding}");
+    }
+}

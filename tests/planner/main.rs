@@ -129,7 +129,8 @@ fn changing_scenes_stay_right_and_settle_on_the_cheapest_plan() {
                                 (layers[at].dst.x + (right | 1), layers[at].dst.y + down);
                             let (plan, tests) = rig.frame(&mut planner, &layers);
                             picture::assert_right(&layers, &plan);
-                            assert!(tests <= 1, "{profile}, seed {seed}: a move cost {tests} test commits");
+                            // The second is for keeping the planes when the first has given no plan.
+                            assert!(tests <= 2, "{profile}, seed {seed}: a move cost {tests} test commits");
                         }
                     }
                     _ => {}

@@ -1,4 +1,5 @@
-//! The line memory of the Raspberry Pi's scaler, which all planes that are YUV or scaled in height share.
+//! The line memory of the Raspberry Pi's scaler. Planes that are YUV or scaled in height share one pool (LBM), and
+//! on the Pi 5 all planes share another, into which their rows are fetched (UPM).
 //!
 //! vc4 logs an error for each commit that it lacks the memory for, test commits too. It also keeps the memory of the
 //! planes on screen while it checks the next commit, so it accepts states that can then be neither flipped nor
@@ -6,9 +7,12 @@
 
 use crate::display::backend::{Hardware, PlaneState};
 
-/// The words that each CRTC has in use.
+/// For each CRTC, the words that it has in use in the two pools.
 #[derive(Debug, Default)]
-pub(in crate::display) struct LineMemory([u64; 32]);
+pub(in crate::display) struct LineMemory([[u64; 2]; 32]);
+
+/// The size of the Pi 5's second pool, from `__vc4_hvs_alloc`.
+const FETCH_WORDS: u64 = 1024;
 
 #[derive(Clone, Copy)]
 enum Generation {
@@ -20,9 +24,12 @@ enum Generation {
 impl LineMemory {
     /// Whether `planes` can replace what `crtc` shows, and then be flipped while all other CRTCs flip too.
     pub fn has_room(&self, hardware: &Hardware, crtc: usize, planes: &[PlaneState]) -> bool {
-        let (wanted, shown) = (words(hardware, planes), self.0[crtc]);
-        let others = self.0.iter().sum::<u64>() - shown;
-        wanted == 0 || wanted + wanted.max(shown) + 2 * others <= Generation::of(hardware).capacity()
+        let capacities = [Generation::of(hardware).capacity(), FETCH_WORDS];
+        words(hardware, planes).into_iter().enumerate().all(|(pool, wanted)| {
+            let shown = self.0[crtc][pool];
+            let others = self.0.iter().map(|used| used[pool]).sum::<u64>() - shown;
+            wanted == 0 || wanted + wanted.max(shown) + 2 * others <= capacities[pool]
+        })
     }
 
     /// Notes that `crtc` now shows `planes`.
@@ -31,9 +38,10 @@ impl LineMemory {
     }
 }
 
-fn words(hardware: &Hardware, planes: &[PlaneState]) -> u64 {
+fn words(hardware: &Hardware, planes: &[PlaneState]) -> [u64; 2] {
     let planes = if hardware.quirks.has_line_memory { planes } else { &[] };
-    planes.iter().map(|state| Generation::of(hardware).words(state)).sum()
+    let generation = Generation::of(hardware);
+    [Generation::words, Generation::fetch_words].map(|words| planes.iter().map(|state| words(generation, state)).sum())
 }
 
 impl Generation {
@@ -53,6 +61,12 @@ impl Generation {
             Self::Pi4 => 60 * 1024,
             Self::Pi5 => 1024,
         }
+    }
+
+    /// From `vc6_upm_size`.
+    fn fetch_words(self, state: &PlaneState) -> u64 {
+        let planes = state.framebuffer.buffer.planes().filter(|_| matches!(self, Self::Pi5));
+        planes.map(|(_, layout)| ((u64::from(layout.stride) + 62) / 32).div_ceil(4)).sum()
     }
 
     /// From `vc4_lbm_size`.

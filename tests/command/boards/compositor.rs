@@ -1,0 +1,119 @@
+//! The command itself on a real driver, with the demo and with Debian's programs.
+
+use std::fs;
+
+use overplane::display::Device;
+use serde_json::Value;
+
+use super::modes;
+use crate::board::{CARD, SilentKernel, board, windows};
+use crate::harness::{Home, Running, binary, eventually};
+
+/// 1080p and the largest, as `--mode` takes them.
+fn mode_names() -> Vec<String> {
+    let name = |mode: &overplane::display::Mode| {
+        format!("{}@{}", mode.extent(), (f64::from(mode.parameters().refresh_rate) / 1e3).round())
+    };
+    modes(&Device::open(CARD).unwrap()).iter().map(name).collect()
+}
+
+fn named<'a>(status: &'a Value, name: &str) -> &'a Value {
+    status["outputs"][0]["layers"].as_array().unwrap().iter().find(|layer| layer["name"] == name).unwrap()
+}
+
+/// Waits until the registers hold just the planes that `status` tells of, with the pitches that the kernel was given.
+#[track_caller]
+fn await_registers(running: &Running) {
+    let attempt = || {
+        let (status, mut expected) = (running.home.json(&["status"]), Vec::new());
+        for output in status["outputs"].as_array().unwrap() {
+            let mode = output["mode"].as_str().unwrap().split(['x', '@']);
+            let size: Vec<i64> = mode.take(2).map(|side| side.parse().unwrap()).collect();
+            let layers = output["layers"].as_array().unwrap().iter().filter(|layer| layer["placement"] == "plane");
+            for layer in layers.chain(Some(&output["target"]).filter(|target| !target.is_null())) {
+                let whole = [0, 0, size[0], size[1]];
+                let [x, y, width, height] = [0, 1, 2, 3].map(|at| layer["dst"][at].as_i64().unwrap_or(whole[at]));
+                let (left, top) = (x.max(0), y.max(0));
+                let dst = [left, top, (x + width).min(size[0]) - left, (y + height).min(size[1]) - top];
+                expected.push((dst.map(|value| value as u32), layer["format"].as_str().unwrap().replace('A', "X")));
+            }
+        }
+        let state = fs::read_to_string("/sys/kernel/debug/dri/0/state").unwrap();
+        let mut pitches: Vec<u32> =
+            state.lines().filter_map(|line| line.trim().strip_prefix("pitch[0]=")?.parse().ok()).collect();
+        let (mut found, mut found_pitches): (Vec<_>, Vec<_>) =
+            windows().into_iter().map(|window| ((window.dst, window.format), window.planes[0].1)).unzip();
+        expected.sort();
+        found.sort();
+        pitches.sort_unstable();
+        found_pitches.sort_unstable();
+        println!("{found:?} {found_pitches:?} for {expected:?} {pitches:?}");
+        (found == expected && found_pitches == pitches).then_some(())
+    };
+    eventually("the registers agree with the status", attempt);
+}
+
+#[test]
+#[ignore = "needs a board"]
+fn the_demo_has_its_video_on_a_plane() {
+    let _kernel = SilentKernel::new();
+    for mode in mode_names() {
+        let home = Home::new();
+        let arguments = ["demo", "--backend", "kms", "--seconds", "1", "--mode", &mode, "--json"];
+        let output = home.command(binary()).env_remove("OVERPLANE_VALIDATE").args(arguments).output().unwrap();
+        let log = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() && !log.contains("ERROR") && !log.contains("a frame failed"), "{mode}: {log}");
+        let status: Value = serde_json::from_slice(&output.stdout).unwrap();
+        // The i.MX 8M Plus has one plane, and it does not scale.
+        assert_eq!(named(&status, "video")["placement"] == "plane", board() != "imx8mp", "{mode}: {status:#}");
+    }
+}
+
+#[test]
+#[ignore = "needs a board"]
+fn real_programs_reach_the_registers_and_leave_in_silence() {
+    let _kernel = SilentKernel::new();
+    for mode in mode_names() {
+        let mut running = Running::without_validation(&["--backend", "kms", "--mode", &mode]);
+        running.spawn(&["weston-simple-shm"]);
+        running.layer("simple-shm");
+        await_registers(&running);
+
+        // With only the plugins that it needs, as looking through all takes minutes here.
+        let plugins = ["coreelements", "videotestsrc", "waylandsink"];
+        let plugins = plugins.map(|name| format!("/usr/lib/x86_64-linux-gnu/gstreamer-1.0/libgst{name}.so")).join(",");
+        let pipeline =
+            "videotestsrc pattern=red ! video/x-raw,format=NV12,width=1280,height=720,framerate=5/1 ! waylandsink";
+        let command = format!("GST_PLUGIN_SYSTEM_PATH= exec gst-launch-1.0 --gst-plugin-load={plugins} {pipeline}");
+        running.spawn(&["sh", "-c", &command]);
+        eventually("the video", || {
+            let is_there =
+                |layer: &Value| layer["format"] == "NV12" && (layer["placement"] == "plane" || board() == "imx8mp");
+            let status = running.home.json(&["status"]);
+            status["outputs"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .flat_map(|output| output["layers"].as_array().unwrap())
+                .find(|layer| is_there(layer))
+                .map(drop)
+        });
+        await_registers(&running);
+        let mut videos = windows().into_iter().filter(|window| window.format == "NV12");
+        assert!(videos.all(|video| video.matrix == Some("bt709-limited")));
+
+        // The signal comes while the programs still have their planes.
+        running.terminate();
+    }
+}
+
+#[test]
+#[ignore = "needs a board"]
+fn a_card_without_atomic_mode_setting_is_an_error() {
+    // As on nouveau, the kernel refuses the client capability. That is the third ioctl, after two for the driver's name.
+    let refusal = ["-o/dev/null", "-P", CARD, "-e", "trace=ioctl", "-e", "inject=ioctl:error=EOPNOTSUPP:when=3"];
+    let home = Home::new();
+    let output = home.command("strace").args(refusal).arg(binary()).args(["--", "true"]).output().unwrap();
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(!output.status.success() && log.contains("has no atomic mode setting"), "{log}");
+}
