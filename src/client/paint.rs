@@ -1,8 +1,8 @@
 //! The pictures that scenes are played with.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use glam::{Vec2, Vec3, Vec4};
-use overplane::display::{AlphaMode, Buffer, Format};
+use overplane::display::{AlphaMode, Buffer};
 
 use crate::config::SceneLayer;
 
@@ -54,42 +54,46 @@ fn dusk(at: Vec2, aspect: f32) -> Vec4 {
 
 /// Sets each pixel to `color`, which gives red, green, blue and straight alpha at a point.
 fn fill(buffer: &Buffer, scene: &SceneLayer, color: impl Fn(Vec2) -> Vec4) -> Result<()> {
-    let (format, encoding) = (buffer.format(), scene.layer.color_encoding);
-    let pack = |color: Vec4, fields: [(u32, u32); 4]| {
-        let color = if scene.layer.pixel_alpha == AlphaMode::PerPixel {
-            color
-        } else {
-            (color.truncate() * color.w).extend(color.w)
-        };
-        let channels = color.clamp(Vec4::ZERO, Vec4::ONE).to_array().into_iter().zip(fields);
-        channels.fold(0, |pixel, (value, (shift, bits))| {
-            pixel | ((value * ((1 << bits) - 1) as f32).round() as u32) << shift
-        })
+    let (format, extent, encoding) = (buffer.format(), buffer.extent(), scene.layer.color_encoding);
+    ensure!(
+        !format.channels().is_empty(),
+        "the layer {:?} is {format}, which can be planned but not played",
+        scene.name
+    );
+    // Each channel from 0 to 1 for RGB, and in 8-bit codes for YUV.
+    let subsampling = format.subsampling();
+    let values = |color: Vec4| match subsampling {
+        None if scene.layer.pixel_alpha == AlphaMode::PerPixel => color.clamp(Vec4::ZERO, Vec4::ONE),
+        None => (color.truncate() * color.w).extend(color.w).clamp(Vec4::ZERO, Vec4::ONE),
+        Some(_) => {
+            let (kr, kb) = encoding.luma_weights();
+            let luma = color.truncate().dot(Vec3::new(kr, 1.0 - kr - kb, kb));
+            let (black, range, span) =
+                if encoding.is_full_range() { (0.0, 255.0, 254.0) } else { (16.0, 219.0, 224.0) };
+            let chroma = |channel: f32, weight: f32| 128.0 + span * (channel - luma) / (2.0 - 2.0 * weight);
+            Vec4::new(black + range * luma, chroma(color.z, kb), chroma(color.x, kr), 0.0)
+        }
     };
-    let yuv = |color: Vec4, plane: usize, bits: u32| {
-        let (kr, kb) = encoding.luma_weights();
-        let luma = color.truncate().dot(Vec3::new(kr, 1.0 - kr - kb, kb));
-        let (black, range, span) = if encoding.is_full_range() { (0.0, 255.0, 254.0) } else { (16.0, 219.0, 224.0) };
-        let code = |value: f32| (value.round() as u32) << (bits - 8);
-        let chroma = |channel: f32, weight: f32| code(128.0 + span * (channel - luma) / (2.0 - 2.0 * weight));
-        if plane == 0 { code(black + range * luma) } else { chroma(color.z, kb) | chroma(color.x, kr) << bits }
-    };
-    let encode: &dyn Fn(Vec4, usize) -> u32 = match format.without_alpha() {
-        Format::XRGB8888 => &|color, _| pack(color, [(16, 8), (8, 8), (0, 8), (24, 8)]),
-        Format::XBGR8888 => &|color, _| pack(color, [(0, 8), (8, 8), (16, 8), (24, 8)]),
-        Format::XRGB2101010 => &|color, _| pack(color, [(20, 10), (10, 10), (0, 10), (30, 2)]),
-        Format::XBGR2101010 => &|color, _| pack(color, [(0, 10), (10, 10), (20, 10), (30, 2)]),
-        Format::RGB565 => &|color, _| pack(color, [(11, 5), (5, 6), (0, 5), (16, 0)]),
-        Format::NV12 => &|color, plane| yuv(color, plane, 8),
-        Format::P010 => &|color, plane| yuv(color, plane, 16),
-        _ => bail!("the layer {:?} is {format}, which can be planned but not played", scene.name),
-    };
-    for (plane, &size) in format.bytes_per_sample().iter().enumerate() {
-        let (area, size, span) = (buffer.plane_area(plane, buffer.extent().into()), size as usize, plane as f32 + 1.0);
+    let (is_yuv, (across, down)) = (subsampling.is_some(), subsampling.unwrap_or((1, 1)));
+    for plane in 0..format.plane_count() {
+        let channels: Vec<_> = format.channels().iter().enumerate().filter(|(_, each)| each.plane == plane).collect();
+        let (step, rows_apart) = if plane > 0 { (across, down) } else { (1, 1) };
+        let len = format.row_bytes(plane, extent.width) as usize;
         buffer.write(plane, |bytes, stride| {
-            for (x, y) in (area.y..area.bottom()).flat_map(|y| (area.x..area.right()).map(move |x| (x, y))) {
-                let sample = encode(color((Vec2::new(x as f32, y as f32) + 0.5) * span), plane).to_le_bytes();
-                bytes[y as usize * stride + x as usize * size..][..size].copy_from_slice(&sample[..size]);
+            for (y, to) in (0..extent.height).step_by(rows_apart as usize).zip(bytes.chunks_mut(stride)) {
+                let mut row = vec![0; len + 2];
+                for x in (0..extent.width).step_by(step as usize) {
+                    let values = values(color(Vec2::new(x as f32 + 0.5, y as f32 + rows_apart as f32 / 2.0)));
+                    for &(index, channel) in channels.iter().filter(|(index, _)| *index == 0 || x % across == 0) {
+                        let scale = if is_yuv { 1 << (channel.bits - 8) } else { (1 << channel.bits) - 1 };
+                        let at = channel.position((if index == 0 { x } else { x / across }) as usize);
+                        let code = ((values[index] * scale as f32).round() as u32) << (at % 8);
+                        for (byte, part) in row[at / 8..][..3].iter_mut().zip(code.to_le_bytes()) {
+                            *byte |= part;
+                        }
+                    }
+                }
+                to[..len].copy_from_slice(&row[..len]);
             }
         })?;
     }

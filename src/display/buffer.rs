@@ -128,6 +128,8 @@ impl Buffer {
     }
 
     /// Like [`Buffer::read`], for writing. The same plane must not be accessed from within `write`.
+    ///
+    /// What a device has drawn is certain to be seen only through [`Buffer::read`].
     pub fn write<T>(&self, plane: usize, write: impl FnOnce(&mut [u8], usize) -> T) -> Result<T> {
         let (memory, start, stride) = self.linear_plane(plane)?;
         memory.write(|bytes| write(&mut bytes[start..], stride))

@@ -141,9 +141,13 @@ pub struct Channel {
 
 impl Channel {
     /// The lowest bit of the value with this index in a row, which is read as one little-endian number.
+    #[inline]
     pub fn position(&self, index: usize) -> usize {
-        let count = self.starts.len();
-        index / count * self.group_bits as usize + self.starts[index % count] as usize
+        let (group, start) = match self.starts[..] {
+            [only] => (index, only),
+            _ => (index / self.starts.len(), self.starts[index % self.starts.len()]),
+        };
+        group * self.group_bits as usize + start as usize
     }
 }
 

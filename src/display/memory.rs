@@ -79,6 +79,7 @@ impl Memory {
         self.guarded(mapping, SYNC_READ, || read(unsafe { mapping.bytes.as_ref() }))
     }
 
+    /// It syncs for writing alone: a sync for reading makes xe and amdgpu move the buffer out of video memory.
     pub fn write<T>(&self, write: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
         let mapping = self.mapping()?;
         if !mapping.is_writable {
@@ -86,7 +87,7 @@ impl Memory {
         }
         let _lock = self.access.write().unwrap_or_else(PoisonError::into_inner);
         // SAFETY: As in `read`, and the lock makes this the only reference to the mapping.
-        self.guarded(mapping, SYNC_READ | SYNC_WRITE, || write(unsafe { &mut *mapping.bytes.as_ptr() }))
+        self.guarded(mapping, SYNC_WRITE, || write(unsafe { &mut *mapping.bytes.as_ptr() }))
     }
 
     fn mapping(&self) -> Result<&Mapping> {

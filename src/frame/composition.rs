@@ -28,6 +28,8 @@ struct Chains {
     /// Ten bits: a second name for one of the standard images, and one more image. It lives while it is on screen.
     deep: Option<(NonstandardChain, Canvases)>,
     standard: (Swapchain, Canvases),
+    /// The device's own memory is cached for the CPU.
+    is_coherent: bool,
 }
 
 /// For each image of a swapchain, once it has been drawn into: the renderer's side, and the version that it holds.
@@ -75,7 +77,8 @@ impl Composition {
         targets.ten_bit_format = targets
             .ten_bit_format
             .filter(|&deep| renderer.is_some_and(|renderer| renderer.target_modifiers(deep).contains(&modifier)));
-        let chains = Chains { deep: None, standard: (swapchain, Canvases::default()) };
+        let chains =
+            Chains { deep: None, standard: (swapchain, Canvases::default()), is_coherent: device.info().is_coherent };
         Ok(Self { targets, chains, contents: Vec::new(), kind: None, damage: DamageLog::default(), latest: None })
     }
 
@@ -177,11 +180,13 @@ impl Chains {
         log: &DamageLog<OutputSpace>,
         renderer: &mut Renderer,
     ) -> Result<(Image, Fence, u64)> {
+        let is_coherent = self.is_coherent;
         let (swapchain, canvases) = self.chain(slot.layer.format)?;
         let next = swapchain.acquire(Duration::ZERO)?;
+        let is_cached = is_coherent || !next.image.buffer().is_dma_buf();
         let (target, version) = match &mut canvases[next.index] {
             Some(canvas) => canvas,
-            unused => unused.insert((renderer.target(next.image.buffer())?, None)),
+            unused => unused.insert((renderer.target(next.image.buffer(), is_cached)?, None)),
         };
         target.is_tinted = is_tinted;
         let stale = log.since(version.take().filter(|_| next.is_preserved), slot.layer.dst);

@@ -34,7 +34,6 @@ pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Res
 pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<Exposure> {
     let (extent, frame) = (output.mode.extent(), &output.shown);
     let sources: Vec<Source> = frame.images.iter().map(|(image, _)| Source::new(image.buffer().clone())).collect();
-    sources.iter().try_for_each(|source| renderer.try_reading(source))?;
     let buffer = Buffer::in_shared_memory(extent, Format::XBGR8888)?;
     let fence = blend(frame.plan.stack.iter().map(|slot| slot.layer).zip(&sources), &buffer, renderer)?;
     Ok(Box::new(move || {
@@ -59,7 +58,7 @@ pub(super) fn blend<'a>(
     layers.iter_mut().zip(1..).for_each(|((layer, _), number)| layer.id = u64::MAX - number);
     let damage = DamageLog::default();
     let steps: Vec<_> = layers.iter().map(|(layer, source)| Step::Draw { layer, source, damage: &damage }).collect();
-    let mut target = renderer.target(buffer)?;
+    let mut target = renderer.target(buffer, true)?;
     let drawn = renderer.render(&mut target, &steps, &Region::from_iter([Rect::from(buffer.extent())]), false);
     renderer.tidy(|id| id < u64::MAX - layers.len() as u64);
     drawn

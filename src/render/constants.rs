@@ -1,9 +1,10 @@
 //! What the shader is told of a layer.
 
 use glam::{DAffine2, DVec2, Mat4, Vec3, Vec4};
-use overplane::display::{AlphaMode, Extent, Format, OutputSpace, Rect};
+use overplane::display::{AlphaMode, Extent, OutputSpace, Rect};
 use overplane::plan::{Crop, Layer};
 
+use super::formats::views;
 use super::geometry::to_screen;
 
 /// The shader's `Layer`.
@@ -34,8 +35,8 @@ impl Constants {
             origin: origin.as_vec2().to_array(),
             crop: [x, y, x + width, y + height].map(|edge| edge as f32),
             to_rgb: [red, green, blue],
-            steps: [0, 1]
-                .map(|plane| layer.format.plane_extent(plane, layer.extent))
+            steps: [views(layer.format).first(), views(layer.format).last()]
+                .map(|view| view.map_or(layer.extent, |view| view.extent(layer.extent)))
                 .map(|Extent { width, height }| [width, height].map(|side| (side as f32).recip())),
             opacity: layer.alpha,
             has_alpha: f32::from(mode.is_per_pixel()),
@@ -49,8 +50,8 @@ impl Constants {
 fn yuv_to_rgb(layer: &Layer) -> Mat4 {
     let (kr, kb) = layer.color_encoding.luma_weights();
     let kg = 1.0 - kr - kb;
-    // The value of a sample that reads as 1, in 8-bit steps. P010 keeps its ten bits at the top of sixteen.
-    let full = if layer.format == Format::P010 { 65535.0 / 256.0 } else { 255.0 };
+    // The value of a sample that reads as 1, in 8-bit steps. Deeper samples lie at the top of sixteen bits.
+    let full = if layer.format.channels().first().is_some_and(|luma| luma.bits > 8) { 65535.0 / 256.0 } else { 255.0 };
     let (black, luma_range, chroma_range) =
         if layer.color_encoding.is_full_range() { (0.0, 255.0, 255.0) } else { (16.0, 219.0, 224.0) };
     let from_ycbcr = Mat4::from_cols(

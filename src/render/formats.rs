@@ -1,21 +1,93 @@
 //! Which DRM formats the GPU can read and write, and as what.
 
+use std::sync::LazyLock;
+
 use ash::vk;
-use overplane::display::{Format, Modifier};
+use overplane::display::{BufferSpace, Channel, Extent, Format, Modifier, Rect};
 
 use super::gpu::Gpu;
 
-/// The formats without alpha, each with the Vulkan format of its memory planes. Those with alpha are the same.
-/// YUV is sampled plane by plane and converted in the shader, which needs nothing special of the driver.
-const PLANE_FORMATS: [(Format, Option<Format>, &[vk::Format]); 7] = [
-    (Format::XRGB8888, Some(Format::ARGB8888), &[vk::Format::B8G8R8A8_UNORM]),
-    (Format::XBGR8888, Some(Format::ABGR8888), &[vk::Format::R8G8B8A8_UNORM]),
-    (Format::XRGB2101010, Some(Format::ARGB2101010), &[vk::Format::A2R10G10B10_UNORM_PACK32]),
-    (Format::XBGR2101010, Some(Format::ABGR2101010), &[vk::Format::A2B10G10R10_UNORM_PACK32]),
-    (Format::RGB565, None, &[vk::Format::R5G6B5_UNORM_PACK16]),
-    (Format::NV12, None, &[vk::Format::R8_UNORM, vk::Format::R8G8_UNORM]),
-    (Format::P010, None, &[vk::Format::R16_UNORM, vk::Format::R16G16_UNORM]),
+/// Vulkan's names for RGB, by the lowest bit and the width of red, green and blue.
+const RGB_FORMATS: [([(usize, u32); 3], vk::Format); 5] = [
+    ([(16, 8), (8, 8), (0, 8)], vk::Format::B8G8R8A8_UNORM),
+    ([(0, 8), (8, 8), (16, 8)], vk::Format::R8G8B8A8_UNORM),
+    ([(20, 10), (10, 10), (0, 10)], vk::Format::A2R10G10B10_UNORM_PACK32),
+    ([(0, 10), (10, 10), (20, 10)], vk::Format::A2B10G10R10_UNORM_PACK32),
+    ([(11, 5), (5, 6), (0, 5)], vk::Format::R5G6B5_UNORM_PACK16),
 ];
+
+/// Vulkan's names for texels of YUV, by the bits of a component and of the whole.
+const YUV_FORMATS: [((usize, usize), vk::Format); 6] = [
+    ((8, 8), vk::Format::R8_UNORM),
+    ((8, 16), vk::Format::R8G8_UNORM),
+    ((8, 32), vk::Format::R8G8B8A8_UNORM),
+    ((16, 16), vk::Format::R16_UNORM),
+    ((16, 32), vk::Format::R16G16_UNORM),
+    ((16, 64), vk::Format::R16G16B16A16_UNORM),
+];
+
+const UIF: Modifier = Modifier(0x0700_0000_0000_0006);
+
+/// One Vulkan image over a memory plane.
+///
+/// RGB has one. YUV has one for luma and one or two for chroma, and is converted in the shader, which needs nothing
+/// special of the driver. YUYV's two lie over the same bytes.
+#[derive(Clone, Copy)]
+pub(super) struct View {
+    pub plane: usize,
+    pub format: vk::Format,
+    pub texel_bytes: u32,
+    /// For YUV, it brings luma or Cb to red, and Cr to green.
+    pub swizzle: vk::ComponentMapping,
+    /// How many pixels across and down share a texel.
+    span: (u32, u32),
+}
+
+impl View {
+    /// The texels of a buffer of `extent` pixels.
+    pub fn extent(&self, extent: Extent) -> Extent {
+        Extent::new(extent.width.div_ceil(self.span.0), extent.height.div_ceil(self.span.1))
+    }
+
+    /// The texels that the pixels in `area` use.
+    pub fn area(&self, area: Rect<BufferSpace>) -> Rect<BufferSpace> {
+        let end = self.extent(Extent::new(area.right() as u32, area.bottom() as u32));
+        Rect::from_edges(area.x / self.span.0 as i32, area.y / self.span.1 as i32, end.width as i32, end.height as i32)
+    }
+
+    fn all_of(format: Format) -> Option<Vec<Self>> {
+        let [first, second, third] = format.channels().first_chunk()?;
+        let Some(span) = format.subsampling() else {
+            let fields = [first, second, third].map(|channel| (channel.position(0), channel.bits));
+            let texel_bytes = *format.bytes_per_sample().first().filter(|bytes| bytes.is_power_of_two())?;
+            let &(_, format) = RGB_FORMATS.iter().find(|(each, _)| *each == fields)?;
+            return Some(vec![Self { plane: 0, format, texel_bytes, swizzle: Default::default(), span: (1, 1) }]);
+        };
+        // The shader knows no other subsampling.
+        let span = Some(span).filter(|&(across, down)| across.max(down) <= 2)?;
+        let (luma, mut cb, cr) =
+            (Self::of_channel(first, (1, 1))?, Self::of_channel(second, span)?, Self::of_channel(third, span)?);
+        if cb.plane != cr.plane {
+            return Some(vec![luma, cb, cr]);
+        }
+        cb.swizzle.g = cr.swizzle.r;
+        Some(vec![luma, cb])
+    }
+
+    /// `None` unless each value lies at the top of a component of its own.
+    fn of_channel(channel: &Channel, span: (u32, u32)) -> Option<Self> {
+        use vk::ComponentSwizzle as From;
+        let (component, end) = (channel.bits.next_multiple_of(8) as usize, channel.position(0) + channel.bits as usize);
+        let texel = channel.position(1) - channel.position(0);
+        let &(_, format) = YUV_FORMATS.iter().find(|(each, _)| *each == (component, texel) && end % component == 0)?;
+        let from = *[From::R, From::G, From::B, From::A].get(end / component - 1)?;
+        let swizzle = vk::ComponentMapping::default().r(from);
+        Some(Self { plane: channel.plane, format, texel_bytes: texel as u32 / 8, swizzle, span })
+    }
+}
+
+static VIEWS: LazyLock<Vec<(Format, Vec<View>)>> =
+    LazyLock::new(|| Format::known().filter_map(|format| Some((format, View::all_of(format)?))).collect());
 
 /// What an image is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,39 +115,54 @@ impl Role {
 
 /// Every format that the renderer knows. Nearly all drivers can read them all.
 pub fn known_formats() -> impl Iterator<Item = Format> {
-    PLANE_FORMATS.into_iter().flat_map(|(opaque, with_alpha, _)| with_alpha.into_iter().chain([opaque]))
+    VIEWS.iter().map(|&(format, _)| format)
 }
 
 /// Empty for a format that the renderer does not know.
-pub(super) fn plane_formats(format: Format) -> &'static [vk::Format] {
-    PLANE_FORMATS.iter().find(|(opaque, ..)| *opaque == format.without_alpha()).map_or(&[], |&(.., planes)| planes)
+pub(super) fn views(format: Format) -> &'static [View] {
+    VIEWS.iter().find(|(each, _)| *each == format).map_or(&[], |(_, views)| views)
+}
+
+/// Whether Vulkan requires every driver to read it.
+pub(super) fn is_certain(format: Format) -> bool {
+    use vk::Format as Vk;
+    let is_optional = |view: &View| {
+        matches!(view.format, Vk::A2R10G10B10_UNORM_PACK32 | Vk::R16_UNORM | Vk::R16G16_UNORM | Vk::R16G16B16A16_UNORM)
+    };
+    !views(format).is_empty() && !views(format).iter().any(is_optional)
 }
 
 impl Gpu {
-    /// The formats that work in an image of our own.
-    pub fn formats(&self, role: Role) -> Vec<Format> {
-        let works = |&plane: &vk::Format| self.properties(plane).optimal_tiling_features.contains(role.features());
-        known_formats().filter(|&format| plane_formats(format).iter().all(works)).collect()
+    /// Whether a format works in an image of our own.
+    pub fn supports(&self, format: Format, role: Role) -> bool {
+        let works = |view: &View| self.properties(view.format).optimal_tiling_features.contains(role.features());
+        !views(format).is_empty() && views(format).iter().all(works)
     }
 
     /// The modifiers with which a dma-buf can be imported, each with the number of memory planes that it then has.
     pub fn modifiers(&self, format: Format, role: Role) -> Vec<(Modifier, usize)> {
-        match *plane_formats(format) {
-            [only] => self.plane_modifiers(only, role),
-            [luma, chroma] => {
-                let chroma = self.plane_modifiers(chroma, role);
-                // These two vendors compress YUV otherwise than two plain images.
-                const ARM: u64 = 8;
-                const QUALCOMM: u64 = 5;
-                let is_separable = |each: &(Modifier, usize)| each.1 == 1 && !matches!(each.0.0 >> 56, ARM | QUALCOMM);
-                let both = self
-                    .plane_modifiers(luma, role)
-                    .into_iter()
-                    .filter(|each| is_separable(each) && chroma.contains(each));
-                both.map(|(modifier, _)| (modifier, 2)).collect()
-            }
-            _ => Vec::new(),
+        let Some((first, others)) = views(format).split_first() else { return Vec::new() };
+        let mut modifiers = self.plane_modifiers(first.format, role);
+        for view in others {
+            // These two vendors compress YUV otherwise than plain images, and tiles depend on the size of a texel.
+            const ARM: u64 = 8;
+            const QUALCOMM: u64 = 5;
+            let is_separable = |modifier: Modifier| {
+                modifier == Modifier::LINEAR || view.plane > 0 && !matches!(modifier.0 >> 56, ARM | QUALCOMM)
+            };
+            let own = self.plane_modifiers(view.format, role);
+            modifiers.retain(|each| each.1 == 1 && is_separable(each.0) && own.contains(each));
         }
+        let more_planes = format.plane_count() - 1;
+        modifiers.into_iter().map(|(modifier, planes)| (modifier, planes + more_planes)).collect()
+    }
+
+    /// Whether the buffers that clients allocate with a modifier, which the driver lists, do import.
+    ///
+    /// v3dv wants 64 bytes behind an image. Before Mesa 26.1 its GL driver leaves none at most sizes, and the CPU
+    /// cannot read UIF in its stead.
+    pub fn imports_from_clients(&self, modifier: Modifier) -> bool {
+        modifier != UIF || self.driver_version >= vk::make_api_version(0, 26, 1, 0)
     }
 
     pub fn properties(&self, format: vk::Format) -> vk::FormatProperties {
@@ -90,7 +177,7 @@ impl Gpu {
         let query = |list: &mut vk::DrmFormatModifierPropertiesListEXT<'_>| {
             let mut properties = vk::FormatProperties2::default().push_next(list);
             // SAFETY: The device has the modifier extension, and the list has room for its count.
-            unsafe { self.instance().get_physical_device_format_properties2(self.physical, format, &mut properties) };
+            unsafe { self.queries().get_physical_device_format_properties2(self.physical, format, &mut properties) };
         };
         let mut count = vk::DrmFormatModifierPropertiesListEXT::default();
         query(&mut count);
@@ -120,7 +207,7 @@ impl Gpu {
         let mut sharing = vk::ExternalImageFormatProperties::default();
         let mut properties = vk::ImageFormatProperties2::default().push_next(&mut sharing);
         // SAFETY: Callers ask only about kinds of memory whose extension the device has.
-        unsafe { self.instance().get_physical_device_image_format_properties2(self.physical, &info, &mut properties) }
+        unsafe { self.queries().get_physical_device_image_format_properties2(self.physical, &info, &mut properties) }
             .ok()?;
         let limit = properties.image_format_properties.max_extent;
         sharing

@@ -1,16 +1,31 @@
 //! The Vulkan instance and device.
 
 use std::ffi::{CStr, c_void};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context as _, Result, anyhow};
 use ash::prelude::VkResult;
 use ash::{ext, khr, vk};
+use overplane::display::Rect;
 
-const NO_DRIVER: &str = "no usable Vulkan driver (1.1 or later). Install the one for your GPU; on Debian and Ubuntu, \
+use super::adapter::Adapter;
+
+const NO_DRIVER: &str = "no usable Vulkan driver. Install the one for your GPU; on Debian and Ubuntu, \
     `apt install libvulkan1 mesa-vulkan-drivers` brings Mesa's, with one that runs on the CPU";
 const VALIDATION_LAYER: &CStr = c"VK_LAYER_KHRONOS_validation";
+const DMA_BUF_EXTENSIONS: [&CStr; 4] = [
+    khr::external_memory_fd::NAME,
+    ext::external_memory_dma_buf::NAME,
+    ext::image_drm_format_modifier::NAME,
+    khr::image_format_list::NAME,
+];
+const DMA_BUF_EXTENSIONS_IN_1_1: [&CStr; 4] = [
+    khr::bind_memory2::NAME,
+    khr::dedicated_allocation::NAME,
+    khr::get_memory_requirements2::NAME,
+    khr::sampler_ycbcr_conversion::NAME,
+];
 
 /// How closely the renderer is watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,12 +38,26 @@ pub enum Scrutiny {
     AsIfGpu,
 }
 
-struct Instance {
-    raw: ash::Instance,
+/// The commands that jobs have recorded, which tests hold to counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    /// Copies to and from images. A tiled GPU makes a job of its own for each.
+    pub copies: u32,
+    pub draws: u32,
+    /// Render passes that load their target.
+    pub loads: u32,
+    /// Areas that the CPU has copied for the GPU, or will copy from it.
+    pub staged: u32,
+}
+
+pub(super) struct Instance {
+    pub raw: ash::Instance,
+    /// Vulkan 1.1's queries by their extension's names, which also serve a device of 1.0.
+    pub queries: khr::get_physical_device_properties2::Instance,
     messenger: Option<(ext::debug_utils::Instance, vk::DebugUtilsMessengerEXT)>,
     complaints: Arc<AtomicU32>,
     /// Unloads the library when dropped.
-    _entry: ash::Entry,
+    pub entry: ash::Entry,
 }
 
 pub(super) struct Gpu {
@@ -38,6 +67,9 @@ pub(super) struct Gpu {
     pub queue_family: u32,
     pub name: String,
     pub is_cpu: bool,
+    pub driver_version: u32,
+    /// It is a GPU whose driver knows no modifiers.
+    pub lacks_modifiers: bool,
     pub max_image_side: u32,
     /// The number of its DRM node, where clients should allocate.
     pub node: Option<u64>,
@@ -56,80 +88,71 @@ pub(super) struct Gpu {
     pub foreign_family: u32,
     /// The device has been lost, which is for good.
     pub is_lost: AtomicBool,
-    has_warned: AtomicBool,
+    /// The fallbacks that have been logged.
+    warned: Mutex<Vec<&'static str>>,
+    #[cfg(test)]
+    pub counts: Mutex<Counts>,
     /// For each of the next calls, the error that it is to give in place of being made.
     #[cfg(test)]
-    pub faults: std::sync::Mutex<std::collections::VecDeque<Option<vk::Result>>>,
+    pub faults: Mutex<std::collections::VecDeque<Option<vk::Result>>>,
     #[cfg(test)]
     pub largest_allocation: std::sync::OnceLock<u64>,
-    instance: Instance,
-}
-
-struct Adapter {
-    physical: vk::PhysicalDevice,
-    properties: vk::PhysicalDeviceProperties,
-    extensions: Vec<vk::ExtensionProperties>,
-    queue_family: u32,
-    /// Its render node and its primary node, as far as it has them.
-    nodes: Vec<u64>,
-    host_alignment: u64,
-    timestamp_bits: u32,
+    instance: Arc<Instance>,
 }
 
 impl Gpu {
     /// Opens the GPU of the display device `display_node` or, if that has none, the best there is.
     pub fn open(display_node: Option<u64>, scrutiny: Scrutiny) -> Result<Self> {
-        let instance = Instance::new(scrutiny)?;
+        let instance = Arc::new(Instance::new(scrutiny)?);
         // SAFETY: The instance is live.
         let physicals = unsafe { instance.raw.enumerate_physical_devices() }.context(NO_DRIVER)?;
-        let adapters = physicals.into_iter().filter_map(|physical| Adapter::query(&instance.raw, physical));
-        let rank =
-            |adapter: &Adapter| (!display_node.is_some_and(|node| adapter.nodes.contains(&node)), adapter.is_cpu());
-        let adapter = adapters.min_by_key(rank).context(NO_DRIVER)?;
+        let mut adapters: Vec<_> = physicals.into_iter().map(|physical| Adapter::query(&instance, physical)).collect();
+        adapters.sort_by_key(|each| (!display_node.is_some_and(|node| each.nodes.contains(&node)), each.is_cpu()));
+        let open = |adapter: &Adapter| {
+            let opened = Self::on(&instance, adapter, scrutiny);
+            opened.inspect_err(|error| tracing::warn!("the GPU {} is passed over: {error:#}", adapter.name)).ok()
+        };
+        adapters.iter().find_map(open).context(NO_DRIVER)
+    }
 
+    fn on(instance: &Arc<Instance>, adapter: &Adapter, scrutiny: Scrutiny) -> Result<Self> {
+        let (queue_family, timestamp_bits) = adapter.queue_family()?;
         let is_cpu = adapter.is_cpu() && matches!(scrutiny, Scrutiny::None | Scrutiny::Validated);
         let mut extensions = Vec::new();
-        let mut enable = |names: &[&'static CStr]| {
-            let has_all = names.iter().all(|name| adapter.has(name));
-            extensions.extend(names.iter().filter(|_| has_all).map(|name| name.as_ptr()));
-            has_all
-        };
+        let mut enable = |names: &[_], in_1_1: &[_]| adapter.enable(&mut extensions, names, in_1_1);
+        enable(&[], &[khr::maintenance1::NAME, khr::external_memory::NAME])?;
         // A CPU driver would only map a dma-buf, as we can, and it takes the layout that it is told on trust.
         let has_dma_buf = !is_cpu
-            && enable(&[
-                khr::external_memory_fd::NAME,
-                ext::external_memory_dma_buf::NAME,
-                ext::image_drm_format_modifier::NAME,
-                khr::image_format_list::NAME,
-            ]);
-        let has_host_memory = enable(&[ext::external_memory_host::NAME]);
-        let has_foreign = enable(&[ext::queue_family_foreign::NAME]);
+            && enable(&DMA_BUF_EXTENSIONS, &DMA_BUF_EXTENSIONS_IN_1_1)
+                .inspect_err(|error| tracing::warn!("the GPU {} cannot import dma-bufs: {error}", adapter.name))
+                .is_ok();
+        let has_host_memory = enable(&[ext::external_memory_host::NAME], &[]).is_ok();
+        let has_foreign = enable(&[ext::queue_family_foreign::NAME], &[]).is_ok();
         // A CPU driver's export waits for the work to finish, which is what a fence is meant to spare us.
-        let has_sync_file =
-            !is_cpu && adapter.exports_sync_files(&instance.raw) && enable(&[khr::external_semaphore_fd::NAME]);
+        let has_sync_file = !is_cpu
+            && adapter.exports_sync_files(instance)
+            && enable(&[khr::external_semaphore_fd::NAME], &[khr::external_semaphore::NAME]).is_ok();
 
-        let queues =
-            [vk::DeviceQueueCreateInfo::default().queue_family_index(adapter.queue_family).queue_priorities(&[1.0])];
+        let extensions: Vec<_> = extensions.into_iter().map(CStr::as_ptr).collect();
+        let queues = [vk::DeviceQueueCreateInfo::default().queue_family_index(queue_family).queue_priorities(&[1.0])];
         let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&extensions);
-        let name = adapter.properties.device_name_as_c_str().unwrap_or_default().to_string_lossy().into_owned();
         // SAFETY: The adapter belongs to the instance, and has the queue family and the extensions.
         let (device, queue, memory) = unsafe {
-            let device = instance
-                .raw
-                .create_device(adapter.physical, &info, None)
-                .with_context(|| format!("cannot open {name}"))?;
-            let queue = device.get_device_queue(adapter.queue_family, 0);
+            let device = instance.raw.create_device(adapter.physical, &info, None).context("it cannot be opened")?;
+            let queue = device.get_device_queue(queue_family, 0);
             (device, queue, instance.raw.get_physical_device_memory_properties(adapter.physical))
         };
         Ok(Self {
             physical: adapter.physical,
             queue,
-            queue_family: adapter.queue_family,
-            name,
+            queue_family,
+            name: adapter.name.clone(),
             is_cpu,
+            driver_version: adapter.properties.driver_version,
+            lacks_modifiers: !adapter.is_cpu() && !adapter.has(ext::image_drm_format_modifier::NAME),
             max_image_side: adapter.properties.limits.max_image_dimension2_d,
             node: adapter.nodes.first().copied(),
-            ticks: Some((adapter.properties.limits.timestamp_period, adapter.timestamp_bits.min(64)))
+            ticks: Some((adapter.properties.limits.timestamp_period, timestamp_bits.min(64)))
                 .filter(|&(_, bits)| bits > 0),
             busy_nanoseconds: AtomicU64::new(0),
             memory_types: memory.memory_types_as_slice().iter().map(|each| each.property_flags).collect(),
@@ -139,13 +162,15 @@ impl Gpu {
             sync_file: has_sync_file.then(|| khr::external_semaphore_fd::Device::new(&instance.raw, &device)),
             foreign_family: if has_foreign { vk::QUEUE_FAMILY_FOREIGN_EXT } else { vk::QUEUE_FAMILY_EXTERNAL },
             is_lost: AtomicBool::new(false),
-            has_warned: AtomicBool::new(false),
+            warned: Mutex::default(),
+            #[cfg(test)]
+            counts: Mutex::default(),
             #[cfg(test)]
             faults: Default::default(),
             #[cfg(test)]
             largest_allocation: Default::default(),
             device,
-            instance,
+            instance: instance.clone(),
         })
     }
 
@@ -160,17 +185,57 @@ impl Gpu {
         self.is_lost.fetch_or(error == vk::Result::ERROR_DEVICE_LOST, Ordering::Relaxed);
     }
 
-    /// A real GPU that cannot use a dma-buf in place is slow in a way that the user should hear of, once.
-    pub fn warn_of_copying(&self, what: &str, cause: &anyhow::Error) {
-        if self.is_cpu || self.has_warned.swap(true, Ordering::Relaxed) {
-            tracing::debug!("the CPU copies {what}: {cause:#}");
+    /// Warns of a kind of fallback the first time that it is taken. A client can cause one with every buffer.
+    pub fn warn_once(&self, fallback: &'static str, cause: &anyhow::Error) {
+        let mut warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
+        if warned.contains(&fallback) {
+            tracing::debug!("{fallback}: {cause:#}");
         } else {
-            tracing::warn!("the CPU copies {what}: {cause:#}");
+            warned.push(fallback);
+            tracing::warn!("{fallback}: {cause:#}");
         }
+    }
+
+    /// The areas to copy so that `areas` are copied. A GPU gets few, as a tiled one makes a job of each.
+    pub fn batch<S: Copy>(&self, areas: &[Rect<S>]) -> Vec<Rect<S>> {
+        const MOST_COPIES: usize = 4;
+        if self.is_cpu || areas.len() <= MOST_COPIES {
+            return areas.to_vec();
+        }
+        areas.iter().copied().reduce(Rect::union).into_iter().collect()
     }
 
     pub fn instance(&self) -> &ash::Instance {
         &self.instance.raw
+    }
+
+    pub fn imports_dma_bufs_as_buffers(&self, usage: vk::BufferUsageFlags) -> bool {
+        if self.dma_buf.is_none() {
+            return false;
+        }
+        let handle = vk::ExternalMemoryHandleTypeFlags::DMA_BUF_EXT;
+        let info = vk::PhysicalDeviceExternalBufferInfo::default().usage(usage).handle_type(handle);
+        let mut properties = vk::ExternalBufferProperties::default();
+        let functions = khr::external_memory_capabilities::Instance::new(&self.instance.entry, &self.instance.raw);
+        // SAFETY: The instance has the extension, and the device has that of the handle type.
+        unsafe {
+            (functions.fp().get_physical_device_external_buffer_properties_khr)(self.physical, &info, &mut properties)
+        };
+        properties
+            .external_memory_properties
+            .external_memory_features
+            .contains(vk::ExternalMemoryFeatureFlags::IMPORTABLE)
+    }
+
+    pub fn queries(&self) -> &khr::get_physical_device_properties2::Instance {
+        &self.instance.queries
+    }
+
+    pub fn count(&self, _counter: fn(&mut Counts) -> &mut u32) {
+        #[cfg(test)]
+        {
+            *_counter(&mut self.counts.lock().unwrap()) += 1;
+        }
     }
 
     /// Counts the warnings and errors of the validation layer.
@@ -192,18 +257,24 @@ impl Instance {
         let validate = scrutiny != Scrutiny::None;
         #[cfg(test)]
         IS_PRETENDING.set(scrutiny == Scrutiny::AsIfGpu);
-        // SAFETY: This loads the system's Vulkan loader, which `_entry` keeps loaded.
+        // SAFETY: This loads the system's Vulkan loader, which `entry` keeps loaded.
         let entry = unsafe { ash::Entry::load() }.context(NO_DRIVER)?;
         let application =
             vk::ApplicationInfo::default().application_name(c"overplane").api_version(vk::API_VERSION_1_1);
-        let (layers, extensions) =
-            ([VALIDATION_LAYER.as_ptr()], [ext::debug_utils::NAME.as_ptr(), ext::validation_features::NAME.as_ptr()]);
+        let layers = [VALIDATION_LAYER.as_ptr()];
+        let mut extensions = vec![
+            khr::get_physical_device_properties2::NAME.as_ptr(),
+            khr::external_memory_capabilities::NAME.as_ptr(),
+            khr::external_semaphore_capabilities::NAME.as_ptr(),
+        ];
         let checks = [vk::ValidationFeatureEnableEXT::SYNCHRONIZATION_VALIDATION];
         let mut features = vk::ValidationFeaturesEXT::default().enabled_validation_features(&checks);
         let mut info = vk::InstanceCreateInfo::default().application_info(&application);
         if validate {
-            info = info.enabled_layer_names(&layers).enabled_extension_names(&extensions).push_next(&mut features);
+            extensions.extend([ext::debug_utils::NAME.as_ptr(), ext::validation_features::NAME.as_ptr()]);
+            info = info.enabled_layer_names(&layers).push_next(&mut features);
         }
+        info = info.enabled_extension_names(&extensions);
         // SAFETY: All that `info` points to outlives the call.
         let raw = unsafe { entry.create_instance(&info, None) }.map_err(|error| match error {
             vk::Result::ERROR_LAYER_NOT_PRESENT => anyhow!("validation needs `apt install vulkan-validationlayers`"),
@@ -211,7 +282,8 @@ impl Instance {
         })?;
 
         let utils = validate.then(|| ext::debug_utils::Instance::new(&entry, &raw));
-        let mut instance = Self { raw, messenger: None, complaints: Arc::default(), _entry: entry };
+        let queries = khr::get_physical_device_properties2::Instance::new(&entry, &raw);
+        let mut instance = Self { raw, queries, messenger: None, complaints: Arc::default(), entry };
         if let Some(utils) = utils {
             let info = vk::DebugUtilsMessengerCreateInfoEXT::default()
                 .message_severity(
@@ -263,70 +335,4 @@ unsafe extern "system" fn complain(
     counter.fetch_add(1, Ordering::Relaxed);
     tracing::error!("Vulkan validation: {message}");
     vk::FALSE
-}
-
-impl Adapter {
-    fn query(instance: &ash::Instance, physical: vk::PhysicalDevice) -> Option<Self> {
-        // SAFETY: The physical device came from this instance.
-        let (properties, extensions, families) = unsafe {
-            let extensions = instance.enumerate_device_extension_properties(physical).ok()?;
-            (
-                instance.get_physical_device_properties(physical),
-                extensions,
-                instance.get_physical_device_queue_family_properties(physical),
-            )
-        };
-        let queue_family =
-            families.iter().position(|family| family.queue_flags.contains(vk::QueueFlags::GRAPHICS))? as u32;
-        let timestamp_bits = families[queue_family as usize].timestamp_valid_bits;
-        let mut adapter = Self {
-            timestamp_bits,
-            physical,
-            properties,
-            extensions,
-            queue_family,
-            nodes: Vec::new(),
-            host_alignment: 0,
-        };
-        if properties.api_version < vk::API_VERSION_1_1 {
-            return None;
-        }
-
-        let mut drm = vk::PhysicalDeviceDrmPropertiesEXT::default();
-        let mut host = vk::PhysicalDeviceExternalMemoryHostPropertiesEXT::default();
-        let mut more = vk::PhysicalDeviceProperties2::default();
-        if adapter.has(ext::physical_device_drm::NAME) {
-            more = more.push_next(&mut drm);
-        }
-        if adapter.has(ext::external_memory_host::NAME) {
-            more = more.push_next(&mut host);
-        }
-        // SAFETY: The device has Vulkan 1.1, and the extension of each structure in the chain.
-        unsafe { instance.get_physical_device_properties2(physical, &mut more) };
-        let nodes = [
-            (drm.has_render, drm.render_major, drm.render_minor),
-            (drm.has_primary, drm.primary_major, drm.primary_minor),
-        ];
-        let present = nodes.into_iter().filter(|&(has, ..)| has == vk::TRUE);
-        adapter.nodes = present.map(|(_, major, minor)| rustix::fs::makedev(major as u32, minor as u32)).collect();
-        adapter.host_alignment = host.min_imported_host_pointer_alignment.max(1);
-        Some(adapter)
-    }
-
-    fn has(&self, extension: &CStr) -> bool {
-        self.extensions.iter().any(|each| each.extension_name_as_c_str() == Ok(extension))
-    }
-
-    fn is_cpu(&self) -> bool {
-        self.properties.device_type == vk::PhysicalDeviceType::CPU
-    }
-
-    fn exports_sync_files(&self, instance: &ash::Instance) -> bool {
-        let info = vk::PhysicalDeviceExternalSemaphoreInfo::default()
-            .handle_type(vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD);
-        let mut properties = vk::ExternalSemaphoreProperties::default();
-        // SAFETY: The physical device came from this instance, and has Vulkan 1.1.
-        unsafe { instance.get_physical_device_external_semaphore_properties(self.physical, &info, &mut properties) };
-        properties.external_semaphore_features.contains(vk::ExternalSemaphoreFeatureFlags::EXPORTABLE)
-    }
 }

@@ -24,7 +24,7 @@ const LEAST_SCRATCH: usize = 1 << 20;
 /// fall in step with a client.
 pub(super) const JOBS_PER_TIMING: u64 = 7;
 
-/// The memory planes of a picture on the GPU.
+/// The views of a picture on the GPU.
 pub(super) type Images = Arc<[Image]>;
 
 /// Rows of samples in a buffer.
@@ -169,6 +169,7 @@ impl Job {
             }
         };
         self.scratch_used = offset + len;
+        self.gpu.count(|counts| &mut counts.staged);
         // SAFETY: The range lies in the mapping, and is given out once until the GPU has finished with it.
         fill(unsafe { std::slice::from_raw_parts_mut(buffer.bytes.cast::<u8>().as_ptr().add(offset), len) });
         Ok(Rows { buffer, offset, length: extent.width })
@@ -176,6 +177,8 @@ impl Job {
 
     /// Copies `rows` to an area of an enlisted image. They must hold that much.
     pub fn upload<S: Copy>(&mut self, rows: Rows, image: &Image, area: Rect<S>) {
+        self.gpu.count(|counts| &mut counts.copies);
+        self.hand_over(&rows.buffer, self.gpu.foreign_family, self.gpu.queue_family);
         // SAFETY: The area lies in the image and the rows in their buffer, and the job holds both.
         unsafe {
             self.gpu.device.cmd_copy_buffer_to_image(
@@ -186,11 +189,29 @@ impl Job {
                 &[rows.copy(area)],
             )
         };
+        self.hand_over(&rows.buffer, self.gpu.queue_family, self.gpu.foreign_family);
         self.held.push(rows.buffer);
+    }
+
+    /// Passes a dma-buf that is copied from between queue families.
+    fn hand_over(&self, buffer: &HostBuffer, from: u32, to: u32) {
+        if !buffer.is_dma_buf() {
+            return;
+        }
+        let transfer = vk::BufferMemoryBarrier::default()
+            .buffer(*buffer.raw)
+            .size(vk::WHOLE_SIZE)
+            .src_queue_family_index(from)
+            .dst_queue_family_index(to)
+            .dst_access_mask(vk::AccessFlags::TRANSFER_READ);
+        let (stage, none) = (vk::PipelineStageFlags::TRANSFER, vk::DependencyFlags::empty());
+        // SAFETY: Recording is under way outside a pass, and the job holds the buffer.
+        unsafe { self.gpu.device.cmd_pipeline_barrier(self.commands, stage, stage, none, &[], &[transfer], &[]) };
     }
 
     /// Copies an area of an enlisted image to `rows`. They must have room for it.
     pub fn download(&mut self, image: &Image, area: Rect<OutputSpace>, rows: Rows) {
+        self.gpu.count(|counts| &mut counts.copies);
         // SAFETY: As in `upload`.
         unsafe {
             self.gpu.device.cmd_copy_image_to_buffer(
@@ -213,6 +234,7 @@ impl Job {
             dst_offset: corner(to),
             extent: size(to),
         };
+        self.gpu.count(|counts| &mut counts.copies);
         // SAFETY: Each area lies in its image, and the job holds both.
         unsafe { self.gpu.device.cmd_copy_image(self.commands, *source.raw, LAYOUT, *target.raw, LAYOUT, &[region]) };
     }
@@ -239,9 +261,10 @@ impl Job {
         self.held.push(framebuffer.clone());
     }
 
-    /// Sets areas within the pass's bounds to transparent black.
-    pub fn clear(&mut self, areas: &[Rect<OutputSpace>]) {
-        let color = vk::ClearAttachment::default().aspect_mask(vk::ImageAspectFlags::COLOR);
+    /// Sets areas within the pass's bounds to one colour.
+    pub fn clear(&mut self, areas: &[Rect<OutputSpace>], rgba: [f32; 4]) {
+        let value = vk::ClearValue { color: vk::ClearColorValue { float32: rgba } };
+        let color = vk::ClearAttachment::default().aspect_mask(vk::ImageAspectFlags::COLOR).clear_value(value);
         for &area in areas {
             // SAFETY: A pass is under way, and the area lies in its bounds.
             unsafe {
@@ -258,7 +281,7 @@ impl Job {
     pub fn bind(&mut self, pipelines: &Pipelines, images: &[Image], sampler: vk::Sampler) -> Result<()> {
         let (device, pool) = (&self.gpu.device, (self.sets_used / SETS_PER_POOL) as usize);
         if pool == self.descriptor_pools.len() {
-            let sizes = [(vk::DescriptorType::SAMPLER, 1), (vk::DescriptorType::SAMPLED_IMAGE, 2)];
+            let sizes = [(vk::DescriptorType::SAMPLER, 1), (vk::DescriptorType::SAMPLED_IMAGE, 3)];
             let sizes = sizes.map(|(ty, count)| vk::DescriptorPoolSize { ty, descriptor_count: count * SETS_PER_POOL });
             let info = vk::DescriptorPoolCreateInfo::default().max_sets(SETS_PER_POOL).pool_sizes(&sizes);
             // SAFETY: The sizes are above zero.
@@ -269,7 +292,7 @@ impl Job {
         let info = vk::DescriptorSetAllocateInfo::default()
             .descriptor_pool(*self.descriptor_pools[pool])
             .set_layouts(&layouts);
-        let views = [0, 0, images.len() - 1]
+        let views = [0, 0, 1.min(images.len() - 1), images.len() - 1]
             .map(|plane| [vk::DescriptorImageInfo { sampler, image_view: *images[plane].view, image_layout: LAYOUT }]);
         // SAFETY: The pool has room, the writes match the set's layout, and the job holds the images.
         unsafe {
@@ -282,7 +305,7 @@ impl Job {
                     .descriptor_type(kind)
                     .image_info(&views[binding])
             };
-            device.update_descriptor_sets(&[0, 1, 2].map(write), &[]);
+            device.update_descriptor_sets(&[0, 1, 2, 3].map(write), &[]);
             device.cmd_bind_descriptor_sets(
                 self.commands,
                 vk::PipelineBindPoint::GRAPHICS,
@@ -317,6 +340,7 @@ impl Job {
             for &area in areas {
                 device.cmd_set_scissor(self.commands, 0, &[scissor(area)]);
                 device.cmd_draw(self.commands, 3, 1, 0, 0);
+                self.gpu.count(|counts| &mut counts.draws);
             }
         }
     }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
 use ash::vk;
-use overplane::display::{Buffer, Extent, PlaneLayout};
+use overplane::display::{Buffer, Extent, Modifier, PlaneLayout};
 
-use super::formats::{Role, plane_formats};
+use super::formats::{Role, View, views};
 use super::gpu::Gpu;
 use super::owned::Owned;
 
@@ -37,7 +37,7 @@ pub(super) struct HostBuffer {
     pub raw: Owned<vk::Buffer>,
     _memory: Owned<vk::DeviceMemory>,
     pub bytes: NonNull<[u8]>,
-    _origin: Option<Buffer>,
+    origin: Option<Buffer>,
 }
 
 // SAFETY: The mapping lives as long as the value, and belongs to no thread.
@@ -57,30 +57,28 @@ fn image_info(format: vk::Format, extent: Extent, usage: vk::ImageUsageFlags) ->
 }
 
 impl Image {
-    /// One image of our own for each memory plane of a buffer like `like`. They start in the undefined layout.
+    /// One image of our own for each view of a buffer like `like`. They start in the undefined layout.
     pub fn new(gpu: &Arc<Gpu>, like: &Buffer, role: Role) -> Result<Vec<Self>> {
         let (format, extent) = (like.format(), like.extent());
         ensure!(extent.width.max(extent.height) <= gpu.max_image_side, "{extent} is too large for {}", gpu.name);
         let usage = role.usage() | vk::ImageUsageFlags::TRANSFER_SRC | vk::ImageUsageFlags::TRANSFER_DST;
-        let planes = plane_formats(format).iter().enumerate().map(|(plane, &plane_format)| {
+        let planes = views(format).iter().map(|view| {
             // SAFETY: Only formats with the role's features get here, and the size is within the device's limit.
-            let raw = unsafe {
-                Owned::<vk::Image>::new(gpu, &image_info(plane_format, format.plane_extent(plane, extent), usage))
-            }?;
+            let raw = unsafe { Owned::<vk::Image>::new(gpu, &image_info(view.format, view.extent(extent), usage)) }?;
             // SAFETY: The image belongs to the device.
             let needs = unsafe { gpu.device.get_image_memory_requirements(*raw) };
             let memory =
                 allocate(gpu, needs, &[vk::MemoryPropertyFlags::DEVICE_LOCAL, vk::MemoryPropertyFlags::empty()])?;
-            Self::bind(gpu, raw, memory, plane_format, None)
+            Self::bind(gpu, raw, memory, view, None)
         });
         planes.collect()
     }
 
-    /// Images that use the buffer's own memory: one for RGB, and one for each memory plane of YUV.
+    /// Images that use the buffer's own memory: one for each view.
     pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, role: Role) -> Result<Vec<Self>> {
-        let (format, modifier, formats) = (buffer.format(), buffer.modifier(), plane_formats(buffer.format()));
+        let (format, modifier, views) = (buffer.format(), buffer.modifier(), views(buffer.format()));
         if !(buffer.is_dma_buf() && gpu.dma_buf.is_some()) {
-            return (0..formats.len()).map(|plane| Self::import_host(gpu, buffer, plane, role)).collect();
+            return views.iter().map(|view| Self::import_host(gpu, buffer, view, role)).collect();
         }
         let planes: Vec<_> = buffer.planes().collect();
         ensure!(
@@ -88,25 +86,26 @@ impl Image {
             "{} cannot import {modifier} {format}",
             gpu.name
         );
-        let groups = planes.chunks(planes.len() / formats.len());
-        groups.enumerate().map(|(index, planes)| Self::import_dma_buf(gpu, buffer, index, planes, role)).collect()
+        // Only RGB is imported with the further memory planes that compression adds.
+        let planes_of = |view: &View| if views.len() == 1 { &planes[..] } else { &planes[view.plane..=view.plane] };
+        views.iter().map(|view| Self::import_dma_buf(gpu, buffer, view, planes_of(view), role)).collect()
     }
 
     fn import_dma_buf(
         gpu: &Arc<Gpu>,
         buffer: &Buffer,
-        index: usize,
+        view: &View,
         planes: &[(BorrowedFd<'_>, PlaneLayout)],
         role: Role,
     ) -> Result<Self> {
-        let (format, extent) =
-            (plane_formats(buffer.format())[index], buffer.format().plane_extent(index, buffer.extent()));
+        let (format, extent) = (view.format, view.extent(buffer.extent()));
         let limit = gpu.import_limit(format, Some(buffer.modifier()), role).unwrap_or_default();
         ensure!(extent.fits_in(Extent::new(limit.width, limit.height)), "{extent} is too large for {}", gpu.name);
         let stat = rustix::fs::fstat(planes[0].0)?;
         let is_same =
             |(fd, _): &(BorrowedFd<'_>, _)| rustix::fs::fstat(fd).is_ok_and(|other| other.st_ino == stat.st_ino);
         ensure!(planes.iter().all(is_same), "the memory planes of one image are in several dma-bufs");
+        check_layout(buffer.modifier(), extent, view.texel_bytes, planes[0].1, stat.st_size as u64)?;
 
         let layout = |&(_, PlaneLayout { offset, stride }): &(_, PlaneLayout)| {
             vk::SubresourceLayout::default().offset(offset.into()).row_pitch(stride.into())
@@ -117,39 +116,20 @@ impl Image {
             .plane_layouts(&layouts);
         let mut external = vk::ExternalMemoryImageCreateInfo::default().handle_types(DMA_BUF);
         let info = image_info(format, extent, role.usage()).tiling(vk::ImageTiling::DRM_FORMAT_MODIFIER_EXT);
-        // SAFETY: The driver listed this format, modifier, plane count and size, and checks the layouts itself.
+        // SAFETY: The driver listed this format, modifier, plane count and size, and the rows lie in the dma-buf.
         let raw = unsafe { Owned::<vk::Image>::new(gpu, &info.push_next(&mut explicit).push_next(&mut external)) }?;
 
-        let (fd, mut properties) = (planes[0].0.try_clone_to_owned()?, vk::MemoryFdPropertiesKHR::default());
-        let functions = gpu.dma_buf.as_ref().context("no dma-buf import")?;
-        // SAFETY: The image belongs to the device, and the descriptor is a dma-buf.
-        let mut needs = unsafe {
-            functions.get_memory_fd_properties(DMA_BUF, fd.as_raw_fd(), &mut properties)?;
-            gpu.device.get_image_memory_requirements(*raw)
-        };
-        ensure!(
-            needs.size <= stat.st_size as u64,
-            "the image needs {} bytes, but the dma-buf has {}",
-            needs.size,
-            stat.st_size
-        );
-        needs.memory_type_bits &= properties.memory_type_bits;
-        let mut import = vk::ImportMemoryFdInfoKHR::default().handle_type(DMA_BUF).fd(fd.as_raw_fd());
-        let mut dedicated = vk::MemoryDedicatedAllocateInfo::default().image(*raw);
-        let info = memory_info(gpu, needs, &[vk::MemoryPropertyFlags::empty()])?
-            .push_next(&mut import)
-            .push_next(&mut dedicated);
-        // SAFETY: The memory type suits both the image and the dma-buf.
-        let memory = unsafe { Owned::new(gpu, &info) }?;
-        // A successful import takes the descriptor.
-        let _ = fd.into_raw_fd();
-        Self::bind(gpu, raw, memory, format, Some(buffer.clone()))
+        // SAFETY: The image belongs to the device.
+        let needs = unsafe { gpu.device.get_image_memory_requirements(*raw) };
+        // panvk reports a layout that it has rejected, such as a stride that is no multiple of 64, only in this way.
+        ensure!(needs.size > 0, "{} rejects the offset or stride of {:?}", gpu.name, planes[0].1);
+        let memory = import_fd(gpu, planes[0].0, needs, vk::MemoryDedicatedAllocateInfo::default().image(*raw))?;
+        Self::bind(gpu, raw, memory, view, Some(buffer.clone()))
     }
 
     /// Only for drivers that run on the CPU. A GPU would cross its bus for every pixel.
-    fn import_host(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize, role: Role) -> Result<Self> {
-        let (format, extent) =
-            (plane_formats(buffer.format())[plane], buffer.format().plane_extent(plane, buffer.extent()));
+    fn import_host(gpu: &Arc<Gpu>, buffer: &Buffer, view: &View, role: Role) -> Result<Self> {
+        let (plane, format, extent) = (view.plane, view.format, view.extent(buffer.extent()));
         ensure!(gpu.is_cpu && gpu.host_memory.is_some(), "{} draws only in its own memory", gpu.name);
         let limit = gpu.import_limit(format, None, role).unwrap_or_default();
         let is_capable = gpu.properties(format).linear_tiling_features.contains(role.features());
@@ -168,20 +148,21 @@ impl Image {
         let fits =
             offset == 0 && layout.offset == 0 && Some(layout.row_pitch) == stride && needs.size <= pages.len() as u64;
         ensure!(fits, "the driver lays the image out differently");
-        Self::bind(gpu, raw, import_pages(gpu, pages, needs)?, format, Some(buffer.clone()))
+        Self::bind(gpu, raw, import_pages(gpu, pages, needs)?, view, Some(buffer.clone()))
     }
 
     fn bind(
         gpu: &Arc<Gpu>,
         raw: Owned<vk::Image>,
         memory: Owned<vk::DeviceMemory>,
-        format: vk::Format,
+        view: &View,
         origin: Option<Buffer>,
     ) -> Result<Self> {
         let info = vk::ImageViewCreateInfo::default()
             .image(*raw)
             .view_type(vk::ImageViewType::TYPE_2D)
-            .format(format)
+            .format(view.format)
+            .components(view.swizzle)
             .subresource_range(COLOR);
         // SAFETY: The memory was made for this image, and the view has the image's format.
         let view = unsafe {
@@ -205,14 +186,17 @@ impl HostBuffer {
             gpu.device.bind_buffer_memory(*raw, *memory, 0)?;
             let start = gpu.device.map_memory(*memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty())?;
             let start = NonNull::new(start.cast::<u8>()).context("the driver mapped memory at zero")?;
-            Ok(Self { raw, _memory: memory, bytes: NonNull::slice_from_raw_parts(start, len), _origin: None })
+            Ok(Self { raw, _memory: memory, bytes: NonNull::slice_from_raw_parts(start, len), origin: None })
         }
     }
 
     /// Lets the GPU read a memory plane where it is. Also returns the plane's offset in the result.
     pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
         // A dma-buf's pages may be device memory, and want their caches synced around each read.
-        ensure!(gpu.host_memory.is_some() && !buffer.is_dma_buf(), "no import of host memory");
+        if buffer.is_dma_buf() {
+            return Self::import_dma_buf(gpu, buffer, plane);
+        }
+        ensure!(gpu.host_memory.is_some(), "no import of host memory");
         // Intel's driver pins the pages for writing, and loses the device if it cannot.
         buffer.write(plane, |_, _| ())?;
         let (pages, offset) = buffer.host_pages(plane).context("the memory could be truncated")?;
@@ -228,9 +212,73 @@ impl HostBuffer {
             ensure!(needs.size <= pages.len() as u64, "the driver wants more memory behind the buffer");
             let memory = import_pages(gpu, pages, needs)?;
             gpu.device.bind_buffer_memory(*raw, *memory, 0)?;
-            Ok((Self { raw, _memory: memory, bytes: pages, _origin: Some(buffer.clone()) }, offset))
+            Ok((Self { raw, _memory: memory, bytes: pages, origin: Some(buffer.clone()) }, offset))
         }
     }
+
+    /// Takes all but the dma-buf's last page, as v3dv wants spare memory behind whatever it imports.
+    fn import_dma_buf(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
+        let usage = vk::BufferUsageFlags::TRANSFER_SRC;
+        ensure!(gpu.imports_dma_bufs_as_buffers(usage), "no import of dma-bufs as buffers");
+        let (pages, offset) = buffer.host_pages(plane).context("the dma-buf cannot be mapped")?;
+        let (fd, _) = buffer.planes().nth(plane).context("no such memory plane")?;
+        let len = pages.len().saturating_sub(4096);
+        ensure!(len > 0, "the dma-buf is a single page");
+        let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(DMA_BUF);
+        let info = vk::BufferCreateInfo::default().size(len as u64).usage(usage).push_next(&mut external);
+        // SAFETY: The driver imports such buffers, and the memory is made for this one.
+        unsafe {
+            let raw = Owned::<vk::Buffer>::new(gpu, &info)?;
+            let needs = gpu.device.get_buffer_memory_requirements(*raw);
+            let memory = import_fd(gpu, fd, needs, vk::MemoryDedicatedAllocateInfo::default().buffer(*raw))?;
+            gpu.device.bind_buffer_memory(*raw, *memory, 0)?;
+            let bytes = NonNull::slice_from_raw_parts(pages.cast(), len);
+            Ok((Self { raw, _memory: memory, bytes, origin: Some(buffer.clone()) }, offset))
+        }
+    }
+
+    /// Such a buffer changes queue family around each use.
+    pub fn is_dma_buf(&self) -> bool {
+        self.origin.as_ref().is_some_and(Buffer::is_dma_buf)
+    }
+}
+
+/// The memory of a dma-buf, for the image or buffer that `owner` names and that has these `needs`.
+fn import_fd(
+    gpu: &Arc<Gpu>,
+    dma_buf: BorrowedFd<'_>,
+    mut needs: vk::MemoryRequirements,
+    mut owner: vk::MemoryDedicatedAllocateInfo<'_>,
+) -> Result<Owned<vk::DeviceMemory>> {
+    let functions = gpu.dma_buf.as_ref().context("no dma-buf import")?;
+    let size = rustix::fs::fstat(dma_buf)?.st_size as u64;
+    ensure!(needs.size <= size, "the driver needs {} bytes, but the dma-buf has {size}", needs.size);
+    let (fd, mut properties) = (dma_buf.try_clone_to_owned()?, vk::MemoryFdPropertiesKHR::default());
+    // SAFETY: The descriptor is a dma-buf.
+    unsafe { functions.get_memory_fd_properties(DMA_BUF, fd.as_raw_fd(), &mut properties) }?;
+    needs.memory_type_bits &= properties.memory_type_bits;
+    let mut import = vk::ImportMemoryFdInfoKHR::default().handle_type(DMA_BUF).fd(fd.as_raw_fd());
+    let info =
+        memory_info(gpu, needs, &[vk::MemoryPropertyFlags::empty()])?.push_next(&mut import).push_next(&mut owner);
+    // SAFETY: The memory type suits both its owner and the dma-buf.
+    let memory = unsafe { Owned::new(gpu, &info) }?;
+    // A successful import takes the descriptor.
+    let _ = fd.into_raw_fd();
+    Ok(memory)
+}
+
+/// Refuses rows that overlap or leave a dma-buf of `size` bytes. turnip checks only that a stride is aligned.
+fn check_layout(modifier: Modifier, extent: Extent, texel_bytes: u32, layout: PlaneLayout, size: u64) -> Result<()> {
+    // Arm's fixed-rate compression is the one layout that takes less room than its pixels.
+    const AFRC: u64 = 0x082;
+    if modifier.0 >> 52 == AFRC {
+        return Ok(());
+    }
+    let (row, stride) = (u64::from(extent.width) * u64::from(texel_bytes), u64::from(layout.stride));
+    ensure!(row <= stride, "a row takes {row} bytes, but the stride is {stride}");
+    let end = u64::from(layout.offset) + stride * u64::from(extent.height);
+    ensure!(end <= size, "the rows end at byte {end}, but the dma-buf has {size}");
+    Ok(())
 }
 
 /// The caller keeps `pages` mapped for as long as the result.
@@ -279,4 +327,18 @@ fn memory_info<'a>(
     Ok(vk::MemoryAllocateInfo::default()
         .allocation_size(needs.size)
         .memory_type_index(found.context("no suitable memory type")?.0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_compressed_image_must_have_room_for_its_rows() {
+        let fits = |offset, stride| {
+            let layout = PlaneLayout { offset, stride };
+            check_layout("UBWC".parse().unwrap(), Extent::new(256, 16), 4, layout, 20480).is_ok()
+        };
+        assert_eq!([fits(0, 1024), fits(4096, 1024), fits(0, 256), fits(8192, 1024)], [true, true, false, false]);
+    }
 }

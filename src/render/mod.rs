@@ -1,11 +1,15 @@
 //! Composition with Vulkan, straight into scanout buffers.
 //!
-//! - Only pixels that are damaged and visible are drawn, and an opaque, unscaled layer is copied, not shaded.
+//! - Only pixels that are damaged and visible are drawn.
+//! - A driver that runs on the CPU copies an opaque, unscaled layer. A GPU draws all in one pass, as a tiled one makes
+//!   a job of every copy.
 //! - Nothing waits for the GPU: [`Renderer::render`] returns a fence.
-//! - It needs only Vulkan 1.1. Whatever memory the driver cannot import is copied instead.
+//! - It needs only Vulkan 1.0. Whatever memory the driver cannot import is copied instead, and what the CPU cannot
+//!   read either is drawn as a flat placeholder.
 //! - A failed frame changes nothing, and can be drawn again. After a loss of the device, [`Startup`] opens another.
 //! - Blending is done on the encoded values, as display controllers do it, so that a layer looks the same on a plane.
 
+mod adapter;
 mod constants;
 mod damage;
 mod formats;
@@ -32,17 +36,19 @@ use overplane::plan::Layer;
 
 use self::constants::Constants;
 pub use self::damage::{DamageLog, Region};
-use self::formats::Role;
 pub use self::formats::known_formats;
+use self::formats::{Role, views};
 pub use self::geometry::{
     crop, damage_on_screen, map_outward, pixel_transform, source_under, spanning, then, unit_transform,
 };
+#[cfg(test)]
+pub use self::gpu::Counts;
 use self::gpu::Gpu;
 pub use self::gpu::Scrutiny;
 use self::job::Job;
 use self::pipeline::{Pipelines, Variant};
 pub use self::source::{Breakage, Source};
-use self::source::{Import, Textures};
+use self::source::{Import, Textures, lacks_memory};
 pub use self::startup::Startup;
 pub use self::target::Target;
 use self::visible::Areas;
@@ -61,6 +67,9 @@ pub enum Step<'a> {
 
 /// After this many frames in a row have failed for want of their sources, one of those is given up.
 const SOURCE_ATTEMPTS: u32 = 5;
+
+const TRANSPARENT: [f32; 4] = [0.0; 4];
+const PLACEHOLDER: [f32; 4] = [0.25, 0.25, 0.25, 1.0];
 
 pub struct Renderer {
     gpu: Arc<Gpu>,
@@ -111,12 +120,13 @@ impl Renderer {
     pub fn source_formats(&self) -> Vec<(Format, Modifier)> {
         let each =
             |format: Format| self.modifiers(format, Role::Source).into_iter().map(move |modifier| (format, modifier));
-        self.gpu.formats(Role::Source).into_iter().flat_map(each).collect()
+        let formats = known_formats().filter(|&format| self.gpu.supports(format, Role::Source));
+        formats.flat_map(each).filter(|&(_, modifier)| self.gpu.imports_from_clients(modifier)).collect()
     }
 
     /// The modifiers with which it can draw in `format`; none if it cannot.
     pub fn target_modifiers(&self, format: Format) -> Vec<Modifier> {
-        if self.gpu.formats(Role::Target).contains(&format) { self.modifiers(format, Role::Target) } else { Vec::new() }
+        if self.gpu.supports(format, Role::Target) { self.modifiers(format, Role::Target) } else { Vec::new() }
     }
 
     /// Whether it draws into dma-bufs itself. If not, its targets must be mappable.
@@ -124,13 +134,20 @@ impl Renderer {
         self.gpu.dma_buf.is_some()
     }
 
-    /// Fails if it cannot draw from `source`, which must be in one of its formats.
+    /// Whether the GPU's drivers know no modifiers, as on AMD's before Vega. Its GL driver can then allocate nothing
+    /// that we can read, and Mesa's EGL crashes if it is pointed to that GPU.
+    pub fn lacks_modifiers(&self) -> bool {
+        self.gpu.lacks_modifiers
+    }
+
+    /// Marks `source` as display-only if it cannot draw from it. Fails where the cause of that may pass.
     pub fn try_reading(&self, source: &Source) -> Result<()> {
         source.import(&self.gpu).map(drop)
     }
 
-    pub fn target(&mut self, buffer: &Buffer) -> Result<Target> {
-        Target::new(&self.gpu, &mut self.pipelines, buffer)
+    /// `is_cached` is false for memory that the CPU maps write-combined.
+    pub fn target(&mut self, buffer: &Buffer, is_cached: bool) -> Result<Target> {
+        Target::new(&self.gpu, &mut self.pipelines, buffer, is_cached)
     }
 
     /// Frees what is kept for layers that `keep` rejects, and for work that has finished.
@@ -179,6 +196,12 @@ impl Renderer {
         self.gpu.complaints()
     }
 
+    /// What has been recorded since the last call.
+    #[cfg(test)]
+    pub fn take_counts(&self) -> Counts {
+        std::mem::take(&mut self.gpu.counts.lock().unwrap())
+    }
+
     /// Makes `count` calls fail, after `skipped` that work.
     #[cfg(test)]
     pub fn inject(&self, skipped: usize, count: usize, error: vk::Result) {
@@ -224,39 +247,40 @@ impl Renderer {
             let mut images = None;
             if let &Step::Draw { layer, source, damage } = step {
                 // A copy would bring along whatever is in the source's unused alpha bits.
-                let is_plain = geometry::is_one_to_one(layer)
-                    && layer.transform == Transform::Identity
-                    && !needs_alpha
-                    && !target.is_tinted;
-                if is_plain && layer.format.without_alpha() == target.buffer.format().without_alpha() {
-                    self.copy(job, layer, source, target, &std::mem::take(&mut areas.first))
-                        .inspect_err(|error| blame(error, source, steps, &mut target.source_failures))?;
-                }
-                if !(areas.first.is_empty() && areas.over.is_empty()) {
-                    images = Some(
-                        self.textures
-                            .of(layer.id, source, damage, &self.gpu, job)
-                            .inspect_err(|error| blame(error, source, steps, &mut target.source_failures))?,
-                    );
-                }
+                let may_copy = self.gpu.is_cpu && !needs_alpha && !target.is_tinted;
+                images = self
+                    .prepare(job, (layer, source, damage), areas, target, may_copy)
+                    .inspect_err(|error| blame(error, source, steps, &mut target.source_failures, &self.gpu))?;
             }
             textures.push(images);
         }
 
         let drawn = areas.iter().flat_map(|areas| areas.first.iter().chain(&areas.over)).chain(bare.rects());
         if let Some(bounds) = drawn.copied().reduce(Rect::union) {
-            job.begin_pass(self.pipelines.pass(target.format)?, &target.framebuffer, target.buffer.extent(), bounds);
-            job.clear(bare.rects());
+            // These areas do not overlap, and are written before anything reads them. If they fill the pass, a tiled
+            // GPU need not load its tiles.
+            let replaced = areas.iter().flat_map(|areas| &areas.first).chain(bare.rects());
+            let mut load = vk::AttachmentLoadOp::DONT_CARE;
+            if replaced.map(|area| area.area()).sum::<u64>() < bounds.area() {
+                load = vk::AttachmentLoadOp::LOAD;
+                self.gpu.count(|counts| &mut counts.loads);
+            }
+            let pass = self.pipelines.pass(target.format, load)?;
+            job.begin_pass(pass, &target.framebuffer, target.buffer.extent(), bounds);
+            job.clear(bare.rects(), TRANSPARENT);
             for ((step, areas), images) in steps.iter().zip(&areas).zip(&textures) {
-                match (step, images) {
-                    (Step::Draw { layer, .. }, Some(images)) => self.draw(job, layer, images, areas, target)?,
-                    _ => [&areas.first, &areas.over].into_iter().for_each(|areas| job.clear(areas)),
+                if let (Step::Draw { layer, .. }, Some(images)) = (step, images) {
+                    self.draw(job, layer, images, areas, target)?;
+                } else {
+                    let color = if matches!(step, Step::Hole(_)) { TRANSPARENT } else { PLACEHOLDER };
+                    job.clear(&areas.first, color);
+                    job.clear(&areas.over, color);
                 }
             }
             job.end_pass();
         }
 
-        let downloads = if target.needs_readback() { damage.rects() } else { &[] };
+        let downloads = if target.needs_readback() { self.gpu.batch(damage.rects()) } else { Vec::new() };
         let size = target.buffer.format().bytes_per_sample()[0] as usize;
         job.barrier(&[]);
         let download = |&area: &Rect<OutputSpace>| {
@@ -265,6 +289,26 @@ impl Renderer {
             Ok((area, rows))
         };
         downloads.iter().map(download).collect()
+    }
+
+    /// Records a layer's copies, and takes what they cover out of `areas`. Returns the images to draw the rest from,
+    /// unless there is no rest or the source is display-only.
+    fn prepare(
+        &mut self,
+        job: &mut Job,
+        (layer, source, damage): (&Layer, &Source, &DamageLog<BufferSpace>),
+        areas: &mut Areas,
+        target: &Target,
+        may_copy: bool,
+    ) -> Result<Option<job::Images>> {
+        if areas.is_empty() || matches!(source.import(&self.gpu)?, Import::DisplayOnly) {
+            return Ok(None);
+        }
+        let is_plain = geometry::is_one_to_one(layer) && layer.transform == Transform::Identity;
+        if may_copy && is_plain && layer.format.without_alpha() == target.buffer.format().without_alpha() {
+            self.copy(job, layer, source, target, &std::mem::take(&mut areas.first))?;
+        }
+        (!areas.is_empty()).then(|| self.textures.of(layer.id, source, damage, &self.gpu, job)).transpose()
     }
 
     fn copy(
@@ -281,8 +325,7 @@ impl Renderer {
                 job.enlist(&images, false);
                 job.copy(&images[0], from, &target.images[0], area);
             } else {
-                let rows = source.rows(&self.gpu, job, 0, from)?;
-                job.upload(rows, &target.images[0], area);
+                source.upload(&self.gpu, job, (&views(layer.format)[0], from), (&target.images[0], area))?;
             }
         }
         Ok(())
@@ -301,7 +344,7 @@ impl Renderer {
         for (areas, is_opaque) in [(&areas.first, true), (&areas.over, layer.is_opaque())] {
             let Some(&near) = areas.first() else { continue };
             let pipeline =
-                self.pipelines.pipeline(target.format, Variant { is_yuv: images.len() > 1, blends: !is_opaque })?;
+                self.pipelines.pipeline(target.format, Variant { views: images.len(), blends: !is_opaque })?;
             job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque, target.is_tinted), areas);
         }
         Ok(())
@@ -316,20 +359,21 @@ impl Drop for Renderer {
 
 /// Keeps one client from stopping the screen for good. What has used the memory up is the largest source, which
 /// need not be the one that has failed.
-fn blame(error: &anyhow::Error, failed: &Source, steps: &[Step<'_>], failures: &mut u32) {
+fn blame(error: &anyhow::Error, failed: &Source, steps: &[Step<'_>], failures: &mut u32, gpu: &Gpu) {
     *failures += 1;
     if !failures.is_multiple_of(SOURCE_ATTEMPTS) {
         return;
     }
-    match error.downcast_ref() {
-        Some(&(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY | vk::Result::ERROR_OUT_OF_HOST_MEMORY)) => {
-            let sources =
-                steps.iter().filter_map(|step| if let Step::Draw { source, .. } = step { Some(source) } else { None });
-            sources
-                .max_by_key(|source| Rect::<BufferSpace>::from(source.buffer.extent()).area())
-                .iter()
-                .for_each(|source| source.mark_broken(Breakage::NoMemory));
+    if !failed.is_mappable() {
+        failed.give_up(gpu, error);
+    } else if lacks_memory(error) {
+        let sources =
+            steps.iter().filter_map(|step| if let Step::Draw { source, .. } = step { Some(source) } else { None });
+        let read = sources.filter(|source| !source.is_display_only());
+        if let Some(largest) = read.max_by_key(|source| Rect::<BufferSpace>::from(source.buffer.extent()).area()) {
+            largest.mark_broken(Breakage::NoMemory);
         }
-        _ => failed.mark_broken(Breakage::Unreadable),
+    } else {
+        failed.mark_broken(Breakage::Unreadable);
     }
 }

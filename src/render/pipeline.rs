@@ -13,14 +13,15 @@ use super::owned::Owned;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Variant {
-    pub is_yuv: bool,
+    /// How many images it reads: one of RGB, or two or three of YUV.
+    pub views: usize,
     pub blends: bool,
 }
 
 pub(super) struct Pipelines {
     gpu: Arc<Gpu>,
     pipelines: HashMap<(vk::Format, Variant), Owned<vk::Pipeline>>,
-    passes: HashMap<vk::Format, Owned<vk::RenderPass>>,
+    passes: HashMap<(vk::Format, vk::AttachmentLoadOp), Owned<vk::RenderPass>>,
     shader: Owned<vk::ShaderModule>,
     pub layout: Owned<vk::PipelineLayout>,
     pub set_layout: Owned<vk::DescriptorSetLayout>,
@@ -32,7 +33,7 @@ impl Pipelines {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         let code =
             ash::util::read_spv(&mut std::io::Cursor::new(include_bytes!(concat!(env!("OUT_DIR"), "/layer.spv"))))?;
-        let kinds = [vk::DescriptorType::SAMPLER, vk::DescriptorType::SAMPLED_IMAGE, vk::DescriptorType::SAMPLED_IMAGE];
+        let kinds = [vk::DescriptorType::SAMPLER].into_iter().chain([vk::DescriptorType::SAMPLED_IMAGE; 3]);
         let binding = |(number, kind): (u32, vk::DescriptorType)| {
             vk::DescriptorSetLayoutBinding::default()
                 .binding(number)
@@ -72,16 +73,16 @@ impl Pipelines {
         }
     }
 
-    /// A render pass that keeps what it does not draw over.
-    pub fn pass(&mut self, format: vk::Format) -> Result<vk::RenderPass> {
-        let slot = match self.passes.entry(format) {
+    /// Passes that differ only in `load` are compatible, and share their pipelines and framebuffers.
+    pub fn pass(&mut self, format: vk::Format, load: vk::AttachmentLoadOp) -> Result<vk::RenderPass> {
+        let slot = match self.passes.entry((format, load)) {
             Entry::Occupied(known) => return Ok(**known.get()),
             Entry::Vacant(slot) => slot,
         };
         let attachments = [vk::AttachmentDescription::default()
             .format(format)
             .samples(vk::SampleCountFlags::TYPE_1)
-            .load_op(vk::AttachmentLoadOp::LOAD)
+            .load_op(load)
             .store_op(vk::AttachmentStoreOp::STORE)
             .stencil_load_op(vk::AttachmentLoadOp::DONT_CARE)
             .stencil_store_op(vk::AttachmentStoreOp::DONT_CARE)
@@ -95,7 +96,7 @@ impl Pipelines {
     }
 
     pub fn pipeline(&mut self, format: vk::Format, variant: Variant) -> Result<vk::Pipeline> {
-        let pass = self.pass(format)?;
+        let pass = self.pass(format, vk::AttachmentLoadOp::LOAD)?;
         let slot = match self.pipelines.entry((format, variant)) {
             Entry::Occupied(known) => return Ok(**known.get()),
             Entry::Vacant(slot) => slot,
@@ -103,7 +104,7 @@ impl Pipelines {
         let stage = vk::PipelineShaderStageCreateInfo::default().module(*self.shader);
         let stages = [
             stage.stage(vk::ShaderStageFlags::VERTEX).name(c"cover"),
-            stage.stage(vk::ShaderStageFlags::FRAGMENT).name(if variant.is_yuv { c"yuv" } else { c"rgb" }),
+            stage.stage(vk::ShaderStageFlags::FRAGMENT).name([c"rgb", c"semi_planar", c"planar"][variant.views - 1]),
         ];
         let over = [vk::PipelineColorBlendAttachmentState::default()
             .blend_enable(variant.blends)

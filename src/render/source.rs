@@ -3,15 +3,19 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow, ensure};
+use ash::vk;
 use foldhash::HashMap;
 use overplane::display::{Buffer, BufferSpace, Errno, Error, Extent, Format, Modifier, Rect};
 
 use super::DamageLog;
-use super::formats::Role;
+use super::formats::{Role, View, views};
 use super::gpu::Gpu;
 use super::job::{Images, Job, Rows};
 use super::memory::{HostBuffer, Image};
+
+/// Intel's driver copies from a buffer as from a surface, whose pitch has 18 bits, and asserts that it fits.
+const MAX_COPY_STRIDE: u32 = 1 << 18;
 
 /// A buffer to draw from, with what the GPU has made of it.
 pub struct Source {
@@ -38,6 +42,8 @@ pub(super) enum Import {
     Pages(Arc<[(Arc<HostBuffer>, usize)]>),
     /// The CPU must copy it for the GPU.
     None,
+    /// Neither can read it.
+    DisplayOnly,
 }
 
 impl Source {
@@ -73,45 +79,90 @@ impl Source {
         self.mark_broken(if lacks_memory { Breakage::NoMemory } else { Breakage::Unreadable });
     }
 
-    /// Fails if neither the GPU nor the CPU can read it. That may pass, so it is not remembered.
+    /// Marks it as display-only if neither the GPU nor the CPU can read it. Fails where the cause of that may pass.
     pub(super) fn import(&self, gpu: &Arc<Gpu>) -> Result<Import> {
+        if self.is_display_only() {
+            return Ok(Import::DisplayOnly);
+        }
         let mut known = self.import.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, import)) = known.as_ref().filter(|(own, _)| own.as_ptr() == Arc::as_ptr(gpu)) {
             return Ok(import.clone());
         }
-        let pages = || {
-            let planes = self.buffer.planes().zip(self.buffer.format().bytes_per_sample()).enumerate();
-            let each = planes.map(|(plane, ((_, layout), size))| {
-                anyhow::ensure!((layout.offset | layout.stride) % size == 0, "rows do not start on samples");
-                HostBuffer::import(gpu, &self.buffer, plane).map(|(pages, offset)| (Arc::new(pages), offset))
-            });
-            each.collect::<Result<_>>().map(Import::Pages)
-        };
+        let (format, extent) = (self.buffer.format(), self.buffer.extent());
+        if !gpu.supports(format, Role::Source) || extent.width.max(extent.height) > gpu.max_image_side {
+            self.give_up(gpu, &anyhow!("{} cannot read {extent} {format}", gpu.name));
+            return Ok(Import::DisplayOnly);
+        }
         let import = match Image::import(gpu, &self.buffer, Role::Source) {
             Ok(images) => Import::Images(images.into()),
-            Err(error) if !self.is_mappable() => return Err(error.context("neither the GPU nor the CPU can read it")),
-            Err(error) => {
-                if self.buffer.is_dma_buf() {
-                    gpu.warn_of_copying("a dma-buf for the GPU", &error);
+            Err(error) if self.is_mappable() => {
+                let pages = self.import_pages(gpu);
+                match &pages {
+                    _ if gpu.is_cpu || !self.buffer.is_dma_buf() => {}
+                    Ok(_) => gpu.warn_once("the GPU copies a dma-buf that it cannot sample", &error),
+                    Err(cause) => {
+                        gpu.warn_once("the CPU copies a dma-buf for the GPU", &anyhow!("{error:#}; {cause:#}"))
+                    }
                 }
-                pages().unwrap_or(Import::None)
+                pages.unwrap_or(Import::None)
+            }
+            Err(error) if lacks_memory(&error) || gpu.is_lost.load(Ordering::Relaxed) => return Err(error),
+            Err(error) => {
+                self.give_up(gpu, &error);
+                return Ok(Import::DisplayOnly);
             }
         };
         Ok(known.insert((Arc::downgrade(gpu), import)).1.clone())
     }
 
-    /// The samples `area` of a memory plane, for the GPU to copy from. What cannot be read comes out as zeros.
-    pub(super) fn rows(&self, gpu: &Arc<Gpu>, job: &mut Job, plane: usize, area: Rect<BufferSpace>) -> Result<Rows> {
-        let size = self.buffer.format().bytes_per_sample()[plane] as usize;
-        let start = |stride: usize| area.y as usize * stride + area.x as usize * size;
-        if let (Import::Pages(planes), Some((_, layout))) = (self.import(gpu)?, self.buffer.planes().nth(plane)) {
-            let (buffer, offset) = planes[plane].clone();
-            return Ok(Rows {
-                buffer,
-                offset: offset + start(layout.stride as usize),
-                length: layout.stride / size as u32,
-            });
+    /// Leaves it to the planes.
+    pub(super) fn give_up(&self, gpu: &Gpu, cause: &anyhow::Error) {
+        let cause = anyhow!("it is {} {}, and {cause:#}", self.buffer.modifier(), self.buffer.format());
+        gpu.warn_once("only a plane can show a client's buffer", &cause);
+        self.mark_display_only();
+    }
+
+    fn import_pages(&self, gpu: &Arc<Gpu>) -> Result<Import> {
+        let each = self.buffer.planes().enumerate().map(|(plane, (_, layout))| {
+            let mut views = views(self.buffer.format()).iter().filter(|view| view.plane == plane);
+            ensure!(views.all(|view| (layout.offset | layout.stride) % view.texel_bytes == 0), "rows are not aligned");
+            ensure!(layout.stride <= MAX_COPY_STRIDE, "rows are too far apart");
+            HostBuffer::import(gpu, &self.buffer, plane).map(|(pages, offset)| (Arc::new(pages), offset))
+        });
+        each.collect::<Result<_>>().map(Import::Pages)
+    }
+
+    /// Copies the texels `from` of a view to `to` in an enlisted image. What cannot be read comes out as zeros.
+    pub(super) fn upload<S: Copy>(
+        &self,
+        gpu: &Arc<Gpu>,
+        job: &mut Job,
+        (view, from): (&View, Rect<BufferSpace>),
+        (image, to): (&Image, Rect<S>),
+    ) -> Result<()> {
+        // The GPU takes the rows that lie in the imported pages, and the CPU any others.
+        let mut done = 0;
+        if let (Import::Pages(planes), Some((_, layout))) = (self.import(gpu)?, self.buffer.planes().nth(view.plane)) {
+            let ((buffer, first), stride) = (planes[view.plane].clone(), layout.stride as usize);
+            let start = first + from.y as usize * stride;
+            done = (buffer.bytes.len().saturating_sub(start) / stride).min(from.height as usize) as u32;
+            if done > 0 {
+                let offset = start + from.x as usize * view.texel_bytes as usize;
+                let rows = Rows { buffer, offset, length: layout.stride / view.texel_bytes };
+                job.upload(rows, image, Rect::<S>::new(to.x, to.y, to.width, done));
+            }
         }
+        if done < from.height {
+            let rest = from.height - done;
+            let rows = self.stage(job, view, Rect::new(from.x, from.y + done as i32, from.width, rest))?;
+            job.upload(rows, image, Rect::<S>::new(to.x, to.y + done as i32, to.width, rest));
+        }
+        Ok(())
+    }
+
+    fn stage(&self, job: &mut Job, view: &View, area: Rect<BufferSpace>) -> Result<Rows> {
+        let (plane, size) = (view.plane, view.texel_bytes as usize);
+        let start = |stride: usize| area.y as usize * stride + area.x as usize * size;
         job.scratch(area.extent(), size, |scratch| {
             let copy = |bytes: &[u8], stride: usize| {
                 for (to, from) in
@@ -126,6 +177,13 @@ impl Source {
             }
         })
     }
+}
+
+pub(super) fn lacks_memory(error: &anyhow::Error) -> bool {
+    matches!(
+        error.downcast_ref(),
+        Some(&(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY | vk::Result::ERROR_OUT_OF_HOST_MEMORY))
+    )
 }
 
 /// The GPU's own copies of layers that it cannot sample in place. They outlive the client's buffers, so that only
@@ -162,13 +220,11 @@ impl Textures {
             None => Image::new(gpu, buffer, Role::Source)?.into(),
         };
         job.enlist(&images, old.is_none());
-        for (plane, image) in images.iter().enumerate() {
+        for (view, image) in views(buffer.format()).iter().zip(images.iter()) {
             // Rectangles that share no pixel can share a chroma sample, and copies in one job must not overlap.
-            let areas: super::Region<BufferSpace> =
-                damage.rects().iter().map(|&area| buffer.plane_area(plane, area)).collect();
-            for &area in areas.rects() {
-                let rows = source.rows(gpu, job, plane, area)?;
-                job.upload(rows, image, area);
+            let areas: super::Region<BufferSpace> = damage.rects().iter().map(|&area| view.area(area)).collect();
+            for area in gpu.batch(areas.rects()) {
+                source.upload(gpu, job, (view, area), (image, area))?;
             }
         }
         self.0.insert(layer, Texture { images: images.clone(), layout, version: log.version() });

@@ -9,11 +9,10 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use overplane::display::{Clock, Extent, Fence, Format, Modifier};
 
 use super::Renderer;
+use super::formats::is_certain;
 
-/// Vulkan requires these of every driver.
+/// Vulkan requires this of every driver.
 const LEAST_MAX_SIDE: u32 = 4096;
-const CERTAIN_FORMATS: [Format; 5] =
-    [Format::XRGB8888, Format::XBGR8888, Format::XBGR2101010, Format::RGB565, Format::NV12];
 
 /// A GPU that is lost this often within this time will not work.
 const MAX_LOSSES: usize = 5;
@@ -84,7 +83,7 @@ impl Startup {
             let limit = self.wait()?.max_side();
             ensure!(side <= limit, "{extent} is larger than the limit of {limit} a side");
         }
-        if modifier != Modifier::LINEAR || !CERTAIN_FORMATS.contains(&format.without_alpha()) {
+        if modifier != Modifier::LINEAR || !is_certain(format) {
             ensure!(
                 self.wait()?.source_formats().contains(&(format, modifier)),
                 "the GPU cannot read {modifier} {format}"

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail, ensure};
 use ash::vk;
 use overplane::display::Buffer;
 
-use super::formats::{Role, plane_formats};
+use super::formats::{Role, views};
 use super::gpu::Gpu;
 use super::job::Images;
 use super::memory::Image;
@@ -18,7 +18,7 @@ pub struct Target {
     pub(super) buffer: Buffer,
     pub(super) format: vk::Format,
     pub(super) framebuffer: Arc<Owned<vk::Framebuffer>>,
-    /// The buffer's own memory or, if the driver cannot import that, an image that is copied to it after each frame.
+    /// The buffer's own memory or, if the driver cannot import that or would be slow in it, an image that is copied to it after each frame.
     pub(super) images: Images,
     pub(super) is_new: bool,
     /// How many frames in a row have failed for want of a source.
@@ -28,18 +28,29 @@ pub struct Target {
 }
 
 impl Target {
-    pub(super) fn new(gpu: &Arc<Gpu>, pipelines: &mut Pipelines, buffer: &Buffer) -> Result<Self> {
-        let format =
-            *plane_formats(buffer.format()).first().with_context(|| format!("cannot draw in {}", buffer.format()))?;
-        let images: Images = Image::import(gpu, buffer, Role::Target)
+    pub(super) fn new(gpu: &Arc<Gpu>, pipelines: &mut Pipelines, buffer: &Buffer, is_cached: bool) -> Result<Self> {
+        let [view] = views(buffer.format()) else { bail!("cannot draw in {}", buffer.format()) };
+        let format = view.format;
+        let import = || {
+            // Blending reads the target, which for a CPU takes many times longer in write-combined memory.
+            ensure!(is_cached || !gpu.is_cpu, "the scanout buffer is not cached");
+            Image::import(gpu, buffer, Role::Target)
+        };
+        let images: Images = import()
             .or_else(|error| {
                 buffer.read(0, |_, _| ()).with_context(|| format!("cannot draw into the scanout buffer: {error:#}"))?;
-                gpu.warn_of_copying("what the GPU has drawn", &error);
+                if gpu.is_cpu {
+                    tracing::debug!("frames are drawn aside and copied: {error:#}");
+                } else {
+                    gpu.warn_once("the CPU copies what the GPU has drawn", &error);
+                }
                 Image::new(gpu, buffer, Role::Target)
             })?
             .into();
         let (views, extent) = ([*images[0].view], buffer.extent());
-        let info = vk::FramebufferCreateInfo::default().render_pass(pipelines.pass(format)?).attachments(&views);
+        let info = vk::FramebufferCreateInfo::default()
+            .render_pass(pipelines.pass(format, vk::AttachmentLoadOp::LOAD)?)
+            .attachments(&views);
         // SAFETY: The view has the pass's format and this size, and lives as long as the framebuffer.
         let framebuffer = unsafe { Owned::new(gpu, &info.width(extent.width).height(extent.height).layers(1)) }?;
         Ok(Self {

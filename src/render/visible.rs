@@ -15,6 +15,12 @@ pub(super) struct Areas {
     pub over: Vec<Rect<OutputSpace>>,
 }
 
+impl Areas {
+    pub fn is_empty(&self) -> bool {
+        self.first.is_empty() && self.over.is_empty()
+    }
+}
+
 /// The areas of each step, and those in which nothing opaque lies and that must be cleared first.
 pub(super) fn areas(steps: &[Step<'_>], damage: &Region<OutputSpace>) -> (Vec<Areas>, Region<OutputSpace>) {
     let mut uncovered = damage.clone();

@@ -42,9 +42,9 @@ impl Painting {
     }
 
     pub fn repaint(&mut self, area: Rect<BufferSpace>, seed: u64) {
-        let (rng, format) = (&mut Rng::with_seed(seed), self.layer.format);
+        let (rng, format, is_yuv) = (&mut Rng::with_seed(seed), self.layer.format, self.is_yuv());
         for (x, y) in (area.y..area.bottom()).flat_map(|y| (area.x..area.right()).map(move |x| (x, y))) {
-            self.codes[y as usize][x as usize] = if self.is_yuv() {
+            self.codes[y as usize][x as usize] = if is_yuv {
                 // Chroma is smooth, because controllers differ in how they interpolate it.
                 let wave = |at: i32| 103 + (at / 2 % 100 - 50).unsigned_abs();
                 [rng.u32(75..=175), wave(x), wave(y + 30), 0]
@@ -63,36 +63,115 @@ impl Painting {
         }
     }
 
+    /// Sets the Y, Cb and Cr of every pixel.
+    pub fn set_codes(&mut self, code: impl Fn(usize, usize) -> [u32; 3]) {
+        for (y, row) in self.codes.iter_mut().enumerate() {
+            for (x, pixel) in row.iter_mut().enumerate() {
+                pixel[..3].copy_from_slice(&code(x, y));
+            }
+        }
+    }
+
     pub fn write_to(&self, buffer: &Buffer) {
-        let format = self.layer.format;
-        for (plane, &size) in format.bytes_per_sample().iter().enumerate() {
-            let (step, size) = (plane + 1, size as usize);
-            let pack = |code: &[u32; 4]| match (format, plane) {
-                (Format::NV12, 0) => code[0],
-                (Format::NV12, _) => code[1] | code[2] << 8,
-                (Format::P010, 0) => code[0] << 8,
-                (Format::P010, _) => code[1] << 8 | code[2] << 24,
-                _ => code.iter().zip(channels(format)).map(|(value, (shift, _))| value << shift).sum(),
-            };
+        for (plane, rows) in self.memory().iter().enumerate() {
             let write = |bytes: &mut [u8], stride: usize| {
-                for (row, codes) in bytes.chunks_mut(stride).zip(self.codes.iter().step_by(step)) {
-                    for (sample, code) in row.chunks_mut(size).zip(codes.iter().step_by(step)) {
-                        sample.copy_from_slice(&pack(code).to_le_bytes()[..size]);
-                    }
+                for (y, row) in rows.iter().enumerate() {
+                    bytes[y * stride..][..row.len()].copy_from_slice(row);
                 }
             };
             buffer.write(plane, write).unwrap();
         }
     }
 
-    fn is_yuv(&self) -> bool {
-        matches!(self.layer.format, Format::NV12 | Format::P010)
+    /// The rows of each memory plane, as `drm_fourcc.h` describes them.
+    pub fn memory(&self) -> Vec<Vec<Vec<u8>>> {
+        const Y: usize = 0;
+        const U: usize = 1;
+        const V: usize = 2;
+        let name = self.layer.format.to_string();
+        let (across, down) = self.subsampling();
+        // For each plane, the channels that a pixel or a pair has in turn.
+        let planes: &[&[usize]] = match &*name {
+            _ if !self.is_yuv() => {
+                let (fields, size) = (channels(self.layer.format), if name == "RGB565" { 2 } else { 4 });
+                let pack = |code: &[u32; 4]| code.iter().zip(fields).map(|(value, (shift, _))| value << shift).sum();
+                let bytes = |code| u32::to_le_bytes(pack(code)).into_iter().take(size);
+                return vec![self.codes.iter().map(|row| row.iter().flat_map(bytes).collect()).collect()];
+            }
+            "YUYV" | "Y210" | "Y212" | "Y216" => &[&[Y, U, Y, V]],
+            "YVYU" => &[&[Y, V, Y, U]],
+            "UYVY" => &[&[U, Y, V, Y]],
+            "VYUY" => &[&[V, Y, U, Y]],
+            "XYUV8888" => &[&[V, U, Y, 3]],
+            "NV21" | "NV61" | "NV42" => &[&[Y], &[V, U]],
+            _ if name.starts_with("YUV") => &[&[Y], &[U], &[V]],
+            _ if name.starts_with("YVU") => &[&[Y], &[V], &[U]],
+            _ => &[&[Y], &[U, V]],
+        };
+        let line = |row: &Vec<[u32; 4]>, order: &[usize]| {
+            let lumas = order.iter().filter(|&&channel| channel == Y).count();
+            let mut values = Vec::new();
+            for pixels in row.chunks(if lumas == 0 { across } else { lumas }) {
+                let mut luma = pixels.iter().map(|pixel| pixel[Y]);
+                values.extend(order.iter().map(|&at| if at == Y { luma.next().unwrap_or(0) } else { pixels[0][at] }));
+            }
+            let tens = |count: usize, bytes: usize| {
+                let word = |group: &[u32]| group.iter().rev().fold(0, |word, &code| word << 10 | u64::from(code) << 2);
+                values.chunks(count).flat_map(|group| word(group).to_le_bytes().into_iter().take(bytes)).collect()
+            };
+            match &*name {
+                "P030" => tens(3, 4),
+                "NV15" => tens(4, 5),
+                _ if name.starts_with('P') || name.starts_with("Y2") => {
+                    values.iter().flat_map(|&code| [0, code as u8]).collect()
+                }
+                _ => values.iter().map(|&code| code as u8).collect::<Vec<_>>(),
+            }
+        };
+        let rows = |order: &&[usize]| {
+            self.codes.iter().step_by(if order.contains(&Y) { 1 } else { down }).map(|row| line(row, order)).collect()
+        };
+        planes.iter().map(rows).collect()
     }
 
-    fn decode(&self, code: [u32; 4]) -> [f64; 4] {
-        if !self.is_yuv() {
+    fn is_yuv(&self) -> bool {
+        !self.layer.format.to_string().contains('G')
+    }
+
+    fn subsampling(&self) -> (usize, usize) {
+        match &*self.layer.format.to_string() {
+            "NV12" | "NV21" | "YUV420" | "YVU420" | "P010" | "P012" | "P016" | "P030" | "NV15" => (2, 2),
+            "NV24" | "NV42" | "YUV444" | "YVU444" | "XYUV8888" => (1, 1),
+            _ => (2, 1),
+        }
+    }
+
+    /// The codes, with chroma filtered up as in H.264: an odd column lies halfway between two samples, and each row
+    /// a quarter of the way to the next.
+    fn upsampled(&self) -> Image {
+        let mut image: Image =
+            self.codes.iter().map(|row| row.iter().map(|code| code.map(f64::from)).collect()).collect();
+        let (across, down) = if self.is_yuv() { self.subsampling() } else { return image };
+        let (last_x, last_y) = ((image[0].len() - 1) / across * across, (image.len() - 1) / down * down);
+        for (y, row) in image.iter_mut().enumerate() {
+            let near = y / down * down;
+            let far = if y == near { y.saturating_sub(2 * (down - 1)) } else { (y + 1).min(last_y) };
+            for (x, pixel) in row.iter_mut().enumerate() {
+                let columns = [x / across * across, x.next_multiple_of(across).min(last_x)];
+                for channel in [1, 2] {
+                    let line =
+                        |y: usize| columns.iter().map(|&x| f64::from(self.codes[y][x][channel])).sum::<f64>() / 2.0;
+                    pixel[channel] = 0.75 * line(near) + 0.25 * line(far);
+                }
+            }
+        }
+        image
+    }
+
+    fn decode(&self, code: [f64; 4], is_yuv: bool) -> [f64; 4] {
+        if !is_yuv {
             let fields = channels(self.layer.format);
-            return std::array::from_fn(|at| f64::from(code[at]) / f64::from((1 << fields[at].1) - 1));
+            return std::array::from_fn(|at| code[at] / f64::from((1 << fields[at].1) - 1));
         }
         let (black, [luma, red_cr, green_cb, green_cr, blue_cb]) = match self.layer.color_encoding {
             ColorEncoding::Bt601Limited => (16.0, [1.1644, 1.5960, 0.3918, 0.8130, 2.0172]),
@@ -102,7 +181,7 @@ impl Painting {
             ColorEncoding::Bt2020Limited => (16.0, [1.1644, 1.6787, 0.1873, 0.6504, 2.1418]),
             _ => (0.0, [1.0, 1.4746, 0.1646, 0.5714, 1.8814]),
         };
-        let (y, cb, cr) = (luma * (f64::from(code[0]) - black), f64::from(code[1]) - 128.0, f64::from(code[2]) - 128.0);
+        let (y, cb, cr) = (luma * (code[0] - black), code[1] - 128.0, code[2] - 128.0);
         [y + red_cr * cr, y - green_cb * cb - green_cr * cr, y + blue_cb * cb, 255.0].map(|value| value / 255.0)
     }
 
@@ -110,9 +189,13 @@ impl Painting {
     fn appearance(&self) -> Image {
         let (layer, src) = (&self.layer, self.layer.src);
         let (left, top) = (src.x.floor(), src.y.floor());
-        let rows = &self.codes[top as usize..(src.y + src.height).ceil() as usize];
-        let crop = |row: &Vec<[u32; 4]>| {
-            row[left as usize..(src.x + src.width).ceil() as usize].iter().map(|&code| self.decode(code)).collect()
+        let (codes, is_yuv) = (self.upsampled(), self.is_yuv());
+        let rows = &codes[top as usize..(src.y + src.height).ceil() as usize];
+        let crop = |row: &Vec<[f64; 4]>| {
+            row[left as usize..(src.x + src.width).ceil() as usize]
+                .iter()
+                .map(|&code| self.decode(code, is_yuv))
+                .collect()
         };
         let size = layer.transform.apply(layer.dst.extent());
         let wide: Image =
@@ -154,7 +237,11 @@ pub fn screen<'a>(paintings: impl IntoIterator<Item = &'a Painting>, extent: Ext
         let has_alpha = layer.format.to_string().starts_with('A') && layer.pixel_alpha.is_per_pixel();
         let is_whole =
             layer.src.whole_pixels().is_some_and(|src| layer.transform.apply(src.extent()) == layer.dst.extent());
-        let is_exact = layer.format.to_string().ends_with("8888") && is_whole && !has_alpha && opacity == 1.0;
+        let is_exact = layer.format.to_string().ends_with("8888")
+            && !painting.is_yuv()
+            && is_whole
+            && !has_alpha
+            && opacity == 1.0;
         for (y, row) in
             (layer.dst.y..).zip(painting.appearance()).filter(|(y, _)| (0..extent.height as i32).contains(y))
         {

@@ -70,6 +70,45 @@ fn mpv_and_gstreamer_fill_the_rectangles_of_their_rules_on_planes() {
 
 #[test]
 #[ignore = "needs the lab's programs"]
+fn waylandsink_shows_each_yuv_format_in_the_right_colour_with_planes_and_without() {
+    const ORANGE: [u8; 3] = [200, 120, 40];
+    let formats = [
+        ("I420", "YUV420"),
+        ("YV12", "YVU420"),
+        ("NV12", "NV12"),
+        ("NV21", "NV21"),
+        ("NV16", "NV16"),
+        ("NV61", "NV61"),
+        ("NV24", "NV24"),
+        ("YUY2", "YUYV"),
+        ("UYVY", "UYVY"),
+    ];
+    for (planes, placement) in [("auto", "plane"), ("off", "composited")] {
+        let mut running = Running::start(&["--backend", "virtual", "--mode", "1280x720", "--planes", planes]);
+        for (theirs, ours) in formats {
+            // GStreamer takes BT.709 for the second size, and BT.601 for the others.
+            for [width, height] in [[320, 240], [1280, 720], [319, 242], [319, 239]] {
+                let caps = format!("video/x-raw,format={theirs},width={width},height={height}");
+                let source = "videotestsrc pattern=solid-color foreground-color=0xffc87828";
+                running.spawn(&["sh", "-c", &format!("exec gst-launch-1.0 {source} ! {caps} ! waylandsink")]);
+                eventually(&format!("{caps} as {placement}"), || {
+                    let (layers, size) = (running.output()["layers"].take(), serde_json::json!([width, height]));
+                    let video =
+                        layers.as_array()?.iter().find(|layer| layer["format"] == ours && layer["size"] == size)?;
+                    let picture = running.screenshot();
+                    let is_right = |at: f64| {
+                        picture.within(video, at, at).iter().zip(ORANGE).all(|(actual, own)| actual.abs_diff(own) <= 4)
+                    };
+                    (video["placement"] == placement && [0.0, 0.5, 0.999].into_iter().all(is_right)).then_some(())
+                });
+                running.stop_clients();
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the lab's programs"]
 fn vkcube_turns_in_a_kiosk_with_its_surface_passing_through_the_vulkan_layer() {
     let mut running = start("kiosk = true");
     running.spawn(&[binary().to_str().unwrap(), "vulkan-run", "--", "vkcube", "--wsi", "wayland"]);

@@ -1,11 +1,11 @@
 //! Blends planes as a display controller does, in plain CPU code.
 //!
 //! It shares nothing with the Vulkan renderer, so that each checks the other. Scaling is bilinear, and never reads
-//! outside the source rectangle.
+//! outside the source rectangle. A tiled or compressed buffer is drawn flat grey.
 
 use crate::display::backend::{PlaneSettings, PlaneState};
 use crate::display::plane::Blend;
-use crate::display::{Error, Extent, Format, Rect, Result};
+use crate::display::{Channel, Extent, Format, Modifier, Result};
 
 /// The planes of a display at one moment, with copies of their pixels.
 #[derive(Debug)]
@@ -26,20 +26,10 @@ struct Plane {
     index: u32,
     settings: PlaneSettings,
     format: Format,
-    /// The first memory plane and, for YUV, the second.
-    memory: Vec<Samples>,
-}
-
-type Decoder = fn(&[u8]) -> [f32; 4];
-
-#[derive(Debug)]
-struct Samples {
-    bytes: Vec<u8>,
-    stride: usize,
-    size: usize,
-    decode: Decoder,
-    /// The samples that the source rectangle covers: left, top, right and bottom, inclusive.
-    bounds: [i32; 4],
+    subsampling: Option<(u32, u32)>,
+    /// The bytes and the stride of each memory plane. Empty if they cannot be decoded.
+    memory: Vec<(Vec<u8>, usize)>,
+    channels: &'static [Channel],
 }
 
 impl Capture {
@@ -105,19 +95,21 @@ fn to_byte(value: f32) -> u8 {
 impl Plane {
     fn copy(state: &PlaneState) -> Result<Self> {
         let (buffer, settings) = (&state.framebuffer.buffer, state.settings);
-        let format = buffer.format();
-        let unknown = || Error::FormatNotSupported(format!("the virtual controller cannot draw {format}"));
-        let memory = decoders(format).ok_or_else(unknown)?.iter().enumerate().map(|(plane, &decode)| {
-            let area: Rect<_> = buffer.plane_area(plane, settings.src);
-            let (bytes, stride) =
-                buffer.read(plane, |bytes, stride| (bytes[..stride * area.bottom() as usize].to_vec(), stride))?;
-            let size = format.bytes_per_sample()[plane] as usize;
-            Ok(Samples { bytes, stride, size, decode, bounds: [area.x, area.y, area.right() - 1, area.bottom() - 1] })
-        });
-        Ok(Self { index: state.plane as u32, settings, format, memory: memory.collect::<Result<_>>()? })
+        let (format, channels) = (buffer.format(), buffer.format().channels());
+        let copy = |plane: usize| {
+            let rows = buffer.plane_area(plane, settings.src).bottom() as usize;
+            // With room for `value` to read a whole word at the end.
+            buffer.read(plane, |bytes, stride| ([&bytes[..stride * rows], &[0; 3]].concat(), stride))
+        };
+        let is_plain = buffer.modifier() == Modifier::LINEAR && !channels.is_empty();
+        let memory = (0..format.plane_count()).filter(|_| is_plain).map(copy).collect::<Result<_>>()?;
+        Ok(Self { index: state.plane as u32, settings, format, subsampling: format.subsampling(), memory, channels })
     }
 
     fn color_at(&self, x: i32, y: i32) -> [f32; 4] {
+        if self.memory.is_empty() {
+            return [0.25, 0.25, 0.25, 1.0];
+        }
         let PlaneSettings { src, dst, transform, color_encoding, .. } = self.settings;
         let within = |at: i32, start: i32, side: u32| (f64::from(at) - f64::from(start) + 0.5) / f64::from(side);
         let (mut u, mut v) = (within(x, dst.x, dst.width), within(y, dst.y, dst.height));
@@ -128,13 +120,20 @@ impl Plane {
             u = 1.0 - u;
         }
         let (x, y) = (f64::from(src.x) + u * f64::from(src.width), f64::from(src.y) + v * f64::from(src.height));
-        let first = self.memory[0].at(x, y);
-        let Some(chroma) = self.memory.get(1) else {
-            return if self.format.has_alpha() { first } else { [first[0], first[1], first[2], 1.0] };
+        let Some((across, down)) = self.subsampling else {
+            let mut color = [1.0; 4];
+            let codes = self.sample(self.channels, (1, 1), x, y);
+            for ((value, code), channel) in color.iter_mut().zip(codes).zip(self.channels) {
+                *value = code / ((1 << channel.bits) - 1) as f32;
+            }
+            return color;
         };
 
-        // YUV decodes to 8-bit codes, with fractions where there are more bits.
-        let [cb, cr, ..] = chroma.at(x / 2.0, y / 2.0);
+        // YUV decodes to 8-bit codes, with fractions where there are more bits. Chroma lies on its leftmost pixel.
+        let to_8_bits = |code: f32| code / (1 << (self.channels[0].bits - 8)) as f32;
+        let first = self.sample(&self.channels[..1], (1, 1), x, y).map(to_8_bits);
+        let [cb, cr, ..] =
+            self.sample(&self.channels[1..], (across, down), x + f64::from(across - 1) / 2.0, y).map(to_8_bits);
         let (black, white, span) =
             if color_encoding.is_full_range() { (0.0, 255.0, 255.0) } else { (16.0, 235.0, 224.0) };
         let (luma, cb, cr) = ((first[0] - black) / (white - black), (cb - 128.0) / span, (cr - 128.0) / span);
@@ -142,21 +141,30 @@ impl Plane {
         let (red, blue) = (luma + 2.0 * (1.0 - kr) * cr, luma + 2.0 * (1.0 - kb) * cb);
         [red, (luma - kr * red - kb * blue) / (1.0 - kr - kb), blue, 1.0].map(|value| value.clamp(0.0, 1.0))
     }
-}
 
-impl Samples {
-    /// The bilinear sample at a position where whole numbers are the edges of samples.
-    fn at(&self, x: f64, y: f64) -> [f32; 4] {
-        let [left, top, right, bottom] = self.bounds;
+    /// The codes of channels whose samples each span `across` by `down` pixels, interpolated at a position where whole
+    /// numbers are the edges of pixels.
+    fn sample(&self, channels: &[Channel], (across, down): (u32, u32), x: f64, y: f64) -> [f32; 4] {
         // Positions are snapped to 1/4096, so that an unscaled plane lands exactly on its samples.
-        let split = |at: f64, first: i32, last: i32| {
-            let fixed = ((at - 0.5).clamp(first.into(), last.into()) * 4096.0 + 0.5) as usize;
+        let split = |at: f64, start: i32, end: i32, span: u32| {
+            let (first, last) = (start / span as i32, (end - 1) / span as i32);
+            let fixed = ((at / f64::from(span) - 0.5).clamp(first.into(), last.into()) * 4096.0 + 0.5) as usize;
             (fixed / 4096, (fixed % 4096) as f32 / 4096.0)
         };
-        let ((column, across), (row, down)) = (split(x, left, right), split(y, top, bottom));
-        let sample = |column: usize, row: usize| (self.decode)(&self.bytes[row * self.stride + column * self.size..]);
-        let line = |row: usize| mix(sample(column, row), || sample(column + 1, row), across);
-        mix(line(row), || line(row + 1), down)
+        let src = self.settings.src;
+        let ((column, right), (row, below)) =
+            (split(x, src.x, src.right(), across), split(y, src.y, src.bottom(), down));
+        let codes = |column: usize, row: usize| {
+            std::array::from_fn(|at| channels.get(at).map_or(0.0, |channel| self.value(channel, column, row)))
+        };
+        let line = |row: usize| mix(codes(column, row), || codes(column + 1, row), right);
+        mix(line(row), || line(row + 1), below)
+    }
+
+    fn value(&self, channel: &Channel, column: usize, row: usize) -> f32 {
+        let ((bytes, stride), bit) = (&self.memory[channel.plane], channel.position(column));
+        let word = bytes[row * stride + bit / 8..].first_chunk().map_or(0, |&word| u32::from_le_bytes(word));
+        (word >> (bit % 8) & ((1 << channel.bits) - 1)) as f32
     }
 }
 
@@ -166,25 +174,4 @@ fn mix(from: [f32; 4], to: impl FnOnce() -> [f32; 4], share: f32) -> [f32; 4] {
     }
     let to = to();
     std::array::from_fn(|channel| from[channel] + (to[channel] - from[channel]) * share)
-}
-
-fn decoders(format: Format) -> Option<&'static [Decoder]> {
-    /// The channels of a little-endian pixel, each given as its lowest bit and its width.
-    fn unpack(bytes: &[u8], len: usize, fields: [(u32, u32); 4]) -> [f32; 4] {
-        let word = bytes[..len].iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte));
-        fields.map(|(shift, bits)| (word >> shift & ((1 << bits) - 1)) as f32 / ((1 << bits) - 1) as f32)
-    }
-    fn wide(bytes: &[u8]) -> f32 {
-        f32::from(u16::from_le_bytes([bytes[0], bytes[1]])) / 256.0
-    }
-    Some(match format.without_alpha() {
-        Format::XRGB8888 => &[|bytes| [2, 1, 0, 3].map(|at| f32::from(bytes[at]) / 255.0)],
-        Format::XBGR8888 => &[|bytes| [0, 1, 2, 3].map(|at| f32::from(bytes[at]) / 255.0)],
-        Format::XRGB2101010 => &[|bytes| unpack(bytes, 4, [(20, 10), (10, 10), (0, 10), (30, 2)])],
-        Format::XBGR2101010 => &[|bytes| unpack(bytes, 4, [(0, 10), (10, 10), (20, 10), (30, 2)])],
-        Format::RGB565 => &[|bytes| unpack(bytes, 2, [(11, 5), (5, 6), (0, 5), (16, 1)])],
-        Format::NV12 => &[|luma| [luma[0].into(); 4], |chroma| [chroma[0].into(), chroma[1].into(), 0.0, 0.0]],
-        Format::P010 => &[|luma| [wide(luma); 4], |chroma| [wide(chroma), wide(&chroma[2..]), 0.0, 0.0]],
-        _ => return None,
-    })
 }
