@@ -161,7 +161,9 @@ impl Compositor {
         wayland.shm_formats.get_or_init(|| linear.map(|&(format, _)| format).collect());
         // The virtual controller reads buffers with the CPU.
         formats.retain(|&(_, modifier)| self.outputs.controller.is_none() || modifier == Modifier::LINEAR);
-        if let Err(error) = wayland.dmabuf.complete(&wayland.handle, formats, renderer.node()) {
+        // Device 0 is none, which makes Mesa draw in software.
+        let main_device = if renderer.lacks_modifiers() { Some(0) } else { renderer.node() };
+        if let Err(error) = wayland.dmabuf.complete(&wayland.handle, formats, main_device) {
             tracing::warn!("cannot offer dma-bufs: {error}");
         }
         renderer
