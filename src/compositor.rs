@@ -197,6 +197,7 @@ impl Compositor {
             let mut trees = self.shell.trees(&self.wayland);
             trees.extend(self.input.cursor.trees());
             let mut items = self.wayland.collect(index, &trees);
+            items.iter_mut().filter(|item| item.layer.is_cursor).for_each(|item| self.input.cursor.pad(item));
             let screen = &mut self.wayland.screens[index];
             items.extend(self.input.cursor.themed(screen.view, &self.config.pointer));
             screen.draws_lock = self.shell.is_locked();

@@ -12,6 +12,7 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{IsAlive, Logical, Point};
 use smithay::wayland::compositor::with_states;
 
+use super::padding::copy_padded;
 use super::theme::Theme;
 use crate::config::PointerConfig;
 use crate::frame::{ClientBuffer, Item};
@@ -20,6 +21,8 @@ use crate::wayland::{Projection, Tree};
 
 /// An icon, for screens whose scale has these bits and which have this transform.
 type Look = (CursorIcon, u64, Transform);
+/// A client's layer as if it lay in the screen's corner, and the version of its picture.
+type Original = (Layer, u64);
 
 pub struct Cursor {
     pub image: CursorImageStatus,
@@ -33,7 +36,9 @@ pub struct Cursor {
     layer_id: u64,
     theme: Option<Theme>,
     pictures: HashMap<Look, (Arc<ClientBuffer>, Offset)>,
-    last_look: Option<Look>,
+    /// The copy of a client's image, for the screens with each transform.
+    copies: HashMap<Transform, (Original, Arc<ClientBuffer>)>,
+    last_picture: Option<Arc<ClientBuffer>>,
     damage: Rc<RefCell<DamageLog<BufferSpace>>>,
 }
 
@@ -54,14 +59,15 @@ impl Cursor {
             layer_id,
             theme: None,
             pictures: HashMap::new(),
-            last_look: None,
+            copies: HashMap::new(),
+            last_picture: None,
             damage: Rc::default(),
         }
     }
 
     /// Forgets the theme, which is read again when it is next needed.
     pub fn reload(&mut self) {
-        (self.theme, self.last_look) = (None, None);
+        self.theme = None;
         self.pictures.clear();
     }
 
@@ -108,12 +114,8 @@ impl Cursor {
             self.pictures.insert(look, (Arc::new(ClientBuffer::new(buffer, true)), hotspot));
         }
         let (content, hotspot) = self.pictures.get(&look)?.clone();
-        let mut layer = Layer::new(self.layer_id, content.buffer().format(), content.buffer().extent());
-        if self.last_look.replace(look) != Some(look) {
-            self.damage.borrow_mut().record(Region::from_iter([Rect::from(layer.extent)]));
-        }
         let (x, y) = view.pixel(self.location);
-        (layer.is_cursor, layer.dst.x, layer.dst.y) = (true, x - hotspot.x, y - hotspot.y);
+        let layer = self.layer_of(&content, x - hotspot.x, y - hotspot.y);
         Some(Item {
             layer,
             name: "cursor".into(),
@@ -124,5 +126,32 @@ impl Cursor {
             hotspot,
             _hold: None,
         })
+    }
+
+    /// Replaces a client's cursor image with a copy that a cursor plane can show, if one can be made.
+    pub fn pad(&mut self, item: &mut Item) {
+        let mut at_corner = item.layer;
+        at_corner.dst = item.layer.dst.extent().into();
+        at_corner.opaque_part = None;
+        let original = (at_corner, item.damage.borrow().version());
+        if self.copies.get(&at_corner.transform).is_none_or(|(copied, _)| *copied != original) {
+            let Some(buffer) = copy_padded(&at_corner, &item.content.source) else { return };
+            self.copies.insert(at_corner.transform, (original, Arc::new(ClientBuffer::new(buffer, true))));
+        }
+        item.content = self.copies[&at_corner.transform].1.clone();
+        item.layer = self.layer_of(&item.content, item.layer.dst.x, item.layer.dst.y);
+        item.damage = self.damage.clone();
+    }
+
+    /// The layer for one of our own pictures, which is damaged whole if it is not the last one.
+    fn layer_of(&mut self, picture: &Arc<ClientBuffer>, x: i32, y: i32) -> Layer {
+        let mut layer = Layer::new(self.layer_id, picture.buffer().format(), picture.buffer().extent());
+        if self.last_picture.replace(picture.clone()).is_none_or(|last| !Arc::ptr_eq(&last, picture)) {
+            self.damage.borrow_mut().record(Region::from_iter([Rect::from(layer.extent)]));
+        }
+        layer.is_cursor = true;
+        layer.dst.x = x;
+        layer.dst.y = y;
+        layer
     }
 }

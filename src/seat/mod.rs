@@ -9,6 +9,7 @@ mod devices;
 mod idle;
 mod keyboard;
 mod manager;
+mod padding;
 mod pointer;
 mod session;
 mod theme;

@@ -1,15 +1,14 @@
 //! Cursor pictures, from an X cursor theme or else our own arrow.
 
 use glam::DVec2;
-use overplane::display::{self, Buffer, Extent, Format, Offset, Transform};
+use overplane::display::{self, Buffer, Extent, Offset, Transform};
 use smithay::input::pointer::CursorIcon;
 use xcursor::CursorTheme;
 
+use super::padding::padded;
 use crate::config::PointerConfig;
 use crate::render::pixel_transform;
 
-/// Cursor planes take squares whose side is a power of two, and every one takes this.
-const LEAST_SIDE: u32 = 64;
 const MAX_SIDE: u32 = 1024;
 /// The size that the arrow is drawn for.
 const USUAL_SIZE: u32 = 24;
@@ -65,15 +64,12 @@ impl Theme {
             .into_iter()
             .find_map(|icon| self.load(icon, size))
             .unwrap_or_else(|| arrow(size));
-        let side = extent.width.max(extent.height).max(LEAST_SIDE).next_power_of_two();
-        let (buffer, turn) =
-            (Buffer::in_shared_memory(Extent::new(side, side), Format::ARGB8888)?, pixel_transform(transform, extent));
+        let turn = pixel_transform(transform, extent);
         let middle = |x: u32, y: u32| DVec2::new(x.into(), y.into()) + 0.5;
-        let (turned, back) = (transform.apply(extent), turn.inverse());
-        buffer.paint(|x, y| {
+        let back = turn.inverse();
+        let buffer = padded(transform.apply(extent), |x, y| {
             let from = back.transform_point2(middle(x, y)).as_uvec2();
-            let pixel = pixels.get(from.y as usize * extent.width as usize + from.x as usize);
-            pixel.copied().filter(|_| x < turned.width && y < turned.height).unwrap_or(0)
+            pixels.get(from.y as usize * extent.width as usize + from.x as usize).copied().unwrap_or(0)
         })?;
         let tip = turn.transform_point2(middle(hotspot[0], hotspot[1])).as_ivec2();
         Ok((buffer, Offset::new(tip.x, tip.y)))
