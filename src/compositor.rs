@@ -56,7 +56,7 @@ impl Server {
         };
         event_loop.handle().insert_source(gpu, on_start).map_err(|error| error.error)?;
 
-        let mut wayland = Wayland::new(&display.handle(), display_node)?;
+        let mut wayland = Wayland::new(&display.handle(), &outputs, display_node)?;
         let mut compositor = Compositor {
             input: Input::new(&mut wayland, outputs.now())?,
             outputs,

@@ -153,7 +153,7 @@ impl PlaneFeatures {
     }
 
     pub(crate) fn lists(&self, format: Format, modifier: Modifier) -> bool {
-        self.formats.binary_search(&(format, modifier)).is_ok()
+        self.formats.binary_search(&(format, modifier.base())).is_ok()
     }
 
     /// The framebuffer format and blend mode that give `alpha_mode`.

@@ -61,9 +61,10 @@ fn a_buffer_that_does_not_fit_its_pool_is_refused() {
 #[test]
 fn a_dma_buf_whose_chroma_leaves_its_memory_or_whose_format_is_only_a_flag_is_refused() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    for (format, expected) in
-        [(Format::NV12.0, "invalid wl_buffer"), (1 << 31, "the format 0x80000000 was not offered")]
-    {
+    for (format, expected) in [
+        (Format::NV12.0, "it needs 6144 bytes, but its memory has 4196"),
+        (1 << 31, "the format 0x80000000 was not offered"),
+    ] {
         let (app, memory) = (fixture.open([]), file(64 * 64 + 100));
         let parameters = app.client.global::<ZwpLinuxDmabufV1>().unwrap().create_params(&app.client.handle, ());
         parameters.add(memory.as_fd(), 0, 0, 64, 0, 0);

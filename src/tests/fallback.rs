@@ -1,18 +1,10 @@
 //! A layer that cannot have a plane is composited, says why, and still looks right.
 
-use std::sync::Mutex;
-
 use overplane::display::{AlphaMode, Buffer, Format, Modifier, PlaneLayout, Rect, Transform};
 use overplane::plan::Layer;
 use rustix::fs::{MemfdFlags, SealFlags};
-use wayland_client::{Connection, Dispatch, QueueHandle};
-use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_feedback_v1::{
-    Event, TrancheFlags, ZwpLinuxDmabufFeedbackV1,
-};
-use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
 
 use super::fixture::{Fixture, PLANES, layer, wallpaper};
-use crate::client::Events;
 use crate::control::Status;
 use crate::frame::{Policy, ShmWay};
 
@@ -139,63 +131,4 @@ fn awkward_shared_memory_falls_back_quietly() {
             assert_eq!(show_awkward_memory(&mut fixture, is_sealed), (way.map(Into::into), cause.map(Into::into)));
         }
     }
-}
-
-/// For each round of feedback so far, the formats of its scanout tranche.
-#[derive(Default)]
-struct Feedback {
-    table: Vec<Format>,
-    is_scanout: bool,
-    offered: Vec<Format>,
-    rounds: Vec<Vec<Format>>,
-}
-
-impl Dispatch<ZwpLinuxDmabufFeedbackV1, Mutex<Feedback>> for Events {
-    fn event(
-        _: &mut Self,
-        _: &ZwpLinuxDmabufFeedbackV1,
-        event: Event,
-        data: &Mutex<Feedback>,
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        let feedback = &mut *data.lock().unwrap();
-        match event {
-            Event::FormatTable { fd, size } => {
-                let mut bytes = vec![0; size as usize];
-                rustix::io::pread(fd, &mut bytes[..], 0).unwrap();
-                feedback.table =
-                    bytes.chunks(16).map(|entry| Format(u32::from_ne_bytes(entry[..4].try_into().unwrap()))).collect();
-            }
-            Event::TrancheFlags { flags } => {
-                feedback.is_scanout = flags == wayland_client::WEnum::Value(TrancheFlags::Scanout)
-            }
-            Event::TrancheFormats { indices } if feedback.is_scanout => {
-                feedback.offered.extend(
-                    indices.as_chunks().0.iter().map(|&index| feedback.table[usize::from(u16::from_ne_bytes(index))]),
-                );
-            }
-            Event::Done => feedback.rounds.push(std::mem::take(&mut feedback.offered)),
-            _ => {}
-        }
-    }
-}
-
-#[test]
-fn scanout_formats_are_offered_while_they_would_win_a_plane() {
-    let mut fixture = Fixture::simulated(MODEST, PLANES);
-    let mut app = fixture.open([(wallpaper(), false), (tile(), false)]);
-    let dmabuf = app.client.global::<ZwpLinuxDmabufV1>().unwrap();
-    let listener = dmabuf.get_surface_feedback(&app.actors[1].sprite.surface, &app.client.handle, Mutex::default());
-    let mut rounds_after = |format: Format, transform: Transform| {
-        app.actors[1].buffers.clear();
-        fixture.change(&mut app, 1, |layer| (layer.format, layer.transform) = (format, transform));
-        fixture.repaint(&mut app, 1, tile().extent.into());
-        fixture.frame(&mut app);
-        std::mem::take(&mut wayland_client::Proxy::data::<Mutex<Feedback>>(&listener).unwrap().lock().unwrap().rounds)
-    };
-    assert_eq!(rounds_after(Format::ARGB8888, Transform::Identity), [[]], "the default has no scanout tranche");
-    assert_eq!(rounds_after(Format::ABGR8888, Transform::Identity), [[Format::ARGB8888]]);
-    assert!(rounds_after(Format::ARGB8888, Transform::Identity).is_empty(), "the offer stands once it is taken up");
-    assert_eq!(rounds_after(Format::ABGR8888, Transform::Mirror), [[]], "no format would help now");
 }

@@ -126,9 +126,8 @@ impl Fixture {
     }
 
     /// On the virtual controller, with a renderer that starts only once the sender is dropped.
-    pub fn with_slow_gpu() -> (Self, std::sync::mpsc::Sender<()>) {
-        let (device, controller) =
-            VirtualController::open(&Profile::load("generic").unwrap(), Clock::manual()).unwrap();
+    pub fn with_slow_gpu(profile: &str) -> (Self, std::sync::mpsc::Sender<()>) {
+        let (device, controller) = VirtualController::open(&Profile::load(profile).unwrap(), Clock::manual()).unwrap();
         let (brake, held) = std::sync::mpsc::channel();
         let renderer = Startup::new(move || {
             assert_eq!(

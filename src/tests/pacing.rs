@@ -162,7 +162,7 @@ fn a_client_that_cannot_be_seen_draws_once_a_second_and_at_full_rate_when_it_can
 
 #[test]
 fn frames_on_planes_do_not_wait_for_vulkan_to_start() {
-    let (mut fixture, brake) = Fixture::with_slow_gpu();
+    let (mut fixture, brake) = Fixture::with_slow_gpu("generic");
     fixture.settle();
     assert_eq!((fixture.status().flips, fixture.pixel(9, 9)), (1, 0));
     let mut app = fixture.open([(wallpaper(), true), (layer(1, Format::NV12, [20, 20, 64, 64]), false)]);

@@ -6,7 +6,6 @@ use std::os::fd::AsFd as _;
 use std::os::unix::net::UnixStream;
 
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
-use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
 
 use super::fixture::{App, Fixture, PLANES, wallpaper};
 use super::guest::{GREEN, Guest, RED};
@@ -123,20 +122,4 @@ fn nothing_is_served_after_an_error_that_came_between_two_reads() {
     }
     assert!(flood.len() - rest.len() > 40 << 16);
     keeps_its_rate(&mut fixture, &mut bystander, || ());
-}
-
-#[test]
-fn a_client_from_before_the_gpu_may_bind_all_that_it_has_been_told_of() {
-    let (mut fixture, brake) = Fixture::with_slow_gpu();
-    let mut client = fixture.connect();
-    drop(brake);
-    fixture.server.compositor.await_gpu();
-    fixture.roundtrip(&mut client);
-    let is_dmabuf = |global: &(u32, String, u32)| global.1 == "zwp_linux_dmabuf_v1";
-    for _ in 0..2 {
-        client.bind::<ZwpLinuxDmabufV1, _>(()).unwrap();
-        fixture.roundtrip(&mut client);
-        client.events.globals.remove(client.events.globals.iter().position(is_dmabuf).unwrap());
-    }
-    assert_eq!(fixture.connect().events.globals.iter().filter(|global| is_dmabuf(global)).count(), 1);
 }

@@ -10,10 +10,10 @@ use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
 use smithay::reexports::wayland_server::protocol::wl_shm::Error;
 use smithay::reexports::wayland_server::{Client, Resource};
-use smithay::wayland::dmabuf::get_dmabuf;
 use smithay::wayland::single_pixel_buffer::get_single_pixel_buffer;
 
 use super::Wayland;
+use super::dmabuf::DmaBuffer;
 use super::quota::{Charge, Quota, run_out_of_memory};
 use super::shm::ShmBuffer;
 use super::syncobj::Release;
@@ -49,10 +49,10 @@ impl Wayland {
         if let Some(held) = self.holds.0.get(&resource.id()).and_then(Weak::upgrade) {
             return Some(held);
         }
-        let (dmabuf, mut _descriptor) = (get_dmabuf(&resource).ok(), None);
+        let (dmabuf, mut _descriptor) = (resource.data::<DmaBuffer>(), None);
         let content = match (resource.data::<ShmBuffer>(), dmabuf) {
             (Some(shm), _) => shm.content.clone(),
-            (None, Some(dmabuf)) => self.dmabuf.content(dmabuf),
+            (None, Some(dmabuf)) => dmabuf.content.clone(),
             (None, None) => {
                 _descriptor = Some(self.charge(resource.client(), Quota::Descriptors, 1)?);
                 single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888())
@@ -61,7 +61,7 @@ impl Wayland {
         let attached = Rc::new(Attached {
             releases: RefCell::default(),
             owner: resource.client(),
-            is_upside_down: dmabuf.is_some_and(|dmabuf| dmabuf.y_inverted()),
+            is_upside_down: dmabuf.is_some_and(|dmabuf| dmabuf.is_upside_down),
             resource,
             content,
             _descriptor,
@@ -77,6 +77,10 @@ impl Wayland {
             const UNREADABLE: &str = "the buffer's memory cannot be read; was its file truncated?";
             let end = |cause: &str| run_out_of_memory(&self.handle, held.owner.clone(), cause);
             match held.content.source.breakage() {
+                // The protocol forbids an error for a dma-buf whose import fails after it was created.
+                Some(Breakage::Unreadable) if !held.content.is_shm && held.content.buffer().is_dma_buf() => {
+                    held.content.source.mark_display_only()
+                }
                 Some(Breakage::Unreadable) if held.resource.is_alive() => {
                     held.resource.post_error(Error::InvalidFd, UNREADABLE)
                 }
@@ -86,7 +90,6 @@ impl Wayland {
             }
             true
         });
-        self.dmabuf.forget_destroyed();
     }
 }
 

@@ -6,12 +6,11 @@ use std::os::fd::{AsFd as _, BorrowedFd, OwnedFd};
 use calloop::generic::Generic;
 use calloop::{Interest, Mode, PostAction, RegistrationToken};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use smithay::backend::allocator::dmabuf::Dmabuf;
 use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, with_states};
-use smithay::wayland::dmabuf::get_dmabuf;
 
+use super::dmabuf::DmaBuffer;
 use super::latch::Gate;
 use super::quota::Quota;
 use super::syncobj::commit_points;
@@ -31,7 +30,9 @@ impl Compositor {
     pub(super) fn wait_for_fences(&mut self, surface: &WlSurface) {
         let (dmabuf, acquire) = with_states(surface, |states| {
             let dmabuf = match &states.cached_state.get::<SurfaceAttributes>().pending().buffer {
-                Some(BufferAssignment::NewBuffer(buffer)) => Some(get_dmabuf(buffer).ok().cloned()),
+                Some(BufferAssignment::NewBuffer(buffer)) => {
+                    Some(buffer.data::<DmaBuffer>().and_then(|dmabuf| dmabuf.content.clone()))
+                }
                 _ => None,
             };
             let acquire = commit_points(states, dmabuf.as_ref().map(Option::is_some));
@@ -42,7 +43,7 @@ impl Compositor {
             Some(point) => vec![point.watch()],
             None => dmabuf
                 .iter()
-                .flat_map(Dmabuf::handles)
+                .flat_map(|content| content.buffer().planes().map(|(fd, _)| fd))
                 .filter(|&fd| !is_readable(fd))
                 .map(|fd| fd.try_clone_to_owned())
                 .collect(),

@@ -10,6 +10,7 @@ mod color;
 mod compositor;
 mod dispatch;
 mod dmabuf;
+mod feedback;
 mod fences;
 mod latch;
 mod layer_shell;
@@ -17,6 +18,7 @@ mod layers;
 mod pacing;
 mod projection;
 mod quota;
+mod render_node;
 mod screen;
 mod screencopy;
 mod security;
@@ -31,7 +33,8 @@ mod xdg;
 
 use std::io;
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -60,6 +63,7 @@ pub use self::screen::Screen;
 pub use self::security::is_privileged;
 pub use self::surface::Surface;
 use crate::compositor::Compositor;
+use crate::frame::Outputs;
 
 /// The means to make the objects that a request asks for.
 pub type Init<'a> = DataInit<'a, Compositor>;
@@ -77,7 +81,7 @@ pub struct Wayland {
     layer_shell: WlrLayerShellState,
     activation: XdgActivationState,
     selections: selection::Selections,
-    dmabuf: dmabuf::Dmabufs,
+    dmabuf: feedback::Formats,
     shm_formats: shm::Formats,
     has_explicit_sync: bool,
     pacing: pacing::Pacing,
@@ -93,11 +97,14 @@ struct ClientState {
     is_sandboxed: bool,
     copied: screencopy::Seen,
     account: quota::Account,
+    feedback: Mutex<feedback::Listeners>,
 }
 
 impl Wayland {
     /// `display_node` is the number of the display's DRM device, if it has one.
-    pub fn new(handle: &DisplayHandle, display_node: Option<u64>) -> anyhow::Result<Self> {
+    pub fn new(handle: &DisplayHandle, outputs: &Outputs, display_node: Option<u64>) -> anyhow::Result<Self> {
+        let main_device = render_node::for_clients(Path::new("/sys/class/drm"), display_node).or(display_node);
+        dmabuf::create_global(handle, main_device.is_some());
         wire::enforce_errors(handle);
         pacing::create_globals(handle);
         color::create_global(handle);
@@ -123,7 +130,7 @@ impl Wayland {
             layer_shell: WlrLayerShellState::new_with_filter::<Compositor, _>(handle, is_privileged),
             activation: XdgActivationState::new::<Compositor>(handle),
             selections: selection::Selections::new(handle),
-            dmabuf: dmabuf::Dmabufs::new(handle, display_node)?,
+            dmabuf: feedback::Formats::new(outputs, main_device.unwrap_or(0), display_node)?,
             shm_formats: shm::create_global(handle),
             has_explicit_sync: display_node.and_then(|node| syncobj::create_global(handle, node)).is_some(),
             pacing: pacing::Pacing::default(),
@@ -163,8 +170,8 @@ impl Compositor {
         formats.retain(|&(_, modifier)| self.outputs.controller.is_none() || modifier == Modifier::LINEAR);
         // Device 0 is none, which makes Mesa draw in software.
         let main_device = if renderer.lacks_modifiers() { Some(0) } else { renderer.node() };
-        if let Err(error) = wayland.dmabuf.complete(&wayland.handle, formats, main_device) {
-            tracing::warn!("cannot offer dma-bufs: {error}");
+        if let Err(error) = wayland.offer_readable(formats, main_device) {
+            tracing::warn!("dma-buf feedback lacks the GPU's formats: {error}");
         }
         renderer
             .node()

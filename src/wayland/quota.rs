@@ -45,7 +45,7 @@ pub(super) struct Charge {
 }
 
 pub(super) struct Ledger {
-    clients: Vec<Client>,
+    pub clients: Vec<Client>,
     /// For objects whose data is Smithay's, and so has no place for a charge.
     tallies: RefCell<HashMap<ObjectId, Charge>>,
     dispatches: u64,
@@ -54,7 +54,7 @@ pub(super) struct Ledger {
 
 impl Ledger {
     pub fn new() -> Self {
-        // A dma-buf's descriptor is held twice, and the other clients need some too.
+        // The GPU's driver may hold a dma-buf's descriptor too, and the other clients need some.
         let max_descriptors = getrlimit(Nofile).maximum.map_or(u64::MAX, |all| all / 4).min(4096);
         Self { clients: Vec::new(), tallies: RefCell::default(), dispatches: 0, max_descriptors }
     }

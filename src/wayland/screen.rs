@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
-use overplane::display::{Display, DisplayProperties, Transform};
+use overplane::display::{Display, DisplayProperties, Extent, Transform};
 use overplane::plan::{Access, Placement, Reason};
 use smithay::output::{Mode, PhysicalProperties, Scale, Subpixel};
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
+use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::backend::GlobalId;
-
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle};
@@ -21,7 +21,7 @@ use super::view::screen_transform;
 use super::{Projection, Surface, Wayland};
 use crate::compositor::Compositor;
 use crate::config::Config;
-use crate::frame::{Output, Outputs, Shown};
+use crate::frame::{Item, Output, Outputs, Shown};
 
 /// How long the global of a screen that has gone can still be bound, by a client that has yet to hear of that.
 const GRACE: Duration = Duration::from_secs(10);
@@ -42,8 +42,8 @@ pub struct Screen {
     global: GlobalId,
     /// By layer: who waits for the frame that is under way.
     waiting: HashMap<u64, Waiting>,
-    /// The placements for which dma-buf feedback was last worked out.
-    advised: Vec<(u64, Placement)>,
+    /// The layers and placements for which dma-buf feedback was last worked out.
+    advised: Vec<(u64, Extent, Transform, Placement)>,
 }
 
 struct Waiting {
@@ -59,7 +59,8 @@ impl Screen {
         if (std::mem::replace(&mut self.view, view), earlier) != (view, Some(mode)) {
             earlier.into_iter().for_each(|earlier| self.output.delete_mode(earlier));
             self.output.set_preferred(mode);
-            let (transform, scale) = (screen_transform(view.transform), Scale::Fractional(view.scale));
+            let transform = screen_transform(view.transform);
+            let scale = Scale::Fractional(view.scale);
             self.output.change_current_state(Some(mode), Some(transform), Some(scale), Some(view.area.loc));
         }
     }
@@ -181,19 +182,27 @@ impl Wayland {
         let (frame, Shown { vblank, is_exact, is_torn }) = (&output.shown, shown);
         screen.shows_lock = screen.draws_lock;
         let placed = || frame.items.iter().zip(&frame.plan.placements);
-        let is_new_plan =
-            !placed().map(|(item, &placement)| (item.layer.id, placement)).eq(screen.advised.iter().copied());
+        let key = |(Item { layer, .. }, &placement): (&Item, &Placement)| {
+            (layer.id, layer.dst.extent(), layer.transform, placement)
+        };
+        let is_new_plan = !placed().map(key).eq(screen.advised.iter().copied());
         if is_new_plan {
-            screen.advised = placed().map(|(item, &placement)| (item.layer.id, placement)).collect();
+            screen.advised = placed().map(key).collect();
             screen.output.cleanup();
         }
 
+        let mut to_tell = Vec::new();
         for (index, (item, &placement)) in placed().enumerate() {
-            let Some(waiting) = screen.waiting.get_mut(&item.layer.id) else { continue };
+            // A padded cursor is a layer of the seat's, in the family of its surface.
+            let id = if item.layer.is_cursor { item.family } else { item.layer.id };
+            let Some(waiting) = screen.waiting.get_mut(&id) else { continue };
             let mut flags = Kind::empty();
             flags.set(Kind::Vsync, !is_torn);
             flags.set(Kind::HwClock | Kind::HwCompletion, is_exact);
-            flags.set(Kind::ZeroCopy, placement.plane().is_some() && item.layer.access != Access::Copy);
+            flags.set(
+                Kind::ZeroCopy,
+                placement.plane().is_some() && item.layer.access != Access::Copy && id == item.layer.id,
+            );
             let period = output.mode.period();
             let refresh =
                 if output.has_variable_refresh() { Refresh::variable(period) } else { Refresh::fixed(period) };
@@ -209,15 +218,19 @@ impl Wayland {
                 state.debts.take_over(&mut waiting.debts);
                 self.pacing.owed.insert(waiting.surface.clone());
             }
-            // An offer stands once the client has taken it up, or it would go back to the format that lost.
-            let is_decided = !matches!(
-                placement.reason(),
-                None | Some(Reason::Searching | Reason::Refused { .. } | Reason::CommitFailed(_))
-            );
-            if is_new_plan && is_decided && !item.content.is_shm {
-                self.dmabuf.offer(&waiting.surface, output.winning_formats(index));
+            if let Placement::Composited(reason) = placement
+                && is_new_plan
+                && !item.content.is_shm
+                && let Some(state) = self.surfaces.get_mut(&waiting.surface)
+            {
+                let winning = self.dmabuf.of_offered(output.winning_formats(index));
+                if state.advice.update(reason, winning, item.content.source.is_display_only()) {
+                    to_tell.extend(waiting.surface.client());
+                }
             }
         }
+        // Before the frame callbacks, so that the next buffer can follow it.
+        to_tell.iter().for_each(|client| self.dmabuf.send_feedback(client, &self.surfaces));
         screen.waiting.drain().for_each(|(_, mut waiting)| waiting.debts.pay(vblank.time));
     }
 }

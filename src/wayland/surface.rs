@@ -18,6 +18,7 @@ use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
 use super::buffer::Attached;
 use super::color::ColorState;
 use super::compositor::Charges;
+use super::feedback::Advice;
 use super::fences::Wait;
 use super::pacing::{Debts, Paced, Wishes};
 use super::subsurface::{Member, Stack};
@@ -52,6 +53,7 @@ pub struct Surface {
     /// The scale and transform of screen that it was last told to draw for.
     suited: Option<(f64, Transform)>,
     pub(super) charges: Charges,
+    pub(super) advice: Advice,
 }
 
 /// A surface's buffer, and how it is shown.

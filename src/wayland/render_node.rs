@@ -1,0 +1,56 @@
+//! Finds the GPU that clients should draw with, without asking Vulkan: many boards have a GPU for GL alone.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// These have render nodes, and draw nothing: the virtual GEM device, and Rockchip's neural processor.
+const NOT_GPUS: [&str; 2] = ["vgem", "RKNPU"];
+
+/// The number of the display device's own render node, or else of the first GPU's. `class` is `/sys/class/drm`.
+pub(super) fn for_clients(class: &Path, display_node: Option<u64>) -> Option<u64> {
+    let mut nodes: Vec<PathBuf> = fs::read_dir(class).ok()?.flatten().map(|entry| entry.path()).collect();
+    nodes.sort();
+    let device = |node: &PathBuf| node.join("device").canonicalize().ok();
+    let display = nodes.iter().find(|node| display_node.is_some() && number(node) == display_node).and_then(device);
+    let is_gpu = |node: &&PathBuf| {
+        let names = ["device", "device/driver"].map(|link| node.join(link).canonicalize().unwrap_or_default());
+        node.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"renderD"))
+            && !names.iter().any(|name| NOT_GPUS.iter().any(|other| name.ends_with(other)))
+    };
+    number(nodes.iter().filter(is_gpu).min_by_key(|node| device(node) != display)?)
+}
+
+fn number(node: &Path) -> Option<u64> {
+    let text = fs::read_to_string(node.join("dev")).ok()?;
+    let (major, minor) = text.trim().split_once(':')?;
+    Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn clients_get_the_displays_own_gpu_or_else_the_first() {
+        let root = tempfile::tempdir().unwrap();
+        let class = root.path().join("class");
+        let add = |name: &str, minor: u32, device: &str, driver: &str| {
+            let [node, device, driver] = [class.join(name), root.path().join(device), root.path().join(driver)];
+            [&node, &device, &driver].into_iter().for_each(|folder| fs::create_dir_all(folder).unwrap());
+            fs::write(node.join("dev"), format!("226:{minor}\n")).unwrap();
+            symlink(&device, node.join("device")).unwrap();
+            let _ = symlink(&driver, device.join("driver"));
+        };
+        add("card0", 0, "display-subsystem", "rockchip-drm");
+        add("renderD128", 128, "vgem", "faux_driver");
+        add("renderD129", 129, "fde40000.npu", "RKNPU");
+        assert_eq!(for_clients(&class, Some(0xe200)), None);
+        add("renderD130", 130, "fde60000.gpu", "panfrost");
+        add("card1", 1, "0000:01:00.0", "amdgpu");
+        add("renderD131", 131, "0000:01:00.0", "amdgpu");
+        let found = [Some(0xe200), Some(0xe201), None].map(|display| for_clients(&class, display));
+        assert_eq!(found, [Some(0xe282), Some(0xe283), Some(0xe282)]);
+    }
+}
