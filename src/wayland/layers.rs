@@ -9,7 +9,7 @@ use smithay::utils::{Logical, Point, Rectangle};
 use super::view::rect;
 use super::{Surface, Wayland};
 use crate::frame::Item;
-use crate::render::{crop, then};
+use crate::render::crop;
 
 /// Longer names are cut, so that no title can flood a table or a log.
 const MAX_NAME_LETTERS: usize = 64;
@@ -108,8 +108,7 @@ impl Wayland {
                     continue;
                 };
 
-                let mut layer = picture.layer;
-                (layer.dst, layer.transform) = (view.rect(area), then(layer.transform, view.transform));
+                let mut layer = view.place(picture.layer, area);
                 layer.opaque_part = picture.opaque.map(|opaque| view.part(area, opaque));
                 layer.alpha *= tree.opacity;
                 layer.is_cursor = tree.tip.is_some() && number.is_none();

@@ -2,9 +2,10 @@
 
 use glam::{DAffine2, DVec2};
 use overplane::display::{Extent, OutputSpace, Rect, Transform};
+use overplane::plan::Layer;
 use smithay::utils::{Logical, Point, Rectangle, Size};
 
-use crate::render::{map_outward, pixel_transform, unit_transform};
+use crate::render::{crop, map_outward, pixel_transform, then, unit_transform};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Projection {
@@ -19,9 +20,15 @@ pub struct Projection {
 
 impl Projection {
     /// At the desktop's origin. The scale is rounded to the 120ths in which clients are told it.
+    ///
+    /// Where it does not divide the mode, the area is large enough that a buffer drawn for it leaves no gap. Its last
+    /// logical pixel may then hang over the screen's edge.
     pub fn new(extent: Extent, scale: f64, transform: Transform) -> Self {
         let (scale, upright) = ((scale * 120.0).round() / 120.0, transform.apply(extent));
-        let side = |pixels: u32| ((f64::from(pixels) / scale).round() as i32).max(1);
+        let side = |pixels: u32| {
+            let nearest = (f64::from(pixels) / scale).round() as i32;
+            (nearest + i32::from(scaled(nearest, scale).round() < pixels.into())).max(1)
+        };
         Self {
             area: Rectangle::from_size(Size::from((side(upright.width), side(upright.height)))),
             scale,
@@ -36,6 +43,29 @@ impl Projection {
         let corner = self.scaled(area.loc - self.area.loc).round().as_ivec2();
         let size = self.scaled(area.size.to_point()).round().as_uvec2().max(glam::UVec2::ONE);
         map_outward(Rect::<OutputSpace>::new(corner.x, corner.y, size.x, size.y), 0.0, self.turn())
+    }
+
+    /// Puts the layer of a surface at `area` on the screen.
+    ///
+    /// A surface within the screen's area ends at the screen's edge, as many primary planes demand. If it was drawn
+    /// for this scale, what would hang over is cut off. Any other is resampled anyway, and is made to fit.
+    pub fn place(&self, mut layer: Layer, area: Rectangle<i32, Logical>) -> Layer {
+        layer.dst = self.rect(area);
+        layer.transform = then(layer.transform, self.transform);
+        let within = layer.dst.intersection(self.extent.into()).filter(|_| self.area.contains_rect(area));
+        match within {
+            Some(dst) if layer.scale() == (1.0, 1.0) => layer = crop(layer, dst).unwrap_or(layer),
+            Some(dst) => layer.dst = dst,
+            None => {}
+        }
+        layer
+    }
+
+    /// Smithay tells `xdg_output` the mode divided by the scale, rounded. With this for a scale, that covers the area.
+    pub fn divisor(&self) -> f64 {
+        let (upright, size) = (self.transform.apply(self.extent), self.area.size);
+        let most = |pixels: u32, side: i32| f64::from(pixels) / (f64::from(side) - 0.499);
+        self.scale.min(most(upright.width, size.w)).min(most(upright.height, size.h))
     }
 
     /// The pixels that lie wholly in `part` of a surface at `area`, which is measured from the surface's corner.
@@ -56,16 +86,23 @@ impl Projection {
     /// The point on the desktop at these shares of the screen's own width and height, as a touchscreen gives them.
     pub fn point(&self, across: f64, down: f64) -> Point<f64, Logical> {
         let upright = unit_transform(self.transform).inverse().transform_point2(DVec2::new(across, down));
-        let (size, last) = (self.area.size.to_f64(), 1.0 / 256.0);
-        let along = |share: f64, side: f64| (share * side).clamp(0.0, side - last);
-        self.area.loc.to_f64() + Point::from((along(upright.x, size.w), along(upright.y, size.h)))
+        let (extent, size, last) = (self.transform.apply(self.extent), self.area.size.to_f64(), 1.0 / 256.0);
+        let along =
+            |share: f64, pixels: u32, side: f64| (share * f64::from(pixels) / self.scale).clamp(0.0, side - last);
+        let offset = (along(upright.x, extent.width, size.w), along(upright.y, extent.height, size.h));
+        self.area.loc.to_f64() + Point::from(offset)
     }
 
     fn scaled(&self, point: Point<i32, Logical>) -> DVec2 {
-        DVec2::new(point.x.into(), point.y.into()) * self.scale
+        DVec2::new(scaled(point.x, self.scale), scaled(point.y, self.scale))
     }
 
     fn turn(&self) -> DAffine2 {
         pixel_transform(self.transform, self.transform.apply(self.extent))
     }
+}
+
+/// By way of the scale's whole 120ths, so that a half is exactly a half, and rounds as it does for the client.
+fn scaled(length: i32, scale: f64) -> f64 {
+    f64::from(length) * (scale * 120.0).round() / 120.0
 }

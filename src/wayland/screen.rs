@@ -60,7 +60,7 @@ impl Screen {
             earlier.into_iter().for_each(|earlier| self.output.delete_mode(earlier));
             self.output.set_preferred(mode);
             let transform = screen_transform(view.transform);
-            let scale = Scale::Fractional(view.scale);
+            let scale = Scale::Custom { advertised_integer: view.scale.ceil() as i32, fractional: view.divisor() };
             self.output.change_current_state(Some(mode), Some(transform), Some(scale), Some(view.area.loc));
         }
     }
@@ -119,7 +119,7 @@ impl Wayland {
         let settings: Vec<_> = outputs.list.iter().map(|output| config.output(&output.properties)).collect();
         let mut views: Vec<Projection> = Vec::new();
         for (output, wish) in outputs.list.iter().zip(&settings) {
-            let transform = wish.transform.map_or(Transform::Identity, |named| named.0);
+            let transform = wish.transform.map_or(output.properties.panel_orientation, |named| named.0);
             let mut view = Projection::new(output.mode.extent(), wish.scale.map_or(1.0, |scale| scale.0), transform);
             view.area.loc =
                 wish.position.map(|position| Point::from((position.0[0], position.0[1]))).unwrap_or_default();
