@@ -50,6 +50,7 @@ impl Quirks {
             "nvidia-drm" => &NVIDIA,
             // The older VOP has the same driver name, but no `zpos`.
             "rockchip" if planes.iter().any(Plane::can_move) => &VOP2,
+            "sun4i-drm" => &SUN4I,
             "tidss" => &TIDSS,
             "vc4" => &VC4,
             "virtio_gpu" => &VIRTIO_GPU,
@@ -75,6 +76,10 @@ const LCDIF: Quirks = Quirks { has_fixed_layout: true, faults: &[SPLITS_CHROMA],
 
 /// NVIDIA's own driver, before version 560.
 const NVIDIA: Quirks = Quirks { refuses_fences: true, ..Quirks::NONE };
+
+/// `sun4i/sun8i_vi_layer.c`: `sun8i_vi_layer_update_coord` counts on an address that is rounded down to a whole chroma
+/// sample, and `sun8i_vi_layer_update_buffer` does not round it.
+const SUN4I: Quirks = Quirks { faults: &[SPLITS_CHROMA], ..Quirks::NONE };
 
 /// `tidss/tidss_dispc.c`: `dispc_plane_setup` counts the pitch in samples, and gives each side twelve bits.
 const TIDSS: Quirks = Quirks {
