@@ -5,12 +5,15 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context as _, Result, anyhow};
+use overplane::plan::Reason;
 
 use super::run::{self, RunArgs};
 use super::{print, report, save_png};
 use crate::client::{Allocator, Player, Production};
 use crate::config::Scene;
 use crate::control::Remote;
+
+const MOST_FRAMES_TO_SETTLE: u32 = 100;
 
 #[derive(Debug, clap::Args)]
 pub struct DemoArgs {
@@ -51,7 +54,17 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
         while start.elapsed().as_secs() < args.seconds.into() && !player.is_closed() {
             player.frame(false)?;
         }
-        anyhow::Ok((remote.status()?, remote.screenshot(None)?, player.fills_window()))
+        // On a slow machine the time can be up before the planner has had the few frames that it needs.
+        let mut status = remote.status()?;
+        for _ in 0..MOST_FRAMES_TO_SETTLE {
+            let mut layers = status.outputs.iter().flat_map(|output| &output.layers);
+            if player.is_closed() || layers.all(|layer| layer.cause.as_deref() != Some(Reason::Searching.cause())) {
+                break;
+            }
+            player.frame(false)?;
+            status = remote.status()?;
+        }
+        anyhow::Ok((status, remote.screenshot(None)?, player.fills_window()))
     });
     started.run(None)?;
     let (mut status, screenshot, fills_window) =
