@@ -113,7 +113,7 @@ fn a_card_without_atomic_mode_setting_is_an_error() {
     // As on nouveau, the kernel refuses the client capability. That is the third ioctl, after two for the driver's name.
     let refusal = ["-o/dev/null", "-P", CARD, "-e", "trace=ioctl", "-e", "inject=ioctl:error=EOPNOTSUPP:when=3"];
     let home = Home::new();
-    let output = home.command("strace").args(refusal).arg(binary()).args(["--", "true"]).output().unwrap();
+    let output = home.command("strace").args(refusal).arg(binary()).arg("info").output().unwrap();
     let log = String::from_utf8_lossy(&output.stderr);
     assert!(!output.status.success() && log.contains("has no atomic mode setting"), "{log}");
 }

@@ -72,6 +72,9 @@ impl Rig {
         let id = self.device.present(present).unwrap().id;
         let events = self.device.wait(Duration::from_secs(60)).unwrap();
         assert!(matches!(events[..], [Event::Presented { id: shown, .. }] if shown == id), "{events:?}");
+        // The kernel frees the old state after it has sent the event. A compositor's next frame comes later, too.
+        self.device.register_first_pixel_out(self.mode.display()).unwrap();
+        self.device.wait(Duration::from_secs(60)).unwrap();
     }
 
     /// Some layers get padded rows, and a gap before each memory plane.
