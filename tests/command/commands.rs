@@ -143,6 +143,25 @@ fn a_drm_info_dump_is_a_profile_that_admits_to_having_no_rules() {
     assert!(home.text(&["plan", "desktop", "--profile", dump]).contains("none of its hidden rules"));
 }
 
+/// The kernel hides `COLOR_ENCODING` and `COLOR_RANGE` from a `drm_info` that asks for colour pipelines.
+#[test]
+fn a_dump_with_colour_pipelines_keeps_hd_video_on_a_plane() {
+    let home = Home::new();
+    let scene =
+        "mode = '1280x800'\n[[layer]]\nname = 'video'\nformat = 'NV12'\nsize = [1280, 800]\ndst = [0, 0, 1280, 800]";
+    fs::write(home.path("scene.toml"), format!("{scene}\nfps = 60")).unwrap();
+    let mut dump: Value = serde_json::from_str(include_str!("../data/virtio-gpu.json")).unwrap();
+    for (property, is_on_plane) in [("FB_DAMAGE_CLIPS", false), ("COLOR_PIPELINE", true)] {
+        let plane = &mut dump.as_object_mut().unwrap().values_mut().next().unwrap()["planes"][0];
+        plane["formats"] = json!([b"XR24", b"NV12"].map(|code| u32::from_le_bytes(*code)));
+        plane["properties"].as_object_mut().unwrap().remove("IN_FORMATS");
+        plane["properties"][property] = json!({"immutable": false, "raw_value": 0});
+        fs::write(home.path("dump.json"), dump.to_string()).unwrap();
+        let plan = home.json(&["plan", "scene.toml", "--profile", "dump.json"]);
+        assert_eq!(!plan["layers"][0]["plane"].is_null(), is_on_plane, "{plan}");
+    }
+}
+
 #[test]
 fn mistakes_get_a_message_that_names_the_cause() {
     let home = Home::new();

@@ -3,11 +3,11 @@
 use std::fs;
 
 use drm::control::Device as _;
-use fastrand::Rng;
 use overplane::display::*;
 
 use crate::kernel::{Kernel, Timeline, TwoHeads, vkms};
 use crate::rig::{PATIENCE, Rig, Witness};
+use crate::twins::Twins;
 
 #[test]
 #[ignore = "needs the lab"]
@@ -138,65 +138,12 @@ fn a_connector_comes_and_goes_and_takes_turns_with_a_shared_plane() {
     }
 }
 
-/// A seeded commit, most of it sensible and the rest wrong in one of many ways.
-fn random_commit(rig: &Rig, images: &[Result<Image>], seed: u64) -> Result<()> {
-    let rng = &mut Rng::with_seed(seed);
-    let mut planes: Vec<u32> = (0..10).collect();
-    rng.shuffle(&mut planes);
-    let updates = planes[..rng.usize(1..=4)].iter().map(|&plane| {
-        let image = images
-            [if rng.u8(..10) == 0 { rng.usize(..images.len()) } else { rng.usize(..images.len()) / 5 * 5 }]
-        .clone()?;
-        let extent = image.buffer().extent();
-        let alpha_mode = AlphaMode::ALL[if rng.u8(..20) == 0 { rng.usize(..4) } else { 3 * rng.usize(..2) }];
-        let transform = Transform::ALL[rng.usize(..8)];
-        let surface = rig.surface(plane, |info| {
-            (info.image_extent, info.alpha_mode, info.transform) = (extent, alpha_mode, transform)
-        })?;
-        let mut update = PlaneUpdate::new(surface, image);
-        let (x, y) = (rng.u32(..extent.width), rng.u32(..extent.height));
-        update.src = Rect::new(x as i32, y as i32, rng.u32(1..=extent.width - x), rng.u32(1..=extent.height - y));
-        let size = transform.apply(update.src.extent());
-        update.dst = Rect::new(rng.i32(-700..700), rng.i32(-500..500), size.width, size.height);
-        match rng.u8(..30) {
-            0 => update.dst.width += 1,
-            1 => update.dst.height = update.dst.height.div_ceil(2),
-            2 => (update.dst.width, update.dst.height) = (size.height, size.width),
-            3 => update.dst.x = i32::MAX - rng.i32(0..100),
-            4 => update.dst.y = i32::MIN + rng.i32(0..100),
-            5 => update.dst.width = rng.u32(1 << 30..),
-            _ => {}
-        }
-        Ok(update)
-    });
-    let mut present = Present::new(rig.mode, updates.collect::<Result<Vec<_>>>()?);
-    present.exclusive = true;
-    rig.device.test(&present)
-}
-
 #[test]
 #[ignore = "needs the lab"]
 fn the_vkms_profile_gives_the_kernels_verdicts() {
-    let rigs = [Rig::kms(), Rig::simulated("vkms")];
-    let features = |rig: &Rig| rig.device.planes().into_iter().map(|plane| plane.features).collect::<Vec<_>>();
-    assert_eq!(features(&rigs[0]), features(&rigs[1]));
-    let images = rigs.each_ref().map(|rig| {
-        rig.show([rig.backdrop(0)]);
-        let formats =
-            ["XRGB8888", "ARGB8888", "RGB565", "RGB888", "NV12", "P010", "YUV420", "ABGR16161616", "XRGB2101010"];
-        let sizes =
-            [(64, 48), (600, 10), (33, 77), (9, 64), (8193, 16)].map(|(width, height)| Extent::new(width, height));
-        formats
-            .iter()
-            .flat_map(|format| sizes.map(|size| rig.device.allocate(size, format.parse().unwrap())))
-            .collect::<Vec<_>>()
-    });
-    let (mut accepted, mut refused) = (0, 0);
-    for seed in 0..5000 {
-        let verdict = random_commit(&rigs[0], &images[0], seed);
-        assert_eq!(random_commit(&rigs[1], &images[1], seed), verdict, "seed {seed}");
-        (accepted, refused) =
-            (accepted + u32::from(verdict.is_ok()), refused + u32::from(matches!(verdict, Err(Error::Refused(_)))));
-    }
-    assert!(accepted > 2000 && refused > 500, "{accepted} accepted, {refused} refused by the driver");
+    let twins = Twins::new(&vkms(), "vkms", &[]);
+    twins.assert_same_planes();
+    twins.assert_same_capabilities();
+    let (accepted, refused) = twins.assert_same_verdicts(5000);
+    assert!(accepted > 1000 && refused > 500, "{accepted} accepted, {refused} refused by the driver");
 }

@@ -2,6 +2,10 @@
 //!
 //! The suite runs on the virtual controller and, in the lab, on vkms.
 
+#[expect(dead_code, unused_imports, reason = "other tests use the rest")]
+#[path = "../common/board/mod.rs"]
+mod board;
+mod boards;
 #[expect(dead_code, reason = "other tests use the rest")]
 #[path = "../common/kernel.rs"]
 mod kernel;
@@ -10,6 +14,7 @@ mod model;
 mod rig;
 mod simulated_only;
 mod suite;
+mod twins;
 
 macro_rules! on_every_backend {
     ($($file:ident: $($test:ident)+;)+) => {
@@ -65,7 +70,8 @@ on_every_backend! {
 
 #[test]
 fn the_conformance_page_names_only_tests_that_exist() {
-    let files = ["main", "kms_only", "simulated_only", "model"].map(|file| format!("tests/display/{file}.rs"));
+    let files =
+        ["main", "boards", "kms_only", "simulated_only", "model"].map(|file| format!("tests/display/{file}.rs"));
     let more = ["tests/command/lab.rs", "src/tests/ten_bits.rs", "src/display/mode.rs", "src/display/kms/replies.rs"];
     let read = |file: &str| std::fs::read_to_string(format!("{}/{file}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     let sources: String = files.iter().map(String::as_str).chain(more).map(read).collect();

@@ -67,9 +67,17 @@ impl Rig {
         self.device.create_surface(info)
     }
 
+    /// The index of the display's primary plane.
+    pub fn primary(&self) -> u32 {
+        let is_primary = |(index, plane): &(u32, PlaneProperties)| {
+            plane.features.kind == PlaneKind::Primary && self.device.is_plane_available(*index, self.display)
+        };
+        (0..).zip(self.device.planes()).find(is_primary).unwrap().0
+    }
+
     /// A full-screen image of one colour for the primary plane.
     pub fn backdrop(&self, color: u32) -> PlaneUpdate {
-        self.tile(0, Format::XRGB8888, self.mode.extent().into(), color, |_| ())
+        self.tile(self.primary(), Format::XRGB8888, self.mode.extent().into(), color, |_| ())
     }
 
     pub fn tile(

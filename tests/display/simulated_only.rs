@@ -289,6 +289,9 @@ fn mistakes_in_a_profile_are_located() {
         ("kind", "count = 9999999999\nkind", "line 5, column 1: a device has at most 64 planes"),
         ("kind", "zpos = [1]\nkind", "line 6, column 8: expected two numbers, not 1"),
         ("kind", "zpos = [1, 2, 3]\nkind", "line 6, column 8: expected two numbers, not 3"),
+        ("kind", "zpos = [0, 1]\ninitial_zpos = 2\nkind", "line 5, column 1: a plane's initial_zpos must be within"),
+        ("kind", "more_formats = [{ formats = ['nv12'], modifiers = [] }]\nkind", "line 5, column 1: a plane needs"),
+        ("name = 'x'", "name = 'x'\npool = [{ size = 1, need = 'widht' }]", "line 2, column 28: `widht` is not a"),
         ("name = 'x'", "name = 'x'\nrule = [{ refuse = 'widht > 1' }]", "line 2, column 20: `widht` is not a variable"),
     ] {
         let error = good.replace(from, to).parse::<Profile>().unwrap_err().to_string();
@@ -349,4 +352,54 @@ fn the_advertised_corners_are_accepted_on_every_profile() {
             }
         }
     }
+}
+
+#[test]
+fn a_link_that_has_no_room_for_ten_bits_lights_with_eight() {
+    let profile = "name = 'dock'
+        display = [{ connector = 'DP-1', modes = ['320x200@60', '1920x1080@60'], deep_color = true }]
+        plane = [{ kind = 'primary', formats = ['XRGB8888'] }]
+        rule = [{ refuse = 'pixel_rate * if(deep_color, 30, 24) > 3.5e9', errno = 'ENOSPC' }]";
+    for (index, is_deep) in [(0, true), (1, false)] {
+        let mut rig = Rig::simulated(profile);
+        rig.mode = rig.device.modes(rig.display).unwrap()[index];
+        rig.show([rig.backdrop(1)]);
+        rig.show([rig.backdrop(2)]);
+        assert_eq!((rig.color(), rig.controller().counts().modesets), (2, 1));
+        rig.controller().inject(Fault::Refuse("deep_color".to_owned(), Errno::EINVAL)).unwrap();
+        assert_eq!(rig.device.test(&Present::new(rig.mode, [rig.backdrop(3)])).is_err(), is_deep);
+    }
+}
+
+#[test]
+fn a_pool_holds_the_blocks_on_screen_beside_the_new_ones() {
+    let profile = "name = 'small'
+        display = [{ connector = 'DSI-1', modes = ['320x200@60'] }]
+        plane = [{ kind = 'primary', formats = ['XRGB8888'] }, { kind = 'overlay', formats = ['XRGB8888'] }]
+        pool = [{ size = 100, need = 'dst_h', per_memory_plane = KEEPS }]";
+    for keeps in [false, true] {
+        let rig = Rig::simulated(&profile.replace("KEEPS", &keeps.to_string()));
+        let tile = |plane, height| rig.tile(plane, Format::XRGB8888, Rect::new(0, 0, 64, height), 0, |_| ());
+        let test = |plane, height| rig.device.test(&Present::new(rig.mode, [tile(plane, height)]));
+        let full = Err(Error::Refused(Errno::ENOSPC));
+        rig.show([tile(0, 60)]);
+        assert_eq!([test(0, 40), test(0, 41)], [Ok(()), full.clone()]);
+        assert_eq!([test(1, 40), test(1, 41)], [Ok(()), full], "a plane that does not change keeps its block");
+        assert_eq!(test(0, 60).is_ok(), keeps);
+    }
+}
+
+#[test]
+fn a_group_keeps_its_meaning_when_a_variable_takes_its_name() {
+    let rig = Rig::simulated(
+        "name = 'old'
+        display = [{ connector = 'DSI-1', modes = ['320x200@60'] }]
+        plane = [{ kind = 'primary', formats = ['XRGB8888'] }, { kind = 'overlay', formats = ['XRGB8888'], group = 'opacity' }]
+        rule = [{ refuse = 'opacity' }]",
+    );
+    let test = |plane| {
+        let tile = rig.tile(plane, Format::XRGB8888, Rect::new(0, 0, 64, 64), 0, |_| ());
+        rig.device.test(&Present::new(rig.mode, [tile])).is_ok()
+    };
+    assert_eq!([test(0), test(1)], [true, false]);
 }

@@ -20,6 +20,7 @@ mod blend;
 mod chip;
 mod drm_info;
 mod formula;
+mod pool;
 mod profile;
 mod rules;
 

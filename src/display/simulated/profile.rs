@@ -5,7 +5,8 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::rules::Rule;
+use super::pool::Pool;
+use super::rules::{Amount, Rule};
 use crate::display::backend::{Connector, Hardware, MAX_PLANES, Plane};
 use crate::display::mode::{Blanking, Timings};
 use crate::display::plane::Blend;
@@ -18,14 +19,19 @@ use crate::text::{self, Named};
 macro_rules! built_in {
     ($($name:literal),+) => { [$(($name, include_str!(concat!("../../../config/profiles/", $name, ".toml")))),+] };
 }
-const BUILT_IN: [(&str, &str); 11] = built_in!(
+const BUILT_IN: [(&str, &str); 16] = built_in!(
     "generic",
     "intel-gen9",
     "intel-gen12",
     "amd-dcn",
     "rpi3",
     "rpi4",
+    "rpi5",
     "rk3568",
+    "rk3588",
+    "am62",
+    "imx8mp",
+    "a64",
     "sdm845",
     "virtio-gpu",
     "primary-only",
@@ -34,6 +40,7 @@ const BUILT_IN: [(&str, &str); 11] = built_in!(
 
 /// Far more than any chip has. They keep a file from costing more than its size suggests.
 const MAX_DISPLAYS: usize = 256;
+const MAX_POOLS: usize = 16;
 const MAX_FORMATS: usize = 1 << 14;
 
 /// A model of a display controller. `docs/profiles.md` describes the file format.
@@ -46,6 +53,7 @@ pub struct Profile {
     pub(super) groups: Vec<String>,
     pub(super) row_alignment: u32,
     pub(super) rules: Vec<Rule>,
+    pub(super) pools: Vec<Pool>,
 }
 
 impl Profile {
@@ -147,6 +155,8 @@ struct File {
     plane: Vec<Spanned<PlaneEntry>>,
     #[serde(default)]
     rule: Vec<RuleEntry>,
+    #[serde(default)]
+    pool: Vec<PoolEntry>,
 }
 
 #[derive(Deserialize)]
@@ -163,6 +173,8 @@ struct DisplayEntry {
     persistent_content: bool,
     #[serde(default)]
     variable_refresh: bool,
+    #[serde(default)]
+    deep_color: bool,
 }
 
 #[derive(Deserialize)]
@@ -176,7 +188,10 @@ struct PlaneEntry {
     shared: bool,
     formats: Vec<Named<Format>>,
     modifiers: Option<Vec<Named<Modifier>>>,
+    #[serde(default)]
+    more_formats: Vec<FormatsEntry>,
     zpos: Option<Pair>,
+    initial_zpos: Option<u32>,
     #[serde(default)]
     alpha: bool,
     blend: Option<Vec<Named<Blend>>>,
@@ -184,6 +199,25 @@ struct PlaneEntry {
     color_encodings: Option<Vec<Named<ColorEncoding>>>,
     #[serde(default)]
     async_flip: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FormatsEntry {
+    formats: Vec<Named<Format>>,
+    modifiers: Vec<Named<Modifier>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct PoolEntry {
+    #[serde(default)]
+    why: String,
+    size: u32,
+    max_blocks: Option<usize>,
+    need: Spanned<String>,
+    #[serde(default)]
+    per_memory_plane: bool,
 }
 
 #[derive(Deserialize)]
@@ -238,8 +272,8 @@ fn parse(source: &str) -> Result<Profile, String> {
                 return Err(at(span, &format!("a device has at most {MAX_PLANES} planes")));
             }
             // Drivers start overlays above the primary, wherever else they may go.
-            let initial_zpos =
-                entry.zpos.map(|Pair(min, max)| planes.iter().filter_map(primary_zpos).fold(min, u32::max).min(max));
+            let usual = |Pair(min, max)| planes.iter().filter_map(primary_zpos).fold(min, u32::max).min(max);
+            let initial_zpos = entry.initial_zpos.or(entry.zpos.map(usual));
             let id = planes.len() as u32 + 1;
             planes.push(Plane {
                 id,
@@ -271,7 +305,7 @@ fn parse(source: &str) -> Result<Profile, String> {
             panel_orientation: entry.panel_orientation.map_or(Transform::Identity, |transform| transform.0),
             persistent_content: entry.persistent_content,
             variable_refresh: entry.variable_refresh,
-            deep_color: false,
+            deep_color: entry.deep_color,
         })
     });
     let rules = file.rule.into_iter().map(|entry| {
@@ -279,12 +313,19 @@ fn parse(source: &str) -> Result<Profile, String> {
         Rule::new(entry.refuse.get_ref(), errno, entry.why, entry.off_screen, &groups)
             .map_err(|cause| at(entry.refuse.span(), &cause))
     });
+    if let Some(extra) = file.pool.get(MAX_POOLS) {
+        return Err(at(extra.need.span(), &format!("a device has at most {MAX_POOLS} pools")));
+    }
+    let pools = file.pool.into_iter().map(|PoolEntry { why, size, max_blocks, need, per_memory_plane }| {
+        let need = Amount::new(need.get_ref(), &groups).map_err(|cause| at(need.span(), &cause))?;
+        Ok(Pool { why, size, max_blocks: max_blocks.unwrap_or(usize::MAX), need, per_memory_plane })
+    });
     Ok(Profile {
         about: file.about,
         hardware: Hardware {
             driver: file.name,
             crtc_count,
-            quirks: Quirks::of(&file.driver, &planes),
+            quirks: Quirks::of(&file.driver.trim().to_ascii_lowercase(), &planes),
             planes,
             min_framebuffer: extent(file.min_framebuffer.unwrap_or(Pair(1, 1))),
             max_framebuffer: extent(file.max_framebuffer.unwrap_or(Pair(8192, 8192))),
@@ -295,6 +336,7 @@ fn parse(source: &str) -> Result<Profile, String> {
         connectors: connectors.collect::<Result<_, String>>()?,
         row_alignment: file.row_alignment.map_or(1, Spanned::into_inner),
         rules: rules.collect::<Result<_, _>>()?,
+        pools: pools.collect::<Result<_, String>>()?,
         groups,
     })
 }
@@ -312,15 +354,21 @@ impl PlaneEntry {
         fn values<T: Copy>(list: &Option<Vec<Named<T>>>, default: T) -> Vec<T> {
             list.as_ref().map_or(vec![default], |list| list.iter().map(|named| named.0).collect())
         }
-        let modifiers = values(&self.modifiers, Modifier::LINEAR);
-        if self.formats.len().saturating_mul(modifiers.len()) > MAX_FORMATS {
+        let first = (&self.formats[..], self.modifiers.as_deref().unwrap_or(&[Named(Modifier::LINEAR)]));
+        let lists =
+            [first].into_iter().chain(self.more_formats.iter().map(|more| (&more.formats[..], &more.modifiers[..])));
+        let pairs = lists.clone().flat_map(|(formats, modifiers)| {
+            formats.iter().flat_map(move |format| modifiers.iter().map(|modifier| (format.0, modifier.0)))
+        });
+        let formats: Vec<_> = pairs.take(MAX_FORMATS + 1).collect();
+        if formats.len() > MAX_FORMATS {
             return Err("a plane has too many pairs of format and modifier");
         }
         let Pair(min, max) = self.zpos.unwrap_or_default();
-        let has_yuv = self.formats.iter().any(|format| format.0.subsampling().is_some());
+        let has_yuv = formats.iter().any(|(format, _)| format.subsampling().is_some());
         let features = PlaneFeatures {
             kind: self.kind.0,
-            formats: self.formats.iter().flat_map(|format| modifiers.iter().map(|&each| (format.0, each))).collect(),
+            formats,
             transforms: values(&self.transforms, Transform::Identity),
             color_encodings: if has_yuv { values(&self.color_encodings, ColorEncoding::default()) } else { Vec::new() },
             zpos: min..=max,
@@ -328,12 +376,16 @@ impl PlaneEntry {
             blends: values(&self.blend, Blend::Premultiplied),
             async_flip: self.async_flip,
         };
-        if features.formats.is_empty() || features.blends.is_empty() {
+        if lists.clone().any(|(formats, modifiers)| formats.is_empty() || modifiers.is_empty())
+            || features.blends.is_empty()
+        {
             Err("a plane needs at least one format, modifier and blend mode")
         } else if !features.transforms.contains(&Transform::Identity) {
             Err("a plane's transforms must include \"normal\"")
         } else if has_zpos != self.zpos.is_some() || min > max {
             Err("either every plane has a zpos, as [lowest, highest], or none has")
+        } else if self.initial_zpos.is_some_and(|zpos| !has_zpos || !features.zpos.contains(&zpos)) {
+            Err("a plane's initial_zpos must be within its zpos")
         } else {
             Ok(features)
         }

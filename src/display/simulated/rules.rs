@@ -2,6 +2,7 @@
 
 use super::formula::{Formula, Scope, Subject};
 use crate::display::backend::{PlaneSettings, PlaneState};
+use crate::display::clip::Visible;
 use crate::display::mode::Timings;
 use crate::display::{BufferSpace, Errno, Format, Modifier, OutputSpace, PlaneKind, Rect};
 
@@ -14,6 +15,10 @@ pub(super) struct Rule {
     pub errno: Errno,
     pub why: String,
 }
+
+/// A formula that gives a number for each plane.
+#[derive(Clone, Debug)]
+pub(super) struct Amount(Formula<Variable>);
 
 #[derive(Clone, Debug)]
 enum Variable {
@@ -37,11 +42,13 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
     ("src_h", |p| p.src.height.into()),
     ("dst_w", |p| p.dst.width.into()),
     ("dst_h", |p| p.dst.height.into()),
-    ("unclipped_w", |p| p.settings().dst.width.into()),
-    ("unclipped_h", |p| p.settings().dst.height.into()),
-    ("offset", |p| f64::from((p.settings().src.x, p.settings().src.y) != (0, 0))),
-    ("cropped", |p| f64::from(p.settings().src != p.state.framebuffer.buffer.extent().into())),
-    ("pitch", |p| p.state.framebuffer.buffer.planes().next().map_or(0, |(_, layout)| layout.stride).into()),
+    ("unclipped_w", |p| p.state.visible.dst.width.into()),
+    ("unclipped_h", |p| p.state.visible.dst.height.into()),
+    ("offset", |p| f64::from(p.state.visible.src[..2] != [0, 0])),
+    ("cropped", |p| f64::from(p.state.visible.src_pixels() != p.state.framebuffer.buffer.extent().into())),
+    ("pitch", |p| {
+        p.state.framebuffer.buffer.planes().nth(p.memory_plane).map_or(0, |(_, layout)| layout.stride).into()
+    }),
     ("bytes", |p| p.format().bytes_per_pixel()),
     ("yuv", |p| f64::from(p.format().subsampling().is_some())),
     ("planar", |p| f64::from(p.format().subsampling().is_some() && p.format().bytes_per_sample().len() != 1)),
@@ -60,6 +67,13 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
     ("exposed", |p| f64::from(p.is_exposed)),
 ];
 
+/// These give way to a group of the same name, which a file may have had before there was such a variable.
+const FURTHER_VARIABLES: &[(&str, Variable)] = &[
+    ("opacity", Variable::OfPlane(|p| f64::from(p.settings().alpha) / f64::from(u16::MAX))),
+    ("memory_planes", Variable::OfPlane(|p| p.state.framebuffer.buffer.planes().len() as f64)),
+    ("deep_color", Variable::OfCrtc(|c| f64::from(c.deep_color))),
+];
+
 const CRTC_VARIABLES: &[(&str, CrtcReader)] = &[
     ("mode_w", |c| c.timings.extent().width.into()),
     ("mode_h", |c| c.timings.extent().height.into()),
@@ -71,7 +85,11 @@ const CRTC_VARIABLES: &[(&str, CrtcReader)] = &[
 ];
 
 pub(super) struct PlaneFacts<'a> {
-    state: &'a PlaneState,
+    pub state: &'a PlaneState,
+    /// The commit names it.
+    pub is_changed: bool,
+    /// The one whose pitch is meant.
+    memory_plane: usize,
     kind: PlaneKind,
     group: &'a str,
     /// Both clipped to the screen.
@@ -84,6 +102,7 @@ pub(super) struct PlaneFacts<'a> {
 
 pub(super) struct CrtcFacts<'a> {
     timings: Timings,
+    deep_color: bool,
     planes: Vec<PlaneFacts<'a>>,
     pub is_async: bool,
     pub is_test: bool,
@@ -98,11 +117,7 @@ pub(super) struct Facts<'a> {
 impl Rule {
     /// `groups` are the names that the profile gives to its planes.
     pub fn new(refuse: &str, errno: Errno, why: String, off_screen: bool, groups: &[String]) -> Result<Self, String> {
-        let formula = Formula::parse(refuse, &|name| resolve(name, groups))?;
-        if formula.sum_depth() > 2 {
-            return Err("sums may lie only two deep".to_owned());
-        }
-        Ok(Self { formula, off_screen, errno, why })
+        Ok(Self { formula: parse(refuse, groups)?, off_screen, errno, why })
     }
 
     pub fn refuses(&self, facts: &Facts<'_>, crtc: &CrtcFacts<'_>) -> bool {
@@ -115,53 +130,69 @@ impl Rule {
     }
 }
 
+impl Amount {
+    pub fn new(text: &str, groups: &[String]) -> Result<Self, String> {
+        parse(text, groups).map(Self)
+    }
+
+    /// Its value, rounded up, for one memory plane of a plane on the CRTC that is being committed.
+    pub fn of(&self, facts: &Facts<'_>, plane: &PlaneFacts<'_>, memory_plane: usize) -> u32 {
+        let plane = PlaneFacts { memory_plane, ..*plane };
+        self.0.evaluate(&Case { facts, crtc: &facts.proposed[0], plane: Some(&plane) }).ceil() as u32
+    }
+}
+
+fn parse(text: &str, groups: &[String]) -> Result<Formula<Variable>, String> {
+    let formula = Formula::parse(text, &|name| resolve(name, groups))?;
+    if formula.sum_depth() > 2 {
+        return Err("sums may lie only two deep".to_owned());
+    }
+    Ok(formula)
+}
+
 fn resolve(name: &str, groups: &[String]) -> Result<Variable, String> {
-    fn find<F: Copy>(table: &[(&str, F)], name: &str) -> Option<F> {
-        table.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|&(_, read)| read)
+    fn find<F: Clone>(table: &[(&str, F)], name: &str) -> Option<F> {
+        table.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, read)| read.clone())
     }
     (find(PLANE_VARIABLES, name).map(Variable::OfPlane))
         .or_else(|| find(CRTC_VARIABLES, name).map(Variable::OfCrtc))
         .or_else(|| groups.iter().find(|group| group.eq_ignore_ascii_case(name)).cloned().map(Variable::Group))
+        .or_else(|| find(FURTHER_VARIABLES, name))
         .or_else(|| name.parse().ok().map(Variable::Format))
         .or_else(|| name.parse().ok().map(Variable::Modifier))
         .ok_or_else(|| format!("`{name}` is not a variable, a group of planes, a format or a modifier"))
 }
 
 impl<'a> CrtcFacts<'a> {
-    /// `planes` are bottom first, each with its kind and group.
-    pub fn new(timings: Timings, planes: impl Iterator<Item = (&'a PlaneState, PlaneKind, &'a str)>) -> Self {
+    /// `planes` are bottom first, each with its kind and group. They replace `before`.
+    pub fn new(
+        timings: Timings,
+        deep_color: bool,
+        planes: impl Iterator<Item = (&'a PlaneState, PlaneKind, &'a str)>,
+        before: &[PlaneState],
+    ) -> Self {
         let screen = Rect::from(timings.extent());
         let facts = planes.map(|(state, kind, group)| {
-            let (src, dst) = clip(&state.settings, screen);
-            PlaneFacts { state, kind, group, src, dst, is_fullscreen: dst == screen, is_exposed: true }
+            // A cursor comes whole, and the driver clips it.
+            let seen = state.visible.clipped(state.settings.transform, timings.extent());
+            let (src, dst) = (seen.src_pixels(), seen.dst);
+            let is_same = |old: &PlaneState| (old.plane, old.settings) == (state.plane, state.settings);
+            let is_changed = state.is_updated || !before.iter().any(is_same);
+            let is_fullscreen = dst == screen;
+            PlaneFacts { state, is_changed, memory_plane: 0, kind, group, src, dst, is_fullscreen, is_exposed: true }
         });
         let mut planes: Vec<PlaneFacts<'a>> = facts.collect();
         let highest_cover = planes.iter().rposition(|plane| plane.is_fullscreen).unwrap_or(0);
         planes[..highest_cover].iter_mut().for_each(|plane| plane.is_exposed = false);
-        Self { timings, planes, is_async: false, is_test: false }
+        Self { timings, deep_color, planes, is_async: false, is_test: false }
     }
-}
 
-/// The parts of a plane's rectangles that are on screen. The source is cut to whole pixels.
-fn clip(settings: &PlaneSettings, screen: Rect<OutputSpace>) -> (Rect<BufferSpace>, Rect<OutputSpace>) {
-    let PlaneSettings { src, dst, transform, .. } = *settings;
-    let Some(seen) = dst.intersection(screen) else { return (Rect::new(0, 0, 0, 0), Rect::new(0, 0, 0, 0)) };
-    let share = |from: i32, to: i32, side: u32| (f64::from(to) - f64::from(from)) / f64::from(side);
-    // What is cut off each side, clockwise from the left; then the same for the image before its transform.
-    let mut cuts = [
-        share(dst.x, seen.x, dst.width),
-        share(dst.y, seen.y, dst.height),
-        share(seen.right(), dst.right(), dst.width),
-        share(seen.bottom(), dst.bottom(), dst.height),
-    ];
-    cuts.rotate_left(transform.quarter_turns() as usize);
-    if transform.is_mirrored() {
-        cuts.swap(0, 2);
+    /// The visible planes, in the order in which the kernel checks them.
+    pub fn planes_by_index(&self) -> Vec<&PlaneFacts<'a>> {
+        let mut planes: Vec<_> = self.planes.iter().filter(|plane| plane.is_visible()).collect();
+        planes.sort_by_key(|plane| plane.state.plane);
+        planes
     }
-    let pixels = |share: f64, side: u32| (share * f64::from(side) + 1e-6) as u32;
-    let [left, top, right, bottom] = cuts;
-    let (x, y) = (src.x + pixels(left, src.width) as i32, src.y + pixels(top, src.height) as i32);
-    (Rect::new(x, y, pixels(1.0 - left - right, src.width), pixels(1.0 - top - bottom, src.height)), seen)
 }
 
 impl PlaneFacts<'_> {
@@ -177,17 +208,20 @@ impl PlaneFacts<'_> {
         self.dst.area() > 0
     }
 
-    /// Source over destination, across and down the screen, before clipping.
+    /// The sides of source and destination as the driver is given them, across and down the screen.
+    fn sides(&self) -> [(f64, f64); 2] {
+        let Visible { src: [_, _, width, height], dst } = self.state.visible;
+        let (across, down) = if self.settings().transform.swaps_axes() { (height, width) } else { (width, height) };
+        [(across, dst.width), (down, dst.height)].map(|(src, dst)| (src as f64 / 65536.0, f64::from(dst)))
+    }
+
     fn scale(&self) -> (f64, f64) {
-        let PlaneSettings { src, dst, transform, .. } = *self.settings();
-        let src = transform.apply(src.extent());
-        (f64::from(src.width) / f64::from(dst.width), f64::from(src.height) / f64::from(dst.height))
+        self.sides().map(|(src, dst)| src / dst).into()
     }
 
     fn upscale(&self) -> f64 {
-        let PlaneSettings { src, dst, transform, .. } = *self.settings();
-        let src = transform.apply(src.extent());
-        (f64::from(dst.width) / f64::from(src.width)).max(f64::from(dst.height) / f64::from(src.height))
+        let [across, down] = self.sides().map(|(src, dst)| dst / src);
+        across.max(down)
     }
 }
 
@@ -206,7 +240,8 @@ impl Subject<Variable> for Case<'_> {
             (Variable::Group(group), Some(plane)) => f64::from(plane.group == group),
             (Variable::Format(format), Some(plane)) => f64::from(plane.format() == *format),
             (Variable::Modifier(modifier), Some(plane)) => {
-                f64::from(plane.state.framebuffer.buffer.modifier() == *modifier)
+                let own = plane.state.framebuffer.buffer.modifier();
+                f64::from(own == *modifier || own.base() == *modifier)
             }
             (_, None) => 0.0,
         }
@@ -231,7 +266,8 @@ mod tests {
     #[test]
     fn the_manual_lists_every_variable() {
         let manual = include_str!("../../../docs/profiles.md");
-        for name in PLANE_VARIABLES.iter().map(|entry| entry.0).chain(CRTC_VARIABLES.iter().map(|entry| entry.0)) {
+        let names = PLANE_VARIABLES.iter().map(|entry| entry.0).chain(CRTC_VARIABLES.iter().map(|entry| entry.0));
+        for name in names.chain(FURTHER_VARIABLES.iter().map(|entry| entry.0)) {
             assert!(manual.contains(&format!("`{name}`")), "{name}");
         }
     }
