@@ -52,8 +52,18 @@ open_stage() {
     trap 'cp "$stage"/*.{png,svg} target 2>/dev/null || true; rm -rf "$stage"' EXIT
 }
 
+lab_dir=${LAB_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/overplane-lab}
+
 lab() (
-    local script=$PWD/tests/lab/lab dir=${LAB_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/overplane-lab}
+    local script=$PWD/tests/lab/lab
     cd "$stage" || exit
-    as_root env LAB_DIR="$dir" LAB_TIMEOUT="${LAB_TIMEOUT:-1500}" LAB_QEMU="${LAB_QEMU--device virtio-gpu-pci}" "$script" "$@"
+    as_root env LAB_DIR="$lab_dir" LAB_TIMEOUT="${LAB_TIMEOUT:-1500}" LAB_QEMU="${LAB_QEMU--device virtio-gpu-pci}" "$script" "$@"
+)
+
+# cross FOLDER 'SHELL COMMAND': runs it there, in the root that builds for Arm.
+cross() (
+    local script=$PWD/tests/lab/cross
+    cargo fetch --locked
+    cd "$1" || exit
+    as_root env LAB_DIR="$lab_dir" LAB_TIMEOUT="${LAB_TIMEOUT:-7200}" CARGO_HOME="${CARGO_HOME:-$HOME/.cargo}" "$script" run "$2"
 )

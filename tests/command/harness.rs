@@ -130,11 +130,18 @@ impl Running {
     }
 
     fn launch(home: Home, config: &str, prepare: impl FnOnce(&mut Command) -> &mut Command) -> Self {
+        let mut command = home.command(binary());
+        prepare(&mut command);
+        Self::of(home, config, command)
+    }
+
+    /// Any command that ends in a compositor and its arguments.
+    pub fn of(home: Home, config: &str, mut command: Command) -> Self {
         fs::create_dir(home.path("overplane"))
             .and_then(|()| fs::write(home.path("overplane/config.toml"), config))
             .unwrap();
         let log = File::create(home.path("log")).unwrap();
-        let compositor = prepare(&mut home.command(binary())).args(["--socket", "test"]).stderr(log).spawn().unwrap();
+        let compositor = command.args(["--socket", "test"]).stderr(log).spawn().unwrap();
         let mut running = Self { home, compositor, may_end_badly: false, clients: Vec::new() };
         eventually("the compositor listen", || {
             assert_eq!(running.compositor.try_wait().unwrap(), None);
@@ -145,8 +152,20 @@ impl Running {
 
     pub fn spawn(&mut self, command: &[&str]) {
         let mut client = self.home.command(command[0]);
-        client.args(&command[1..]).env("WAYLAND_DISPLAY", "test").stdout(Stdio::null()).stderr(Stdio::null());
-        self.clients.push(client.spawn().unwrap_or_else(|error| panic!("cannot run {}: {error}", command[0])));
+        client.args(&command[1..]);
+        self.spawn_command(client);
+    }
+
+    pub fn spawn_command(&mut self, mut client: Command) {
+        client.env("WAYLAND_DISPLAY", "test").stdout(Stdio::null()).stderr(Stdio::null());
+        self.clients.push(client.spawn().unwrap_or_else(|error| panic!("cannot run {client:?}: {error}")));
+    }
+
+    #[track_caller]
+    pub fn assert_clients_live(&mut self) {
+        for client in &mut self.clients {
+            assert_eq!(client.try_wait().unwrap(), None);
+        }
     }
 
     /// Runs a client to its successful end, and returns what it printed.
