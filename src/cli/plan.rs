@@ -16,6 +16,7 @@ use crate::control::{LayerStatus, TargetStatus};
 use crate::frame::{ShmWay, access_of, planes_for, present_of};
 use crate::mode::{ModeRequest, choose_mode};
 use crate::printing::printable;
+use crate::render::is_readable;
 
 /// Far more than any search takes.
 const MAX_FRAMES: u32 = 1000;
@@ -65,6 +66,7 @@ pub fn plan(args: &PlanArgs) -> Result<()> {
     for (layer, scene) in layers.iter_mut().zip(&scene.layers) {
         layer.access = access_of(layer.extent, scene.is_shm.then_some(args.shm), true, true, device.info());
         layer.keeps_ten_bits = layer.format.is_10_bit_rgb() && layer.dst.contains(mode.extent().into());
+        layer.is_display_only = !is_readable(layer.format, layer.modifier);
     }
 
     let (plan, frames, test_commits) = settle(&device, mode, &layers)?;

@@ -118,6 +118,19 @@ pub fn known_formats() -> impl Iterator<Item = Format> {
     VIEWS.iter().map(|&(format, _)| format)
 }
 
+/// Whether a GPU that lists `modifier` can draw from such a buffer. If not, only a plane can show it.
+///
+/// YUV is read as separate plain images. Arm and Qualcomm compress it otherwise than those, no GPU reads Broadcom's
+/// SAND, and two images over the same bytes would be tiled differently.
+pub fn is_readable(format: Format, modifier: Modifier) -> bool {
+    const QUALCOMM: u64 = 5;
+    const BROADCOM: u64 = 7;
+    const ARM: u64 = 8;
+    let is_plain = modifier == UIF || !matches!(modifier.0 >> 56, QUALCOMM | BROADCOM | ARM);
+    let is_separable = |view: &View| modifier == Modifier::LINEAR || view.plane > 0 && is_plain;
+    views(format).split_first().is_some_and(|(_, others)| others.iter().all(is_separable))
+}
+
 /// Empty for a format that the renderer does not know.
 pub(super) fn views(format: Format) -> &'static [View] {
     VIEWS.iter().find(|(each, _)| *each == format).map_or(&[], |(_, views)| views)
@@ -144,14 +157,8 @@ impl Gpu {
         let Some((first, others)) = views(format).split_first() else { return Vec::new() };
         let mut modifiers = self.plane_modifiers(first.format, role);
         for view in others {
-            // These two vendors compress YUV otherwise than plain images, and tiles depend on the size of a texel.
-            const ARM: u64 = 8;
-            const QUALCOMM: u64 = 5;
-            let is_separable = |modifier: Modifier| {
-                modifier == Modifier::LINEAR || view.plane > 0 && !matches!(modifier.0 >> 56, ARM | QUALCOMM)
-            };
             let own = self.plane_modifiers(view.format, role);
-            modifiers.retain(|each| each.1 == 1 && is_separable(each.0) && own.contains(each));
+            modifiers.retain(|each| each.1 == 1 && is_readable(format, each.0) && own.contains(each));
         }
         let more_planes = format.plane_count() - 1;
         modifiers.into_iter().map(|(modifier, planes)| (modifier, planes + more_planes)).collect()

@@ -36,8 +36,8 @@ use overplane::plan::Layer;
 
 use self::constants::Constants;
 pub use self::damage::{DamageLog, Region};
-pub use self::formats::known_formats;
 use self::formats::{Role, views};
+pub use self::formats::{is_readable, known_formats};
 pub use self::geometry::{
     crop, damage_on_screen, map_outward, pixel_transform, source_under, spanning, then, unit_transform,
 };

@@ -19,7 +19,7 @@ const MODEST: &str = r#"
     rule = [
         { refuse = "downscale > 2 or upscale > 2", errno = "ERANGE" },
         { refuse = "dst_w < 16 or dst_h < 16" },
-        { refuse = "dst_w != unclipped_w or dst_h != unclipped_h" },
+        { refuse = "dst_w == 77" },
     ]"#;
 
 fn tile() -> Layer {
@@ -38,14 +38,14 @@ fn each_cause_is_named() {
         ("scale", |layer| layer.dst.width = 50),
         ("scale", |layer| layer.dst = Rect::new(0, 0, 300, 90)),
         ("size", |small| *small = layer(1, Format::ARGB8888, [40, 30, 12, 90])),
-        ("position", |layer| layer.dst.x = -10),
+        ("plane", |layer| layer.dst.x = -10),
         ("position", |layer| (layer.src.x, layer.src.width) = (0.5, 119.0)),
         ("transform", |layer| layer.transform = Transform::Rotate180),
         ("alpha_mode", |layer| layer.pixel_alpha = AlphaMode::PerPixel),
         ("alpha_mode", |layer| layer.alpha = 0.5),
         ("alpha_mode", |layer| (layer.format, layer.alpha) = (Format::XRGB8888, 0.5)),
-        // In range, and yet it hangs over the edge.
-        ("refused", |layer| layer.dst.x = 250),
+        // It is within every range, but clipped to a width that the driver dislikes.
+        ("refused", |layer| layer.dst.x = 320 - 77),
     ];
     let mut fixture = Fixture::simulated(MODEST, PLANES);
     for (cause, change) in cases {

@@ -136,6 +136,21 @@ fn a_plan_outlives_a_commit_that_fails_after_its_test_and_a_file_comes_before_a_
 }
 
 #[test]
+fn a_plan_gives_the_only_plane_to_a_layer_that_the_gpu_cannot_read() {
+    let home = Home::new();
+    let planes = "{ kind = 'primary', formats = ['XRGB8888'] }, { kind = 'overlay', formats = ['NV12', 'NV15'] }";
+    let profile = format!("name = 'one'\ndisplay = [{{ connector = 'DSI-1', modes = ['1920x1080'] }}]\nplane = [{planes}]");
+    fs::write(home.path("profile.toml"), profile).unwrap();
+    let layers = [
+        "{ name = 'busy', format = 'NV12', size = [1280, 720], dst = [0, 0, 1280, 720], fps = 60 }",
+        "{ name = 'still', format = 'NV15', size = [64, 64], dst = [1400, 0, 64, 64] }",
+    ];
+    fs::write(home.path("scene.toml"), format!("layer = [{}]", layers.join(", "))).unwrap();
+    let plan = home.json(&["plan", "scene.toml", "--profile", "profile.toml"]);
+    assert_eq!(column(&plan["layers"], "placement"), json!(["composited", "plane"]));
+}
+
+#[test]
 fn a_drm_info_dump_is_a_profile_that_admits_to_having_no_rules() {
     let (home, dump) = (Home::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/virtio-gpu.json"));
     let info = home.json(&["info", "--profile", dump]);
