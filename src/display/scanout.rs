@@ -116,12 +116,10 @@ impl Context<'_> {
             tracing::debug!("a commit is kept from the driver, as {fault}");
             return Err(Errno::EINVAL);
         }
-        if !self.line_memory.has_room(self.hardware, commit.crtc, commit.planes) {
-            return Err(Errno::ENOSPC);
-        }
+        let line_memory = self.line_memory.after(self.hardware, commit).ok_or(Errno::ENOSPC)?;
         let fence = self.backend.commit(commit)?;
         if commit.kind != CommitKind::Test {
-            self.line_memory.record(self.hardware, commit.crtc, commit.planes);
+            *self.line_memory = line_memory;
         }
         Ok(fence)
     }

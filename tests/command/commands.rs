@@ -139,7 +139,8 @@ fn a_plan_outlives_a_commit_that_fails_after_its_test_and_a_file_comes_before_a_
 fn a_plan_gives_the_only_plane_to_a_layer_that_the_gpu_cannot_read() {
     let home = Home::new();
     let planes = "{ kind = 'primary', formats = ['XRGB8888'] }, { kind = 'overlay', formats = ['NV12', 'NV15'] }";
-    let profile = format!("name = 'one'\ndisplay = [{{ connector = 'DSI-1', modes = ['1920x1080'] }}]\nplane = [{planes}]");
+    let profile =
+        format!("name = 'one'\ndisplay = [{{ connector = 'DSI-1', modes = ['1920x1080'] }}]\nplane = [{planes}]");
     fs::write(home.path("profile.toml"), profile).unwrap();
     let layers = [
         "{ name = 'busy', format = 'NV12', size = [1280, 720], dst = [0, 0, 1280, 720], fps = 60 }",

@@ -7,7 +7,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use drm::control::Device as _;
 use overplane::display::*;
 
-use crate::board::{CARD, board};
+use crate::board::{CARD, SilentKernel, board};
 use crate::kernel::Kernel;
 use crate::rig::{PATIENCE, Rig, Witness};
 use crate::twins::Twins;
@@ -15,6 +15,7 @@ use crate::twins::Twins;
 #[test]
 #[ignore = "needs a board"]
 fn the_profile_has_the_drivers_planes_and_gives_its_verdicts() {
+    let _kernel = SilentKernel::new();
     let twins = match &*board() {
         "rpi4-dual" => Twins::new(CARD, "rpi4", &["HDMI-A-2"]),
         board => Twins::new(CARD, board, &[]),

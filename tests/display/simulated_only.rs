@@ -291,7 +291,6 @@ fn mistakes_in_a_profile_are_located() {
         ("kind", "zpos = [1, 2, 3]\nkind", "line 6, column 8: expected two numbers, not 3"),
         ("kind", "zpos = [0, 1]\ninitial_zpos = 2\nkind", "line 5, column 1: a plane's initial_zpos must be within"),
         ("kind", "more_formats = [{ formats = ['nv12'], modifiers = [] }]\nkind", "line 5, column 1: a plane needs"),
-        ("name = 'x'", "name = 'x'\npool = [{ size = 1, need = 'widht' }]", "line 2, column 28: `widht` is not a"),
         ("name = 'x'", "name = 'x'\nrule = [{ refuse = 'widht > 1' }]", "line 2, column 20: `widht` is not a variable"),
     ] {
         let error = good.replace(from, to).parse::<Profile>().unwrap_err().to_string();
@@ -372,34 +371,31 @@ fn a_link_that_has_no_room_for_ten_bits_lights_with_eight() {
 }
 
 #[test]
-fn a_pool_holds_the_blocks_on_screen_beside_the_new_ones() {
-    let profile = "name = 'small'
-        display = [{ connector = 'DSI-1', modes = ['320x200@60'] }]
-        plane = [{ kind = 'primary', formats = ['XRGB8888'] }, { kind = 'overlay', formats = ['XRGB8888'] }]
-        pool = [{ size = 100, need = 'dst_h', per_memory_plane = KEEPS }]";
-    for keeps in [false, true] {
-        let rig = Rig::simulated(&profile.replace("KEEPS", &keeps.to_string()));
-        let tile = |plane, height| rig.tile(plane, Format::XRGB8888, Rect::new(0, 0, 64, height), 0, |_| ());
-        let test = |plane, height| rig.device.test(&Present::new(rig.mode, [tile(plane, height)]));
-        let full = Err(Error::Refused(Errno::ENOSPC));
-        rig.show([tile(0, 60)]);
-        assert_eq!([test(0, 40), test(0, 41)], [Ok(()), full.clone()]);
-        assert_eq!([test(1, 40), test(1, 41)], [Ok(()), full], "a plane that does not change keeps its block");
-        assert_eq!(test(0, 60).is_ok(), keeps);
-    }
-}
-
-#[test]
 fn a_group_keeps_its_meaning_when_a_variable_takes_its_name() {
     let rig = Rig::simulated(
         "name = 'old'
         display = [{ connector = 'DSI-1', modes = ['320x200@60'] }]
-        plane = [{ kind = 'primary', formats = ['XRGB8888'] }, { kind = 'overlay', formats = ['XRGB8888'], group = 'opacity' }]
-        rule = [{ refuse = 'opacity' }]",
+        plane = [{ kind = 'primary', formats = ['XRGB8888'] }, { kind = 'overlay', formats = ['XRGB8888'], group = 'memory_planes' }]
+        rule = [{ refuse = 'memory_planes' }]",
     );
     let test = |plane| {
         let tile = rig.tile(plane, Format::XRGB8888, Rect::new(0, 0, 64, 64), 0, |_| ());
         rig.device.test(&Present::new(rig.mode, [tile])).is_ok()
     };
     assert_eq!([test(0), test(1)], [true, false]);
+}
+
+/// The figures are from `vc4_lbm_size`: a YUV plane takes 8 words for each pixel across, and the Pi 3 has 49,152.
+#[test]
+fn the_pis_line_memory_must_have_room_for_a_flip() {
+    let rig = Rig::simulated("rpi3");
+    let video = |(plane, width)| {
+        let extent = Extent::new(width, 16);
+        let surface = rig.surface(plane, |info| info.image_extent = extent).unwrap();
+        let mut update = PlaneUpdate::new(surface, rig.device.allocate(extent, Format::NV12).unwrap());
+        update.dst = extent.into();
+        update
+    };
+    let test = |widths: [u32; 2]| rig.device.test(&Present::new(rig.mode, (1..).zip(widths).map(video)));
+    assert_eq!([test([1536, 1536]), test([1536, 1540])], [Ok(()), Err(Error::Refused(Errno::ENOSPC))]);
 }

@@ -3,18 +3,33 @@
 //!
 //! vc4 logs an error for each commit that it lacks the memory for, test commits too. It also keeps the memory of the
 //! planes on screen while it checks the next commit, so it accepts states that can then be neither flipped nor
-//! removed plane by plane. We therefore count the memory ourselves, and allow only what fits twice.
+//! removed plane by plane. We therefore allocate as it does, before it does, and allow only what fits twice.
 
-use crate::display::backend::{Hardware, PlaneState};
+use std::ops::Range;
 
-/// For each CRTC, the words that it has in use in the two pools.
-#[derive(Debug, Default)]
-pub(in crate::display) struct LineMemory([[u64; 2]; 32]);
+use crate::display::backend::{Commit, Hardware, PlaneSettings, PlaneState};
 
-/// The size of the Pi 5's second pool, from `__vc4_hvs_alloc`.
+/// The size of the Pi 5's second pool, from `__vc4_hvs_alloc`, and `VC4_NUM_UPM_HANDLES`.
 const FETCH_WORDS: u64 = 1024;
+const FETCH_BLOCKS: usize = 32;
 
-#[derive(Clone, Copy)]
+/// What the planes on screen hold.
+#[derive(Debug, Default)]
+pub(in crate::display) struct LineMemory(Vec<Holding>);
+
+#[derive(Clone, Debug)]
+struct Holding {
+    crtc: usize,
+    plane: usize,
+    framebuffer: u32,
+    settings: PlaneSettings,
+    /// Its block of LBM, which may be empty.
+    lines: Range<u64>,
+    /// A block of UPM for each memory plane.
+    fetches: Vec<Range<u64>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
 enum Generation {
     Pi3,
     Pi4,
@@ -22,26 +37,88 @@ enum Generation {
 }
 
 impl LineMemory {
-    /// Whether `planes` can replace what `crtc` shows, and then be flipped while all other CRTCs flip too.
-    pub fn has_room(&self, hardware: &Hardware, crtc: usize, planes: &[PlaneState]) -> bool {
-        let capacities = [Generation::of(hardware).capacity(), FETCH_WORDS];
-        words(hardware, planes).into_iter().enumerate().all(|(pool, wanted)| {
-            let shown = self.0[crtc][pool];
-            let others = self.0.iter().map(|used| used[pool]).sum::<u64>() - shown;
-            wanted == 0 || wanted + wanted.max(shown) + 2 * others <= capacities[pool]
-        })
-    }
+    /// The memory once `commit` is on screen. `None` if it has no room, or could then not flip while all other CRTCs
+    /// flip too.
+    pub fn after(&self, hardware: &Hardware, commit: &Commit<'_>) -> Option<Self> {
+        if !hardware.quirks.has_line_memory {
+            return Some(Self::default());
+        }
+        let generation = Generation::of(hardware);
+        let mut lines = Pool::new(generation.capacity(), self.0.iter().map(|each| &each.lines));
+        let mut fetches = Pool::new(FETCH_WORDS, self.0.iter().flat_map(|each| &each.fetches));
+        let (before, mut after): (Vec<_>, Vec<_>) = self.0.iter().cloned().partition(|each| each.crtc == commit.crtc);
+        // `drm_atomic_normalize_zpos` adds all of a CRTC's planes to a commit that changes their order.
+        let order = |each: &Holding| (each.plane, each.settings.zpos);
+        let names_all = commit.allow_modeset
+            || before.len() != commit.planes.len()
+            || commit
+                .planes
+                .iter()
+                .any(|state| before.iter().all(|old| order(old) != (state.plane, state.settings.zpos)));
 
-    /// Notes that `crtc` now shows `planes`.
-    pub fn record(&mut self, hardware: &Hardware, crtc: usize, planes: &[PlaneState]) {
-        self.0[crtc] = words(hardware, planes);
+        let mut states: Vec<&PlaneState> = commit.planes.iter().collect();
+        states.sort_by_key(|state| state.plane);
+        for state in states {
+            let &PlaneState { plane, ref framebuffer, settings, is_updated, .. } = state;
+            let old = before.iter().find(|old| old.plane == plane);
+            let is_same = |old: &&Holding| (old.framebuffer, old.settings) == (framebuffer.id, settings);
+            if let Some(old) = old.filter(is_same).filter(|_| !names_all && !is_updated) {
+                after.push(old.clone());
+                continue;
+            }
+            // A plane in a commit gets new LBM, but keeps each block of UPM until it needs another size.
+            let mut blocks = old.map_or(Vec::new(), |old| old.fetches.clone());
+            for (index, (_, layout)) in
+                framebuffer.buffer.planes().enumerate().filter(|_| generation == Generation::Pi5)
+            {
+                // From `vc6_upm_size`.
+                let words = ((u64::from(layout.stride) + 62) / 32).div_ceil(4);
+                blocks.resize(blocks.len().max(index + 1), 0..0);
+                if blocks[index].end - blocks[index].start != words {
+                    blocks[index] = fetches.allocate(words)?;
+                }
+            }
+            let lines = lines.allocate(generation.words(state))?;
+            after.push(Holding {
+                crtc: commit.crtc,
+                plane,
+                framebuffer: framebuffer.id,
+                settings,
+                lines,
+                fetches: blocks,
+            });
+        }
+        let words: u64 = after.iter().map(|each| each.lines.end - each.lines.start).sum();
+        (2 * words <= lines.size && fetches.held.len() <= FETCH_BLOCKS).then_some(Self(after))
     }
 }
 
-fn words(hardware: &Hardware, planes: &[PlaneState]) -> [u64; 2] {
-    let planes = if hardware.quirks.has_line_memory { planes } else { &[] };
-    let generation = Generation::of(hardware);
-    [Generation::words, Generation::fetch_words].map(|words| planes.iter().map(|state| words(generation, state)).sum())
+/// Allocates as the kernel's `drm_mm` does: from the start of the smallest hole that fits. So free memory that lies in
+/// pieces may be enough in sum, and still be refused.
+struct Pool {
+    size: u64,
+    /// In ascending order.
+    held: Vec<Range<u64>>,
+}
+
+impl Pool {
+    fn new<'a>(size: u64, held: impl Iterator<Item = &'a Range<u64>>) -> Self {
+        let mut held: Vec<_> = held.filter(|block| !block.is_empty()).cloned().collect();
+        held.sort_unstable_by_key(|block| block.start);
+        Self { size, held }
+    }
+
+    fn allocate(&mut self, words: u64) -> Option<Range<u64>> {
+        if words == 0 {
+            return Some(0..0);
+        }
+        let starts = [0].into_iter().chain(self.held.iter().map(|block| block.end));
+        let ends = self.held.iter().map(|block| block.start).chain([self.size]);
+        let holes = starts.zip(ends).enumerate().map(|(index, (start, end))| (end - start, index, start));
+        let (_, index, start) = holes.filter(|&(size, ..)| size >= words).min()?;
+        self.held.insert(index, start..start + words);
+        Some(start..start + words)
+    }
 }
 
 impl Generation {
@@ -63,12 +140,6 @@ impl Generation {
         }
     }
 
-    /// From `vc6_upm_size`.
-    fn fetch_words(self, state: &PlaneState) -> u64 {
-        let planes = state.framebuffer.buffer.planes().filter(|_| matches!(self, Self::Pi5));
-        planes.map(|(_, layout)| ((u64::from(layout.stride) + 62) / 32).div_ceil(4)).sum()
-    }
-
     /// From `vc4_lbm_size`.
     fn words(self, state: &PlaneState) -> u64 {
         let (format, src, dst) = (state.framebuffer.buffer.format(), state.visible.src_pixels(), state.visible.dst);
@@ -88,10 +159,23 @@ impl Generation {
                     (u64::from(width / across).next_multiple_of(4) * lines * components)
                         .div_ceil(u64::from(128 / across))
                 };
-                let components = if subsampling.is_some() { 1 } else { 3 + u64::from(format.has_alpha()) };
+                let has_own_alpha = format.has_alpha() && state.settings.alpha == u16::MAX;
+                let components = if subsampling.is_some() { 1 } else { 3 + u64::from(has_own_alpha) };
                 let chroma = if across > 1 { channel(src.width, lines(src.height / down), 2) } else { 0 };
                 channel(src.width.min(dst.width), luma_lines, components).max(chroma)
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_goes_into_the_smallest_hole_that_fits() {
+        let fit = |words| Pool::new(100, [90..95, 0..0, 50..60].iter()).allocate(words);
+        assert_eq!([5, 20, 50].map(fit), [Some(95..100), Some(60..80), Some(0..50)]);
+        assert_eq!([51, u64::MAX].map(fit), [None, None], "85 are free, but in pieces");
     }
 }

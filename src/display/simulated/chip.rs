@@ -4,7 +4,6 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::pool::Block;
 use super::rules::{CrtcFacts, Facts, Rule};
 use super::{Counts, Profile};
 use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, PlaneState};
@@ -17,8 +16,6 @@ pub(super) struct Lit {
     pub timings: Timings,
     pub planes: Vec<PlaneState>,
     deep_color: bool,
-    /// What the planes hold of each of the profile's pools.
-    blocks: Vec<Vec<Block>>,
 }
 
 #[derive(Debug, Default)]
@@ -110,14 +107,13 @@ impl Chip {
     fn commit(&mut self, commit: &Commit<'_>) -> Result<(), Errno> {
         self.catch_up();
         let kept = self.crtcs[commit.crtc].committed.as_ref().filter(|_| !commit.allow_modeset);
-        let mut proposed = commit.timings.map(|timings| Lit {
+        let proposed = commit.timings.map(|timings| Lit {
             connector: commit.connector,
             timings,
             planes: commit.planes.to_vec(),
             deep_color: kept.map_or(commit.deep_color, |lit| lit.deep_color),
-            blocks: Vec::new(),
         });
-        let verdict = self.check(commit, proposed.as_mut());
+        let verdict = self.check(commit, proposed.as_ref());
         if commit.kind == CommitKind::Test {
             self.counts.test_commits += 1;
             return verdict;
@@ -149,8 +145,7 @@ impl Chip {
         Ok(())
     }
 
-    /// Also gives the planes of `proposed` their blocks.
-    fn check(&self, commit: &Commit<'_>, proposed: Option<&mut Lit>) -> Result<(), Errno> {
+    fn check(&self, commit: &Commit<'_>, proposed: Option<&Lit>) -> Result<(), Errno> {
         let refuse = |errno: Errno, why: &str| {
             tracing::trace!("the virtual controller refuses with {errno}: {why:?}");
             Err(errno)
@@ -193,26 +188,15 @@ impl Chip {
         }
 
         let others = self.crtcs.iter().filter(|other| !std::ptr::eq(*other, crtc)).flat_map(|other| &other.committed);
-        let own = self.facts(proposed, before.map_or(&[], |lit| &lit.planes));
         let mut facts = Facts {
-            proposed: [own].into_iter().chain(others.map(|lit| self.facts(lit, &[]))).collect(),
-            shown: self.crtcs.iter().flat_map(|crtc| &crtc.shown).map(|lit| self.facts(lit, &[])).collect(),
+            proposed: [proposed].into_iter().chain(others).map(|lit| self.facts(lit)).collect(),
+            shown: self.crtcs.iter().flat_map(|crtc| &crtc.shown).map(|lit| self.facts(lit)).collect(),
         };
         (facts.proposed[0].is_async, facts.proposed[0].is_test) = (is_async, commit.kind == CommitKind::Test);
         let mut rules = self.profile.rules.iter().chain(&self.faults.rules);
         if let Some(rule) = rules.find(|rule| rule.refuses(&facts, &facts.proposed[0])) {
             return refuse(rule.errno, &rule.why);
         }
-        let mut blocks = Vec::new();
-        for (index, pool) in self.profile.pools.iter().enumerate() {
-            let states = self.crtcs.iter().flat_map(|crtc| crtc.committed.iter().chain(&crtc.shown));
-            let held = states.flat_map(|lit| lit.blocks[index].clone()).collect();
-            match pool.allocate(&facts, before.map_or(&[], |lit| &lit.blocks[index]), held) {
-                Some(own) => blocks.push(own),
-                None => return refuse(Errno::ENOSPC, &pool.why),
-            }
-        }
-        proposed.blocks = blocks;
         if crtc.flip.is_some() && matches!(commit.kind, CommitKind::Flip { .. }) && !commit.allow_modeset {
             return refuse(Errno::EBUSY, "the last commit has not flipped");
         }
@@ -227,11 +211,11 @@ impl Chip {
         before.len() == after.len() && before.iter().zip(after).all(flips)
     }
 
-    fn facts<'a>(&'a self, lit: &'a Lit, before: &[PlaneState]) -> CrtcFacts<'a> {
+    fn facts<'a>(&'a self, lit: &'a Lit) -> CrtcFacts<'a> {
         let Profile { hardware, groups, .. } = &self.profile;
         let planes =
             lit.planes.iter().map(|state| (state, hardware.planes[state.plane].features.kind, &*groups[state.plane]));
-        CrtcFacts::new(lit.timings, lit.deep_color, planes, before)
+        CrtcFacts::new(lit.timings, lit.deep_color, planes)
     }
 }
 

@@ -133,15 +133,7 @@ impl Card {
             takes_fences: false,
         };
         let (connectors, groups) = (self.connectors().collect(), vec![String::new(); hardware.planes.len()]);
-        Ok(Profile {
-            about: ABOUT.to_owned(),
-            hardware,
-            connectors,
-            groups,
-            row_alignment: 1,
-            rules: Vec::new(),
-            pools: Vec::new(),
-        })
+        Ok(Profile { about: ABOUT.to_owned(), hardware, connectors, groups, row_alignment: 1, rules: Vec::new() })
     }
 
     fn connectors(&self) -> impl Iterator<Item = Connector> {

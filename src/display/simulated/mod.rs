@@ -20,7 +20,6 @@ mod blend;
 mod chip;
 mod drm_info;
 mod formula;
-mod pool;
 mod profile;
 mod rules;
 

@@ -5,8 +5,7 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::pool::Pool;
-use super::rules::{Amount, Rule};
+use super::rules::Rule;
 use crate::display::backend::{Connector, Hardware, MAX_PLANES, Plane};
 use crate::display::mode::{Blanking, Timings};
 use crate::display::plane::Blend;
@@ -40,7 +39,6 @@ const BUILT_IN: [(&str, &str); 16] = built_in!(
 
 /// Far more than any chip has. They keep a file from costing more than its size suggests.
 const MAX_DISPLAYS: usize = 256;
-const MAX_POOLS: usize = 16;
 const MAX_FORMATS: usize = 1 << 14;
 
 /// A model of a display controller. `docs/profiles.md` describes the file format.
@@ -53,7 +51,6 @@ pub struct Profile {
     pub(super) groups: Vec<String>,
     pub(super) row_alignment: u32,
     pub(super) rules: Vec<Rule>,
-    pub(super) pools: Vec<Pool>,
 }
 
 impl Profile {
@@ -155,8 +152,6 @@ struct File {
     plane: Vec<Spanned<PlaneEntry>>,
     #[serde(default)]
     rule: Vec<RuleEntry>,
-    #[serde(default)]
-    pool: Vec<PoolEntry>,
 }
 
 #[derive(Deserialize)]
@@ -206,18 +201,6 @@ struct PlaneEntry {
 struct FormatsEntry {
     formats: Vec<Named<Format>>,
     modifiers: Vec<Named<Modifier>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct PoolEntry {
-    #[serde(default)]
-    why: String,
-    size: u32,
-    max_blocks: Option<usize>,
-    need: Spanned<String>,
-    #[serde(default)]
-    per_memory_plane: bool,
 }
 
 #[derive(Deserialize)]
@@ -313,13 +296,6 @@ fn parse(source: &str) -> Result<Profile, String> {
         Rule::new(entry.refuse.get_ref(), errno, entry.why, entry.off_screen, &groups)
             .map_err(|cause| at(entry.refuse.span(), &cause))
     });
-    if let Some(extra) = file.pool.get(MAX_POOLS) {
-        return Err(at(extra.need.span(), &format!("a device has at most {MAX_POOLS} pools")));
-    }
-    let pools = file.pool.into_iter().map(|PoolEntry { why, size, max_blocks, need, per_memory_plane }| {
-        let need = Amount::new(need.get_ref(), &groups).map_err(|cause| at(need.span(), &cause))?;
-        Ok(Pool { why, size, max_blocks: max_blocks.unwrap_or(usize::MAX), need, per_memory_plane })
-    });
     Ok(Profile {
         about: file.about,
         hardware: Hardware {
@@ -336,7 +312,6 @@ fn parse(source: &str) -> Result<Profile, String> {
         connectors: connectors.collect::<Result<_, String>>()?,
         row_alignment: file.row_alignment.map_or(1, Spanned::into_inner),
         rules: rules.collect::<Result<_, _>>()?,
-        pools: pools.collect::<Result<_, String>>()?,
         groups,
     })
 }

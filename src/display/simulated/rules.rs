@@ -16,10 +16,6 @@ pub(super) struct Rule {
     pub why: String,
 }
 
-/// A formula that gives a number for each plane.
-#[derive(Clone, Debug)]
-pub(super) struct Amount(Formula<Variable>);
-
 #[derive(Clone, Debug)]
 enum Variable {
     OfPlane(PlaneReader),
@@ -46,9 +42,7 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
     ("unclipped_h", |p| p.state.visible.dst.height.into()),
     ("offset", |p| f64::from(p.state.visible.src[..2] != [0, 0])),
     ("cropped", |p| f64::from(p.state.visible.src_pixels() != p.state.framebuffer.buffer.extent().into())),
-    ("pitch", |p| {
-        p.state.framebuffer.buffer.planes().nth(p.memory_plane).map_or(0, |(_, layout)| layout.stride).into()
-    }),
+    ("pitch", |p| p.state.framebuffer.buffer.planes().next().map_or(0, |(_, layout)| layout.stride).into()),
     ("bytes", |p| p.format().bytes_per_pixel()),
     ("yuv", |p| f64::from(p.format().subsampling().is_some())),
     ("planar", |p| f64::from(p.format().subsampling().is_some() && p.format().bytes_per_sample().len() != 1)),
@@ -69,7 +63,6 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
 
 /// These give way to a group of the same name, which a file may have had before there was such a variable.
 const FURTHER_VARIABLES: &[(&str, Variable)] = &[
-    ("opacity", Variable::OfPlane(|p| f64::from(p.settings().alpha) / f64::from(u16::MAX))),
     ("memory_planes", Variable::OfPlane(|p| p.state.framebuffer.buffer.planes().len() as f64)),
     ("deep_color", Variable::OfCrtc(|c| f64::from(c.deep_color))),
 ];
@@ -85,11 +78,7 @@ const CRTC_VARIABLES: &[(&str, CrtcReader)] = &[
 ];
 
 pub(super) struct PlaneFacts<'a> {
-    pub state: &'a PlaneState,
-    /// The commit names it.
-    pub is_changed: bool,
-    /// The one whose pitch is meant.
-    memory_plane: usize,
+    state: &'a PlaneState,
     kind: PlaneKind,
     group: &'a str,
     /// Both clipped to the screen.
@@ -117,7 +106,11 @@ pub(super) struct Facts<'a> {
 impl Rule {
     /// `groups` are the names that the profile gives to its planes.
     pub fn new(refuse: &str, errno: Errno, why: String, off_screen: bool, groups: &[String]) -> Result<Self, String> {
-        Ok(Self { formula: parse(refuse, groups)?, off_screen, errno, why })
+        let formula = Formula::parse(refuse, &|name| resolve(name, groups))?;
+        if formula.sum_depth() > 2 {
+            return Err("sums may lie only two deep".to_owned());
+        }
+        Ok(Self { formula, off_screen, errno, why })
     }
 
     pub fn refuses(&self, facts: &Facts<'_>, crtc: &CrtcFacts<'_>) -> bool {
@@ -128,26 +121,6 @@ impl Rule {
             holds(None)
         }
     }
-}
-
-impl Amount {
-    pub fn new(text: &str, groups: &[String]) -> Result<Self, String> {
-        parse(text, groups).map(Self)
-    }
-
-    /// Its value, rounded up, for one memory plane of a plane on the CRTC that is being committed.
-    pub fn of(&self, facts: &Facts<'_>, plane: &PlaneFacts<'_>, memory_plane: usize) -> u32 {
-        let plane = PlaneFacts { memory_plane, ..*plane };
-        self.0.evaluate(&Case { facts, crtc: &facts.proposed[0], plane: Some(&plane) }).ceil() as u32
-    }
-}
-
-fn parse(text: &str, groups: &[String]) -> Result<Formula<Variable>, String> {
-    let formula = Formula::parse(text, &|name| resolve(name, groups))?;
-    if formula.sum_depth() > 2 {
-        return Err("sums may lie only two deep".to_owned());
-    }
-    Ok(formula)
 }
 
 fn resolve(name: &str, groups: &[String]) -> Result<Variable, String> {
@@ -164,34 +137,24 @@ fn resolve(name: &str, groups: &[String]) -> Result<Variable, String> {
 }
 
 impl<'a> CrtcFacts<'a> {
-    /// `planes` are bottom first, each with its kind and group. They replace `before`.
+    /// `planes` are bottom first, each with its kind and group.
     pub fn new(
         timings: Timings,
         deep_color: bool,
         planes: impl Iterator<Item = (&'a PlaneState, PlaneKind, &'a str)>,
-        before: &[PlaneState],
     ) -> Self {
         let screen = Rect::from(timings.extent());
         let facts = planes.map(|(state, kind, group)| {
             // A cursor comes whole, and the driver clips it.
             let seen = state.visible.clipped(state.settings.transform, timings.extent());
             let (src, dst) = (seen.src_pixels(), seen.dst);
-            let is_same = |old: &PlaneState| (old.plane, old.settings) == (state.plane, state.settings);
-            let is_changed = state.is_updated || !before.iter().any(is_same);
             let is_fullscreen = dst == screen;
-            PlaneFacts { state, is_changed, memory_plane: 0, kind, group, src, dst, is_fullscreen, is_exposed: true }
+            PlaneFacts { state, kind, group, src, dst, is_fullscreen, is_exposed: true }
         });
         let mut planes: Vec<PlaneFacts<'a>> = facts.collect();
         let highest_cover = planes.iter().rposition(|plane| plane.is_fullscreen).unwrap_or(0);
         planes[..highest_cover].iter_mut().for_each(|plane| plane.is_exposed = false);
         Self { timings, deep_color, planes, is_async: false, is_test: false }
-    }
-
-    /// The visible planes, in the order in which the kernel checks them.
-    pub fn planes_by_index(&self) -> Vec<&PlaneFacts<'a>> {
-        let mut planes: Vec<_> = self.planes.iter().filter(|plane| plane.is_visible()).collect();
-        planes.sort_by_key(|plane| plane.state.plane);
-        planes
     }
 }
 
