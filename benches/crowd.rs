@@ -1,7 +1,7 @@
 //! What a crowd of surfaces costs the compositor, and what a flood of requests costs another client.
 
 #[expect(dead_code, reason = "the command's own client uses the rest")]
-#[path = "../src/client/events.rs"]
+#[path = "../src/bench/client/events.rs"]
 mod events;
 
 use std::os::fd::AsFd as _;

@@ -8,3 +8,45 @@
 pub mod display;
 pub mod plan;
 mod text;
+
+// The compositor itself. `docs/architecture.md` follows one frame through it.
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod bench;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod cli;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod config;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod frame;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod render;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod seat;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod server;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod shell;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod wayland;
+
+// The tests share files with those in `tests/`, which know the crate by its name.
+#[cfg(all(test, feature = "compositor"))]
+extern crate self as overplane;
+#[cfg(all(test, feature = "compositor"))]
+mod tests;
+
+/// What the command, the wlcs module, the fuzzers and the benchmarks need. Any release may change all of it.
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cli::main;
+}

@@ -4,7 +4,7 @@ use std::fmt::Write as _;
 
 use super::Report;
 use super::figures::{Figures, Spread};
-use crate::printing::escape;
+use crate::text::printing::escape;
 
 const ROW: usize = 18;
 const LABELS: usize = 150;

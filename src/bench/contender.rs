@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal, test_kill_process_group};
 
-use crate::client::read_clock;
-use crate::control::{Remote, Status};
-use crate::mode::ModeRequest;
+use crate::bench::client::read_clock;
+use crate::config::ModeRequest;
+use crate::server::control::{Remote, Status};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -68,7 +68,7 @@ impl Contender {
         let dir = tempfile::Builder::new().prefix("overplane-bench").tempdir()?;
         fs::set_permissions(&dir, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         // A nested one must still find its desktop.
-        let desktop = std::env::var_os("WAYLAND_DISPLAY").zip(crate::control::runtime_dir().ok());
+        let desktop = std::env::var_os("WAYLAND_DISPLAY").zip(crate::server::control::runtime_dir().ok());
         command
             .envs(desktop.filter(|(name, _)| !name.is_empty()).map(|(name, dir)| ("WAYLAND_DISPLAY", dir.join(name))));
         let log = File::create(dir.path().join("log"))?;

@@ -1,6 +1,6 @@
 //! Several runs as one set of figures. Their names are keys of the JSON, and so a promise.
 
-use overplane::display::Extent;
+use crate::display::Extent;
 use serde::Serialize;
 
 use super::measure::Run;

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::contender::{Running, Usage};
-use crate::client::{Fate, Player, Take};
-use crate::control::{OutputStatus, Status};
+use crate::bench::client::{Fate, Player, Take};
+use crate::server::control::{OutputStatus, Status};
 
 /// The figures of a run. One that does not apply, or cannot be seen from outside, is absent.
 #[derive(Default)]

@@ -4,6 +4,7 @@
 //! commits at random moments, one frame at a time, which gives the latency. `docs/performance.md` defines each figure.
 
 mod chart;
+pub mod client;
 mod contender;
 mod figures;
 mod measure;
@@ -18,8 +19,8 @@ pub use self::chart::chart;
 pub use self::contender::{Contender, Launch};
 use self::figures::Figures;
 pub use self::table::table;
-use crate::client::{Allocator, Player, Production};
-use crate::mode::ModeRequest;
+use crate::bench::client::{Allocator, Player, Production};
+use crate::config::ModeRequest;
 
 #[derive(Serialize)]
 pub struct Report {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::figures::Spread;
 use super::{Outcome, Report};
-use crate::printing::{self, printable};
+use crate::text::printing::{self, printable};
 
 const HEADINGS: [&str; 13] = [
     "COMPOSITOR",

@@ -3,12 +3,12 @@
 use std::os::unix::fs::FileTypeExt as _;
 use std::path::{Path, PathBuf};
 
+use crate::display::simulated::{Profile, VirtualController};
+use crate::display::{Clock, Device, Error};
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use overplane::display::simulated::{Profile, VirtualController};
-use overplane::display::{Clock, Device, Error};
 
-use crate::mode::ModeRequest;
-use crate::nested::{self, Window};
+use super::window::{self, Window};
+use crate::config::ModeRequest;
 use crate::seat::{Session, display_cards};
 
 pub const USUAL_PROFILE: &str = "generic";
@@ -72,7 +72,7 @@ impl DeviceArgs {
     }
 
     pub fn open(&self, purpose: Purpose) -> Result<Opened> {
-        let is_nested = nested::has_host() && purpose == Purpose::Driving;
+        let is_nested = window::has_host() && purpose == Purpose::Driving;
         match (self.backend, &self.device, &self.profile) {
             (Backend::Kms, _, Some(_)) => bail!("--profile is for the virtual backend, not for kms"),
             (Backend::Virtual, Some(_), _) => bail!("--device is for the kms backend, not for virtual"),
@@ -148,7 +148,7 @@ fn open_vulkan(purpose: Purpose) -> Result<Opened> {
     let device = Device::open_vulkan()?;
     tracing::info!("backend vulkan ({})", device.info().driver);
     // The driver has the display without a seat. Only input needs one.
-    let wants_input = purpose == Purpose::Driving && !nested::has_host();
+    let wants_input = purpose == Purpose::Driving && !window::has_host();
     let seat = || Session::open().inspect_err(|error| tracing::warn!("there will be no input: {error:#}")).ok();
     Ok(Opened { device, controller: None, session: wants_input.then(seat).flatten(), window: None, card: None })
 }

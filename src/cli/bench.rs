@@ -4,15 +4,15 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::display::simulated::{Profile, VirtualController};
+use crate::display::{Clock, Device};
 use anyhow::{Context as _, Result, ensure};
 use clap::ValueEnum;
-use overplane::display::simulated::{Profile, VirtualController};
-use overplane::display::{Clock, Device};
 
 use super::backend::{Backend, DeviceArgs};
 use super::print;
+use crate::bench::client::{Allocator, Production};
 use crate::bench::{self, Contender, Launch, Method, Outcome, Report, SceneReport};
-use crate::client::{Allocator, Production};
 use crate::config::Scene;
 use crate::frame::ShmWay;
 use crate::seat::display_cards;
@@ -82,7 +82,7 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 impl BenchArgs {
     /// The card to measure on, if it is to be a real one. Unlike for a session, `auto` never means a window.
     fn card(&self) -> Option<PathBuf> {
-        let is_free = self.running || !crate::nested::has_host();
+        let is_free = self.running || !super::window::has_host();
         let may_be_kms = self.device.backend == Backend::Auto && self.device.profile.is_none() && is_free;
         let first =
             || display_cards().into_iter().find(|card| Device::open(card).is_ok_and(|own| !own.displays().is_empty()));
@@ -93,7 +93,7 @@ impl BenchArgs {
         if self.running {
             let name =
                 std::env::var_os("WAYLAND_DISPLAY").context("--running needs WAYLAND_DISPLAY to name a compositor")?;
-            let launch = Launch::Running(crate::control::runtime_dir()?.join(&name));
+            let launch = Launch::Running(crate::server::control::runtime_dir()?.join(&name));
             return Ok(vec![Contender { name: name.to_string_lossy().into_owned(), launch }]);
         }
         fn word(value: impl ValueEnum) -> Option<OsString> {

@@ -4,14 +4,14 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Instant;
 
+use crate::plan::Reason;
 use anyhow::{Context as _, Result, anyhow};
-use overplane::plan::Reason;
 
 use super::run::{self, RunArgs};
 use super::{print, report, save_png};
-use crate::client::{Allocator, Player, Production};
+use crate::bench::client::{Allocator, Player, Production};
 use crate::config::Scene;
-use crate::control::Remote;
+use crate::server::control::Remote;
 
 const MOST_FRAMES_TO_SETTLE: u32 = 100;
 

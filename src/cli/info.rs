@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
+use crate::display::{Device, DisplayProperties, Error, Extent, Offset, PlaneCapabilities, PlaneProperties};
 use anyhow::Result;
-use overplane::display::{Device, DisplayProperties, Error, Extent, Offset, PlaneCapabilities, PlaneProperties};
 use serde::Serialize;
 
 use super::backend::{DeviceArgs, Purpose};
-use crate::mode::{ModeRequest, choose_mode};
-use crate::printing::{printable, table};
+use crate::config::{ModeRequest, choose_mode};
+use crate::text::printing::{printable, table};
 
 const WIDTH: usize = 110;
 

@@ -13,6 +13,7 @@ pub mod report;
 mod run;
 mod svg;
 mod vulkan_run;
+mod window;
 
 use std::ffi::OsString;
 use std::io::{IsTerminal as _, Write as _};
@@ -25,9 +26,9 @@ use clap_complete::Shell;
 use tracing_subscriber::EnvFilter;
 
 use crate::config::ConfigFile;
-use crate::control::Remote;
 use crate::frame::Screenshot;
-use crate::printing;
+use crate::server::control::Remote;
+use crate::text::printing;
 
 /// A Wayland compositor that lets the display controller do the compositing
 #[derive(Debug, clap::Parser)]

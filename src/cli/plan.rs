@@ -4,19 +4,19 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::display::simulated::{Profile, VirtualController};
+use crate::display::{self, Buffer, Clock, Device, Extent, Format, Image, Mode, Modifier};
+use crate::plan::{self, Layer, Plan, Planner, Slot, Targets};
 use anyhow::{Context as _, Result, ensure};
-use overplane::display::simulated::{Profile, VirtualController};
-use overplane::display::{self, Buffer, Clock, Device, Extent, Format, Image, Mode, Modifier};
-use overplane::plan::{self, Layer, Plan, Planner, Slot, Targets};
 use serde::Serialize;
 
 use super::{backend, print, report, svg};
 use crate::config::Scene;
-use crate::control::{LayerStatus, TargetStatus};
+use crate::config::{ModeRequest, choose_mode};
 use crate::frame::{ShmWay, access_of, planes_for, present_of};
-use crate::mode::{ModeRequest, choose_mode};
-use crate::printing::printable;
 use crate::render::is_readable;
+use crate::server::control::{LayerStatus, TargetStatus};
+use crate::text::printing::printable;
 
 /// Far more than any search takes.
 const MAX_FRAMES: u32 = 1000;

@@ -1,7 +1,7 @@
 //! Where each layer is, and why, as a table for people.
 
-use crate::control::{LayerStatus, OutputStatus, Status, TargetStatus};
-use crate::printing::{printable, table};
+use crate::server::control::{LayerStatus, OutputStatus, Status, TargetStatus};
+use crate::text::printing::{printable, table};
 
 pub fn status(status: &Status) -> String {
     let describe = |output: &OutputStatus| {

@@ -6,18 +6,18 @@ use std::os::unix::process::ExitStatusExt as _;
 use std::path::PathBuf;
 use std::process::Child;
 
+use crate::plan::Reason;
 use anyhow::{Context as _, Result};
 use calloop::signals::{Signal, Signals};
-use overplane::plan::Reason;
 
 use smithay::reexports::wayland_server::ListeningSocket;
 
 use super::backend::{DeviceArgs, Purpose};
-use crate::compositor::{Compositor, Server};
 use crate::config::ConfigFile;
-use crate::control;
 use crate::frame::{Outputs, Policy, ShmWay};
-use crate::render::{Renderer, Scrutiny, Startup};
+use crate::render::{LazyRenderer, Renderer, Validation};
+use crate::server::control;
+use crate::server::{Compositor, Server};
 
 /// A nested window must fit on its desktop.
 const WINDOW_MODE: &str = "1280x720";
@@ -77,9 +77,9 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     let opened = args.device.open(Purpose::Driving)?;
     let (listening, socket) = listen(args.socket.as_ref())?;
     let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
-    let scrutiny = if validates { Scrutiny::Validated } else { Scrutiny::None };
+    let validation = if validates { Validation::On } else { Validation::Off };
     let node = opened.card.map(|card| card.metadata()).transpose()?.map(|card| card.rdev());
-    let renderer = Startup::new(move || Renderer::new(node, scrutiny))?;
+    let renderer = LazyRenderer::new(move || Renderer::new(node, validation))?;
     let no_planes = (args.planes == Planes::Off).then_some(Reason::PlanesOff);
     let policy = Policy { no_planes, shm: args.shm, ..Policy::default() };
     let mut outputs =

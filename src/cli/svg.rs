@@ -1,10 +1,10 @@
 //! Draws a plan as a stack of planes, seen from above and to the side.
 
-use overplane::display::{Extent, OutputSpace, Rect};
-use overplane::plan::{Placement, Plan, Slot};
+use crate::display::{Extent, OutputSpace, Rect};
+use crate::plan::{Placement, Plan, Slot};
 
 use super::plan::Report;
-use crate::printing::escape;
+use crate::text::printing::escape;
 
 const PLANE_WIDTH: f64 = 300.0;
 /// Depth is drawn this much shorter, and leans this far to the right.

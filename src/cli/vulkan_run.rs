@@ -41,8 +41,9 @@ fn install_manifest() -> Result<PathBuf> {
     manifest["layer"]["library_path"] =
         library.to_str().context("the path of the layer's library is not UTF-8")?.into();
     // A folder for each library, so that two builds do not get each other's.
-    let data =
-        crate::control::runtime_dir()?.join("overplane-layer").join(library.strip_prefix("/").unwrap_or(&library));
+    let data = crate::server::control::runtime_dir()?
+        .join("overplane-layer")
+        .join(library.strip_prefix("/").unwrap_or(&library));
     let dir = data.join("vulkan/implicit_layer.d");
     let write = || -> Result<()> {
         std::fs::create_dir_all(&dir)?;

@@ -5,11 +5,13 @@
 
 mod file;
 mod keys;
+mod mode;
 mod scene;
 mod settings;
 mod values;
 
 pub use self::file::ConfigFile;
 pub use self::keys::{Action, Chord};
+pub use self::mode::{ModeRequest, choose_mode};
 pub use self::scene::{Scene, SceneLayer};
 pub use self::settings::{Config, KeyboardConfig, PointerConfig, Rule};

@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
+use crate::display::{AlphaMode, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
+use crate::plan::{Activity, Crop, Layer};
 use anyhow::{Result, anyhow};
-use overplane::display::{AlphaMode, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
-use overplane::plan::{Activity, Crop, Layer};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::mode::ModeRequest;
+use crate::config::ModeRequest;
 use crate::text::{self, Named};
 
 macro_rules! built_in {

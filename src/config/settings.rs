@@ -1,12 +1,12 @@
 //! The config's keys. `config/default.toml` documents each.
 
-use overplane::display::{DisplayProperties, Transform};
+use crate::display::{DisplayProperties, Transform};
 use serde::{Deserialize, Serialize};
 use xkbcommon::xkb;
 
 use super::keys::Bindings;
 use super::values::{Area, Pattern, Position, Version, Within, Word};
-use crate::mode::ModeRequest;
+use crate::config::ModeRequest;
 use crate::text::{self, Named};
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use overplane::display::DisplayProperties;
+use crate::display::DisplayProperties;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 use wildmatch::WildMatch;

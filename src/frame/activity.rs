@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use crate::display::{OutputSpace, Rect};
+use crate::plan::Activity;
 use foldhash::HashMap;
-use overplane::display::{OutputSpace, Rect};
-use overplane::plan::Activity;
 
-use super::Item;
+use super::PaintNode;
 
 /// A rate is the mean over this many events, and zero once there has been none for this long.
 const WINDOW: usize = 8;
@@ -34,7 +34,7 @@ struct Events(VecDeque<(Duration, f32)>);
 
 impl ActivityMeter {
     /// Sets the activity of each item. It counts frames, so that ten commits between two of them are one update.
-    pub fn measure(&mut self, items: &mut [Item], now: Duration) {
+    pub fn measure(&mut self, items: &mut [PaintNode], now: Duration) {
         self.frames += 1;
         for item in items {
             let (version, dst, frame) = (item.version(), item.layer.dst, self.frames);

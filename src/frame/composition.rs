@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
-use foldhash::HashMap;
-use overplane::display::{
+use crate::display::{
     AlphaMode, Device, Fence, Format, Image, Mode, Modifier, NonstandardChain, OutputSpace, PlaneCapabilities,
     PlaneKind, Rect, SurfaceCreateInfo, Swapchain, SwapchainCreateInfo, Usage,
 };
-use overplane::plan::{Access, Activity, Layer, Placement, Plan, Slot, Targets};
+use crate::plan::{Access, Activity, Layer, Placement, Plan, Slot, Targets};
+use anyhow::{Context as _, Result};
+use foldhash::HashMap;
 
-use super::Item;
-use crate::render::{DamageLog, Region, Renderer, Startup, Step, Target, damage_on_screen};
+use super::PaintNode;
+use crate::render::{DamageLog, LazyRenderer, Region, Renderer, Step, Target, damage_on_screen};
 
 pub(super) struct Composition {
     pub targets: Targets,
@@ -88,22 +88,22 @@ impl Composition {
     }
 
     /// An image like the one that the target's slot would show.
-    pub fn prepare(&mut self, slot: &Slot) -> overplane::display::Result<Image> {
+    pub fn prepare(&mut self, slot: &Slot) -> crate::display::Result<Image> {
         let (swapchain, _) = self.chains.chain(slot.layer.format)?;
-        swapchain.images().next().cloned().ok_or(overplane::display::Error::Timeout)
+        swapchain.images().next().cloned().ok_or(crate::display::Error::Timeout)
     }
 
     /// Brings the target up to date. Returns its image, when that is ready, and how many pixels were drawn for it.
     pub fn draw(
         &mut self,
-        items: &[Item],
+        items: &[PaintNode],
         plan: &Plan,
         slot: &Slot,
         is_tinted: bool,
-        renderer: &mut Startup,
+        renderer: &mut LazyRenderer,
     ) -> Result<(Image, Option<Fence>, u64)> {
         let placed = items.iter().zip(&plan.placements);
-        let parts: Vec<(&Item, bool)> = placed
+        let parts: Vec<(&PaintNode, bool)> = placed
             .filter_map(|(item, placement)| match placement {
                 Placement::Composited(_) => Some((item, false)),
                 Placement::Underlay(_) if item.layer.is_opaque() => Some((item, true)),
@@ -137,7 +137,7 @@ impl Composition {
     }
 
     /// Records as damage every difference between `parts` and what the target was to show before.
-    fn note_changes(&mut self, parts: &[(&Item, bool)], slot: &Slot, is_tinted: bool) {
+    fn note_changes(&mut self, parts: &[(&PaintNode, bool)], slot: &Slot, is_tinted: bool) {
         let screen = slot.layer.dst;
         let mut damage = Region::default();
         let mut add = |rect: Rect<OutputSpace>| rect.intersection(screen).into_iter().for_each(|rect| damage.add(rect));
@@ -174,7 +174,7 @@ impl Composition {
 impl Chains {
     fn redraw(
         &mut self,
-        parts: &[(&Item, bool)],
+        parts: &[(&PaintNode, bool)],
         slot: &Slot,
         is_tinted: bool,
         log: &DamageLog<OutputSpace>,
@@ -200,7 +200,7 @@ impl Chains {
         Ok((next.image, fence, stale.area()))
     }
 
-    fn chain(&mut self, format: Format) -> overplane::display::Result<(&Swapchain, &mut Canvases)> {
+    fn chain(&mut self, format: Format) -> crate::display::Result<(&Swapchain, &mut Canvases)> {
         if !format.is_10_bit_rgb() {
             return Ok((&self.standard.0, &mut self.standard.1));
         }

@@ -1,14 +1,14 @@
 //! Which displays have an output, in which mode, and when they are turned off.
 
+use crate::display::{self, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect};
 use anyhow::Result;
-use overplane::display::{self, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect};
 
 use super::{Output, Outputs};
-use crate::mode::{ModeRequest, choose_mode};
+use crate::config::{ModeRequest, choose_mode};
 
 /// What the user wants of a display that is to be on.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Wish {
+pub struct OutputSettings {
     /// In place of its preferred one.
     pub mode: Option<ModeRequest>,
     pub variable_refresh: bool,
@@ -16,7 +16,7 @@ pub struct Wish {
 
 impl Outputs {
     /// Makes the outputs follow `wishes`, which are `None` for a display that is to be off. Fails if displays are wanted and none can be used.
-    pub fn arrange(&mut self, wishes: impl Fn(&DisplayProperties) -> Option<Wish> + 'static) -> Result<()> {
+    pub fn arrange(&mut self, wishes: impl Fn(&DisplayProperties) -> Option<OutputSettings> + 'static) -> Result<()> {
         self.wishes = Box::new(wishes);
         // While another program has the device they must wait, as no mode can be tried.
         if self.is_paused {
@@ -28,7 +28,7 @@ impl Outputs {
 
     /// Turns the screens off. They are released, so that what they showed cannot come back with the power.
     pub fn sleep(&mut self) {
-        if !self.is_dark() {
+        if !self.is_inactive() {
             self.is_asleep = true;
             self.list.iter().for_each(|output| self.release(output.mode.display()));
             self.list.iter_mut().for_each(Output::go_dark);
@@ -136,13 +136,13 @@ impl Outputs {
         last_error
     }
 
-    fn wish(&self, properties: &DisplayProperties) -> Option<Wish> {
-        let Wish { mode, variable_refresh } = (self.wishes)(properties)?;
+    fn wish(&self, properties: &DisplayProperties) -> Option<OutputSettings> {
+        let OutputSettings { mode, variable_refresh } = (self.wishes)(properties)?;
         let mode = self.forced_mode.or(mode).or(self.usual_mode);
-        Some(Wish { mode, variable_refresh: variable_refresh && properties.variable_refresh })
+        Some(OutputSettings { mode, variable_refresh: variable_refresh && properties.variable_refresh })
     }
 
-    fn open(&self, properties: &DisplayProperties, wish: Wish) -> display::Result<Output> {
+    fn open(&self, properties: &DisplayProperties, wish: OutputSettings) -> display::Result<Output> {
         let (device, DisplayProperties { display, connector, .. }) = (&self.device, properties);
         self.acquire(*display, wish)?;
         let mode = choose_mode(device, *display, wish.mode).or_else(|error| match wish.mode {
@@ -164,7 +164,7 @@ impl Outputs {
         self.list.iter_mut().for_each(Output::reconsider);
     }
 
-    fn acquire(&self, display: Display, wish: Wish) -> display::Result<()> {
+    fn acquire(&self, display: Display, wish: OutputSettings) -> display::Result<()> {
         self.device
             .acquire_display(display)
             .and_then(|()| self.device.set_variable_refresh(display, wish.variable_refresh))

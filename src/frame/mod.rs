@@ -8,8 +8,8 @@ mod activity;
 mod backoff;
 mod composition;
 mod displays;
-mod item;
 mod output;
+mod paint_node;
 mod pipeline;
 mod scanout;
 mod schedule;
@@ -17,20 +17,20 @@ mod screenshot;
 
 use std::time::Duration;
 
+use crate::display::simulated::VirtualController;
+use crate::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, Mode, OutputSpace, Rect};
+use crate::plan::{Placement, Reason};
 use anyhow::{Context as _, Result, anyhow};
 use foldhash::HashSet;
-use overplane::display::simulated::VirtualController;
-use overplane::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, Mode, OutputSpace, Rect};
-use overplane::plan::{Placement, Reason};
 
-pub use self::displays::Wish;
-pub use self::item::{ClientBuffer, Item};
-pub use self::output::{Output, Shown};
+pub use self::displays::OutputSettings;
+pub use self::output::{Output, Presentation};
+pub use self::paint_node::{ClientBuffer, PaintNode};
 pub use self::pipeline::{planes_for, present_of};
 pub use self::scanout::access_of;
-pub use self::screenshot::{Exposure, Screenshot};
-use crate::mode::ModeRequest;
-use crate::render::Startup;
+pub use self::screenshot::{PendingScreenshot, Screenshot};
+use crate::config::ModeRequest;
+use crate::render::LazyRenderer;
 
 /// How buffers in shared memory reach the screen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -58,19 +58,19 @@ pub struct Policy {
 }
 
 /// What the caller of [`Outputs::dispatch`] must act on.
-pub enum News {
+pub enum OutputEvent {
     /// The output of this display shows its latest frame.
-    Shown(Display, Shown),
+    Presented(Display, Presentation),
     /// Outputs have come or gone.
     Hotplug,
 }
 
-type Wishes = Box<dyn Fn(&DisplayProperties) -> Option<Wish>>;
+type Wishes = Box<dyn Fn(&DisplayProperties) -> Option<OutputSettings>>;
 
 pub struct Outputs {
     pub list: Vec<Output>,
     pub device: Device,
-    pub renderer: Startup,
+    pub renderer: LazyRenderer,
     /// The hardware behind the device, if it is virtual.
     pub controller: Option<VirtualController>,
     pub policy: Policy,
@@ -93,7 +93,7 @@ pub struct Outputs {
 
 impl Outputs {
     /// It has no outputs until [`Outputs::arrange`].
-    pub fn new(device: Device, controller: Option<VirtualController>, renderer: Startup, policy: Policy) -> Self {
+    pub fn new(device: Device, controller: Option<VirtualController>, renderer: LazyRenderer, policy: Policy) -> Self {
         Self {
             list: Vec::new(),
             device,
@@ -123,11 +123,11 @@ impl Outputs {
 
     /// When there is next something to do, unless the device or a client speaks first.
     pub fn deadline(&self) -> Option<Duration> {
-        self.list.iter().filter(|_| !self.is_dark()).filter_map(Output::deadline).min()
+        self.list.iter().filter(|_| !self.is_inactive()).filter_map(Output::deadline).min()
     }
 
     /// Takes the device's events, and ends the frames that have reached the screen.
-    pub fn dispatch(&mut self, is_readable: bool) -> Result<Vec<News>> {
+    pub fn dispatch(&mut self, is_readable: bool) -> Result<Vec<OutputEvent>> {
         let mut news = Vec::new();
         for event in if is_readable { self.device.dispatch()? } else { Vec::new() } {
             let (id, outcome) = match event {
@@ -136,28 +136,30 @@ impl Outputs {
                 Event::Discarded { id, .. } => (id, Err(None)),
                 Event::Hotplug { display, .. } => {
                     self.replug(display);
-                    news.push(News::Hotplug);
+                    news.push(OutputEvent::Hotplug);
                     continue;
                 }
                 _ => continue,
             };
             news.extend(
-                self.list
-                    .iter_mut()
-                    .find_map(|output| Some(News::Shown(output.mode.display(), output.settle(id, &outcome)?))),
+                self.list.iter_mut().find_map(|output| {
+                    Some(OutputEvent::Presented(output.mode.display(), output.settle(id, &outcome)?))
+                }),
             );
         }
         if self.give_up_refused_modes() {
-            news.push(News::Hotplug);
+            news.push(OutputEvent::Hotplug);
         }
         if self.has_newcomer && !self.list.iter().any(Output::holds_planes) {
             self.has_newcomer = false;
             self.add_displays();
-            news.push(News::Hotplug);
+            news.push(OutputEvent::Hotplug);
         }
         let now = self.now();
         news.extend(
-            self.list.iter_mut().filter_map(|output| Some(News::Shown(output.mode.display(), output.wake(now)?))),
+            self.list
+                .iter_mut()
+                .filter_map(|output| Some(OutputEvent::Presented(output.mode.display(), output.wake(now)?))),
         );
         if let Some(renderer) = self.renderer.ready_mut().filter(|_| !news.is_empty()) {
             let placed =
@@ -178,8 +180,8 @@ impl Outputs {
         }
         let (now, must_wait) =
             (self.now(), is_yielding && self.list.iter().any(|output| output.holds_planes() && !output.needs_room()));
-        let (mut due, is_dark) = (Vec::new(), self.is_dark());
-        for output in self.list.iter_mut().filter(|_| !is_dark) {
+        let (mut due, is_inactive) = (Vec::new(), self.is_inactive());
+        for output in self.list.iter_mut().filter(|_| !is_inactive) {
             if must_wait && output.needs_room() {
                 output.hold_back();
             } else if output.is_due(now) {
@@ -189,8 +191,8 @@ impl Outputs {
         due
     }
 
-    /// Draws and presents `items`, bottom first. [`News::Shown`] follows, or else the output falls due again.
-    pub fn draw(&mut self, display: Display, items: Vec<Item>) {
+    /// Draws and presents `items`, bottom first. [`OutputEvent::Presented`] follows, or else the output falls due again.
+    pub fn draw(&mut self, display: Display, items: Vec<PaintNode>) {
         let no_planes = self.policy.no_planes.or(self.is_leaving.then_some(Reason::PlanesOff));
         let no_planes = no_planes.or(self.is_yielding.then_some(Reason::NoFreePlane(0)));
         let (policy, is_alone) = (Policy { no_planes, ..self.policy }, self.list.len() == 1);
@@ -200,7 +202,7 @@ impl Outputs {
     }
 
     /// Draws everything again on a new device, if the GPU has been lost.
-    pub fn survive_loss(&mut self) {
+    pub fn recover_from_device_loss(&mut self) {
         if self.renderer.revive(self.device.clock()) {
             self.list.iter_mut().for_each(Output::start_over);
         }
@@ -223,18 +225,18 @@ impl Outputs {
 
     /// Moves everything to the primary planes until [`Outputs::resume`]. Whoever has the device next may know
     /// nothing of overlays, and would show ours over its own picture.
-    pub fn prepare_to_leave(&mut self) {
+    pub fn begin_vt_switch(&mut self) {
         self.is_leaving = true;
         self.list.iter_mut().for_each(Output::damage);
     }
 
     /// Uses planes again, because the device has stayed ours after all.
-    pub fn stay(&mut self) {
+    pub fn cancel_vt_switch(&mut self) {
         self.is_leaving = false;
         self.list.iter_mut().for_each(Output::damage);
     }
 
-    pub fn is_ready_to_leave(&self) -> bool {
+    pub fn is_ready_for_vt_switch(&self) -> bool {
         self.is_leaving && !self.list.iter().any(Output::holds_planes)
     }
 
@@ -244,7 +246,7 @@ impl Outputs {
     }
 
     /// Whether nothing of ours is on any screen.
-    pub fn is_dark(&self) -> bool {
+    pub fn is_inactive(&self) -> bool {
         self.is_paused || self.is_asleep
     }
 
@@ -260,7 +262,7 @@ impl Outputs {
     }
 
     /// Starts a screenshot of the output with this connector, or of the first.
-    pub fn expose(&mut self, connector: Option<&str>) -> Result<Exposure> {
+    pub fn screenshot(&mut self, connector: Option<&str>) -> Result<PendingScreenshot> {
         let names = || self.list.iter().map(|output| &*output.properties.connector);
         let index = names().position(|name| connector.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)));
         let output = &self.list
@@ -278,13 +280,13 @@ impl Outputs {
         area: Rect<OutputSpace>,
         has_cursor: bool,
         buffer: &Buffer,
-    ) -> Result<(Fence, Vec<Item>)> {
+    ) -> Result<(Fence, Vec<PaintNode>)> {
         let mut items = self.get(display).context("the output is gone")?.shown.items.clone();
         items.retain(|item| item.layer.dst.overlaps(area) && (has_cursor || !item.layer.is_cursor));
         let shifted = |rect: Rect<OutputSpace>| {
             Rect::new(rect.x.saturating_sub(area.x), rect.y.saturating_sub(area.y), rect.width, rect.height)
         };
-        for Item { layer, .. } in &mut items {
+        for PaintNode { layer, .. } in &mut items {
             (layer.dst, layer.opaque_part) = (shifted(layer.dst), layer.opaque_part.map(shifted));
         }
         let layers = items.iter().map(|item| (item.layer, &item.content.source));

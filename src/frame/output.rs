@@ -2,17 +2,15 @@
 
 use std::time::Duration;
 
+use crate::display::{Device, DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use crate::plan::Reason;
 use anyhow::Result;
-use overplane::display::{
-    Device, DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank,
-};
-use overplane::plan::Reason;
 
 use super::backoff::Backoff;
 use super::pipeline::{Frame, Pipeline};
 use super::schedule::Schedule;
-use super::{Item, Policy, Wish};
-use crate::render::Startup;
+use super::{OutputSettings, PaintNode, Policy};
+use crate::render::LazyRenderer;
 
 /// A failed frame is tried again at once, then after delays that double up to this.
 const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(2);
@@ -24,7 +22,7 @@ pub struct Output {
     pub mode: Mode,
     pub counts: Counts,
     /// What it was made for.
-    pub(super) wish: Wish,
+    pub(super) wish: OutputSettings,
     /// What is on screen.
     pub shown: Frame,
     device: Device,
@@ -78,7 +76,7 @@ struct Attempt {
 
 /// A frame has reached the screen.
 #[derive(Clone, Copy, Debug)]
-pub struct Shown {
+pub struct Presentation {
     pub vblank: Vblank,
     /// The time is the hardware's own, and it reported the flip.
     pub is_exact: bool,
@@ -86,7 +84,7 @@ pub struct Shown {
 }
 
 impl Output {
-    pub(super) fn new(device: &Device, properties: DisplayProperties, mode: Mode, wish: Wish) -> Self {
+    pub(super) fn new(device: &Device, properties: DisplayProperties, mode: Mode, wish: OutputSettings) -> Self {
         Self {
             properties,
             mode,
@@ -188,7 +186,7 @@ impl Output {
     }
 
     /// Whether it has tried long enough to light, and shows nothing of ours.
-    pub fn is_hopeless(&self) -> bool {
+    pub fn has_given_up(&self) -> bool {
         !self.is_lit && self.failures >= LIGHTING_ATTEMPTS
     }
 
@@ -224,7 +222,7 @@ impl Output {
         self.reset();
     }
 
-    pub(super) fn draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Startup) {
+    pub(super) fn draw(&mut self, items: Vec<PaintNode>, policy: Policy, is_alone: bool, renderer: &mut LazyRenderer) {
         self.is_dirty = false;
         match self.try_draw(items, policy, is_alone, renderer) {
             Ok(phase) => self.phase = phase,
@@ -232,7 +230,13 @@ impl Output {
         }
     }
 
-    fn try_draw(&mut self, items: Vec<Item>, policy: Policy, is_alone: bool, renderer: &mut Startup) -> Result<Phase> {
+    fn try_draw(
+        &mut self,
+        items: Vec<PaintNode>,
+        policy: Policy,
+        is_alone: bool,
+        renderer: &mut LazyRenderer,
+    ) -> Result<Phase> {
         if !self.is_lit {
             // The display stack may hold a later frame that was discarded. With this one's too, no image would be free.
             self.shown.images.clear();
@@ -254,7 +258,7 @@ impl Output {
         let result = pipeline.frame(items, shown, policy, renderer, started);
         self.counts.test_commits += std::mem::take(&mut pipeline.test_commits);
         let (frame, present) = result?;
-        let is_searching = |placement: &overplane::plan::Placement| placement.reason() == Some(Reason::Searching);
+        let is_searching = |placement: &crate::plan::Placement| placement.reason() == Some(Reason::Searching);
         self.is_dirty |= !pipeline.planner.is_settled() || frame.plan.placements.iter().any(is_searching);
         // The renderer may have found just now that it cannot read a buffer.
         self.is_dirty |=
@@ -278,11 +282,11 @@ impl Output {
     }
 
     /// Ends a frame that needed no commit, if its vblank has come.
-    pub(super) fn wake(&mut self, now: Duration) -> Option<Shown> {
+    pub(super) fn wake(&mut self, now: Duration) -> Option<Presentation> {
         match std::mem::replace(&mut self.phase, Phase::Idle) {
             Phase::Resting(vblank, frame) if vblank.time <= now => {
                 self.show(*frame);
-                Some(Shown { vblank, is_exact: false, is_torn: false })
+                Some(Presentation { vblank, is_exact: false, is_torn: false })
             }
             phase => {
                 self.phase = phase;
@@ -292,7 +296,7 @@ impl Output {
     }
 
     /// Takes the news of a present, if it is this output's: its flip, or why there was none.
-    pub(super) fn settle(&mut self, id: PresentId, outcome: &Result<Flip, Option<Error>>) -> Option<Shown> {
+    pub(super) fn settle(&mut self, id: PresentId, outcome: &Result<Flip, Option<Error>>) -> Option<Presentation> {
         let Attempt { frame, started, submitted, aim, is_modeset } =
             match std::mem::replace(&mut self.phase, Phase::Idle) {
                 Phase::Presenting(own, attempt) if own == id => *attempt,
@@ -328,7 +332,7 @@ impl Output {
         // After a lost event, nobody knows whether the frame got there.
         self.is_dirty |= self.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();
         self.show(frame);
-        Some(Shown { vblank: flip.vblank, is_exact: !flip.is_estimated, is_torn: flip.is_torn })
+        Some(Presentation { vblank: flip.vblank, is_exact: !flip.is_estimated, is_torn: flip.is_torn })
     }
 
     fn show(&mut self, frame: Frame) {

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
-use overplane::display::{
+use crate::display::{
     self, BufferSpace, Device, Fence, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, PresentMode, Rect,
 };
-use overplane::plan::{Access, Layer, Plan, Planner, Reason, Slot, Verdict};
+use crate::plan::{Access, Layer, Plan, Planner, Reason, Slot, Verdict};
+use anyhow::Result;
 
 use super::activity::ActivityMeter;
 use super::composition::Composition;
 use super::scanout::Scanout;
-use super::{Item, Policy};
-use crate::render::{Renderer, Startup};
+use super::{PaintNode, Policy};
+use crate::render::{LazyRenderer, Renderer};
 
 /// How often a frame is planned anew on finding that buffers do not import, before it is composited whole.
 const ATTEMPTS: u32 = 3;
@@ -20,7 +20,7 @@ const ATTEMPTS: u32 = 3;
 /// A frame, for as long as it is on its way or on screen.
 #[derive(Default)]
 pub struct Frame {
-    pub items: Vec<Item>,
+    pub items: Vec<PaintNode>,
     pub plan: Plan,
     /// For each slot of the plan: its image, and the version of the picture in it.
     pub(super) images: Vec<(Image, u64)>,
@@ -93,10 +93,10 @@ impl Pipeline {
     /// Without `shown`, nothing is assumed about the screen.
     pub fn frame(
         &mut self,
-        mut items: Vec<Item>,
+        mut items: Vec<PaintNode>,
         shown: Option<&Frame>,
         policy: Policy,
-        renderer: &mut Startup,
+        renderer: &mut LazyRenderer,
         now: Duration,
     ) -> Result<(Frame, Option<Present>)> {
         self.meter.measure(&mut items, now);
@@ -152,7 +152,7 @@ impl Pipeline {
     }
 
     /// A plan whose layers all have an image to show.
-    fn plan(&mut self, items: &mut [Item], mut policy: Policy, now: Duration) -> Plan {
+    fn plan(&mut self, items: &mut [PaintNode], mut policy: Policy, now: Duration) -> Plan {
         let Self { device, mode, planner, composition, scanout, test_commits, .. } = self;
         let (mut attempts, mut tests) = (0, 0);
         planner.allow_inexact_colors(policy.allows_inexact_colors);

@@ -3,14 +3,14 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
-use overplane::display::{
+use crate::display::{
     self, Device, DeviceInfo, Extent, Format, Image, Mode, Modifier, Surface, Swapchain, SwapchainCreateInfo,
 };
-use overplane::plan::{Access, Layer, Plan, Reason, Slot};
+use crate::plan::{Access, Layer, Plan, Reason, Slot};
+use foldhash::{HashMap, HashSet};
 
 use super::backoff::Backoff;
-use super::{ClientBuffer, Item, Policy, ShmWay};
+use super::{ClientBuffer, PaintNode, Policy, ShmWay};
 
 /// Clients choose what fails, and must not be able to fill the log.
 const MAX_LOGGED: usize = 32;
@@ -72,7 +72,7 @@ impl Scanout {
     }
 
     /// How the item would reach a plane, from what is known so far.
-    pub fn access(&mut self, item: &Item, policy: Policy, device: &Device) -> Access {
+    pub fn access(&mut self, item: &PaintNode, policy: Policy, device: &Device) -> Access {
         if let Some(reason) = policy.no_planes {
             return Access::Never(reason);
         }
@@ -85,7 +85,7 @@ impl Scanout {
     }
 
     /// Why a way is closed to the item, if it still is.
-    fn obstacle(&mut self, item: &Item, way: Way, device: &Device) -> Option<Reason> {
+    fn obstacle(&mut self, item: &PaintNode, way: Way, device: &Device) -> Option<Reason> {
         let failure = self.failures.get_mut(&(item.layer.id, way))?;
         let (now, culprit) = (device.clock().now(), failure.buffer.upgrade());
         // A client that follows feedback replaces its buffers once. One that keeps doing so must wait.
@@ -107,7 +107,7 @@ impl Scanout {
     }
 
     /// An image like the one that the slot would show. `None` means that the item's access has changed.
-    pub fn prepare(&mut self, item: &Item, slot: &Slot, device: &Device, mode: Mode) -> Option<Image> {
+    pub fn prepare(&mut self, item: &PaintNode, slot: &Slot, device: &Device, mode: Mode) -> Option<Image> {
         let (way, image) = match slot.layer.access {
             Access::Copy => (Way::Copy, self.prepare_copies(slot, device, mode)),
             _ => (Way::Import, item.content.import(device).cloned()),
@@ -146,7 +146,7 @@ impl Scanout {
     }
 
     /// The image that shows a prepared item as it is now. What that takes is added to `copied_bytes`.
-    pub fn image(&mut self, item: &Item, device: &Device, copied_bytes: &mut u64) -> display::Result<Image> {
+    pub fn image(&mut self, item: &PaintNode, device: &Device, copied_bytes: &mut u64) -> display::Result<Image> {
         let unprepared = || display::Error::InvalidBuffer(format!("{:?} was not prepared for a plane", item.name));
         match item.layer.access {
             Access::Copy => self.copies.get_mut(&item.layer.id).ok_or_else(unprepared)?.refresh(item, copied_bytes),
@@ -177,7 +177,7 @@ impl Copies {
         Ok(Self { swapchain: Swapchain::new(device, surface, info)?, versions: [None; 2], latest: None })
     }
 
-    fn refresh(&mut self, item: &Item, copied_bytes: &mut u64) -> display::Result<Image> {
+    fn refresh(&mut self, item: &PaintNode, copied_bytes: &mut u64) -> display::Result<Image> {
         if let Some((_, image)) = self.latest.take().filter(|&(version, _)| version == item.version()) {
             return Ok(self.latest.insert((item.version(), image)).1.clone());
         }

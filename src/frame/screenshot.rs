@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use crate::display::simulated::VirtualController;
+use crate::display::{Buffer, Extent, Fence, Format, Rect};
+use crate::plan::Layer;
 use anyhow::{Result, ensure};
-use overplane::display::simulated::VirtualController;
-use overplane::display::{Buffer, Extent, Fence, Format, Rect};
-use overplane::plan::Layer;
 
 use super::Output;
 use crate::render::{DamageLog, Region, Renderer, Source, Step};
@@ -19,10 +19,10 @@ pub struct Screenshot {
 }
 
 /// The slow part of taking a screenshot, for another thread to do.
-pub type Exposure = Box<dyn FnOnce() -> Result<Screenshot> + Send>;
+pub type PendingScreenshot = Box<dyn FnOnce() -> Result<Screenshot> + Send>;
 
 /// The virtual controller blends its own planes.
-pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Result<Exposure> {
+pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Result<PendingScreenshot> {
     let capture = controller.capture(output.mode.display())?;
     Ok(Box::new(move || {
         let picture = capture.blend();
@@ -31,7 +31,7 @@ pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Res
 }
 
 /// Few controllers can hand back their picture, so the GPU blends the very buffers that are on the planes.
-pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<Exposure> {
+pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<PendingScreenshot> {
     let (extent, frame) = (output.mode.extent(), &output.shown);
     let sources: Vec<Source> = frame.images.iter().map(|(image, _)| Source::new(image.buffer().clone())).collect();
     let buffer = Buffer::in_shared_memory(extent, Format::XBGR8888)?;

@@ -1,8 +1,8 @@
 //! What the shader is told of a layer.
 
+use crate::display::{AlphaMode, Extent, OutputSpace, Rect};
+use crate::plan::{Crop, Layer};
 use glam::{DAffine2, DVec2, Mat4, Vec3, Vec4};
-use overplane::display::{AlphaMode, Extent, OutputSpace, Rect};
-use overplane::plan::{Crop, Layer};
 
 use super::formats::views;
 use super::geometry::to_screen;

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use overplane::display::Rect;
+use crate::display::Rect;
 
 /// Damage in more pieces than this is replaced by one rectangle around them.
 const MAX_RECTS: usize = 64;
@@ -105,7 +105,7 @@ impl<S> Default for DamageLog<S> {
 
 #[cfg(test)]
 mod tests {
-    use overplane::display::OutputSpace;
+    use crate::display::OutputSpace;
 
     use super::*;
 

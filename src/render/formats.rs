@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
+use crate::display::{BufferSpace, Channel, Extent, Format, Modifier, Rect};
 use ash::vk;
-use overplane::display::{BufferSpace, Channel, Extent, Format, Modifier, Rect};
 
 use super::gpu::Gpu;
 

@@ -1,8 +1,8 @@
 //! The arithmetic between a layer's buffer and the screen.
 
+use crate::display::{BufferSpace, Extent, OutputSpace, Rect, Transform};
+use crate::plan::{Crop, Layer};
 use glam::{DAffine2, DVec2};
-use overplane::display::{BufferSpace, Extent, OutputSpace, Rect, Transform};
-use overplane::plan::{Crop, Layer};
 
 /// What a transform does to the unit square.
 pub fn unit_transform(transform: Transform) -> DAffine2 {

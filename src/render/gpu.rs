@@ -4,10 +4,10 @@ use std::ffi::{CStr, c_void};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use crate::display::Rect;
 use anyhow::{Context as _, Result, anyhow};
 use ash::prelude::VkResult;
 use ash::{ext, khr, vk};
-use overplane::display::Rect;
 
 use super::adapter::Adapter;
 
@@ -29,10 +29,10 @@ const DMA_BUF_EXTENSIONS_IN_1_1: [&CStr; 4] = [
 
 /// How closely the renderer is watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scrutiny {
-    None,
+pub enum Validation {
+    Off,
     /// With the validation layer.
-    Validated,
+    On,
     /// Validated, and with a CPU driver treated as a GPU, so that tests reach the paths that GPUs take.
     #[cfg(test)]
     AsIfGpu,
@@ -102,22 +102,22 @@ pub(super) struct Gpu {
 
 impl Gpu {
     /// Opens the GPU of the display device `display_node` or, if that has none, the best there is.
-    pub fn open(display_node: Option<u64>, scrutiny: Scrutiny) -> Result<Self> {
-        let instance = Arc::new(Instance::new(scrutiny)?);
+    pub fn open(display_node: Option<u64>, validation: Validation) -> Result<Self> {
+        let instance = Arc::new(Instance::new(validation)?);
         // SAFETY: The instance is live.
         let physicals = unsafe { instance.raw.enumerate_physical_devices() }.context(NO_DRIVER)?;
         let mut adapters: Vec<_> = physicals.into_iter().map(|physical| Adapter::query(&instance, physical)).collect();
         adapters.sort_by_key(|each| (!display_node.is_some_and(|node| each.nodes.contains(&node)), each.is_cpu()));
         let open = |adapter: &Adapter| {
-            let opened = Self::on(&instance, adapter, scrutiny);
+            let opened = Self::on(&instance, adapter, validation);
             opened.inspect_err(|error| tracing::warn!("the GPU {} is passed over: {error:#}", adapter.name)).ok()
         };
         adapters.iter().find_map(open).context(NO_DRIVER)
     }
 
-    fn on(instance: &Arc<Instance>, adapter: &Adapter, scrutiny: Scrutiny) -> Result<Self> {
+    fn on(instance: &Arc<Instance>, adapter: &Adapter, validation: Validation) -> Result<Self> {
         let (queue_family, timestamp_bits) = adapter.queue_family()?;
-        let is_cpu = adapter.is_cpu() && matches!(scrutiny, Scrutiny::None | Scrutiny::Validated);
+        let is_cpu = adapter.is_cpu() && matches!(validation, Validation::Off | Validation::On);
         let mut extensions = Vec::new();
         let mut enable = |names: &[_], in_1_1: &[_]| adapter.enable(&mut extensions, names, in_1_1);
         enable(&[], &[khr::maintenance1::NAME, khr::external_memory::NAME])?;
@@ -253,10 +253,10 @@ impl Drop for Gpu {
 }
 
 impl Instance {
-    fn new(scrutiny: Scrutiny) -> Result<Self> {
-        let validate = scrutiny != Scrutiny::None;
+    fn new(validation: Validation) -> Result<Self> {
+        let validate = validation != Validation::Off;
         #[cfg(test)]
-        IS_PRETENDING.set(scrutiny == Scrutiny::AsIfGpu);
+        IS_PRETENDING.set(validation == Validation::AsIfGpu);
         // SAFETY: This loads the system's Vulkan loader, which `entry` keeps loaded.
         let entry = unsafe { ash::Entry::load() }.context(NO_DRIVER)?;
         let application =

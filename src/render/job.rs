@@ -7,9 +7,9 @@ use std::os::fd::{FromRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use crate::display::{BufferSpace, Extent, Fence, OutputSpace, Rect};
 use anyhow::Result;
 use ash::vk;
-use overplane::display::{BufferSpace, Extent, Fence, OutputSpace, Rect};
 
 use super::constants::Constants;
 use super::gpu::Gpu;

@@ -4,9 +4,9 @@ use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use crate::display::{Buffer, Extent, Modifier, PlaneLayout};
 use anyhow::{Context as _, Result, ensure};
 use ash::vk;
-use overplane::display::{Buffer, Extent, Modifier, PlaneLayout};
 
 use super::formats::{Role, View, views};
 use super::gpu::Gpu;

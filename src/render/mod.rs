@@ -6,7 +6,7 @@
 //! - Nothing waits for the GPU: [`Renderer::render`] returns a fence.
 //! - It needs only Vulkan 1.0. Whatever memory the driver cannot import is copied instead, and what the CPU cannot
 //!   read either is drawn as a flat placeholder.
-//! - A failed frame changes nothing, and can be drawn again. After a loss of the device, [`Startup`] opens another.
+//! - A failed frame changes nothing, and can be drawn again. After a loss of the device, [`LazyRenderer`] opens another.
 //! - Blending is done on the encoded values, as display controllers do it, so that a layer looks the same on a plane.
 
 mod adapter;
@@ -29,10 +29,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use crate::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
+use crate::plan::Layer;
 use anyhow::Result;
 use ash::vk;
-use overplane::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
-use overplane::plan::Layer;
 
 use self::constants::Constants;
 pub use self::damage::{DamageLog, Region};
@@ -44,12 +44,12 @@ pub use self::geometry::{
 #[cfg(test)]
 pub use self::gpu::Counts;
 use self::gpu::Gpu;
-pub use self::gpu::Scrutiny;
+pub use self::gpu::Validation;
 use self::job::Job;
 use self::pipeline::{Pipelines, Variant};
 pub use self::source::{Breakage, Source};
 use self::source::{Import, Textures, lacks_memory};
-pub use self::startup::Startup;
+pub use self::startup::LazyRenderer;
 pub use self::target::Target;
 use self::visible::Areas;
 use self::waiter::Waiter;
@@ -80,13 +80,13 @@ pub struct Renderer {
     pipelines: Pipelines,
 
     /// What it was made with.
-    origin: (Option<u64>, Scrutiny),
+    origin: (Option<u64>, Validation),
 }
 
 impl Renderer {
     /// Prefers the GPU of the DRM device with the number `display_node`.
-    pub fn new(display_node: Option<u64>, scrutiny: Scrutiny) -> Result<Self> {
-        let gpu = Arc::new(Gpu::open(display_node, scrutiny)?);
+    pub fn new(display_node: Option<u64>, validation: Validation) -> Result<Self> {
+        let gpu = Arc::new(Gpu::open(display_node, validation)?);
         tracing::info!("compositing on {}", gpu.name);
         let (waiter, pipelines) = (Waiter::new(gpu.clone())?, Pipelines::new(&gpu)?);
         Ok(Self {
@@ -97,7 +97,7 @@ impl Renderer {
             textures: Textures::default(),
             pipelines,
 
-            origin: (display_node, scrutiny),
+            origin: (display_node, validation),
         })
     }
 

@@ -3,10 +3,10 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
+use crate::display::{Buffer, BufferSpace, Errno, Error, Extent, Format, Modifier, Rect};
 use anyhow::{Result, anyhow, ensure};
 use ash::vk;
 use foldhash::HashMap;
-use overplane::display::{Buffer, BufferSpace, Errno, Error, Extent, Format, Modifier, Rect};
 
 use super::DamageLog;
 use super::formats::{Role, View, views};

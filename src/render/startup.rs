@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use crate::display::{Clock, Extent, Fence, Format, Modifier};
 use anyhow::{Context as _, Result, anyhow, ensure};
-use overplane::display::{Clock, Extent, Fence, Format, Modifier};
 
 use super::Renderer;
 use super::formats::is_certain;
@@ -18,8 +18,8 @@ const LEAST_MAX_SIDE: u32 = 4096;
 const MAX_LOSSES: usize = 5;
 const LOSS_MEMORY: Duration = Duration::from_secs(60);
 
-pub struct Startup {
-    /// Signals when [`Startup::wait`] would no longer block.
+pub struct LazyRenderer {
+    /// Signals when [`LazyRenderer::wait`] would no longer block.
     pub done: Fence,
     thread: Option<JoinHandle<Result<Renderer>>>,
     /// `None` until the thread has been waited for.
@@ -27,7 +27,7 @@ pub struct Startup {
     losses: Vec<Duration>,
 }
 
-impl Startup {
+impl LazyRenderer {
     pub fn new(start: impl FnOnce() -> Result<Renderer> + Send + 'static) -> Result<Self> {
         let (done, signaller) = Fence::pending()?;
         let thread = std::thread::Builder::new().name("gpu-start".to_owned()).spawn(move || {
@@ -56,13 +56,13 @@ impl Startup {
         let Some(lost) = self.ready().filter(|renderer| renderer.gpu.is_lost.load(Ordering::Relaxed)) else {
             return false;
         };
-        let ((display_node, scrutiny), name) = (lost.origin, lost.gpu.name.clone());
+        let ((display_node, validation), name) = (lost.origin, lost.gpu.name.clone());
         self.losses.retain(|&time| clock.now() < time + LOSS_MEMORY);
         self.losses.push(clock.now());
         self.outcome = None;
         self.outcome = Some(if self.losses.len() < MAX_LOSSES {
             tracing::warn!("the GPU {name} was lost, and is opened again");
-            Renderer::new(display_node, scrutiny).with_context(|| format!("the GPU {name} was lost"))
+            Renderer::new(display_node, validation).with_context(|| format!("the GPU {name} was lost"))
         } else {
             Err(anyhow!("the GPU {name} was lost {MAX_LOSSES} times in a minute; the kernel's log may say why"))
         });
@@ -93,7 +93,7 @@ impl Startup {
     }
 }
 
-impl Drop for Startup {
+impl Drop for LazyRenderer {
     /// A driver that is still being loaded would crash the exit.
     fn drop(&mut self) {
         let _ = self.wait();

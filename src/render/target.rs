@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::display::Buffer;
 use anyhow::{Context as _, Result, bail, ensure};
 use ash::vk;
-use overplane::display::Buffer;
 
 use super::formats::{Role, views};
 use super::gpu::Gpu;

@@ -1,6 +1,6 @@
 //! Works out, from the top down, which damaged pixels each step of a frame must draw.
 
-use overplane::display::{OutputSpace, Rect};
+use crate::display::{OutputSpace, Rect};
 
 use super::{Region, Step};
 

@@ -3,9 +3,9 @@
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
+use crate::display::{Buffer, Fence, OutputSpace, Rect, Signaller};
 use anyhow::{Context as _, Result};
 use ash::vk;
-use overplane::display::{Buffer, Fence, OutputSpace, Rect, Signaller};
 
 use super::gpu::Gpu;
 use super::job::Rows;

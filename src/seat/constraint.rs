@@ -8,7 +8,7 @@ use smithay::wayland::pointer_constraints::{PointerConstraint, PointerConstraint
 
 use super::Target;
 use super::pointer::nearest;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 impl Compositor {
     /// Where the pointer may go on its way to `to`; `None` if it must stay.

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use overplane::display::{BufferSpace, Offset, Rect, Transform};
-use overplane::plan::Layer;
+use crate::display::{BufferSpace, Offset, Rect, Transform};
+use crate::plan::Layer;
 use smithay::input::pointer::{CursorIcon, CursorImageStatus, CursorImageSurfaceData};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{IsAlive, Logical, Point};
@@ -15,7 +15,7 @@ use smithay::wayland::compositor::with_states;
 use super::padding::copy_padded;
 use super::theme::Theme;
 use crate::config::PointerConfig;
-use crate::frame::{ClientBuffer, Item};
+use crate::frame::{ClientBuffer, PaintNode};
 use crate::render::{DamageLog, Region};
 use crate::wayland::{Projection, Tree};
 
@@ -99,7 +99,7 @@ impl Cursor {
     }
 
     /// The theme's picture, if that is what is to be seen on this screen.
-    pub fn themed(&mut self, view: Projection, config: &PointerConfig) -> Option<Item> {
+    pub fn themed(&mut self, view: Projection, config: &PointerConfig) -> Option<PaintNode> {
         let icon = match &self.image {
             _ if !self.has_moved || !view.area.to_f64().contains(self.location) => return None,
             CursorImageStatus::Named(icon) => *icon,
@@ -116,20 +116,20 @@ impl Cursor {
         let (content, hotspot) = self.pictures.get(&look)?.clone();
         let (x, y) = view.pixel(self.location);
         let layer = self.layer_of(&content, x - hotspot.x, y - hotspot.y);
-        Some(Item {
+        Some(PaintNode {
             layer,
             name: "cursor".into(),
-            family: self.layer_id,
+            root_id: self.layer_id,
             may_tear: false,
             content,
             damage: self.damage.clone(),
             hotspot,
-            _hold: None,
+            _buffer_ref: None,
         })
     }
 
     /// Replaces a client's cursor image with a copy that a cursor plane can show, if one can be made.
-    pub fn pad(&mut self, item: &mut Item) {
+    pub fn pad(&mut self, item: &mut PaintNode) {
         let mut at_corner = item.layer;
         at_corner.dst = item.layer.dst.extent().into();
         at_corner.opaque_part = None;

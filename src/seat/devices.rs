@@ -9,7 +9,7 @@ use smithay::input::pointer::{AxisFrame, RelativeMotionEvent};
 use smithay::utils::{Logical, Point, Rectangle};
 
 use super::PIXELS_PER_NOTCH;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 use crate::wayland::Screen;
 
 /// The connectors of panels that are built in.

@@ -4,8 +4,8 @@
 
 use std::time::Duration;
 
+use crate::plan::Placement;
 use foldhash::HashMap;
-use overplane::plan::Placement;
 use smithay::reexports::wayland_protocols::ext::idle_notify::v1::server::ext_idle_notification_v1::ExtIdleNotificationV1 as Notification;
 use smithay::reexports::wayland_protocols::ext::idle_notify::v1::server::ext_idle_notifier_v1::{
     ExtIdleNotifierV1 as Notifier, Request,
@@ -14,7 +14,7 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, Resource as _};
 use smithay::wayland::idle_inhibit::{IdleInhibitHandler, IdleInhibitManagerState};
 
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 use crate::wayland::{Init, global, requests};
 
 pub struct Idle {
@@ -99,7 +99,7 @@ impl Compositor {
     }
 
     fn bedtime(&self) -> Option<Duration> {
-        let seconds = Some(self.config.idle_seconds).filter(|&seconds| seconds > 0 && !self.outputs.is_dark())?;
+        let seconds = Some(self.config.idle_seconds).filter(|&seconds| seconds > 0 && !self.outputs.is_inactive())?;
         Some(self.input.idle.start(true)? + Duration::from_secs(seconds.into()))
     }
 }

@@ -6,8 +6,8 @@ use smithay::input::keyboard::{FilterResult, KeysymHandle, ModifiersState, XkbCo
 use xkbcommon::xkb::keysyms::{KEY_XF86Switch_VT_1, KEY_XF86Switch_VT_12};
 
 use super::serial;
-use crate::compositor::Compositor;
 use crate::config::{Action, Chord, KeyboardConfig};
+use crate::server::Compositor;
 
 enum Binding {
     Console(i32),

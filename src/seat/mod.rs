@@ -41,8 +41,8 @@ use self::cursor::Cursor;
 use self::idle::Idle;
 pub use self::pointer::{BTN_LEFT, BTN_MIDDLE, BTN_RIGHT, PIXELS_PER_NOTCH};
 pub use self::session::{Session, display_cards};
-use crate::compositor::Compositor;
 use crate::config::KeyboardConfig;
+use crate::server::Compositor;
 use crate::shell::{Edges, Hand};
 use crate::wayland::{Screen, Wayland, is_privileged};
 

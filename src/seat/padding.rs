@@ -1,8 +1,8 @@
 //! Puts cursor images in buffers that cursor planes take: whole ARGB8888 squares, neither scaled nor turned.
 
+use crate::display::{self, AlphaMode, Buffer, Extent, Format};
+use crate::plan::{Crop, Layer};
 use glam::{DVec2, DVec4};
-use overplane::display::{self, AlphaMode, Buffer, Extent, Format};
-use overplane::plan::{Crop, Layer};
 
 use crate::render::{Source, spanning, unit_transform};
 

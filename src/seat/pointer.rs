@@ -6,7 +6,7 @@ use smithay::reexports::wayland_server::Resource as _;
 use smithay::utils::{Logical, Point, Rectangle};
 
 use super::{Target, serial};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 use crate::shell::{Edges, Hand};
 
 pub const BTN_LEFT: u32 = 0x110;

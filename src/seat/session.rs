@@ -5,18 +5,18 @@ use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use crate::display::Device;
 use anyhow::{Context as _, Result, anyhow};
 use calloop::channel::{Channel, Event, channel};
 use calloop::generic::Generic;
 use calloop::{Interest, Mode, PostAction};
 use libseat::SeatEvent;
-use overplane::display::Device;
 use smithay::backend::libinput::LibinputInputBackend;
 use smithay::backend::udev;
 use smithay::reexports::input::Libinput;
 
 use super::manager::Manager;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// How long a switch of console waits for a frame without overlays, and then for itself to happen.
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(3);
@@ -132,17 +132,17 @@ impl Compositor {
     /// Starts a switch of console. It goes ahead once the overlays are clear.
     pub(super) fn ask_for_console(&mut self, number: i32) {
         self.input.wanted_console = Some(number);
-        self.outputs.prepare_to_leave();
+        self.outputs.begin_vt_switch();
         // Nothing tells us of a switch that leads nowhere, as to the console that we are on.
         self.after(SWITCH_TIMEOUT, |compositor| {
             compositor.switch_console(true);
-            compositor.outputs.stay();
+            compositor.outputs.cancel_vt_switch();
         });
     }
 
     /// Goes ahead with a switch that was asked for, if the outputs are ready for it or `at_once` is set.
     pub fn switch_console(&mut self, at_once: bool) {
-        let number = self.input.wanted_console.take_if(|_| at_once || self.outputs.is_ready_to_leave());
+        let number = self.input.wanted_console.take_if(|_| at_once || self.outputs.is_ready_for_vt_switch());
         if let (Some(number), Some(session)) = (number, &self.input.session)
             && let Err(error) = session.switch_console(number)
         {

@@ -1,7 +1,7 @@
 //! Cursor pictures, from an X cursor theme or else our own arrow.
 
+use crate::display::{self, Buffer, Extent, Offset, Transform};
 use glam::DVec2;
-use overplane::display::{self, Buffer, Extent, Offset, Transform};
 use smithay::input::pointer::CursorIcon;
 use xcursor::CursorTheme;
 

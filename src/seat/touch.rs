@@ -6,7 +6,7 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point};
 
 use super::serial;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 use crate::shell::Hand;
 
 impl Compositor {

@@ -18,7 +18,7 @@ use smithay::wayland::virtual_keyboard::{
 };
 
 use super::serial;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 use crate::wayland::vetted;
 
 /// Real keymaps take under a tenth of this.

@@ -8,7 +8,7 @@ use smithay::wayland::compositor::with_states;
 use smithay::wayland::shell::xdg::SurfaceCachedState;
 
 use super::Shell;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Hand {

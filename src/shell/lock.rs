@@ -1,6 +1,6 @@
 //! The session lock, `ext_session_lock_v1`. It outlives a locker that dies, and another may then take it over.
 
-use overplane::display::Display;
+use crate::display::Display;
 use smithay::reexports::wayland_protocols::ext::session_lock::v1::server::ext_session_lock_manager_v1::ExtSessionLockManagerV1;
 use smithay::reexports::wayland_protocols::ext::session_lock::v1::server::ext_session_lock_surface_v1::ExtSessionLockSurfaceV1;
 use smithay::reexports::wayland_protocols::ext::session_lock::v1::server::ext_session_lock_v1::{
@@ -15,8 +15,8 @@ use smithay::wayland::session_lock::{
 };
 
 use super::Shell;
-use crate::compositor::Compositor;
 use crate::frame::Output;
+use crate::server::Compositor;
 use crate::wayland::{Tree, Wayland, vetted};
 
 pub(super) struct Lock {
@@ -64,9 +64,9 @@ impl Compositor {
     pub fn confirm_lock(&mut self) {
         let Some(lock) = &mut self.shell.lock else { return };
         let is_hidden =
-            self.outputs.is_dark()
+            self.outputs.is_inactive()
                 || self.wayland.screens.iter().all(|screen| {
-                    screen.shows_lock || self.outputs.get(screen.display).is_none_or(Output::is_hopeless)
+                    screen.shows_lock || self.outputs.get(screen.display).is_none_or(Output::has_given_up)
                 });
         lock.unconfirmed.take_if(|_| is_hidden).into_iter().for_each(SessionLocker::lock);
     }

@@ -25,7 +25,7 @@ use smithay::wayland::compositor::get_parent;
 
 pub use self::drag::{Edges, Hand};
 pub use self::window::Window;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// For how many windows, panels and popups one batch of requests may have the shell rearranged, in all.
 const ALLOWANCE: usize = 512;

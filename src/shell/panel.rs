@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use overplane::display::Display;
+use crate::display::Display;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Rectangle, Serial};
 use smithay::wayland::compositor::with_states;
@@ -11,7 +11,7 @@ use smithay::wayland::shell::wlr_layer::{
 };
 
 use super::Shell;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 use crate::wayland::{Tree, Wayland, layer_name};
 
 /// Sizes and margins are cut to this, which keeps their sums from overflowing.

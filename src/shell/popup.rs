@@ -8,7 +8,7 @@ use smithay::wayland::compositor::with_states;
 use smithay::wayland::shell::xdg::{PopupSurface, XdgPopupSurfaceData};
 
 use super::Shell;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 use crate::wayland::Wayland;
 
 pub(super) struct Popup {

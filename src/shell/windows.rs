@@ -8,7 +8,7 @@ use smithay::wayland::shell::xdg::ToplevelSurface;
 
 use super::window::centred;
 use super::{Shell, Window};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// How far a new window is moved when another already has its place.
 const CASCADE: i32 = 32;

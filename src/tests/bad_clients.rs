@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::fd::AsFd;
 
-use overplane::display::Format;
+use crate::display::Format;
 use wayland_client::protocol::wl_shm::{self, WlShm};
 use wayland_client::protocol::{wl_compositor::WlCompositor, wl_subcompositor::WlSubcompositor};
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1::Flags;
@@ -13,7 +13,7 @@ use wayland_protocols::xdg::shell::client::{
 };
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
-use crate::client::{Events, Flag};
+use crate::bench::client::{Events, Flag};
 
 wayland_client::delegate_noop!(Events: ignore XdgPopup);
 wayland_client::delegate_noop!(Events: XdgPositioner);
@@ -103,9 +103,8 @@ fn absurd_positions_sizes_and_damage_harm_nothing() {
         for (at, size) in
             [(i32::MIN, i32::MAX), (i32::MAX, i32::MAX), (-5, i32::MAX), (-(1 << 30), i32::MAX), (i32::MIN, 1), (0, 1)]
         {
-            fixture.change(&mut app, 1, |layer| {
-                layer.dst = overplane::display::Rect::new(at, at, size as u32, size as u32)
-            });
+            fixture
+                .change(&mut app, 1, |layer| layer.dst = crate::display::Rect::new(at, at, size as u32, size as u32));
             let surface = &app.actors[1].sprite.surface;
             surface.damage(at, at, size, size);
             surface.damage(at, at, -size, size);
@@ -122,7 +121,7 @@ fn more_damage_than_is_kept_is_still_all_drawn() {
     let mut fixture = Fixture::simulated("generic", NO_PLANES);
     let mut app = fixture.open([(wallpaper(), true)]);
     let actor = &mut app.actors[0];
-    actor.painting.repaint(overplane::display::Rect::new(0, 0, 320, 2), 1);
+    actor.painting.repaint(crate::display::Rect::new(0, 0, 320, 2), 1);
     actor.painting.write_to(&actor.buffers[0].pixels);
     actor.sprite.surface.attach(Some(&actor.buffers[0].resource), 0, 0);
     (0..640).for_each(|pixel| actor.sprite.surface.damage_buffer(pixel % 320, pixel / 320, 1, 1));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use overplane::display::{Buffer, Extent, Format, PlaneLayout};
+use crate::display::{Buffer, Extent, Format, PlaneLayout};
 
 use super::board::{SilentKernel, Window, board, windows};
 use super::fixture::{Fixture, layer};

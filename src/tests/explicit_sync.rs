@@ -5,8 +5,8 @@ use std::os::fd::AsFd as _;
 use std::os::unix::fs::MetadataExt as _;
 use std::time::Duration;
 
+use crate::display::{Buffer, Extent, Format};
 use drm::control::Device as _;
-use overplane::display::{Buffer, Extent, Format};
 use wayland_protocols::wp::linux_drm_syncobj::v1::client::wp_linux_drm_syncobj_manager_v1::WpLinuxDrmSyncobjManagerV1;
 
 use super::fixture::{Fixture, PLANES};

@@ -1,12 +1,12 @@
 //! A layer that cannot have a plane is composited, says why, and still looks right.
 
-use overplane::display::{AlphaMode, Buffer, Format, Modifier, PlaneLayout, Rect, Transform};
-use overplane::plan::Layer;
+use crate::display::{AlphaMode, Buffer, Format, Modifier, PlaneLayout, Rect, Transform};
+use crate::plan::Layer;
 use rustix::fs::{MemfdFlags, SealFlags};
 
 use super::fixture::{Fixture, PLANES, layer, wallpaper};
-use crate::control::Status;
 use crate::frame::{Policy, ShmWay};
+use crate::server::control::Status;
 
 const MODEST: &str = r#"
     name = "modest"

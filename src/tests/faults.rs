@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use overplane::display::simulated::Fault;
-use overplane::display::{BufferSpace, Errno, Format, Rect};
+use crate::display::simulated::Fault;
+use crate::display::{BufferSpace, Errno, Format, Rect};
 
 use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
 
@@ -101,8 +101,8 @@ fn everything_is_restored_after_master_is_revoked_in_mid_frame() {
 #[test]
 fn overlays_are_cleared_before_a_switch_of_console() {
     let (mut fixture, app) = playing("generic");
-    fixture.outputs().prepare_to_leave();
-    fixture.run_until(|fixture| fixture.outputs().is_ready_to_leave());
+    fixture.outputs().begin_vt_switch();
+    fixture.run_until(|fixture| fixture.outputs().is_ready_for_vt_switch());
     let display = fixture.outputs().list[0].mode.display();
     assert_eq!(fixture.controller().capture(display).unwrap().planes(), [(0, Format::XRGB8888)]);
     fixture.assert_shows(&app);

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::os::fd::AsFd as _;
 use std::sync::{Arc, Mutex};
 
-use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout, Rect, Transform};
-use overplane::plan::Layer;
+use crate::display::{Buffer, Extent, Format, Modifier, PlaneLayout, Rect, Transform};
+use crate::plan::Layer;
 use rustix::fs::{MemfdFlags, SealFlags};
 use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_client::{Connection, Dispatch, Proxy as _, QueueHandle, WEnum};
@@ -16,7 +16,7 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::{
 };
 
 use super::fixture::{App, Fixture, NO_PLANES, NODE, PLANES, layer, wallpaper};
-use crate::client::{Events, Flag};
+use crate::bench::client::{Events, Flag};
 
 type Pair = (Format, Modifier);
 

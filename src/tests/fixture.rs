@@ -5,18 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use overplane::display::simulated::{Profile, VirtualController};
-use overplane::display::{Buffer, BufferSpace, Clock, Device, Extent, Format, Rect};
-use overplane::plan::{Layer, Reason};
+use crate::display::simulated::{Profile, VirtualController};
+use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Format, Rect};
+use crate::plan::{Layer, Reason};
 
 use super::kernel::Kernel;
 use super::reference::{self, Painting};
-use crate::client::{Client, Flag, SharedBuffer, Sprite, Window};
-use crate::compositor::Server;
+use crate::bench::client::{Client, Flag, SharedBuffer, Sprite, Window};
 use crate::config::Config;
-use crate::control::{OutputStatus, Status};
 use crate::frame::{Outputs, Policy, ShmWay};
-use crate::render::{Renderer, Scrutiny, Startup};
+use crate::render::{LazyRenderer, Renderer, Validation};
+use crate::server::Server;
+use crate::server::control::{OutputStatus, Status};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
 pub const PLANES: Policy =
@@ -69,37 +69,37 @@ pub fn wallpaper() -> Layer {
 impl Fixture {
     /// `profile` is a built-in name, or the text of one.
     pub fn simulated(profile: &str, policy: Policy) -> Self {
-        Self::simulated_under(Scrutiny::Validated, profile, policy)
+        Self::simulated_under(Validation::On, profile, policy)
     }
 
     pub fn kms(policy: Policy) -> Self {
-        Self::kms_under(Scrutiny::Validated, policy)
+        Self::kms_under(Validation::On, policy)
     }
 
-    pub fn simulated_under(scrutiny: Scrutiny, profile: &str, policy: Policy) -> Self {
-        Self::simulated_with(NODE, scrutiny, profile, policy)
+    pub fn simulated_under(validation: Validation, profile: &str, policy: Policy) -> Self {
+        Self::simulated_with(NODE, validation, profile, policy)
     }
 
     /// With the number of a real DRM device.
     pub fn simulated_beside(node: u64, policy: Policy) -> Self {
-        Self::simulated_with(node, Scrutiny::Validated, "generic", policy)
+        Self::simulated_with(node, Validation::On, "generic", policy)
     }
 
-    fn simulated_with(node: u64, scrutiny: Scrutiny, profile: &str, policy: Policy) -> Self {
+    fn simulated_with(node: u64, validation: Validation, profile: &str, policy: Policy) -> Self {
         let profile = profile.parse().or_else(|_| Profile::load(profile)).unwrap();
         let (device, controller) = VirtualController::open(&profile, Clock::manual()).unwrap();
-        Self::new(device, Some(controller), None, policy, scrutiny, node)
+        Self::new(device, Some(controller), None, policy, validation, node)
     }
 
-    pub fn kms_under(scrutiny: Scrutiny, policy: Policy) -> Self {
+    pub fn kms_under(validation: Validation, policy: Policy) -> Self {
         let (device, kernel) = Kernel::open(super::kernel::vkms());
-        Self::new(device, None, Some(kernel), policy, scrutiny, NODE)
+        Self::new(device, None, Some(kernel), policy, validation, NODE)
     }
 
     /// On a board of the lab, in its panel's own mode.
     pub fn on_board() -> Self {
         let (device, kernel) = Kernel::open(super::board::CARD);
-        Self::new(device, None, Some(kernel), PLANES, Scrutiny::None, NODE)
+        Self::new(device, None, Some(kernel), PLANES, Validation::Off, NODE)
     }
 
     fn new(
@@ -107,12 +107,12 @@ impl Fixture {
         controller: Option<VirtualController>,
         kernel: Option<Kernel>,
         policy: Policy,
-        scrutiny: Scrutiny,
+        validation: Validation,
         node: u64,
     ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
-        let renderer = Renderer::new(None, scrutiny).unwrap();
-        let (silence, renderer) = (Silence(renderer.complaints()), Startup::new(|| Ok(renderer)).unwrap());
+        let renderer = Renderer::new(None, validation).unwrap();
+        let (silence, renderer) = (Silence(renderer.complaints()), LazyRenderer::new(|| Ok(renderer)).unwrap());
         let mut outputs = Outputs::new(device, controller, renderer, policy);
         outputs.usual_mode = std::env::var_os("BOARD").is_none().then(|| format!("{SCREEN}@60").parse().unwrap());
         let mut fixture = Self {
@@ -129,12 +129,12 @@ impl Fixture {
     pub fn with_slow_gpu(profile: &str) -> (Self, std::sync::mpsc::Sender<()>) {
         let (device, controller) = VirtualController::open(&Profile::load(profile).unwrap(), Clock::manual()).unwrap();
         let (brake, held) = std::sync::mpsc::channel();
-        let renderer = Startup::new(move || {
+        let renderer = LazyRenderer::new(move || {
             assert_eq!(
                 held.recv_timeout(Duration::from_secs(60)),
                 Err(std::sync::mpsc::RecvTimeoutError::Disconnected)
             );
-            Renderer::new(None, Scrutiny::None)
+            Renderer::new(None, Validation::Off)
         });
         let mut outputs = Outputs::new(device, Some(controller), renderer.unwrap(), PLANES);
         outputs.usual_mode = Some(format!("{SCREEN}@60").parse().unwrap());
@@ -164,11 +164,11 @@ impl Fixture {
 
     /// Lets the compositor do all that is due, without time passing.
     pub fn serve(&mut self) {
-        self.server.turn(Some(Duration::ZERO)).unwrap();
+        self.server.dispatch(Some(Duration::ZERO)).unwrap();
         if self.kernel.is_none() {
             self.outputs().renderer.ready().into_iter().for_each(Renderer::finish);
             self.server.compositor.end_frames(true).unwrap();
-            self.server.turn(Some(Duration::ZERO)).unwrap();
+            self.server.dispatch(Some(Duration::ZERO)).unwrap();
         }
     }
 
@@ -176,10 +176,10 @@ impl Fixture {
     pub fn step(&mut self) {
         const STEP: Duration = Duration::from_millis(1);
         if self.kernel.is_some() {
-            return self.server.turn(Some(STEP)).unwrap();
+            return self.server.dispatch(Some(STEP)).unwrap();
         }
         self.serve();
-        let (patience, outputs) = (self.server.patience(), self.outputs());
+        let (patience, outputs) = (self.server.timeout(), self.outputs());
         outputs.device.clock().advance_to(outputs.now() + patience.unwrap_or(STEP).min(STEP));
         self.serve();
     }

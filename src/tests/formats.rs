@@ -4,15 +4,15 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use overplane::display::{Buffer, Extent, Format, Modifier, OutputSpace, PlaneLayout, Rect, Transform};
-use overplane::plan::Layer;
+use crate::display::{Buffer, Extent, Format, Modifier, OutputSpace, PlaneLayout, Rect, Transform};
+use crate::plan::Layer;
 use wayland_client::protocol::wl_shm::WlShm;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::reference::{self, Painting};
-use crate::client::Flag;
+use crate::bench::client::Flag;
 use crate::frame::{Policy, ShmWay};
-use crate::render::{Counts, DamageLog, Region, Renderer, Scrutiny, Source, Step, known_formats};
+use crate::render::{Counts, DamageLog, Region, Renderer, Source, Step, Validation, known_formats};
 
 fn yuv_formats() -> Vec<Format> {
     known_formats().filter(|format| format.subsampling().is_some()).collect()
@@ -57,7 +57,7 @@ fn show_every_yuv_format(fixture: &mut Fixture, place: &str) {
 fn the_formats_of_decoders_and_cameras_are_offered() {
     use Format as F;
     let wanted = [F::NV12, F::NV21, F::NV16, F::NV61, F::NV24, F::YUV420, F::YVU420, F::YUYV, F::UYVY, F::P010];
-    let offered = Renderer::new(None, Scrutiny::None).unwrap().source_formats();
+    let offered = Renderer::new(None, Validation::Off).unwrap().source_formats();
     assert!(wanted.iter().all(|&format| offered.contains(&(format, Modifier::LINEAR))), "{offered:?}");
 }
 
@@ -143,8 +143,8 @@ struct Easel {
 }
 
 impl Easel {
-    fn new(scrutiny: Scrutiny, is_cached: bool) -> Self {
-        let mut renderer = Renderer::new(None, scrutiny).unwrap();
+    fn new(validation: Validation, is_cached: bool) -> Self {
+        let mut renderer = Renderer::new(None, validation).unwrap();
         let buffer = Buffer::in_shared_memory(SCREEN, Format::XRGB8888).unwrap();
         let target = renderer.target(&buffer, is_cached).unwrap();
         Self { renderer, buffer, target }
@@ -153,7 +153,7 @@ impl Easel {
     fn draw(
         &mut self,
         layers: &[(Layer, &Source)],
-        log: &DamageLog<overplane::display::BufferSpace>,
+        log: &DamageLog<crate::display::BufferSpace>,
         damage: &[Rect<OutputSpace>],
     ) -> Counts {
         let steps: Vec<_> = layers.iter().map(|(layer, source)| Step::Draw { layer, source, damage: log }).collect();
@@ -193,13 +193,13 @@ fn source_of(painting: &Painting) -> Source {
 #[test]
 fn a_gpu_draws_scattered_damage_that_a_cpu_driver_copies() {
     let spots = || (0..60).map(|at| (at % 10 * 30, at / 10 * 30));
-    for (scrutiny, expected) in [
+    for (validation, expected) in [
         // One upload, and one download because this GPU cannot draw in shared memory.
-        (Scrutiny::AsIfGpu, [(2, 1, 0), (2, 60, 1)]),
-        (Scrutiny::Validated, [(1, 0, 0), (60, 0, 0)]),
+        (Validation::AsIfGpu, [(2, 1, 0), (2, 60, 1)]),
+        (Validation::On, [(1, 0, 0), (60, 0, 0)]),
     ] {
         let (mut easel, mut painting, mut log) =
-            (Easel::new(scrutiny, true), Painting::new(wallpaper()), DamageLog::default());
+            (Easel::new(validation, true), Painting::new(wallpaper()), DamageLog::default());
         let whole = easel.draw(&[(wallpaper(), &source_of(&painting))], &log, &[SCREEN.into()]);
         for (x, y) in spots() {
             painting.repaint(Rect::new(x, y, 5, 5), 1);
@@ -214,7 +214,7 @@ fn a_gpu_draws_scattered_damage_that_a_cpu_driver_copies() {
 
 #[test]
 fn a_target_is_loaded_only_if_some_of_the_pass_is_not_replaced() {
-    let (mut easel, log) = (Easel::new(Scrutiny::AsIfGpu, true), DamageLog::default());
+    let (mut easel, log) = (Easel::new(Validation::AsIfGpu, true), DamageLog::default());
     let paintings =
         [layer(1, Format::NV12, [20, 20, 200, 100]), layer(2, Format::ARGB8888, [90, 70, 200, 100])].map(Painting::new);
     let sources = paintings.each_ref().map(source_of);
@@ -229,7 +229,7 @@ fn a_target_is_loaded_only_if_some_of_the_pass_is_not_replaced() {
 fn a_cpu_driver_blends_aside_from_memory_that_is_not_cached() {
     let painting = Painting::new(layer(1, Format::ARGB8888, [20, 20, 64, 64]));
     let staged = [true, false].map(|is_cached| {
-        let mut easel = Easel::new(Scrutiny::Validated, is_cached);
+        let mut easel = Easel::new(Validation::On, is_cached);
         let counts = easel.draw(&[(painting.layer, &source_of(&painting))], &DamageLog::default(), &[SCREEN.into()]);
         easel.assert_shows(&[&painting]);
         counts.staged
@@ -246,7 +246,7 @@ fn the_gpu_is_not_given_a_stride_over_256_kib() {
         let planes = [(fd.clone(), PlaneLayout { offset: 0, stride })];
         let buffer = Buffer::new(painting.layer.extent, Format::XRGB8888, Modifier::LINEAR, planes).unwrap();
         painting.write_to(&buffer);
-        let mut easel = Easel::new(Scrutiny::Validated, true);
+        let mut easel = Easel::new(Validation::On, true);
         let counts = easel.draw(&[(painting.layer, &Source::new(buffer))], &DamageLog::default(), &[SCREEN.into()]);
         easel.assert_shows(&[&painting]);
         counts.staged
@@ -257,7 +257,7 @@ fn the_gpu_is_not_given_a_stride_over_256_kib() {
 #[test]
 fn what_neither_gpu_nor_cpu_can_read_is_flat_grey_and_is_not_blamed_on_its_client() {
     let below = Painting::new(wallpaper());
-    let mut easel = Easel::new(Scrutiny::Validated, true);
+    let mut easel = Easel::new(Validation::On, true);
     for (format, modifier) in [(Format::NV15, "LINEAR"), (Format::NV12, "SAND128_96"), (Format::ARGB8888, "UIF")] {
         let video = layer(1, format, [20, 30, 128, 64]);
         let memory = Buffer::in_shared_memory(video.extent, format).unwrap();
@@ -281,7 +281,7 @@ fn the_gpu_copies_from_a_dma_buf_that_it_cannot_sample_but_for_the_last_page() {
     let painting = Painting::new(layer(1, Format::XRGB8888, [20, 20, 128, 63]));
     let image = device.allocate(painting.layer.extent, Format::XRGB8888).unwrap();
     painting.write_to(image.buffer());
-    let (mut easel, source) = (Easel::new(Scrutiny::AsIfGpu, true), Source::new(image.buffer().clone()));
+    let (mut easel, source) = (Easel::new(Validation::AsIfGpu, true), Source::new(image.buffer().clone()));
     easel.renderer.inject(0, 1, ash::vk::Result::ERROR_INVALID_DRM_FORMAT_MODIFIER_PLANE_LAYOUT_EXT);
     easel.renderer.try_reading(&source).unwrap();
     let counts = easel.draw(&[(painting.layer, &source)], &DamageLog::default(), &[SCREEN.into()]);
@@ -293,8 +293,8 @@ fn the_gpu_copies_from_a_dma_buf_that_it_cannot_sample_but_for_the_last_page() {
 #[test]
 #[ignore = "needs the lab"]
 fn yuv_is_right_on_the_kernels_planes_and_imported_as_a_gpu_does() {
-    for (scrutiny, policy) in [(Scrutiny::Validated, PLANES), (Scrutiny::AsIfGpu, NO_PLANES)] {
-        let mut fixture = Fixture::kms_under(scrutiny, policy);
+    for (validation, policy) in [(Validation::On, PLANES), (Validation::AsIfGpu, NO_PLANES)] {
+        let mut fixture = Fixture::kms_under(validation, policy);
         for formats in [[Format::YUV420, Format::NV21, Format::NV16], [Format::YVU420, Format::NV24, Format::UYVY]] {
             let tile = |(id, format): (i32, Format)| (layer(id as u64, format, [id * 100, 20, 95, 63]), false);
             let app = fixture.open((0..).zip(formats).map(tile));

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use overplane::display::{Format, Rect};
+use crate::display::{Format, Rect};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
-use crate::client::{Fate, Feedback};
+use crate::bench::client::{Fate, Feedback};
 use crate::frame::{Policy, ShmWay};
 
-const SPOT: Rect<overplane::display::BufferSpace> = Rect::new(0, 0, 10, 10);
+const SPOT: Rect<crate::display::BufferSpace> = Rect::new(0, 0, 10, 10);
 
 /// Repaints an actor, asking what becomes of that.
 pub fn repaint_with_feedback(fixture: &mut Fixture, app: &mut App, index: usize) -> Feedback {
@@ -18,7 +18,7 @@ pub fn repaint_with_feedback(fixture: &mut Fixture, app: &mut App, index: usize)
     fate
 }
 
-fn tile() -> overplane::plan::Layer {
+fn tile() -> crate::plan::Layer {
     layer(1, Format::XRGB8888, [20, 20, 100, 100])
 }
 

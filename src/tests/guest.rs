@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex};
 
-use overplane::display::{Buffer, Extent, Format};
+use crate::display::{Buffer, Extent, Format};
 use smithay::backend::input::{ButtonState, KeyState, Keycode};
 use wayland_client::backend::ObjectData;
 use wayland_client::protocol::wl_compositor::WlCompositor;
@@ -17,7 +17,7 @@ use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::fixture::Fixture;
-use crate::client::{Client, Events};
+use crate::bench::client::{Client, Events};
 use crate::config::Config;
 use crate::seat::BTN_LEFT;
 

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use overplane::display::{Format, Rect};
+use crate::display::{Format, Rect};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::frames;
 use super::{fallback, pictures, reference};
-use crate::client::Fate;
+use crate::bench::client::Fate;
 use crate::frame::{Policy, ShmWay};
-use crate::render::Scrutiny;
+use crate::render::Validation;
 
 #[test]
 #[ignore = "needs the lab"]
@@ -34,17 +34,17 @@ fn the_gallery_is_right_composited() {
 #[test]
 #[ignore = "needs the lab"]
 fn pictures_are_right_with_gbm_targets_imported_dma_bufs_and_sync_files() {
-    let mut fixture = Fixture::kms_under(Scrutiny::AsIfGpu, NO_PLANES);
+    let mut fixture = Fixture::kms_under(Validation::AsIfGpu, NO_PLANES);
     assert!(fixture.outputs().renderer.wait().unwrap().imports_dma_bufs());
     pictures::show_gallery(&mut fixture, |_, _| ());
     drop(fixture);
-    pictures::play_random_scene(&mut Fixture::kms_under(Scrutiny::AsIfGpu, PLANES), 4, 10);
+    pictures::play_random_scene(&mut Fixture::kms_under(Validation::AsIfGpu, PLANES), 4, 10);
 }
 
 #[test]
 #[ignore = "needs the lab"]
 fn a_lost_gpu_is_replaced_beneath_gbm_targets_and_imported_dma_bufs() {
-    super::shortages::survives_a_loss(&mut Fixture::kms_under(Scrutiny::AsIfGpu, NO_PLANES));
+    super::shortages::survives_a_loss(&mut Fixture::kms_under(Validation::AsIfGpu, NO_PLANES));
 }
 
 #[test]
@@ -73,7 +73,7 @@ fn dma_bufs_and_shared_memory_reach_the_kernels_planes_and_the_screenshot() {
     assert_eq!((ways, fixture.kernel.as_ref().unwrap().planes_in_use()), (vec!["dmabuf".into(), "import".into()], 3));
     assert!(app.actors[0].buffers[0].pixels.is_dma_buf());
 
-    let screenshot = fixture.outputs().expose(None).unwrap()().unwrap();
+    let screenshot = fixture.outputs().screenshot(None).unwrap()().unwrap();
     let expected = reference::screen(app.actors.iter().map(|actor| &actor.painting), SCREEN);
     reference::compare(screenshot.rgb.as_chunks().0, &expected, SCREEN.width).unwrap();
     for is_sealed in [false, true] {

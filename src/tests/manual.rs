@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::display::simulated::Profile;
 use clap::Parser as _;
-use overplane::display::simulated::Profile;
 
 use crate::config::{Config, Scene};
 

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use overplane::display::{Buffer, ColorEncoding, Extent, Format};
+use crate::display::{Buffer, ColorEncoding, Extent, Format};
 use wayland_client::protocol::wl_output::{self, WlOutput};
 use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use wayland_protocols::xdg::xdg_output::zv1::client::zxdg_output_manager_v1::ZxdgOutputManagerV1;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, layer, wallpaper};
 use super::guest::{BLUE, Guest, RED};
-use crate::client::{Fate, Feedback};
+use crate::bench::client::{Fate, Feedback};
 
 /// A pixel that tells its own place, and is never black.
 fn marked(x: u32, y: u32) -> u32 {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use overplane::display::{Buffer, Extent, Format};
+use crate::display::{Buffer, Extent, Format};
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1;
 use wayland_protocols::wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1;
@@ -13,7 +13,7 @@ use wayland_protocols::wp::tearing_control::v1::client::wp_tearing_control_v1::P
 
 use super::fixture::{Fixture, PLANES, layer, wallpaper};
 use super::guest::{GREEN, Guest, Pane, RED};
-use crate::client::{Fate, Feedback, Flag};
+use crate::bench::client::{Fate, Feedback, Flag};
 
 const MS: Duration = Duration::from_millis(1);
 
@@ -87,7 +87,7 @@ fn a_timed_commit_is_shown_at_the_first_vblank_that_is_not_too_soon() {
     timer.set_timestamp(0, 0, u32::MAX);
     assert_eq!(guest.last_words(&mut fixture), "that is a second or more");
     fixture.settle();
-    assert_eq!(fixture.server.patience(), None);
+    assert_eq!(fixture.server.timeout(), None);
 }
 
 #[test]

@@ -1,13 +1,13 @@
 //! The picture equals the reference, whichever layers are on planes. The lab runs the same on the kernel.
 
+use crate::display::simulated::Profile;
+use crate::display::{AlphaMode, ColorEncoding, Format, Rect, Transform};
+use crate::plan::{Crop, Layer};
 use fastrand::Rng;
-use overplane::display::simulated::Profile;
-use overplane::display::{AlphaMode, ColorEncoding, Format, Rect, Transform};
-use overplane::plan::{Crop, Layer};
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use crate::frame::{Policy, ShmWay};
-use crate::render::Scrutiny;
+use crate::render::Validation;
 
 const FORMATS: [Format; 11] = [
     Format::XRGB8888,
@@ -41,7 +41,7 @@ pub fn gallery() -> Vec<(&'static str, Vec<Layer>)> {
         .map(|name| name.parse::<ColorEncoding>().unwrap());
     let turned = |(id, transform): (usize, Transform)| {
         with(tile(id, Format::XRGB8888), |layer| {
-            let size = transform.apply(overplane::display::Extent::new(71, 53));
+            let size = transform.apply(crate::display::Extent::new(71, 53));
             (layer.transform, layer.src, layer.dst.width, layer.dst.height) =
                 (transform, Rect::new(9, 4, 71, 53).into(), size.width, size.height);
         })
@@ -121,7 +121,7 @@ fn the_gallery_is_right_composited() {
 
 #[test]
 fn pictures_are_right_when_the_gpu_cannot_draw_in_the_scanout_buffer() {
-    let mut fixture = Fixture::simulated_under(Scrutiny::AsIfGpu, "generic", NO_PLANES);
+    let mut fixture = Fixture::simulated_under(Validation::AsIfGpu, "generic", NO_PLANES);
     show_gallery(&mut fixture, |_, _| ());
     play_random_scene(&mut fixture, 300, 30);
 }
@@ -158,9 +158,8 @@ fn reshape(rng: &mut Rng, layer: &mut Layer) {
     layer.transform = if rng.bool() { Transform::ALL[rng.usize(..8)] } else { Transform::Identity };
     layer.alpha = if rng.u8(..4) == 0 { 0.7 } else { 1.0 };
     let factor = [1.0, 1.0, 0.4, 1.6][rng.usize(..4)];
-    let size = layer
-        .transform
-        .apply(overplane::display::Extent::new((width * factor) as u32, (layer.src.height * factor) as u32));
+    let size =
+        layer.transform.apply(crate::display::Extent::new((width * factor) as u32, (layer.src.height * factor) as u32));
     (layer.dst.width, layer.dst.height) = (size.width, size.height);
 }
 

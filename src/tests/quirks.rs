@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use overplane::display::simulated::Fault;
-use overplane::display::{Buffer, Errno, Extent, Format, Modifier, PlaneLayout};
-use overplane::plan::Layer;
+use crate::display::simulated::Fault;
+use crate::display::{Buffer, Errno, Extent, Format, Modifier, PlaneLayout};
+use crate::plan::Layer;
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
-use crate::client::SharedBuffer;
+use crate::bench::client::SharedBuffer;
 
 fn profile(keys: &str, planes: &str) -> String {
     format!(

@@ -4,7 +4,7 @@ use std::io::Read as _;
 use std::os::fd::AsFd as _;
 use std::os::unix::net::UnixStream;
 
-use overplane::display::{Buffer, Extent, Format};
+use crate::display::{Buffer, Extent, Format};
 use rustix::process::{Resource, getrlimit};
 use wayland_client::protocol::wl_shm::{self, WlShm};
 use wayland_client::protocol::{
@@ -19,7 +19,7 @@ use wayland_protocols_wlr::data_control::v1::client::zwlr_data_control_manager_v
 use super::fixture::{Fixture, PLANES, wallpaper};
 use super::guest::{Guest, Pane, RED};
 use super::process::{alone, data, with_limit};
-use crate::client::Flag;
+use crate::bench::client::Flag;
 
 /// For the compositor and its client together.
 const MEMORY_CAP: u64 = 128 << 20;

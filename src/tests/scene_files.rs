@@ -1,7 +1,7 @@
 //! Scene files.
 
-use overplane::display::{AlphaMode, Format, Rect, Transform};
-use overplane::plan::Activity;
+use crate::display::{AlphaMode, Format, Rect, Transform};
+use crate::plan::Activity;
 
 use crate::config::Scene;
 

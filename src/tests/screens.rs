@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use overplane::display::simulated::Fault;
-use overplane::display::{Errno, Format, Transform};
+use crate::display::simulated::Fault;
+use crate::display::{Errno, Format, Transform};
 use wayland_client::protocol::wl_output::{self, WlOutput};
 use wayland_protocols::ext::idle_notify::v1::client::ext_idle_notifier_v1::ExtIdleNotifierV1;
 use wayland_protocols::wp::cursor_shape::v1::client::wp_cursor_shape_device_v1::Shape;
@@ -211,7 +211,7 @@ fn screens_sleep_when_idle_unless_a_window_in_view_objects_and_the_waking_touch_
     guest.sync(&mut fixture);
     fixture.configure("idle_seconds = 1");
     fixture.run_for(Duration::from_millis(1500));
-    assert_eq!((fixture.pixel(160, 100), fixture.server.patience()), (RED, None));
+    assert_eq!((fixture.pixel(160, 100), fixture.server.timeout()), (RED, None));
 
     // Out of view, it has no say.
     let cover = Guest::with_window(&mut fixture, "cover", [320, 200], GREEN);
@@ -223,7 +223,7 @@ fn screens_sleep_when_idle_unless_a_window_in_view_objects_and_the_waking_touch_
     inhibitor.destroy();
     drop(cover);
     fixture.run_for(Duration::from_millis(100));
-    assert_eq!(fixture.server.patience(), None);
+    assert_eq!(fixture.server.timeout(), None);
 
     fixture.server.compositor.touch_down(Some(0).into(), (160.0, 100.0).into(), 0);
     fixture.run_until(|fixture| {

@@ -3,9 +3,9 @@
 use std::os::fd::AsFd as _;
 use std::time::Duration;
 
+use crate::display::simulated::{Fault, Profile, VirtualController};
+use crate::display::{Clock, Format, Rect};
 use ash::vk;
-use overplane::display::simulated::{Fault, Profile, VirtualController};
-use overplane::display::{Clock, Format, Rect};
 use rustix::process::Resource;
 use wayland_client::protocol::wl_shm::{self, WlShm};
 
@@ -13,7 +13,7 @@ use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::guest::{Guest, RED};
 use super::process::{alone, data, is_gpu_memory_shared, with_limit};
 use crate::frame::{Policy, ShmWay};
-use crate::render::Scrutiny;
+use crate::render::Validation;
 
 fn busy(fixture: &mut Fixture) -> App {
     fixture.open([
@@ -36,7 +36,10 @@ fn last_error(fixture: &mut Fixture, app: &mut App, mut mischief: impl FnMut(&mu
     let mut turns = (0..1000).map(|_| {
         mischief(fixture);
         fixture.skip(Duration::from_millis(5));
-        fixture.server.turn(Some(Duration::ZERO)).and_then(|()| fixture.server.compositor.end_frames(true).map(drop))
+        fixture
+            .server
+            .dispatch(Some(Duration::ZERO))
+            .and_then(|()| fixture.server.compositor.end_frames(true).map(drop))
     });
     format!("{:#}", turns.find_map(Result::err).expect("it goes on"))
 }
@@ -151,7 +154,7 @@ fn frames_wait_for_descriptors() {
 fn under_a_memory_cap_the_client_with_the_largest_buffer_goes() {
     const SIDE: i32 = 8192;
     alone(|| {
-        let mut fixture = Fixture::simulated_under(Scrutiny::None, "generic", NO_PLANES);
+        let mut fixture = Fixture::simulated_under(Validation::Off, "generic", NO_PLANES);
         let mut bystander = busy(&mut fixture);
         let ((guest, pane), file) =
             (Guest::with_window(&mut fixture, "hog", [8, 8], RED), tempfile::tempfile().unwrap());

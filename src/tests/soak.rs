@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
+use crate::display::simulated::Fault;
+use crate::display::{Errno, Format, Rect};
+use crate::plan::Reason;
 use ash::vk;
 use fastrand::Rng;
-use overplane::display::simulated::Fault;
-use overplane::display::{Errno, Format, Rect};
-use overplane::plan::Reason;
 use rustix::process::Resource;
 
 use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
 use super::process::{alone, descriptors, heap, mappings, with_limit};
 use crate::frame::{Policy, ShmWay};
-use crate::render::Scrutiny;
+use crate::render::Validation;
 
 /// For our own heap, and for all of it. The driver's scratch buffers and shaders come and go by the megabyte.
 const HEAP_SLACK: [usize; 2] = [32 << 10, 4 << 20];
@@ -44,7 +44,7 @@ fn frame(fixture: &mut Fixture, app: &mut App, random: &mut Rng) {
     while app.client.dispatch(Duration::ZERO).map(|()| !is_shown.load(std::sync::atomic::Ordering::Relaxed)).unwrap() {
         assert!(fixture.outputs().now() < end, "the frame never came");
         fixture.serve();
-        let (patience, outputs) = (fixture.server.patience(), fixture.outputs());
+        let (patience, outputs) = (fixture.server.timeout(), fixture.outputs());
         let vblank =
             outputs.device.next_vblank(outputs.list[0].mode.display(), outputs.now()).map(|vblank| vblank.time);
         let deadline = patience.map(|patience| outputs.now() + patience).into_iter().chain(vblank).min();
@@ -155,7 +155,7 @@ fn on_the_virtual_clock_all_stays_level() {
     const FRAMES_A_VISIT: u64 = 500;
     alone(|| {
         let frames: u64 = std::env::var("SOAK_FRAMES").map_or(5000, |count| count.parse().unwrap());
-        let mut fixture = Fixture::simulated_under(Scrutiny::None, "rpi4", PLANES);
+        let mut fixture = Fixture::simulated_under(Validation::Off, "rpi4", PLANES);
         let framebuffers = |fixture: &Fixture| fixture.controller().counts().framebuffers as usize;
         let mild = [&ON_ANY_DEVICE[..], &ON_THE_MODEL].concat();
         let readings = soak(&mut fixture, [frames / FRAMES_A_VISIT, FRAMES_A_VISIT], &mild, framebuffers);
@@ -180,7 +180,7 @@ fn the_kernels_framebuffers_and_dma_bufs_stay_level() {
                 [count("dri/vkms/framebuffer", "framebuffer["), count("dma_buf/bufinfo", "Attached Devices")]
             };
             let readings = soak(
-                &mut Fixture::kms_under(Scrutiny::None, Policy { shm, ..PLANES }),
+                &mut Fixture::kms_under(Validation::Off, Policy { shm, ..PLANES }),
                 [20, 10],
                 &ON_ANY_DEVICE,
                 objects,

@@ -1,6 +1,6 @@
 //! The output follows a ten-bit client into ten bits and back, at page flips.
 
-use overplane::display::{Format, Rect};
+use crate::display::{Format, Rect};
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::reference;

@@ -6,7 +6,7 @@ use wayland_client::protocol::wl_surface::WlSurface;
 
 use super::fixture::{Fixture, PLANES};
 use super::guest::Guest;
-use crate::client::Client;
+use crate::bench::client::Client;
 
 /// A floating window whose 80x40 buffer has the blues 1 to 4 in its corners, clockwise from the top left.
 fn floating(fixture: &mut Fixture, name: &str) -> (Client, WlSurface) {
@@ -68,7 +68,7 @@ fn a_title_cannot_put_control_codes_in_the_table() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let _client = floating(&mut fixture, "a\x1b[2J\nb");
     assert!(
-        crate::cli::report::status(&crate::control::Status::new(&fixture.server.compositor))
+        crate::cli::report::status(&crate::server::control::Status::new(&fixture.server.compositor))
             .contains("a\\u{1b}[2J\\nb")
     );
 }

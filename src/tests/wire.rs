@@ -50,7 +50,7 @@ fn a_flood_is_read_a_page_at_a_turn() {
     let (mut fixture, mut bystander, mut socket) = start();
     let flood = bytes(&SYNC).repeat(4000);
     socket.write_all(&flood).unwrap();
-    fixture.server.turn(Some(std::time::Duration::ZERO)).unwrap();
+    fixture.server.dispatch(Some(std::time::Duration::ZERO)).unwrap();
     // Each is answered with two events of its own size.
     assert_eq!(receive(&socket).0.len(), 4096 / 12 * 24);
     keeps_its_rate(&mut fixture, &mut bystander, || {

@@ -7,7 +7,7 @@ use smithay::wayland::xdg_activation::{
     XdgActivationHandler, XdgActivationState, XdgActivationToken, XdgActivationTokenData,
 };
 
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// Long enough for a slow program to start.
 const TOKEN_LIFE: Duration = Duration::from_secs(30);

@@ -1,6 +1,6 @@
 //! `wp_color_representation_v1`: straight alpha, and the matrix and range of YUV.
 
-use overplane::display::ColorEncoding;
+use crate::display::ColorEncoding;
 use smithay::reexports::wayland_protocols::wp::color_representation::v1::server::{
     wp_color_representation_manager_v1 as manager, wp_color_representation_surface_v1 as representation,
 };
@@ -14,7 +14,7 @@ use self::representation::{
 };
 use super::dispatch::claim;
 use super::{Init, global, requests};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 const ENCODINGS: [(Coefficients, Range, Option<ColorEncoding>); 7] = [
     (Coefficients::Identity, Range::Full, None),

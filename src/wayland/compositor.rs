@@ -18,7 +18,7 @@ use super::buffer::Attached;
 use super::quota::{Charge, Quota, amount, bytes_of, run_out_of_memory};
 use super::subsurface::commit_as_parent;
 use super::{ClientState, Surface, Wayland, vetted};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// A commit with more rectangles of damage than this is damaged all over.
 const MAX_DAMAGE: usize = 256;

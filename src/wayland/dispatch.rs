@@ -33,7 +33,7 @@ macro_rules! global {
     ($interface:ty, $data:ty, $greet:expr, $can_view:expr) => {
         const _: () = {
             use smithay::reexports::wayland_server::{Client, DataInit, DisplayHandle, GlobalDispatch, New};
-            impl GlobalDispatch<$interface, $data> for $crate::compositor::Compositor {
+            impl GlobalDispatch<$interface, $data> for $crate::server::Compositor {
                 fn bind(
                     _: &mut Self,
                     _: &DisplayHandle,
@@ -65,7 +65,7 @@ macro_rules! requests {
         const _: () = {
             use smithay::reexports::wayland_server::{Client, DataInit, Dispatch, DisplayHandle, Resource};
             type Asked = <$interface as Resource>::Request;
-            impl Dispatch<$interface, $data> for $crate::compositor::Compositor {
+            impl Dispatch<$interface, $data> for $crate::server::Compositor {
                 fn request(
                     state: &mut Self,
                     _: &Client,
@@ -91,7 +91,7 @@ macro_rules! vetted {
             use smithay::reexports::wayland_server::backend::ClientId;
             use smithay::reexports::wayland_server::{Client, DataInit, Dispatch, DisplayHandle, Resource};
             type Asked = <$interface as Resource>::Request;
-            impl Dispatch<$interface, $data> for $crate::compositor::Compositor {
+            impl Dispatch<$interface, $data> for $crate::server::Compositor {
                 fn request(
                     state: &mut Self,
                     client: &Client,

@@ -5,7 +5,7 @@
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
+use crate::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
 use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::{
     zwp_linux_buffer_params_v1::{self as params, Error, Flags, ZwpLinuxBufferParamsV1 as Params},
     zwp_linux_dmabuf_v1::{Request, ZwpLinuxDmabufV1 as Manager},
@@ -16,9 +16,9 @@ use smithay::reexports::wayland_server::{Client, DisplayHandle, GlobalDispatch, 
 use super::feedback::Binding;
 use super::quota::{Charge, Quota, bytes_of};
 use super::{Init, requests};
-use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
 use crate::render::{Source, known_formats};
+use crate::server::Compositor;
 
 /// No GPU and no display controller takes a longer side.
 const MAX_SIDE: u32 = 1 << 15;

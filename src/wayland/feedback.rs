@@ -10,10 +10,10 @@ use std::io::{self, Write as _};
 use std::os::fd::AsFd as _;
 use std::sync::{MutexGuard, PoisonError};
 
+use crate::display::{Format, Modifier, PlaneKind};
+use crate::plan::Reason;
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
-use overplane::display::{Format, Modifier, PlaneKind};
-use overplane::plan::Reason;
 use rustix::fs::{MemfdFlags, SealFlags};
 use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::zwp_linux_dmabuf_feedback_v1::{
     Request, TrancheFlags, ZwpLinuxDmabufFeedbackV1 as Feedback,
@@ -23,9 +23,9 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, Resource as _};
 
 use super::{ClientState, Init, Surface, Wayland, requests};
-use crate::compositor::Compositor;
 use crate::frame::Outputs;
 use crate::render::known_formats;
+use crate::server::Compositor;
 
 /// A message of libwayland's holds 4096 bytes.
 const INDICES_PER_EVENT: usize = 1024;

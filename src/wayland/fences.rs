@@ -14,7 +14,7 @@ use super::dmabuf::DmaBuffer;
 use super::latch::Gate;
 use super::quota::Quota;
 use super::syncobj::commit_points;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// A commit that waits for its buffer. Removing the source lets it go.
 pub(super) struct Wait {

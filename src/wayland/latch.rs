@@ -7,7 +7,7 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, Resource as _};
 use smithay::wayland::compositor::{Blocker, BlockerState, CompositorHandler as _, add_blocker};
 
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// The clients that have commits which may now go on.
 #[derive(Clone, Default)]

@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
-use overplane::display::Offset;
+use crate::display::Offset;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle};
 
 use super::view::rect;
 use super::{Surface, Wayland};
-use crate::frame::Item;
+use crate::frame::PaintNode;
 use crate::render::crop;
 
 /// Longer names are cut, so that no title can flood a table or a log.
@@ -83,10 +83,10 @@ impl Wayland {
     }
 
     /// The layers of `trees` for the screen at `index`, bottom first. It takes over the callbacks that wait on them.
-    pub fn collect(&mut self, index: usize, trees: &[Tree]) -> Vec<Item> {
+    pub fn collect(&mut self, index: usize, trees: &[Tree]) -> Vec<PaintNode> {
         let (mut items, view) = (Vec::new(), self.screens[index].view);
         for tree in trees {
-            let (mut subsurfaces, family) = (1.., self.surfaces.get(&tree.root).map_or(0, |root| root.layer_id));
+            let (mut subsurfaces, root_id) = (1.., self.surfaces.get(&tree.root).map_or(0, |root| root.layer_id));
             for (surface, area) in self.flatten(&tree.root, tree.position) {
                 let number = if surface == tree.root { None } else { subsurfaces.next() };
                 let visible = tree.clip.map_or(Some(area), |clip| area.intersection(clip)).unwrap_or_default();
@@ -116,17 +116,17 @@ impl Wayland {
                     layer.format.is_10_bit_rgb() && (tree.is_fullscreen || area.contains_rect(view.area));
                 let Some(layer) = tree.clip.map_or(Some(layer), |clip| crop(layer, view.rect(clip))) else { continue };
                 let hotspot = tree.tip.map(|tip| view.pixel(tip));
-                items.push(Item {
+                items.push(PaintNode {
                     layer,
                     name,
-                    family,
+                    root_id,
                     may_tear: state.wants_tearing && tree.is_fullscreen && screen.allows_tearing,
                     content: picture.buffer.content.clone(),
                     damage: state.damage.clone(),
                     hotspot: hotspot.map_or(Offset::default(), |(x, y)| {
                         Offset::new(x.saturating_sub(layer.dst.x), y.saturating_sub(layer.dst.y))
                     }),
-                    _hold: Some(picture.buffer.clone()),
+                    _buffer_ref: Some(picture.buffer.clone()),
                 });
             }
         }

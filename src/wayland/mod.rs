@@ -37,8 +37,8 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use crate::display::Modifier;
 use foldhash::HashMap;
-use overplane::display::Modifier;
 use smithay::reexports::wayland_server::backend::{ClientData, GlobalId};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, DataInit, DisplayHandle};
@@ -62,8 +62,8 @@ pub use self::projection::Projection;
 pub use self::screen::Screen;
 pub use self::security::is_privileged;
 pub use self::surface::Surface;
-use crate::compositor::Compositor;
 use crate::frame::Outputs;
+use crate::server::Compositor;
 
 /// The means to make the objects that a request asks for.
 pub type Init<'a> = DataInit<'a, Compositor>;

@@ -22,7 +22,7 @@ use smithay::wayland::presentation::PresentationFeedbackCallback;
 use super::dispatch::claim;
 use super::latch::{Gate, Latch};
 use super::{Init, Wayland, global, requests};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// A client that cannot be seen is asked for a frame this often, so that it goes on but costs next to nothing.
 const HIDDEN_PERIOD: Duration = Duration::from_secs(1);

@@ -1,8 +1,8 @@
 //! From the desktop's logical pixels to those of one screen, which may be scaled and turned.
 
+use crate::display::{Extent, OutputSpace, Rect, Transform};
+use crate::plan::Layer;
 use glam::{DAffine2, DVec2};
-use overplane::display::{Extent, OutputSpace, Rect, Transform};
-use overplane::plan::Layer;
 use smithay::utils::{Logical, Point, Rectangle, Size};
 
 use crate::render::{crop, map_outward, pixel_transform, then, unit_transform};

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use crate::display::Buffer;
 use foldhash::HashMap;
-use overplane::display::Buffer;
 use rustix::process::{Resource::Nofile, getrlimit};
 use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::__interfaces::WL_DISPLAY_INTERFACE;

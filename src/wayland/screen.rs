@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use crate::display::{Display, DisplayProperties, Extent, Transform};
+use crate::plan::{Access, Placement, Reason};
 use foldhash::HashMap;
-use overplane::display::{Display, DisplayProperties, Extent, Transform};
-use overplane::plan::{Access, Placement, Reason};
 use smithay::output::{Mode, PhysicalProperties, Scale, Subpixel};
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use smithay::reexports::wayland_server::Resource as _;
@@ -19,9 +19,9 @@ use super::pacing::Debts;
 use super::screencopy::Order;
 use super::view::screen_transform;
 use super::{Projection, Surface, Wayland};
-use crate::compositor::Compositor;
 use crate::config::Config;
-use crate::frame::{Item, Output, Outputs, Shown};
+use crate::frame::{Output, Outputs, PaintNode, Presentation};
+use crate::server::Compositor;
 
 /// How long the global of a screen that has gone can still be bound, by a client that has yet to hear of that.
 const GRACE: Duration = Duration::from_secs(10);
@@ -175,14 +175,14 @@ impl Wayland {
     }
 
     /// Sends the presentation feedback, dma-buf feedback and frame callbacks of the frame that `output` now shows.
-    pub fn frame_shown(&mut self, output: &Output, shown: Shown) {
+    pub fn frame_shown(&mut self, output: &Output, shown: Presentation) {
         let Some(screen) = self.screens.iter_mut().find(|screen| screen.display == output.mode.display()) else {
             return;
         };
-        let (frame, Shown { vblank, is_exact, is_torn }) = (&output.shown, shown);
+        let (frame, Presentation { vblank, is_exact, is_torn }) = (&output.shown, shown);
         screen.shows_lock = screen.draws_lock;
         let placed = || frame.items.iter().zip(&frame.plan.placements);
-        let key = |(Item { layer, .. }, &placement): (&Item, &Placement)| {
+        let key = |(PaintNode { layer, .. }, &placement): (&PaintNode, &Placement)| {
             (layer.id, layer.dst.extent(), layer.transform, placement)
         };
         let is_new_plan = !placed().map(key).eq(screen.advised.iter().copied());
@@ -193,8 +193,8 @@ impl Wayland {
 
         let mut to_tell = Vec::new();
         for (index, (item, &placement)) in placed().enumerate() {
-            // A padded cursor is a layer of the seat's, in the family of its surface.
-            let id = if item.layer.is_cursor { item.family } else { item.layer.id };
+            // A padded cursor is a layer of the seat's, in the root_id of its surface.
+            let id = if item.layer.is_cursor { item.root_id } else { item.layer.id };
             let Some(waiting) = screen.waiting.get_mut(&id) else { continue };
             let mut flags = Kind::empty();
             flags.set(Kind::Vsync, !is_torn);
@@ -210,7 +210,7 @@ impl Wayland {
                 let feedback = waiting.debts.feedback.drain(..);
                 feedback.for_each(|each| each.presented(&screen.output, vblank.time, refresh, vblank.sequence, flags));
             } else if waiting.debts.due.is_some()
-                && !placed().any(|(other, &placement)| other.family == item.family && is_in_view(placement))
+                && !placed().any(|(other, &placement)| other.root_id == item.root_id && is_in_view(placement))
                 && let Some(state) = self.surfaces.get_mut(&waiting.surface)
             {
                 // Nothing of its window can be seen, so its client can wait until something can, or until it is due.

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use crate::display::{Display, Format, OutputSpace, Rect};
 use anyhow::{Context as _, Result};
 use calloop::generic::Generic;
 use calloop::{Interest, Mode, PostAction};
-use overplane::display::{Display, Format, OutputSpace, Rect};
 use smithay::reexports::wayland_protocols_wlr::screencopy::v1::server::zwlr_screencopy_frame_v1::{
     Error, Flags, Request, ZwlrScreencopyFrameV1 as Frame,
 };
@@ -22,8 +22,8 @@ use smithay::utils::Rectangle;
 
 use super::shm::ShmBuffer;
 use super::{ClientState, Init, global, requests};
-use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
+use crate::server::Compositor;
 
 /// What a frame is to be a copy of.
 pub struct Subject {
@@ -90,7 +90,7 @@ fn take_order(state: &mut Compositor, frame: &Frame, request: Request, subject: 
         return frame.post_error(Error::InvalidBuffer, format!("it needs {} XRGB8888 in wl_shm", area.extent()));
     };
     match state.wayland.screens.iter_mut().find(|screen| screen.display == display) {
-        Some(screen) if needs_change || !state.outputs.is_dark() => {
+        Some(screen) if needs_change || !state.outputs.is_inactive() => {
             screen.orders.retain(|order| order.frame.is_alive());
             screen.orders.push(Order { frame: frame.clone(), buffer, needs_change });
             state.damage();

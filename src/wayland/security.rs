@@ -19,7 +19,7 @@ use smithay::reexports::wayland_server::{Client, DisplayHandle, Resource as _};
 
 use super::quota::{Charge, Quota};
 use super::{ClientState, Init, global, requests};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 pub struct Draft {
     /// The socket, and the descriptor whose closing ends it. They are taken by the commit.

@@ -33,7 +33,7 @@ use smithay::wayland::selection::{SelectionHandler, ext_data_control as ext, wlr
 
 use super::quota::{Quota, run_out_of_memory};
 use super::{Wayland, is_privileged, vetted};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// Another client is sent them all at once, and would be dropped if they overfilled its socket.
 const MAX_TYPE_BYTES: u64 = 32 << 10;

@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicI32, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use overplane::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
+use crate::display::{Buffer, Extent, Format, Modifier, PlaneLayout};
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
 use smithay::reexports::wayland_server::protocol::wl_shm::{self, Error, WlShm};
 use smithay::reexports::wayland_server::protocol::wl_shm_pool::{self, WlShmPool};
@@ -16,9 +16,9 @@ use smithay::wayland::buffer::BufferHandler;
 
 use super::quota::{Charge, Quota, bytes_of};
 use super::{Init, global, requests};
-use crate::compositor::Compositor;
 use crate::frame::ClientBuffer;
-use crate::render::{Startup, known_formats};
+use crate::render::{LazyRenderer, known_formats};
+use crate::server::Compositor;
 
 /// Those that the renderer can read, once it has started. Until then, all that it knows are offered.
 pub(super) type Formats = Arc<OnceLock<Vec<Format>>>;
@@ -104,7 +104,12 @@ fn use_pool(
 }
 
 impl Pool {
-    fn buffer(&self, numbers: [i32; 4], format_code: u32, renderer: &mut Startup) -> Result<Buffer, (Error, String)> {
+    fn buffer(
+        &self,
+        numbers: [i32; 4],
+        format_code: u32,
+        renderer: &mut LazyRenderer,
+    ) -> Result<Buffer, (Error, String)> {
         let unknown = || (Error::InvalidFormat, format!("the format {format_code:#x} was not offered"));
         let format = known_formats().find(|&format| code(format) == format_code).ok_or_else(unknown)?;
         let [Ok(offset), Ok(width @ 1..), Ok(height @ 1..), Ok(stride)] = numbers.map(u32::try_from) else {

@@ -12,7 +12,7 @@ use smithay::wayland::compositor::{
 use smithay::wayland::presentation::PresentationFeedbackCachedState;
 
 use super::vetted;
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 /// Real programs nest two or three deep. Trees are walked recursively.
 const MAX_DEPTH: usize = 32;

@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use overplane::display::{AlphaMode, BufferSpace, Display, Extent, Format, Rect, Transform};
-use overplane::plan::Layer;
+use crate::display::{AlphaMode, BufferSpace, Display, Extent, Format, Rect, Transform};
+use crate::plan::Layer;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle, Size};
 use smithay::wayland::alpha_modifier::AlphaModifierSurfaceCachedState;

@@ -21,7 +21,7 @@ use smithay::wayland::compositor::{Cacheable, SurfaceData, with_states};
 use self::manager::WpLinuxDrmSyncobjManagerV1 as Manager;
 use self::synced::{Error, Request, WpLinuxDrmSyncobjSurfaceV1 as Synced};
 use super::{Init, global, requests};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 pub struct Node(File);
 

@@ -1,8 +1,8 @@
 //! How a surface's buffer maps onto it: transform, scale and viewport.
 
+use crate::display::{BufferSpace, Extent, Rect, Transform};
+use crate::plan::Crop;
 use glam::{DAffine2, DVec2};
-use overplane::display::{BufferSpace, Extent, Rect, Transform};
-use overplane::plan::Crop;
 use smithay::reexports::wayland_server::protocol::wl_output;
 use smithay::utils::{Logical, Rectangle, Size};
 use smithay::wayland::compositor::{Damage, RectangleKind, RegionAttributes};

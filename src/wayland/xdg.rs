@@ -24,7 +24,7 @@ use smithay::wayland::shell::xdg::{
 
 use super::quota::Quota;
 use super::{Wayland, vetted};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 pub(super) const CAPABILITIES: [WmCapabilities; 2] = [WmCapabilities::Fullscreen, WmCapabilities::Maximize];
 

@@ -1,8 +1,8 @@
 //! The pictures that scenes are played with.
 
+use crate::display::{AlphaMode, Buffer};
 use anyhow::{Result, ensure};
 use glam::{Vec2, Vec3, Vec4};
-use overplane::display::{AlphaMode, Buffer};
 
 use crate::config::SceneLayer;
 

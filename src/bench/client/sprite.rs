@@ -2,9 +2,9 @@
 
 use std::cell::OnceCell;
 
+use crate::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
+use crate::plan::{Crop, Layer};
 use anyhow::Result;
-use overplane::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
-use overplane::plan::{Crop, Layer};
 use wayland_client::protocol::wl_compositor::WlCompositor;
 use wayland_client::protocol::wl_output;
 use wayland_client::protocol::wl_subcompositor::WlSubcompositor;

@@ -1,4 +1,7 @@
-//! Names and files as people write them. The library and the command each compile this file privately.
+//! Names and files as people write them.
+
+#[cfg(feature = "compositor")]
+pub(crate) mod printing;
 
 use std::fmt::Display;
 use std::fs::File;

@@ -5,8 +5,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::{Arc, OnceLock};
 
-use overplane::display::{self, Buffer, BufferSpace, Device, Image, Offset};
-use overplane::plan::Layer;
+use crate::display::{self, Buffer, BufferSpace, Device, Image, Offset};
+use crate::plan::Layer;
 
 use crate::render::{DamageLog, Source};
 
@@ -38,11 +38,11 @@ impl ClientBuffer {
 
 /// A layer with its content. The frame loop fills in the layer's access and activity.
 #[derive(Clone)]
-pub struct Item {
+pub struct PaintNode {
     pub layer: Layer,
     pub name: Rc<str>,
     /// The same for all the layers of one window.
-    pub family: u64,
+    pub root_id: u64,
     /// It would rather be shown at once than whole.
     pub may_tear: bool,
     pub content: Arc<ClientBuffer>,
@@ -50,10 +50,10 @@ pub struct Item {
     /// For the pointer: the pixel of its buffer that points.
     pub hotspot: Offset,
     /// Kept until the frame has left the screen. Its last drop releases the client's buffer.
-    pub _hold: Option<Rc<dyn Any>>,
+    pub _buffer_ref: Option<Rc<dyn Any>>,
 }
 
-impl Item {
+impl PaintNode {
     pub(super) fn version(&self) -> u64 {
         self.damage.borrow().version()
     }

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::os::fd::{AsFd as _, BorrowedFd};
 
+use crate::display::Extent;
+use crate::display::simulated::Picture;
 use anyhow::{Result, bail, ensure};
-use overplane::display::Extent;
-use overplane::display::simulated::Picture;
 use smithay::backend::input::Axis;
 use x11rb::connection::{Connection as _, RequestConnection as _};
 use x11rb::properties::WmSizeHints;

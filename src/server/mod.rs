@@ -1,5 +1,10 @@
 //! The compositor's state, and one turn of its event loop.
 
+pub mod control;
+mod programs;
+mod reload;
+mod timers;
+
 use std::cell::OnceCell;
 use std::io;
 use std::os::fd::AsFd;
@@ -13,11 +18,11 @@ use rustix::event::{PollFd, PollFlags, poll};
 use smithay::reexports::wayland_server::Display;
 
 use crate::config::Config;
-use crate::frame::{News, Output, Outputs};
-use crate::launch::Launcher;
+use crate::frame::{Output, OutputEvent, Outputs};
 use crate::seat::Input;
+use crate::server::programs::Launcher;
+use crate::server::timers::Timers;
 use crate::shell::Shell;
-use crate::timers::Timers;
 use crate::wayland::Wayland;
 
 pub struct Compositor {
@@ -77,18 +82,18 @@ impl Server {
 
     /// Runs until something sets the exit status.
     pub fn run(&mut self) -> Result<u8> {
-        self.turn(Some(Duration::ZERO))?;
+        self.dispatch(Some(Duration::ZERO))?;
         loop {
             if let Some(status) = self.compositor.exit_status {
                 // A missing driver is an error also of a run that happened not to need it.
                 return self.compositor.outputs.renderer.wait().map(|_| status);
             }
-            self.turn(self.patience())?;
+            self.dispatch(self.timeout())?;
         }
     }
 
     /// How long there is nothing to do, unless a client or a device speaks.
-    pub fn patience(&self) -> Option<Duration> {
+    pub fn timeout(&self) -> Option<Duration> {
         let Compositor { outputs, wayland, timers, .. } = &self.compositor;
         let deadline = [outputs.deadline(), wayland.deadline(), timers.deadline(), self.compositor.idle_deadline()]
             .into_iter()
@@ -98,7 +103,7 @@ impl Server {
     }
 
     /// Sleeps for up to `timeout`, then ends the frames that are on screen, takes requests and draws the frames due.
-    pub fn turn(&mut self, timeout: Option<Duration>) -> Result<()> {
+    pub fn dispatch(&mut self, timeout: Option<Duration>) -> Result<()> {
         // Clients, the display and the time wake us for every frame. Through calloop, each would cost several more
         // system calls.
         let sources = [self.event_loop.as_fd(), self.display.as_fd(), self.compositor.outputs.device.as_fd()];
@@ -132,7 +137,7 @@ impl Server {
         compositor.check_idle();
         compositor.confirm_lock();
         compositor.switch_console(false);
-        compositor.outputs.survive_loss();
+        compositor.outputs.recover_from_device_loss();
         compositor.draw_frames();
         compositor.outputs.check()?;
         Ok(self.display.flush_clients()?)
@@ -177,13 +182,13 @@ impl Compositor {
         for news in self.outputs.dispatch(has_display_events)? {
             has_news = true;
             match news {
-                News::Shown(display, shown) => {
+                OutputEvent::Presented(display, shown) => {
                     self.outputs.get(display).into_iter().for_each(|output| self.wayland.frame_shown(output, shown));
                     self.wayland.tidy_buffers();
                     self.copy_screen(display, shown.vblank.time);
                     self.announce_picture();
                 }
-                News::Hotplug => self.follow_outputs(),
+                OutputEvent::Hotplug => self.follow_outputs(),
             }
         }
         Ok(has_news)

@@ -10,9 +10,9 @@ use calloop::generic::Generic;
 
 use calloop::{Interest, Mode, PostAction};
 
-use crate::compositor::Compositor;
 use crate::config::{Config, ConfigFile};
-use crate::frame::Wish;
+use crate::frame::OutputSettings;
+use crate::server::Compositor;
 
 /// Editors save in several steps, between which the file is missing or half written.
 const QUIET_TIME: Duration = Duration::from_millis(100);
@@ -33,7 +33,7 @@ impl Compositor {
         self.note_input();
         let arranged = self.outputs.arrange(move |display| match config.output(display) {
             entry if entry.enabled == Some(false) => None,
-            entry => Some(Wish {
+            entry => Some(OutputSettings {
                 mode: entry.mode.map(|mode| mode.0),
                 variable_refresh: entry.variable_refresh == Some(true),
             }),

@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
+use crate::display::simulated::Picture;
+use crate::display::{Buffer, Format};
 use anyhow::Result;
-use overplane::display::simulated::Picture;
-use overplane::display::{Buffer, Format};
 use smithay::backend::input::Axis;
 use wayland_client::protocol::wl_compositor::WlCompositor;
 use wayland_client::protocol::wl_keyboard::{self, KeyState, WlKeyboard};
@@ -23,7 +23,7 @@ use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::{Input, TITLE, pixels};
-use crate::client::{Client, Events, Flag, SharedBuffer};
+use crate::bench::client::{Client, Events, Flag, SharedBuffer};
 use crate::seat::PIXELS_PER_NOTCH;
 
 pub(super) struct Host {
@@ -44,7 +44,7 @@ struct Seat {
 
 impl Host {
     pub fn open(socket: OsString) -> Result<Self> {
-        let mut client = Client::new(UnixStream::connect(crate::control::runtime_dir()?.join(socket))?)?;
+        let mut client = Client::new(UnixStream::connect(crate::server::control::runtime_dir()?.join(socket))?)?;
         client.roundtrip(|| ())?;
         let handle = &client.handle;
         let surface = client.global::<WlCompositor>()?.create_surface(handle, ());

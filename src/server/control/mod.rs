@@ -12,8 +12,8 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::display::Extent;
 use anyhow::{Context as _, Result, bail, ensure};
-use overplane::display::Extent;
 use serde::{Deserialize, Serialize};
 
 pub use self::server::Listener;

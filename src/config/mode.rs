@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use overplane::display::{Device, Display, Error, Mode, ModeParameters, Result};
+use crate::display::{Device, Display, Error, Mode, ModeParameters, Result};
 
 /// People write 60 for 59.94, so a built-in mode this near in millihertz is the one that they mean.
 const RATE_TOLERANCE: u32 = 500;

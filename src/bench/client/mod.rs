@@ -12,8 +12,8 @@ use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use crate::display::{Buffer, BufferSpace, Format, Rect};
 use anyhow::{Context as _, Result, ensure};
-use overplane::display::{Buffer, BufferSpace, Format, Rect};
 use rustix::event::{PollFd, PollFlags, poll};
 use wayland_client::backend::WaylandError;
 use wayland_client::protocol::wl_buffer::WlBuffer;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 type Errand = Box<dyn FnOnce(&mut Compositor)>;
 

@@ -9,16 +9,16 @@ mod x11;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
+use crate::display::simulated::{Picture, VirtualController};
+use crate::display::{Display, Extent};
 use anyhow::{Context as _, Result, bail};
 use calloop::channel::{Event, Sender};
-use overplane::display::simulated::{Picture, VirtualController};
-use overplane::display::{Display, Extent};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use smithay::backend::input::{Axis, AxisSource, ButtonState, KeyState, Keycode};
 use smithay::input::pointer::AxisFrame;
 
-use crate::compositor::Compositor;
 use crate::seat::PIXELS_PER_NOTCH;
+use crate::server::Compositor;
 
 const TITLE: &str = "Overplane";
 

@@ -10,7 +10,7 @@ use anyhow::{Context as _, Result, anyhow};
 use calloop::channel::{Event, Sender};
 
 use super::{Reply, Request, Status, TIMEOUT};
-use crate::compositor::Compositor;
+use crate::server::Compositor;
 
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST_BYTES: u64 = 4096;
@@ -85,7 +85,7 @@ impl Compositor {
                 Ok(Box::new(|| Ok((Reply::Status(status), Vec::new()))))
             }
             Request::Screenshot { output } => {
-                let exposure = self.outputs.expose(output.as_deref())?;
+                let exposure = self.outputs.screenshot(output.as_deref())?;
                 Ok(Box::new(|| {
                     exposure().map(|shot| {
                         (Reply::Screenshot { width: shot.extent.width, height: shot.extent.height }, shot.rgb)

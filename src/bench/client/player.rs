@@ -4,8 +4,8 @@ use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, Rect};
 use anyhow::{Result, ensure};
-use overplane::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, Rect};
 use wayland_client::protocol::wl_subsurface::WlSubsurface;
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;

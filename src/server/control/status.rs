@@ -1,11 +1,11 @@
 //! What `status` and `plan` report. The JSON keys are a promise: add to them, and change none.
 
-use overplane::plan::{Access, Layer, Placement};
+use crate::plan::{Access, Layer, Placement};
 use serde::{Deserialize, Serialize};
 
-use crate::compositor::Compositor;
 use crate::frame::Output;
 use crate::render::Renderer;
+use crate::server::Compositor;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -88,7 +88,7 @@ impl OutputStatus {
 }
 
 impl TargetStatus {
-    pub fn of(plan: &overplane::plan::Plan) -> Option<Self> {
+    pub fn of(plan: &crate::plan::Plan) -> Option<Self> {
         let slot = plan.target()?;
         let format = if slot.layer.is_opaque() { slot.layer.format.without_alpha() } else { slot.layer.format };
         Some(Self { plane: slot.plane, format: format.to_string() })
