@@ -17,10 +17,10 @@ use super::theme::Theme;
 use crate::config::PointerConfig;
 use crate::frame::{ClientBuffer, PaintNode};
 use crate::render::{DamageLog, Region};
-use crate::wayland::{Projection, Tree};
+use crate::shell::{Monitor, Monitors, Projection, SurfaceTree};
 
-/// An icon, for screens whose scale has these bits and which have this transform.
-type Look = (CursorIcon, u64, Transform);
+/// An icon, and the bits of the scale and the transform of the outputs that it is drawn for.
+type ThemeKey = (CursorIcon, u64, Transform);
 /// A client's layer as if it lay in the screen's corner, and the version of its picture.
 type Original = (Layer, u64);
 
@@ -29,13 +29,13 @@ pub struct Cursor {
     pub location: Point<f64, Logical>,
     /// It stays hidden until a pointer moves.
     pub has_moved: bool,
-    /// The icon of a drag and drop, and where it lies from the hand that drags.
-    pub cargo: Option<(WlSurface, Point<i32, Logical>)>,
-    /// The finger that moved last, while any is down.
-    pub(super) finger: Option<Point<f64, Logical>>,
+    /// The icon of a drag and drop, and where it lies from the pointer or the touch point.
+    pub drag_icon: Option<(WlSurface, Point<i32, Logical>)>,
+    /// The touch point that moved last, while any is down.
+    pub touch: Option<Point<f64, Logical>>,
     layer_id: u64,
     theme: Option<Theme>,
-    pictures: HashMap<Look, (Arc<ClientBuffer>, Offset)>,
+    pictures: HashMap<ThemeKey, (Arc<ClientBuffer>, Offset)>,
     /// The copy of a client's image, for the screens with each transform.
     copies: HashMap<Transform, (Original, Arc<ClientBuffer>)>,
     last_picture: Option<Arc<ClientBuffer>>,
@@ -49,13 +49,13 @@ fn with_hotspot<T>(surface: &WlSurface, access: impl FnOnce(&mut Point<i32, Logi
 }
 
 impl Cursor {
-    pub(super) fn new(layer_id: u64) -> Self {
+    pub fn new(layer_id: u64) -> Self {
         Self {
             image: CursorImageStatus::default_named(),
             location: Point::default(),
             has_moved: false,
-            cargo: None,
-            finger: None,
+            drag_icon: None,
+            touch: None,
             layer_id,
             theme: None,
             pictures: HashMap::new(),
@@ -65,6 +65,11 @@ impl Cursor {
         }
     }
 
+    /// The monitor that the pointer is on, or else the first.
+    pub fn monitor<'a>(&self, monitors: &'a Monitors) -> Option<&'a Monitor> {
+        monitors.at(self.location).filter(|_| self.has_moved).or(monitors.0.first())
+    }
+
     /// Forgets the theme, which is read again when it is next needed.
     pub fn reload(&mut self) {
         self.theme = None;
@@ -72,49 +77,52 @@ impl Cursor {
     }
 
     /// Ends a drag and drop, during which its client could set the image.
-    pub fn put_down(&mut self) {
-        (self.cargo, self.image) = (None, CursorImageStatus::default_named());
+    pub fn end_drag_and_drop(&mut self) {
+        self.drag_icon = None;
+        self.image = CursorImageStatus::default_named();
     }
 
-    /// Follows a commit that moves a surface, if that is one of the pointer's.
+    /// Follows the `wl_surface.offset` of a commit, if that is of the cursor or of the drag icon.
     pub fn shift(&mut self, surface: &WlSurface, by: Point<i32, Logical>) {
-        self.cargo.iter_mut().filter(|(icon, _)| icon == surface).for_each(|(_, offset)| *offset += by);
+        if let Some((_, offset)) = self.drag_icon.as_mut().filter(|(icon, _)| icon == surface) {
+            *offset += by;
+        }
         if matches!(&self.image, CursorImageStatus::Surface(own) if own == surface) {
             with_hotspot(surface, |hotspot| *hotspot -= by);
         }
     }
 
     /// The surfaces that clients have put at the pointer, bottom first.
-    pub fn trees(&self) -> impl Iterator<Item = Tree> {
-        let hand = self.finger.unwrap_or(self.location).to_i32_floor();
-        let cargo = self.cargo.as_ref().map(|(icon, offset)| Tree::new(icon, hand + *offset, "drag icon".into()));
+    pub fn trees(&self) -> impl Iterator<Item = SurfaceTree<WlSurface>> {
+        let origin = self.touch.unwrap_or(self.location).to_i32_floor();
+        let drag_icon = self.drag_icon.as_ref().map(|(icon, offset)| SurfaceTree::new(icon.clone(), origin + *offset, "drag icon".into()));
         let image = match &self.image {
-            CursorImageStatus::Surface(surface) if self.has_moved => with_hotspot(surface, |hotspot| Tree {
-                tip: Some(self.location),
-                ..Tree::new(surface, self.location.to_i32_floor() - *hotspot, "cursor".into())
+            CursorImageStatus::Surface(surface) if self.has_moved => with_hotspot(surface, |hotspot| SurfaceTree {
+                hotspot: Some(self.location),
+                ..SurfaceTree::new(surface.clone(), self.location.to_i32_floor() - *hotspot, "cursor".into())
             }),
             _ => None,
         };
-        cargo.into_iter().chain(image)
+        drag_icon.into_iter().chain(image)
     }
 
     /// The theme's picture, if that is what is to be seen on this screen.
-    pub fn themed(&mut self, view: Projection, config: &PointerConfig) -> Option<PaintNode> {
+    pub fn themed(&mut self, projection: Projection, config: &PointerConfig) -> Option<PaintNode> {
         let icon = match &self.image {
-            _ if !self.has_moved || !view.area.to_f64().contains(self.location) => return None,
+            _ if !self.has_moved || !projection.area.to_f64().contains(self.location) => return None,
             CursorImageStatus::Named(icon) => *icon,
             CursorImageStatus::Surface(surface) if !surface.alive() => CursorIcon::Default,
             _ => return None,
         };
-        let look = (icon, view.scale.to_bits(), view.transform);
-        if !self.pictures.contains_key(&look) {
+        let key = (icon, projection.scale.to_bits(), projection.transform);
+        if !self.pictures.contains_key(&key) {
             let picture =
-                self.theme.get_or_insert_with(|| Theme::new(config)).picture(icon, view.scale, view.transform);
+                self.theme.get_or_insert_with(|| Theme::new(config)).picture(icon, projection.scale, projection.transform);
             let (buffer, hotspot) = picture.inspect_err(|error| tracing::warn!("no cursor: {error}")).ok()?;
-            self.pictures.insert(look, (Arc::new(ClientBuffer::new(buffer, true)), hotspot));
+            self.pictures.insert(key, (Arc::new(ClientBuffer::new(buffer, true)), hotspot));
         }
-        let (content, hotspot) = self.pictures.get(&look)?.clone();
-        let (x, y) = view.pixel(self.location);
+        let (content, hotspot) = self.pictures.get(&key)?.clone();
+        let (x, y) = projection.pixel(self.location);
         let layer = self.layer_of(&content, x - hotspot.x, y - hotspot.y);
         Some(PaintNode {
             layer,
@@ -129,18 +137,18 @@ impl Cursor {
     }
 
     /// Replaces a client's cursor image with a copy that a cursor plane can show, if one can be made.
-    pub fn pad(&mut self, item: &mut PaintNode) {
-        let mut at_corner = item.layer;
-        at_corner.dst = item.layer.dst.extent().into();
+    pub fn pad(&mut self, node: &mut PaintNode) {
+        let mut at_corner = node.layer;
+        at_corner.dst = node.layer.dst.extent().into();
         at_corner.opaque_part = None;
-        let original = (at_corner, item.damage.borrow().version());
+        let original = (at_corner, node.damage.borrow().version());
         if self.copies.get(&at_corner.transform).is_none_or(|(copied, _)| *copied != original) {
-            let Some(buffer) = copy_padded(&at_corner, &item.content.source) else { return };
+            let Some(buffer) = copy_padded(&at_corner, &node.content.source) else { return };
             self.copies.insert(at_corner.transform, (original, Arc::new(ClientBuffer::new(buffer, true))));
         }
-        item.content = self.copies[&at_corner.transform].1.clone();
-        item.layer = self.layer_of(&item.content, item.layer.dst.x, item.layer.dst.y);
-        item.damage = self.damage.clone();
+        node.content = self.copies[&at_corner.transform].1.clone();
+        node.layer = self.layer_of(&node.content, node.layer.dst.x, node.layer.dst.y);
+        node.damage = self.damage.clone();
     }
 
     /// The layer for one of our own pictures, which is damaged whole if it is not the last one.

@@ -1,60 +1,86 @@
 //! Input devices, through libinput.
 
 use smithay::backend::input::{
-    AbsolutePositionEvent, Axis, AxisSource, Event as _, InputEvent, KeyboardKeyEvent as _, PointerAxisEvent,
-    PointerButtonEvent as _, PointerMotionEvent as _, TouchEvent as _,
+    AbsolutePositionEvent, Axis, AxisSource, Event as _, InputEvent as BackendEvent, KeyboardKeyEvent as _,
+    PointerAxisEvent, PointerButtonEvent as _, PointerMotionEvent as _, TouchEvent as _,
 };
 use smithay::backend::libinput::LibinputInputBackend as Libinput;
+use smithay::input::keyboard::LedState;
 use smithay::input::pointer::{AxisFrame, RelativeMotionEvent};
-use smithay::utils::{Logical, Point, Rectangle};
+use smithay::reexports::input::Device;
+use smithay::utils::Rectangle;
 
-use super::PIXELS_PER_NOTCH;
-use crate::server::Compositor;
-use crate::wayland::Screen;
+use super::event::{InputEvent, PIXELS_PER_NOTCH};
+use crate::config::{Config, PointerConfig};
+use crate::shell::{Monitor, Monitors};
 
 /// The connectors of panels that are built in.
 const BUILT_IN: [&str; 4] = ["eDP", "LVDS", "DSI", "DPI"];
 
-impl Compositor {
-    pub(super) fn handle_input(&mut self, event: InputEvent<Libinput>) {
-        match event {
-            InputEvent::DeviceAdded { mut device } => {
-                device.led_update(self.input.keyboard.led_state().into());
-                self.input.devices.push(device);
-                self.configure_devices();
+pub type LibinputEvent = BackendEvent<Libinput>;
+
+#[derive(Default)]
+pub struct Devices(Vec<Device>);
+
+impl Devices {
+    /// Follows devices as they come and go. Any other event is returned in our terms, with its time in milliseconds.
+    pub fn translate(
+        &mut self,
+        event: LibinputEvent,
+        leds: LedState,
+        monitors: &Monitors,
+        config: &Config,
+    ) -> Option<(InputEvent, u32)> {
+        let on_touchscreen = |device: Device, x: f64, y: f64| {
+            Some(monitor_under(device.name(), device.output_name(), monitors, config)?.projection.point(x, y))
+        };
+        Some(match event {
+            BackendEvent::DeviceAdded { mut device } => {
+                device.led_update(leds.into());
+                self.0.push(device);
+                self.configure(&config.pointer);
+                return None;
             }
-            InputEvent::DeviceRemoved { device } => self.input.devices.retain(|known| *known != device),
-            InputEvent::Keyboard { event } => self.key(event.key_code(), event.state(), event.time_msec()),
-            InputEvent::PointerMotion { event } => {
-                let (delta, delta_unaccel) = (event.delta(), event.delta_unaccel());
-                self.nudge_pointer(&RelativeMotionEvent { delta, delta_unaccel, utime: event.time() });
+            BackendEvent::DeviceRemoved { device } => {
+                self.0.retain(|known| *known != device);
+                return None;
             }
-            InputEvent::PointerMotionAbsolute { event } => {
-                let areas = self.wayland.screens.iter().map(|screen| screen.view.area);
-                let desktop = areas.reduce(Rectangle::merge).unwrap_or_default();
-                let spread = desktop.loc.to_f64() + event.position_transformed(desktop.size);
-                let point = self.point_of(&event).filter(|_| self.wayland.screens.len() == 1).unwrap_or(spread);
-                self.move_pointer(point, event.time_msec());
+            BackendEvent::Keyboard { event } => (InputEvent::Key(event.key_code(), event.state()), event.time_msec()),
+            BackendEvent::PointerMotion { event } => {
+                let motion =
+                    RelativeMotionEvent { delta: event.delta(), delta_unaccel: event.delta_unaccel(), utime: event.time() };
+                (InputEvent::PointerMotion(motion), event.time_msec())
             }
-            InputEvent::PointerButton { event } => self.button(event.button_code(), event.state(), event.time_msec()),
-            InputEvent::PointerAxis { event } => self.scroll(axis_frame(&event)),
-            InputEvent::TouchDown { event } => {
-                self.point_of(&event).into_iter().for_each(|at| self.touch_down(event.slot(), at, event.time_msec()));
+            BackendEvent::PointerMotionAbsolute { event } => {
+                // Such a pointer spans all monitors. With just one, it is turned with that as a touchscreen is.
+                let desktop = monitors.0.iter().map(Monitor::area).reduce(Rectangle::merge).unwrap_or_default();
+                let point = on_touchscreen(event.device(), event.x_transformed(1), event.y_transformed(1))
+                    .filter(|_| monitors.0.len() == 1)
+                    .unwrap_or(desktop.loc.to_f64() + event.position_transformed(desktop.size));
+                (InputEvent::PointerMotionAbsolute(point), event.time_msec())
             }
-            InputEvent::TouchMotion { event } => {
-                self.point_of(&event).into_iter().for_each(|at| self.touch_motion(event.slot(), at, event.time_msec()));
+            BackendEvent::PointerButton { event } => {
+                (InputEvent::PointerButton(event.button_code(), event.state()), event.time_msec())
             }
-            InputEvent::TouchUp { event } => self.touch_up(event.slot(), event.time_msec()),
-            InputEvent::TouchFrame { .. } => self.touch_frame(),
-            InputEvent::TouchCancel { .. } => self.let_go(),
-            _ => {}
-        }
+            BackendEvent::PointerAxis { event } => (InputEvent::PointerAxis(axis_frame(&event)), event.time_msec()),
+            BackendEvent::TouchDown { event } => {
+                let point = on_touchscreen(event.device(), event.x_transformed(1), event.y_transformed(1))?;
+                (InputEvent::TouchDown(event.slot(), point), event.time_msec())
+            }
+            BackendEvent::TouchMotion { event } => {
+                let point = on_touchscreen(event.device(), event.x_transformed(1), event.y_transformed(1))?;
+                (InputEvent::TouchMotion(event.slot(), point), event.time_msec())
+            }
+            BackendEvent::TouchUp { event } => (InputEvent::TouchUp(event.slot()), event.time_msec()),
+            BackendEvent::TouchFrame { event } => (InputEvent::TouchFrame, event.time_msec()),
+            BackendEvent::TouchCancel { event } => (InputEvent::Cancel, event.time_msec()),
+            _ => return None,
+        })
     }
 
-    /// A device refuses the settings that it does not have, which is as it should be.
-    pub fn configure_devices(&mut self) {
-        let config = &self.config.pointer;
-        for device in &mut self.input.devices {
+    /// libinput refuses the settings that a device does not have, so its errors are ignored.
+    pub fn configure(&mut self, config: &PointerConfig) {
+        for device in &mut self.0 {
             let _ = device.config_accel_set_speed(config.speed.0);
             let _ = device.config_scroll_set_natural_scroll_enabled(config.natural_scroll);
             let _ = device.config_tap_set_enabled(config.tap_to_click);
@@ -62,21 +88,26 @@ impl Compositor {
         }
     }
 
-    /// The screen that a touchscreen lies on. `udev_output` is its `WL_OUTPUT` property.
-    pub fn screen_under(&self, device: &str, udev_output: Option<&str>) -> Option<&Screen> {
-        let rank = |screen: &&Screen| {
-            let connector = &*screen.properties.connector;
-            let is_named = self.config.output(&screen.properties).touch.is_some_and(|pattern| pattern.fits(device));
-            (!is_named, udev_output != Some(connector), !BUILT_IN.iter().any(|kind| connector.starts_with(kind)))
-        };
-        self.wayland.screens.iter().min_by_key(rank)
+    pub fn set_leds(&mut self, leds: LedState) {
+        for device in &mut self.0 {
+            device.led_update(leds.into());
+        }
     }
+}
 
-    fn point_of(&self, event: &impl AbsolutePositionEvent<Libinput>) -> Option<Point<f64, Logical>> {
-        let device = event.device();
-        let screen = self.screen_under(device.name(), device.output_name())?;
-        Some(screen.view.point(event.x_transformed(1), event.y_transformed(1)))
-    }
+/// The monitor that a touchscreen lies on: the one that the config names, or else the one in the device's udev
+/// property `WL_OUTPUT`, or else one that is built in.
+pub fn monitor_under<'a>(
+    device: &str,
+    udev_output: Option<&str>,
+    monitors: &'a Monitors,
+    config: &Config,
+) -> Option<&'a Monitor> {
+    monitors.0.iter().min_by_key(|monitor| {
+        let connector = &*monitor.properties.connector;
+        let is_named = config.output(&monitor.properties).touch.is_some_and(|pattern| pattern.fits(device));
+        (!is_named, udev_output != Some(connector), !BUILT_IN.iter().any(|kind| connector.starts_with(kind)))
+    })
 }
 
 fn axis_frame(event: &impl PointerAxisEvent<Libinput>) -> AxisFrame {

@@ -1,131 +1,102 @@
-//! When nobody is there: screens turn off, and clients of `ext_idle_notify_v1` are told.
+//! When nobody is there: outputs turn off, and clients of `ext_idle_notify_v1` are told.
 //!
 //! It has no timers, which every key and motion would have to set anew. It keeps times, and works out a deadline.
 
 use std::time::Duration;
 
-use crate::plan::Placement;
 use foldhash::HashMap;
-use smithay::reexports::wayland_protocols::ext::idle_notify::v1::server::ext_idle_notification_v1::ExtIdleNotificationV1 as Notification;
-use smithay::reexports::wayland_protocols::ext::idle_notify::v1::server::ext_idle_notifier_v1::{
-    ExtIdleNotifierV1 as Notifier, Request,
-};
+use smithay::reexports::wayland_protocols::ext::idle_notify::v1::server::ext_idle_notification_v1::ExtIdleNotificationV1;
+use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{DisplayHandle, Resource as _};
-use smithay::wayland::idle_inhibit::{IdleInhibitHandler, IdleInhibitManagerState};
 
-use crate::server::Compositor;
-use crate::wayland::{Init, global, requests};
+use crate::config::Config;
+use crate::frame::Outputs;
 
 pub struct Idle {
     last_input: Duration,
-    /// When an inhibitor was last in view; `None` while one is.
+    /// When an inhibitor was last visible; `None` while one is.
     last_inhibited: Option<Duration>,
     /// How many inhibitors each surface has.
     inhibitors: HashMap<WlSurface, u32>,
-    watchers: Vec<Watcher>,
+    notifications: Vec<Notification>,
 }
 
-struct Watcher {
-    notification: Notification,
-    since: Duration,
+struct Notification {
+    resource: ExtIdleNotificationV1,
+    created_at: Duration,
     timeout: Duration,
-    heeds_inhibitors: bool,
+    obeys_inhibitors: bool,
     is_idle: bool,
 }
 
 impl Idle {
-    pub(super) fn new(handle: &DisplayHandle, now: Duration) -> Self {
-        IdleInhibitManagerState::new::<Compositor>(handle);
-        handle.create_global::<Compositor, Notifier, ()>(2, ());
-        Self { last_input: now, last_inhibited: Some(now), inhibitors: HashMap::default(), watchers: Vec::new() }
+    pub fn new(now: Duration) -> Self {
+        Self { last_input: now, last_inhibited: Some(now), inhibitors: HashMap::default(), notifications: Vec::new() }
     }
 
-    /// Since when nothing has stood against being idle.
-    fn start(&self, heeds_inhibitors: bool) -> Option<Duration> {
-        if heeds_inhibitors { Some(self.last_inhibited?.max(self.last_input)) } else { Some(self.last_input) }
+    pub fn add_notification(
+        &mut self,
+        resource: ExtIdleNotificationV1,
+        now: Duration,
+        timeout: Duration,
+        obeys_inhibitors: bool,
+    ) {
+        self.notifications.push(Notification { resource, created_at: now, timeout, obeys_inhibitors, is_idle: false });
     }
 
-    fn due(&self, watcher: &Watcher) -> Option<Duration> {
-        Some(self.start(watcher.heeds_inhibitors).filter(|_| !watcher.is_idle)?.max(watcher.since) + watcher.timeout)
-    }
-}
-
-impl Compositor {
-    /// Notes that the user is there. Returns whether the screens were off.
-    pub fn note_input(&mut self) -> bool {
-        self.input.idle.last_input = self.outputs.now();
-        let woken =
-            self.input.idle.watchers.iter_mut().filter_map(|each| std::mem::take(&mut each.is_idle).then_some(each));
-        woken.for_each(|watcher| watcher.notification.resumed());
-        self.outputs.wake()
+    pub fn inhibit(&mut self, surface: WlSurface) {
+        *self.inhibitors.entry(surface).or_default() += 1;
     }
 
-    /// When [`Compositor::check_idle`] next has something to do.
-    pub fn idle_deadline(&self) -> Option<Duration> {
-        let idle = &self.input.idle;
-        idle.watchers.iter().filter_map(|watcher| idle.due(watcher)).chain(self.bedtime()).min()
+    pub fn uninhibit(&mut self, surface: WlSurface) {
+        self.inhibitors.entry(surface).and_modify(|count| *count = count.saturating_sub(1));
     }
 
-    pub fn check_idle(&mut self) {
-        let (now, idle) = (self.outputs.now(), &mut self.input.idle);
-        idle.inhibitors.retain(|surface, count| *count > 0 && surface.is_alive());
-        idle.watchers.retain(|watcher| watcher.notification.is_alive());
-        let is_in_view = |layer: u64| {
-            let mut placed = self
-                .outputs
-                .list
-                .iter()
-                .flat_map(|output| output.shown.items.iter().zip(&output.shown.plan.placements));
-            placed.any(|(item, placement)| item.layer.id == layer && !matches!(placement, Placement::Hidden(_)))
-        };
-        // A player's own surface is often hidden behind the subsurface with its video.
-        let surfaces = idle.inhibitors.keys().flat_map(|surface| self.wayland.flatten(surface, Default::default()));
-        let is_inhibited = surfaces
-            .filter_map(|(surface, _)| self.wayland.surfaces.get(&surface))
-            .any(|state| is_in_view(state.layer_id));
-        idle.last_inhibited = idle.last_inhibited.or(Some(now)).filter(|_| !is_inhibited);
+    /// Notes that the user is there, and turns the outputs on. Returns whether they were off.
+    pub fn note_input(&mut self, outputs: &mut Outputs) -> bool {
+        self.last_input = outputs.now();
+        for notification in self.notifications.iter_mut().filter(|each| each.is_idle) {
+            notification.is_idle = false;
+            notification.resource.resumed();
+        }
+        outputs.wake()
+    }
 
-        for index in 0..idle.watchers.len() {
-            if idle.due(&idle.watchers[index]).is_some_and(|due| due <= now) {
-                idle.watchers[index].is_idle = true;
-                idle.watchers[index].notification.idled();
+    /// When [`Idle::update`] next has something to do.
+    pub fn deadline(&self, outputs: &Outputs, config: &Config) -> Option<Duration> {
+        self.notifications.iter().filter_map(|each| self.idle_at(each)).chain(self.power_off_at(outputs, config)).min()
+    }
+
+    /// Sends the notifications that are due, and returns whether it is time to turn the outputs off. An inhibitor
+    /// counts while `is_visible` says that its surface is.
+    pub fn update(&mut self, outputs: &Outputs, config: &Config, is_visible: impl Fn(&WlSurface) -> bool) -> bool {
+        let now = outputs.now();
+        self.inhibitors.retain(|surface, count| *count > 0 && surface.is_alive());
+        self.notifications.retain(|each| each.resource.is_alive());
+        let is_inhibited = self.inhibitors.keys().any(is_visible);
+        self.last_inhibited = if is_inhibited { None } else { self.last_inhibited.or(Some(now)) };
+
+        for index in 0..self.notifications.len() {
+            if self.idle_at(&self.notifications[index]).is_some_and(|time| time <= now) {
+                self.notifications[index].is_idle = true;
+                self.notifications[index].resource.idled();
             }
         }
-        if self.bedtime().is_some_and(|bedtime| bedtime <= now) {
-            self.outputs.sleep();
-            self.announce_picture();
-        }
+        self.power_off_at(outputs, config).is_some_and(|time| time <= now)
     }
 
-    fn bedtime(&self) -> Option<Duration> {
-        let seconds = Some(self.config.idle_seconds).filter(|&seconds| seconds > 0 && !self.outputs.is_inactive())?;
-        Some(self.input.idle.start(true)? + Duration::from_secs(seconds.into()))
+    /// Since when there has been no input and, if those count, no inhibitor.
+    fn quiet_since(&self, obeys_inhibitors: bool) -> Option<Duration> {
+        if obeys_inhibitors { Some(self.last_inhibited?.max(self.last_input)) } else { Some(self.last_input) }
     }
-}
 
-fn add_watcher(state: &mut Compositor, _: &Notifier, request: Request, (): &(), init: &mut Init<'_>) {
-    let heeds_inhibitors = matches!(request, Request::GetIdleNotification { .. });
-    if let Request::GetIdleNotification { id, timeout, .. } | Request::GetInputIdleNotification { id, timeout, .. } =
-        request
-    {
-        let (notification, since, timeout) =
-            (init.init(id, ()), state.outputs.now(), Duration::from_millis(timeout.into()));
-        state.input.idle.watchers.push(Watcher { notification, since, timeout, heeds_inhibitors, is_idle: false });
+    fn idle_at(&self, notification: &Notification) -> Option<Duration> {
+        let since = self.quiet_since(notification.obeys_inhibitors).filter(|_| !notification.is_idle)?;
+        Some(since.max(notification.created_at) + notification.timeout)
+    }
+
+    fn power_off_at(&self, outputs: &Outputs, config: &Config) -> Option<Duration> {
+        let seconds = Some(config.idle_seconds).filter(|&seconds| seconds > 0 && !outputs.is_inactive())?;
+        Some(self.quiet_since(true)? + Duration::from_secs(seconds.into()))
     }
 }
-
-impl IdleInhibitHandler for Compositor {
-    fn inhibit(&mut self, surface: WlSurface) {
-        *self.input.idle.inhibitors.entry(surface).or_default() += 1;
-    }
-
-    fn uninhibit(&mut self, surface: WlSurface) {
-        self.input.idle.inhibitors.entry(surface).and_modify(|count| *count = count.saturating_sub(1));
-    }
-}
-
-global!(privileged Notifier);
-requests!(Notifier: () => add_watcher);
-requests!(Notification: ());
-smithay::delegate_idle_inhibit!(Compositor);

@@ -1,4 +1,4 @@
-//! The connection to seatd or logind. Smithay has one too, which panics when that ends.
+//! The connection to seatd or logind. Smithay's `LibSeatSession` panics when the connection ends.
 
 use std::cell::RefCell;
 use std::io;
@@ -35,7 +35,8 @@ impl Manager {
     }
 
     pub fn dispatch(&self) -> io::Result<()> {
-        // With no timeout, libseat may miss that seatd has hung up. It may sit out a long one after its first event.
+        // With a timeout of zero, `libseat_dispatch` may miss that seatd has hung up. With a long one, it may go on
+        // blocking after it has handled an event.
         const TIMEOUT_MILLISECONDS: i32 = 1;
         match self.0.borrow_mut().seat.dispatch(TIMEOUT_MILLISECONDS) {
             Err(error) if error.0 != libc::EINTR => Err(error.into()),
@@ -48,13 +49,13 @@ impl Manager {
         Ok(self.0.borrow_mut().seat.disable()?)
     }
 
-    pub fn switch_console(&self, number: i32) -> io::Result<()> {
+    pub fn switch_vt(&self, number: i32) -> io::Result<()> {
         Ok(self.0.borrow_mut().seat.switch_session(number)?)
     }
 
     /// The descriptor must stay open until it is given to [`Self::close`], or the connection ends.
     pub fn open(&self, path: &Path) -> io::Result<OwnedFd> {
-        // The binding panics at any other.
+        // The `libseat` crate panics at a path that is not UTF-8.
         let path = path.to_str().ok_or(io::ErrorKind::InvalidFilename)?;
         let Connection { seat, devices } = &mut *self.0.borrow_mut();
         let device = seat.open_device(&path)?;
@@ -67,7 +68,9 @@ impl Manager {
     pub fn close(&self, fd: OwnedFd) {
         let Connection { seat, devices } = &mut *self.0.borrow_mut();
         // It fails only if the manager has gone, and the device with it.
-        devices.remove(&fd.as_raw_fd()).into_iter().for_each(|device| _ = seat.close_device(device));
+        if let Some(device) = devices.remove(&fd.as_raw_fd()) {
+            let _ = seat.close_device(device);
+        }
     }
 }
 

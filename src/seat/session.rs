@@ -1,4 +1,4 @@
-//! The seat: who may use the display and input devices, through seatd or logind.
+//! The session: who may use the display and input devices, through seatd or logind.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -9,25 +9,30 @@ use crate::display::Device;
 use anyhow::{Context as _, Result, anyhow};
 use calloop::channel::{Channel, Event, channel};
 use calloop::generic::Generic;
-use calloop::{Interest, Mode, PostAction};
+use calloop::{Interest, LoopHandle, Mode, PostAction};
 use libseat::SeatEvent;
 use smithay::backend::libinput::LibinputInputBackend;
 use smithay::backend::udev;
 use smithay::reexports::input::Libinput;
 
 use super::manager::Manager;
-use crate::server::Compositor;
+use super::devices::LibinputEvent;
+use crate::frame::Outputs;
 
-/// How long a switch of console waits for a frame without overlays, and then for itself to happen.
-const SWITCH_TIMEOUT: Duration = Duration::from_secs(3);
-
-/// A display manager may start us before its own switch of console has finished.
+/// A display manager may start us before its own VT switch has finished.
 const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(10);
 
 const ADVICE: &str = "Log in on the active text console, where logind gives one; or start seatd and join its group \
     (`sudo apt install seatd; sudo adduser $USER video`); or use `--backend virtual`";
 
 const LOST: &str = "the connection to seatd or logind has ended";
+
+pub enum SessionEvent {
+    Input(LibinputEvent),
+    /// Another session gets the devices, as after a VT switch.
+    Pause,
+    Resume,
+}
 
 pub struct Session {
     manager: Manager,
@@ -56,8 +61,9 @@ impl Session {
     pub fn open() -> Result<Self> {
         let (sender, events) = channel();
         let manager = Manager::connect(move |event| _ = sender.send(event));
-        let (manager, start) = (manager.with_context(|| format!("cannot get a seat. {ADVICE}"))?, Instant::now());
-        // The seat hands out no device until our console is the active one.
+        let manager = manager.with_context(|| format!("cannot get a seat. {ADVICE}"))?;
+        let start = Instant::now();
+        // The seat hands out no device until our VT is the active one.
         let is_active = loop {
             match events.try_recv() {
                 Ok(SeatEvent::Enable) => break true,
@@ -76,24 +82,31 @@ impl Session {
         Device::from_fd(own).with_context(|| format!("cannot use {}", path.display()))
     }
 
-    /// Gives the other cards back. logind would end a pause as soon as any one of them is ours again.
+    /// Gives the other cards back. With logind, libseat ends a pause as soon as any one of our cards has resumed.
     pub fn keep_only(&mut self, card: &Path) {
-        self.cards.extract_if(.., |(path, _)| path != card).for_each(|(_, fd)| self.manager.close(fd));
+        for (_, fd) in self.cards.extract_if(.., |(path, _)| path != card) {
+            self.manager.close(fd);
+        }
     }
 
-    /// Starts listening to the seat and its input devices.
-    pub fn attach(self, compositor: &mut Compositor) -> Result<()> {
-        let (Self { manager, events, is_active, cards }, event_loop) = (self, &compositor.event_loop);
-        let (mut libinput, name) = (Libinput::new_with_udev(manager.clone()), manager.seat_name());
+    /// Calls `on_event` from now on, and returns the means to switch VTs. A session that is inactive starts with a pause.
+    pub fn listen<D: 'static>(
+        self,
+        event_loop: &LoopHandle<'static, D>,
+        data: &mut D,
+        on_event: fn(&mut D, SessionEvent),
+    ) -> Result<VtSwitch> {
+        let Self { manager, events, is_active, cards } = self;
+        let mut libinput = Libinput::new_with_udev(manager.clone());
+        let name = manager.seat_name();
         libinput.udev_assign_seat(&name).map_err(|()| anyhow!("libinput cannot use the seat {name}"))?;
-        let devices = LibinputInputBackend::new(libinput.clone());
-        event_loop
-            .insert_source(devices, |event, (), compositor| compositor.handle_input(event))
-            .map_err(|error| error.error)?;
+        let on_input = move |event, _: &mut (), data: &mut D| on_event(data, SessionEvent::Input(event));
+        event_loop.insert_source(LibinputInputBackend::new(libinput.clone()), on_input).map_err(|error| error.error)?;
 
-        let (socket, listener) = (Generic::new(manager.socket()?, Interest::READ, Mode::Level), manager.clone());
-        let on_message = move |_, _: &mut _, _: &mut Compositor| {
-            // libseat knows them by their numbers, which must not be used again.
+        let socket = Generic::new(manager.socket()?, Interest::READ, Mode::Level);
+        let listener = manager.clone();
+        let on_message = move |_, _: &mut _, _: &mut D| {
+            // libseat knows a device by its descriptor's number. So the cards' stay open here, and are never reused.
             let _ = &cards;
             listener.dispatch().map_err(|error| io::Error::other(format!("{LOST}: {error}")))?;
             Ok(PostAction::Continue)
@@ -101,15 +114,13 @@ impl Session {
         event_loop.insert_source(socket, on_message).map_err(|error| error.error)?;
 
         if !is_active {
-            compositor.outputs.pause();
+            on_event(data, SessionEvent::Pause);
         }
-        compositor.input.session = Some(manager.clone());
-        let on_switch = move |event, _: &mut (), compositor: &mut Compositor| match event {
+        let vt_switch = VtSwitch { manager: manager.clone(), pending: None };
+        let on_switch = move |event, _: &mut (), data: &mut D| match event {
             Event::Msg(SeatEvent::Disable) => {
                 libinput.suspend();
-                compositor.let_go();
-                compositor.release_keys();
-                compositor.outputs.pause();
+                on_event(data, SessionEvent::Pause);
                 if let Err(error) = manager.disable() {
                     tracing::warn!("cannot give the seat back: {error}");
                 }
@@ -118,35 +129,36 @@ impl Session {
                 if libinput.resume().is_err() {
                     tracing::warn!("cannot take the input devices back");
                 }
-                compositor.outputs.resume();
-                compositor.note_input();
+                on_event(data, SessionEvent::Resume);
             }
             Event::Closed => {}
         };
         event_loop.insert_source(events, on_switch).map_err(|error| error.error)?;
-        Ok(())
+        Ok(vt_switch)
     }
 }
 
-impl Compositor {
-    /// Starts a switch of console. It goes ahead once the overlays are clear.
-    pub(super) fn ask_for_console(&mut self, number: i32) {
-        self.input.wanted_console = Some(number);
-        self.outputs.begin_vt_switch();
-        // Nothing tells us of a switch that leads nowhere, as to the console that we are on.
-        self.after(SWITCH_TIMEOUT, |compositor| {
-            compositor.switch_console(true);
-            compositor.outputs.cancel_vt_switch();
-        });
+/// Switches to another VT, once the outputs have cleared their overlays.
+pub struct VtSwitch {
+    manager: Manager,
+    pending: Option<i32>,
+}
+
+impl VtSwitch {
+    /// How long a switch waits for a frame without overlays.
+    pub const TIMEOUT: Duration = Duration::from_secs(3);
+
+    pub fn request(&mut self, vt: i32, outputs: &mut Outputs) {
+        self.pending = Some(vt);
+        outputs.begin_vt_switch();
     }
 
-    /// Goes ahead with a switch that was asked for, if the outputs are ready for it or `at_once` is set.
-    pub fn switch_console(&mut self, at_once: bool) {
-        let number = self.input.wanted_console.take_if(|_| at_once || self.outputs.is_ready_for_vt_switch());
-        if let (Some(number), Some(session)) = (number, &self.input.session)
-            && let Err(error) = session.switch_console(number)
+    /// Makes the switch that was requested, if there is one.
+    pub fn proceed(&mut self) {
+        if let Some(vt) = self.pending.take()
+            && let Err(error) = self.manager.switch_vt(vt)
         {
-            tracing::warn!("cannot switch to console {number}: {error}");
+            tracing::warn!("cannot switch to console {vt}: {error}");
         }
     }
 }

@@ -1,49 +1,48 @@
-//! The compositor's state, and one turn of its event loop.
+//! Where the parts meet: the state that Smithay needs, the handlers on it, and the event loop.
 
+mod budget;
 pub mod control;
+mod flush;
+mod handlers;
+mod input;
+mod listen;
 mod programs;
 mod reload;
+mod repaint;
+mod session;
+mod state;
 mod timers;
 
-use std::cell::OnceCell;
 use std::io;
 use std::os::fd::AsFd;
+use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use calloop::generic::Generic;
-use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction, RegistrationToken};
+use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
 use rustix::event::{PollFd, PollFlags, poll};
-use smithay::reexports::wayland_server::Display;
+use smithay::input::keyboard::XkbConfig;
+use smithay::reexports::wayland_server::{Display, DisplayHandle};
+use smithay::wayland::compositor::CompositorHandler as _;
 
-use crate::config::Config;
-use crate::frame::{Output, OutputEvent, Outputs};
-use crate::seat::Input;
-use crate::server::programs::Launcher;
-use crate::server::timers::Timers;
-use crate::shell::Shell;
-use crate::wayland::Wayland;
+use self::budget::ArrangeBudget;
+pub use self::flush::flush_shell;
+pub use self::handlers::await_gpu;
+pub use self::input::{handle_input, milliseconds};
+pub use self::listen::listen;
+use self::programs::Launcher;
+pub use self::reload::{apply_config, reload_on_change};
+pub use self::repaint::handle_output_events;
+pub use self::session::attach_session;
+pub use self::state::Compositor;
+use crate::config::{Config, KeyboardConfig};
+use crate::frame::Outputs;
+use crate::seat::Seat;
+use crate::wayland::{DmabufFeedback, Quotas, Surfaces, render_node, wire};
 
-pub struct Compositor {
-    pub outputs: Outputs,
-    pub wayland: Wayland,
-    pub shell: Shell,
-    pub input: Input,
-    pub launcher: Launcher,
-    pub timers: Timers,
-    pub config: Rc<Config>,
-    /// Why the config's file is not in effect, if it is not.
-    pub config_error: Option<String>,
-    /// Called when a screen has changed.
-    pub on_new_picture: Option<Box<dyn Fn()>>,
-    pub event_loop: LoopHandle<'static, Self>,
-    /// Set to end the compositor.
-    pub exit_status: Option<u8>,
-    has_changed: bool,
-}
-
-/// The compositor with what drives it. The fields drop in order, so the display is let go before the seat is.
+/// The compositor with what drives it. The fields drop in order, so the display is let go before the session.
 pub struct Server {
     pub compositor: Compositor,
     display: Display<Compositor>,
@@ -53,30 +52,16 @@ pub struct Server {
 impl Server {
     /// `display_node` is the number of the display's DRM device, if it has one.
     pub fn new(outputs: Outputs, display_node: Option<u64>, config: Config) -> Result<Self> {
-        let (event_loop, display) = (EventLoop::try_new()?, Display::<Compositor>::new()?);
-        let gpu = Generic::new(outputs.renderer.done.clone(), Interest::READ, Mode::Level);
-        let on_start = |_, _: &mut _, compositor: &mut Compositor| {
-            compositor.await_gpu();
+        let event_loop = EventLoop::try_new()?;
+        let display = Display::<Compositor>::new()?;
+        let gpu_started = Generic::new(outputs.renderer.done.clone(), Interest::READ, Mode::Level);
+        let on_start = |_, _: &mut _, state: &mut Compositor| {
+            await_gpu(state);
             Ok(PostAction::Remove)
         };
-        event_loop.handle().insert_source(gpu, on_start).map_err(|error| error.error)?;
-
-        let mut wayland = Wayland::new(&display.handle(), &outputs, display_node)?;
-        let mut compositor = Compositor {
-            input: Input::new(&mut wayland, outputs.now())?,
-            outputs,
-            wayland,
-            shell: Shell::default(),
-            launcher: Launcher::new(),
-            timers: Timers::default(),
-            config: Rc::default(),
-            config_error: None,
-            on_new_picture: None,
-            event_loop: event_loop.handle(),
-            exit_status: None,
-            has_changed: false,
-        };
-        compositor.configure(config)?;
+        event_loop.handle().insert_source(gpu_started, on_start).map_err(|error| error.error)?;
+        let mut compositor = new_compositor(outputs, display_node, display.handle(), event_loop.handle())?;
+        apply_config(&mut compositor, config)?;
         Ok(Self { compositor, display, event_loop })
     }
 
@@ -85,7 +70,7 @@ impl Server {
         self.dispatch(Some(Duration::ZERO))?;
         loop {
             if let Some(status) = self.compositor.exit_status {
-                // A missing driver is an error also of a run that happened not to need it.
+                // A missing Vulkan driver is reported even if this run never had to composite.
                 return self.compositor.outputs.renderer.wait().map(|_| status);
             }
             self.dispatch(self.timeout())?;
@@ -94,132 +79,115 @@ impl Server {
 
     /// How long there is nothing to do, unless a client or a device speaks.
     pub fn timeout(&self) -> Option<Duration> {
-        let Compositor { outputs, wayland, timers, .. } = &self.compositor;
-        let deadline = [outputs.deadline(), wayland.deadline(), timers.deadline(), self.compositor.idle_deadline()]
-            .into_iter()
-            .flatten()
-            .min();
-        deadline.map(|deadline| deadline.saturating_sub(outputs.now()))
+        let Compositor { outputs, pacing, surfaces, timers, seat, config, .. } = &self.compositor;
+        let deadlines = [outputs.deadline(), pacing.deadline(surfaces), timers.deadline(), seat.idle.deadline(outputs, config)];
+        deadlines.into_iter().flatten().min().map(|deadline| deadline.saturating_sub(outputs.now()))
     }
 
-    /// Sleeps for up to `timeout`, then ends the frames that are on screen, takes requests and draws the frames due.
+    /// Sleeps for up to `timeout`, then takes page flips and requests, and draws the frames that are due.
     pub fn dispatch(&mut self, timeout: Option<Duration>) -> Result<()> {
-        // Clients, the display and the time wake us for every frame. Through calloop, each would cost several more
-        // system calls.
+        // Clients, the display and the deadline wake us in every frame, so we poll those ourselves and leave the rarer
+        // sources to calloop. `docs/performance.md` has the system calls that this saves.
         let sources = [self.event_loop.as_fd(), self.display.as_fd(), self.compositor.outputs.device.as_fd()];
         let mut sources = sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
         match poll(&mut sources, timeout.and_then(|timeout| timeout.try_into().ok()).as_ref()) {
             Ok(_) | Err(rustix::io::Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
-        let [has_others, has_requests, has_display_events] = sources.map(|source| !source.revents().is_empty());
+        let [has_other_events, has_requests, has_display_events] = sources.map(|source| !source.revents().is_empty());
 
-        let compositor = &mut self.compositor;
-        if has_others {
-            // The conversion leaves the source's own words.
-            self.event_loop.dispatch(Duration::ZERO, compositor).map_err(io::Error::from)?;
+        if has_other_events {
+            // calloop's error has a message of its own. As an `io::Error` it has that of the source that failed.
+            self.event_loop.dispatch(Duration::ZERO, &mut self.compositor).map_err(io::Error::from)?;
         }
-        // Spent callbacks are freed by the next dispatch. Without one, the binding would wake us for that alone.
-        if compositor.end_frames(has_display_events)? || has_requests {
-            compositor.in_one_batch(|compositor| self.display.dispatch_clients(compositor))?;
+        // `wayland-backend` destroys the `wl_callback`s that a page flip has used up only in its next dispatch. If none
+        // followed here, it would make its descriptor readable and wake us for that alone.
+        if handle_output_events(&mut self.compositor, has_display_events)? || has_requests {
+            self.dispatch_clients()?;
         }
-        if has_requests {
-            compositor.wayland.take_census();
+        let state = &mut self.compositor;
+        // Buffers are also checked after each page flip, but an output that is off has none.
+        if has_requests && state.quotas.audit() {
+            state.buffers.check(&state.quotas);
         }
 
-        let now = compositor.outputs.now();
-        compositor.run_errands(now);
-        compositor.wayland.keep_pace(now);
-        compositor.resume_commits();
-        if std::mem::take(&mut compositor.has_changed) {
-            compositor.follow_scene();
+        let now = state.outputs.now();
+        for callback in state.timers.take_due(now) {
+            callback(state);
         }
-        compositor.check_idle();
-        compositor.confirm_lock();
-        compositor.switch_console(false);
-        compositor.outputs.recover_from_device_loss();
-        compositor.draw_frames();
-        compositor.outputs.check()?;
+        state.pacing.run_due(&mut state.surfaces, now);
+        while let Some(client) = state.pacing.next_unblocked() {
+            state.client_compositor_state(&client).blocker_cleared(state, &self.display.handle());
+        }
+        if std::mem::take(&mut state.is_damaged) {
+            state.roles.update_geometries(&state.surfaces, &mut state.shell);
+            input::refocus(state);
+        }
+        repaint::update_idle(state);
+        state.session_lock.confirm(&state.outputs);
+        if let Some(vt_switch) = state.seat.vt_switch.as_mut().filter(|_| state.outputs.is_ready_for_vt_switch()) {
+            vt_switch.proceed();
+        }
+        state.outputs.recover_from_device_loss();
+        repaint::repaint(state);
+        state.outputs.check()?;
         Ok(self.display.flush_clients()?)
+    }
+
+    fn dispatch_clients(&mut self) -> io::Result<()> {
+        let state = &mut self.compositor;
+        state.arrange_budget = ArrangeBudget::for_one_dispatch();
+        let result = self.display.dispatch_clients(state);
+        state.arrange_budget = ArrangeBudget::default();
+        if state.shell.needs_arrange() {
+            flush_shell(state);
+        }
+        result.map(drop)
     }
 }
 
-impl Compositor {
-    /// Notes that something to be seen may have changed. A frame that turns out the same is not committed.
-    pub fn damage(&mut self) {
-        self.has_changed = true;
-        self.outputs.list.iter_mut().for_each(Output::damage);
-    }
-
-    /// Calls `accept` whenever someone connects to `socket`.
-    pub fn listen<S: AsFd + 'static>(
-        &self,
-        socket: S,
-        mut accept: impl FnMut(&S, &mut Self) -> io::Result<()> + 'static,
-    ) -> Result<RegistrationToken> {
-        /// For want of a descriptor, a connection stays waiting and the socket readable.
-        const RETRY_DELAY: Duration = Duration::from_secs(1);
-        let token = Rc::new(OnceCell::new());
-        let own_token = token.clone();
-        let source = self.event_loop.insert_source(
-            Generic::new(socket, Interest::READ, Mode::Level),
-            move |_, socket, compositor| {
-                let (Err(error), Some(&token)) = (accept(socket, compositor), own_token.get()) else {
-                    return Ok(PostAction::Continue);
-                };
-                tracing::warn!("cannot accept a connection: {error}");
-                compositor.after(RETRY_DELAY, move |compositor| _ = compositor.event_loop.enable(&token));
-                Ok(PostAction::Disable)
-            },
-        );
-        let source = source.map_err(|error| error.error)?;
-        Ok(*token.get_or_init(|| source))
-    }
-
-    /// Returns whether there was any news.
-    pub fn end_frames(&mut self, has_display_events: bool) -> Result<bool> {
-        let mut has_news = false;
-        for news in self.outputs.dispatch(has_display_events)? {
-            has_news = true;
-            match news {
-                OutputEvent::Presented(display, shown) => {
-                    self.outputs.get(display).into_iter().for_each(|output| self.wayland.frame_shown(output, shown));
-                    self.wayland.tidy_buffers();
-                    self.copy_screen(display, shown.vblank.time);
-                    self.announce_picture();
-                }
-                OutputEvent::Hotplug => self.follow_outputs(),
-            }
-        }
-        Ok(has_news)
-    }
-
-    fn draw_frames(&mut self) {
-        for display in self.outputs.due() {
-            let Some(index) = self.wayland.screens.iter().position(|screen| screen.display == display) else {
-                continue;
-            };
-            let mut trees = self.shell.trees(&self.wayland);
-            trees.extend(self.input.cursor.trees());
-            let mut items = self.wayland.collect(index, &trees);
-            items.iter_mut().filter(|item| item.layer.is_cursor).for_each(|item| self.input.cursor.pad(item));
-            let screen = &mut self.wayland.screens[index];
-            items.extend(self.input.cursor.themed(screen.view, &self.config.pointer));
-            screen.draws_lock = self.shell.is_locked();
-            self.outputs.draw(display, items);
-            if self.outputs.get(display).is_some_and(Output::is_failing) {
-                self.wayland.tidy_buffers();
-            }
-        }
-    }
-
-    /// Makes the desktop match the outputs.
-    pub fn follow_outputs(&mut self) {
-        self.wayland.sync_screens(&self.outputs, &self.config);
-        self.rearrange();
-    }
-
-    pub fn announce_picture(&self) {
-        self.on_new_picture.iter().for_each(|announce| announce());
-    }
+fn new_compositor(
+    outputs: Outputs,
+    display_node: Option<u64>,
+    display: DisplayHandle,
+    event_loop: LoopHandle<'static, Compositor>,
+) -> Result<Compositor> {
+    wire::enforce_errors(&display);
+    let main_device = render_node::for_clients(Path::new("/sys/class/drm"), display_node).or(display_node);
+    let mut protocols = handlers::create_globals(&display, display_node, main_device.is_some());
+    let mut wl_seat = protocols.seat.new_wl_seat(&display, "seat0");
+    let KeyboardConfig { repeat_delay, repeat_rate, .. } = KeyboardConfig::default();
+    let keyboard = wl_seat
+        .add_keyboard(XkbConfig::default(), repeat_delay.0, repeat_rate.0)
+        .context("cannot load the keyboard layout; check XKB_DEFAULT_LAYOUT, and that xkb-data is installed")?;
+    let mut surfaces = Surfaces::default();
+    Ok(Compositor {
+        dmabuf_feedback: DmabufFeedback::new(&outputs, main_device.unwrap_or(0), display_node)?,
+        seat: Seat::new(surfaces.new_layer_id(), outputs.now()),
+        quotas: Quotas::new(display.clone()),
+        pointer: wl_seat.add_pointer(),
+        touch: wl_seat.add_touch(),
+        launcher: Launcher::new(),
+        keyboard,
+        outputs,
+        surfaces,
+        display,
+        protocols,
+        event_loop,
+        shell: Default::default(),
+        buffers: Default::default(),
+        roles: Default::default(),
+        pacing: Default::default(),
+        output_globals: Default::default(),
+        screencopy: Default::default(),
+        session_lock: Default::default(),
+        virtual_keyboards: Default::default(),
+        timers: Default::default(),
+        arrange_budget: ArrangeBudget::default(),
+        config: Rc::default(),
+        config_error: None,
+        on_new_picture: None,
+        exit_status: None,
+        is_damaged: false,
+    })
 }

@@ -7,67 +7,72 @@ use std::time::Duration;
 
 use anyhow::Result;
 use calloop::generic::Generic;
-
 use calloop::{Interest, Mode, PostAction};
 
+use super::input::configure_keyboard;
+use super::repaint::sync_outputs;
+use super::state::Compositor;
 use crate::config::{Config, ConfigFile};
 use crate::frame::OutputSettings;
-use crate::server::Compositor;
 
-/// Editors save in several steps, between which the file is missing or half written.
+/// Editors save in several steps, between which the file is missing or half written. So it is read only once it has
+/// been left alone for this long.
 const QUIET_TIME: Duration = Duration::from_millis(100);
 
-impl Compositor {
-    /// Fails if it leaves no display that works. The rest is in effect all the same.
-    pub fn configure(&mut self, config: Config) -> Result<()> {
-        let config = Rc::new(config);
-        let former = std::mem::replace(&mut self.config, config.clone());
-        // A new keymap would lose Caps Lock and the choice of layout.
-        if config.keyboard != former.keyboard {
-            self.configure_keyboard()?;
-        }
-        self.configure_devices();
-        self.outputs.policy.allows_inexact_colors = !config.exact_colors;
-        self.input.cursor.reload();
-        // Whoever has changed it wants to see what that did.
-        self.note_input();
-        let arranged = self.outputs.arrange(move |display| match config.output(display) {
-            entry if entry.enabled == Some(false) => None,
-            entry => Some(OutputSettings {
-                mode: entry.mode.map(|mode| mode.0),
-                variable_refresh: entry.variable_refresh == Some(true),
-            }),
-        });
-        self.follow_outputs();
-        arranged
+/// Fails if the config leaves no display that works. The rest of it is in effect all the same.
+pub fn apply_config(state: &mut Compositor, config: Config) -> Result<()> {
+    let config = Rc::new(config);
+    let previous = std::mem::replace(&mut state.config, config.clone());
+    // Loading the same keymap again would lose Caps Lock and the choice of layout.
+    if config.keyboard != previous.keyboard {
+        configure_keyboard(state)?;
     }
-
-    /// Reads `file` again after each change. One that is wrong leaves the settings as they are.
-    pub fn reload_on_change(&self, file: ConfigFile) -> Result<()> {
-        let mut watch = file.watch()?;
-        let source = Generic::new(watch.as_fd().try_clone_to_owned()?, Interest::READ, Mode::Level);
-        let (file, changes) = (Rc::new(file), Rc::new(Cell::new(0_u64)));
-        let on_event = move |_, _: &mut _, compositor: &mut Self| {
-            if watch.has_changed() {
-                let (file, changes, number) = (file.clone(), changes.clone(), changes.get() + 1);
-                changes.set(number);
-                compositor.after(QUIET_TIME, move |compositor| {
-                    if changes.get() == number {
-                        compositor.reload(&file)
-                    }
-                });
-            }
-            Ok(PostAction::Continue)
+    state.seat.devices.configure(&config.pointer);
+    state.seat.cursor.reload();
+    state.outputs.policy.allows_inexact_colors = !config.exact_colors;
+    // A change counts as input and turns the outputs on, as whoever made it wants to see its effect.
+    state.seat.idle.note_input(&mut state.outputs);
+    let arranged = state.outputs.arrange(move |display| {
+        let entry = config.output(display);
+        let settings = OutputSettings {
+            mode: entry.mode.map(|mode| mode.0),
+            variable_refresh: entry.variable_refresh == Some(true),
         };
-        Ok(self.event_loop.insert_source(source, on_event).map(drop).map_err(|error| error.error)?)
-    }
+        (entry.enabled != Some(false)).then_some(settings)
+    });
+    sync_outputs(state);
+    arranged
+}
 
-    fn reload(&mut self, file: &ConfigFile) {
-        let loaded = file.load().map_err(|error| error.context("the settings stay as they were"));
-        self.config_error = loaded.and_then(|config| self.configure(config)).err().map(|error| format!("{error:#}"));
-        match &self.config_error {
-            Some(error) => tracing::warn!("{error}"),
-            None => tracing::info!("the config was read again"),
+/// Reads `file` again after each change. One with a mistake leaves the settings as they are.
+pub fn reload_on_change(state: &Compositor, file: ConfigFile) -> Result<()> {
+    let mut watch = file.watch()?;
+    let source = Generic::new(watch.as_fd().try_clone_to_owned()?, Interest::READ, Mode::Level);
+    let file = Rc::new(file);
+    let changes = Rc::new(Cell::new(0_u64));
+    let on_event = move |_, _: &mut _, state: &mut Compositor| {
+        if watch.has_changed() {
+            let number = changes.get() + 1;
+            changes.set(number);
+            let file = file.clone();
+            let changes = changes.clone();
+            state.after(QUIET_TIME, move |state| {
+                if changes.get() == number {
+                    reload(state, &file);
+                }
+            });
         }
+        Ok(PostAction::Continue)
+    };
+    state.event_loop.insert_source(source, on_event).map_err(|error| error.error)?;
+    Ok(())
+}
+
+fn reload(state: &mut Compositor, file: &ConfigFile) {
+    let loaded = file.load().map_err(|error| error.context("the settings stay as they were"));
+    state.config_error = loaded.and_then(|config| apply_config(state, config)).err().map(|error| format!("{error:#}"));
+    match &state.config_error {
+        Some(error) => tracing::warn!("{error}"),
+        None => tracing::info!("the config was read again"),
     }
 }

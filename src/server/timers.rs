@@ -1,27 +1,27 @@
-//! Things to do later. The event loop's own timers would not end the compositor's sleep, which is its own `poll`.
+//! Timers on the display's clock, which tests can set. calloop's own would not wake the `poll` in `Server::dispatch`.
 
 use std::time::Duration;
 
-use crate::server::Compositor;
+type Callback<D> = Box<dyn FnOnce(&mut D)>;
 
-type Errand = Box<dyn FnOnce(&mut Compositor)>;
+pub struct Timers<D>(Vec<(Duration, Callback<D>)>);
 
-#[derive(Default)]
-pub struct Timers(Vec<(Duration, Errand)>);
-
-impl Timers {
-    pub fn deadline(&self) -> Option<Duration> {
-        self.0.iter().map(|&(time, _)| time).min()
+impl<D> Default for Timers<D> {
+    fn default() -> Self {
+        Self(Vec::new())
     }
 }
 
-impl Compositor {
-    pub fn after(&mut self, delay: Duration, errand: impl FnOnce(&mut Self) + 'static) {
-        self.timers.0.push((self.outputs.now() + delay, Box::new(errand)));
+impl<D> Timers<D> {
+    pub fn add(&mut self, time: Duration, callback: impl FnOnce(&mut D) + 'static) {
+        self.0.push((time, Box::new(callback)));
     }
 
-    pub fn run_errands(&mut self, now: Duration) {
-        let due: Vec<_> = self.timers.0.extract_if(.., |(time, _)| *time <= now).collect();
-        due.into_iter().for_each(|(_, errand)| errand(self));
+    pub fn deadline(&self) -> Option<Duration> {
+        self.0.iter().map(|&(time, _)| time).min()
+    }
+
+    pub fn take_due(&mut self, now: Duration) -> Vec<Callback<D>> {
+        self.0.extract_if(.., |(time, _)| *time <= now).map(|(_, callback)| callback).collect()
     }
 }

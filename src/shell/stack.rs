@@ -1,86 +1,84 @@
-//! From the shell's windows, panels and popups to trees of surfaces, bottom first.
+//! From windows, layer surfaces and popups to the one list of what can be seen, bottom first.
 
-use std::rc::Rc;
-
-use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point};
 
-use super::panel::Panel;
-use super::popup::Popup;
-use super::{Shell, Window};
-use crate::wayland::{Tree, Wayland};
+use super::event::SurfaceId;
+use super::layer_surfaces::{LayerSurface, Level};
+use super::monitors::{Monitor, Monitors};
+use super::popups::Popups;
+use super::tree::SurfaceTree;
+use super::window::Window;
+use super::windows::Windows;
 
-impl Shell {
-    /// Everything that can be seen, bottom first.
-    pub fn trees(&self, wayland: &Wayland) -> Vec<Tree> {
-        if let Some(lock) = &self.lock {
-            return lock.trees(wayland);
+/// `active` is the window or layer surface that has the keyboard.
+pub(super) fn unlocked<S: SurfaceId>(
+    windows: &Windows<S>,
+    layer_surfaces: &[LayerSurface<S>],
+    popups: &Popups<S>,
+    monitors: &Monitors,
+    active: Option<&S>,
+) -> Vec<SurfaceTree<S>> {
+    let mut windows: Vec<(&S, &Window)> = windows.stack().collect();
+    windows.sort_by_key(|(_, window)| window.rule.stacking.unwrap_or(0));
+
+    // From the top down, until a fullscreen window covers the monitor. If that is the topmost window, it also hides the
+    // top layer. A kiosk's does not, as on-screen keyboards live there.
+    let mut visible = Vec::new();
+    let mut has_windows = Vec::new();
+    let mut covered = Vec::new();
+    let mut hides_top_layer = Vec::new();
+    for (surface, window) in windows.into_iter().rev() {
+        let display = window.monitor(monitors).map(Monitor::display);
+        if covered.contains(&display) {
+            continue;
         }
-        let mut windows: Vec<&Window> = self.windows.iter().filter(|window| window.is_mapped).collect();
-        windows.sort_by_key(|window| window.rule.stacking.unwrap_or(0));
-
-        // From the top down: the screens that are covered, and those on which nothing lies over the cover.
-        let (mut shown, mut covered, mut seen, mut taken) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for window in windows.into_iter().rev() {
-            let display = window.screen(wayland).map(|screen| screen.display);
-            if !covered.contains(&display) {
-                covered.extend(window.covers_screen().then_some(display));
-                // A kiosk keeps its panels, which is where an on-screen keyboard lives.
-                taken.extend(
-                    (window.covers_screen() && !window.is_kiosk && !seen.contains(&display)).then_some(display),
-                );
-                seen.extend((!seen.contains(&display)).then_some(display));
-                shown.push(window);
+        let is_topmost = !has_windows.contains(&display);
+        if is_topmost {
+            has_windows.push(display);
+        }
+        if window.covers_monitor() {
+            covered.push(display);
+            if is_topmost && !window.is_kiosk {
+                hides_top_layer.push(display);
             }
         }
-        let mut panels: Vec<&Panel> = self.panels.iter().filter(|panel| panel.is_mapped).collect();
-        panels.retain(|panel| match panel.height() {
-            Panel::OVERLAY => true,
-            Panel::TOP => !taken.contains(&Some(panel.display)) || Some(panel.surface()) == self.active(),
-            _ => !covered.contains(&Some(panel.display)),
-        });
-        panels.sort_by_key(|panel| panel.height());
-        let (below, above) = panels.split_at(panels.partition_point(|panel| panel.height() < Panel::TOP));
-
-        let popups = self.popups.iter().filter(|popup| popup.is_mapped);
-        let popups: Vec<_> = popups.filter_map(|popup| Some((popup.parent()?, popup))).collect();
-
-        let mut trees: Vec<Tree> = below.iter().map(|panel| panel.tree()).collect();
-        for window in shown.into_iter().rev() {
-            let (tree, corner) = window.tree(wayland);
-            trees.push(tree.clone());
-            add_popups(&popups, window.surface(), corner, &tree, wayland, &mut trees);
-        }
-        trees.extend(above.iter().map(|panel| panel.tree()));
-        for panel in panels {
-            add_popups(&popups, panel.surface(), panel.area.loc, &panel.tree(), wayland, &mut trees);
-        }
-        trees
+        visible.push((surface, window));
     }
+    let mut layer_surfaces: Vec<&LayerSurface<S>> = layer_surfaces.iter().filter(|each| each.is_mapped).collect();
+    layer_surfaces.retain(|each| match each.level() {
+        Level::Overlay => true,
+        Level::Top => !hides_top_layer.contains(&Some(each.display)) || Some(&each.surface) == active,
+        Level::Bottom | Level::Background => !covered.contains(&Some(each.display)),
+    });
+    layer_surfaces.sort_by_key(|each| each.level());
+    let (below, above) = layer_surfaces.split_at(layer_surfaces.partition_point(|each| each.level() < Level::Top));
 
-    /// The topmost surface that takes input at `point`, and where it lies.
-    pub fn surface_at(
-        &self,
-        point: Point<f64, Logical>,
-        wayland: &Wayland,
-    ) -> Option<(WlSurface, Point<f64, Logical>)> {
-        self.trees(wayland).iter().rev().find_map(|tree| wayland.surface_at(tree, point))
+    let mut trees: Vec<SurfaceTree<S>> = below.iter().map(|each| each.tree()).collect();
+    for (surface, window) in visible.into_iter().rev() {
+        let tree = window.tree(surface.clone(), monitors);
+        trees.push(tree.clone());
+        add_popups(popups, surface, tree.position + window.committed.geometry.loc, &tree, &mut trees);
     }
+    trees.extend(above.iter().map(|each| each.tree()));
+    for each in layer_surfaces {
+        add_popups(popups, &each.surface, each.area.loc, &each.tree(), &mut trees);
+    }
+    trees
 }
 
-/// Adds the popups of `parent`, whose geometry is at `corner`. `owner` is the window or panel beneath them all.
-fn add_popups(
-    popups: &[(WlSurface, &Popup)],
-    parent: &WlSurface,
+/// Adds the popups of `parent`, whose geometry is at `corner`. `owner` is the window or layer surface beneath them all.
+fn add_popups<S: SurfaceId>(
+    popups: &Popups<S>,
+    parent: &S,
     corner: Point<i32, Logical>,
-    owner: &Tree,
-    wayland: &Wayland,
-    trees: &mut Vec<Tree>,
+    owner: &SurfaceTree<S>,
+    trees: &mut Vec<SurfaceTree<S>>,
 ) {
-    for (_, popup) in popups.iter().filter(|(own_parent, _)| own_parent == parent) {
-        let (corner, name): (_, Rc<str>) = (corner + popup.offset(), format!("{} popup", owner.name).into());
-        let tree = Tree::new(popup.surface(), corner - wayland.geometry(popup.surface()).loc, name);
-        trees.push(Tree { opacity: owner.opacity, ..tree });
-        add_popups(popups, popup.surface(), corner, owner, wayland, trees);
+    for popup in popups.0.iter().filter(|popup| popup.is_mapped && popup.parent.as_ref() == Some(parent)) {
+        let corner = corner + popup.position;
+        let name = format!("{} popup", owner.name).into();
+        let tree = SurfaceTree::new(popup.surface.clone(), corner - popup.geometry_offset, name);
+        trees.push(SurfaceTree { opacity: owner.opacity, ..tree });
+        add_popups(popups, &popup.surface, corner, owner, trees);
     }
 }

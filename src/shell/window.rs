@@ -1,185 +1,182 @@
-//! One top-level window: where it lies, and what it is told.
+//! One `xdg_toplevel`: where it lies, and which size and states it should have.
 
 use std::rc::Rc;
 
-use crate::display::Display;
-use smithay::reexports::wayland_protocols::xdg::decoration::zv1::server::zxdg_toplevel_decoration_v1::Mode;
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::State;
-use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle, Size};
-use smithay::wayland::compositor::with_states;
-use smithay::wayland::shell::xdg::{ToplevelSurface, XdgToplevelSurfaceData, XdgToplevelSurfaceRoleAttributes};
 
-use super::Edges;
+use super::event::WindowState;
+use super::monitors::{Monitor, Monitors};
+use super::tree::{SurfaceTree, layer_name};
 use crate::config::{Config, Rule};
-use crate::wayland::{Screen, Tree, Wayland, layer_name};
+use crate::display::Display;
 
-/// This much of a floating window stays within reach when its screen shrinks.
-const HANDLE: i32 = 32;
+/// This many pixels of a floating window stay on its monitor when that shrinks, so that the user can still drag it.
+const MIN_VISIBLE: i32 = 32;
 
-pub struct Window {
-    pub(super) toplevel: ToplevelSurface,
-    /// That of a dialog. Smithay keeps it behind two locks, too slow to ask of every window.
-    pub(super) parent: Option<WlSurface>,
-    /// The display that it is on. Without that display, it is on the first.
-    pub display: Option<Display>,
-    /// What it has asked for. It is laid out by the states that it has acknowledged.
+/// What a window's client has committed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct WindowCommit {
+    pub has_buffer: bool,
+    /// The part of its surfaces that counts as the window, without shadows.
+    pub geometry: Rectangle<i32, Logical>,
+    /// How far `wl_surface.offset` asks for it to be moved.
+    pub offset: Point<i32, Logical>,
+    /// The states that it has acknowledged. It is laid out by these, and not by those that it has asked for.
     pub is_fullscreen: bool,
     pub is_maximized: bool,
-    /// Where its geometry lies on its screen while it floats; `None` until it first does.
+    pub has_unacked_configures: bool,
+    /// A side of zero is no limit.
+    pub min_size: Size<i32, Logical>,
+    pub max_size: Size<i32, Logical>,
+}
+
+/// The edges that a resize drags. For x and for y: -1 is the left or top edge, 1 the right or bottom one, 0 neither.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Edges(pub [i32; 2]);
+
+#[derive(Default)]
+pub struct Window {
+    /// If this display is gone, the window is on the first.
+    pub display: Option<Display>,
+    pub wants_fullscreen: bool,
+    pub wants_maximized: bool,
+    pub is_modal: bool,
+    pub(super) app_id: String,
+    pub(super) title: String,
+    pub(super) committed: WindowCommit,
+    /// It has had its initial configure.
+    pub(super) is_configured: bool,
+    pub(super) is_mapped: bool,
+    /// Where its geometry lies on its monitor while it floats; `None` until it first does.
     pub(super) floating_at: Option<Point<i32, Logical>>,
     /// The size that the user has given it.
     pub(super) floating_size: Option<Size<i32, Logical>>,
-    /// The edges that were last dragged, and the bottom-right corner from which the others must not move.
-    pub(super) anchor: Option<(Edges, Point<i32, Logical>)>,
+    /// The edges of the last resize, and the bottom-right corner. If the left or top edge is dragged, that stays put.
+    pub(super) resize_anchor: Option<(Edges, Point<i32, Logical>)>,
     pub(super) is_resizing: bool,
-    pub(super) is_mapped: bool,
     pub(super) is_kiosk: bool,
     pub(super) rule: Rule,
-    /// Greater for a window that was gone to later.
-    pub(super) turn: u64,
     name: Rc<str>,
 }
 
 impl Window {
-    pub(super) fn new(toplevel: ToplevelSurface, display: Option<Display>) -> Self {
-        Self {
-            parent: toplevel.parent(),
-            toplevel,
-            display,
-            is_fullscreen: false,
-            is_maximized: false,
-            floating_at: None,
-            floating_size: None,
-            anchor: None,
-            is_resizing: false,
-            is_mapped: false,
-            is_kiosk: false,
-            rule: Rule::default(),
-            turn: 0,
-            name: "window".into(),
-        }
-    }
-
-    pub(super) fn surface(&self) -> &WlSurface {
-        self.toplevel.wl_surface()
-    }
-
-    pub(super) fn has(&self, state: State) -> bool {
-        self.attribute(|attributes| attributes.current.states.contains(state))
-    }
-
-    pub(super) fn attribute<T: Default>(&self, read: impl FnOnce(&XdgToplevelSurfaceRoleAttributes) -> T) -> T {
-        with_states(self.surface(), |states| {
-            Some(read(&*states.data_map.get::<XdgToplevelSurfaceData>()?.lock().ok()?))
-        })
-        .unwrap_or_default()
-    }
-
-    /// Takes its name and its rule from its app id and title as they are now.
-    pub(super) fn follow(&mut self, config: &Config) {
-        let [app_id, title] =
-            self.attribute(|own| [&own.app_id, &own.title].map(|text| text.clone().unwrap_or_default()));
-        self.name = layer_name(if app_id.is_empty() { &title } else { &app_id }, "window");
-        self.rule = config.rule(&app_id, &title);
+    /// Takes its name and its rule from its app id and title.
+    pub(super) fn apply_config(&mut self, config: &Config) {
+        self.name = layer_name(if self.app_id.is_empty() { &self.title } else { &self.app_id }, "window");
+        self.rule = config.rule(&self.app_id, &self.title);
         self.is_kiosk = config.kiosk && self.rule.rectangle.is_none();
+    }
+
+    /// xdg-shell has an unmapped window start over. It keeps its position, so that it comes back where it was.
+    pub(super) fn unmap(&mut self) {
+        self.is_mapped = false;
+        self.is_configured = false;
+        self.wants_fullscreen = false;
+        self.wants_maximized = false;
+        self.floating_size = None;
+        self.resize_anchor = None;
+        self.is_resizing = false;
+    }
+
+    /// Moves a floating window as its latest commit demands.
+    pub(super) fn follow_commit(&mut self) {
+        let WindowCommit { geometry, offset, is_fullscreen, is_maximized, has_unacked_configures, .. } = self.committed;
+        if !self.floats() || is_fullscreen || is_maximized {
+            return;
+        }
+        if let Some(at) = &mut self.floating_at {
+            *at += offset;
+            if let Some((Edges([across, down]), corner)) = self.resize_anchor {
+                let moved = corner - geometry.size;
+                at.x = if across < 0 { moved.x } else { at.x };
+                at.y = if down < 0 { moved.y } else { at.y };
+            }
+        }
+        // The resize is over once the client has drawn for every configure. It may then choose its own size again.
+        if !self.is_resizing && !has_unacked_configures {
+            self.resize_anchor = None;
+            self.floating_size = self.floating_size.map(|_| geometry.size);
+        }
     }
 
     /// Whether the user decides where it is and how large.
     pub(super) fn floats(&self) -> bool {
-        !(self.is_fullscreen || self.is_maximized || self.is_kiosk || self.rule.rectangle.is_some())
+        !(self.wants_fullscreen || self.wants_maximized || self.is_kiosk || self.rule.rectangle.is_some())
     }
 
-    pub(super) fn covers_screen(&self) -> bool {
-        self.has(State::Fullscreen) && self.rule.rectangle.is_none() && self.opacity() == 1.0
+    pub(super) fn covers_monitor(&self) -> bool {
+        self.committed.is_fullscreen && self.rule.rectangle.is_none() && self.opacity() == 1.0
     }
 
-    pub(super) fn screen<'a>(&self, wayland: &'a Wayland) -> Option<&'a Screen> {
-        let ruled = self
-            .rule
-            .output
-            .as_ref()
-            .and_then(|pattern| wayland.screens.iter().find(|screen| pattern.fits_display(&screen.properties)));
-        ruled.or(self.display.and_then(|display| wayland.screen(display))).or(wayland.screens.first())
+    pub(super) fn monitor<'a>(&self, monitors: &'a Monitors) -> Option<&'a Monitor> {
+        let is_named = |monitor: &&Monitor| {
+            self.rule.output.as_ref().is_some_and(|pattern| pattern.fits_display(&monitor.properties))
+        };
+        let own = self.display.and_then(|display| monitors.get(display));
+        monitors.0.iter().find(is_named).or(own).or(monitors.0.first())
     }
 
     /// Where its geometry lies on the desktop.
-    pub(super) fn area(&self, wayland: &Wayland) -> Rectangle<i32, Logical> {
-        let size = wayland.geometry(self.surface()).size;
-        let Some(screen) = self.screen(wayland) else { return Rectangle::from_size(size) };
-        let whole = screen.view.area;
-        let corner = match (self.ruled_area(screen), self.floating_at) {
-            (Some(ruled), _) => ruled.loc,
-            _ if self.has(State::Fullscreen) => centred(size, whole),
-            _ if self.has(State::Maximized) => screen.usable.loc,
+    pub(super) fn area(&self, monitors: &Monitors) -> Rectangle<i32, Logical> {
+        let size = self.committed.geometry.size;
+        let Some(monitor) = self.monitor(monitors) else { return Rectangle::from_size(size) };
+        let whole = monitor.area();
+        let corner = match (self.rule_area(monitor), self.floating_at) {
+            (Some(area), _) => area.loc,
+            _ if self.committed.is_fullscreen => centred(size, whole),
+            _ if self.committed.is_maximized => monitor.usable.loc,
             (_, Some(at)) => {
-                whole.loc + Point::from((at.x.min(whole.size.w - HANDLE), at.y.min(whole.size.h - HANDLE)))
+                whole.loc + Point::from((at.x.min(whole.size.w - MIN_VISIBLE), at.y.min(whole.size.h - MIN_VISIBLE)))
             }
-            (_, None) => centred(size, screen.usable),
+            (_, None) => centred(size, monitor.usable),
         };
         Rectangle::new(corner, size)
     }
 
-    /// Its surfaces, and the corner of its geometry.
-    pub(super) fn tree(&self, wayland: &Wayland) -> (Tree, Point<i32, Logical>) {
-        let corner = self.area(wayland).loc;
-        let tree = Tree {
-            is_fullscreen: self.has(State::Fullscreen),
+    pub(super) fn tree<S>(&self, surface: S, monitors: &Monitors) -> SurfaceTree<S> {
+        SurfaceTree {
+            is_fullscreen: self.committed.is_fullscreen,
             opacity: self.opacity(),
-            clip: self.screen(wayland).and_then(|screen| self.ruled_area(screen)),
-            ..Tree::new(self.surface(), corner - wayland.geometry(self.surface()).loc, self.name.clone())
-        };
-        (tree, corner)
+            clip: self.monitor(monitors).and_then(|monitor| self.rule_area(monitor)),
+            ..SurfaceTree::new(surface, self.area(monitors).loc - self.committed.geometry.loc, self.name.clone())
+        }
     }
 
-    /// Tells the client the size and states that it should have, if they have changed or `always` is set.
-    pub(super) fn configure(&self, is_active: bool, always: bool, wayland: &Wayland) {
-        let screen = self.screen(wayland);
-        let is_ruled = self.rule.rectangle.is_some();
-        let is_fullscreen = (self.is_fullscreen || self.is_kiosk) && !is_ruled;
-        self.toplevel.with_pending_state(|pending| {
-            // While there is no screen at all, it keeps the size that it has.
-            if let Some(screen) = screen {
-                pending.bounds = Some(screen.usable.size);
-                pending.size = match self.ruled_area(screen) {
-                    Some(ruled) => Some(ruled.size),
-                    None if is_fullscreen => Some(screen.view.area.size),
-                    None if self.is_maximized => Some(screen.usable.size),
-                    None => self.floating_size,
-                };
-            }
-            // We draw no decorations, so to claim them is to have none.
-            pending.decoration_mode = Some(if is_ruled || self.is_kiosk { Mode::ServerSide } else { Mode::ClientSide });
-            for (state, is_set) in [
-                (State::Fullscreen, is_fullscreen),
-                // This is the state in which a client must take the size that it is given.
-                (State::Maximized, self.is_maximized || is_ruled),
-                (State::Resizing, self.is_resizing),
-                (State::Activated, is_active),
-            ] {
-                _ = if is_set { pending.states.set(state) } else { pending.states.unset(state) };
-            }
+    pub(super) fn state(&self, is_activated: bool, monitors: &Monitors) -> WindowState {
+        let monitor = self.monitor(monitors);
+        let has_rectangle = self.rule.rectangle.is_some();
+        let is_fullscreen = (self.wants_fullscreen || self.is_kiosk) && !has_rectangle;
+        let size = monitor.and_then(|monitor| match self.rule_area(monitor) {
+            Some(area) => Some(area.size),
+            None if is_fullscreen => Some(monitor.area().size),
+            None if self.wants_maximized => Some(monitor.usable.size),
+            None => self.floating_size,
         });
-        if always {
-            self.toplevel.send_configure();
-        } else if self.toplevel.is_initial_configure_sent() {
-            self.toplevel.send_pending_configure();
+        WindowState {
+            bounds: monitor.map(|monitor| monitor.usable.size),
+            size,
+            is_fullscreen,
+            // In xdg-shell, only a maximized window must take exactly the size that it is given.
+            is_maximized: self.wants_maximized || has_rectangle,
+            is_resizing: self.is_resizing,
+            is_activated,
+            is_undecorated: has_rectangle || self.is_kiosk,
         }
-        self.attribute(|own| wayland.tally_configures(self.toplevel.xdg_toplevel(), own.pending_configures()));
     }
 
     fn opacity(&self) -> f32 {
         self.rule.opacity.map_or(1.0, |opacity| opacity.0 as f32)
     }
 
-    fn ruled_area(&self, screen: &Screen) -> Option<Rectangle<i32, Logical>> {
+    /// The rectangle that a rule gives it, on the desktop.
+    fn rule_area(&self, monitor: &Monitor) -> Option<Rectangle<i32, Logical>> {
         let [x, y, width, height] = self.rule.rectangle?.0;
-        Some(Rectangle::new(screen.view.area.loc + Point::from((x, y)), (width, height).into()))
+        Some(Rectangle::new(monitor.area().loc + Point::from((x, y)), (width, height).into()))
     }
 }
 
 /// A window that is too large keeps its top-left corner in view.
 pub(super) fn centred(size: Size<i32, Logical>, within: Rectangle<i32, Logical>) -> Point<i32, Logical> {
-    let spare = |side: i32, room: i32| room.saturating_sub(side).max(0) / 2;
-    within.loc + Point::from((spare(size.w, within.size.w), spare(size.h, within.size.h)))
+    let margin = |side: i32, room: i32| room.saturating_sub(side).max(0) / 2;
+    within.loc + Point::from((margin(size.w, within.size.w), margin(size.h, within.size.h)))
 }

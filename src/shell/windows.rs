@@ -1,162 +1,203 @@
-//! How windows open, close and change places.
+//! All windows: their stacking order, their parents, and where a new one opens.
+//!
+//! Opening, raising or closing a window touches only that window, its parents and their dialogs.
 
-use foldhash::HashMap;
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::State;
-use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use std::collections::BTreeMap;
+
+use foldhash::{HashMap, HashSet};
 use smithay::utils::{Logical, Point};
-use smithay::wayland::shell::xdg::ToplevelSurface;
 
-use super::window::centred;
-use super::{Shell, Window};
-use crate::server::Compositor;
+use super::event::SurfaceId;
+use super::monitors::Monitors;
+use super::window::{Window, centred};
 
-/// How far a new window is moved when another already has its place.
-const CASCADE: i32 = 32;
+/// How far a new window is moved when another already has its place, and how many places are tried.
+const CASCADE_STEP: i32 = 32;
+const CASCADE_PLACES: i32 = 8;
 /// Dialogs of dialogs are followed this far, which also ends a loop of them.
-const MAX_LINEAGE: usize = 32;
+const MAX_DIALOG_DEPTH: usize = 32;
 
-/// A window, its parent, and so on.
-fn lineage<'a>(
-    surface: &'a WlSurface,
-    parents: &'a HashMap<WlSurface, WlSurface>,
-) -> impl Iterator<Item = &'a WlSurface> {
-    std::iter::successors(Some(surface), |&own| parents.get(own)).take(MAX_LINEAGE)
+struct Entry<S> {
+    window: Window,
+    parent: Option<S>,
+    /// These two are values of `Windows::clock`. A window that was raised later lies higher.
+    raised_at: u64,
+    activated_at: u64,
 }
 
-impl Shell {
-    /// Raises a window with its parents beneath it and its dialogs above. Returns the one that should have the
+pub(super) struct Windows<S> {
+    entries: HashMap<S, Entry<S>>,
+    /// The mapped windows, by `Entry::raised_at`.
+    stack: BTreeMap<u64, S>,
+    children: HashMap<S, HashSet<S>>,
+    /// How many windows have each `Window::floating_at`.
+    positions: HashMap<(i32, i32), usize>,
+    /// The windows that may need a configure.
+    changed: HashSet<S>,
+    clock: u64,
+}
+
+impl<S: SurfaceId> Windows<S> {
+    pub fn new() -> Self {
+        Self {
+            entries: HashMap::default(),
+            stack: BTreeMap::new(),
+            children: HashMap::default(),
+            positions: HashMap::default(),
+            changed: HashSet::default(),
+            clock: 0,
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn get(&self, surface: &S) -> Option<&Window> {
+        Some(&self.entries.get(surface)?.window)
+    }
+
+    /// The mapped windows, bottom first.
+    pub fn stack(&self) -> impl DoubleEndedIterator<Item = (&S, &Window)> {
+        self.stack.values().filter_map(|surface| Some((surface, self.get(surface)?)))
+    }
+
+    /// The mapped window that was activated longest ago.
+    pub fn least_recent(&self) -> Option<&S> {
+        self.stack.values().min_by_key(|&surface| self.entries.get(surface).map(|entry| entry.activated_at))
+    }
+
+    /// `surface` must not be a window yet, and `window` must be unmapped and have no position.
+    pub fn insert(&mut self, surface: S, window: Window) {
+        self.clock += 1;
+        self.entries.insert(surface, Entry { window, parent: None, raised_at: self.clock, activated_at: 0 });
+    }
+
+    /// Returns whether it was a window.
+    pub fn remove(&mut self, surface: &S) -> bool {
+        self.set_parent(surface, None);
+        self.update(surface, |window| *window = Window::default());
+        self.changed.remove(surface);
+        self.entries.remove(surface).is_some()
+    }
+
+    /// The one way to change a window, so that the indexes follow.
+    pub fn update<T>(&mut self, surface: &S, change: impl FnOnce(&mut Window) -> T) -> Option<T> {
+        let Entry { window, raised_at, .. } = self.entries.get_mut(surface)?;
+        let was_mapped = window.is_mapped;
+        let old_position = window.floating_at;
+        let result = change(window);
+        if window.is_mapped && !was_mapped {
+            self.stack.insert(*raised_at, surface.clone());
+        } else if was_mapped && !window.is_mapped {
+            self.stack.remove(raised_at);
+        }
+        if window.floating_at != old_position {
+            if let Some(new) = window.floating_at {
+                *self.positions.entry(new.into()).or_default() += 1;
+            }
+            if let Some(old) = old_position
+                && let Some(count @ 2..) = self.positions.remove(&old.into())
+            {
+                self.positions.insert(old.into(), count - 1);
+            }
+        }
+        self.changed.insert(surface.clone());
+        Some(result)
+    }
+
+    pub fn update_all(&mut self, change: impl Fn(&mut Window)) {
+        for surface in self.entries.keys().cloned().collect::<Vec<_>>() {
+            self.update(&surface, &change);
+        }
+    }
+
+    /// The windows that have been updated since the last call, bottom first.
+    pub fn take_changed(&mut self) -> Vec<S> {
+        let mut changed: Vec<S> = std::mem::take(&mut self.changed).into_iter().collect();
+        changed.sort_by_key(|surface| self.entries.get(surface).map(|entry| entry.raised_at));
+        changed
+    }
+
+    pub fn set_parent(&mut self, surface: &S, parent: Option<S>) {
+        let Some(entry) = self.entries.get_mut(surface) else { return };
+        if let Some(old) = std::mem::replace(&mut entry.parent, parent.clone())
+            && let Some(siblings) = self.children.get_mut(&old)
+        {
+            siblings.remove(surface);
+            if siblings.is_empty() {
+                self.children.remove(&old);
+            }
+        }
+        if let Some(parent) = parent {
+            self.children.entry(parent).or_default().insert(surface.clone());
+        }
+    }
+
+    /// Maps a window. A dialog opens over the middle of its parent, and any other window in the middle of its monitor.
+    pub fn map(&mut self, surface: &S, monitors: &Monitors) {
+        let Some(Entry { window, parent, .. }) = self.entries.get(surface) else { return };
+        let parent = parent.as_ref().and_then(|parent| self.get(parent)).filter(|parent| parent.is_mapped);
+        let monitor = parent.unwrap_or(window).monitor(monitors);
+        let position = monitor.map(|monitor| {
+            let around = parent.and_then(|parent| parent.area(monitors).intersection(monitor.usable));
+            let middle = centred(window.committed.geometry.size, around.unwrap_or(monitor.usable)) - monitor.area().loc;
+            if parent.is_some() { middle } else { self.cascade(middle) }
+        });
+        let display = parent.and(monitor).map(|monitor| monitor.display());
+        self.update(surface, |window| {
+            window.is_mapped = true;
+            window.display = display.or(window.display);
+            window.floating_at = window.floating_at.or(position.filter(|_| window.floats()));
+        });
+    }
+
+    /// The first place that no window has, on a diagonal from `start`.
+    fn cascade(&self, start: Point<i32, Logical>) -> Point<i32, Logical> {
+        let mut places = (0..CASCADE_PLACES).map(|step| start + Point::from((step * CASCADE_STEP, step * CASCADE_STEP)));
+        places.find(|&place| !self.positions.contains_key(&place.into())).unwrap_or(start)
+    }
+
+    /// Raises a window with its parents beneath it and its dialogs above. Returns the window that should have the
     /// keyboard, which is a modal dialog if there is one.
-    pub(super) fn raise(&mut self, surface: &WlSurface) -> WlSurface {
-        let parent = |window: &Window| window.parent.clone().map(|parent| (window.surface().clone(), parent));
-        let parents: HashMap<WlSurface, WlSurface> = self.windows.iter().filter_map(parent).collect();
-        let root = lineage(surface, &parents).last();
-        let is_its = |window: &Window| lineage(window.surface(), &parents).any(|own| own == surface);
-        let mut family: Vec<Window> =
-            self.windows.extract_if(.., |window| lineage(window.surface(), &parents).last() == root).collect();
-        family.sort_by_key(|window| (is_its(window), lineage(window.surface(), &parents).count()));
-        let is_modal = |window: &Window| window.is_mapped && window.attribute(|attributes| attributes.modal);
-        let modal = family.iter().rfind(|window| is_its(window) && is_modal(window));
-        let focus = modal.map_or(surface, Window::surface).clone();
-        self.windows.extend(family);
-        let turn = self.windows.iter().map(|window| window.turn + 1).max().unwrap_or(0);
-        self.windows
-            .iter_mut()
-            .filter(|window| [surface, &focus].contains(&window.surface()))
-            .for_each(|window| window.turn = turn);
+    pub fn raise(&mut self, surface: &S) -> S {
+        let is_own = |member: &S| self.ancestry(member).any(|ancestor| ancestor == surface);
+        let mut family = self.descendants(self.ancestry(surface).last().unwrap_or(surface));
+        family.sort_by_cached_key(|member| {
+            (is_own(member), self.ancestry(member).count(), self.entries.get(member).map(|entry| entry.raised_at))
+        });
+        let is_modal = |member: &S| self.get(member).is_some_and(|window| window.is_mapped && window.is_modal);
+        let focus = family.iter().rfind(|member| is_own(member) && is_modal(member)).unwrap_or(surface).clone();
+
+        for member in family {
+            let Some(entry) = self.entries.get_mut(&member) else { continue };
+            self.clock += 1;
+            if let Some(member) = self.stack.remove(&std::mem::replace(&mut entry.raised_at, self.clock)) {
+                self.stack.insert(self.clock, member);
+            }
+        }
+        for activated in [surface, &focus] {
+            if let Some(entry) = self.entries.get_mut(activated) {
+                entry.activated_at = self.clock;
+            }
+        }
         focus
     }
-}
 
-impl Compositor {
-    pub fn add_window(&mut self, toplevel: ToplevelSurface) {
-        self.shell.windows.push(Window::new(toplevel, self.current_screen().map(|screen| screen.display)));
+    /// A window, its parent, and so on.
+    fn ancestry<'a>(&'a self, surface: &'a S) -> impl Iterator<Item = &'a S> {
+        std::iter::successors(Some(surface), |&child| self.entries.get(child)?.parent.as_ref()).take(MAX_DIALOG_DEPTH)
     }
 
-    /// Applies a request for a state. The protocol wants an answer even if nothing changes.
-    pub fn change_window(&mut self, surface: &WlSurface, change: impl FnOnce(&mut Window)) {
-        let is_active = self.shell.active() == Some(surface);
-        let Some(window) = self.shell.window_mut(surface) else { return };
-        change(window);
-        window.configure(is_active, window.toplevel.is_initial_configure_sent(), &self.wayland);
-        self.damage();
-    }
-
-    /// Follows a window's new app id or title.
-    pub fn rename_window(&mut self, surface: &WlSurface) {
-        let is_active = self.shell.active() == Some(surface);
-        let Some(window) = self.shell.window_mut(surface) else { return };
-        window.follow(&self.config);
-        window.configure(is_active, false, &self.wayland);
-        self.damage();
-    }
-
-    /// Puts a window that has become a dialog over its parent.
-    pub fn reparent_window(&mut self, surface: &WlSurface) {
-        let Some(window) = self.shell.window_mut(surface) else { return };
-        window.parent = window.toplevel.parent();
-        if window.is_mapped {
-            self.shell.raise(surface);
-            self.damage();
+    /// A window, its dialogs, theirs and so on, each once.
+    fn descendants(&self, root: &S) -> Vec<S> {
+        let mut found = Vec::new();
+        let mut generation = vec![root];
+        for _ in 0..MAX_DIALOG_DEPTH {
+            found.extend(generation.iter().copied().cloned());
+            let children = generation.iter().filter_map(|&parent| self.children.get(parent)).flatten();
+            generation = children.filter(|&child| child != root).collect();
         }
-    }
-
-    /// Puts the corner of a floating window's geometry at a point on the desktop.
-    pub fn move_window(&mut self, surface: &WlSurface, to: Point<i32, Logical>) {
-        let Some(window) = self.shell.window_mut(surface) else { return };
-        window.floating_at = window.screen(&self.wayland).map(|screen| to - screen.view.area.loc);
-        self.rearrange();
-    }
-
-    pub fn close_window(&self, surface: &WlSurface) {
-        self.shell.window(surface).into_iter().for_each(|window| window.toplevel.send_close());
-    }
-
-    /// Goes to the window that has waited longest, and so in time to each.
-    pub fn cycle_windows(&mut self) {
-        let waiting = self.shell.windows.iter().filter(|window| window.is_mapped);
-        let next = waiting.min_by_key(|window| window.turn).map(|window| window.surface().clone());
-        next.iter().for_each(|surface| self.activate(surface));
-    }
-
-    pub(super) fn window_commit(&mut self, surface: &WlSurface, has_buffer: bool) {
-        let size = self.wayland.geometry(surface).size;
-        let shift = self.wayland.surfaces.get(surface).map(|state| state.shift).unwrap_or_default();
-        let Some(window) = self.shell.window_mut(surface) else { return };
-        // A buffer in the first commit is against the protocol, but the conformance suite's clients send one.
-        if !window.toplevel.is_initial_configure_sent() {
-            window.follow(&self.config);
-            window.configure(false, true, &self.wayland);
-        }
-        match (window.is_mapped, has_buffer) {
-            (false, true) => self.map_window(surface),
-            (true, false) => {
-                // It is as new again, but will come back to its place.
-                let floating_at = window.floating_at;
-                *window = Window::new(window.toplevel.clone(), window.display);
-                window.floating_at = floating_at;
-                window.toplevel.reset_initial_configure_sent();
-                self.shell.dismiss_popups_of(surface);
-                self.rearrange();
-            }
-            (true, true) if window.floats() && !window.has(State::Maximized) && !window.has(State::Fullscreen) => {
-                let at = window.floating_at.map(|at| at + shift);
-                window.floating_at = match (at, window.anchor) {
-                    (Some(at), Some((edges, corner))) => Some(edges.hold(at, corner - size)),
-                    _ => at,
-                };
-                // Once it has caught up with all that it was told, its size is its own again.
-                if !window.is_resizing && window.attribute(|own| own.pending_configures().is_empty()) {
-                    (window.anchor, window.floating_size) = (None, window.floating_size.map(|_| size));
-                }
-            }
-            _ => {}
-        }
-    }
-
-    /// A dialog opens over the middle of its parent, and any other window in the middle of its screen.
-    fn map_window(&mut self, surface: &WlSurface) {
-        let (shell, wayland) = (&self.shell, &self.wayland);
-        let Some(window) = shell.window(surface) else { return };
-        let parent = window.parent.as_ref().and_then(|parent| shell.window(parent)).filter(|parent| parent.is_mapped);
-        let screen = parent.unwrap_or(window).screen(wayland);
-        let place = screen.map(|screen| {
-            let size = wayland.geometry(surface).size;
-            let around = parent.and_then(|parent| parent.area(wayland).intersection(screen.usable));
-            let middle = centred(size, around.unwrap_or(screen.usable)) - screen.view.area.loc;
-            let is_free = |at: &Point<i32, Logical>| {
-                parent.is_some() || shell.windows.iter().all(|other| other.floating_at != Some(*at))
-            };
-            (0..8).map(|step| middle + Point::from((step * CASCADE, step * CASCADE))).find(is_free).unwrap_or(middle)
-        });
-        let display = parent.and(screen).map(|screen| screen.display);
-        let Some(window) = self.shell.window_mut(surface) else { return };
-        (window.is_mapped, window.display) = (true, display.or(window.display));
-        window.floating_at = window.floating_at.or(place.filter(|_| window.floats()));
-        if self.shell.is_locked() {
-            self.shell.raise(surface);
-            self.rearrange();
-        } else {
-            self.activate(surface);
-        }
+        found
     }
 }

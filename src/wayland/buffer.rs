@@ -1,10 +1,9 @@
-//! Attached buffers, and when they are released.
+//! `wl_buffer`s, and when they are released.
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
-use crate::display::{Buffer, Extent, Format};
 use foldhash::HashMap;
 use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::wl_buffer::WlBuffer;
@@ -12,29 +11,43 @@ use smithay::reexports::wayland_server::protocol::wl_shm::Error;
 use smithay::reexports::wayland_server::{Client, Resource};
 use smithay::wayland::single_pixel_buffer::get_single_pixel_buffer;
 
-use super::Wayland;
-use super::dmabuf::DmaBuffer;
-use super::quota::{Charge, Quota, run_out_of_memory};
-use super::shm::ShmBuffer;
-use super::syncobj::Release;
+use super::quota::{Charge, Quota, Quotas};
+use super::syncobj::ReleasePoint;
+use crate::display::{Buffer, Extent, Format};
 use crate::frame::ClientBuffer;
 use crate::render::Breakage;
 
+/// The user data of a `wl_buffer` in shared memory or in dma-bufs.
+#[derive(Default)]
+pub struct BufferData {
+    /// `None` only while the client is being disconnected for asking for it.
+    pub content: Option<Arc<ClientBuffer>>,
+    /// Its first row is the bottom one.
+    pub is_y_inverted: bool,
+    /// The buffers of a `wl_shm_pool` share the charge for its descriptor.
+    pub(super) _charges: Vec<Arc<Charge>>,
+}
+
+impl BufferData {
+    pub fn content_of(buffer: &WlBuffer) -> Option<&Arc<ClientBuffer>> {
+        buffer.data::<Self>()?.content.as_ref()
+    }
+}
+
 /// A buffer that the compositor is using. Dropping it tells the client that it may draw there again.
-pub(super) struct Attached {
-    pub resource: WlBuffer,
-    /// It may destroy the buffer and go on showing it.
+pub(super) struct BufferRef {
+    resource: WlBuffer,
+    /// A client may destroy a buffer that is still shown, and the resource then no longer knows it.
     owner: Option<Client>,
     pub content: Arc<ClientBuffer>,
-    /// A dma-buf whose first row is the bottom one.
-    pub is_upside_down: bool,
-    /// The points to signal with the release, for a client with explicit sync.
-    pub releases: RefCell<Vec<Release>>,
+    pub is_y_inverted: bool,
+    /// For a client with explicit sync.
+    pub release_points: RefCell<Vec<ReleasePoint>>,
     /// For the memory that we have made for a single pixel.
     _descriptor: Option<Charge>,
 }
 
-impl Drop for Attached {
+impl Drop for BufferRef {
     fn drop(&mut self) {
         self.resource.release();
     }
@@ -42,50 +55,43 @@ impl Drop for Attached {
 
 /// The buffers in use. One that is attached again, or to two surfaces, is still released only once.
 #[derive(Default)]
-pub(super) struct Holds(HashMap<ObjectId, Weak<Attached>>);
+pub struct Buffers(HashMap<ObjectId, Weak<BufferRef>>);
 
-impl Wayland {
-    pub(super) fn attach(&mut self, resource: WlBuffer) -> Option<Rc<Attached>> {
-        if let Some(held) = self.holds.0.get(&resource.id()).and_then(Weak::upgrade) {
-            return Some(held);
+impl Buffers {
+    pub(super) fn acquire(&mut self, resource: WlBuffer, quotas: &Quotas) -> Option<Rc<BufferRef>> {
+        if let Some(known) = self.0.get(&resource.id()).and_then(Weak::upgrade) {
+            return Some(known);
         }
-        let (dmabuf, mut _descriptor) = (resource.data::<DmaBuffer>(), None);
-        let content = match (resource.data::<ShmBuffer>(), dmabuf) {
-            (Some(shm), _) => shm.content.clone(),
-            (None, Some(dmabuf)) => dmabuf.content.clone(),
-            (None, None) => {
-                _descriptor = Some(self.charge(resource.client(), Quota::Descriptors, 1)?);
-                single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888())
+        let (content, is_y_inverted, _descriptor) = match resource.data::<BufferData>() {
+            Some(data) => (data.content.clone()?, data.is_y_inverted, None),
+            None => {
+                let descriptor = quotas.charge(resource.client(), Quota::Descriptors, 1)?;
+                (single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888())?, false, Some(descriptor))
             }
-        }?;
-        let attached = Rc::new(Attached {
-            releases: RefCell::default(),
-            owner: resource.client(),
-            is_upside_down: dmabuf.is_some_and(|dmabuf| dmabuf.is_upside_down),
-            resource,
-            content,
-            _descriptor,
-        });
-        self.holds.0.insert(attached.resource.id(), Rc::downgrade(&attached));
-        Some(attached)
+        };
+        let owner = resource.client();
+        let release_points = RefCell::default();
+        let buffer = Rc::new(BufferRef { resource, owner, content, is_y_inverted, release_points, _descriptor });
+        self.0.insert(buffer.resource.id(), Rc::downgrade(&buffer));
+        Some(buffer)
     }
 
-    /// Frees what is left of buffers that are gone, and disconnects clients that have ones that cannot be shown.
-    pub fn tidy_buffers(&mut self) {
-        self.holds.0.retain(|_, held| {
-            let Some(held) = held.upgrade() else { return false };
-            const UNREADABLE: &str = "the buffer's memory cannot be read; was its file truncated?";
-            let end = |cause: &str| run_out_of_memory(&self.handle, held.owner.clone(), cause);
-            match held.content.source.breakage() {
-                // The protocol forbids an error for a dma-buf whose import fails after it was created.
-                Some(Breakage::Unreadable) if !held.content.is_shm && held.content.buffer().is_dma_buf() => {
-                    held.content.source.mark_display_only()
+    /// Forgets the buffers that have been released, and disconnects the clients of those that cannot be shown.
+    pub fn check(&mut self, quotas: &Quotas) {
+        const UNREADABLE: &str = "the buffer's memory cannot be read; was its file truncated?";
+        self.0.retain(|_, buffer| {
+            let Some(buffer) = buffer.upgrade() else { return false };
+            let disconnect = |cause: &str| quotas.post_no_memory(buffer.owner.clone(), cause);
+            match buffer.content.source.breakage() {
+                // linux-dmabuf forbids an error for a buffer whose import fails after it was created.
+                Some(Breakage::Unreadable) if !buffer.content.is_shm && buffer.content.buffer().is_dma_buf() => {
+                    buffer.content.source.mark_display_only()
                 }
-                Some(Breakage::Unreadable) if held.resource.is_alive() => {
-                    held.resource.post_error(Error::InvalidFd, UNREADABLE)
+                Some(Breakage::Unreadable) if buffer.resource.is_alive() => {
+                    buffer.resource.post_error(Error::InvalidFd, UNREADABLE)
                 }
-                Some(Breakage::Unreadable) => end(UNREADABLE),
-                Some(Breakage::NoMemory) => end("there is not enough memory to show its buffer"),
+                Some(Breakage::Unreadable) => disconnect(UNREADABLE),
+                Some(Breakage::NoMemory) => disconnect("there is not enough memory to show its buffer"),
                 None => {}
             }
             true

@@ -1,41 +1,40 @@
 //! Which dma-bufs are accepted, and which are offered to a client: `zwp_linux_dmabuf_feedback_v1`.
 //!
 //! Feedback has two tranches. The first, marked for scanout, has formats that planes take, and the second all that
-//! the renderer reads. A client allocates anew at each change, so a surface's [`Advice`] never goes round in a circle.
+//! the renderer reads.
 
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::hash::BuildHasher as _;
 use std::io::{self, Write as _};
 use std::os::fd::AsFd as _;
-use std::sync::{MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crate::display::{Format, Modifier, PlaneKind};
-use crate::plan::Reason;
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use rustix::fs::{MemfdFlags, SealFlags};
 use smithay::reexports::wayland_protocols::wp::linux_dmabuf::zv1::server::zwp_linux_dmabuf_feedback_v1::{
-    Request, TrancheFlags, ZwpLinuxDmabufFeedbackV1 as Feedback,
+    TrancheFlags, ZwpLinuxDmabufFeedbackV1 as Feedback,
 };
 use smithay::reexports::wayland_server::backend::ObjectId;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, Resource as _};
 
-use super::{ClientState, Init, Surface, Wayland, requests};
+use super::client;
+use super::surface_feedback::{FormatModifier, ScanoutTranche, SurfaceFeedback};
+use super::surfaces::Surfaces;
 use crate::frame::Outputs;
 use crate::render::known_formats;
 use crate::server::Compositor;
 
-/// A message of libwayland's holds 4096 bytes.
+/// libwayland limits a message to 4096 bytes.
 const INDICES_PER_EVENT: usize = 1024;
 
-type Pair = (Format, Modifier);
-
-pub(super) struct Formats {
+pub struct DmabufFeedback {
     /// Until the GPU has started, all that the renderer knows, as linear.
-    readable: BTreeSet<Pair>,
-    on_planes: BTreeSet<Pair>,
+    readable: BTreeSet<FormatModifier>,
+    on_planes: BTreeSet<FormatModifier>,
     has_gpu: bool,
     /// Both sets, as clients map them.
     table: Table,
@@ -44,7 +43,7 @@ pub(super) struct Formats {
 }
 
 struct Table {
-    pairs: Vec<Pair>,
+    pairs: Vec<FormatModifier>,
     file: File,
 }
 
@@ -58,10 +57,10 @@ pub struct Binding {
 
 /// One client's feedback objects.
 #[derive(Default)]
-pub(super) struct Listeners {
+struct Listeners {
     each: HashMap<ObjectId, Listener>,
     /// The GPU lists these, but has refused a buffer of this client's.
-    refused: BTreeSet<Pair>,
+    refused: BTreeSet<FormatModifier>,
 }
 
 struct Listener {
@@ -73,54 +72,11 @@ struct Listener {
     sent: Option<u64>,
 }
 
-/// What the plans have shown of the formats that would win a plane for one surface.
-#[derive(Clone, Default, PartialEq)]
-pub(super) struct Advice {
-    scanout: Scanout,
-    was_withdrawn: bool,
-    /// A display-only buffer of its has been left without a plane.
-    needs_readable: bool,
-}
-
-/// What the scanout tranche holds.
-#[derive(Clone, Default, PartialEq)]
-enum Scanout {
-    #[default]
-    AnyPlane,
-    Only(Vec<Pair>),
-    /// Nothing, as no format would help. The client may choose what suits its GPU.
-    Withdrawn,
-    /// Nothing, for good: the client was told to allocate for scanout, and the display cannot use its memory.
-    Futile,
-}
-
-impl Advice {
-    /// Takes in why the surface is composited, and the formats that would win it a plane. Returns whether it changed.
-    pub fn update(&mut self, reason: Reason, winning: Vec<Pair>, is_display_only: bool) -> bool {
-        let before = self.clone();
-        self.needs_readable |= is_display_only && !matches!(reason, Reason::Searching | Reason::PlanesOff);
-        let is_lasting = matches!(reason.cause(), "format" | "transform" | "alpha_mode" | "scale" | "size");
-        match (&self.scanout, reason) {
-            (Scanout::Futile, _) => {}
-            (Scanout::Withdrawn, Reason::Unimportable) => self.scanout = Scanout::AnyPlane,
-            (_, Reason::Unimportable) => self.scanout = Scanout::Futile,
-            _ if !winning.is_empty() => self.scanout = Scanout::Only(winning),
-            // Only once: a second time could be the result of our own advice.
-            _ if is_lasting && !self.was_withdrawn => {
-                self.scanout = Scanout::Withdrawn;
-                self.was_withdrawn = true;
-            }
-            _ => {}
-        }
-        *self != before
-    }
-}
-
 impl Table {
-    fn new(readable: &BTreeSet<Pair>, on_planes: &BTreeSet<Pair>) -> io::Result<Self> {
-        let pairs: Vec<Pair> = readable.union(on_planes).copied().take(u16::MAX.into()).collect();
+    fn new(readable: &BTreeSet<FormatModifier>, on_planes: &BTreeSet<FormatModifier>) -> io::Result<Self> {
+        let pairs: Vec<FormatModifier> = readable.union(on_planes).copied().take(u16::MAX.into()).collect();
         let entry =
-            |(format, modifier): &Pair| [&format.0.to_ne_bytes()[..], &[0; 4], &modifier.0.to_ne_bytes()].concat();
+            |(format, modifier): &FormatModifier| [&format.0.to_ne_bytes()[..], &[0; 4], &modifier.0.to_ne_bytes()].concat();
         let mut file =
             File::from(rustix::fs::memfd_create("formats", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
         file.write_all(&pairs.iter().flat_map(entry).collect::<Vec<u8>>())?;
@@ -128,12 +84,12 @@ impl Table {
         Ok(Self { pairs, file })
     }
 
-    fn indices(&self, holds: impl Fn(&Pair) -> bool) -> Vec<u16> {
+    fn indices(&self, holds: impl Fn(&FormatModifier) -> bool) -> Vec<u16> {
         (0..).zip(&self.pairs).filter(|(_, pair)| holds(pair)).map(|(index, _)| index).collect()
     }
 }
 
-impl Formats {
+impl DmabufFeedback {
     pub fn new(outputs: &Outputs, main_device: u64, display_node: Option<u64>) -> io::Result<Self> {
         let planes = outputs.device.planes().into_iter().map(|plane| plane.features);
         let usable = planes.filter(|plane| plane.kind != PlaneKind::Cursor && outputs.policy.no_planes.is_none());
@@ -141,6 +97,11 @@ impl Formats {
         let readable = known_formats().map(|format| (format, Modifier::LINEAR)).collect();
         let table = Table::new(&readable, &on_planes)?;
         Ok(Self { readable, on_planes, has_gpu: false, table, main_device, display_node })
+    }
+
+    /// Whether the GPU's formats are known.
+    pub fn has_gpu(&self) -> bool {
+        self.has_gpu
     }
 
     pub fn binding(&self) -> Binding {
@@ -162,48 +123,50 @@ impl Formats {
     }
 
     /// What is offered to a client that has no feedback.
-    pub fn offered(&self) -> impl Iterator<Item = Pair> {
+    pub fn offered(&self) -> impl Iterator<Item = FormatModifier> {
         self.table.pairs.iter().copied().filter(|pair| self.is_offered(pair))
     }
 
-    pub fn of_offered(&self, mut pairs: Vec<Pair>) -> Vec<Pair> {
+    pub fn only_offered(&self, mut pairs: Vec<FormatModifier>) -> Vec<FormatModifier> {
         pairs.retain(|pair| self.is_offered(pair));
         pairs
     }
 
     /// Display-only formats are offered only to those who may have no other: decoders, and GL drivers without
     /// modifiers. Any other GL driver would take a tiled layout that it does not need, and risk the placeholder.
-    fn is_offered(&self, pair @ &(format, modifier): &Pair) -> bool {
+    fn is_offered(&self, pair @ &(format, modifier): &FormatModifier) -> bool {
         self.readable.contains(pair) || format.subsampling().is_some() || modifier == Modifier::IMPLICIT
     }
 
     /// Sends the feedback that has changed to a client's listeners.
-    pub fn send_feedback(&self, client: &Client, surfaces: &HashMap<WlSurface, Surface>) {
+    pub fn send_feedback(&self, client: &Client, surfaces: &Surfaces) {
         if let Some(Listeners { each, refused }) = listeners(client).as_deref_mut() {
-            each.values_mut().for_each(|listener| self.send(listener, refused, surfaces));
+            for listener in each.values_mut() {
+ self.send(listener, refused, surfaces);
+ }
         }
     }
 
-    fn send(&self, listener: &mut Listener, refused: &BTreeSet<Pair>, surfaces: &HashMap<WlSurface, Surface>) {
-        let advice = match &listener.surface {
-            None => &Advice::default(),
+    fn send(&self, listener: &mut Listener, refused: &BTreeSet<FormatModifier>, surfaces: &Surfaces) {
+        let own = match &listener.surface {
+            None => &SurfaceFeedback::default(),
             Some(surface) => match surfaces.get(surface) {
-                Some(state) => &state.advice,
+                Some(state) => &state.dmabuf_feedback,
                 None => return,
             },
         };
-        let is_first_word = !self.has_gpu && listener.surface.is_none();
-        let is_readable = |pair: &Pair| {
+        let is_early_default = !self.has_gpu && listener.surface.is_none();
+        let is_readable = |pair: &FormatModifier| {
             let is_new = listener.binding.is_early && pair.1 != Modifier::LINEAR && !self.on_planes.contains(pair);
             self.readable.contains(pair) && !refused.contains(pair) && !is_new
         };
-        let wins = |pair: &Pair| match &advice.scanout {
-            Scanout::AnyPlane => self.on_planes.contains(pair),
-            Scanout::Only(pairs) => pairs.contains(pair),
-            Scanout::Withdrawn | Scanout::Futile => false,
+        let wins = |pair: &FormatModifier| match &own.scanout {
+            ScanoutTranche::AnyPlane => self.on_planes.contains(pair),
+            ScanoutTranche::Only(pairs) => pairs.contains(pair),
+            ScanoutTranche::Withdrawn | ScanoutTranche::Unimportable => false,
         };
         let may_be_display_only =
-            |pair: &Pair| (is_first_word || self.is_offered(pair)) && !advice.needs_readable && !refused.contains(pair);
+            |pair: &FormatModifier| (is_early_default || self.is_offered(pair)) && !own.needs_readable && !refused.contains(pair);
         let scanout = self.table.indices(|pair| wins(pair) && (is_readable(pair) || may_be_display_only(pair)));
         let tranches = [
             (self.display_node.unwrap_or(self.main_device), TrancheFlags::Scanout, scanout),
@@ -211,7 +174,7 @@ impl Formats {
         ];
 
         let pairs = |indices: &[u16]| indices.iter().map(|&index| self.table.pairs[usize::from(index)]).collect();
-        let contents: [(u64, Vec<Pair>); 2] = tranches.each_ref().map(|(device, _, indices)| (*device, pairs(indices)));
+        let contents: [(u64, Vec<FormatModifier>); 2] = tranches.each_ref().map(|(device, _, indices)| (*device, pairs(indices)));
         let hash = FixedState::default().hash_one(contents);
         if listener.sent.replace(hash) == Some(hash) {
             return;
@@ -229,50 +192,45 @@ impl Formats {
         }
         feedback.done();
     }
-}
 
-impl Wayland {
     /// Offers what the GPU, which has the DRM device `gpu_node`, can read.
-    pub fn offer_readable(&mut self, readable: Vec<Pair>, gpu_node: Option<u64>) -> io::Result<()> {
-        let formats = &mut self.dmabuf;
-        formats.readable = readable.into_iter().collect();
-        formats.has_gpu = true;
-        formats.main_device = gpu_node.unwrap_or(formats.main_device);
-        formats.table = Table::new(&formats.readable, &formats.on_planes)?;
-        self.ledger.clients.iter().for_each(|client| formats.send_feedback(client, &self.surfaces));
+    pub fn set_readable(&mut self, readable: Vec<FormatModifier>, gpu_node: Option<u64>, clients: &[Client], surfaces: &Surfaces) -> io::Result<()> {
+        self.readable = readable.into_iter().collect();
+        self.has_gpu = true;
+        self.main_device = gpu_node.unwrap_or(self.main_device);
+        self.table = Table::new(&self.readable, &self.on_planes)?;
+        for client in clients {
+            self.send_feedback(client, surfaces);
+        }
         Ok(())
     }
 
-    /// Answers at once, with what is known so far: a client's next round trip must bring it its feedback.
-    pub(super) fn add_listener(&self, resource: Feedback, surface: Option<WlSurface>, binding: Binding) {
+    /// Answers at once, with what is known so far, as Mesa expects its feedback within one round trip.
+    pub fn add_listener(&self, resource: Feedback, surface: Option<WlSurface>, binding: Binding, surfaces: &Surfaces) {
         let Some(client) = resource.client() else { return };
         let Some(mut listeners) = listeners(&client) else { return };
         let mut listener = Listener { resource, surface, binding, sent: None };
-        self.dmabuf.send(&mut listener, &listeners.refused, &self.surfaces);
+        self.send(&mut listener, &listeners.refused, surfaces);
         listeners.each.insert(listener.resource.id(), listener);
     }
 
+    pub fn remove_listener(&self, resource: &Feedback) {
+        if let Some(client) = resource.client()
+            && let Some(mut listeners) = listeners(&client)
+        {
+            listeners.each.remove(&resource.id());
+        }
+    }
+
     /// Stops offering a client the layout of a buffer that the GPU has refused. Linear is the last resort, and stays.
-    pub(super) fn note_refusal(&self, client: Option<Client>, format: Format, modifier: Modifier) {
-        let Some(client) = client else { return };
+    pub(super) fn note_refusal(&self, client: &Client, format: Format, modifier: Modifier, surfaces: &Surfaces) {
         let refuse = |mut listeners: MutexGuard<'_, Listeners>| listeners.refused.insert((format, modifier));
-        if modifier != Modifier::LINEAR && listeners(&client).is_some_and(refuse) {
-            self.dmabuf.send_feedback(&client, &self.surfaces);
+        if modifier != Modifier::LINEAR && listeners(client).is_some_and(refuse) {
+            self.send_feedback(client, surfaces);
         }
     }
 }
 
 fn listeners(client: &Client) -> Option<MutexGuard<'_, Listeners>> {
-    Some(client.get_data::<ClientState>()?.feedback.lock().unwrap_or_else(PoisonError::into_inner))
-}
-
-requests!(Feedback: () => remove_listener);
-
-/// The one request is `destroy`.
-fn remove_listener(_: &mut Compositor, resource: &Feedback, _: Request, (): &(), _: &mut Init<'_>) {
-    if let Some(client) = resource.client()
-        && let Some(mut listeners) = listeners(&client)
-    {
-        listeners.each.remove(&resource.id());
-    }
+    Some(client::data::<Mutex<Listeners>>(client)?.lock().unwrap_or_else(PoisonError::into_inner))
 }

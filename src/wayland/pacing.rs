@@ -1,242 +1,134 @@
 //! When a client's commits take effect, and when it is asked for the next.
 //!
-//! By default the newest commit wins, as in Vulkan's mailbox mode. `wp_fifo_v1` makes each wait for a vblank of its
-//! own, `wp_commit_timing_v1` makes one wait for a time, and `wp_tearing_control_v1` asks not to wait at all.
+//! A commit waits until the client's GPU has drawn its buffer, so that no frame ever waits for a client. Then the newest
+//! one wins, as in Vulkan's mailbox mode. `wp_fifo_v1` makes each wait for a vblank of its own, and
+//! `wp_commit_timing_v1` makes one wait for a time.
 
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use calloop::generic::Generic;
+use calloop::{Interest, LoopHandle, Mode, PostAction};
 use foldhash::HashSet;
-use smithay::reexports::wayland_protocols::wp::commit_timing::v1::server::{
-    wp_commit_timer_v1 as timer, wp_commit_timing_manager_v1 as timers,
-};
-use smithay::reexports::wayland_protocols::wp::fifo::v1::server::{wp_fifo_manager_v1 as fifos, wp_fifo_v1 as fifo};
-use smithay::reexports::wayland_protocols::wp::tearing_control::v1::server::{
-    wp_tearing_control_manager_v1 as tearings, wp_tearing_control_v1 as tearing,
-};
-use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{DisplayHandle, Resource as _, WEnum, Weak};
-use smithay::wayland::compositor::{Cacheable, is_sync_subsurface, with_states};
-use smithay::wayland::presentation::PresentationFeedbackCallback;
+use smithay::reexports::wayland_server::{Client, Resource as _};
+use smithay::wayland::compositor::{is_sync_subsurface, with_states};
 
-use super::dispatch::claim;
-use super::latch::{Gate, Latch};
-use super::{Init, Wayland, global, requests};
-use crate::server::Compositor;
+use super::blocker::{BlockerGuard, UnblockedClients};
+use super::fences::unsignalled_fences;
+use super::quota::{Quota, Quotas};
+use super::surface::Surface;
+use super::surface_state::{FenceWait, PacingCachedState, PendingTiming};
+use super::surfaces::Surfaces;
+use crate::frame::Outputs;
 
-/// A client that cannot be seen is asked for a frame this often, so that it goes on but costs next to nothing.
+/// A client that cannot be seen gets a frame callback this often, so that it goes on but costs next to nothing.
 const HIDDEN_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Pacing {
+pub struct Pacing {
+    unblocked: UnblockedClients,
     /// Commits that wait for a time.
-    timed: Vec<(Duration, WlSurface, Latch)>,
-    /// The surfaces with debts that no frame has taken on.
-    pub owed: HashSet<WlSurface>,
-}
-
-/// What a surface is to be told once its latest commit has been shown.
-#[derive(Default)]
-pub(super) struct Debts {
-    pub callbacks: Vec<WlCallback>,
-    pub feedback: Vec<PresentationFeedbackCallback>,
-    pub barriers: Vec<Latch>,
-    /// When they are paid even though nothing was shown.
-    pub due: Option<Duration>,
-}
-
-/// What a surface has asked for its next commit.
-#[derive(Default)]
-pub(super) struct Wishes {
-    sets_barrier: bool,
-    waits_for_barrier: bool,
-    not_before: Option<Duration>,
-    /// The last barrier that it has set.
-    barrier: Option<Gate>,
-}
-
-/// What travels with a commit.
-#[derive(Default)]
-pub(super) struct Paced {
-    pub barriers: Vec<Latch>,
-    pub wants_tearing: bool,
-}
-
-impl Cacheable for Paced {
-    fn commit(&mut self, _: &DisplayHandle) -> Self {
-        Self { barriers: std::mem::take(&mut self.barriers), wants_tearing: self.wants_tearing }
-    }
-
-    fn merge_into(mut self, into: &mut Self, _: &DisplayHandle) {
-        into.barriers.append(&mut self.barriers);
-        into.wants_tearing = self.wants_tearing;
-    }
-}
-
-impl Debts {
-    pub fn is_empty(&self) -> bool {
-        self.callbacks.is_empty() && self.feedback.is_empty() && self.barriers.is_empty()
-    }
-
-    /// Starts the time after which they are paid in any case.
-    pub fn fall_due_from(&mut self, now: Duration) {
-        self.due.get_or_insert(now + HIDDEN_PERIOD);
-    }
-
-    pub fn take_over(&mut self, other: &mut Self) {
-        self.callbacks.append(&mut other.callbacks);
-        self.feedback.append(&mut other.feedback);
-        self.barriers.append(&mut other.barriers);
-        self.due = self.due.into_iter().chain(other.due.take()).min();
-    }
-
-    pub fn discard_feedback(&mut self) {
-        self.feedback.drain(..).for_each(PresentationFeedbackCallback::discarded);
-    }
-
-    /// Feedback that is still here is for a picture that nobody saw.
-    pub fn pay(&mut self, now: Duration) {
-        self.discard_feedback();
-        self.callbacks.drain(..).for_each(|callback| callback.done(now.as_millis() as u32));
-        self.barriers.clear();
-        self.due = None;
-    }
+    timed: Vec<(Duration, WlSurface, BlockerGuard)>,
+    /// The surfaces with frame feedback that no frame has taken over.
+    pub(super) waiting: HashSet<WlSurface>,
 }
 
 impl Pacing {
-    pub fn forget(&mut self, surface: &WlSurface) {
-        self.timed.retain(|(_, own, _)| own != surface);
-        self.owed.remove(surface);
-    }
-}
-
-impl Wayland {
-    /// When [`Wayland::keep_pace`] next has something to do.
-    pub fn deadline(&self) -> Option<Duration> {
-        let debts = self.pacing.owed.iter().filter_map(|surface| self.surfaces.get(surface)?.debts.due);
-        self.pacing.timed.iter().map(|&(time, ..)| time).chain(debts).min()
-    }
-
-    pub fn keep_pace(&mut self, now: Duration) {
-        self.pacing.timed.retain(|&(time, ..)| time > now);
-        self.pacing.owed.retain(|surface| {
-            let Some(debts) = self.surfaces.get_mut(surface).map(|state| &mut state.debts) else { return false };
-            if debts.due.is_some_and(|due| due <= now) {
-                debts.pay(now);
-            }
-            debts.due.is_some()
-        });
-    }
-}
-
-impl Compositor {
-    /// Holds back the commit that a surface is making, as far as it has asked for that.
-    pub(super) fn pace(&mut self, surface: &WlSurface) {
-        let Wayland { surfaces, freed, pacing, .. } = &mut self.wayland;
-        let Some(state) = surfaces.get_mut(surface) else { return };
-        let Wishes { sets_barrier, waits_for_barrier, not_before, mut barrier } = std::mem::take(&mut state.wishes);
-        if let Some(barrier) = barrier.as_ref().filter(|_| waits_for_barrier && !is_sync_subsurface(surface)) {
-            barrier.hold(surface);
+    /// Holds back the commit that a surface is making, for its fences and as far as it has asked for that.
+    pub fn block_commit<D>(
+        &mut self,
+        surface: &WlSurface,
+        state: &mut Surface,
+        outputs: &Outputs,
+        quotas: &Quotas,
+        event_loop: &LoopHandle<'static, D>,
+    ) {
+        for fence in unsignalled_fences(surface) {
+            self.wait_for_fence(fence, surface, state, quotas, event_loop);
+        }
+        let PendingTiming { sets_barrier, waits_for_barrier, not_before } = std::mem::take(&mut state.timing);
+        // The protocol has a synchronised subsurface ignore `wait_barrier`.
+        if let Some(barrier) = state.fifo_barrier.as_ref().filter(|_| waits_for_barrier && !is_sync_subsurface(surface)) {
+            barrier.block(surface);
         }
         if sets_barrier {
-            let latch = freed.latch(surface);
-            barrier = Some(latch.gate.clone());
-            with_states(surface, |states| states.cached_state.get::<Paced>().pending().barriers.push(latch));
+            let guard = self.unblocked.guard(surface);
+            state.fifo_barrier = Some(guard.blocker.clone());
+            with_states(surface, |states| {
+                states.cached_state.get::<PacingCachedState>().pending().fifo_barriers.push(guard);
+            });
         }
-        state.wishes.barrier = barrier;
         if let Some(time) = not_before {
-            // It is let go at the last vblank before its time, after which no frame can show it too soon.
-            let output = state.home.and_then(|display| self.outputs.get(display));
-            let (start, latch) =
-                (output.and_then(|output| output.vblank_before(time)).unwrap_or(time), freed.latch(surface));
-            latch.gate.hold(surface);
-            pacing.timed.push((start, surface.clone(), latch));
+            // It is released at the last vblank before its time, after which no frame can show it too soon.
+            let output = state.primary_output.and_then(|display| outputs.get(display));
+            let release = output.and_then(|output| output.vblank_before(time)).unwrap_or(time);
+            let guard = self.unblocked.guard(surface);
+            guard.blocker.block(surface);
+            self.timed.push((release, surface.clone(), guard));
         }
     }
 
-    fn wishes(&mut self, surface: &Weak<WlSurface>) -> Option<&mut Wishes> {
-        Some(&mut self.wayland.surfaces.get_mut(&surface.upgrade().ok()?)?.wishes)
-    }
-}
-
-pub(super) fn create_globals(handle: &DisplayHandle) {
-    handle.create_global::<Compositor, fifos::WpFifoManagerV1, ()>(1, ());
-    handle.create_global::<Compositor, timers::WpCommitTimingManagerV1, ()>(1, ());
-    handle.create_global::<Compositor, tearings::WpTearingControlManagerV1, ()>(1, ());
-}
-
-global!(fifos::WpFifoManagerV1);
-global!(timers::WpCommitTimingManagerV1);
-global!(tearings::WpTearingControlManagerV1);
-requests!(fifos::WpFifoManagerV1: () => |_, manager, request, (), init| {
-    if let fifos::Request::GetFifo { id, surface } = request {
-        claim(manager, fifos::Error::AlreadyExists, &surface, init.init(id, surface.downgrade()));
-    }
-});
-requests!(timers::WpCommitTimingManagerV1: () => |_, manager, request, (), init| {
-    if let timers::Request::GetTimer { id, surface } = request {
-        claim(manager, timers::Error::CommitTimerExists, &surface, init.init(id, surface.downgrade()));
-    }
-});
-requests!(tearings::WpTearingControlManagerV1: () => |_, manager, request, (), init| {
-    if let tearings::Request::GetTearingControl { id, surface } = request {
-        claim(manager, tearings::Error::TearingControlExists, &surface, init.init(id, surface.downgrade()));
-    }
-});
-requests!(fifo::WpFifoV1: Weak<WlSurface> => use_barrier);
-requests!(timer::WpCommitTimerV1: Weak<WlSurface> => set_time);
-requests!(tearing::WpTearingControlV1: Weak<WlSurface> => set_tearing);
-
-fn use_barrier(
-    state: &mut Compositor,
-    fifo: &fifo::WpFifoV1,
-    request: fifo::Request,
-    surface: &Weak<WlSurface>,
-    _: &mut Init<'_>,
-) {
-    match (request, state.wishes(surface)) {
-        (fifo::Request::Destroy, _) => {}
-        (_, None) => fifo.post_error(fifo::Error::SurfaceDestroyed, "the surface is gone"),
-        (fifo::Request::SetBarrier, Some(wishes)) => wishes.sets_barrier = true,
-        (_, Some(wishes)) => wishes.waits_for_barrier = true,
-    }
-}
-
-fn set_time(
-    state: &mut Compositor,
-    timer: &timer::WpCommitTimerV1,
-    request: timer::Request,
-    surface: &Weak<WlSurface>,
-    _: &mut Init<'_>,
-) {
-    /// Over a century. No later time is any different, and sums of this one cannot overflow.
-    const NEVER: u64 = u32::MAX as u64;
-    let timer::Request::SetTimestamp { tv_sec_hi, tv_sec_lo, tv_nsec } = request else { return };
-    let seconds = (u64::from(tv_sec_hi) << 32 | u64::from(tv_sec_lo)).min(NEVER);
-    match state.wishes(surface) {
-        None => timer.post_error(timer::Error::SurfaceDestroyed, "the surface is gone"),
-        Some(_) if tv_nsec >= 1_000_000_000 => {
-            timer.post_error(timer::Error::InvalidTimestamp, "that is a second or more")
+    /// Makes sure that the frame feedback of a commit is sent, even if no frame shows the surface.
+    pub fn commit_applied(&mut self, surface: &WlSurface, state: &mut Surface, now: Duration) {
+        if !state.frame_feedback.is_empty() {
+            state.frame_feedback.deadline.get_or_insert(now + HIDDEN_PERIOD);
+            self.waiting.insert(surface.clone());
         }
-        Some(Wishes { not_before: Some(_), .. }) => {
-            timer.post_error(timer::Error::TimestampExists, "the commit has a time")
-        }
-        Some(wishes) => wishes.not_before = Some(Duration::new(seconds, tv_nsec)),
     }
-}
 
-fn set_tearing(
-    _: &mut Compositor,
-    _: &tearing::WpTearingControlV1,
-    request: tearing::Request,
-    surface: &Weak<WlSurface>,
-    _: &mut Init<'_>,
-) {
-    let wants_tearing = matches!(
-        request,
-        tearing::Request::SetPresentationHint { hint: WEnum::Value(tearing::PresentationHint::Async) }
-    );
-    if let Ok(surface) = surface.upgrade() {
-        with_states(&surface, |states| states.cached_state.get::<Paced>().pending().wants_tearing = wants_tearing);
+    /// Releases the commits of a destroyed surface, as its parent's may be queued behind them.
+    pub fn remove<D>(&mut self, surface: &WlSurface, mut state: Surface, event_loop: &LoopHandle<'static, D>) {
+        state.frame_feedback.discard_presentation();
+        for wait in state.fence_waits {
+            event_loop.remove(wait.source);
+        }
+        self.timed.retain(|(_, other, _)| other != surface);
+        self.waiting.remove(surface);
+    }
+
+    /// When [`Pacing::run_due`] next has something to do.
+    pub fn deadline(&self, surfaces: &Surfaces) -> Option<Duration> {
+        let feedback = self.waiting.iter().filter_map(|surface| surfaces.get(surface)?.frame_feedback.deadline);
+        self.timed.iter().map(|&(time, ..)| time).chain(feedback).min()
+    }
+
+    /// Releases the timed commits, and sends hidden surfaces the frame feedback, whose time has come.
+    pub fn run_due(&mut self, surfaces: &mut Surfaces, now: Duration) {
+        self.timed.retain(|&(time, ..)| time > now);
+        self.waiting.retain(|surface| {
+            let Some(Surface { frame_feedback, .. }) = surfaces.get_mut(surface) else { return false };
+            if frame_feedback.deadline.is_some_and(|deadline| deadline <= now) {
+                frame_feedback.send(now);
+            }
+            frame_feedback.deadline.is_some()
+        });
+    }
+
+    /// A client with commits that may now be applied.
+    pub fn next_unblocked(&self) -> Option<Client> {
+        self.unblocked.pop()
+    }
+
+    fn wait_for_fence<D>(
+        &self,
+        fence: OwnedFd,
+        surface: &WlSurface,
+        state: &mut Surface,
+        quotas: &Quotas,
+        event_loop: &LoopHandle<'static, D>,
+    ) {
+        let guard = self.unblocked.guard(surface);
+        let blocker = guard.blocker.clone();
+        let mut held = Some((guard, quotas.charge(surface.client(), Quota::Descriptors, 1)));
+        let on_signal = move |_, _: &mut _, _: &mut D| {
+            held.take();
+            Ok(PostAction::Remove)
+        };
+        if let Ok(source) = event_loop.insert_source(Generic::new(fence, Interest::READ, Mode::Level), on_signal) {
+            blocker.block(surface);
+            state.fence_waits.retain(|wait| !wait.blocker.is_released());
+            state.fence_waits.push(FenceWait { blocker, source });
+        }
     }
 }

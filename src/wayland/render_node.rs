@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 const NOT_GPUS: [&str; 2] = ["vgem", "RKNPU"];
 
 /// The number of the display device's own render node, or else of the first GPU's. `class` is `/sys/class/drm`.
-pub(super) fn for_clients(class: &Path, display_node: Option<u64>) -> Option<u64> {
+pub fn for_clients(class: &Path, display_node: Option<u64>) -> Option<u64> {
     let mut nodes: Vec<PathBuf> = fs::read_dir(class).ok()?.flatten().map(|entry| entry.path()).collect();
     nodes.sort();
     let device = |node: &PathBuf| node.join("device").canonicalize().ok();
@@ -38,7 +38,9 @@ mod tests {
         let class = root.path().join("class");
         let add = |name: &str, minor: u32, device: &str, driver: &str| {
             let [node, device, driver] = [class.join(name), root.path().join(device), root.path().join(driver)];
-            [&node, &device, &driver].into_iter().for_each(|folder| fs::create_dir_all(folder).unwrap());
+            for folder in [&node, &device, &driver] {
+ fs::create_dir_all(folder).unwrap();
+ }
             fs::write(node.join("dev"), format!("226:{minor}\n")).unwrap();
             symlink(&device, node.join("device")).unwrap();
             let _ = symlink(&driver, device.join("driver"));

@@ -1,33 +1,29 @@
-//! `wl_subcompositor`, and the places where Smithay's handling of it departs from the protocol.
+//! The places where Smithay's handling of subsurfaces departs from the protocol.
 
-use smithay::reexports::wayland_server::protocol::wl_subcompositor::{self, WlSubcompositor};
-use smithay::reexports::wayland_server::protocol::wl_subsurface::{self, Request, WlSubsurface};
+use smithay::reexports::wayland_server::DisplayHandle;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{DisplayHandle, Resource, delegate_global_dispatch};
 use smithay::utils::{Logical, Point};
 use smithay::wayland::compositor::{
-    Cacheable, CompositorState, SubsurfaceCachedState, SubsurfaceUserData, SurfaceAttributes, TraversalAction,
-    get_children, get_parent, with_states, with_surface_tree_upward,
+    Cacheable, SubsurfaceCachedState, SurfaceAttributes, TraversalAction, get_parent, with_states, with_surface_tree_upward,
 };
 use smithay::wayland::presentation::PresentationFeedbackCachedState;
 
-use super::vetted;
-use crate::server::Compositor;
-
-/// Real programs nest two or three deep. Trees are walked recursively.
-const MAX_DEPTH: usize = 32;
+/// The surface at the root of a tree of subsurfaces.
+pub fn root_of(surface: &WlSurface) -> WlSurface {
+    std::iter::successors(get_parent(surface), get_parent).last().unwrap_or_else(|| surface.clone())
+}
 
 /// A surface and its children, bottom first, with their positions on it.
 ///
 /// This is state of the parent, which takes effect with its commit. Smithay applies the order at once, and each
 /// position with the child's commit.
 #[derive(Default)]
-pub(super) struct Stack(pub Option<Vec<Member>>);
+pub(super) struct StackCachedState(pub Option<Vec<StackEntry>>);
 
 /// A child and its position, or `None` for the surface itself.
-pub(super) type Member = Option<(WlSurface, Point<i32, Logical>)>;
+pub(super) type StackEntry = Option<(WlSurface, Point<i32, Logical>)>;
 
-impl Cacheable for Stack {
+impl Cacheable for StackCachedState {
     fn commit(&mut self, _: &DisplayHandle) -> Self {
         std::mem::take(self)
     }
@@ -37,10 +33,14 @@ impl Cacheable for Stack {
     }
 }
 
-/// Calls `commit`, which is Smithay's, so that it takes along the stack, and nothing that subsurfaces have been
-/// given but have not committed. Returns how many subsurfaces there are.
-pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) -> u64 {
-    let (mut stack, mut set_aside, mut subsurfaces) = (Vec::new(), Vec::new(), 0);
+/// Calls `commit`, which is Smithay's, with the stack added to the pending state. Returns the number of subsurfaces.
+///
+/// Smithay also commits the pending state of synchronised subsurfaces, which by the protocol must wait for their own
+/// commit. So that state is set aside during the call.
+pub fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) -> u64 {
+    let mut stack = Vec::new();
+    let mut set_aside = Vec::new();
+    let mut subsurfaces = 0;
     with_surface_tree_upward(
         surface,
         0,
@@ -61,66 +61,27 @@ pub(super) fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) -> u6
                 let feedback = std::mem::take(
                     &mut states.cached_state.get::<PresentationFeedbackCachedState>().pending().callbacks,
                 );
-                let picture = (pending.buffer.take(), std::mem::take(&mut pending.damage));
-                if picture.0.is_some()
-                    || !(picture.1.is_empty() && pending.frame_callbacks.is_empty() && feedback.is_empty())
-                {
-                    set_aside.push((member.clone(), picture, std::mem::take(&mut pending.frame_callbacks), feedback));
+                let buffer = pending.buffer.take();
+                let damage = std::mem::take(&mut pending.damage);
+                let callbacks = std::mem::take(&mut pending.frame_callbacks);
+                if buffer.is_some() || !(damage.is_empty() && callbacks.is_empty() && feedback.is_empty()) {
+                    set_aside.push((member.clone(), buffer, damage, callbacks, feedback));
                 }
             }
         },
         |_, _, _| true,
     );
-    with_states(surface, |states| states.cached_state.get::<Stack>().pending().0 = Some(stack));
+    with_states(surface, |states| states.cached_state.get::<StackCachedState>().pending().0 = Some(stack));
     commit();
-    for (member, picture, callbacks, feedback) in set_aside {
+    for (member, buffer, damage, callbacks, feedback) in set_aside {
         with_states(&member, |states| {
             let mut attributes = states.cached_state.get::<SurfaceAttributes>();
             let pending = attributes.pending();
-            ((pending.buffer, pending.damage), pending.frame_callbacks) = (picture, callbacks);
+            pending.buffer = buffer;
+            pending.damage = damage;
+            pending.frame_callbacks = callbacks;
             states.cached_state.get::<PresentationFeedbackCachedState>().pending().callbacks = feedback;
         });
     }
     subsurfaces
 }
-
-fn height(surface: &WlSurface) -> usize {
-    1 + get_children(surface).iter().map(height).max().unwrap_or(0)
-}
-
-fn vet_nesting(
-    state: &mut Compositor,
-    resource: &WlSubcompositor,
-    request: wl_subcompositor::Request,
-) -> Option<wl_subcompositor::Request> {
-    if let wl_subcompositor::Request::GetSubsurface { surface, parent, .. } = &request
-        && std::iter::successors(Some(parent.clone()), get_parent).count() + height(surface) > MAX_DEPTH
-    {
-        resource.post_error(wl_subcompositor::Error::BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
-        return None;
-    }
-    if let wl_subcompositor::Request::GetSubsurface { surface, parent, .. } = &request {
-        let surfaces = &mut state.wayland.surfaces;
-        surfaces.get_mut(surface)?.parent = Some(surfaces.get(parent)?.layer_id);
-    }
-    Some(request)
-}
-
-fn vet_order(_: &mut Compositor, resource: &WlSubsurface, request: Request) -> Option<Request> {
-    // Smithay would panic.
-    if let Request::PlaceAbove { sibling } | Request::PlaceBelow { sibling } = &request
-        && sibling == resource.data::<SubsurfaceUserData>()?.surface()
-    {
-        resource.post_error(wl_subsurface::Error::BadSurface, "a subsurface is not its own sibling");
-        return None;
-    }
-    Some(request)
-}
-
-delegate_global_dispatch!(Compositor: [WlSubcompositor: ()] => CompositorState);
-vetted!(WlSubcompositor: () => CompositorState, vet_nesting);
-// A subsurface leaves the screen at once, with no commit.
-vetted!(WlSubsurface: SubsurfaceUserData => CompositorState, vet_order, |state: &mut Compositor, data: &SubsurfaceUserData| {
-    state.wayland.surfaces.get_mut(data.surface()).into_iter().for_each(|child| child.parent = None);
-    state.damage();
-});

@@ -1,13 +1,13 @@
-//! The wire, which is libwayland's and not that of Smithay's default, pure-Rust backend.
+//! What follows from serving clients through libwayland, and not through Smithay's default, pure-Rust backend.
 //!
 //! That one reads a client for as long as it keeps sending, keeps any number of stray descriptors, and panics at a
-//! null string. libwayland reads 4 KiB from each client in turn. Its binding has four rules of its own:
+//! null string. libwayland reads 4 KiB from each client in turn. With the `wayland-backend` crate over it:
 //!
 //! - The text of a protocol error is taken for a `printf` format, so it must hold nothing that a client wrote.
 //! - A global's filter does not apply when it is announced, so one that is made later must be for every client.
 //! - An object that has been destroyed has no client, so Smithay sends nothing on its account.
-//! - While a client is being taken apart, an event to it that names an object aborts. What follows from the end of
-//!   such a client's objects must wait until after the dispatch.
+//! - While libwayland destroys a client, an event to it that names an object aborts the process. What follows from the
+//!   end of such a client's objects must wait until after the dispatch.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::os::fd::BorrowedFd;
@@ -38,7 +38,7 @@ unsafe extern "C" {
 }
 
 /// Logs every protocol error, and ends its client. libwayland by itself would wait for the client's next request.
-pub(super) fn enforce_errors(handle: &DisplayHandle) {
+pub fn enforce_errors(handle: &DisplayHandle) {
     // SAFETY: The display is live, and the logger needs no data.
     unsafe { wl_display_add_protocol_logger(handle.backend_handle().display_ptr(), on_message, std::ptr::null_mut()) };
 }
@@ -53,13 +53,13 @@ unsafe extern "C" fn on_message(_: *mut c_void, direction: c_int, message: *cons
             tracing::warn!("a client was disconnected: {:?}", CStr::from_ptr((*arguments.add(2)).s));
             let socket = BorrowedFd::borrow_raw(wl_client_get_fd(wl_resource_get_client(resource)));
             let _ = shutdown(socket, Shutdown::Read);
-            // libwayland would serve one more request, and the binding aborts if that is a `bind`.
+            // libwayland would serve one more request, and `wayland-backend` aborts if that is a `bind`.
             while recv(socket, &mut [0; 4096], RecvFlags::DONTWAIT).is_ok_and(|(len, _)| len > 0) {}
         }
     }
 }
 
-/// How many objects the owner of `object` has. The binding would miss those that libwayland serves itself.
+/// How many objects the owner of `object` has. `wayland-backend` would miss those that libwayland serves itself.
 pub(super) fn count_objects(object: &ObjectId) -> u64 {
     unsafe extern "C" fn count(_: *mut wl_resource, total: *mut c_void) -> c_int {
         const CONTINUE: c_int = 1;

@@ -1,0 +1,21 @@
+//! Tells clients what the shell has decided.
+
+use smithay::utils::SERIAL_COUNTER;
+
+use super::state::Compositor;
+
+/// To be called after each change to the shell. Returns whether it has arranged the desktop.
+pub fn flush_shell(state: &mut Compositor) -> bool {
+    let arranges = state.shell.needs_arrange() && !state.arrange_budget.is_spent();
+    if arranges {
+        state.arrange_budget.spend(state.shell.arrange());
+    }
+    state.roles.send_events(&mut state.shell, &state.quotas);
+    if arranges {
+        state.roles.configure_reactive_popups(&mut state.shell, &state.quotas);
+        let focus = state.shell.keyboard_focus().cloned();
+        state.keyboard.clone().set_focus(state, focus, SERIAL_COUNTER.next_serial());
+    }
+    state.damage();
+    arranges
+}

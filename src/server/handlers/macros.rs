@@ -1,0 +1,125 @@
+//! Short ways to write what protocols have in common, and what `wayland-server`'s traits spell out at length.
+
+use std::sync::Mutex;
+
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{DataInit, Resource, Weak};
+use smithay::wayland::compositor::with_states;
+
+use crate::server::state::Compositor;
+
+/// The means to make the objects that a request asks for.
+pub(super) type Init<'a> = DataInit<'a, Compositor>;
+
+/// Records `extension` as the surface's one object of its interface. If it has a live one, posts `error` on `manager`.
+pub(super) fn claim<I: Resource + 'static>(
+    manager: &impl Resource,
+    error: impl Into<u32>,
+    surface: &WlSurface,
+    extension: I,
+) {
+    let former = with_states(surface, |states| {
+        states.data_map.get_or_insert(Mutex::<Option<Weak<I>>>::default).lock().ok()?.replace(extension.downgrade())
+    });
+    if former.is_some_and(|former| former.is_alive()) {
+        manager.post_error(error, format!("the surface already has a {}", I::interface().name));
+    }
+}
+
+/// Implements `GlobalDispatch`. Each new object gets a copy of the global's data, and is passed to `$on_bind`.
+/// With `privileged`, clients in a security context do not see it.
+macro_rules! global {
+    (privileged $interface:ty) => {
+        global!($interface, (), |_, _| (), $crate::wayland::is_privileged);
+    };
+    ($interface:ty) => {
+        global!($interface, (), |_, _| (), |_| true);
+    };
+    ($interface:ty, $data:ty, $on_bind:expr, $can_view:expr) => {
+        const _: () = {
+            use smithay::reexports::wayland_server::{Client, DataInit, DisplayHandle, GlobalDispatch, New};
+            impl GlobalDispatch<$interface, $data> for $crate::server::state::Compositor {
+                fn bind(
+                    state: &mut Self,
+                    _: &DisplayHandle,
+                    _: &Client,
+                    new: New<$interface>,
+                    data: &$data,
+                    init: &mut DataInit<'_, Self>,
+                ) {
+                    let on_bind: fn(&Self, &$interface) = $on_bind;
+                    on_bind(state, &init.init(new, <$data as Clone>::clone(data)));
+                }
+
+                fn can_view(client: Client, _: &$data) -> bool {
+                    let can_view: fn(&Client) -> bool = $can_view;
+                    can_view(&client)
+                }
+            }
+        };
+    };
+}
+
+/// Implements `Dispatch` with a function `(state, object, request, the object's data, init)`. Without a function, the
+/// interface's requests need nothing done.
+macro_rules! requests {
+    ($interface:ty: $data:ty) => {
+        requests!($interface: $data => |_, _, _, _, _| ());
+    };
+    ($interface:ty: $data:ty => $handle:expr) => {
+        const _: () = {
+            use smithay::reexports::wayland_server::{Client, DataInit, Dispatch, DisplayHandle, Resource};
+            type Request = <$interface as Resource>::Request;
+            impl Dispatch<$interface, $data> for $crate::server::state::Compositor {
+                fn request(
+                    state: &mut Self,
+                    _: &Client,
+                    resource: &$interface,
+                    request: Request,
+                    data: &$data,
+                    _: &DisplayHandle,
+                    init: &mut DataInit<'_, Self>,
+                ) {
+                    let handle: fn(&mut Self, &$interface, Request, &$data, &mut DataInit<'_, Self>) = $handle;
+                    handle(state, resource, request, data, init);
+                }
+            }
+        };
+    };
+}
+
+/// Delegates an interface to Smithay, after a `$filter` of ours that may change each request or drop it. When an object
+/// is destroyed its charges end, and `$destroyed` is called with its data.
+macro_rules! delegate_filtered {
+    ($interface:ty: $data:ty => $smithay:ty, $filter:expr $(, $destroyed:expr)?) => {
+        const _: () = {
+            use smithay::reexports::wayland_server::backend::ClientId;
+            use smithay::reexports::wayland_server::{Client, DataInit, Dispatch, DisplayHandle, Resource};
+            type Request = <$interface as Resource>::Request;
+            impl Dispatch<$interface, $data> for $crate::server::state::Compositor {
+                fn request(
+                    state: &mut Self,
+                    client: &Client,
+                    resource: &$interface,
+                    request: Request,
+                    data: &$data,
+                    handle: &DisplayHandle,
+                    init: &mut DataInit<'_, Self>,
+                ) {
+                    let filter: fn(&mut Self, &$interface, Request) -> Option<Request> = $filter;
+                    if let Some(request) = filter(state, resource, request) {
+                        <$smithay as Dispatch<_, _, Self>>::request(state, client, resource, request, data, handle, init);
+                    }
+                }
+
+                fn destroyed(state: &mut Self, client: ClientId, resource: &$interface, data: &$data) {
+                    <$smithay as Dispatch<_, _, Self>>::destroyed(state, client, resource, data);
+                    state.quotas.release_object(resource);
+                    $($destroyed(state, data);)?
+                }
+            }
+        };
+    };
+}
+
+pub(super) use {global, requests, delegate_filtered};

@@ -1,0 +1,105 @@
+//! One file for each protocol. A handler decodes a request, and calls the part of the [`Compositor`] that it changes.
+//!
+//! Smithay's own handler serves a protocol wherever it is fit to. Where it would crash or is too trusting,
+//! `delegate_filtered!` shows each request to a function of ours first.
+
+mod activation;
+mod color;
+mod compositor;
+mod dmabuf;
+mod gpu;
+mod idle;
+mod layer_shell;
+mod macros;
+mod pacing;
+mod role;
+mod screencopy;
+mod seat;
+mod security;
+mod selection;
+mod session_lock;
+mod shm;
+mod subsurface;
+mod syncobj;
+mod virtual_keyboard;
+mod xdg_shell;
+
+use smithay::input::SeatState;
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::WmCapabilities;
+use smithay::reexports::wayland_server::DisplayHandle;
+use smithay::wayland::alpha_modifier::AlphaModifierState;
+use smithay::wayland::compositor::CompositorState;
+use smithay::wayland::cursor_shape::CursorShapeManagerState;
+use smithay::wayland::fractional_scale::{FractionalScaleHandler, FractionalScaleManagerState};
+use smithay::wayland::output::{OutputHandler, OutputManagerState};
+use smithay::wayland::pointer_constraints::PointerConstraintsState;
+use smithay::wayland::presentation::PresentationState;
+use smithay::wayland::relative_pointer::RelativePointerManagerState;
+use smithay::wayland::selection::data_device::DataDeviceState;
+use smithay::wayland::selection::primary_selection::PrimarySelectionState;
+use smithay::wayland::selection::{ext_data_control, wlr_data_control};
+use smithay::wayland::session_lock::SessionLockManagerState;
+use smithay::wayland::shell::wlr_layer::WlrLayerShellState;
+use smithay::wayland::shell::xdg::XdgShellState;
+use smithay::wayland::shell::xdg::decoration::XdgDecorationState;
+use smithay::wayland::shell::xdg::dialog::XdgDialogState;
+use smithay::wayland::single_pixel_buffer::SinglePixelBufferState;
+use smithay::wayland::viewporter::ViewporterState;
+use smithay::wayland::virtual_keyboard::VirtualKeyboardManagerState;
+use smithay::wayland::xdg_activation::XdgActivationState;
+
+pub use self::gpu::await_gpu;
+use super::state::{Compositor, Protocols};
+use crate::wayland::is_privileged;
+
+/// Creates every global but the seat and the outputs. `display_node` is the number of the display's DRM device, and
+/// `has_main_device` tells whether there is a device for dma-buf feedback to name.
+pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>, has_main_device: bool) -> Protocols {
+    color::create_global(handle);
+    dmabuf::create_global(handle, has_main_device);
+    idle::create_globals(handle);
+    pacing::create_globals(handle);
+    screencopy::create_global(handle);
+    security::create_global(handle);
+    shm::create_global(handle);
+
+    AlphaModifierState::new::<Compositor>(handle);
+    CursorShapeManagerState::new::<Compositor>(handle);
+    FractionalScaleManagerState::new::<Compositor>(handle);
+    OutputManagerState::new_with_xdg_output::<Compositor>(handle);
+    PointerConstraintsState::new::<Compositor>(handle);
+    PresentationState::new::<Compositor>(handle, libc::CLOCK_MONOTONIC.cast_unsigned());
+    RelativePointerManagerState::new::<Compositor>(handle);
+    SinglePixelBufferState::new::<Compositor>(handle);
+    ViewporterState::new::<Compositor>(handle);
+    VirtualKeyboardManagerState::new::<Compositor, _>(handle, is_privileged);
+    XdgDecorationState::new::<Compositor>(handle);
+    XdgDialogState::new::<Compositor>(handle);
+
+    let primary_selection = PrimarySelectionState::new::<Compositor>(handle);
+    let primary = Some(&primary_selection);
+    let capabilities = [WmCapabilities::Fullscreen, WmCapabilities::Maximize];
+    Protocols {
+        activation: XdgActivationState::new::<Compositor>(handle),
+        compositor: CompositorState::new_v6::<Compositor>(handle),
+        data_device: DataDeviceState::new::<Compositor>(handle),
+        layer_shell: WlrLayerShellState::new_with_filter::<Compositor, _>(handle, is_privileged),
+        seat: SeatState::new(),
+        session_lock: SessionLockManagerState::new::<Compositor, _>(handle, is_privileged),
+        wlr_data_control: wlr_data_control::DataControlState::new::<Compositor, _>(handle, primary, is_privileged),
+        ext_data_control: ext_data_control::DataControlState::new::<Compositor, _>(handle, primary, is_privileged),
+        primary_selection,
+        xdg_shell: XdgShellState::new_with_capabilities::<Compositor>(handle, capabilities),
+        has_explicit_sync: syncobj::create_global(handle, display_node),
+    }
+}
+
+// These protocols need nothing but Smithay.
+impl FractionalScaleHandler for Compositor {}
+impl OutputHandler for Compositor {}
+smithay::delegate_alpha_modifier!(Compositor);
+smithay::delegate_fractional_scale!(Compositor);
+smithay::delegate_output!(Compositor);
+smithay::delegate_presentation!(Compositor);
+smithay::delegate_single_pixel_buffer!(Compositor);
+smithay::delegate_viewporter!(Compositor);

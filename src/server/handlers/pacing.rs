@@ -1,0 +1,104 @@
+//! `wp_fifo_v1`, `wp_commit_timing_v1` and `wp_tearing_control_v1`.
+
+use std::time::Duration;
+
+use smithay::reexports::wayland_protocols::wp::commit_timing::v1::server::{
+    wp_commit_timer_v1 as timer, wp_commit_timing_manager_v1 as timers,
+};
+use smithay::reexports::wayland_protocols::wp::fifo::v1::server::{wp_fifo_manager_v1 as fifos, wp_fifo_v1 as fifo};
+use smithay::reexports::wayland_protocols::wp::tearing_control::v1::server::{
+    wp_tearing_control_manager_v1 as tearings, wp_tearing_control_v1 as tearing,
+};
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{DisplayHandle, Resource as _, WEnum, Weak};
+use smithay::wayland::compositor::with_states;
+
+use super::macros::{Init, claim, global, requests};
+use crate::server::state::Compositor;
+use crate::wayland::{PacingCachedState, PendingTiming};
+
+pub(super) fn create_globals(handle: &DisplayHandle) {
+    handle.create_global::<Compositor, fifos::WpFifoManagerV1, ()>(1, ());
+    handle.create_global::<Compositor, timers::WpCommitTimingManagerV1, ()>(1, ());
+    handle.create_global::<Compositor, tearings::WpTearingControlManagerV1, ()>(1, ());
+}
+
+global!(fifos::WpFifoManagerV1);
+global!(timers::WpCommitTimingManagerV1);
+global!(tearings::WpTearingControlManagerV1);
+requests!(fifos::WpFifoManagerV1: () => |_, manager, request, (), init| {
+    if let fifos::Request::GetFifo { id, surface } = request {
+        claim(manager, fifos::Error::AlreadyExists, &surface, init.init(id, surface.downgrade()));
+    }
+});
+requests!(timers::WpCommitTimingManagerV1: () => |_, manager, request, (), init| {
+    if let timers::Request::GetTimer { id, surface } = request {
+        claim(manager, timers::Error::CommitTimerExists, &surface, init.init(id, surface.downgrade()));
+    }
+});
+requests!(tearings::WpTearingControlManagerV1: () => |_, manager, request, (), init| {
+    if let tearings::Request::GetTearingControl { id, surface } = request {
+        claim(manager, tearings::Error::TearingControlExists, &surface, init.init(id, surface.downgrade()));
+    }
+});
+requests!(fifo::WpFifoV1: Weak<WlSurface> => use_barrier);
+requests!(timer::WpCommitTimerV1: Weak<WlSurface> => set_time);
+requests!(tearing::WpTearingControlV1: Weak<WlSurface> => set_tearing);
+
+fn pending_timing<'a>(state: &'a mut Compositor, surface: &Weak<WlSurface>) -> Option<&'a mut PendingTiming> {
+    Some(&mut state.surfaces.get_mut(&surface.upgrade().ok()?)?.timing)
+}
+
+fn use_barrier(
+    state: &mut Compositor,
+    fifo: &fifo::WpFifoV1,
+    request: fifo::Request,
+    surface: &Weak<WlSurface>,
+    _: &mut Init<'_>,
+) {
+    match (request, pending_timing(state, surface)) {
+        (fifo::Request::Destroy, _) => {}
+        (_, None) => fifo.post_error(fifo::Error::SurfaceDestroyed, "the surface is gone"),
+        (fifo::Request::SetBarrier, Some(timing)) => timing.sets_barrier = true,
+        (_, Some(timing)) => timing.waits_for_barrier = true,
+    }
+}
+
+fn set_time(
+    state: &mut Compositor,
+    timer: &timer::WpCommitTimerV1,
+    request: timer::Request,
+    surface: &Weak<WlSurface>,
+    _: &mut Init<'_>,
+) {
+    /// Later times are clamped to this, which is over a century away, so that sums of them cannot overflow.
+    const NEVER: u64 = u32::MAX as u64;
+    let timer::Request::SetTimestamp { tv_sec_hi, tv_sec_lo, tv_nsec } = request else { return };
+    let seconds = (u64::from(tv_sec_hi) << 32 | u64::from(tv_sec_lo)).min(NEVER);
+    match pending_timing(state, surface) {
+        None => timer.post_error(timer::Error::SurfaceDestroyed, "the surface is gone"),
+        Some(_) if tv_nsec >= 1_000_000_000 => {
+            timer.post_error(timer::Error::InvalidTimestamp, "that is a second or more")
+        }
+        Some(PendingTiming { not_before: Some(_), .. }) => {
+            timer.post_error(timer::Error::TimestampExists, "the commit has a time")
+        }
+        Some(timing) => timing.not_before = Some(Duration::new(seconds, tv_nsec)),
+    }
+}
+
+fn set_tearing(
+    _: &mut Compositor,
+    _: &tearing::WpTearingControlV1,
+    request: tearing::Request,
+    surface: &Weak<WlSurface>,
+    _: &mut Init<'_>,
+) {
+    let wants_tearing = matches!(
+        request,
+        tearing::Request::SetPresentationHint { hint: WEnum::Value(tearing::PresentationHint::Async) }
+    );
+    if let Ok(surface) = surface.upgrade() {
+        with_states(&surface, |states| states.cached_state.get::<PacingCachedState>().pending().wants_tearing = wants_tearing);
+    }
+}

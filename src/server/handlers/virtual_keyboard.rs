@@ -1,0 +1,56 @@
+//! `zwp_virtual_keyboard_v1`. Its keys go to the focused client, and never to the bindings.
+
+use std::io;
+
+use smithay::reexports::wayland_protocols_misc::zwp_virtual_keyboard_v1::server::zwp_virtual_keyboard_manager_v1::ZwpVirtualKeyboardManagerV1 as Manager;
+use smithay::reexports::wayland_protocols_misc::zwp_virtual_keyboard_v1::server::zwp_virtual_keyboard_v1::{
+    Error, Request, ZwpVirtualKeyboardV1 as Keyboard,
+};
+use smithay::reexports::wayland_server::protocol::wl_keyboard::KeyState;
+use smithay::reexports::wayland_server::{Resource as _, delegate_dispatch, delegate_global_dispatch};
+use smithay::utils::SERIAL_COUNTER;
+use smithay::wayland::virtual_keyboard::{
+    VirtualKeyboardManagerGlobalData, VirtualKeyboardManagerState, VirtualKeyboardUserData,
+};
+
+use super::macros::delegate_filtered;
+use crate::server::input::{configure_keyboard, milliseconds};
+use crate::server::state::Compositor;
+use crate::wayland::virtual_keyboard::copy_keymap;
+
+delegate_global_dispatch!(Compositor: [Manager: VirtualKeyboardManagerGlobalData] => VirtualKeyboardManagerState);
+delegate_dispatch!(Compositor: [Manager: ()] => VirtualKeyboardManagerState);
+delegate_filtered!(Keyboard: VirtualKeyboardUserData<Compositor> => VirtualKeyboardManagerState, filter, destroyed);
+
+fn filter(state: &mut Compositor, keyboard: &Keyboard, request: Request) -> Option<Request> {
+    state.seat.idle.note_input(&mut state.outputs);
+    // Smithay sends the virtual keymap only when it differs from the last one sent. A client that has bound its
+    // keyboard since then would never get it, so the real keymap is put back in between.
+    if state.virtual_keyboards.focus_has_moved(state.keyboard.current_focus()) {
+        let modifiers = state.keyboard.modifier_state();
+        // This keymap has been loaded before, so it does not fail.
+        let _ = configure_keyboard(state);
+        state.keyboard.set_modifier_state(modifiers);
+    }
+    match request {
+        Request::Key { key, state: key_state, .. } => state.virtual_keyboards.note_key(keyboard, key, key_state == 1),
+        Request::Keymap { format, fd, size } => {
+            let refuse = |error: &io::Error| keyboard.post_error(Error::NoKeymap, format!("cannot read the keymap: {error}"));
+            return Some(Request::Keymap { format, fd: copy_keymap(fd, size).inspect_err(refuse).ok()?, size });
+        }
+        _ => {}
+    }
+    Some(request)
+}
+
+/// Releases the keys that it was holding, or the focused client would repeat them for ever.
+fn destroyed(state: &mut Compositor, _: &VirtualKeyboardUserData<Compositor>) {
+    let time = milliseconds(&state.outputs);
+    let focused = state.keyboard.current_focus().and_then(|focus| focus.client());
+    for key in state.virtual_keyboards.take_stuck_keys() {
+        let Some(client) = &focused else { continue };
+        for keyboard in state.keyboard.client_keyboards(client) {
+            keyboard.key(SERIAL_COUNTER.next_serial().into(), time, key, KeyState::Released);
+        }
+    }
+}

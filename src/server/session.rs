@@ -1,0 +1,33 @@
+//! Follows the session: its input devices, and VT switches.
+
+use anyhow::Result;
+
+use super::input::{handle_input, milliseconds};
+use super::state::Compositor;
+use crate::seat::{InputEvent, Session, SessionEvent};
+
+pub fn attach_session(state: &mut Compositor, session: Session) -> Result<()> {
+    state.seat.vt_switch = Some(session.listen(&state.event_loop.clone(), state, handle_event)?);
+    Ok(())
+}
+
+fn handle_event(state: &mut Compositor, event: SessionEvent) {
+    match event {
+        SessionEvent::Input(event) => {
+            let leds = state.keyboard.led_state();
+            if let Some((event, time)) = state.seat.devices.translate(event, leds, state.shell.monitors(), &state.config) {
+                handle_input(state, event, time);
+            }
+        }
+        SessionEvent::Pause => {
+            for event in [InputEvent::Cancel, InputEvent::ReleaseKeys] {
+                handle_input(state, event, milliseconds(&state.outputs));
+            }
+            state.outputs.pause();
+        }
+        SessionEvent::Resume => {
+            state.outputs.resume();
+            state.seat.idle.note_input(&mut state.outputs);
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! From the desktop's logical pixels to those of one screen, which may be scaled and turned.
+
+use crate::display::{Extent, OutputSpace, Rect, Transform};
+use crate::plan::Layer;
+use glam::{DAffine2, DVec2};
+use smithay::utils::{Logical, Point, Rectangle, Size};
+
+use crate::render::{crop, map_outward, pixel_transform, then, unit_transform};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Projection {
+    /// The screen's place on the desktop.
+    pub area: Rectangle<i32, Logical>,
+    pub scale: f64,
+    /// What is done to the upright picture on its way to the screen.
+    pub transform: Transform,
+    /// The size of the mode.
+    pub extent: Extent,
+}
+
+impl Projection {
+    /// At the desktop's origin. The scale is rounded to the 120ths in which clients are told it.
+    ///
+    /// Where it does not divide the mode, the area is large enough that a buffer drawn for it leaves no gap. Its last
+    /// logical pixel may then hang over the screen's edge.
+    pub fn new(extent: Extent, scale: f64, transform: Transform) -> Self {
+        let scale = (scale * 120.0).round() / 120.0;
+        let upright = transform.apply(extent);
+        let side = |pixels: u32| {
+            let nearest = (f64::from(pixels) / scale).round() as i32;
+            (nearest + i32::from(scaled(nearest, scale).round() < pixels.into())).max(1)
+        };
+        Self {
+            area: Rectangle::from_size(Size::from((side(upright.width), side(upright.height)))),
+            scale,
+            transform,
+            extent,
+        }
+    }
+
+    /// Corner and size are rounded apart, as `wp_fractional_scale_v1` has clients round their buffers. So such a
+    /// buffer is never resampled, wherever it lies.
+    pub fn rect(&self, area: Rectangle<i32, Logical>) -> Rect<OutputSpace> {
+        let corner = self.scaled(area.loc - self.area.loc).round().as_ivec2();
+        let size = self.scaled(area.size.to_point()).round().as_uvec2().max(glam::UVec2::ONE);
+        map_outward(Rect::<OutputSpace>::new(corner.x, corner.y, size.x, size.y), 0.0, self.turn())
+    }
+
+    /// Puts the layer of a surface at `area` on the screen.
+    ///
+    /// A surface within the screen's area ends at the screen's edge, as many primary planes demand. If it was drawn
+    /// for this scale, what would hang over is cut off. Any other is resampled anyway, and is made to fit.
+    pub fn place(&self, mut layer: Layer, area: Rectangle<i32, Logical>) -> Layer {
+        layer.dst = self.rect(area);
+        layer.transform = then(layer.transform, self.transform);
+        let within = layer.dst.intersection(self.extent.into()).filter(|_| self.area.contains_rect(area));
+        match within {
+            Some(dst) if layer.scale() == (1.0, 1.0) => layer = crop(layer, dst).unwrap_or(layer),
+            Some(dst) => layer.dst = dst,
+            None => {}
+        }
+        layer
+    }
+
+    /// The scale to give Smithay. It sends the mode divided by that and rounded as `xdg_output`'s size, which must cover
+    /// the whole area.
+    pub fn xdg_output_scale(&self) -> f64 {
+        let upright = self.transform.apply(self.extent);
+        let size = self.area.size;
+        let most = |pixels: u32, side: i32| f64::from(pixels) / (f64::from(side) - 0.499);
+        self.scale.min(most(upright.width, size.w)).min(most(upright.height, size.h))
+    }
+
+    /// The pixels that lie wholly in `part` of a surface at `area`, which is measured from the surface's corner.
+    pub fn part(&self, area: Rectangle<i32, Logical>, part: Rectangle<i32, Logical>) -> Rect<OutputSpace> {
+        let corner = self.scaled(area.loc - self.area.loc).round();
+        let start = (corner + self.scaled(part.loc)).ceil().as_ivec2();
+        let end = (corner + self.scaled(part.loc + part.size)).floor().as_ivec2();
+        map_outward(Rect::<OutputSpace>::from_edges(start.x, start.y, end.x, end.y), 0.0, self.turn())
+    }
+
+    /// The screen's pixel at a point on the desktop.
+    pub fn pixel(&self, point: Point<f64, Logical>) -> (i32, i32) {
+        let offset = point - self.area.loc.to_f64();
+        let middle = (DVec2::new(offset.x, offset.y) * self.scale).floor() + 0.5;
+        self.turn().transform_point2(middle).floor().as_ivec2().into()
+    }
+
+    /// The point on the desktop at these shares of the screen's own width and height, as a touchscreen gives them.
+    pub fn point(&self, across: f64, down: f64) -> Point<f64, Logical> {
+        let upright = unit_transform(self.transform).inverse().transform_point2(DVec2::new(across, down));
+        let extent = self.transform.apply(self.extent);
+        let size = self.area.size.to_f64();
+        // The far edge is outside the area, so a point stays one step of `wl_fixed_t` short of it.
+        let last = 1.0 / 256.0;
+        let along =
+            |share: f64, pixels: u32, side: f64| (share * f64::from(pixels) / self.scale).clamp(0.0, side - last);
+        let offset = (along(upright.x, extent.width, size.w), along(upright.y, extent.height, size.h));
+        self.area.loc.to_f64() + Point::from(offset)
+    }
+
+    fn scaled(&self, point: Point<i32, Logical>) -> DVec2 {
+        DVec2::new(scaled(point.x, self.scale), scaled(point.y, self.scale))
+    }
+
+    fn turn(&self) -> DAffine2 {
+        pixel_transform(self.transform, self.transform.apply(self.extent))
+    }
+}
+
+/// By way of the scale's whole 120ths, so that a half is exactly a half, and rounds as it does for the client.
+fn scaled(length: i32, scale: f64) -> f64 {
+    f64::from(length) * (scale * 120.0).round() / 120.0
+}

@@ -1,0 +1,26 @@
+//! What is kept for each client.
+
+use smithay::reexports::wayland_server::Client;
+use smithay::reexports::wayland_server::backend::ClientData;
+use smithay::utils::user_data::UserDataMap;
+use smithay::wayland::compositor::CompositorClientState;
+
+#[derive(Default)]
+pub struct ClientState {
+    pub compositor: CompositorClientState,
+    /// It has connected through a `wp_security_context_v1`.
+    pub is_sandboxed: bool,
+    pub(super) data: UserDataMap,
+}
+
+impl ClientData for ClientState {}
+
+/// Whether a client may see the protocols that watch or control other clients.
+pub fn is_privileged(client: &Client) -> bool {
+    client.get_data::<ClientState>().is_some_and(|state| !state.is_sandboxed)
+}
+
+/// A module's own state for a client. It is made when first asked for, and goes with the client.
+pub(super) fn data<T: Default + Send + Sync + 'static>(client: &Client) -> Option<&T> {
+    Some(client.get_data::<ClientState>()?.data.get_or_insert_threadsafe(T::default))
+}

@@ -1,0 +1,240 @@
+//! The `wl_output`s, and what clients are told once a frame is on one.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+use smithay::output::{Mode, PhysicalProperties, Scale, Subpixel};
+use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
+use smithay::reexports::wayland_server::backend::GlobalId;
+use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{DisplayHandle, GlobalDispatch, Resource as _};
+use smithay::utils::{Logical, Rectangle};
+use smithay::wayland::output::WlOutputData;
+use smithay::wayland::presentation::Refresh;
+
+use super::buffer_mapping::output_transform;
+use super::feedback::DmabufFeedback;
+use super::pacing::Pacing;
+use super::surface::Surface;
+use super::surface_state::FrameFeedback;
+use super::surfaces::Surfaces;
+use crate::config::Config;
+use crate::display::{Display, DisplayProperties, Extent, Transform};
+use crate::frame::{Output, Outputs, PaintNode, Presentation};
+use crate::plan::{Access, Placement, Reason};
+use crate::shell::{Monitors, Projection};
+
+/// The global of an output that has gone can still be bound for this long. Otherwise libwayland would disconnect a
+/// client that binds it before hearing of its removal.
+const GRACE_PERIOD: Duration = Duration::from_secs(10);
+
+/// An output as clients see it.
+pub(super) struct OutputGlobal {
+    pub properties: DisplayProperties,
+    pub projection: Projection,
+    pub allows_tearing: bool,
+    output: smithay::output::Output,
+    global: GlobalId,
+    /// By layer id: the surfaces that wait for the frame that is under way.
+    waiting: HashMap<u64, WaitingSurface>,
+    /// The layers and placements for which dma-buf feedback was last worked out.
+    last_plan: Vec<(u64, Extent, Transform, Placement)>,
+}
+
+struct WaitingSurface {
+    surface: WlSurface,
+    /// The value of `Surface::commits` that the feedback is for.
+    commit: u64,
+    feedback: FrameFeedback,
+}
+
+impl OutputGlobal {
+    fn new<D>(properties: DisplayProperties, projection: Projection, handle: &DisplayHandle) -> Self
+    where
+        D: GlobalDispatch<WlOutput, WlOutputData> + 'static,
+    {
+        let size = (properties.physical_dimensions.width as i32, properties.physical_dimensions.height as i32).into();
+        let model = properties.name.clone().unwrap_or_else(|| "Unknown".to_owned());
+        let physical = PhysicalProperties { size, subpixel: Subpixel::Unknown, make: "Unknown".to_owned(), model };
+        let output = smithay::output::Output::new(properties.connector.clone(), physical);
+        let global = output.create_global::<D>(handle);
+        Self { properties, projection, allows_tearing: false, output, global, waiting: HashMap::default(), last_plan: Vec::new() }
+    }
+
+    /// Tells clients of its mode and its place, if they have changed.
+    fn advertise(&mut self, output: &Output, projection: Projection) {
+        let extent = output.mode.extent();
+        let refresh = output.mode.parameters().refresh_rate.try_into().unwrap_or(i32::MAX);
+        let mode = Mode { size: (extent.width as i32, extent.height as i32).into(), refresh };
+        if self.projection == projection && self.output.current_mode() == Some(mode) {
+            return;
+        }
+        self.projection = projection;
+        if let Some(previous) = self.output.current_mode() {
+            self.output.delete_mode(previous);
+        }
+        self.output.set_preferred(mode);
+        let transform = output_transform(projection.transform);
+        let scale = Scale::Custom { advertised_integer: projection.scale.ceil() as i32, fractional: projection.xdg_output_scale() };
+        self.output.change_current_state(Some(mode), Some(transform), Some(scale), Some(projection.area.loc));
+    }
+
+    /// Sends `wl_surface.enter` or `leave` for a surface that has `area`. Returns whether it is on this output.
+    pub fn enter_or_leave(&self, surface: &WlSurface, state: &mut Surface, area: Rectangle<i32, Logical>) -> bool {
+        let display = self.properties.display;
+        let is_on_output = !area.is_empty() && self.projection.area.overlaps(area);
+        match (is_on_output, state.entered.contains(&display)) {
+            (true, false) => {
+                self.output.enter(surface);
+                state.entered.push(display);
+            }
+            (false, true) => {
+                self.output.leave(surface);
+                state.entered.retain(|&other| other != display);
+            }
+            _ => {}
+        }
+        is_on_output
+    }
+
+    /// Becomes a surface's primary output, and takes its frame feedback, to send it when the next frame is on screen.
+    pub fn take_feedback(&mut self, surface: &WlSurface, state: &mut Surface) {
+        state.primary_output = Some(self.properties.display);
+        // A surface with a dma-buf is always listed, as its dma-buf feedback depends on the frame's plan.
+        let is_shm = state.content.as_ref().is_none_or(|content| content.buffer.content.is_shm);
+        if is_shm && state.frame_feedback.is_empty() && !self.waiting.contains_key(&state.layer_id) {
+            return;
+        }
+        let new = || WaitingSurface { surface: surface.clone(), commit: state.commits, feedback: FrameFeedback::default() };
+        let waiting = self.waiting.entry(state.layer_id).or_insert_with(new);
+        // An entry is left from a frame that failed. If the surface has committed since, that picture was never shown.
+        if std::mem::replace(&mut waiting.commit, state.commits) != state.commits {
+            waiting.feedback.discard_presentation();
+        }
+        waiting.feedback.append(&mut state.frame_feedback);
+    }
+}
+
+#[derive(Default)]
+pub struct OutputGlobals {
+    /// One for each output, in their order.
+    pub(super) list: Vec<OutputGlobal>,
+    /// The globals of outputs that have gone, with when they did.
+    disabled: Vec<(Duration, GlobalId)>,
+}
+
+impl OutputGlobals {
+    pub fn display_of(&self, resource: &WlOutput) -> Option<Display> {
+        self.list.iter().find(|global| global.output.owns(resource)).map(|global| global.properties.display)
+    }
+
+    /// Makes the globals match the outputs, and returns the displays whose global has gone.
+    pub fn sync<D: GlobalDispatch<WlOutput, WlOutputData> + 'static>(
+        &mut self,
+        outputs: &Outputs,
+        monitors: &Monitors,
+        config: &Config,
+        surfaces: &mut Surfaces,
+        handle: &DisplayHandle,
+    ) -> Vec<Display> {
+        let now = outputs.now();
+        let mut old = std::mem::take(&mut self.list);
+        for (output, monitor) in outputs.list.iter().zip(&monitors.0) {
+            let mut global = match old.iter().position(|global| global.properties == output.properties) {
+                Some(index) => old.remove(index),
+                None => OutputGlobal::new::<D>(output.properties.clone(), monitor.projection, handle),
+            };
+            global.advertise(output, monitor.projection);
+            global.allows_tearing = config.output(&output.properties).tearing == Some(true);
+            self.list.push(global);
+        }
+
+        for (_, global) in self.disabled.extract_if(.., |(since, _)| *since + GRACE_PERIOD < now) {
+            handle.remove_global::<D>(global);
+        }
+        for global in &mut old {
+            for (surface, state) in &mut surfaces.all {
+                global.enter_or_leave(surface, state, Rectangle::default());
+            }
+            handle.disable_global::<D>(global.global.clone());
+            self.disabled.push((now, global.global.clone()));
+            for waiting in global.waiting.values_mut() {
+                waiting.feedback.send(now);
+            }
+        }
+        old.iter().map(|global| global.properties.display).collect()
+    }
+
+    /// Sends the presentation feedback, dma-buf feedback and frame callbacks of the frame that `output` now shows.
+    pub fn frame_presented(
+        &mut self,
+        output: &Output,
+        Presentation { vblank, is_exact, is_torn }: Presentation,
+        surfaces: &mut Surfaces,
+        pacing: &mut Pacing,
+        dmabuf_feedback: &DmabufFeedback,
+    ) {
+        let Some(global) = self.list.iter_mut().find(|global| global.properties.display == output.mode.display()) else {
+            return;
+        };
+        let frame = &output.shown;
+        let placed = || frame.items.iter().zip(&frame.plan.placements);
+        let key = |(PaintNode { layer, .. }, &placement): (&PaintNode, &Placement)| {
+            (layer.id, layer.dst.extent(), layer.transform, placement)
+        };
+        let is_new_plan = !placed().map(key).eq(global.last_plan.iter().copied());
+        if is_new_plan {
+            global.last_plan = placed().map(key).collect();
+            global.output.cleanup();
+        }
+        let period = output.mode.period();
+        let refresh = if output.has_variable_refresh() { Refresh::variable(period) } else { Refresh::fixed(period) };
+
+        let mut feedback_changed = Vec::new();
+        for (index, (node, &placement)) in placed().enumerate() {
+            // A padded copy of a client's cursor has the seat's layer id. Its root is still the client's surface.
+            let id = if node.layer.is_cursor { node.root_id } else { node.layer.id };
+            let Some(waiting) = global.waiting.get_mut(&id) else { continue };
+            if is_in_view(placement) {
+                let is_zero_copy = placement.plane().is_some() && node.layer.access != Access::Copy && id == node.layer.id;
+                let mut flags = Kind::empty();
+                flags.set(Kind::Vsync, !is_torn);
+                flags.set(Kind::HwClock | Kind::HwCompletion, is_exact);
+                flags.set(Kind::ZeroCopy, is_zero_copy);
+                for feedback in waiting.feedback.presentation.drain(..) {
+                    feedback.presented(&global.output, vblank.time, refresh, vblank.sequence, flags);
+                }
+            } else if waiting.feedback.deadline.is_some()
+                && !placed().any(|(other, &placement)| other.root_id == node.root_id && is_in_view(placement))
+                && let Some(state) = surfaces.get_mut(&waiting.surface)
+            {
+                // Nothing of its window can be seen, so its frame callback waits until something can, or for its deadline.
+                waiting.feedback.discard_presentation();
+                state.frame_feedback.append(&mut waiting.feedback);
+                pacing.waiting.insert(waiting.surface.clone());
+            }
+            if let Placement::Composited(reason) = placement
+                && is_new_plan
+                && !node.content.is_shm
+                && let Some(state) = surfaces.get_mut(&waiting.surface)
+            {
+                let winning = dmabuf_feedback.only_offered(output.winning_formats(index));
+                if state.dmabuf_feedback.update(reason, winning, node.content.source.is_display_only()) {
+                    feedback_changed.push(waiting.surface.client());
+                }
+            }
+        }
+        // Dma-buf feedback goes before the frame callbacks, so that a client's next buffer can follow it.
+        for client in feedback_changed.iter().flatten() {
+            dmabuf_feedback.send_feedback(client, surfaces);
+        }
+        for (_, mut waiting) in global.waiting.drain() {
+            waiting.feedback.send(vblank.time);
+        }
+    }
+}
+
+fn is_in_view(placement: Placement) -> bool {
+    !matches!(placement, Placement::Hidden(Reason::OffScreen | Reason::Occluded))
+}

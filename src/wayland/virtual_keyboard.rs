@@ -1,0 +1,53 @@
+//! What Smithay's `zwp_virtual_keyboard_v1` leaves undone.
+
+use std::fs::File;
+use std::io::{self, Write as _};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt as _;
+
+use rustix::fs::{MemfdFlags, memfd_create};
+use smithay::reexports::wayland_protocols_misc::zwp_virtual_keyboard_v1::server::zwp_virtual_keyboard_v1::ZwpVirtualKeyboardV1;
+use smithay::reexports::wayland_server::Resource as _;
+use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+
+/// Real keymaps take under a tenth of this.
+const MAX_KEYMAP_BYTES: u32 = 1 << 20;
+const MAX_HELD_KEYS: usize = 256;
+
+#[derive(Default)]
+pub struct VirtualKeyboards {
+    /// The surface that had the keyboard focus at the last request.
+    last_focus: Option<WlSurface>,
+    held: Vec<(ZwpVirtualKeyboardV1, u32)>,
+}
+
+impl VirtualKeyboards {
+    /// Returns whether the last request went to another surface.
+    pub fn focus_has_moved(&mut self, focus: Option<WlSurface>) -> bool {
+        let last = std::mem::replace(&mut self.last_focus, focus);
+        last.is_some() && last != self.last_focus
+    }
+
+    pub fn note_key(&mut self, keyboard: &ZwpVirtualKeyboardV1, key: u32, is_pressed: bool) {
+        self.held.retain(|(other, held)| (other, *held) != (keyboard, key));
+        if is_pressed && self.held.len() < MAX_HELD_KEYS {
+            self.held.push((keyboard.clone(), key));
+        }
+    }
+
+    /// The keys that keyboards were holding when they were destroyed.
+    pub fn take_stuck_keys(&mut self) -> impl Iterator<Item = u32> {
+        self.held.extract_if(.., |(keyboard, _)| !keyboard.is_alive()).map(|(_, key)| key)
+    }
+}
+
+/// Smithay maps the client's file, and would crash if that were shorter than claimed. It gets a copy.
+pub fn copy_keymap(fd: OwnedFd, size: u32) -> io::Result<OwnedFd> {
+    if !(1..=MAX_KEYMAP_BYTES).contains(&size) {
+        return Err(io::Error::other(format!("it must have from 1 to {MAX_KEYMAP_BYTES} bytes")));
+    }
+    let mut text = vec![0; size as usize];
+    let mut copy = File::from(memfd_create("keymap", MemfdFlags::CLOEXEC)?);
+    File::from(fd).read_exact_at(&mut text, 0)?;
+    copy.write_all(&text).map(|()| copy.into())
+}
