@@ -1,6 +1,7 @@
-// Draws one layer. A triangle covers the whole target and the scissor picks the pixels, so no edge is ever rounded.
-// Colour comes out premultiplied.
+// Draws one layer. A triangle covers the whole target and the scissor picks the pixels, so rasterisation
+// never rounds a layer's edge. Colour comes out premultiplied.
 
+// Must match `Constants` in src/render/constants.rs.
 struct Layer {
     // The source position is `start + across * x + down * y`, for a target pixel (x, y) away from `origin`.
     across: vec2<f32>,
@@ -13,7 +14,7 @@ struct Layer {
     red: vec4<f32>,
     green: vec4<f32>,
     blue: vec4<f32>,
-    // One over the width and height of the first image, and of chroma. Asking the texture is slow on some drivers.
+    // One over the width and height of the first image, and of chroma. `textureDimensions` is slow on some drivers.
     steps: vec4<f32>,
     opacity: f32,
     // 1 or 0: whether the pixels' alpha counts, whether colour has yet to be multiplied by it, and whether to tint.
@@ -35,7 +36,7 @@ fn cover(@builtin(vertex_index) corner: u32) -> @builtin(position) vec4<f32> {
 
 // Where to sample a plane whose samples each span `span` pixels, and lie `step` apart. As in H.264 and HEVC,
 // a chroma sample lies on the left column of its pixels, and midway between their rows.
-fn place(pixel: vec2<f32>, span: vec2<f32>, step: vec2<f32>) -> vec2<f32> {
+fn sample_position(pixel: vec2<f32>, span: vec2<f32>, step: vec2<f32>) -> vec2<f32> {
     let offset = pixel - layer.origin;
     let siting = vec2(0.5 * (span.x - 1.0), 0.0);
     let position = (layer.start + layer.across * offset.x + layer.down * offset.y + siting) / span;
@@ -48,18 +49,18 @@ fn finish(color: vec3<f32>, alpha: f32) -> vec4<f32> {
 
 @fragment
 fn rgb(@builtin(position) pixel: vec4<f32>) -> @location(0) vec4<f32> {
-    let color = textureSampleLevel(first_plane, filtering, place(pixel.xy, vec2(1.0), layer.steps.xy), 0.0);
+    let color = textureSampleLevel(first_plane, filtering, sample_position(pixel.xy, vec2(1.0), layer.steps.xy), 0.0);
     let alpha = mix(1.0, color.a, layer.has_alpha);
     return finish(color.rgb * mix(1.0, alpha, layer.is_straight), alpha);
 }
 
 // Chroma is subsampled by two in each direction in which it has fewer samples than luma.
-fn place_chroma(pixel: vec2<f32>) -> vec2<f32> {
-    return place(pixel, select(vec2(1.0), vec2(2.0), layer.steps.zw > layer.steps.xy), layer.steps.zw);
+fn chroma_position(pixel: vec2<f32>) -> vec2<f32> {
+    return sample_position(pixel, select(vec2(1.0), vec2(2.0), layer.steps.zw > layer.steps.xy), layer.steps.zw);
 }
 
 fn yuv(pixel: vec2<f32>, chroma: vec2<f32>) -> vec4<f32> {
-    let luma = textureSampleLevel(first_plane, filtering, place(pixel, vec2(1.0), layer.steps.xy), 0.0);
+    let luma = textureSampleLevel(first_plane, filtering, sample_position(pixel, vec2(1.0), layer.steps.xy), 0.0);
     let samples = vec4(luma.r, chroma, 1.0);
     let color = vec3(dot(layer.red, samples), dot(layer.green, samples), dot(layer.blue, samples));
     return finish(saturate(color), 1.0);
@@ -67,12 +68,12 @@ fn yuv(pixel: vec2<f32>, chroma: vec2<f32>) -> vec4<f32> {
 
 @fragment
 fn semi_planar(@builtin(position) pixel: vec4<f32>) -> @location(0) vec4<f32> {
-    return yuv(pixel.xy, textureSampleLevel(second_plane, filtering, place_chroma(pixel.xy), 0.0).rg);
+    return yuv(pixel.xy, textureSampleLevel(second_plane, filtering, chroma_position(pixel.xy), 0.0).rg);
 }
 
 @fragment
 fn planar(@builtin(position) pixel: vec4<f32>) -> @location(0) vec4<f32> {
-    let at = place_chroma(pixel.xy);
+    let at = chroma_position(pixel.xy);
     let cb = textureSampleLevel(second_plane, filtering, at, 0.0).r;
     let cr = textureSampleLevel(third_plane, filtering, at, 0.0).r;
     return yuv(pixel.xy, vec2(cb, cr));

@@ -2,8 +2,8 @@
 
 use std::fmt::Write as _;
 
-use super::Report;
 use super::figures::{Figures, Spread};
+use super::report::{Report, SceneReport};
 use crate::text::printing::escape;
 
 const ROW: usize = 18;
@@ -19,12 +19,12 @@ const FIGURES: [(&str, Figure); 2] = [
     ("Commit to present, ms", |figures| figures.latency_mean_ms),
 ];
 
-/// Each scene has its own scale, as they differ a hundredfold. A line spans the runs.
+/// Each scene has its own scale, as they differ a hundredfold. A bar is the median, and a line the range of the runs.
 pub fn chart(report: &Report) -> String {
-    let (mut body, mut y) = (String::new(), 0);
+    let mut body = String::new();
+    let mut y = 0;
     let mut draw = |element: String| _ = writeln!(body, "{element}");
-    let has_figures =
-        |scene: &&super::SceneReport| scene.results.iter().any(|each| each.figures.cpu_ms_per_frame.is_some());
+    let has_figures = |scene: &&SceneReport| scene.results.iter().any(|each| each.figures.cpu_ms_per_frame.is_some());
     for scene in report.scenes.iter().filter(has_figures) {
         y += ROW + 8;
         draw(format!(r#"<text x="8" y="{y}" font-weight="bold">{}</text>"#, escape(&scene.name)));
@@ -37,7 +37,8 @@ pub fn chart(report: &Report) -> String {
                     draw(format!(r##"<text x="{left}" y="{y}" fill="#666">not measured</text>"##));
                     continue;
                 };
-                let [width, from, to] = [median * scale, left as f64 + least * scale, left as f64 + most * scale];
+                let width = median * scale;
+                let [from, to] = [least, most].map(|end| left as f64 + end * scale);
                 draw(format!(r#"<rect x="{left}" y="{}" width="{width:.1}" height="13" fill="{color}"/>"#, y - 11));
                 draw(format!(r##"<path d="M{from:.1} {}H{to:.1}" stroke="#222"/>"##, y - 4));
                 draw(format!(r#"<text x="{:.1}" y="{y}">{median:.2}</text>"#, to + 5.0));
@@ -48,7 +49,8 @@ pub fn chart(report: &Report) -> String {
             draw(format!(r#"<text x="20" y="{y}">{}</text>"#, escape(&outcome.compositor)));
         }
     }
-    let (width, height) = (LABELS + FIGURES.len() * COLUMN, y + ROW);
+    let width = LABELS + FIGURES.len() * COLUMN;
+    let height = y + ROW;
     let frame = format!(r#"width="{width}" height="{height}""#);
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" {frame} font-family=\"sans-serif\" font-size=\"12\">\n\

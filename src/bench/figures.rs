@@ -1,4 +1,4 @@
-//! Several runs as one set of figures. Their names are keys of the JSON, and so a promise.
+//! Statistics over several runs. The field names are JSON keys, and must not change.
 
 use crate::display::Extent;
 use serde::Serialize;
@@ -49,7 +49,7 @@ fn mean(values: &[f64]) -> Option<f64> {
     (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
 }
 
-/// The least value that 99 in 100 do not exceed.
+/// The 99th percentile, by nearest rank.
 fn p99(values: &[f64]) -> Option<f64> {
     sorted(values.iter().copied()).get((values.len() * 99).div_ceil(100).checked_sub(1)?).copied()
 }

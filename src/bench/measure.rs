@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
-use super::contender::{Running, Usage};
-use crate::bench::client::{Fate, Player, Take};
+use super::client::{Commit, FeedbackState, Player};
+use super::compositor::{Running, Usage};
 use crate::server::control::{OutputStatus, Status};
 
 /// The figures of a run. One that does not apply, or cannot be seen from outside, is absent.
@@ -26,23 +26,24 @@ pub(super) struct Run {
     pub latencies_ms: Vec<f64>,
 }
 
-/// A frame that reached the screen.
-struct Showing {
+/// The timing of a frame that reached the screen.
+struct FrameTiming {
     time: Duration,
     latency: Duration,
     refresh: Duration,
     is_zero_copy: bool,
 }
 
-impl Showing {
-    fn of(take: &Take) -> Option<Self> {
-        let is_zero_copy =
-            take.fates().all(|fate| matches!(fate, Fate::Presented { flags, .. } if flags.contains(Kind::ZeroCopy)));
-        take.fates().find_map(|fate| {
-            let Fate::Presented { time, refresh, .. } = fate else { return None };
+impl FrameTiming {
+    fn of(commit: &Commit) -> Option<Self> {
+        let is_zero_copy = commit
+            .states()
+            .all(|state| matches!(state, FeedbackState::Presented { flags, .. } if flags.contains(Kind::ZeroCopy)));
+        commit.states().find_map(|state| {
+            let FeedbackState::Presented { time, refresh, .. } = state else { return None };
             Some(Self {
                 time,
-                latency: time.saturating_sub(take.committed),
+                latency: time.saturating_sub(commit.committed),
                 refresh: Duration::from_nanos(refresh.into()),
                 is_zero_copy,
             })
@@ -52,8 +53,10 @@ impl Showing {
 
 /// Gives the compositor time to settle on its planes, compile its shaders and learn its costs.
 pub(super) fn warm_up(player: &mut Player<'_>, duration: Duration) -> Result<()> {
-    const LEAST_FRAMES: usize = 20;
-    (0..LEAST_FRAMES).try_for_each(|_| player.frame(false).map(drop))?;
+    const MIN_FRAMES: usize = 20;
+    for _ in 0..MIN_FRAMES {
+        player.frame(false)?;
+    }
     play(player, duration.min(Duration::from_secs(2)), |player| player.frame(false)).map(drop)
 }
 
@@ -72,7 +75,7 @@ pub(super) fn run(
     let mut run = Run {
         wakeups_per_second: Some(after.wakeups.saturating_sub(before.wakeups) as f64 / elapsed),
         resident_bytes: Some(after.resident_bytes as f64),
-        test_commits: counted(&usage, |output| output.test_commits),
+        test_commits: output_growth(&usage, |output| output.test_commits),
         ..Run::default()
     };
     if player.is_still() {
@@ -80,9 +83,10 @@ pub(super) fn run(
     }
 
     ensure!(shown.len() > 1, "it reported fewer than two frames as presented");
-    let (frames, span) = (shown.len() as f64, shown[shown.len() - 1].time.saturating_sub(shown[0].time));
+    let frames = shown.len() as f64;
+    let span = shown[shown.len() - 1].time.saturating_sub(shown[0].time);
     ensure!(!span.is_zero(), "it reported all frames as presented at one time");
-    // A compositor may not know its refresh. Then the shortest gap between two frames stands in.
+    // `wp_presentation` lets a compositor report a refresh of zero. The shortest gap between two frames is then used.
     let gaps = || shown.windows(2).map(|pair| pair[1].time.saturating_sub(pair[0].time));
     let period =
         Some(shown[0].refresh).into_iter().chain(gaps().min()).find(|period| !period.is_zero()).unwrap_or(span);
@@ -92,19 +96,19 @@ pub(super) fn run(
     run.missed_vblanks = Some(vblanks - (frames - 1.0));
     run.cpu_ms_per_frame = per_frame(Some(milliseconds(after.cpu.saturating_sub(before.cpu))));
     run.gpu_ms_per_frame = per_frame(growth(&usage, |status| status.gpu_nanoseconds).map(|total| total / 1e6));
-    run.composited_bytes_per_frame = per_frame(counted(&usage, |output| output.composited_pixels * 4));
-    run.copied_bytes_per_frame = per_frame(counted(&usage, |output| output.copied_bytes));
-    run.zero_copy_share = per_frame(Some(shown.iter().filter(|showing| showing.is_zero_copy).count() as f64));
+    run.composited_bytes_per_frame = per_frame(output_growth(&usage, |output| output.composited_pixels * 4));
+    run.copied_bytes_per_frame = per_frame(output_growth(&usage, |output| output.copied_bytes));
+    run.zero_copy_share = per_frame(Some(shown.iter().filter(|timing| timing.is_zero_copy).count() as f64));
 
     let (shown, usage) = running.watch(|| {
         play(player, duration, |player| {
             std::thread::sleep(period.min(Duration::from_secs(1)).mul_f64(random.f64()));
-            let take = player.frame(true)?;
-            player.await_fate(&take).map(|()| take)
+            let commit = player.frame(true)?;
+            player.await_feedback(&commit).map(|()| commit)
         })
     })?;
-    run.late_share = counted(&usage, |output| output.missed).map(|missed| missed / shown.len().max(1) as f64);
-    run.latencies_ms = shown.iter().map(|showing| milliseconds(showing.latency)).collect();
+    run.late_share = output_growth(&usage, |output| output.missed).map(|missed| missed / shown.len().max(1) as f64);
+    run.latencies_ms = shown.iter().map(|timing| milliseconds(timing.latency)).collect();
     Ok(run)
 }
 
@@ -112,24 +116,29 @@ pub(super) fn run(
 fn play<'a>(
     player: &mut Player<'a>,
     duration: Duration,
-    mut frame: impl FnMut(&mut Player<'a>) -> Result<Take>,
-) -> Result<Vec<Showing>> {
-    let (start, mut takes) = (Instant::now(), Vec::new());
+    mut frame: impl FnMut(&mut Player<'a>) -> Result<Commit>,
+) -> Result<Vec<FrameTiming>> {
+    let start = Instant::now();
+    let mut commits = Vec::new();
     if player.is_still() {
         std::thread::sleep(duration);
     }
-    while !player.is_still() && (start.elapsed() < duration || takes.len() < 3) {
-        takes.push(frame(player)?);
+    while !player.is_still() && (start.elapsed() < duration || commits.len() < 3) {
+        commits.push(frame(player)?);
     }
-    takes.last().map(|last| player.await_fate(last)).transpose()?;
-    Ok(takes.iter().filter_map(Showing::of).collect())
+    if let Some(last) = commits.last() {
+        player.await_feedback(last)?;
+    }
+    Ok(commits.iter().filter_map(FrameTiming::of).collect())
 }
 
+/// How much a counter in the compositor's status has grown.
 fn growth([before, after]: &[Usage; 2], count: impl Fn(&Status) -> Option<u64>) -> Option<f64> {
     Some(count(after.status.as_ref()?)?.saturating_sub(count(before.status.as_ref()?).unwrap_or(0)) as f64)
 }
 
-fn counted(usage: &[Usage; 2], count: impl Fn(&OutputStatus) -> u64) -> Option<f64> {
+/// How much a counter has grown, summed over all outputs.
+fn output_growth(usage: &[Usage; 2], count: impl Fn(&OutputStatus) -> u64) -> Option<f64> {
     growth(usage, |status| Some(status.outputs.iter().map(&count).sum()))
 }
 

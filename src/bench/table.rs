@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::figures::Spread;
-use super::{Outcome, Report};
+use super::report::{Outcome, Report};
 use crate::text::printing::{self, printable};
 
 const HEADINGS: [&str; 13] = [
@@ -53,19 +53,15 @@ pub fn table(report: &Report) -> String {
         let measured = scene.results.iter().filter(|outcome| outcome.error.is_none());
         text += &format!("{}\n{}", printable(&scene.name), printing::table(HEADINGS, measured.map(row)));
         for Outcome { compositor, error, .. } in &scene.results {
-            text.extend(
-                error
-                    .iter()
-                    .map(|error| format!("  {} was not measured: {}\n", printable(compositor), printable(error))),
-            );
+            if let Some(error) = error {
+                text += &format!("  {} was not measured: {}\n", printable(compositor), printable(error));
+            }
         }
         let sizes: BTreeSet<[u32; 2]> = scene.results.iter().filter_map(|outcome| outcome.figures.screen).collect();
         for Outcome { compositor, figures, .. } in scene.results.iter().filter(|_| sizes.len() > 1) {
-            text.extend(
-                figures
-                    .screen
-                    .map(|[width, height]| format!("  {} had a screen of {width}x{height}.\n", printable(compositor))),
-            );
+            if let Some([width, height]) = figures.screen {
+                text += &format!("  {} had a screen of {width}x{height}.\n", printable(compositor));
+            }
         }
         text += "\n";
     }

@@ -1,4 +1,4 @@
-//! `overplane bench`: who is measured, on which scenes.
+//! `overplane bench`: which compositors are measured, on which scenes.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -10,9 +10,9 @@ use anyhow::{Context as _, Result, ensure};
 use clap::ValueEnum;
 
 use super::backend::{Backend, DeviceArgs};
-use super::print;
-use crate::bench::client::{Allocator, Production};
-use crate::bench::{self, Contender, Launch, Method, Outcome, Report, SceneReport};
+use super::write::{print, write_file};
+use crate::bench::client::{Allocator, PaintedScene};
+use crate::bench::{self, CompositorUnderTest, Launch, Method, Outcome, Report, SceneReport};
 use crate::config::Scene;
 use crate::frame::ShmWay;
 use crate::seat::display_cards;
@@ -89,12 +89,12 @@ impl BenchArgs {
         self.device.device.clone().or_else(|| (may_be_kms || self.device.backend == Backend::Kms).then(first)?)
     }
 
-    fn contenders(&self, card: Option<&PathBuf>) -> Result<Vec<Contender>> {
+    fn compositors(&self, card: Option<&PathBuf>) -> Result<Vec<CompositorUnderTest>> {
         if self.running {
             let name =
                 std::env::var_os("WAYLAND_DISPLAY").context("--running needs WAYLAND_DISPLAY to name a compositor")?;
             let launch = Launch::Running(crate::server::control::runtime_dir()?.join(&name));
-            return Ok(vec![Contender { name: name.to_string_lossy().into_owned(), launch }]);
+            return Ok(vec![CompositorUnderTest { name: name.to_string_lossy().into_owned(), launch }]);
         }
         fn word(value: impl ValueEnum) -> Option<OsString> {
             Some(value.to_possible_value()?.get_name().into())
@@ -110,16 +110,19 @@ impl BenchArgs {
                 ("--profile", self.device.profile.clone().map(Into::into)),
                 ("--shm", word(self.shm)),
                 ("--planes", Some(planes.into())),
-                // The user's own would start programs and place windows.
+                // The user's own config would start programs and place windows.
                 ("--config", Some("/dev/null".into())),
             ];
             let arguments = flags.into_iter().filter_map(|(flag, value)| Some([flag.into(), value?])).flatten();
-            Contender { name: name.to_owned(), launch: Launch::Ours(arguments.collect()) }
+            CompositorUnderTest { name: name.to_owned(), launch: Launch::Ours(arguments.collect()) }
         };
         let on = matches!(self.offload, Offload::Both | Offload::On).then(|| ours("planes on", "auto"));
         let off = matches!(self.offload, Offload::Both | Offload::Off).then(|| ours("planes off", "off"));
-        let others =
-            self.against.iter().cloned().map(|(name, command)| Contender { name, launch: Launch::Other(command) });
+        let others = self
+            .against
+            .iter()
+            .cloned()
+            .map(|(name, command)| CompositorUnderTest { name, launch: Launch::Other(command) });
         Ok(on.into_iter().chain(off).chain(others).collect())
     }
 }
@@ -128,7 +131,7 @@ impl BenchArgs {
 pub fn bench(args: &BenchArgs) -> Result<()> {
     let scenes = args.scenes.iter().map(|path| Scene::load(path)).collect::<Result<Vec<_>>>()?;
     let card = args.card();
-    let contenders = args.contenders(card.as_ref())?;
+    let compositors = args.compositors(card.as_ref())?;
     let model = VirtualController::open(&Profile::load(args.device.profile())?, Clock::monotonic())?.0;
     let allocator = || card.as_ref().map_or(Ok(model.clone()), Device::open).map_or(Allocator::None, Allocator::Device);
     let method = Method { duration: args.seconds, runs: args.runs, mode: args.device.mode, allocator: &allocator };
@@ -137,24 +140,26 @@ pub fn bench(args: &BenchArgs) -> Result<()> {
     }
 
     let mut report = Report { seconds: args.seconds.as_secs_f64(), runs: args.runs, scenes: Vec::new() };
-    let (mut done, total) = (0, scenes.len() * contenders.len());
+    let total = scenes.len() * compositors.len();
+    let mut done = 0;
     for (path, mut scene) in args.scenes.iter().zip(scenes) {
         let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-        scene
-            .layers
-            .iter_mut()
-            .for_each(|layer| layer.is_shm = args.buffers.map_or(layer.is_shm, |kind| kind == Buffers::Shm));
-        let production = Production::new(scene)?;
-        let results = contenders.iter().map(|contender| {
+        if let Some(kind) = args.buffers {
+            for layer in &mut scene.layers {
+                layer.is_shm = kind == Buffers::Shm;
+            }
+        }
+        let painted = PaintedScene::new(scene)?;
+        let results = compositors.iter().map(|compositor| {
             done += 1;
-            tracing::info!("[{done}/{total}] {}: {}", name.escape_debug(), contender.name.escape_debug());
-            Outcome::measure(contender, &production, &method)
+            tracing::info!("[{done}/{total}] {}: {}", name.escape_debug(), compositor.name.escape_debug());
+            Outcome::measure(compositor, &painted, &method)
         });
         report.scenes.push(SceneReport { results: results.collect(), name });
     }
     print(args.json, &report, bench::table)?;
     if let Some(path) = &args.svg {
-        std::fs::write(path, bench::chart(&report)).with_context(|| format!("cannot write {}", path.display()))?;
+        write_file(path, bench::chart(&report))?;
     }
     let mut outcomes = report.scenes.iter().flat_map(|scene| &scene.results);
     ensure!(outcomes.any(|outcome| outcome.error.is_none()), "nothing could be measured");

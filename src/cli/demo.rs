@@ -7,13 +7,14 @@ use std::time::Instant;
 use crate::plan::Reason;
 use anyhow::{Context as _, Result, anyhow};
 
+use super::report;
 use super::run::{self, RunArgs};
-use super::{print, report, save_png};
-use crate::bench::client::{Allocator, Player, Production};
+use super::write::{print, save_png};
+use crate::bench::client::{Allocator, PaintedScene, Player};
 use crate::config::Scene;
 use crate::server::control::Remote;
 
-const MOST_FRAMES_TO_SETTLE: u32 = 100;
+const MAX_FRAMES_TO_SETTLE: u32 = 100;
 
 #[derive(Debug, clap::Args)]
 pub struct DemoArgs {
@@ -39,24 +40,27 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
     let started = run::start(&args.run)?;
     let compositor = &started.server.compositor;
 
-    // The channel closes when the player ends, however it does.
+    // The player's thread holds the sender, so the channel closes when that ends, even by an error or a panic.
     let (playing, ended) = calloop::channel::channel::<()>();
     compositor
         .event_loop
         .insert_source(ended, |_, (), compositor| compositor.exit_status = Some(0))
         .map_err(|error| error.error)?;
-    let (socket, device) = (started.socket.clone(), compositor.outputs.device.clone());
+    let socket = started.socket.clone();
+    let device = compositor.outputs.device.clone();
     let mut names: Vec<String> = scene.layers.iter().map(|layer| layer.name.clone()).collect();
     let player = std::thread::spawn(move || {
-        let (_playing, remote, production) = (playing, Remote::at(&socket), Production::new(scene)?);
-        let mut player = Player::new(UnixStream::connect(&socket)?, &production, &Allocator::Device(device))?;
+        let _playing = playing;
+        let remote = Remote::at(&socket);
+        let painted = PaintedScene::new(scene)?;
+        let mut player = Player::new(UnixStream::connect(&socket)?, &painted, &Allocator::Device(device))?;
         let start = Instant::now();
         while start.elapsed().as_secs() < args.seconds.into() && !player.is_closed() {
             player.frame(false)?;
         }
         // On a slow machine the time can be up before the planner has had the few frames that it needs.
         let mut status = remote.status()?;
-        for _ in 0..MOST_FRAMES_TO_SETTLE {
+        for _ in 0..MAX_FRAMES_TO_SETTLE {
             let mut layers = status.outputs.iter().flat_map(|output| &output.layers);
             if player.is_closed() || layers.all(|layer| layer.cause.as_deref() != Some(Reason::Searching.cause())) {
                 break;
@@ -70,7 +74,8 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
     let (mut status, screenshot, fills_window) =
         player.join().map_err(|_| anyhow!("the player crashed"))?.context("the demo did not finish")?;
 
-    // The window is `demo`, and its subsurfaces are `demo/1` and so on.
+    // The window is `demo`, and its subsurfaces are `demo/1` and so on. Give them the names that they have in the
+    // scene.
     let own = fills_window.then(|| names.remove(0));
     for output in &mut status.outputs {
         output.layers.retain(|layer| layer.name != "demo" || fills_window);

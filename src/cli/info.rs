@@ -1,4 +1,4 @@
-//! `overplane info`: displays, modes, planes and capabilities. The JSON keys are a promise.
+//! `overplane info`: displays, modes, planes and capabilities. The JSON keys must not change.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
@@ -8,7 +8,9 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::backend::{DeviceArgs, Purpose};
-use crate::config::{ModeRequest, choose_mode};
+use super::write::print;
+use crate::config::ModeRequest;
+use crate::frame::choose_mode;
 use crate::text::printing::{printable, table};
 
 const WIDTH: usize = 110;
@@ -89,7 +91,8 @@ struct Ranges {
 
 pub fn info(args: &DeviceArgs, json: bool) -> Result<()> {
     let opened = args.open(Purpose::Looking)?;
-    let (device, displays) = (&opened.device, opened.device.displays());
+    let device = &opened.device;
+    let displays = device.displays();
     let planes =
         (0..).zip(device.planes()).map(|(index, plane)| PlaneInfo::new(device, &displays, index, &plane, args.mode));
     let info = Info {
@@ -98,7 +101,7 @@ pub fn info(args: &DeviceArgs, json: bool) -> Result<()> {
         planes: planes.collect::<Result<_>>()?,
         displays: displays.into_iter().map(|display| DisplayInfo::new(device, display)).collect::<Result<_>>()?,
     };
-    super::print(json, &info, Info::describe)
+    print(json, &info, Info::describe)
 }
 
 fn names<T: Display>(values: impl IntoIterator<Item = T>) -> Vec<String> {
@@ -132,7 +135,8 @@ impl DisplayInfo {
     }
 
     fn describe(&self) -> String {
-        let ([width, height], [across, down]) = (self.physical_resolution, self.physical_dimensions);
+        let [width, height] = self.physical_resolution;
+        let [across, down] = self.physical_dimensions;
         let facts = [
             self.name.as_ref().map(|name| format!("\"{name}\"")),
             Some(format!("{width}x{height}")),
@@ -161,7 +165,8 @@ impl PlaneInfo {
         plane: &PlaneProperties,
         mode: Option<ModeRequest>,
     ) -> Result<Self> {
-        let (features, supported) = (&plane.features, device.supported_displays(index)?);
+        let features = &plane.features;
+        let supported = device.supported_displays(index)?;
         let connector =
             |handle| displays.iter().find(|display| display.display == handle).map(|display| display.connector.clone());
         let mode = supported.first().map(|&display| choose_mode(device, display, mode)).transpose()?;
@@ -172,7 +177,9 @@ impl PlaneInfo {
             features.formats.iter().map(|(format, modifier)| (format.to_string(), modifier.to_string())).collect();
         pairs.sort();
         let mut modifiers = BTreeMap::<String, Vec<String>>::new();
-        pairs.iter().cloned().for_each(|(format, modifier)| modifiers.entry(modifier).or_default().push(format));
+        for (format, modifier) in pairs.iter().cloned() {
+            modifiers.entry(modifier).or_default().push(format);
+        }
         pairs.dedup_by(|a, b| a.0 == b.0);
         Ok(Self {
             index,
@@ -245,7 +252,8 @@ impl Ranges {
 
     /// Size, position and scaling.
     fn describe(&self) -> [String; 3] {
-        let ([width, height], [most_width, most_height]) = (self.min_dst_extent, self.max_dst_extent);
+        let [width, height] = self.min_dst_extent;
+        let [most_width, most_height] = self.max_dst_extent;
         let position = match (self.min_dst_position, self.max_dst_position) {
             (_, [0, 0]) => "fills the screen",
             ([0, 0], _) => "on screen",
@@ -305,7 +313,7 @@ impl Info {
     }
 }
 
-/// Words after a label, in lines that hang beneath the first.
+/// Wraps `words` after a label, with a hanging indent.
 fn wrap(label: &str, words: impl IntoIterator<Item = String>) -> String {
     let mut lines = vec![format!("{label:13}")];
     for word in words {

@@ -1,7 +1,7 @@
 //! The command line: one file for each subcommand. Nothing depends on this module.
 //!
 //! - Results go to standard output, and logs and errors to standard error.
-//! - Flags and JSON keys are a promise: add to them, and change none.
+//! - Flags and JSON keys are a stable interface: add to them, and change none.
 //! - Text from clients and files goes through [`printing`].
 
 mod backend;
@@ -14,9 +14,10 @@ mod run;
 mod svg;
 mod vulkan_run;
 mod window;
+mod write;
 
 use std::ffi::OsString;
-use std::io::{IsTerminal as _, Write as _};
+use std::io::IsTerminal as _;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -25,8 +26,8 @@ use clap::{CommandFactory as _, Parser as _};
 use clap_complete::Shell;
 use tracing_subscriber::EnvFilter;
 
+use self::write::{print, save_png, write_out};
 use crate::config::ConfigFile;
-use crate::frame::Screenshot;
 use crate::server::control::Remote;
 use crate::text::printing;
 
@@ -134,26 +135,4 @@ fn write_share(share: &Path) -> std::io::Result<()> {
         clap_complete::generate_to(shell, &mut Args::command(), "overplane", folder(name)?)?;
     }
     clap_mangen::generate_to(Args::command(), folder("man/man1")?)
-}
-
-fn print<T: serde::Serialize>(as_json: bool, value: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
-    write_out(&if as_json { printing::json(value)? } else { describe(value) })
-}
-
-fn write_out(text: &str) -> Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        // Whoever reads has seen enough.
-        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write to standard output"),
-    }
-}
-
-fn save_png(screenshot: &Screenshot, path: &Path) -> Result<()> {
-    let mut bytes = Vec::new();
-    let mut encoder = png::Encoder::new(&mut bytes, screenshot.extent.width, screenshot.extent.height);
-    encoder.set_color(png::ColorType::Rgb);
-    let mut writer = encoder.write_header()?;
-    writer.write_image_data(&screenshot.rgb)?;
-    writer.finish()?;
-    std::fs::write(path, bytes).with_context(|| format!("cannot write {}", path.display()))
 }

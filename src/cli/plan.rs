@@ -10,10 +10,10 @@ use crate::plan::{self, Layer, Plan, Planner, Slot, Targets};
 use anyhow::{Context as _, Result, ensure};
 use serde::Serialize;
 
-use super::{backend, print, report, svg};
-use crate::config::Scene;
-use crate::config::{ModeRequest, choose_mode};
-use crate::frame::{ShmWay, access_of, planes_for, present_of};
+use super::write::{print, write_file};
+use super::{backend, report, svg};
+use crate::config::{ModeRequest, Scene};
+use crate::frame::{ShmWay, access_of, choose_mode, planes_for, present_of};
 use crate::render::is_readable;
 use crate::server::control::{LayerStatus, TargetStatus};
 use crate::text::printing::printable;
@@ -43,10 +43,10 @@ pub struct PlanArgs {
 }
 
 #[derive(Serialize)]
-pub struct Report {
-    pub profile: String,
+struct Report {
+    profile: String,
     about: String,
-    pub mode: String,
+    mode: String,
     /// How many frames the plan took to settle, and the test commits in them.
     frames: u32,
     test_commits: u32,
@@ -54,11 +54,12 @@ pub struct Report {
     bytes_per_second: u64,
     bytes_per_second_without_planes: u64,
     target: Option<TargetStatus>,
-    pub layers: Vec<LayerStatus>,
+    layers: Vec<LayerStatus>,
 }
 
 pub fn plan(args: &PlanArgs) -> Result<()> {
-    let (scene, profile) = (Scene::load(&args.scene)?, Profile::load(&args.profile)?);
+    let scene = Scene::load(&args.scene)?;
+    let profile = Profile::load(&args.profile)?;
     let (device, _) = VirtualController::open(&profile, Clock::manual())?;
     let display = device.displays().first().context("the profile has no display that is connected")?.display;
     let mode = choose_mode(&device, display, args.mode.or(scene.mode))?;
@@ -83,8 +84,8 @@ pub fn plan(args: &PlanArgs) -> Result<()> {
         layers: placed.map(|((scene, layer), &placement)| LayerStatus::new(&scene.name, layer, placement)).collect(),
     };
     if let Some(path) = &args.svg {
-        std::fs::write(path, svg::draw(&report, &plan, mode.extent()))
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        let title = format!("{} on {}, top plane first", report.mode, report.profile);
+        write_file(path, svg::draw(&title, &report.layers, &plan, mode.extent()))?;
     }
     print(args.json, &report, Report::describe)
 }
@@ -102,7 +103,8 @@ fn settle(device: &Device, mode: Mode, layers: &[Layer]) -> Result<(Plan, u32, u
         });
         present_of(device, mode, slots, images.collect::<display::Result<Vec<_>>>()?)
     };
-    let (mut frames, mut tests) = (0, 0);
+    let mut frames = 0;
+    let mut tests = 0;
     loop {
         frames += 1;
         ensure!(frames <= MAX_FRAMES, "the plan does not settle");
@@ -125,7 +127,7 @@ fn settle(device: &Device, mode: Mode, layers: &[Layer]) -> Result<(Plan, u32, u
     }
 }
 
-/// An image that nobody will look at. Linear memory stands in for any layout.
+/// An image for test commits. Its pixels are never read, so linear memory serves for any modifier.
 fn blank(device: &Device, (extent, format, modifier): (Extent, Format, Modifier)) -> display::Result<Image> {
     if modifier == Modifier::LINEAR && format.plane_count() > 0 {
         return device.allocate(extent, format);

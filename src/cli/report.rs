@@ -20,13 +20,17 @@ pub fn status(status: &Status) -> String {
         [] => "No display is connected.\n".to_owned(),
         outputs => outputs.iter().map(describe).collect::<Vec<_>>().join("\n"),
     };
-    status.config_error.iter().map(|error| format!("Config: {}\n", printable(error))).chain([outputs]).collect()
+    match &status.config_error {
+        Some(error) => format!("Config: {}\n{outputs}", printable(error)),
+        None => outputs,
+    }
 }
 
 /// The layers from the top down, as one looks at them.
 pub fn layers(layers: &[LayerStatus], target: Option<&TargetStatus>) -> String {
     let row = |layer: &LayerStatus| {
-        let ([width, height], (x, y, across, down)) = (layer.size, layer.dst);
+        let [width, height] = layer.size;
+        let (x, y, across, down) = layer.dst;
         let place = match layer.plane {
             Some(plane) => format!("plane {plane}{}", if layer.underlay { ", underlay" } else { "" }),
             None => layer.placement.clone(),
@@ -36,11 +40,10 @@ pub fn layers(layers: &[LayerStatus], target: Option<&TargetStatus>) -> String {
             "import" => "zero-copy, from shared memory",
             _ => "zero-copy",
         });
-        let (buffer, note) =
-            (format!("{width}x{height} {}", layer.format), layer.reason.as_deref().or(way).unwrap_or_default());
+        let note = layer.reason.as_deref().or(way).unwrap_or_default();
         [
             layer.name.clone(),
-            buffer,
+            format!("{width}x{height} {}", layer.format),
             format!("{across}x{down}{x:+}{y:+}"),
             format!("{:.0}", layer.fps),
             place,

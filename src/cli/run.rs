@@ -85,7 +85,7 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     let mut outputs =
         Outputs::new(opened.device, opened.controller.map(|(controller, _)| controller), renderer, policy);
     outputs.forced_mode = args.device.mode;
-    outputs.usual_mode = opened.window.is_some().then(|| WINDOW_MODE.parse()).transpose()?;
+    outputs.default_mode = opened.window.is_some().then(|| WINDOW_MODE.parse()).transpose()?;
     let mut server = Server::new(outputs, node, config)?;
 
     let compositor = &mut server.compositor;

@@ -3,7 +3,7 @@
 use crate::display::{Extent, OutputSpace, Rect};
 use crate::plan::{Placement, Plan, Slot};
 
-use super::plan::Report;
+use crate::server::control::LayerStatus;
 use crate::text::printing::escape;
 
 const PLANE_WIDTH: f64 = 300.0;
@@ -12,7 +12,7 @@ const TILT: f64 = 0.42;
 const LEAN: f64 = 0.55;
 const MARGIN: f64 = 24.0;
 const LINE: f64 = 17.0;
-/// The most layers of the target that are named.
+/// At most this many composited layers are listed by name.
 const MAX_LINES: usize = 24;
 
 const STYLE: &str = "text{font:13px sans-serif;fill:#222}.title{font-size:16px;font-weight:600}.name{font-weight:600}\
@@ -20,15 +20,16 @@ const STYLE: &str = "text{font:13px sans-serif;fill:#222}.title{font-size:16px;f
     .plane{fill:#2e9e6b;stroke:#17603f}.composited{fill:#e8963a;fill-opacity:.75;stroke:#96560f}\
     .hole{fill:#fff;stroke:#555;stroke-dasharray:4 3}";
 
-pub fn draw(report: &Report, plan: &Plan, screen: Extent) -> String {
+pub fn draw(title: &str, layers: &[LayerStatus], plan: &Plan, screen: Extent) -> String {
     let scale = PLANE_WIDTH / f64::from(screen.width.max(screen.height));
-    let (depth, lean) = (f64::from(screen.height) * scale * TILT, f64::from(screen.height) * scale * LEAN);
+    let depth = f64::from(screen.height) * scale * TILT;
+    let lean = f64::from(screen.height) * scale * LEAN;
     let text_x = 2.0 * MARGIN + PLANE_WIDTH + lean;
-    let mut body =
-        text(MARGIN, MARGIN + 8.0, "title", &format!("{} on {}, top plane first", report.mode, report.profile));
-    let (mut y, mut longest) = (2.0 * MARGIN + 8.0, 0);
+    let mut body = text(MARGIN, MARGIN + 8.0, "title", title);
+    let mut y = 2.0 * MARGIN + 8.0;
+    let mut longest = 0;
     for slot in plan.stack.iter().rev() {
-        let (shapes, lines) = contents(report, plan, slot);
+        let (shapes, lines) = contents(layers, plan, slot);
         let rects: String = [("screen", screen.into())]
             .into_iter()
             .chain(shapes)
@@ -46,7 +47,8 @@ pub fn draw(report: &Report, plan: &Plan, screen: Extent) -> String {
         }
         y += depth.max(LINE * lines.len() as f64) + 14.0;
     }
-    let (width, height) = ((text_x + longest as f64 * 6.8 + MARGIN).max(600.0).ceil(), (y + MARGIN).ceil());
+    let width = (text_x + longest as f64 * 6.8 + MARGIN).max(600.0).ceil();
+    let height = (y + MARGIN).ceil();
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" viewBox=\"0 0 {width} {height}\">\n\
          <style>{STYLE}</style>\n<rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n{body}</svg>\n"
@@ -54,8 +56,8 @@ pub fn draw(report: &Report, plan: &Plan, screen: Extent) -> String {
 }
 
 /// The rectangles on a plane, each with its class, and the lines that go beside it.
-fn contents(report: &Report, plan: &Plan, slot: &Slot) -> (Vec<(&'static str, Rect<OutputSpace>)>, Vec<String>) {
-    if let Some(layer) = slot.index.map(|index| &report.layers[index]) {
+fn contents(layers: &[LayerStatus], plan: &Plan, slot: &Slot) -> (Vec<(&'static str, Rect<OutputSpace>)>, Vec<String>) {
+    if let Some(layer) = slot.index.map(|index| &layers[index]) {
         let heading =
             format!("Plane {}: {}{}", slot.plane, layer.name, if layer.underlay { " (underlay)" } else { "" });
         return (
@@ -63,8 +65,9 @@ fn contents(report: &Report, plan: &Plan, slot: &Slot) -> (Vec<(&'static str, Re
             vec![heading, format!("{} {}, {} fps", slot.layer.extent, layer.format, layer.fps)],
         );
     }
-    let (mut shapes, mut lines) = (Vec::new(), Vec::new());
-    for (index, (layer, placement)) in report.layers.iter().zip(&plan.placements).enumerate() {
+    let mut shapes = Vec::new();
+    let mut lines = Vec::new();
+    for (index, (layer, placement)) in layers.iter().zip(&plan.placements).enumerate() {
         let area = Rect::new(layer.dst.0, layer.dst.1, layer.dst.2, layer.dst.3);
         if let Placement::Composited(reason) = placement {
             shapes.push(("composited", area));
@@ -75,7 +78,9 @@ fn contents(report: &Report, plan: &Plan, slot: &Slot) -> (Vec<(&'static str, Re
     }
     lines.reverse();
     let unnamed = lines.drain(MAX_LINES.min(lines.len())..).count();
-    lines.extend((unnamed > 0).then(|| format!("and {unnamed} more")));
+    if unnamed > 0 {
+        lines.push(format!("and {unnamed} more"));
+    }
     lines.insert(0, format!("Plane {}: composited by the GPU", slot.plane));
     (shapes, lines)
 }

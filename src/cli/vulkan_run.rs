@@ -24,7 +24,7 @@ pub struct VulkanRunArgs {
     command: Vec<OsString>,
 }
 
-/// Beside the command in a build tree, and under the same prefix when installed.
+/// Finds the layer's library: beside the executable in a build tree, or under the same prefix when installed.
 fn library() -> Result<PathBuf> {
     let own = std::env::current_exe()?;
     let dir = own.parent().unwrap_or(&own);
@@ -37,10 +37,11 @@ fn library() -> Result<PathBuf> {
 
 /// Writes the manifest, and returns the data folder in which the Vulkan loader will find it.
 fn install_manifest() -> Result<PathBuf> {
-    let (library, mut manifest) = (library()?, serde_json::from_str::<serde_json::Value>(MANIFEST)?);
+    let library = library()?;
+    let mut manifest = serde_json::from_str::<serde_json::Value>(MANIFEST)?;
     manifest["layer"]["library_path"] =
         library.to_str().context("the path of the layer's library is not UTF-8")?.into();
-    // A folder for each library, so that two builds do not get each other's.
+    // Each library has its own folder, so that two builds do not overwrite each other's manifest.
     let data = crate::server::control::runtime_dir()?
         .join("overplane-layer")
         .join(library.strip_prefix("/").unwrap_or(&library));
@@ -54,7 +55,7 @@ fn install_manifest() -> Result<PathBuf> {
     write().with_context(|| format!("cannot write the layer's manifest in {}", dir.display())).map(|()| data)
 }
 
-/// Becomes the program, and so returns only an error.
+/// Replaces this process with the program, and so returns only on an error.
 pub fn vulkan_run(args: &VulkanRunArgs) -> Result<u8> {
     ensure!(
         !matches!(args.device.backend, Backend::Window | Backend::Vulkan),
@@ -62,17 +63,17 @@ pub fn vulkan_run(args: &VulkanRunArgs) -> Result<u8> {
     );
     ensure!(args.device.mode.is_none(), "--mode is not for vulkan-run, as the program chooses its own");
     let Some((program, arguments)) = args.command.split_first() else { bail!("there is no program to run") };
-    let usual = std::env::var_os("XDG_DATA_DIRS")
+    let data_dirs = std::env::var_os("XDG_DATA_DIRS")
         .filter(|dirs| !dirs.is_empty())
         .unwrap_or_else(|| "/usr/local/share:/usr/share".into());
     let mut command = Command::new(program);
     command.args(arguments).env("OVERPLANE_LAYER", "1").env_remove("OVERPLANE_PROFILE").env_remove("OVERPLANE_DEVICE");
     command.env(
         "XDG_DATA_DIRS",
-        std::env::join_paths([install_manifest()?].into_iter().chain(std::env::split_paths(&usual)))?,
+        std::env::join_paths([install_manifest()?].into_iter().chain(std::env::split_paths(&data_dirs)))?,
     );
 
-    // It is opened here only to be found and checked, and is closed again before the program starts.
+    // The device is opened here only to be found and checked, and is closed again before the program starts.
     match args.device.open(Purpose::Looking)?.card {
         Some(card) => {
             ensure!(args.capture.is_none(), "--capture is for the virtual backend");

@@ -1,4 +1,4 @@
-//! Where the config is, and when it changes.
+//! Finds and loads the config file, and watches it with inotify.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -11,11 +11,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, anyhow};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
-use super::Config;
+use super::settings::Config;
 use crate::text;
 
 pub struct ConfigFile {
-    /// Where it may be, best first.
+    /// Where it may be, in order of precedence.
     paths: Vec<PathBuf>,
     /// Its absence is an error: it was asked for by name, or has been read before.
     must_exist: Cell<bool>,
@@ -25,7 +25,7 @@ pub struct ConfigFile {
 pub struct Watch {
     inotify: OwnedFd,
     paths: Vec<PathBuf>,
-    /// For each folder that is watched, the names in it that lead to the file.
+    /// For each watch descriptor, the names in its folder that lead to the file.
     names: HashMap<i32, Vec<OsString>>,
 }
 
@@ -36,9 +36,10 @@ impl ConfigFile {
         let own =
             variable("XDG_CONFIG_HOME").map(PathBuf::from).or(std::env::home_dir().map(|home| home.join(".config")));
         let shared = variable("XDG_CONFIG_DIRS").unwrap_or_else(|| "/etc/xdg".into());
-        let usual = own.into_iter().chain(std::env::split_paths(&shared)).map(|dir| dir.join("overplane/config.toml"));
+        let xdg_paths =
+            own.into_iter().chain(std::env::split_paths(&shared)).map(|dir| dir.join("overplane/config.toml"));
         Self {
-            paths: path.map_or_else(|| usual.collect(), |path| vec![path.to_owned()]),
+            paths: path.map_or_else(|| xdg_paths.collect(), |path| vec![path.to_owned()]),
             must_exist: path.is_some().into(),
         }
     }
@@ -57,7 +58,7 @@ impl ConfigFile {
         let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).context("cannot watch the config")?;
         let paths = self.paths.iter().filter_map(|path| std::path::absolute(path).ok()).collect();
         let mut watch = Watch { inotify, paths, names: HashMap::new() };
-        watch.aim();
+        watch.add_watches();
         Ok(watch)
     }
 }
@@ -65,23 +66,24 @@ impl ConfigFile {
 impl Watch {
     /// Takes the events that are waiting, and tells whether any was about the file.
     pub fn has_changed(&mut self) -> bool {
-        let (mut buffer, mut has_changed) = ([MaybeUninit::uninit(); 4096], false);
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let mut has_changed = false;
         let mut events = inotify::Reader::new(&self.inotify, &mut buffer);
         while let Ok(event) = events.next() {
             let names = self.names.get(&event.wd()).into_iter().flatten();
-            // An event without a name is about a folder itself, or says that others were lost.
+            // An event without a name is about a folder itself, or is `IN_Q_OVERFLOW`: others were lost.
             has_changed |=
                 event.file_name().is_none_or(|name| names.into_iter().any(|own| own.as_bytes() == name.to_bytes()));
         }
         if has_changed {
-            self.aim();
+            self.add_watches();
         }
         has_changed
     }
 
-    /// Watches folders and not the file, because editors save by renaming. A folder that is not there yet is
-    /// awaited in the nearest that is, and a link is watched at both ends.
-    fn aim(&mut self) {
+    /// Watches folders and not the file, because editors save by renaming. For a folder that does not exist yet,
+    /// its nearest existing ancestor is watched. For a symlink, both the link and its target are.
+    fn add_watches(&mut self) {
         self.names.clear();
         let targets: Vec<PathBuf> = self.paths.iter().filter_map(|path| path.canonicalize().ok()).collect();
         for path in self.paths.iter().chain(&targets) {
@@ -90,7 +92,9 @@ impl Watch {
                 flags.set(WatchFlags::CLOSE_WRITE | WatchFlags::DELETE, step == path);
                 Some((inotify::add_watch(&self.inotify, step.parent()?, flags).ok()?, step.file_name()?))
             });
-            watched.into_iter().for_each(|(folder, name)| self.names.entry(folder).or_default().push(name.to_owned()));
+            if let Some((folder, name)) = watched {
+                self.names.entry(folder).or_default().push(name.to_owned());
+            }
         }
     }
 }

@@ -13,13 +13,13 @@ use crate::text::{self, Named};
 /// Whether each of Super, Ctrl, Alt and Shift is held.
 type Modifiers = [bool; 4];
 
-/// The first spelling of each is ours.
+/// The accepted names of each modifier. The first is the one that is printed.
 const MODIFIERS: [&[&str]; 4] = [&["Super", "Logo", "Win", "Mod4"], &["Ctrl", "Control"], &["Alt", "Mod1"], &["Shift"]];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Chord {
     pub modifiers: Modifiers,
-    /// What the key gives with no modifier held.
+    /// The keysym of the key with no modifier held.
     pub key: Keysym,
 }
 
@@ -27,12 +27,14 @@ impl FromStr for Chord {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (mut words, mut modifiers) = (text.rsplit('+').map(str::trim), Modifiers::default());
+        let mut words = text.rsplit('+').map(str::trim);
+        let mut modifiers = Modifiers::default();
         let name = words.next().unwrap_or_default();
         for word in words {
             let index = MODIFIERS.iter().position(|names| names.iter().any(|name| name.eq_ignore_ascii_case(word)));
-            modifiers
-                [index.ok_or_else(|| format!("unknown modifier {word:?}; expected Super, Ctrl, Alt or Shift"))?] = true;
+            let index =
+                index.ok_or_else(|| format!("unknown modifier {word:?}; expected Super, Ctrl, Alt or Shift"))?;
+            modifiers[index] = true;
         }
         let key = match (&*name.to_lowercase(), name.to_lowercase().parse::<char>()) {
             (_, Ok(letter)) if !letter.is_control() => Keysym::from_char(letter),
@@ -49,8 +51,9 @@ impl FromStr for Chord {
 
 impl fmt::Display for Chord {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut held = MODIFIERS.iter().zip(self.modifiers).filter(|&(_, is_held)| is_held);
-        held.try_for_each(|(names, _)| write!(f, "{}+", names[0]))?;
+        for (names, _) in MODIFIERS.iter().zip(self.modifiers).filter(|&(_, is_held)| is_held) {
+            write!(f, "{}+", names[0])?;
+        }
         f.write_str(&xkb::keysym_get_name(self.key))
     }
 }
@@ -121,17 +124,18 @@ impl<'de> Visitor<'de> for Bindings {
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(chord) = map.next_key_seed(Unbound(&self))? {
+        while let Some(chord) = map.next_key_seed(UnboundChord(&self))? {
             self.0.insert(chord, map.next_value::<Named<Action>>()?.0);
         }
         Ok(self)
     }
 }
 
-/// Reads a chord that these bindings do not have yet. TOML itself sees `Super+Q` and `super+q` as two keys.
-struct Unbound<'a>(&'a Bindings);
+/// Reads a chord, and refuses one that is already bound. TOML does not catch that, as it sees `Super+Q` and `super+q`
+/// as different keys.
+struct UnboundChord<'a>(&'a Bindings);
 
-impl<'de> DeserializeSeed<'de> for Unbound<'_> {
+impl<'de> DeserializeSeed<'de> for UnboundChord<'_> {
     type Value = Chord;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Chord, D::Error> {

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::config::ModeRequest;
+use super::mode::ModeRequest;
 use crate::text::{self, Named};
 
 macro_rules! built_in {
@@ -30,7 +30,7 @@ const BUILT_IN: [(&str, &str); 12] = built_in!(
 );
 
 const MAX_SIDE: u32 = 16384;
-/// With its window, that is still a client that the compositor takes.
+/// The client that plays this many layers still stays within the compositor's quota of surfaces.
 const MAX_LAYERS: usize = 4000;
 
 #[derive(Clone, Debug)]
@@ -49,8 +49,8 @@ pub struct SceneLayer {
     pub color: Option<[u8; 3]>,
     /// Pixels per second, to the right and down.
     pub motion: [f32; 2],
-    /// Its rate is the screen's or more, so it is redrawn for every frame.
-    pub keeps_up: bool,
+    /// Its rate is the refresh rate or more, so it is redrawn for every frame.
+    pub updates_every_frame: bool,
 }
 
 #[derive(Deserialize)]
@@ -84,8 +84,8 @@ struct Entry {
     cursor: bool,
 }
 
-/// A mistake, and the byte at which it is.
-type Mistake = (usize, String);
+/// The byte offset of an error in the file, and its message.
+type SceneError = (usize, String);
 
 impl Scene {
     /// A scene file by its path or, if there is no such file, a built-in scene by its name.
@@ -117,16 +117,16 @@ impl Scene {
             })?;
             (0..).zip(&file.layer).map(|(id, entry)| entry.get_ref().layer(id, hertz)).collect::<Result<_, _>>()
         };
-        Ok(Self { mode, layers: read().map_err(|(at, cause): Mistake| text::locate(source, at, &cause))? })
+        Ok(Self { mode, layers: read().map_err(|(at, cause): SceneError| text::locate(source, at, &cause))? })
     }
 }
 
-/// Converts a value that is there, or says `rule` at its place.
+/// Converts a value, if it is present. If `convert` rejects it, the error is `rule` at the value's offset.
 fn check<T, U>(
     value: Option<&Spanned<T>>,
     rule: &str,
     convert: impl FnOnce(&T) -> Option<U>,
-) -> Result<Option<U>, Mistake> {
+) -> Result<Option<U>, SceneError> {
     value.map(|value| convert(value.get_ref()).ok_or_else(|| (value.span().start, rule.to_owned()))).transpose()
 }
 
@@ -134,14 +134,14 @@ fn choice<const N: usize>(
     value: Option<&Spanned<String>>,
     what: &str,
     names: [&'static str; N],
-) -> Result<Option<&'static str>, Mistake> {
+) -> Result<Option<&'static str>, SceneError> {
     value
         .map(|value| text::one_of(what, value.get_ref(), names).map_err(|cause| (value.span().start, cause)))
         .transpose()
 }
 
 impl Entry {
-    fn layer(&self, id: u64, hertz: f32) -> Result<SceneLayer, Mistake> {
+    fn layer(&self, id: u64, hertz: f32) -> Result<SceneLayer, SceneError> {
         let size =
             check(
                 Some(&self.size),
@@ -194,7 +194,9 @@ impl Entry {
             Some([red, green, blue])
         })?;
 
-        (layer.dst, layer.src, layer.alpha) = (dst.unwrap_or(layer.dst), src.unwrap_or(whole), alpha.unwrap_or(1.0));
+        layer.dst = dst.unwrap_or(layer.dst);
+        layer.src = src.unwrap_or(whole);
+        layer.alpha = alpha.unwrap_or(1.0);
         layer.modifier = self.modifier.map_or(layer.modifier, |named| named.0);
         layer.transform = self.transform.map_or(layer.transform, |named| named.0);
         layer.color_encoding = self.color_encoding.map_or(layer.color_encoding, |named| named.0);
@@ -203,7 +205,8 @@ impl Entry {
             Some("straight") => AlphaMode::PerPixel,
             _ => AlphaMode::PerPixelPremultiplied,
         };
-        (layer.is_cursor, layer.is_black) = (self.cursor, color == Some([0; 3]));
+        layer.is_cursor = self.cursor;
+        layer.is_black = color == Some([0; 3]);
         let motion = motion.unwrap_or_default();
         let moves = motion[0].abs().max(motion[1].abs()).min(hertz);
         layer.activity = Activity::new(fps.unwrap_or(0.0).min(hertz), damage.unwrap_or(1.0), moves);
@@ -214,7 +217,7 @@ impl Entry {
             is_shm,
             color,
             motion,
-            keeps_up: fps.is_some_and(|fps| fps >= hertz),
+            updates_every_frame: fps.is_some_and(|fps| fps >= hertz),
         })
     }
 }

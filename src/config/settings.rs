@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use xkbcommon::xkb;
 
 use super::keys::Bindings;
-use super::values::{Area, Pattern, Position, Version, Within, Word};
-use crate::config::ModeRequest;
+use super::mode::ModeRequest;
+use super::values::{Area, NulFreeString, Pattern, Position, Version, Within};
 use crate::text::{self, Named};
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
@@ -16,7 +16,7 @@ const DEFAULTS: &str = include_str!("../../config/default.toml");
 pub struct Config {
     version: Version,
     pub kiosk: bool,
-    pub autostart: Vec<Word>,
+    pub autostart: Vec<NulFreeString>,
     pub idle_seconds: u32,
     pub exact_colors: bool,
     pub keyboard: KeyboardConfig,
@@ -31,10 +31,10 @@ pub struct Config {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct KeyboardConfig {
-    pub layout: Word,
-    pub variant: Word,
-    pub model: Word,
-    pub options: Word,
+    pub layout: NulFreeString,
+    pub variant: NulFreeString,
+    pub model: NulFreeString,
+    pub options: NulFreeString,
     pub repeat_delay: Within<i32, 0, 1_000_000>,
     pub repeat_rate: Within<i32, 0, 100_000>,
     pub switches_console: bool,
@@ -47,7 +47,7 @@ pub struct PointerConfig {
     pub natural_scroll: bool,
     pub tap_to_click: bool,
     pub left_handed: bool,
-    pub theme: Word,
+    pub theme: NulFreeString,
     pub size: Within<u32, 0, 25_600>,
 }
 
@@ -95,12 +95,11 @@ impl Default for Config {
 
 impl Default for KeyboardConfig {
     fn default() -> Self {
-        let [layout, variant, model, options] = Default::default();
         Self {
-            layout,
-            variant,
-            model,
-            options,
+            layout: NulFreeString::default(),
+            variant: NulFreeString::default(),
+            model: NulFreeString::default(),
+            options: NulFreeString::default(),
             repeat_delay: Within(400),
             repeat_rate: Within(30),
             switches_console: true,
@@ -110,8 +109,14 @@ impl Default for KeyboardConfig {
 
 impl Default for PointerConfig {
     fn default() -> Self {
-        let (speed, theme, size) = Default::default();
-        Self { speed, natural_scroll: false, tap_to_click: true, left_handed: false, theme, size }
+        Self {
+            speed: Within(0.0),
+            natural_scroll: false,
+            tap_to_click: true,
+            left_handed: false,
+            theme: NulFreeString::default(),
+            size: Within(0),
+        }
     }
 }
 
@@ -125,19 +130,19 @@ impl Config {
         }
         if !config.keyboard.exists() {
             #[derive(Deserialize)]
-            struct Places {
+            struct Spans {
                 keyboard: toml::Spanned<toml::Table>,
             }
-            let at = text::from_toml::<Places>(source)?.keyboard.span().start;
+            let at = text::from_toml::<Spans>(source)?.keyboard.span().start;
             let cause = "there is no keyboard with this layout, variant and model; `man xkeyboard-config` lists them";
             return Err(text::locate(source, at, cause));
         }
         Ok(config)
     }
 
-    /// All the entries for a display, as one.
+    /// Merges the entries that match a display. Later ones override earlier ones.
     pub fn output(&self, display: &DisplayProperties) -> OutputConfig {
-        let entries = self.outputs.iter().filter(|entry| entry.name.fits_display(display)).cloned();
+        let entries = self.outputs.iter().filter(|entry| entry.name.matches_display(display)).cloned();
         entries.fold(OutputConfig::default(), |earlier, later| OutputConfig {
             enabled: later.enabled.or(earlier.enabled),
             mode: later.mode.or(earlier.mode),
@@ -151,10 +156,12 @@ impl Config {
         })
     }
 
-    /// All the rules for a window, as one.
+    /// Merges the rules that match a window. Later ones override earlier ones.
     pub fn rule(&self, app_id: &str, title: &str) -> Rule {
-        let fits = |pattern: &Option<Pattern>, text: &str| pattern.as_ref().is_none_or(|pattern| pattern.fits(text));
-        let rules = self.rules.iter().filter(|rule| fits(&rule.app_id, app_id) && fits(&rule.title, title)).cloned();
+        let matches =
+            |pattern: &Option<Pattern>, text: &str| pattern.as_ref().is_none_or(|pattern| pattern.matches(text));
+        let rules =
+            self.rules.iter().filter(|rule| matches(&rule.app_id, app_id) && matches(&rule.title, title)).cloned();
         rules.fold(Rule::default(), |earlier, later| Rule {
             output: later.output.or(earlier.output),
             rectangle: later.rectangle.or(earlier.rectangle),
@@ -166,7 +173,8 @@ impl Config {
 }
 
 impl KeyboardConfig {
-    /// Whether xkbcommon knows what is named. With nothing named, there is nothing in the file to be wrong.
+    /// Whether xkbcommon can compile this keymap. If the file names nothing, a failure would not be the file's fault,
+    /// so it is not tried.
     fn exists(&self) -> bool {
         let [layout, variant, model, options] =
             [&self.layout, &self.variant, &self.model, &self.options].map(|word| word.0.as_str());

@@ -8,25 +8,25 @@ use serde::{Deserialize, Deserializer, Serialize};
 use wildmatch::WildMatch;
 
 /// No position or side may be larger, which keeps sums of them far from overflow.
-const FAR: i32 = 100_000;
+const MAX_COORDINATE: i32 = 100_000;
 
-/// Text in which `*` is anything and `?` is any letter. Case does not matter.
+/// A glob: `*` matches any text and `?` any one character. Case does not matter.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Pattern(String);
 
 impl Pattern {
-    pub fn fits(&self, text: &str) -> bool {
+    pub fn matches(&self, text: &str) -> bool {
         WildMatch::new_case_insensitive(&self.0).matches(text)
     }
 
-    /// Whether it fits a display's connector or its monitor's name.
-    pub fn fits_display(&self, display: &DisplayProperties) -> bool {
-        self.fits(&display.connector) || display.name.as_ref().is_some_and(|name| self.fits(name))
+    /// Whether it matches a display's connector or its monitor's name.
+    pub fn matches_display(&self, display: &DisplayProperties) -> bool {
+        self.matches(&display.connector) || display.name.as_ref().is_some_and(|name| self.matches(name))
     }
 }
 
-/// A number within limits, which are given in hundredths.
+/// A number within limits. They are given in hundredths, because a const generic cannot be a float.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 #[serde(transparent)]
 pub struct Within<T, const LEAST: i32, const MOST: i32>(pub T);
@@ -36,7 +36,8 @@ where
     T: Deserialize<'de> + Copy + Display + Into<f64>,
 {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let (value, [least, most]) = (T::deserialize(deserializer)?, [LEAST, MOST].map(|end| f64::from(end) / 100.0));
+        let value = T::deserialize(deserializer)?;
+        let [least, most] = [LEAST, MOST].map(|end| f64::from(end) / 100.0);
         let outside = || D::Error::custom(format!("{value} is not from {least} to {most}"));
         (least..=most).contains(&value.into()).then_some(Self(value)).ok_or_else(outside)
     }
@@ -51,8 +52,8 @@ impl TryFrom<Vec<i32>> for Position {
 
     fn try_from(numbers: Vec<i32>) -> Result<Self, String> {
         match numbers[..] {
-            [x, y] if is_near(&numbers) => Ok(Self([x, y])),
-            _ => Err(format!("a position is [x, y], each from -{FAR} to {FAR}")),
+            [x, y] if are_in_range(&numbers) => Ok(Self([x, y])),
+            _ => Err(format!("a position is [x, y], each from -{MAX_COORDINATE} to {MAX_COORDINATE}")),
         }
     }
 }
@@ -66,14 +67,18 @@ impl TryFrom<Vec<i32>> for Area {
 
     fn try_from(numbers: Vec<i32>) -> Result<Self, String> {
         match numbers[..] {
-            [x, y, width @ 1..=FAR, height @ 1..=FAR] if is_near(&numbers) => Ok(Self([x, y, width, height])),
-            _ => Err(format!("a rectangle is [x, y, width, height], with sides above zero and nothing beyond {FAR}")),
+            [x, y, width @ 1..=MAX_COORDINATE, height @ 1..=MAX_COORDINATE] if are_in_range(&numbers) => {
+                Ok(Self([x, y, width, height]))
+            }
+            _ => Err(format!(
+                "a rectangle is [x, y, width, height], with sides above zero and nothing beyond {MAX_COORDINATE}"
+            )),
         }
     }
 }
 
-fn is_near(numbers: &[i32]) -> bool {
-    numbers.iter().all(|number| (-FAR..=FAR).contains(number))
+fn are_in_range(numbers: &[i32]) -> bool {
+    numbers.iter().all(|number| (-MAX_COORDINATE..=MAX_COORDINATE).contains(number))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -94,12 +99,12 @@ impl TryFrom<u32> for Version {
     }
 }
 
-/// Text that is handed on to C, which would take a zero byte for its end.
+/// A string that is passed to a C library, which would take a NUL byte for its end.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Word(pub String);
+pub struct NulFreeString(pub String);
 
-impl TryFrom<String> for Word {
+impl TryFrom<String> for NulFreeString {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, &'static str> {

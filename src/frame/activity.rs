@@ -7,10 +7,11 @@ use crate::display::{OutputSpace, Rect};
 use crate::plan::Activity;
 use foldhash::HashMap;
 
-use super::PaintNode;
+use super::paint_node::PaintNode;
 
-/// A rate is the mean over this many events, and zero once there has been none for this long.
+/// A rate is the mean over this many events.
 const WINDOW: usize = 8;
+/// A rate is zero once there has been no event for this long.
 const IDLE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
@@ -28,53 +29,59 @@ struct Record {
     moves: Events,
 }
 
-/// When things happened, each with the share of the buffer that it changed.
+/// The times of the latest updates or moves, newest first, each with the fraction of the buffer that it changed.
 #[derive(Default)]
 struct Events(VecDeque<(Duration, f32)>);
 
 impl ActivityMeter {
-    /// Sets the activity of each item. It counts frames, so that ten commits between two of them are one update.
-    pub fn measure(&mut self, items: &mut [PaintNode], now: Duration) {
+    /// Sets the activity of each node. It is called once a frame, so ten commits between two frames are one update.
+    pub fn measure(&mut self, nodes: &mut [PaintNode], now: Duration) {
         self.frames += 1;
-        for item in items {
-            let (version, dst, frame) = (item.version(), item.layer.dst, self.frames);
+        for node in nodes {
+            let version = node.version();
+            let dst = node.layer.dst;
+            let frame = self.frames;
             let new = || Record { version, dst, frame, updates: Events::default(), moves: Events::default() };
-            let record = self.records.entry(item.layer.id).or_insert_with(new);
+            let record = self.records.entry(node.layer.id).or_insert_with(new);
             if record.version != version {
-                let whole = Rect::from(item.layer.extent);
-                let changed = item.damage.borrow().since(Some(record.version), whole).area();
-                record.updates.note(now, changed as f32 / whole.area() as f32);
+                let whole = Rect::from(node.layer.extent);
+                let changed = node.damage.borrow().since(Some(record.version), whole).area();
+                record.updates.push(now, changed as f32 / whole.area() as f32);
             }
             if record.dst != dst {
-                record.moves.note(now, 1.0);
+                record.moves.push(now, 1.0);
             }
-            item.layer.activity =
+            node.layer.activity =
                 Activity::new(record.updates.rate(now), record.updates.mean_share(), record.moves.rate(now));
-            (record.version, record.dst, record.frame) = (version, dst, frame);
+            record.version = version;
+            record.dst = dst;
+            record.frame = frame;
         }
         self.records.retain(|_, record| record.frame == self.frames);
     }
 
-    pub fn knows(&self, layer: u64) -> bool {
+    /// Whether the layer was in the last frame.
+    pub fn contains(&self, layer: u64) -> bool {
         self.records.contains_key(&layer)
     }
 }
 
 impl Events {
-    fn note(&mut self, now: Duration, share: f32) {
+    fn push(&mut self, now: Duration, share: f32) {
         self.0.truncate(WINDOW - 1);
         self.0.push_front((now, share));
     }
 
     fn rate(&self, now: Duration) -> f32 {
         let (Some(&(last, _)), Some(&(first, _))) = (self.0.front(), self.0.back()) else { return 0.0 };
-        let (intervals, silence) = (self.0.len() as u32 - 1, now.saturating_sub(last));
-        if last == first || silence > IDLE {
+        let intervals = self.0.len() as u32 - 1;
+        let idle = now.saturating_sub(last);
+        if last == first || idle > IDLE {
             return 0.0;
         }
-        // Silence counts against the rate once it is longer than two of the usual gaps.
+        // The time since the last event lowers the rate only where it exceeds two mean intervals.
         let span = last - first;
-        intervals as f32 / (span + silence.saturating_sub(span * 2 / intervals)).as_secs_f32()
+        intervals as f32 / (span + idle.saturating_sub(span * 2 / intervals)).as_secs_f32()
     }
 
     fn mean_share(&self) -> f32 {

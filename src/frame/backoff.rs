@@ -1,11 +1,11 @@
-//! How long a fallback lasts before the better way is tried again.
+//! Exponential back-off: how long to stay with a fallback before trying again what has failed.
 
 use std::time::Duration;
 
 const FIRST_DELAY: Duration = Duration::from_secs(4);
-const LONGEST_DELAY: Duration = Duration::from_secs(1024);
+const MAX_DELAY: Duration = Duration::from_secs(1024);
 
-/// Each failure keeps the fallback four times as long as the one before did.
+/// Each failure makes the delay four times as long.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Backoff {
     delay: Duration,
@@ -14,11 +14,11 @@ pub(super) struct Backoff {
 
 impl Backoff {
     pub fn fail(&mut self, now: Duration) {
-        self.delay = (4 * self.delay).clamp(FIRST_DELAY, LONGEST_DELAY);
+        self.delay = (4 * self.delay).clamp(FIRST_DELAY, MAX_DELAY);
         self.until = now + self.delay;
     }
 
-    /// Lets the better way be tried at once.
+    /// Ends the current wait. The next failure still lengthens the delay.
     pub fn expire(&mut self) {
         self.until = Duration::ZERO;
     }

@@ -1,4 +1,4 @@
-//! The composition target of one output: its swapchains, and what has changed in it.
+//! The composition target of one output: its swapchains and its damage.
 
 use std::time::Duration;
 
@@ -10,63 +10,66 @@ use crate::plan::{Access, Activity, Layer, Placement, Plan, Slot, Targets};
 use anyhow::{Context as _, Result};
 use foldhash::HashMap;
 
-use super::PaintNode;
+use super::paint_node::PaintNode;
 use crate::render::{DamageLog, LazyRenderer, Region, Renderer, Step, Target, damage_on_screen};
 
 pub(super) struct Composition {
     pub targets: Targets,
-    chains: Chains,
+    swapchains: Swapchains,
     /// What the target is to show, bottom first.
-    contents: Vec<Drawn>,
-    /// Its format and alpha, and whether it is tinted.
-    kind: Option<(Format, AlphaMode, bool)>,
+    contents: Vec<DrawnLayer>,
+    /// The target's format and alpha mode, and whether it is tinted. A change of these damages all of it.
+    style: Option<(Format, AlphaMode, bool)>,
     pub damage: DamageLog<OutputSpace>,
+    /// The image that was drawn last, with its version in `damage`.
     latest: Option<(u64, Image, Fence)>,
 }
 
-struct Chains {
-    /// Ten bits: a second name for one of the standard images, and one more image. It lives while it is on screen.
-    deep: Option<(NonstandardChain, Canvases)>,
-    standard: (Swapchain, Canvases),
-    /// The device's own memory is cached for the CPU.
+struct Swapchains {
+    /// The swapchain for 10-bit formats, which exists only while it is in use. One of its two images shares its memory
+    /// with a standard one.
+    ten_bit: Option<(NonstandardChain, RenderTargets)>,
+    standard: (Swapchain, RenderTargets),
+    /// Scanout is cache-coherent, so the CPU's mapping of the device's buffers is cached, not write-combined.
     is_coherent: bool,
 }
 
-/// For each image of a swapchain, once it has been drawn into: the renderer's side, and the version that it holds.
-type Canvases = [Option<(Target, Option<u64>)>; 2];
+/// For each image of a swapchain that has been drawn into: its render target, and the damage log's version of what it
+/// holds, which gives its buffer age.
+type RenderTargets = [Option<(Target, Option<u64>)>; 2];
 
 #[derive(Clone, Copy, PartialEq)]
-struct Drawn {
+struct DrawnLayer {
     layer: Layer,
-    /// `None` for a hole.
+    /// `None` for the transparent hole above an underlay.
     version: Option<u64>,
 }
 
 impl Composition {
-    /// With `is_plain`, the buffers are linear.
+    /// Without a renderer, or with `is_linear_only`, the buffers are linear.
     pub fn new(
         device: &Device,
         mode: Mode,
         planes: &[PlaneCapabilities],
         renderer: Option<&Renderer>,
-        is_plain: bool,
+        is_linear_only: bool,
     ) -> Result<Self> {
         let primary = planes
             .iter()
             .find(|plane| plane.features.kind == PlaneKind::Primary)
             .context("there is no primary plane")?;
         let format = Targets::new(planes, Modifier::LINEAR).format;
-        // A modifier that only some planes take would tie the target to those.
+        // The planner may put the target on any of these planes, so its modifier must suit them all.
         let shows =
             |plane: &PlaneCapabilities, modifier: Modifier| plane.features.shows(format, modifier, AlphaMode::Opaque);
-        let windows =
+        let candidates =
             || planes.iter().filter(|plane| plane.features.kind != PlaneKind::Cursor && shows(plane, Modifier::LINEAR));
         let mut info = SwapchainCreateInfo::new(format);
-        (info.image_count, info.usage) =
-            (2, if renderer.is_some_and(Renderer::imports_dma_bufs) { Usage::Gpu } else { Usage::Cpu });
-        if let Some(renderer) = renderer.filter(|_| !is_plain) {
+        info.image_count = 2;
+        info.usage = if renderer.is_some_and(Renderer::imports_dma_bufs) { Usage::Gpu } else { Usage::Cpu };
+        if let Some(renderer) = renderer.filter(|_| !is_linear_only) {
             info.modifiers = renderer.target_modifiers(format);
-            info.modifiers.retain(|&modifier| windows().all(|plane| shows(plane, modifier)));
+            info.modifiers.retain(|&modifier| candidates().all(|plane| shows(plane, modifier)));
         }
         let swapchain =
             Swapchain::new(device, device.create_surface(SurfaceCreateInfo::new(mode, primary.plane_index))?, info)?;
@@ -76,102 +79,120 @@ impl Composition {
         targets.format = format;
         targets.ten_bit_format = targets
             .ten_bit_format
-            .filter(|&deep| renderer.is_some_and(|renderer| renderer.target_modifiers(deep).contains(&modifier)));
-        let chains =
-            Chains { deep: None, standard: (swapchain, Canvases::default()), is_coherent: device.info().is_coherent };
-        Ok(Self { targets, chains, contents: Vec::new(), kind: None, damage: DamageLog::default(), latest: None })
+            .filter(|&format| renderer.is_some_and(|renderer| renderer.target_modifiers(format).contains(&modifier)));
+        let swapchains = Swapchains {
+            ten_bit: None,
+            standard: (swapchain, RenderTargets::default()),
+            is_coherent: device.info().is_coherent,
+        };
+        Ok(Self { targets, swapchains, contents: Vec::new(), style: None, damage: DamageLog::default(), latest: None })
     }
 
-    /// The bytes from one row of the target to the next.
     pub fn stride(&self) -> Option<u32> {
-        Some(self.chains.standard.0.images().next()?.buffer().planes().next()?.1.stride)
+        Some(self.swapchains.standard.0.images().next()?.buffer().planes().next()?.1.stride)
     }
 
-    /// An image like the one that the target's slot would show.
+    /// An image like the one that the target's slot would show, for a test commit.
     pub fn prepare(&mut self, slot: &Slot) -> crate::display::Result<Image> {
-        let (swapchain, _) = self.chains.chain(slot.layer.format)?;
+        let (swapchain, _) = self.swapchains.chain(slot.layer.format)?;
         swapchain.images().next().cloned().ok_or(crate::display::Error::Timeout)
     }
 
-    /// Brings the target up to date. Returns its image, when that is ready, and how many pixels were drawn for it.
+    /// Brings the target up to date. Returns its image, the fence of its rendering, and how many pixels were drawn.
     pub fn draw(
         &mut self,
-        items: &[PaintNode],
+        nodes: &[PaintNode],
         plan: &Plan,
         slot: &Slot,
         is_tinted: bool,
         renderer: &mut LazyRenderer,
     ) -> Result<(Image, Option<Fence>, u64)> {
-        let placed = items.iter().zip(&plan.placements);
+        let placed = nodes.iter().zip(&plan.placements);
         let parts: Vec<(&PaintNode, bool)> = placed
-            .filter_map(|(item, placement)| match placement {
-                Placement::Composited(_) => Some((item, false)),
-                Placement::Underlay(_) if item.layer.is_opaque() => Some((item, true)),
+            .filter_map(|(node, placement)| match placement {
+                Placement::Composited(_) => Some((node, false)),
+                Placement::Underlay(_) if node.layer.is_opaque() => Some((node, true)),
                 _ => None,
             })
             .collect();
         if parts.is_empty() && renderer.ready().is_none() {
-            // Nothing has been drawn yet, and a new image for the CPU is black.
+            // There is no need to wait for Vulkan to load: nothing has been drawn yet, and a new `Usage::Cpu` image
+            // is black.
             return Ok((self.prepare(slot)?, None, 0));
         }
-        self.note_changes(&parts, slot, is_tinted);
+        self.accumulate_damage(&parts, slot, is_tinted);
         let version = self.damage.version();
         if let Some((_, image, fence)) = self.latest.take().filter(|&(drawn, ..)| drawn == version) {
             self.latest = Some((version, image.clone(), fence.clone()));
             return Ok((image, Some(fence), 0));
         }
 
-        let (image, fence, pixels) = self.chains.redraw(&parts, slot, is_tinted, &self.damage, renderer.wait()?)?;
+        let (image, fence, pixels) = self.swapchains.redraw(&parts, slot, is_tinted, &self.damage, renderer.wait()?)?;
         self.latest = Some((version, image.clone(), fence.clone()));
         Ok((image, Some(fence), pixels))
     }
 
-    /// Lets go of the ten-bit chain, unless `on_screen` still has a slot for it.
-    pub fn tidy<'a>(&mut self, mut on_screen: impl Iterator<Item = &'a Slot>) {
-        if self.chains.deep.is_some()
+    /// Frees the 10-bit swapchain, unless one of the slots `on_screen` uses it.
+    pub fn free_unused<'a>(&mut self, mut on_screen: impl Iterator<Item = &'a Slot>) {
+        if self.swapchains.ten_bit.is_some()
             && !on_screen.any(|slot| slot.index.is_none() && slot.layer.format != self.targets.format)
         {
             self.latest.take_if(|(_, image, _)| image.buffer().format() != self.targets.format);
-            self.chains.deep = None;
+            self.swapchains.ten_bit = None;
         }
     }
 
     /// Records as damage every difference between `parts` and what the target was to show before.
-    fn note_changes(&mut self, parts: &[(&PaintNode, bool)], slot: &Slot, is_tinted: bool) {
+    fn accumulate_damage(&mut self, parts: &[(&PaintNode, bool)], slot: &Slot, is_tinted: bool) {
         let screen = slot.layer.dst;
         let mut damage = Region::default();
-        let mut add = |rect: Rect<OutputSpace>| rect.intersection(screen).into_iter().for_each(|rect| damage.add(rect));
-        let kind = Some((slot.layer.format, slot.layer.alpha_mode(), is_tinted));
-        if std::mem::replace(&mut self.kind, kind) != kind {
+        let mut add = |rect: Rect<OutputSpace>| {
+            if let Some(rect) = rect.intersection(screen) {
+                damage.add(rect);
+            }
+        };
+        let style = Some((slot.layer.format, slot.layer.alpha_mode(), is_tinted));
+        if std::mem::replace(&mut self.style, style) != style {
             add(screen);
         }
 
-        let mut before: HashMap<u64, (usize, Drawn)> =
+        let mut before: HashMap<u64, (usize, DrawnLayer)> =
             self.contents.drain(..).enumerate().map(|(at, old)| (old.layer.id, (at, old))).collect();
         let mut highest = 0;
-        for &(item, is_hole) in parts {
-            let mut layer = item.layer;
-            (layer.activity, layer.access) = (Activity::default(), Access::Direct);
-            let drawn = Drawn { layer, version: (!is_hole).then(|| item.version()) };
+        for &(node, is_hole) in parts {
+            let mut layer = node.layer;
+            // These two fields do not affect the picture.
+            layer.activity = Activity::default();
+            layer.access = Access::Direct;
+            let drawn = DrawnLayer { layer, version: (!is_hole).then(|| node.version()) };
             match before.remove(&layer.id) {
-                // One that has passed another in the stack is damaged whole, which covers where the two overlap.
+                // `at < highest` means that it has been restacked above another layer. All of it is then damaged,
+                // which covers where the two overlap.
                 Some((at, old)) if old.layer == layer && old.version.is_none() == is_hole && at >= highest => {
                     highest = at;
                     if !is_hole {
-                        let changes = item.damage.borrow().since(old.version, layer.extent.into());
-                        changes.rects().iter().filter_map(|&rect| damage_on_screen(&layer, rect)).for_each(&mut add);
+                        let changes = node.damage.borrow().since(old.version, layer.extent.into());
+                        for rect in changes.rects().iter().filter_map(|&rect| damage_on_screen(&layer, rect)) {
+                            add(rect);
+                        }
                     }
                 }
-                old => old.map(|(_, old)| old.layer.dst).into_iter().chain([layer.dst]).for_each(&mut add),
+                Some((_, old)) => {
+                    add(old.layer.dst);
+                    add(layer.dst);
+                }
+                None => add(layer.dst),
             }
             self.contents.push(drawn);
         }
-        before.into_values().for_each(|(_, gone)| add(gone.layer.dst));
+        for (_, gone) in before.into_values() {
+            add(gone.layer.dst);
+        }
         self.damage.record(damage);
     }
 }
 
-impl Chains {
+impl Swapchains {
     fn redraw(
         &mut self,
         parts: &[(&PaintNode, bool)],
@@ -181,33 +202,33 @@ impl Chains {
         renderer: &mut Renderer,
     ) -> Result<(Image, Fence, u64)> {
         let is_coherent = self.is_coherent;
-        let (swapchain, canvases) = self.chain(slot.layer.format)?;
+        let (swapchain, render_targets) = self.chain(slot.layer.format)?;
         let next = swapchain.acquire(Duration::ZERO)?;
         let is_cached = is_coherent || !next.image.buffer().is_dma_buf();
-        let (target, version) = match &mut canvases[next.index] {
-            Some(canvas) => canvas,
+        let (target, version) = match &mut render_targets[next.index] {
+            Some(known) => known,
             unused => unused.insert((renderer.target(next.image.buffer(), is_cached)?, None)),
         };
         target.is_tinted = is_tinted;
         let stale = log.since(version.take().filter(|_| next.is_preserved), slot.layer.dst);
-        let logs: Vec<_> = parts.iter().map(|(item, _)| item.damage.borrow()).collect();
-        let steps = parts.iter().zip(&logs).map(|(&(item, is_hole), damage)| match is_hole {
-            true => Step::Hole(item.layer.dst),
-            false => Step::Draw { layer: &item.layer, source: &item.content.source, damage },
+        let logs: Vec<_> = parts.iter().map(|(node, _)| node.damage.borrow()).collect();
+        let steps = parts.iter().zip(&logs).map(|(&(node, is_hole), damage)| match is_hole {
+            true => Step::Hole(node.layer.dst),
+            false => Step::Draw { layer: &node.layer, source: &node.content.source, damage },
         });
         let fence = renderer.render(target, &steps.collect::<Vec<_>>(), &stale, !slot.layer.is_opaque())?;
         *version = Some(log.version());
         Ok((next.image, fence, stale.area()))
     }
 
-    fn chain(&mut self, format: Format) -> crate::display::Result<(&Swapchain, &mut Canvases)> {
+    fn chain(&mut self, format: Format) -> crate::display::Result<(&Swapchain, &mut RenderTargets)> {
         if !format.is_10_bit_rgb() {
             return Ok((&self.standard.0, &mut self.standard.1));
         }
-        let (chain, canvases) = match &mut self.deep {
-            Some(deep) => deep,
-            none => none.insert((self.standard.0.nonstandard(format, 1)?, Canvases::default())),
+        let (chain, render_targets) = match &mut self.ten_bit {
+            Some(ten_bit) => ten_bit,
+            none => none.insert((self.standard.0.nonstandard(format, 1)?, RenderTargets::default())),
         };
-        Ok((chain, canvases))
+        Ok((chain, render_targets))
     }
 }

@@ -1,61 +1,39 @@
-//! The frame loop of every output: schedule, plan, render, present, and report back.
+//! The repaint loop of every output: schedule, plan, render, present, and report back.
 //!
 //! It has no timers and no thread. Its caller sleeps until [`Outputs::deadline`] or until the device is readable,
-//! then calls [`Outputs::dispatch`], and [`Outputs::draw`] for each output that is due. An output has at most one
+//! then calls [`Outputs::dispatch`], and [`Outputs::repaint`] for each output that is due. An output has at most one
 //! frame in flight, and when nothing changes it has no deadline.
 
 mod activity;
 mod backoff;
 mod composition;
 mod displays;
+mod mode;
 mod output;
 mod paint_node;
-mod pipeline;
-mod scanout;
+mod plane_buffers;
+mod repaint;
 mod schedule;
 mod screenshot;
+mod settings;
 
 use std::time::Duration;
 
 use crate::display::simulated::VirtualController;
 use crate::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, Mode, OutputSpace, Rect};
 use crate::plan::{Placement, Reason};
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result, bail};
 use foldhash::HashSet;
 
-pub use self::displays::OutputSettings;
+pub use self::mode::choose_mode;
 pub use self::output::{Output, Presentation};
 pub use self::paint_node::{ClientBuffer, PaintNode};
-pub use self::pipeline::{planes_for, present_of};
-pub use self::scanout::access_of;
+pub use self::plane_buffers::access_of;
+pub use self::repaint::{planes_for, present_of};
 pub use self::screenshot::{PendingScreenshot, Screenshot};
+pub use self::settings::{OutputSettings, Policy, ShmWay};
 use crate::config::ModeRequest;
 use crate::render::LazyRenderer;
-
-/// How buffers in shared memory reach the screen.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum ShmWay {
-    /// The cheapest way that is safe on the driver
-    #[default]
-    Auto,
-    /// On a plane as they are. Most drivers then show stale pixels
-    Import,
-    /// Their damage is copied to a buffer on a plane
-    Copy,
-    /// Through the GPU
-    Compose,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Policy {
-    /// If set, everything is composited, for this reason.
-    pub no_planes: Option<Reason>,
-    pub shm: ShmWay,
-    /// What is composited is tinted.
-    pub is_tinted: bool,
-    /// Video may use a plane that converts it with another YUV matrix.
-    pub allows_inexact_colors: bool,
-}
 
 /// What the caller of [`Outputs::dispatch`] must act on.
 pub enum OutputEvent {
@@ -65,34 +43,39 @@ pub enum OutputEvent {
     Hotplug,
 }
 
-type Wishes = Box<dyn Fn(&DisplayProperties) -> Option<OutputSettings>>;
+/// Gives the settings of a display, or `None` if it is to be off.
+type SettingsLookup = Box<dyn Fn(&DisplayProperties) -> Option<OutputSettings>>;
 
+/// The outputs of one display device, and the renderer that they share.
 pub struct Outputs {
     pub list: Vec<Output>,
     pub device: Device,
     pub renderer: LazyRenderer,
-    /// The hardware behind the device, if it is virtual.
+    /// The simulated hardware behind the device, on the virtual backend.
     pub controller: Option<VirtualController>,
     pub policy: Policy,
-    /// The mode for every display, whatever is wished.
+    /// The mode for every display. It overrides their settings.
     pub forced_mode: Option<ModeRequest>,
-    /// The mode for a display of which none is wished, in place of its preferred one.
-    pub usual_mode: Option<ModeRequest>,
-    wishes: Wishes,
-    /// The modes that would not light, oldest first, since their displays were plugged in.
+    /// The mode for a display whose settings name none, in place of its preferred one.
+    pub default_mode: Option<ModeRequest>,
+    settings_lookup: SettingsLookup,
+    /// The modes whose modeset has kept failing, oldest first. A hotplug clears those of its display.
     refused_modes: Vec<Mode>,
+    /// Another session is DRM master.
     is_paused: bool,
+    /// The displays have been turned off by [`Outputs::sleep`].
     is_asleep: bool,
-    is_leaving: bool,
+    is_switching_vt: bool,
     has_ever_shown: bool,
-    /// A display may have been plugged in. Even its mode is chosen only once the others have yielded.
-    has_newcomer: bool,
-    /// An output needs room, so the others keep to their primary planes.
-    is_yielding: bool,
+    /// A display may be waiting for an output. It gets one only once the other outputs have no clients on planes,
+    /// because those planes could make the test commits that choose its mode fail.
+    has_pending_display: bool,
+    /// All outputs keep to their primary planes, to free the hardware for one that cannot otherwise be enabled.
+    is_primary_only: bool,
 }
 
 impl Outputs {
-    /// It has no outputs until [`Outputs::arrange`].
+    /// There are no outputs until [`Outputs::configure`] is called.
     pub fn new(device: Device, controller: Option<VirtualController>, renderer: LazyRenderer, policy: Policy) -> Self {
         Self {
             list: Vec::new(),
@@ -101,15 +84,15 @@ impl Outputs {
             controller,
             policy,
             forced_mode: None,
-            usual_mode: None,
-            wishes: Box::new(|_| None),
+            default_mode: None,
+            settings_lookup: Box::new(|_| None),
             refused_modes: Vec::new(),
             is_paused: false,
             is_asleep: false,
-            is_leaving: false,
+            is_switching_vt: false,
             has_ever_shown: false,
-            has_newcomer: false,
-            is_yielding: false,
+            has_pending_display: false,
+            is_primary_only: false,
         }
     }
 
@@ -121,69 +104,79 @@ impl Outputs {
         self.list.iter().find(|output| output.mode.display() == display)
     }
 
-    /// When there is next something to do, unless the device or a client speaks first.
+    /// When there is next something to do, if no event comes from the device or a client before then.
     pub fn deadline(&self) -> Option<Duration> {
-        self.list.iter().filter(|_| !self.is_inactive()).filter_map(Output::deadline).min()
+        if self.is_inactive() {
+            return None;
+        }
+        self.list.iter().filter_map(Output::deadline).min()
     }
 
-    /// Takes the device's events, and ends the frames that have reached the screen.
+    /// Handles the device's page flip and hotplug events, and finishes the frames that have reached the screen.
     pub fn dispatch(&mut self, is_readable: bool) -> Result<Vec<OutputEvent>> {
-        let mut news = Vec::new();
+        let mut events = Vec::new();
         for event in if is_readable { self.device.dispatch()? } else { Vec::new() } {
             let (id, outcome) = match event {
                 Event::Presented { id, flip, .. } => (id, Ok(flip)),
                 Event::Failed { id, error, .. } => (id, Err(Some(error))),
                 Event::Discarded { id, .. } => (id, Err(None)),
                 Event::Hotplug { display, .. } => {
-                    self.replug(display);
-                    news.push(OutputEvent::Hotplug);
+                    self.handle_hotplug(display);
+                    events.push(OutputEvent::Hotplug);
                     continue;
                 }
                 _ => continue,
             };
-            news.extend(
-                self.list.iter_mut().find_map(|output| {
-                    Some(OutputEvent::Presented(output.mode.display(), output.settle(id, &outcome)?))
-                }),
-            );
+            for output in &mut self.list {
+                if let Some(presentation) = output.finish_frame(id, &outcome) {
+                    events.push(OutputEvent::Presented(output.mode.display(), presentation));
+                    break;
+                }
+            }
         }
-        if self.give_up_refused_modes() {
-            news.push(OutputEvent::Hotplug);
+        if self.drop_refused_modes() {
+            events.push(OutputEvent::Hotplug);
         }
-        if self.has_newcomer && !self.list.iter().any(Output::holds_planes) {
-            self.has_newcomer = false;
+        if self.has_pending_display && !self.list.iter().any(Output::has_clients_on_planes) {
+            self.has_pending_display = false;
             self.add_displays();
-            news.push(OutputEvent::Hotplug);
+            events.push(OutputEvent::Hotplug);
         }
         let now = self.now();
-        news.extend(
-            self.list
-                .iter_mut()
-                .filter_map(|output| Some(OutputEvent::Presented(output.mode.display(), output.wake(now)?))),
-        );
-        if let Some(renderer) = self.renderer.ready_mut().filter(|_| !news.is_empty()) {
-            let placed =
-                self.list.iter().flat_map(|output| output.shown.items.iter().zip(&output.shown.plan.placements));
-            let composited = placed.filter(|(_, placement)| matches!(placement, Placement::Composited(_)));
-            let composited: HashSet<u64> = composited.map(|(item, _)| item.layer.id).collect();
-            renderer.tidy(|layer| composited.contains(&layer));
+        for output in &mut self.list {
+            if let Some(presentation) = output.finish_unchanged_frame(now) {
+                events.push(OutputEvent::Presented(output.mode.display(), presentation));
+            }
         }
-        Ok(news)
+        if let Some(renderer) = self.renderer.ready_mut().filter(|_| !events.is_empty()) {
+            let placed =
+                self.list.iter().flat_map(|output| output.shown.nodes.iter().zip(&output.shown.plan.placements));
+            let composited = placed.filter(|(_, placement)| matches!(placement, Placement::Composited(_)));
+            let composited: HashSet<u64> = composited.map(|(node, _)| node.layer.id).collect();
+            renderer.free_unused(|layer| composited.contains(&layer));
+        }
+        Ok(events)
     }
 
-    /// The displays whose frame is to be drawn now.
+    /// The displays that are to be repainted now.
     pub fn due(&mut self) -> Vec<Display> {
-        // The planes of one output can use up the pipes or bandwidth that another needs to light at all.
-        let is_yielding = self.has_newcomer || self.list.len() > 1 && self.list.iter().any(Output::needs_room);
-        if std::mem::replace(&mut self.is_yielding, is_yielding) != is_yielding {
-            self.list.iter_mut().for_each(Output::reconsider);
+        // The planes of one output can use up the pipes or memory bandwidth that another needs for its modeset.
+        let is_primary_only =
+            self.has_pending_display || self.list.len() > 1 && self.list.iter().any(Output::needs_resources);
+        if self.is_primary_only != is_primary_only {
+            self.is_primary_only = is_primary_only;
+            self.for_each_output(Output::replan);
         }
-        let (now, must_wait) =
-            (self.now(), is_yielding && self.list.iter().any(|output| output.holds_planes() && !output.needs_room()));
-        let (mut due, is_inactive) = (Vec::new(), self.is_inactive());
-        for output in self.list.iter_mut().filter(|_| !is_inactive) {
-            if must_wait && output.needs_room() {
-                output.hold_back();
+        let mut due = Vec::new();
+        if self.is_inactive() {
+            return due;
+        }
+        let now = self.now();
+        let must_wait = is_primary_only
+            && self.list.iter().any(|output| output.has_clients_on_planes() && !output.needs_resources());
+        for output in &mut self.list {
+            if must_wait && output.needs_resources() {
+                output.postpone_repaint();
             } else if output.is_due(now) {
                 due.push(output.mode.display());
             }
@@ -191,56 +184,61 @@ impl Outputs {
         due
     }
 
-    /// Draws and presents `items`, bottom first. [`OutputEvent::Presented`] follows, or else the output falls due again.
-    pub fn draw(&mut self, display: Display, items: Vec<PaintNode>) {
-        let no_planes = self.policy.no_planes.or(self.is_leaving.then_some(Reason::PlanesOff));
-        let no_planes = no_planes.or(self.is_yielding.then_some(Reason::NoFreePlane(0)));
-        let (policy, is_alone) = (Policy { no_planes, ..self.policy }, self.list.len() == 1);
+    /// Draws and presents `nodes`, bottom first. Either [`OutputEvent::Presented`] follows, or the output becomes
+    /// due again.
+    pub fn repaint(&mut self, display: Display, nodes: Vec<PaintNode>) {
+        let mut policy = self.policy;
+        policy.no_planes = policy
+            .no_planes
+            .or(self.is_switching_vt.then_some(Reason::PlanesOff))
+            .or(self.is_primary_only.then_some(Reason::NoFreePlane(0)));
+        let is_only_output = self.list.len() == 1;
         if let Some(output) = self.list.iter_mut().find(|output| output.mode.display() == display) {
-            output.draw(items, policy, is_alone, &mut self.renderer);
+            output.repaint(nodes, policy, is_only_output, &mut self.renderer);
         }
     }
 
-    /// Draws everything again on a new device, if the GPU has been lost.
+    /// After `VK_ERROR_DEVICE_LOST`, opens a new Vulkan device and repaints everything with it.
     pub fn recover_from_device_loss(&mut self) {
-        if self.renderer.revive(self.device.clock()) {
-            self.list.iter_mut().for_each(Output::start_over);
+        if self.renderer.reopen_if_lost(self.device.clock()) {
+            self.for_each_output(Output::handle_device_loss);
         }
     }
 
-    /// Fails without a renderer, or if no output has ever been able to show a frame, which would leave the user with
-    /// a dead screen.
+    /// Fails if the renderer could not start, or if no output has ever been able to show a frame. To run on would
+    /// leave the user with a blank screen.
     pub fn check(&mut self) -> Result<()> {
         self.renderer.check()?;
         self.has_ever_shown |= self.list.iter().any(|output| output.counts.flips > 0);
-        let causes: Option<Vec<&str>> = self
+        let errors: Option<Vec<&str>> = self
             .list
             .iter()
-            .map(|output| output.fatal.as_deref().filter(|_| !self.may_try_another_mode(output)))
+            .map(|output| output.fatal_error.as_deref().filter(|_| !self.may_try_another_mode(output)))
             .collect();
-        causes
-            .filter(|causes| !causes.is_empty() && !self.has_ever_shown)
-            .map_or(Ok(()), |causes| Err(anyhow!(causes.join("; "))))
+        match errors {
+            Some(errors) if !errors.is_empty() && !self.has_ever_shown => bail!(errors.join("; ")),
+            _ => Ok(()),
+        }
     }
 
-    /// Moves everything to the primary planes until [`Outputs::resume`]. Whoever has the device next may know
-    /// nothing of overlays, and would show ours over its own picture.
+    /// Moves everything to the primary planes until [`Outputs::resume`]. The kernel leaves planes as they are at a VT
+    /// switch, so a DRM master that does not use overlays would show ours over its own picture.
     pub fn begin_vt_switch(&mut self) {
-        self.is_leaving = true;
-        self.list.iter_mut().for_each(Output::damage);
+        self.is_switching_vt = true;
+        self.for_each_output(Output::damage);
     }
 
-    /// Uses planes again, because the device has stayed ours after all.
+    /// Uses planes again, because the VT switch did not happen.
     pub fn cancel_vt_switch(&mut self) {
-        self.is_leaving = false;
-        self.list.iter_mut().for_each(Output::damage);
+        self.is_switching_vt = false;
+        self.for_each_output(Output::damage);
     }
 
     pub fn is_ready_for_vt_switch(&self) -> bool {
-        self.is_leaving && !self.list.iter().any(Output::holds_planes)
+        self.is_switching_vt && !self.list.iter().any(Output::has_clients_on_planes)
     }
 
-    /// Stops drawing, because another program has the device.
+    /// Stops repainting, because another session has become DRM master.
     pub fn pause(&mut self) {
         self.is_paused = true;
     }
@@ -250,30 +248,32 @@ impl Outputs {
         self.is_paused || self.is_asleep
     }
 
-    /// Starts again from scratch.
+    /// Repaints again after [`Outputs::pause`], and assumes nothing about the state that the other session has left.
     pub fn resume(&mut self) {
-        (self.is_paused, self.is_leaving) = (false, false);
+        self.is_paused = false;
+        self.is_switching_vt = false;
         if let Err(error) = self.device.resume() {
             tracing::warn!("cannot take the display device back: {error}");
         }
-        self.list.iter_mut().for_each(Output::reset);
+        self.for_each_output(Output::reset);
         self.remove_outdated();
-        self.look_for_newcomers();
+        self.check_for_pending_displays();
     }
 
     /// Starts a screenshot of the output with this connector, or of the first.
     pub fn screenshot(&mut self, connector: Option<&str>) -> Result<PendingScreenshot> {
         let names = || self.list.iter().map(|output| &*output.properties.connector);
-        let index = names().position(|name| connector.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)));
-        let output = &self.list
-            [index.with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))?];
+        let index = names()
+            .position(|name| connector.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
+            .with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))?;
         match &self.controller {
-            Some(controller) => screenshot::of_virtual(output, controller),
-            None => screenshot::of_planes(output, self.renderer.wait()?),
+            Some(controller) => screenshot::of_virtual(&self.list[index], controller),
+            None => screenshot::of_planes(&self.list[index], self.renderer.wait()?),
         }
     }
 
-    /// Draws `area` of what a display shows into `buffer`. The items must be kept until the fence signals.
+    /// Draws `area` of what a display shows into `buffer`. The caller must keep the returned nodes until the fence
+    /// signals, or their clients could draw into buffers that the GPU is still reading.
     pub fn copy(
         &mut self,
         display: Display,
@@ -281,15 +281,22 @@ impl Outputs {
         has_cursor: bool,
         buffer: &Buffer,
     ) -> Result<(Fence, Vec<PaintNode>)> {
-        let mut items = self.get(display).context("the output is gone")?.shown.items.clone();
-        items.retain(|item| item.layer.dst.overlaps(area) && (has_cursor || !item.layer.is_cursor));
+        let mut nodes = self.get(display).context("the output is gone")?.shown.nodes.clone();
+        nodes.retain(|node| node.layer.dst.overlaps(area) && (has_cursor || !node.layer.is_cursor));
         let shifted = |rect: Rect<OutputSpace>| {
             Rect::new(rect.x.saturating_sub(area.x), rect.y.saturating_sub(area.y), rect.width, rect.height)
         };
-        for PaintNode { layer, .. } in &mut items {
-            (layer.dst, layer.opaque_part) = (shifted(layer.dst), layer.opaque_part.map(shifted));
+        for PaintNode { layer, .. } in &mut nodes {
+            layer.dst = shifted(layer.dst);
+            layer.opaque_part = layer.opaque_part.map(shifted);
         }
-        let layers = items.iter().map(|item| (item.layer, &item.content.source));
-        Ok((screenshot::blend(layers, buffer, self.renderer.wait()?)?, items))
+        let layers = nodes.iter().map(|node| (node.layer, &node.content.source));
+        Ok((screenshot::blend(layers, buffer, self.renderer.wait()?)?, nodes))
+    }
+
+    fn for_each_output(&mut self, action: fn(&mut Output)) {
+        for output in &mut self.list {
+            action(output);
+        }
     }
 }

@@ -1,51 +1,54 @@
-//! When one output draws: never while a frame is in flight, and never when nothing has changed.
+//! One output's repaint state. It never repaints while a frame is in flight, or when nothing has changed.
 
 use std::time::Duration;
 
 use crate::display::{Device, DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank};
-use crate::plan::Reason;
+use crate::plan::{Placement, Reason};
 use anyhow::Result;
 
 use super::backoff::Backoff;
-use super::pipeline::{Frame, Pipeline};
+use super::paint_node::PaintNode;
+use super::repaint::{Frame, Repainter};
 use super::schedule::Schedule;
-use super::{OutputSettings, PaintNode, Policy};
+use super::settings::{OutputSettings, Policy};
 use crate::render::LazyRenderer;
 
 /// A failed frame is tried again at once, then after delays that double up to this.
-const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(2);
-/// After this many failures in a row, an output no longer makes the others give up their planes.
-const LIGHTING_ATTEMPTS: u32 = 6;
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
+/// After this many failed frames in a row, an output no longer makes the others give up their planes.
+const MAX_FAILURES: u32 = 6;
 
 pub struct Output {
     pub properties: DisplayProperties,
     pub mode: Mode,
-    pub counts: Counts,
-    /// What it was made for.
-    pub(super) wish: OutputSettings,
-    /// What is on screen.
+    pub counts: FrameCounts,
+    /// The settings that it was created with. If they change, the output is replaced.
+    pub(super) settings: OutputSettings,
+    /// The frame that was presented last.
     pub shown: Frame,
     device: Device,
-    /// Made for the first frame, when no other output is holding planes that it would probe.
-    pipeline: Option<Pipeline>,
-    /// While it waits, the target is linear, because frames with a tiled one have failed.
-    tiling: Backoff,
+    /// Created at the first repaint. It probes planes with test commits, which other outputs' planes could make fail,
+    /// and by then those are off.
+    repainter: Option<Repainter>,
+    /// While this waits, the composition target is linear, because frames with a tiled one have failed.
+    tiling_backoff: Backoff,
     schedule: Schedule,
-    phase: Phase,
-    is_dirty: bool,
-    /// `shown` is really on the hardware.
+    state: RepaintState,
+    needs_repaint: bool,
+    /// The CRTC is known to scan out `shown`. It is not before the first modeset, or after a VT switch.
     is_lit: bool,
+    /// How many frames in a row have failed.
     failures: u32,
     first_vblank: Option<u64>,
     last_flip: Option<Flip>,
-    /// Why it has never shown a frame, once it has tried long enough.
-    pub(super) fatal: Option<String>,
-    /// Its last failure came from the display device, so another mode might not have it.
+    /// Set after [`MAX_FAILURES`] if it has never shown a frame.
+    pub(super) fatal_error: Option<String>,
+    /// Its last failure came from the display device, so another mode might work.
     pub(super) is_refused: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Counts {
+pub struct FrameCounts {
     pub flips: u64,
     /// Frames that reached the screen after the vblank that they were made for.
     pub missed: u64,
@@ -55,60 +58,61 @@ pub struct Counts {
     pub test_commits: u64,
 }
 
-enum Phase {
+enum RepaintState {
     Idle,
-    /// A frame starts at this time: for this vblank, if that leaves it the whole lead.
+    /// A repaint starts at this time. It has a target vblank only if the whole repaint window lies before that.
     Scheduled(Duration, Option<Vblank>),
-    /// The display stack has a frame.
-    Presenting(PresentId, Box<Attempt>),
-    /// A frame has changed nothing on screen. Its clients hear of it at this vblank.
-    Resting(Vblank, Box<Frame>),
+    /// A frame has been presented, and its page flip has not completed.
+    AwaitingFlip(PresentId, Box<PendingFrame>),
+    /// A frame has changed nothing on screen, so there is no commit. It is reported as presented at this vblank, which
+    /// keeps its clients' frame callbacks at the refresh rate.
+    AwaitingVblank(Vblank, Box<Frame>),
 }
 
-struct Attempt {
+struct PendingFrame {
     frame: Frame,
     started: Duration,
     submitted: Duration,
-    /// The vblank that it was given the whole lead for.
-    aim: Option<Vblank>,
+    /// As in [`RepaintState::Scheduled`]. A later flip counts as a miss.
+    target_vblank: Option<Vblank>,
     is_modeset: bool,
 }
 
-/// A frame has reached the screen.
+/// When and how a frame reached the screen.
 #[derive(Clone, Copy, Debug)]
 pub struct Presentation {
     pub vblank: Vblank,
-    /// The time is the hardware's own, and it reported the flip.
+    /// The time comes from the driver's page flip event, and is no estimate.
     pub is_exact: bool,
     pub is_torn: bool,
 }
 
 impl Output {
-    pub(super) fn new(device: &Device, properties: DisplayProperties, mode: Mode, wish: OutputSettings) -> Self {
+    pub(super) fn new(device: &Device, properties: DisplayProperties, mode: Mode, settings: OutputSettings) -> Self {
         Self {
             properties,
             mode,
-            counts: Counts::default(),
-            wish,
+            counts: FrameCounts::default(),
+            settings,
             shown: Frame::default(),
             device: device.clone(),
-            pipeline: None,
-            tiling: Backoff::default(),
+            repainter: None,
+            tiling_backoff: Backoff::default(),
             schedule: Schedule::default(),
-            phase: Phase::Idle,
-            is_dirty: true,
+            state: RepaintState::Idle,
+            needs_repaint: true,
             is_lit: false,
             failures: 0,
             first_vblank: None,
             last_flip: None,
-            fatal: None,
+            fatal_error: None,
             is_refused: false,
         }
     }
 
-    /// Notes that what it should show has changed.
+    /// Asks for a repaint, because what it should show has changed.
     pub fn damage(&mut self) {
-        self.is_dirty = true;
+        self.needs_repaint = true;
     }
 
     /// How many vblanks it has had since its first frame.
@@ -117,67 +121,72 @@ impl Output {
         counter.map_or(0, |(now, first)| now.sequence.saturating_sub(first) + 1)
     }
 
-    /// The time of the last vblank before `time`, if frames keep to a beat.
+    /// The time of the last vblank before `time`. `None` with variable refresh or tearing, where flips have no fixed
+    /// period.
     pub fn vblank_before(&self, time: Duration) -> Option<Duration> {
-        let has_beat = !self.wish.variable_refresh && !self.last_flip?.is_torn;
-        let first_in_time = self.device.next_vblank(self.mode.display(), time.checked_sub(Duration::from_nanos(1))?);
-        first_in_time.filter(|_| has_beat)?.time.checked_sub(self.mode.period())
+        let is_periodic = !self.settings.variable_refresh && !self.last_flip?.is_torn;
+        let next = self.device.next_vblank(self.mode.display(), time.checked_sub(Duration::from_nanos(1))?);
+        next.filter(|_| is_periodic)?.time.checked_sub(self.mode.period())
     }
 
-    /// Whether the display waits for late frames.
     pub fn has_variable_refresh(&self) -> bool {
-        self.wish.variable_refresh
+        self.settings.variable_refresh
     }
 
-    /// The formats that would win a plane for the item at `index` of the frame that was just shown.
+    /// The formats that would get the node at `index` of the shown frame onto a plane, for dma-buf feedback.
     pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
-        self.pipeline.as_ref().map_or(Vec::new(), |pipeline| pipeline.planner.winning_formats(index))
+        self.repainter.as_ref().map_or(Vec::new(), |repainter| repainter.planner.winning_formats(index))
     }
 
     #[cfg(test)]
-    pub fn is_at_rest(&self) -> bool {
-        matches!(self.phase, Phase::Idle) && !self.is_dirty
+    pub fn is_idle(&self) -> bool {
+        matches!(self.state, RepaintState::Idle) && !self.needs_repaint
     }
 
     /// When it next has something to do.
     pub(super) fn deadline(&self) -> Option<Duration> {
-        match self.phase {
-            Phase::Scheduled(time, _) | Phase::Resting(Vblank { time, .. }, _) => Some(time),
-            Phase::Idle | Phase::Presenting(..) => None,
+        match self.state {
+            RepaintState::Scheduled(time, _) | RepaintState::AwaitingVblank(Vblank { time, .. }, _) => Some(time),
+            RepaintState::Idle | RepaintState::AwaitingFlip(..) => None,
         }
     }
 
-    /// Schedules a frame if one is needed, and tells whether it is time for it.
+    /// Schedules a repaint if one is needed, and returns whether its time has come.
     pub(super) fn is_due(&mut self, now: Duration) -> bool {
-        if matches!(self.phase, Phase::Idle) && self.is_dirty {
-            self.phase = self.next_start(now);
+        if matches!(self.state, RepaintState::Idle) && self.needs_repaint {
+            self.state = self.next_repaint(now);
         }
-        matches!(self.phase, Phase::Scheduled(time, _) if time <= now)
+        matches!(self.state, RepaintState::Scheduled(time, _) if time <= now)
     }
 
-    fn next_start(&self, now: Duration) -> Phase {
-        let (lead, vblank) = (self.schedule.lead(), self.device.next_vblank(self.mode.display(), now));
-        match (self.last_flip, vblank) {
-            (Some(Flip { is_torn: true, .. }), _) | (_, None) => Phase::Scheduled(now, None),
-            (Some(flip), _) if self.wish.variable_refresh => {
-                Phase::Scheduled((flip.vblank.time + self.mode.period()).saturating_sub(lead), None)
+    fn next_repaint(&self, now: Duration) -> RepaintState {
+        let window = self.schedule.repaint_window();
+        match (self.last_flip, self.device.next_vblank(self.mode.display(), now)) {
+            (Some(Flip { is_torn: true, .. }), _) | (_, None) => RepaintState::Scheduled(now, None),
+            (Some(flip), _) if self.settings.variable_refresh => {
+                RepaintState::Scheduled((flip.vblank.time + self.mode.period()).saturating_sub(window), None)
             }
-            (_, Some(vblank)) if now + lead <= vblank.time => Phase::Scheduled(vblank.time - lead, Some(vblank)),
-            // It may yet make it, and with a cost of over a period there is no better time.
-            _ => Phase::Scheduled(now, None),
+            (_, Some(vblank)) if now + window <= vblank.time => {
+                RepaintState::Scheduled(vblank.time - window, Some(vblank))
+            }
+            // The window has begun. The frame may still make this vblank, and if frames take longer than a refresh
+            // period, waiting would not help.
+            _ => RepaintState::Scheduled(now, None),
         }
     }
 
-    /// Cancels a scheduled frame. It is scheduled anew when next asked.
-    pub(super) fn hold_back(&mut self) {
-        if matches!(self.phase, Phase::Scheduled(..)) {
-            (self.phase, self.is_dirty) = (Phase::Idle, true);
+    /// Cancels a scheduled repaint. [`Output::is_due`] schedules it again.
+    pub(super) fn postpone_repaint(&mut self) {
+        if matches!(self.state, RepaintState::Scheduled(..)) {
+            self.state = RepaintState::Idle;
+            self.needs_repaint = true;
         }
     }
 
-    /// Whether it has yet to light, or even full composition has failed: either may be for other outputs' planes.
-    pub(super) fn needs_room(&self) -> bool {
-        (!self.is_lit || self.failures >= 2) && self.failures < LIGHTING_ATTEMPTS
+    /// Whether it waits for its modeset, or even a fully composited frame has failed. Both can fail because other
+    /// outputs' planes use up the controller's pipes or bandwidth.
+    pub(super) fn needs_resources(&self) -> bool {
+        (!self.is_lit || self.failures >= 2) && self.failures < MAX_FAILURES
     }
 
     /// Whether its last frame has failed.
@@ -185,139 +194,153 @@ impl Output {
         self.failures > 0
     }
 
-    /// Whether it has tried long enough to light, and shows nothing of ours.
+    /// Whether its modeset has failed [`MAX_FAILURES`] times, so that it shows nothing of ours.
     pub fn has_given_up(&self) -> bool {
-        !self.is_lit && self.failures >= LIGHTING_ATTEMPTS
+        !self.is_lit && self.failures >= MAX_FAILURES
     }
 
-    /// Whether it has clients on planes, or may be about to.
-    pub(super) fn holds_planes(&self) -> bool {
+    /// Whether the frame on screen, or the one in flight, has a client's layer on a plane.
+    pub(super) fn has_clients_on_planes(&self) -> bool {
         let has_clients = |frame: &Frame| frame.plan.stack.iter().any(|slot| slot.index.is_some());
         self.is_lit && has_clients(&self.shown)
-            || matches!(&self.phase, Phase::Presenting(_, next) if has_clients(&next.frame))
+            || matches!(&self.state, RepaintState::AwaitingFlip(_, pending) if has_clients(&pending.frame))
     }
 
-    /// Plans afresh, because the hardware's load has changed.
-    pub(super) fn reconsider(&mut self) {
-        self.pipeline.iter_mut().for_each(|pipeline| pipeline.planner.forget_refusals());
+    /// Repaints with a new plan, because the controller's load has changed and it may now accept what it has refused.
+    pub(super) fn replan(&mut self) {
+        if let Some(repainter) = &mut self.repainter {
+            repainter.planner.forget_refusals();
+        }
         self.damage();
     }
 
-    /// Assumes nothing about the screen any more.
+    /// Forgets the state of the hardware, so that the next commit sets all of it.
     pub(super) fn reset(&mut self) {
-        (self.is_lit, self.failures, self.phase) = (false, 0, Phase::Idle);
-        self.reconsider();
+        self.is_lit = false;
+        self.failures = 0;
+        self.state = RepaintState::Idle;
+        self.replan();
     }
 
-    /// Lets go of all that the renderer has made. What is on screen stays until the next frame.
-    pub(super) fn start_over(&mut self) {
-        (self.pipeline, self.failures) = (None, 0);
-        self.hold_back();
+    /// Drops all that was created on the lost Vulkan device. What is on screen stays until the next frame.
+    pub(super) fn handle_device_loss(&mut self) {
+        self.repainter = None;
+        self.failures = 0;
+        self.postpone_repaint();
         self.damage();
     }
 
-    /// Lets go of all that it has shown, as its display has been released.
-    pub(super) fn go_dark(&mut self) {
-        (self.pipeline, self.shown, self.first_vblank) = (None, Frame::default(), None);
+    /// Drops its buffers, after its display has been released.
+    pub(super) fn disable(&mut self) {
+        self.repainter = None;
+        self.shown = Frame::default();
+        self.first_vblank = None;
         self.reset();
     }
 
-    pub(super) fn draw(&mut self, items: Vec<PaintNode>, policy: Policy, is_alone: bool, renderer: &mut LazyRenderer) {
-        self.is_dirty = false;
-        match self.try_draw(items, policy, is_alone, renderer) {
-            Ok(phase) => self.phase = phase,
-            Err(error) => self.recover(&error),
+    pub(super) fn repaint(
+        &mut self,
+        nodes: Vec<PaintNode>,
+        policy: Policy,
+        is_only_output: bool,
+        renderer: &mut LazyRenderer,
+    ) {
+        self.needs_repaint = false;
+        match self.try_repaint(nodes, policy, is_only_output, renderer) {
+            Ok(state) => self.state = state,
+            Err(error) => self.handle_failure(&error),
         }
     }
 
-    fn try_draw(
+    fn try_repaint(
         &mut self,
-        items: Vec<PaintNode>,
+        nodes: Vec<PaintNode>,
         policy: Policy,
-        is_alone: bool,
+        is_only_output: bool,
         renderer: &mut LazyRenderer,
-    ) -> Result<Phase> {
+    ) -> Result<RepaintState> {
         if !self.is_lit {
-            // The display stack may hold a later frame that was discarded. With this one's too, no image would be free.
+            // The device may still hold one of the swapchain's two images, for a frame that was discarded. If `shown`
+            // kept the other, there would be none to acquire.
             self.shown.images.clear();
         }
-        let (device, display) = (&self.device, self.mode.display());
-        let is_plain = self.tiling.is_waiting(device.clock().now());
-        self.pipeline.take_if(|old| old.is_makeshift && renderer.ready().is_some() || old.is_plain != is_plain);
-        let is_new = self.pipeline.is_none();
-        let pipeline = match &mut self.pipeline {
-            Some(pipeline) => pipeline,
-            none => none.insert(Pipeline::new(device, self.mode, renderer.ready(), is_plain)?),
+        let device = &self.device;
+        let display = self.mode.display();
+        let is_linear_only = self.tiling_backoff.is_waiting(device.clock().now());
+        self.repainter
+            .take_if(|old| old.predates_renderer && renderer.ready().is_some() || old.is_linear_only != is_linear_only);
+        let is_new = self.repainter.is_none();
+        let repainter = match &mut self.repainter {
+            Some(repainter) => repainter,
+            none => none.insert(Repainter::new(device, self.mode, renderer.ready(), is_linear_only)?),
         };
-        pipeline.planner.set_available(|plane| is_alone || device.is_plane_available(plane, display));
+        repainter.planner.set_available(|plane| is_only_output || device.is_plane_available(plane, display));
         let started = device.clock().now();
-        let next = device.next_vblank(display, started);
-        let aim = if let Phase::Scheduled(_, aim) = self.phase { aim } else { None };
-        // Without a vblank to aim at, the display stack has lost track of the hardware, and must be sent everything.
-        let shown = Some(&self.shown).filter(|_| self.is_lit && next.is_some() && !is_new);
-        let result = pipeline.frame(items, shown, policy, renderer, started);
-        self.counts.test_commits += std::mem::take(&mut pipeline.test_commits);
+        let next_vblank = device.next_vblank(display, started);
+        let target_vblank = if let RepaintState::Scheduled(_, target) = self.state { target } else { None };
+        // A device that cannot predict a vblank does not know the state of the CRTC, so all planes must be sent.
+        let shown = Some(&self.shown).filter(|_| self.is_lit && next_vblank.is_some() && !is_new);
+        let result = repainter.repaint(nodes, shown, policy, renderer, started);
+        self.counts.test_commits += std::mem::take(&mut repainter.test_commits);
         let (frame, present) = result?;
-        let is_searching = |placement: &crate::plan::Placement| placement.reason() == Some(Reason::Searching);
-        self.is_dirty |= !pipeline.planner.is_settled() || frame.plan.placements.iter().any(is_searching);
-        // The renderer may have found just now that it cannot read a buffer.
-        self.is_dirty |=
-            frame.items.iter().any(|item| item.layer.is_display_only != item.content.source.is_display_only());
-        Ok(match present {
-            Some(present) => {
-                let id = device.present(present)?.id;
-                Phase::Presenting(
-                    id,
-                    Box::new(Attempt {
-                        frame,
-                        started,
-                        submitted: device.clock().now(),
-                        aim,
-                        is_modeset: next.is_none(),
-                    }),
-                )
-            }
-            None => Phase::Resting(next.unwrap_or_default(), Box::new(frame)),
-        })
+        let is_searching = |placement: &Placement| placement.reason() == Some(Reason::Searching);
+        self.needs_repaint |= !repainter.planner.is_settled() || frame.plan.placements.iter().any(is_searching);
+        // The renderer may have found just now that it cannot read a buffer, which then needs a plane.
+        self.needs_repaint |=
+            frame.nodes.iter().any(|node| node.layer.is_display_only != node.content.source.is_display_only());
+        let Some(present) = present else {
+            return Ok(RepaintState::AwaitingVblank(next_vblank.unwrap_or_default(), Box::new(frame)));
+        };
+        let id = device.present(present)?.id;
+        let submitted = device.clock().now();
+        let pending = PendingFrame { frame, started, submitted, target_vblank, is_modeset: next_vblank.is_none() };
+        Ok(RepaintState::AwaitingFlip(id, Box::new(pending)))
     }
 
-    /// Ends a frame that needed no commit, if its vblank has come.
-    pub(super) fn wake(&mut self, now: Duration) -> Option<Presentation> {
-        match std::mem::replace(&mut self.phase, Phase::Idle) {
-            Phase::Resting(vblank, frame) if vblank.time <= now => {
-                self.show(*frame);
+    /// Finishes a frame that needed no commit, if its vblank has come.
+    pub(super) fn finish_unchanged_frame(&mut self, now: Duration) -> Option<Presentation> {
+        match std::mem::replace(&mut self.state, RepaintState::Idle) {
+            RepaintState::AwaitingVblank(vblank, frame) if vblank.time <= now => {
+                self.set_shown(*frame);
                 Some(Presentation { vblank, is_exact: false, is_torn: false })
             }
-            phase => {
-                self.phase = phase;
+            state => {
+                self.state = state;
                 None
             }
         }
     }
 
-    /// Takes the news of a present, if it is this output's: its flip, or why there was none.
-    pub(super) fn settle(&mut self, id: PresentId, outcome: &Result<Flip, Option<Error>>) -> Option<Presentation> {
-        let Attempt { frame, started, submitted, aim, is_modeset } =
-            match std::mem::replace(&mut self.phase, Phase::Idle) {
-                Phase::Presenting(own, attempt) if own == id => *attempt,
-                phase => {
-                    self.phase = phase;
+    /// Finishes the frame in flight, if `id` is its present. `outcome` is the page flip, or the error of the commit,
+    /// or `Err(None)` if the present was discarded.
+    pub(super) fn finish_frame(
+        &mut self,
+        id: PresentId,
+        outcome: &Result<Flip, Option<Error>>,
+    ) -> Option<Presentation> {
+        let PendingFrame { frame, started, submitted, target_vblank, is_modeset } =
+            match std::mem::replace(&mut self.state, RepaintState::Idle) {
+                RepaintState::AwaitingFlip(own, pending) if own == id => *pending,
+                state => {
+                    self.state = state;
                     return None;
                 }
             };
         let flip = match outcome {
             Ok(flip) => flip,
             Err(error) => {
-                self.is_lit &= error.is_some();
-                error.iter().for_each(|error| self.recover(&error.clone().into()));
+                match error {
+                    Some(error) => self.handle_failure(&error.clone().into()),
+                    None => self.is_lit = false,
+                }
                 self.damage();
                 return None;
             }
         };
-        let was_missed = aim.is_some_and(|aim| flip.vblank.time > aim.time + self.mode.period() / 2);
+        let was_missed = target_vblank.is_some_and(|target| flip.vblank.time > target.time + self.mode.period() / 2);
         let was_composited = frame.composited_pixels > 0;
         if !is_modeset {
-            // Where the driver waits for the GPU's fence, the commit is made before the frame is ready.
+            // With `IN_FENCE_FD` the commit is made before the GPU has finished, so the fence's time counts too.
             let drawn = frame.fence.as_ref().and_then(Fence::signal_time).unwrap_or_default().min(flip.vblank.time);
             let cost = flip.committed.max(submitted).max(drawn).saturating_sub(started);
             self.schedule.record(cost, was_composited, was_missed, self.mode.period());
@@ -329,63 +352,70 @@ impl Output {
         self.counts.composited_pixels += frame.composited_pixels;
         self.counts.copied_bytes += frame.copied_bytes;
         self.first_vblank.get_or_insert(flip.vblank.sequence);
-        // After a lost event, nobody knows whether the frame got there.
-        self.is_dirty |= self.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();
-        self.show(frame);
+        // If the driver's page flip event was lost, the device predicts no vblank, and the frame may not be on screen.
+        self.needs_repaint |= self.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();
+        self.set_shown(frame);
         Some(Presentation { vblank: flip.vblank, is_exact: !flip.is_estimated, is_torn: flip.is_torn })
     }
 
-    fn show(&mut self, frame: Frame) {
+    fn set_shown(&mut self, frame: Frame) {
         if tracing::enabled!(tracing::Level::DEBUG) && frame.plan.placements != self.shown.plan.placements {
-            for (item, placement) in frame.items.iter().zip(&frame.plan.placements) {
+            for (node, placement) in frame.nodes.iter().zip(&frame.plan.placements) {
                 let reason = placement.reason().map(|reason| reason.to_string());
-                tracing::debug!(output = self.properties.connector, layer = ?item.name, plane = placement.plane(), reason);
+                tracing::debug!(output = self.properties.connector, layer = ?node.name, plane = placement.plane(), reason);
             }
         }
-        (self.shown, self.is_lit, self.failures, self.fatal) = (frame, true, 0, None);
-        self.pipeline.iter_mut().for_each(|pipeline| pipeline.tidy(&self.shown));
+        self.shown = frame;
+        self.is_lit = true;
+        self.failures = 0;
+        self.fatal_error = None;
+        if let Some(repainter) = &mut self.repainter {
+            repainter.free_unused(&self.shown);
+        }
     }
 
-    fn recover(&mut self, error: &anyhow::Error) {
-        match (error.downcast_ref(), &mut self.pipeline) {
+    /// Records a failed frame, and schedules the next attempt.
+    fn handle_failure(&mut self, error: &anyhow::Error) {
+        match (error.downcast_ref(), &mut self.repainter) {
             (Some(Error::NotMaster), _) => self.is_lit = false,
-            // Busy says that the driver is occupied with another commit, and nothing about ours.
-            (Some(&Error::Refused(errno)), Some(pipeline)) if errno != Errno::EBUSY => {
-                pipeline.planner.commit_failed(errno)
+            // KMS returns EBUSY while an earlier commit is pending. That is no reason to change the plan.
+            (Some(&Error::Refused(errno)), Some(repainter)) if errno != Errno::EBUSY => {
+                repainter.planner.commit_failed(errno)
             }
             _ => {}
         }
-        let is_waiting_for_seat = matches!(error.downcast_ref(), Some(Error::NotMaster));
-        let will_pass = matches!(
+        let is_not_master = matches!(error.downcast_ref(), Some(Error::NotMaster));
+        let is_transient = matches!(
             error.downcast_ref(),
             Some(Error::NotMaster | Error::Refused(Errno::EBUSY) | Error::System(_, Errno(libc::EMFILE)))
         );
-        if !will_pass && (self.counts.flips == 0 || self.failures > 0) {
-            self.change_tiling(error);
+        if !is_transient && (self.counts.flips == 0 || self.failures > 0) {
+            self.toggle_tiling(error);
         }
-        self.is_refused = !will_pass && error.is::<Error>();
+        self.is_refused = !is_transient && error.is::<Error>();
         self.failures += 1;
-        if self.failures == LIGHTING_ATTEMPTS && self.counts.flips == 0 && !is_waiting_for_seat {
-            self.fatal = Some(format!("{} does not light up: {error:#}", self.properties.connector));
+        if self.failures == MAX_FAILURES && self.counts.flips == 0 && !is_not_master {
+            self.fatal_error = Some(format!("{} does not light up: {error:#}", self.properties.connector));
         }
         if self.failures.is_power_of_two() {
             tracing::warn!("{}: a frame failed: {error:#}", self.properties.connector);
         }
-        let delay = (self.mode.period() * ((1 << (self.failures - 1).min(16)) - 1)).min(LONGEST_RETRY_DELAY);
-        self.phase = Phase::Scheduled(self.device.clock().now() + delay, None);
+        let delay = (self.mode.period() * ((1 << (self.failures - 1).min(16)) - 1)).min(MAX_RETRY_DELAY);
+        self.state = RepaintState::Scheduled(self.device.clock().now() + delay, None);
     }
 
-    /// Tiled buffers can need more of a controller than a second output has left, and NVIDIA's GPUs cannot draw into
-    /// linear ones. So while frames fail, the two take turns.
-    fn change_tiling(&mut self, error: &anyhow::Error) {
+    /// Alternates between tiled and linear composition targets while frames fail, as either can be the cause: tiled
+    /// scanout can need more of the controller than is left for a second output, and NVIDIA's GPUs cannot draw into
+    /// linear buffers.
+    fn toggle_tiling(&mut self, error: &anyhow::Error) {
         let now = self.device.clock().now();
-        if self.tiling.is_waiting(now) {
-            self.tiling.expire();
-        } else if self.pipeline.as_ref().is_some_and(Pipeline::is_tiled) {
-            if !self.tiling.has_failed() {
+        if self.tiling_backoff.is_waiting(now) {
+            self.tiling_backoff.expire();
+        } else if self.repainter.as_ref().is_some_and(Repainter::is_tiled) {
+            if !self.tiling_backoff.has_failed() {
                 tracing::warn!("{} composes into linear buffers for a while: {error:#}", self.properties.connector);
             }
-            self.tiling.fail(now);
+            self.tiling_backoff.fail(now);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What the frame loop is given to show.
+//! The input of a repaint: paint nodes and their buffers.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -10,17 +10,17 @@ use crate::plan::Layer;
 
 use crate::render::{DamageLog, Source};
 
-/// A client's buffer, with what the GPU and the display device have made of it.
+/// A client's buffer, with its imports into the renderer and the display device.
 pub struct ClientBuffer {
     pub source: Source,
     /// It came through `wl_shm`.
     pub is_shm: bool,
-    scanout: OnceLock<Image>,
+    framebuffer: OnceLock<Image>,
 }
 
 impl ClientBuffer {
     pub fn new(buffer: Buffer, is_shm: bool) -> Self {
-        Self { source: Source::new(buffer), is_shm, scanout: OnceLock::new() }
+        Self { source: Source::new(buffer), is_shm, framebuffer: OnceLock::new() }
     }
 
     pub fn buffer(&self) -> &Buffer {
@@ -29,25 +29,26 @@ impl ClientBuffer {
 
     /// The buffer as an image for planes, if the device can use its memory.
     pub(super) fn import(&self, device: &Device) -> display::Result<&Image> {
-        match self.scanout.get() {
+        match self.framebuffer.get() {
             Some(image) => Ok(image),
-            None => device.import(self.buffer()).map(|image| self.scanout.get_or_init(|| image)),
+            None => device.import(self.buffer()).map(|image| self.framebuffer.get_or_init(|| image)),
         }
     }
 }
 
-/// A layer with its content. The frame loop fills in the layer's access and activity.
+/// A surface as it appears on one output: a layer with its content. The repaint fills in the layer's access and
+/// activity.
 #[derive(Clone)]
 pub struct PaintNode {
     pub layer: Layer,
     pub name: Rc<str>,
     /// The same for all the layers of one window.
     pub root_id: u64,
-    /// It would rather be shown at once than whole.
+    /// Its client has asked for async page flips (`wp_tearing_control_v1`), and the config allows them.
     pub may_tear: bool,
     pub content: Arc<ClientBuffer>,
     pub damage: Rc<RefCell<DamageLog<BufferSpace>>>,
-    /// For the pointer: the pixel of its buffer that points.
+    /// For a cursor: its hotspot, in buffer pixels.
     pub hotspot: Offset,
     /// Kept until the frame has left the screen. Its last drop releases the client's buffer.
     pub _buffer_ref: Option<Rc<dyn Any>>,

@@ -1,4 +1,4 @@
-//! Pictures of what is on screen.
+//! Screenshots, which include what is on planes.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use crate::display::{Buffer, Extent, Fence, Format, Rect};
 use crate::plan::Layer;
 use anyhow::{Result, ensure};
 
-use super::Output;
+use super::output::Output;
 use crate::render::{DamageLog, Region, Renderer, Source, Step};
 
 const GPU_TIMEOUT: Duration = Duration::from_secs(60);
@@ -30,9 +30,10 @@ pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Res
     }))
 }
 
-/// Few controllers can hand back their picture, so the GPU blends the very buffers that are on the planes.
+/// Few controllers have a writeback connector, so the GPU blends the buffers that are on the planes.
 pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<PendingScreenshot> {
-    let (extent, frame) = (output.mode.extent(), &output.shown);
+    let extent = output.mode.extent();
+    let frame = &output.shown;
     let sources: Vec<Source> = frame.images.iter().map(|(image, _)| Source::new(image.buffer().clone())).collect();
     let buffer = Buffer::in_shared_memory(extent, Format::XBGR8888)?;
     let fence = blend(frame.plan.stack.iter().map(|slot| slot.layer).zip(&sources), &buffer, renderer)?;
@@ -54,12 +55,14 @@ pub(super) fn blend<'a>(
     renderer: &mut Renderer,
 ) -> Result<Fence> {
     let mut layers: Vec<_> = layers.collect();
-    // Ids of no real layer, so that no texture is taken for up to date.
-    layers.iter_mut().zip(1..).for_each(|((layer, _), number)| layer.id = u64::MAX - number);
+    // The renderer caches textures by layer id. With a real id, it would take a stale texture for up to date.
+    for ((layer, _), number) in layers.iter_mut().zip(1..) {
+        layer.id = u64::MAX - number;
+    }
     let damage = DamageLog::default();
     let steps: Vec<_> = layers.iter().map(|(layer, source)| Step::Draw { layer, source, damage: &damage }).collect();
     let mut target = renderer.target(buffer, true)?;
     let drawn = renderer.render(&mut target, &steps, &Region::from_iter([Rect::from(buffer.extent())]), false);
-    renderer.tidy(|id| id < u64::MAX - layers.len() as u64);
+    renderer.free_unused(|id| id < u64::MAX - layers.len() as u64);
     drawn
 }

@@ -1,17 +1,17 @@
-//! What a physical device has, before it is opened.
+//! The properties and extensions of a physical device, before it is opened.
 
 use std::ffi::CStr;
 
 use anyhow::{Context as _, Result, ensure};
 use ash::{ext, khr, vk};
 
-use super::gpu::Instance;
+use super::instance::Instance;
 
 pub(super) struct Adapter {
     pub physical: vk::PhysicalDevice,
     pub name: String,
     pub properties: vk::PhysicalDeviceProperties,
-    /// Its render node and its primary node, as far as it has them.
+    /// The `dev_t` of its DRM render node and then of its primary node, where it has them.
     pub nodes: Vec<u64>,
     pub host_alignment: u64,
     extensions: Vec<vk::ExtensionProperties>,
@@ -53,15 +53,15 @@ impl Adapter {
         adapter
     }
 
-    /// The queue family that draws, and how many bits its timestamps have.
+    /// The index of a graphics queue family, and its `timestampValidBits`.
     pub fn queue_family(&self) -> Result<(u32, u32)> {
         let mut families = (0..).zip(&self.families);
         let found = families.find(|(_, family)| family.queue_flags.contains(vk::QueueFlags::GRAPHICS));
         found.map(|(index, family)| (index, family.timestamp_valid_bits)).context("it has no queue that can draw")
     }
 
-    /// Adds to `enabled` the extensions `names` and, under Vulkan 1.0, those that they need and that 1.1 has built in.
-    /// If one is missing, it adds none and names that.
+    /// Adds the extensions `names` to `enabled`. On a Vulkan 1.0 device it also adds `in_1_1`: their dependencies that
+    /// are core in 1.1. If one is missing, it adds none, and the error names it.
     pub fn enable(
         &self,
         enabled: &mut Vec<&'static CStr>,

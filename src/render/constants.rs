@@ -1,4 +1,4 @@
-//! What the shader is told of a layer.
+//! The push constants that describe a layer to the shader.
 
 use crate::display::{AlphaMode, Extent, OutputSpace, Rect};
 use crate::plan::{Crop, Layer};
@@ -7,7 +7,7 @@ use glam::{DAffine2, DVec2, Mat4, Vec3, Vec4};
 use super::formats::views;
 use super::geometry::to_screen;
 
-/// The shader's `Layer`.
+/// Must match `Layer` in `shaders/layer.wgsl`.
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
 pub(super) struct Constants {
@@ -23,7 +23,7 @@ pub(super) struct Constants {
 }
 
 impl Constants {
-    /// For drawing near `area`. Positions are taken from there, which keeps them exact in single precision.
+    /// For drawing near `area`. Positions are relative to its corner, because large ones would be rounded in `f32`.
     pub fn new(layer: &Layer, area: Rect<OutputSpace>, as_opaque: bool, is_tinted: bool) -> Self {
         let origin = DVec2::new(area.x.into(), area.y.into());
         let to_source = to_screen(layer).inverse() * DAffine2::from_translation(origin);
@@ -50,7 +50,8 @@ impl Constants {
 fn yuv_to_rgb(layer: &Layer) -> Mat4 {
     let (kr, kb) = layer.color_encoding.luma_weights();
     let kg = 1.0 - kr - kb;
-    // The value of a sample that reads as 1, in 8-bit steps. Deeper samples lie at the top of sixteen bits.
+    // What a UNORM value of 1 is on the scale of 8-bit codes. Deeper formats keep their bits at the top of a 16-bit
+    // word.
     let full = if layer.format.channels().first().is_some_and(|luma| luma.bits > 8) { 65535.0 / 256.0 } else { 255.0 };
     let (black, luma_range, chroma_range) =
         if layer.color_encoding.is_full_range() { (0.0, 255.0, 255.0) } else { (16.0, 219.0, 224.0) };

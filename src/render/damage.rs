@@ -1,4 +1,4 @@
-//! Which pixels have changed.
+//! Damage regions, and their history for repainting by buffer age.
 
 use std::collections::VecDeque;
 
@@ -6,7 +6,7 @@ use crate::display::Rect;
 
 /// Damage in more pieces than this is replaced by one rectangle around them.
 const MAX_RECTS: usize = 64;
-/// How many versions back damage is known. No swapchain here is that long.
+/// The greatest buffer age for which damage is known. It is more than the length of any of our swapchains.
 const LOG_LENGTH: usize = 8;
 
 /// Rectangles that do not overlap.
@@ -26,7 +26,7 @@ impl<S: Copy> Region<S> {
         self.0.iter().map(|rect| rect.area()).sum()
     }
 
-    /// Adds at least the pixels of `rect`.
+    /// Adds the pixels of `rect`. Beyond [`MAX_RECTS`], the region becomes its bounding box.
     pub fn add(&mut self, rect: Rect<S>) {
         if rect.extent().is_empty() || self.0.iter().any(|known| known.contains(rect)) {
             return;
@@ -59,7 +59,9 @@ impl<S> Default for Region<S> {
 impl<S: Copy> FromIterator<Rect<S>> for Region<S> {
     fn from_iter<I: IntoIterator<Item = Rect<S>>>(rects: I) -> Self {
         let mut region = Self::default();
-        rects.into_iter().for_each(|rect| region.add(rect));
+        for rect in rects {
+            region.add(rect);
+        }
         region
     }
 }
@@ -111,8 +113,11 @@ mod tests {
 
     #[test]
     fn a_copy_too_old_for_the_log_is_redrawn_whole() {
-        let (mut log, bounds) = (DamageLog::<OutputSpace>::default(), Rect::new(0, 0, 100, 100));
-        (0..20).for_each(|step| log.record(Region::from_iter([Rect::new(step, 0, 2, 1)])));
+        let mut log = DamageLog::<OutputSpace>::default();
+        let bounds = Rect::new(0, 0, 100, 100);
+        for step in 0..20 {
+            log.record(Region::from_iter([Rect::new(step, 0, 2, 1)]));
+        }
         let areas = [Some(20), Some(19), Some(12), Some(11), Some(21), None].map(|from| log.since(from, bounds).area());
         assert_eq!(areas, [0, 2, 9, 10_000, 10_000, 10_000]);
     }

@@ -1,4 +1,4 @@
-//! Which DRM formats the GPU can read and write, and as what.
+//! Which DRM formats the GPU can read and write, and as which Vulkan formats.
 
 use std::sync::LazyLock;
 
@@ -7,7 +7,7 @@ use ash::vk;
 
 use super::gpu::Gpu;
 
-/// Vulkan's names for RGB, by the lowest bit and the width of red, green and blue.
+/// Vulkan's RGB formats, keyed by the bit offset and the width of red, green and blue.
 const RGB_FORMATS: [([(usize, u32); 3], vk::Format); 5] = [
     ([(16, 8), (8, 8), (0, 8)], vk::Format::B8G8R8A8_UNORM),
     ([(0, 8), (8, 8), (16, 8)], vk::Format::R8G8B8A8_UNORM),
@@ -16,7 +16,7 @@ const RGB_FORMATS: [([(usize, u32); 3], vk::Format); 5] = [
     ([(11, 5), (5, 6), (0, 5)], vk::Format::R5G6B5_UNORM_PACK16),
 ];
 
-/// Vulkan's names for texels of YUV, by the bits of a component and of the whole.
+/// The Vulkan formats that planes of YUV are read as, keyed by the bits of one component and of the whole texel.
 const YUV_FORMATS: [((usize, usize), vk::Format); 6] = [
     ((8, 8), vk::Format::R8_UNORM),
     ((8, 16), vk::Format::R8G8_UNORM),
@@ -26,25 +26,26 @@ const YUV_FORMATS: [((usize, usize), vk::Format); 6] = [
     ((16, 64), vk::Format::R16G16B16A16_UNORM),
 ];
 
+/// `DRM_FORMAT_MOD_BROADCOM_UIF`, the tiling of the Raspberry Pi's GPU.
 const UIF: Modifier = Modifier(0x0700_0000_0000_0006);
 
 /// One Vulkan image over a memory plane.
 ///
-/// RGB has one. YUV has one for luma and one or two for chroma, and is converted in the shader, which needs nothing
-/// special of the driver. YUYV's two lie over the same bytes.
+/// RGB has one. YUV has one for luma and one or two for chroma, and is converted in the shader, so that the driver
+/// need not support sampler YCbCr conversion. YUYV has two that alias the same bytes.
 #[derive(Clone, Copy)]
 pub(super) struct View {
     pub plane: usize,
     pub format: vk::Format,
     pub texel_bytes: u32,
-    /// For YUV, it brings luma or Cb to red, and Cr to green.
+    /// For YUV, it maps luma or Cb to red, and Cr to green.
     pub swizzle: vk::ComponentMapping,
     /// How many pixels across and down share a texel.
     span: (u32, u32),
 }
 
 impl View {
-    /// The texels of a buffer of `extent` pixels.
+    /// The size in texels of a buffer of `extent` pixels.
     pub fn extent(&self, extent: Extent) -> Extent {
         Extent::new(extent.width.div_ceil(self.span.0), extent.height.div_ceil(self.span.1))
     }
@@ -63,10 +64,11 @@ impl View {
             let &(_, format) = RGB_FORMATS.iter().find(|(each, _)| *each == fields)?;
             return Some(vec![Self { plane: 0, format, texel_bytes, swizzle: Default::default(), span: (1, 1) }]);
         };
-        // The shader knows no other subsampling.
+        // The shader handles subsampling by 1 or 2 only.
         let span = Some(span).filter(|&(across, down)| across.max(down) <= 2)?;
-        let (luma, mut cb, cr) =
-            (Self::of_channel(first, (1, 1))?, Self::of_channel(second, span)?, Self::of_channel(third, span)?);
+        let luma = Self::of_channel(first, (1, 1))?;
+        let mut cb = Self::of_channel(second, span)?;
+        let cr = Self::of_channel(third, span)?;
         if cb.plane != cr.plane {
             return Some(vec![luma, cb, cr]);
         }
@@ -74,12 +76,14 @@ impl View {
         Some(vec![luma, cb])
     }
 
-    /// `None` unless each value lies at the top of a component of its own.
+    /// `None` unless each sample fills the most significant bits of an 8-bit or 16-bit component.
     fn of_channel(channel: &Channel, span: (u32, u32)) -> Option<Self> {
         use vk::ComponentSwizzle as From;
-        let (component, end) = (channel.bits.next_multiple_of(8) as usize, channel.position(0) + channel.bits as usize);
+        let component = channel.bits.next_multiple_of(8) as usize;
+        let end = channel.position(0) + channel.bits as usize;
         let texel = channel.position(1) - channel.position(0);
-        let &(_, format) = YUV_FORMATS.iter().find(|(each, _)| *each == (component, texel) && end % component == 0)?;
+        let &(_, format) =
+            YUV_FORMATS.iter().find(|(each, _)| *each == (component, texel) && end.is_multiple_of(component))?;
         let from = *[From::R, From::G, From::B, From::A].get(end / component - 1)?;
         let swizzle = vk::ComponentMapping::default().r(from);
         Some(Self { plane: channel.plane, format, texel_bytes: texel as u32 / 8, swizzle, span })
@@ -120,14 +124,15 @@ pub fn known_formats() -> impl Iterator<Item = Format> {
 
 /// Whether a GPU that lists `modifier` can draw from such a buffer. If not, only a plane can show it.
 ///
-/// YUV is read as separate plain images. Arm and Qualcomm compress it otherwise than those, no GPU reads Broadcom's
-/// SAND, and two images over the same bytes would be tiled differently.
+/// Each plane of YUV is imported as a separate image, which rules out three cases. Arm's AFBC and Qualcomm's UBWC
+/// compress YUV differently from such images. No GPU reads Broadcom's SAND. And the two images of a packed format such
+/// as YUYV have different texel sizes, so they would be tiled differently.
 pub fn is_readable(format: Format, modifier: Modifier) -> bool {
     const QUALCOMM: u64 = 5;
     const BROADCOM: u64 = 7;
     const ARM: u64 = 8;
-    let is_plain = modifier == UIF || !matches!(modifier.0 >> 56, QUALCOMM | BROADCOM | ARM);
-    let is_separable = |view: &View| modifier == Modifier::LINEAR || view.plane > 0 && is_plain;
+    let has_separate_planes = modifier == UIF || !matches!(modifier.0 >> 56, QUALCOMM | BROADCOM | ARM);
+    let is_separable = |view: &View| modifier == Modifier::LINEAR || view.plane > 0 && has_separate_planes;
     views(format).split_first().is_some_and(|(_, others)| others.iter().all(is_separable))
 }
 
@@ -136,8 +141,8 @@ pub(super) fn views(format: Format) -> &'static [View] {
     VIEWS.iter().find(|(each, _)| *each == format).map_or(&[], |(_, views)| views)
 }
 
-/// Whether Vulkan requires every driver to read it.
-pub(super) fn is_certain(format: Format) -> bool {
+/// Whether the Vulkan specification requires every driver to sample the formats of its views.
+pub(super) fn is_mandatory(format: Format) -> bool {
     use vk::Format as Vk;
     let is_optional = |view: &View| {
         matches!(view.format, Vk::A2R10G10B10_UNORM_PACK32 | Vk::R16_UNORM | Vk::R16G16_UNORM | Vk::R16G16B16A16_UNORM)
@@ -146,7 +151,7 @@ pub(super) fn is_certain(format: Format) -> bool {
 }
 
 impl Gpu {
-    /// Whether a format works in an image of our own.
+    /// Whether a format works in an image that we allocate, with optimal tiling.
     pub fn supports(&self, format: Format, role: Role) -> bool {
         let works = |view: &View| self.properties(view.format).optimal_tiling_features.contains(role.features());
         !views(format).is_empty() && views(format).iter().all(works)
@@ -164,17 +169,17 @@ impl Gpu {
         modifiers.into_iter().map(|(modifier, planes)| (modifier, planes + more_planes)).collect()
     }
 
-    /// Whether the buffers that clients allocate with a modifier, which the driver lists, do import.
+    /// Whether clients' buffers really import with `modifier`, which the driver lists.
     ///
-    /// v3dv wants 64 bytes behind an image. Before Mesa 26.1 its GL driver leaves none at most sizes, and the CPU
-    /// cannot read UIF in its stead.
+    /// v3dv imports a dma-buf only if it has 64 spare bytes after the image. Before Mesa 26.1, the v3d GL driver leaves
+    /// none at most sizes. A linear buffer can then be copied by the CPU, but a UIF one cannot.
     pub fn imports_from_clients(&self, modifier: Modifier) -> bool {
         modifier != UIF || self.driver_version >= vk::make_api_version(0, 26, 1, 0)
     }
 
     pub fn properties(&self, format: vk::Format) -> vk::FormatProperties {
         // SAFETY: The physical device belongs to the instance.
-        unsafe { self.instance().get_physical_device_format_properties(self.physical, format) }
+        unsafe { self.instance.raw.get_physical_device_format_properties(self.physical, format) }
     }
 
     fn plane_modifiers(&self, format: vk::Format, role: Role) -> Vec<(Modifier, usize)> {
@@ -184,7 +189,9 @@ impl Gpu {
         let query = |list: &mut vk::DrmFormatModifierPropertiesListEXT<'_>| {
             let mut properties = vk::FormatProperties2::default().push_next(list);
             // SAFETY: The device has the modifier extension, and the list has room for its count.
-            unsafe { self.queries().get_physical_device_format_properties2(self.physical, format, &mut properties) };
+            unsafe {
+                self.instance.queries.get_physical_device_format_properties2(self.physical, format, &mut properties)
+            };
         };
         let mut count = vk::DrmFormatModifierPropertiesListEXT::default();
         query(&mut count);
@@ -214,8 +221,10 @@ impl Gpu {
         let mut sharing = vk::ExternalImageFormatProperties::default();
         let mut properties = vk::ImageFormatProperties2::default().push_next(&mut sharing);
         // SAFETY: Callers ask only about kinds of memory whose extension the device has.
-        unsafe { self.queries().get_physical_device_image_format_properties2(self.physical, &info, &mut properties) }
-            .ok()?;
+        unsafe {
+            self.instance.queries.get_physical_device_image_format_properties2(self.physical, &info, &mut properties)
+        }
+        .ok()?;
         let limit = properties.image_format_properties.max_extent;
         sharing
             .external_memory_properties

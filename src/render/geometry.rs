@@ -1,4 +1,4 @@
-//! The arithmetic between a layer's buffer and the screen.
+//! Conversions between buffer coordinates and output coordinates.
 
 use crate::display::{BufferSpace, Extent, OutputSpace, Rect, Transform};
 use crate::plan::{Crop, Layer};
@@ -18,7 +18,7 @@ pub fn pixel_transform(transform: Transform, extent: Extent) -> DAffine2 {
     size(transform.apply(extent)) * unit_transform(transform) * size(extent).inverse()
 }
 
-/// The one transform that does both.
+/// The transform that equals `first` followed by `second`.
 pub fn then(first: Transform, second: Transform) -> Transform {
     // A mirror reverses the turns that were made before it.
     let before = if second.is_mirrored() { 4 - first.quarter_turns() } else { first.quarter_turns() };
@@ -31,39 +31,44 @@ pub fn crop(mut layer: Layer, bounds: Rect<OutputSpace>) -> Option<Layer> {
     let dst = layer.dst.intersection(bounds)?;
     if dst != layer.dst {
         let area = spanning(dst.x.into(), dst.y.into(), dst.width.into(), dst.height.into());
-        (layer.src, layer.dst) = (source_under(to_screen(&layer).inverse() * area, layer.extent), dst);
+        layer.src = source_under(to_screen(&layer).inverse() * area, layer.extent);
+        layer.dst = dst;
     }
     Some(layer)
 }
 
-/// Where `unit_to_buffer` puts the unit square, in a buffer of this size.
+/// The source rectangle that `unit_to_buffer` maps the unit square to, clamped to a buffer of this size.
 pub fn source_under(unit_to_buffer: DAffine2, extent: Extent) -> Crop {
-    // Viewports come in 256ths. Rounding to those undoes the error of the arithmetic.
+    // `wp_viewport` gives sources as `wl_fixed`, in 256ths. Rounding to those removes the floating-point error.
     const STEP: f64 = 1.0 / 256.0;
     let whole = DVec2::new(extent.width.into(), extent.height.into());
     let [a, b] = [DVec2::ZERO, DVec2::ONE]
         .map(|unit| ((unit_to_buffer.transform_point2(unit) / STEP).round() * STEP).clamp(DVec2::ZERO, whole));
-    let (start, span) = (a.min(b).min(whole - STEP), (a - b).abs().max(DVec2::splat(STEP)));
+    let start = a.min(b).min(whole - STEP);
+    let span = (a - b).abs().max(DVec2::splat(STEP));
     Crop { x: start.x, y: start.y, width: span.x, height: span.y }
 }
 
-/// From the unit square to a rectangle.
+/// The matrix that maps the unit square onto this rectangle.
 pub fn spanning(x: f64, y: f64, width: f64, height: f64) -> DAffine2 {
     DAffine2::from_cols(DVec2::X * width, DVec2::Y * height, DVec2::new(x, y))
 }
 
-/// The whole pixels around a rectangle after `map`, which keeps it upright, once it has grown by `margin`.
+/// Grows `rect` by `margin`, maps it, and rounds the result outward to whole pixels. `map` must keep it axis-aligned.
 pub fn map_outward<From: Copy, To: Copy>(rect: Rect<From>, margin: f64, map: DAffine2) -> Rect<To> {
-    /// Rounding must not add a row to an edge that is exact.
-    const SLACK: f64 = 1e-6;
+    /// Keeps floating-point error from moving an edge that is on a pixel boundary out by a whole pixel.
+    const EPSILON: f64 = 1e-6;
     let a = map.transform_point2(DVec2::new(rect.x.into(), rect.y.into()) - margin);
     let b = map.transform_point2(DVec2::new(rect.right().into(), rect.bottom().into()) + margin);
-    let (start, end) = ((a.min(b) + SLACK).floor().as_ivec2(), (a.max(b) - SLACK).ceil().as_ivec2());
+    let start = (a.min(b) + EPSILON).floor().as_ivec2();
+    let end = (a.max(b) - EPSILON).ceil().as_ivec2();
     Rect::from_edges(start.x, start.y, end.x, end.y)
 }
 
+/// The matrix from a layer's buffer coordinates to output coordinates.
 pub(super) fn to_screen(layer: &Layer) -> DAffine2 {
-    let (Crop { x, y, width, height }, dst) = (layer.src, layer.dst);
+    let Crop { x, y, width, height } = layer.src;
+    let dst = layer.dst;
     let onto = spanning(dst.x.into(), dst.y.into(), dst.width.into(), dst.height.into());
     onto * unit_transform(layer.transform) * spanning(x, y, width, height).inverse()
 }

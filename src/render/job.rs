@@ -1,6 +1,6 @@
-//! One submission to the GPU: its commands, its scratch memory, and all that must outlive it.
+//! One submission to the GPU: its command buffer, its staging memory, and all that must outlive it.
 //!
-//! This is the only place that records commands. Each method takes hold of the objects that it uses.
+//! This is the only place that records commands. Each method keeps a reference to the objects that it uses.
 
 use std::any::Any;
 use std::os::fd::{FromRawFd, OwnedFd};
@@ -19,12 +19,12 @@ use super::pipeline::Pipelines;
 
 const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
 const SETS_PER_POOL: u32 = 64;
-const LEAST_SCRATCH: usize = 1 << 20;
-/// Timestamps are not free, so only one job in this many has them, and stands for the rest. It is prime, so as not to
-/// fall in step with a client.
+const MIN_STAGING_BYTES: usize = 1 << 20;
+/// Timestamp queries cost time, so only one job in this many is timed, and the total is extrapolated. The number is
+/// prime, so that the samples do not always hit the same phase of a client that draws every few frames.
 pub(super) const JOBS_PER_TIMING: u64 = 7;
 
-/// The views of a picture on the GPU.
+/// The images of one buffer: one for each [`super::formats::View`] of its format.
 pub(super) type Images = Arc<[Image]>;
 
 /// Rows of samples in a buffer.
@@ -42,15 +42,15 @@ pub(super) struct Job {
     pool: Owned<vk::CommandPool>,
     pub fence: Arc<Owned<vk::Fence>>,
     semaphore: Option<Owned<vk::Semaphore>>,
-    /// For the times at which it starts and ends.
-    stopwatch: Option<Owned<vk::QueryPool>>,
+    /// Two timestamps: the job's start and its end.
+    query_pool: Option<Owned<vk::QueryPool>>,
     is_timed: bool,
     descriptor_pools: Vec<Owned<vk::DescriptorPool>>,
     sets_used: u32,
-    scratch: Option<Arc<HostBuffer>>,
-    scratch_used: usize,
-    /// Imported images, which go back to their owner at the end.
-    borrowed: Vec<vk::Image>,
+    staging: Option<Arc<HostBuffer>>,
+    staging_used: usize,
+    /// Imported images that have been acquired from the foreign queue family, and must be released to it at the end.
+    imported: Vec<vk::Image>,
     held: Vec<Arc<dyn Any + Send + Sync>>,
     held_images: Vec<Images>,
     /// Signals once the job and any work that follows it on the CPU are done.
@@ -61,7 +61,7 @@ impl Job {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         let mut export =
             vk::ExportSemaphoreCreateInfo::default().handle_types(vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD);
-        let timestamps = vk::QueryPoolCreateInfo::default().query_type(vk::QueryType::TIMESTAMP).query_count(2);
+        let queries = vk::QueryPoolCreateInfo::default().query_type(vk::QueryType::TIMESTAMP).query_count(2);
         let exportable = vk::SemaphoreCreateInfo::default().push_next(&mut export);
         // SAFETY: The queue family is the device's, and the semaphore is exportable only where that is supported.
         unsafe {
@@ -73,13 +73,13 @@ impl Job {
                 pool,
                 fence: Arc::new(Owned::new(gpu, &vk::FenceCreateInfo::default())?),
                 semaphore: gpu.sync_file.as_ref().map(|_| Owned::new(gpu, &exportable)).transpose()?,
-                stopwatch: gpu.ticks.map(|_| Owned::new(gpu, &timestamps)).transpose()?,
+                query_pool: gpu.timestamps.map(|_| Owned::new(gpu, &queries)).transpose()?,
                 is_timed: false,
                 descriptor_pools: Vec::new(),
                 sets_used: 0,
-                scratch: None,
-                scratch_used: 0,
-                borrowed: Vec::new(),
+                staging: None,
+                staging_used: 0,
+                imported: Vec::new(),
                 held: Vec::new(),
                 held_images: Vec::new(),
                 done: None,
@@ -87,17 +87,17 @@ impl Job {
         }
     }
 
-    /// Lets go of what the job held if it has finished, and tells whether it can be used again.
+    /// If the job has finished, drops its references. Returns whether it can be used again.
     pub fn reap(&mut self) -> bool {
         let has_run = || {
             // SAFETY: The fence belongs to the device.
             let status = unsafe { self.gpu.device.get_fence_status(**self.fence) };
-            status.inspect_err(|&error| self.gpu.note(error)) != Ok(false)
+            status.inspect_err(|&error| self.gpu.record_error(error)) != Ok(false)
         };
         if self.done.take_if(|done| done.is_signalled() && has_run()).is_some() {
             self.held.clear();
             self.held_images.clear();
-            self.scratch.take_if(|scratch| scratch.bytes.len() > 4 * self.scratch_used.max(LEAST_SCRATCH));
+            self.staging.take_if(|staging| staging.bytes.len() > 4 * self.staging_used.max(MIN_STAGING_BYTES));
             self.gpu.busy_nanoseconds.fetch_add(self.time_taken().unwrap_or(0) * JOBS_PER_TIMING, Ordering::Relaxed);
         }
         self.done.is_none()
@@ -105,11 +105,12 @@ impl Job {
 
     /// In nanoseconds, for a job that has finished.
     fn time_taken(&self) -> Option<u64> {
-        let ((tick, bits), mut times) = (self.gpu.ticks.filter(|_| self.is_timed)?, [0_u64; 2]);
+        let (tick, bits) = self.gpu.timestamps.filter(|_| self.is_timed)?;
+        let mut times = [0_u64; 2];
         // SAFETY: The pool has two queries, and the job has written both.
         unsafe {
             self.gpu.device.get_query_pool_results(
-                **self.stopwatch.as_ref()?,
+                **self.query_pool.as_ref()?,
                 0,
                 &mut times,
                 vk::QueryResultFlags::TYPE_64,
@@ -121,8 +122,11 @@ impl Job {
 
     /// Starts recording. The job must have been reaped.
     pub fn begin(&mut self, is_timed: bool) -> Result<()> {
-        (self.sets_used, self.scratch_used, self.is_timed) = (0, 0, is_timed);
-        let (device, once) = (&self.gpu.device, vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
+        self.sets_used = 0;
+        self.staging_used = 0;
+        self.is_timed = is_timed;
+        let device = &self.gpu.device;
+        let once = vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT;
         // SAFETY: The GPU has finished with all of these.
         unsafe {
             device.reset_fences(&[**self.fence])?;
@@ -131,24 +135,25 @@ impl Job {
                 device.reset_descriptor_pool(**pool, vk::DescriptorPoolResetFlags::empty())?;
             }
             device.begin_command_buffer(self.commands, &vk::CommandBufferBeginInfo::default().flags(once))?;
-            if let Some(stopwatch) = self.stopwatch.as_ref().filter(|_| is_timed) {
-                device.cmd_reset_query_pool(self.commands, **stopwatch, 0, 2);
-                device.cmd_write_timestamp(self.commands, vk::PipelineStageFlags::TOP_OF_PIPE, **stopwatch, 0);
+            if let Some(query_pool) = self.query_pool.as_ref().filter(|_| is_timed) {
+                device.cmd_reset_query_pool(self.commands, **query_pool, 0, 2);
+                device.cmd_write_timestamp(self.commands, vk::PipelineStageFlags::TOP_OF_PIPE, **query_pool, 0);
             }
         }
         self.barrier(&[]);
         Ok(())
     }
 
-    /// Makes images ready for use in this job. `is_new` ones have never been used, and hold nothing.
-    pub fn enlist(&mut self, images: &Images, is_new: bool) {
+    /// Must precede any use of `images` in this job. It keeps them alive, acquires imported ones from the foreign queue
+    /// family, and with `is_new` moves our own out of the undefined layout.
+    pub fn acquire(&mut self, images: &Images, is_new: bool) {
         if self.held_images.iter().any(|held| Arc::ptr_eq(held, images)) {
             return;
         }
         for image in images.iter() {
             if image.origin.is_some() {
                 self.barrier(&[transfer(*image.raw, self.gpu.foreign_family, self.gpu.queue_family)]);
-                self.borrowed.push(*image.raw);
+                self.imported.push(*image.raw);
             } else if is_new {
                 let same = vk::QUEUE_FAMILY_IGNORED;
                 self.barrier(&[transfer(*image.raw, same, same).old_layout(vk::ImageLayout::UNDEFINED)]);
@@ -157,28 +162,28 @@ impl Job {
         self.held_images.push(images.clone());
     }
 
-    /// Room for `extent` samples of `size` bytes, which `fill` writes row after row.
-    pub fn scratch(&mut self, extent: Extent, size: usize, fill: impl FnOnce(&mut [u8])) -> Result<Rows> {
-        let (len, mut offset) =
-            (extent.width as usize * extent.height as usize * size, self.scratch_used.next_multiple_of(16));
-        let buffer = match &self.scratch {
+    /// Staging memory for `extent` samples of `size` bytes, which `fill` writes row after row.
+    pub fn stage(&mut self, extent: Extent, size: usize, fill: impl FnOnce(&mut [u8])) -> Result<Rows> {
+        let len = extent.width as usize * extent.height as usize * size;
+        let mut offset = self.staging_used.next_multiple_of(16);
+        let buffer = match &self.staging {
             Some(buffer) if offset + len <= buffer.bytes.len() => buffer.clone(),
             _ => {
-                let room = (std::mem::take(&mut offset) + len).max(LEAST_SCRATCH);
-                self.scratch.insert(Arc::new(HostBuffer::new(&self.gpu, room)?)).clone()
+                let room = (std::mem::take(&mut offset) + len).max(MIN_STAGING_BYTES);
+                self.staging.insert(Arc::new(HostBuffer::new(&self.gpu, room)?)).clone()
             }
         };
-        self.scratch_used = offset + len;
+        self.staging_used = offset + len;
         self.gpu.count(|counts| &mut counts.staged);
         // SAFETY: The range lies in the mapping, and is given out once until the GPU has finished with it.
         fill(unsafe { std::slice::from_raw_parts_mut(buffer.bytes.cast::<u8>().as_ptr().add(offset), len) });
         Ok(Rows { buffer, offset, length: extent.width })
     }
 
-    /// Copies `rows` to an area of an enlisted image. They must hold that much.
+    /// Copies `rows` to an area of an acquired image. They must hold that much.
     pub fn upload<S: Copy>(&mut self, rows: Rows, image: &Image, area: Rect<S>) {
         self.gpu.count(|counts| &mut counts.copies);
-        self.hand_over(&rows.buffer, self.gpu.foreign_family, self.gpu.queue_family);
+        self.transfer_buffer(&rows.buffer, self.gpu.foreign_family, self.gpu.queue_family);
         // SAFETY: The area lies in the image and the rows in their buffer, and the job holds both.
         unsafe {
             self.gpu.device.cmd_copy_buffer_to_image(
@@ -189,12 +194,12 @@ impl Job {
                 &[rows.copy(area)],
             )
         };
-        self.hand_over(&rows.buffer, self.gpu.queue_family, self.gpu.foreign_family);
+        self.transfer_buffer(&rows.buffer, self.gpu.queue_family, self.gpu.foreign_family);
         self.held.push(rows.buffer);
     }
 
-    /// Passes a dma-buf that is copied from between queue families.
-    fn hand_over(&self, buffer: &HostBuffer, from: u32, to: u32) {
+    /// Transfers the ownership of `buffer` between queue families, if it is a dma-buf.
+    fn transfer_buffer(&self, buffer: &HostBuffer, from: u32, to: u32) {
         if !buffer.is_dma_buf() {
             return;
         }
@@ -204,12 +209,13 @@ impl Job {
             .src_queue_family_index(from)
             .dst_queue_family_index(to)
             .dst_access_mask(vk::AccessFlags::TRANSFER_READ);
-        let (stage, none) = (vk::PipelineStageFlags::TRANSFER, vk::DependencyFlags::empty());
+        let stage = vk::PipelineStageFlags::TRANSFER;
+        let none = vk::DependencyFlags::empty();
         // SAFETY: Recording is under way outside a pass, and the job holds the buffer.
         unsafe { self.gpu.device.cmd_pipeline_barrier(self.commands, stage, stage, none, &[], &[transfer], &[]) };
     }
 
-    /// Copies an area of an enlisted image to `rows`. They must have room for it.
+    /// Copies an area of an acquired image to `rows`. They must have room for it.
     pub fn download(&mut self, image: &Image, area: Rect<OutputSpace>, rows: Rows) {
         self.gpu.count(|counts| &mut counts.copies);
         // SAFETY: As in `upload`.
@@ -225,7 +231,7 @@ impl Job {
         self.held.push(rows.buffer);
     }
 
-    /// Copies between enlisted images of one format.
+    /// Copies between acquired images of one format.
     pub fn copy(&mut self, source: &Image, from: Rect<BufferSpace>, target: &Image, to: Rect<OutputSpace>) {
         let region = vk::ImageCopy {
             src_subresource: LAYERS,
@@ -277,9 +283,10 @@ impl Job {
         }
     }
 
-    /// Makes the draws that follow read enlisted `images` through `sampler`.
+    /// Makes the draws that follow read acquired `images` through `sampler`.
     pub fn bind(&mut self, pipelines: &Pipelines, images: &[Image], sampler: vk::Sampler) -> Result<()> {
-        let (device, pool) = (&self.gpu.device, (self.sets_used / SETS_PER_POOL) as usize);
+        let device = &self.gpu.device;
+        let pool = (self.sets_used / SETS_PER_POOL) as usize;
         if pool == self.descriptor_pools.len() {
             let sizes = [(vk::DescriptorType::SAMPLER, 1), (vk::DescriptorType::SAMPLED_IMAGE, 3)];
             let sizes = sizes.map(|(ty, count)| vk::DescriptorPoolSize { ty, descriptor_count: count * SETS_PER_POOL });
@@ -350,29 +357,30 @@ impl Job {
         unsafe { self.gpu.device.cmd_end_render_pass(self.commands) };
     }
 
-    /// Hands the imported images back and starts the work. Returns a `sync_file` if one is wanted and to be had.
+    /// Releases the imported images and submits the work. Returns a `sync_file` if one is wanted and can be exported.
     pub fn submit(&mut self, wants_sync_file: bool) -> Result<Option<Fence>> {
         let releases: Vec<_> = self
-            .borrowed
+            .imported
             .drain(..)
             .map(|image| transfer(image, self.gpu.queue_family, self.gpu.foreign_family))
             .collect();
         self.barrier(&releases);
         let export = self.gpu.sync_file.as_ref().zip(self.semaphore.as_deref()).filter(|_| wants_sync_file);
-        let (commands, semaphores) = ([self.commands], export.map(|(_, &semaphore)| semaphore));
+        let commands = [self.commands];
+        let semaphores = export.map(|(_, &semaphore)| semaphore);
         let submission = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(semaphores.as_slice());
         // SAFETY: Recording is complete, only this thread uses the queue, and the last export reset the semaphore.
         unsafe {
-            if let Some(stopwatch) = self.stopwatch.as_ref().filter(|_| self.is_timed) {
+            if let Some(query_pool) = self.query_pool.as_ref().filter(|_| self.is_timed) {
                 self.gpu.device.cmd_write_timestamp(
                     self.commands,
                     vk::PipelineStageFlags::BOTTOM_OF_PIPE,
-                    **stopwatch,
+                    **query_pool,
                     1,
                 );
             }
             self.gpu.device.end_command_buffer(self.commands)?;
-            self.gpu.call(|device| device.queue_submit(self.gpu.queue, &[submission], **self.fence))?;
+            self.gpu.call(0, |device| device.queue_submit(self.gpu.queue, &[submission], **self.fence))?;
         }
         let Some((functions, &semaphore)) = export else { return Ok(None) };
         let info = vk::SemaphoreGetFdInfoKHR::default()
@@ -383,20 +391,23 @@ impl Job {
             Ok(fd) => Ok(fd.map(Fence::from_sync_file)),
             Err(error) => {
                 tracing::warn!("cannot export a fence, and will wait for the GPU on a thread: {error}");
-                // It stays signalled, so it cannot be used again.
-                self.held
-                    .extend(self.semaphore.take().map(|semaphore| Arc::new(semaphore) as Arc<dyn Any + Send + Sync>));
+                // Only an export resets the semaphore, and Vulkan forbids signalling one that is already signalled.
+                if let Some(semaphore) = self.semaphore.take() {
+                    self.held.push(Arc::new(semaphore));
+                }
                 Ok(None)
             }
         }
     }
 
-    /// Finishes all earlier work before any later work or read by the CPU. Jobs are too small to need less.
+    /// A full barrier: earlier work finishes before later work or a read by the CPU. Jobs are too small to gain from a
+    /// narrower one.
     pub fn barrier(&self, images: &[vk::ImageMemoryBarrier<'_>]) {
         let memory = vk::MemoryBarrier::default()
             .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
             .dst_access_mask(ANY_ACCESS | vk::AccessFlags::HOST_READ);
-        let (all, none) = (vk::PipelineStageFlags::ALL_COMMANDS, vk::DependencyFlags::empty());
+        let all = vk::PipelineStageFlags::ALL_COMMANDS;
+        let none = vk::DependencyFlags::empty();
         // SAFETY: Recording is under way outside a pass, and the job holds the images.
         unsafe {
             self.gpu.device.cmd_pipeline_barrier(
@@ -428,8 +439,8 @@ const LAYERS: vk::ImageSubresourceLayers = vk::ImageSubresourceLayers {
     layer_count: 1,
 };
 
-/// Passes an image between queue families. The layout stays general: coming from undefined would let the driver
-/// throw away the picture, or reset its compression.
+/// A queue family ownership transfer. The layout stays `GENERAL`, because a transition from `UNDEFINED` would let the
+/// driver discard the contents or reset their compression metadata.
 fn transfer(image: vk::Image, from: u32, to: u32) -> vk::ImageMemoryBarrier<'static> {
     vk::ImageMemoryBarrier::default()
         .image(image)

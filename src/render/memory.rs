@@ -1,4 +1,4 @@
-//! Vulkan images and buffers: our own, and those made of other people's memory.
+//! Vulkan images and buffers: those that we allocate, and those imported from dma-bufs or host memory.
 
 use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::ptr::NonNull;
@@ -28,11 +28,11 @@ pub(super) struct Image {
     pub view: Owned<vk::ImageView>,
     pub raw: Owned<vk::Image>,
     _memory: Owned<vk::DeviceMemory>,
-    /// The buffer that it was imported from. Such an image changes queue family around each use.
+    /// The buffer that it was imported from. Each job must acquire such an image from the foreign queue family.
     pub origin: Option<Buffer>,
 }
 
-/// Bytes that the CPU and the GPU can both reach.
+/// A Vulkan buffer that is also mapped for the CPU.
 pub(super) struct HostBuffer {
     pub raw: Owned<vk::Buffer>,
     _memory: Owned<vk::DeviceMemory>,
@@ -59,7 +59,8 @@ fn image_info(format: vk::Format, extent: Extent, usage: vk::ImageUsageFlags) ->
 impl Image {
     /// One image of our own for each view of a buffer like `like`. They start in the undefined layout.
     pub fn new(gpu: &Arc<Gpu>, like: &Buffer, role: Role) -> Result<Vec<Self>> {
-        let (format, extent) = (like.format(), like.extent());
+        let format = like.format();
+        let extent = like.extent();
         ensure!(extent.width.max(extent.height) <= gpu.max_image_side, "{extent} is too large for {}", gpu.name);
         let usage = role.usage() | vk::ImageUsageFlags::TRANSFER_SRC | vk::ImageUsageFlags::TRANSFER_DST;
         let planes = views(format).iter().map(|view| {
@@ -76,7 +77,9 @@ impl Image {
 
     /// Images that use the buffer's own memory: one for each view.
     pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, role: Role) -> Result<Vec<Self>> {
-        let (format, modifier, views) = (buffer.format(), buffer.modifier(), views(buffer.format()));
+        let format = buffer.format();
+        let modifier = buffer.modifier();
+        let views = views(format);
         if !(buffer.is_dma_buf() && gpu.dma_buf.is_some()) {
             return views.iter().map(|view| Self::import_host(gpu, buffer, view, role)).collect();
         }
@@ -86,7 +89,7 @@ impl Image {
             "{} cannot import {modifier} {format}",
             gpu.name
         );
-        // Only RGB is imported with the further memory planes that compression adds.
+        // An RGB image gets all memory planes, including those of compression metadata. A YUV view gets only its own.
         let planes_of = |view: &View| if views.len() == 1 { &planes[..] } else { &planes[view.plane..=view.plane] };
         views.iter().map(|view| Self::import_dma_buf(gpu, buffer, view, planes_of(view), role)).collect()
     }
@@ -98,7 +101,8 @@ impl Image {
         planes: &[(BorrowedFd<'_>, PlaneLayout)],
         role: Role,
     ) -> Result<Self> {
-        let (format, extent) = (view.format, view.extent(buffer.extent()));
+        let format = view.format;
+        let extent = view.extent(buffer.extent());
         let limit = gpu.import_limit(format, Some(buffer.modifier()), role).unwrap_or_default();
         ensure!(extent.fits_in(Extent::new(limit.width, limit.height)), "{extent} is too large for {}", gpu.name);
         let stat = rustix::fs::fstat(planes[0].0)?;
@@ -121,15 +125,17 @@ impl Image {
 
         // SAFETY: The image belongs to the device.
         let needs = unsafe { gpu.device.get_image_memory_requirements(*raw) };
-        // panvk reports a layout that it has rejected, such as a stride that is no multiple of 64, only in this way.
+        // panvk lets `vkCreateImage` succeed with a layout that it cannot use, such as a stride that is no multiple of
+        // 64. The only sign is a required size of zero.
         ensure!(needs.size > 0, "{} rejects the offset or stride of {:?}", gpu.name, planes[0].1);
         let memory = import_fd(gpu, planes[0].0, needs, vk::MemoryDedicatedAllocateInfo::default().image(*raw))?;
         Self::bind(gpu, raw, memory, view, Some(buffer.clone()))
     }
 
-    /// Only for drivers that run on the CPU. A GPU would cross its bus for every pixel.
+    /// Only for drivers that run on the CPU. A GPU would fetch every sample from host memory over its bus.
     fn import_host(gpu: &Arc<Gpu>, buffer: &Buffer, view: &View, role: Role) -> Result<Self> {
-        let (plane, format, extent) = (view.plane, view.format, view.extent(buffer.extent()));
+        let View { plane, format, .. } = *view;
+        let extent = view.extent(buffer.extent());
         ensure!(gpu.is_cpu && gpu.host_memory.is_some(), "{} draws only in its own memory", gpu.name);
         let limit = gpu.import_limit(format, None, role).unwrap_or_default();
         let is_capable = gpu.properties(format).linear_tiling_features.contains(role.features());
@@ -192,12 +198,14 @@ impl HostBuffer {
 
     /// Lets the GPU read a memory plane where it is. Also returns the plane's offset in the result.
     pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
-        // A dma-buf's pages may be device memory, and want their caches synced around each read.
+        // A dma-buf's mapping must not be imported as host memory: it may be device memory, and each read through it
+        // needs `DMA_BUF_IOCTL_SYNC`.
         if buffer.is_dma_buf() {
             return Self::import_dma_buf(gpu, buffer, plane);
         }
         ensure!(gpu.host_memory.is_some(), "no import of host memory");
-        // Intel's driver pins the pages for writing, and loses the device if it cannot.
+        // Intel's driver pins imported pages for writing, and loses the device if they are read-only. An empty write
+        // checks that first.
         buffer.write(plane, |_, _| ())?;
         let (pages, offset) = buffer.host_pages(plane).context("the memory could be truncated")?;
         let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST);
@@ -205,7 +213,7 @@ impl HostBuffer {
             .size(pages.len() as u64)
             .usage(vk::BufferUsageFlags::TRANSFER_SRC)
             .push_next(&mut external);
-        // SAFETY: The device has the extension, and the memory is checked against the buffer's needs.
+        // SAFETY: The device has the extension, and the memory is checked against the buffer's requirements.
         unsafe {
             let raw = Owned::<vk::Buffer>::new(gpu, &info)?;
             let needs = gpu.device.get_buffer_memory_requirements(*raw);
@@ -216,7 +224,7 @@ impl HostBuffer {
         }
     }
 
-    /// Takes all but the dma-buf's last page, as v3dv wants spare memory behind whatever it imports.
+    /// Leaves out the dma-buf's last page, because v3dv refuses an import that has no spare memory after it.
     fn import_dma_buf(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
         let usage = vk::BufferUsageFlags::TRANSFER_SRC;
         ensure!(gpu.imports_dma_bufs_as_buffers(usage), "no import of dma-bufs as buffers");
@@ -237,13 +245,13 @@ impl HostBuffer {
         }
     }
 
-    /// Such a buffer changes queue family around each use.
+    /// Each copy must acquire such a buffer from the foreign queue family, and release it again.
     pub fn is_dma_buf(&self) -> bool {
         self.origin.as_ref().is_some_and(Buffer::is_dma_buf)
     }
 }
 
-/// The memory of a dma-buf, for the image or buffer that `owner` names and that has these `needs`.
+/// Imports a dma-buf as a dedicated allocation, for the image or buffer that `owner` names.
 fn import_fd(
     gpu: &Arc<Gpu>,
     dma_buf: BorrowedFd<'_>,
@@ -253,7 +261,8 @@ fn import_fd(
     let functions = gpu.dma_buf.as_ref().context("no dma-buf import")?;
     let size = rustix::fs::fstat(dma_buf)?.st_size as u64;
     ensure!(needs.size <= size, "the driver needs {} bytes, but the dma-buf has {size}", needs.size);
-    let (fd, mut properties) = (dma_buf.try_clone_to_owned()?, vk::MemoryFdPropertiesKHR::default());
+    let fd = dma_buf.try_clone_to_owned()?;
+    let mut properties = vk::MemoryFdPropertiesKHR::default();
     // SAFETY: The descriptor is a dma-buf.
     unsafe { functions.get_memory_fd_properties(DMA_BUF, fd.as_raw_fd(), &mut properties) }?;
     needs.memory_type_bits &= properties.memory_type_bits;
@@ -262,33 +271,36 @@ fn import_fd(
         memory_info(gpu, needs, &[vk::MemoryPropertyFlags::empty()])?.push_next(&mut import).push_next(&mut owner);
     // SAFETY: The memory type suits both its owner and the dma-buf.
     let memory = unsafe { Owned::new(gpu, &info) }?;
-    // A successful import takes the descriptor.
+    // Vulkan takes ownership of the descriptor if the import succeeds.
     let _ = fd.into_raw_fd();
     Ok(memory)
 }
 
-/// Refuses rows that overlap or leave a dma-buf of `size` bytes. turnip checks only that a stride is aligned.
+/// Refuses rows that overlap, or that run past the end of a dma-buf of `size` bytes. turnip checks only that the stride
+/// is aligned, so a client could make the GPU read out of bounds.
 fn check_layout(modifier: Modifier, extent: Extent, texel_bytes: u32, layout: PlaneLayout, size: u64) -> Result<()> {
     // Arm's fixed-rate compression is the one layout that takes less room than its pixels.
     const AFRC: u64 = 0x082;
     if modifier.0 >> 52 == AFRC {
         return Ok(());
     }
-    let (row, stride) = (u64::from(extent.width) * u64::from(texel_bytes), u64::from(layout.stride));
+    let row = u64::from(extent.width) * u64::from(texel_bytes);
+    let stride = u64::from(layout.stride);
     ensure!(row <= stride, "a row takes {row} bytes, but the stride is {stride}");
     let end = u64::from(layout.offset) + stride * u64::from(extent.height);
     ensure!(end <= size, "the rows end at byte {end}, but the dma-buf has {size}");
     Ok(())
 }
 
-/// The caller keeps `pages` mapped for as long as the result.
+/// Imports host memory. The caller must keep `pages` mapped for as long as the result lives.
 fn import_pages(
     gpu: &Arc<Gpu>,
     pages: NonNull<[u8]>,
     mut needs: vk::MemoryRequirements,
 ) -> Result<Owned<vk::DeviceMemory>> {
     let (functions, alignment) = gpu.host_memory.as_ref().context("no import of host memory")?;
-    let (start, len) = (pages.as_ptr().cast::<std::ffi::c_void>(), pages.len() as u64);
+    let start = pages.as_ptr().cast::<std::ffi::c_void>();
+    let len = pages.len() as u64;
     ensure!((start.addr() as u64 | len).is_multiple_of(*alignment), "the memory is not aligned for the driver");
     let mut properties = vk::MemoryHostPointerPropertiesEXT::default();
     // SAFETY: The pointer is aligned and mapped.
@@ -296,7 +308,8 @@ fn import_pages(
         (functions.fp().get_memory_host_pointer_properties_ext)(functions.device(), HOST, start, &mut properties)
     }
     .result()?;
-    (needs.size, needs.memory_type_bits) = (len, needs.memory_type_bits & properties.memory_type_bits);
+    needs.size = len;
+    needs.memory_type_bits &= properties.memory_type_bits;
     let mut import = vk::ImportMemoryHostPointerInfoEXT::default().handle_type(HOST).host_pointer(start);
     let info = memory_info(gpu, needs, &[vk::MemoryPropertyFlags::HOST_COHERENT])?.push_next(&mut import);
     // SAFETY: The range is aligned, stays mapped, and suits the memory type.
@@ -306,27 +319,32 @@ fn import_pages(
 fn allocate(
     gpu: &Arc<Gpu>,
     needs: vk::MemoryRequirements,
-    wishes: &[vk::MemoryPropertyFlags],
+    preferences: &[vk::MemoryPropertyFlags],
 ) -> Result<Owned<vk::DeviceMemory>> {
-    #[cfg(test)]
-    if gpu.largest_allocation.get().is_some_and(|&largest| needs.size > largest) {
-        return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY.into());
-    }
     // SAFETY: The size and the memory type come from the driver's own requirements.
-    Ok(unsafe { Owned::new(gpu, &memory_info(gpu, needs, wishes)?) }?)
+    Ok(unsafe { Owned::new(gpu, &memory_info(gpu, needs, preferences)?) }?)
 }
 
-/// Picks a memory type with the first of `wishes` that can be met.
 fn memory_info<'a>(
     gpu: &Gpu,
     needs: vk::MemoryRequirements,
-    wishes: &[vk::MemoryPropertyFlags],
+    preferences: &[vk::MemoryPropertyFlags],
 ) -> Result<vk::MemoryAllocateInfo<'a>> {
-    let allowed = (0..).zip(&gpu.memory_types).filter(|(index, _)| needs.memory_type_bits >> index & 1 == 1);
-    let found = wishes.iter().find_map(|&wish| allowed.clone().find(|(_, flags)| flags.contains(wish)));
-    Ok(vk::MemoryAllocateInfo::default()
-        .allocation_size(needs.size)
-        .memory_type_index(found.context("no suitable memory type")?.0))
+    let index =
+        find_memory_type(&gpu.memory_types, needs.memory_type_bits, preferences).context("no suitable memory type")?;
+    Ok(vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index))
+}
+
+/// The index of a memory type in `allowed_bits` that has the flags of the first of `preferences` that can be met.
+fn find_memory_type(
+    types: &[vk::MemoryType],
+    allowed_bits: u32,
+    preferences: &[vk::MemoryPropertyFlags],
+) -> Option<u32> {
+    let allowed = (0..).zip(types).filter(|(index, _)| allowed_bits >> index & 1 == 1);
+    let found =
+        preferences.iter().find_map(|&flags| allowed.clone().find(|(_, each)| each.property_flags.contains(flags)));
+    found.map(|(index, _)| index)
 }
 
 #[cfg(test)]

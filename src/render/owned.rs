@@ -17,6 +17,11 @@ pub(super) struct Owned<T: Handle> {
 pub(super) trait Handle: Copy {
     type Info<'a>;
 
+    /// How many bytes of device memory `create` allocates.
+    fn allocation_size(_: &Self::Info<'_>) -> u64 {
+        0
+    }
+
     /// # Safety
     ///
     /// `info` must be valid by the rules of Vulkan.
@@ -24,7 +29,7 @@ pub(super) trait Handle: Copy {
 
     /// # Safety
     ///
-    /// The handle must belong to the device, and be in use no more.
+    /// The handle must belong to the device, and no longer be in use.
     unsafe fn destroy(self, device: &ash::Device);
 }
 
@@ -34,7 +39,8 @@ impl<T: Handle> Owned<T> {
     /// `info` must be valid by the rules of Vulkan.
     pub unsafe fn new(gpu: &Arc<Gpu>, info: &T::Info<'_>) -> VkResult<Self> {
         // SAFETY: The caller vouches for `info`.
-        Ok(Self { gpu: gpu.clone(), handle: gpu.call(|device| unsafe { T::create(device, info) })? })
+        let handle = gpu.call(T::allocation_size(info), |device| unsafe { T::create(device, info) })?;
+        Ok(Self { gpu: gpu.clone(), handle })
     }
 }
 
@@ -54,9 +60,13 @@ impl<T: Handle> Drop for Owned<T> {
 }
 
 macro_rules! handles {
-    ($($handle:ident: $info:ident, $create:expr, $destroy:ident;)+) => {$(
+    ($($handle:ident: $info:ident, $create:expr, $destroy:ident $(, $size:ident)?;)+) => {$(
         impl Handle for vk::$handle {
             type Info<'a> = vk::$info<'a>;
+
+            $(fn allocation_size(info: &Self::Info<'_>) -> u64 {
+                info.$size
+            })?
 
             unsafe fn create(device: &ash::Device, info: &Self::Info<'_>) -> VkResult<Self> {
                 // SAFETY: The caller vouches for `info`.
@@ -77,7 +87,7 @@ handles! {
     DescriptorPool: DescriptorPoolCreateInfo, ash::Device::create_descriptor_pool, destroy_descriptor_pool;
     QueryPool: QueryPoolCreateInfo, ash::Device::create_query_pool, destroy_query_pool;
     DescriptorSetLayout: DescriptorSetLayoutCreateInfo, ash::Device::create_descriptor_set_layout, destroy_descriptor_set_layout;
-    DeviceMemory: MemoryAllocateInfo, ash::Device::allocate_memory, free_memory;
+    DeviceMemory: MemoryAllocateInfo, ash::Device::allocate_memory, free_memory, allocation_size;
     Fence: FenceCreateInfo, ash::Device::create_fence, destroy_fence;
     Framebuffer: FramebufferCreateInfo, ash::Device::create_framebuffer, destroy_framebuffer;
     Image: ImageCreateInfo, ash::Device::create_image, destroy_image;

@@ -1,4 +1,4 @@
-//! The shader and the fixed state around it.
+//! Graphics pipelines and render passes, created when first needed.
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
@@ -53,7 +53,7 @@ impl Pipelines {
                 .address_mode_u(edge)
                 .address_mode_v(edge)
         };
-        // SAFETY: The shader was validated when it was built, and all this is within Vulkan's least limits.
+        // SAFETY: The shader was validated when it was built, and all this is within the limits that Vulkan guarantees.
         unsafe {
             let set_layout = Owned::new(gpu, &vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings))?;
             let sets = [*set_layout];
@@ -73,11 +73,11 @@ impl Pipelines {
         }
     }
 
-    /// Passes that differ only in `load` are compatible, and share their pipelines and framebuffers.
+    /// Vulkan counts render passes that differ only in `load` as compatible, so they share pipelines and framebuffers.
     pub fn pass(&mut self, format: vk::Format, load: vk::AttachmentLoadOp) -> Result<vk::RenderPass> {
-        let slot = match self.passes.entry((format, load)) {
+        let entry = match self.passes.entry((format, load)) {
             Entry::Occupied(known) => return Ok(**known.get()),
-            Entry::Vacant(slot) => slot,
+            Entry::Vacant(entry) => entry,
         };
         let attachments = [vk::AttachmentDescription::default()
             .format(format)
@@ -92,14 +92,14 @@ impl Pipelines {
         let subpasses = [vk::SubpassDescription::default().color_attachments(&colors)];
         let info = vk::RenderPassCreateInfo::default().attachments(&attachments).subpasses(&subpasses);
         // SAFETY: Targets are made only in formats that can be colour attachments.
-        Ok(**slot.insert(unsafe { Owned::new(&self.gpu, &info) }?))
+        Ok(**entry.insert(unsafe { Owned::new(&self.gpu, &info) }?))
     }
 
     pub fn pipeline(&mut self, format: vk::Format, variant: Variant) -> Result<vk::Pipeline> {
         let pass = self.pass(format, vk::AttachmentLoadOp::LOAD)?;
-        let slot = match self.pipelines.entry((format, variant)) {
+        let entry = match self.pipelines.entry((format, variant)) {
             Entry::Occupied(known) => return Ok(**known.get()),
-            Entry::Vacant(slot) => slot,
+            Entry::Vacant(entry) => entry,
         };
         let stage = vk::PipelineShaderStageCreateInfo::default().module(*self.shader);
         let stages = [
@@ -135,6 +135,6 @@ impl Pipelines {
             .layout(*self.layout)
             .render_pass(pass);
         // SAFETY: The stages match the layout and the pass, and all that `info` points to outlives the call.
-        Ok(**slot.insert(unsafe { Owned::new(&self.gpu, &info) }?))
+        Ok(**entry.insert(unsafe { Owned::new(&self.gpu, &info) }?))
     }
 }

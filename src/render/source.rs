@@ -8,28 +8,29 @@ use anyhow::{Result, anyhow, ensure};
 use ash::vk;
 use foldhash::HashMap;
 
-use super::DamageLog;
+use super::damage::{DamageLog, Region};
 use super::formats::{Role, View, views};
 use super::gpu::Gpu;
 use super::job::{Images, Job, Rows};
 use super::memory::{HostBuffer, Image};
 
-/// Intel's driver copies from a buffer as from a surface, whose pitch has 18 bits, and asserts that it fits.
+/// Intel's driver treats the source of `vkCmdCopyBufferToImage` as a surface, whose pitch has 18 bits. A larger stride
+/// fails an assertion in the driver.
 const MAX_COPY_STRIDE: u32 = 1 << 18;
 
-/// A buffer to draw from, with what the GPU has made of it.
+/// A buffer to draw from, with its import into Vulkan.
 pub struct Source {
     pub buffer: Buffer,
-    /// For one GPU. After a loss there is another.
+    /// An import is valid only for the device that made it, which is replaced after a device loss.
     import: Mutex<Option<(Weak<Gpu>, Import)>>,
-    breakage: OnceLock<Breakage>,
+    error: OnceLock<SourceError>,
     is_display_only: AtomicBool,
 }
 
 /// Why a source cannot be shown.
 #[derive(Clone, Copy)]
-pub enum Breakage {
-    /// Its owner has truncated it, or it was never readable.
+pub enum SourceError {
+    /// Its client has truncated it, or it was never readable.
     Unreadable,
     NoMemory,
 }
@@ -48,10 +49,10 @@ pub(super) enum Import {
 
 impl Source {
     pub fn new(buffer: Buffer) -> Self {
-        Self { buffer, import: Mutex::default(), breakage: OnceLock::new(), is_display_only: AtomicBool::new(false) }
+        Self { buffer, import: Mutex::default(), error: OnceLock::new(), is_display_only: AtomicBool::new(false) }
     }
 
-    /// Whether only a plane can show it. The renderer draws a flat placeholder in its stead.
+    /// Whether only a plane can show it. The renderer draws a flat placeholder instead.
     pub fn is_display_only(&self) -> bool {
         self.is_display_only.load(Ordering::Relaxed)
     }
@@ -60,26 +61,28 @@ impl Source {
         self.is_display_only.store(true, Ordering::Relaxed);
     }
 
-    pub fn breakage(&self) -> Option<Breakage> {
-        self.breakage.get().copied()
+    pub fn error(&self) -> Option<SourceError> {
+        self.error.get().copied()
     }
 
-    /// Whether the CPU can read it. A read would wait for the client's GPU, so it is only mapped.
+    /// Whether the CPU can read it. This only maps it, because a read of a dma-buf would wait for the client's
+    /// rendering.
     pub fn is_mappable(&self) -> bool {
         self.buffer.modifier() == Modifier::LINEAR && (!self.buffer.is_dma_buf() || self.buffer.host_pages(0).is_some())
     }
 
-    pub fn mark_broken(&self, breakage: Breakage) {
-        self.breakage.get_or_init(|| breakage);
+    pub fn set_error(&self, error: SourceError) {
+        self.error.get_or_init(|| error);
     }
 
-    /// Notes that the CPU has failed to read it.
-    pub fn mark_unread(&self, error: &Error) {
-        let lacks_memory = matches!(error, Error::System(_, Errno::ENOMEM));
-        self.mark_broken(if lacks_memory { Breakage::NoMemory } else { Breakage::Unreadable });
+    /// Records that the CPU has failed to read it.
+    pub fn set_read_error(&self, error: &Error) {
+        let is_out_of_memory = matches!(error, Error::System(_, Errno::ENOMEM));
+        self.set_error(if is_out_of_memory { SourceError::NoMemory } else { SourceError::Unreadable });
     }
 
-    /// Marks it as display-only if neither the GPU nor the CPU can read it. Fails where the cause of that may pass.
+    /// Imports it, once for each device. If neither the GPU nor the CPU can read it, it is marked as display-only,
+    /// unless the cause may be transient (no memory, or a lost device), which is returned as an error.
     pub(super) fn import(&self, gpu: &Arc<Gpu>) -> Result<Import> {
         if self.is_display_only() {
             return Ok(Import::DisplayOnly);
@@ -88,9 +91,10 @@ impl Source {
         if let Some((_, import)) = known.as_ref().filter(|(own, _)| own.as_ptr() == Arc::as_ptr(gpu)) {
             return Ok(import.clone());
         }
-        let (format, extent) = (self.buffer.format(), self.buffer.extent());
+        let format = self.buffer.format();
+        let extent = self.buffer.extent();
         if !gpu.supports(format, Role::Source) || extent.width.max(extent.height) > gpu.max_image_side {
-            self.give_up(gpu, &anyhow!("{} cannot read {extent} {format}", gpu.name));
+            self.fall_back_to_planes(gpu, &anyhow!("{} cannot read {extent} {format}", gpu.name));
             return Ok(Import::DisplayOnly);
         }
         let import = match Image::import(gpu, &self.buffer, Role::Source) {
@@ -106,17 +110,17 @@ impl Source {
                 }
                 pages.unwrap_or(Import::None)
             }
-            Err(error) if lacks_memory(&error) || gpu.is_lost.load(Ordering::Relaxed) => return Err(error),
+            Err(error) if is_out_of_memory(&error) || gpu.is_lost.load(Ordering::Relaxed) => return Err(error),
             Err(error) => {
-                self.give_up(gpu, &error);
+                self.fall_back_to_planes(gpu, &error);
                 return Ok(Import::DisplayOnly);
             }
         };
         Ok(known.insert((Arc::downgrade(gpu), import)).1.clone())
     }
 
-    /// Leaves it to the planes.
-    pub(super) fn give_up(&self, gpu: &Gpu, cause: &anyhow::Error) {
+    /// Marks it as display-only, and logs why.
+    pub(super) fn fall_back_to_planes(&self, gpu: &Gpu, cause: &anyhow::Error) {
         let cause = anyhow!("it is {} {}, and {cause:#}", self.buffer.modifier(), self.buffer.format());
         gpu.warn_once("only a plane can show a client's buffer", &cause);
         self.mark_display_only();
@@ -132,7 +136,7 @@ impl Source {
         each.collect::<Result<_>>().map(Import::Pages)
     }
 
-    /// Copies the texels `from` of a view to `to` in an enlisted image. What cannot be read comes out as zeros.
+    /// Copies the texels `from` of a view to `to` in an acquired image. What cannot be read comes out as zeros.
     pub(super) fn upload<S: Copy>(
         &self,
         gpu: &Arc<Gpu>,
@@ -140,10 +144,12 @@ impl Source {
         (view, from): (&View, Rect<BufferSpace>),
         (image, to): (&Image, Rect<S>),
     ) -> Result<()> {
-        // The GPU takes the rows that lie in the imported pages, and the CPU any others.
+        // The GPU copies the rows that lie in the imported pages. The CPU stages the rest, such as those in a dma-buf's
+        // last page.
         let mut done = 0;
         if let (Import::Pages(planes), Some((_, layout))) = (self.import(gpu)?, self.buffer.planes().nth(view.plane)) {
-            let ((buffer, first), stride) = (planes[view.plane].clone(), layout.stride as usize);
+            let (buffer, first) = planes[view.plane].clone();
+            let stride = layout.stride as usize;
             let start = first + from.y as usize * stride;
             done = (buffer.bytes.len().saturating_sub(start) / stride).min(from.height as usize) as u32;
             if done > 0 {
@@ -161,33 +167,33 @@ impl Source {
     }
 
     fn stage(&self, job: &mut Job, view: &View, area: Rect<BufferSpace>) -> Result<Rows> {
-        let (plane, size) = (view.plane, view.texel_bytes as usize);
+        let size = view.texel_bytes as usize;
         let start = |stride: usize| area.y as usize * stride + area.x as usize * size;
-        job.scratch(area.extent(), size, |scratch| {
+        job.stage(area.extent(), size, |staging| {
             let copy = |bytes: &[u8], stride: usize| {
                 for (to, from) in
-                    scratch.chunks_exact_mut(area.width as usize * size).zip(bytes[start(stride)..].chunks(stride))
+                    staging.chunks_exact_mut(area.width as usize * size).zip(bytes[start(stride)..].chunks(stride))
                 {
                     to.copy_from_slice(&from[..to.len()]);
                 }
             };
-            if let Err(error) = self.buffer.read(plane, copy) {
-                scratch.fill(0);
-                self.mark_unread(&error);
+            if let Err(error) = self.buffer.read(view.plane, copy) {
+                staging.fill(0);
+                self.set_read_error(&error);
             }
         })
     }
 }
 
-pub(super) fn lacks_memory(error: &anyhow::Error) -> bool {
+pub(super) fn is_out_of_memory(error: &anyhow::Error) -> bool {
     matches!(
         error.downcast_ref(),
         Some(&(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY | vk::Result::ERROR_OUT_OF_HOST_MEMORY))
     )
 }
 
-/// The GPU's own copies of layers that it cannot sample in place. They outlive the client's buffers, so that only
-/// damage is uploaded.
+/// Textures for the layers that the GPU cannot sample in place. They are kept by layer id, not by buffer, so that only
+/// damage is uploaded when a client attaches another buffer.
 #[derive(Default)]
 pub(super) struct Textures(pub HashMap<u64, Texture>);
 
@@ -198,8 +204,8 @@ pub(super) struct Texture {
 }
 
 impl Textures {
-    /// Images of `source` that are up to date and enlisted in `job`.
-    pub fn of(
+    /// Images of `source` that are up to date and acquired in `job`.
+    pub fn update(
         &mut self,
         layer: u64,
         source: &Source,
@@ -209,7 +215,7 @@ impl Textures {
     ) -> Result<Images> {
         let buffer = &source.buffer;
         if let Import::Images(images) = source.import(gpu)? {
-            job.enlist(&images, false);
+            job.acquire(&images, false);
             return Ok(images);
         }
         let layout = (buffer.format(), buffer.extent());
@@ -219,11 +225,11 @@ impl Textures {
             Some(texture) => texture.images.clone(),
             None => Image::new(gpu, buffer, Role::Source)?.into(),
         };
-        job.enlist(&images, old.is_none());
+        job.acquire(&images, old.is_none());
         for (view, image) in views(buffer.format()).iter().zip(images.iter()) {
             // Rectangles that share no pixel can share a chroma sample, and copies in one job must not overlap.
-            let areas: super::Region<BufferSpace> = damage.rects().iter().map(|&area| view.area(area)).collect();
-            for area in gpu.batch(areas.rects()) {
+            let areas: Region<BufferSpace> = damage.rects().iter().map(|&area| view.area(area)).collect();
+            for area in gpu.merge_copies(areas.rects()) {
                 source.upload(gpu, job, (view, area), (image, area))?;
             }
         }

@@ -18,12 +18,14 @@ pub struct Target {
     pub(super) buffer: Buffer,
     pub(super) format: vk::Format,
     pub(super) framebuffer: Arc<Owned<vk::Framebuffer>>,
-    /// The buffer's own memory or, if the driver cannot import that or would be slow in it, an image that is copied to it after each frame.
+    /// The imported buffer. If the driver cannot import it, or would be slow in it, this is a shadow image instead,
+    /// whose damage is copied to the buffer after each frame.
     pub(super) images: Images,
+    /// No job has used the images yet.
     pub(super) is_new: bool,
-    /// How many frames in a row have failed for want of a source.
+    /// How many frames in a row have failed because a source could not be imported or uploaded.
     pub(super) source_failures: u32,
-    /// Whatever is drawn into it is turned towards magenta.
+    /// Whatever is drawn into it is tinted magenta.
     pub is_tinted: bool,
 }
 
@@ -47,7 +49,8 @@ impl Target {
                 Image::new(gpu, buffer, Role::Target)
             })?
             .into();
-        let (views, extent) = ([*images[0].view], buffer.extent());
+        let views = [*images[0].view];
+        let extent = buffer.extent();
         let info = vk::FramebufferCreateInfo::default()
             .render_pass(pipelines.pass(format, vk::AttachmentLoadOp::LOAD)?)
             .attachments(&views);

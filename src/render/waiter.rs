@@ -1,4 +1,5 @@
-//! The thread that waits for the GPU where no `sync_file` can, and copies back what was not drawn in place.
+//! The thread that waits for a job's `VkFence` when there is no `sync_file`, and copies a shadow image's damage into
+//! the target's buffer.
 
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
@@ -11,57 +12,60 @@ use super::gpu::Gpu;
 use super::job::Rows;
 use super::owned::Owned;
 
-/// What the GPU has downloaded of a target, and where in its buffer that belongs.
+/// A target's buffer, and the areas of it that the GPU has downloaded to staging memory.
 pub(super) type Readback = (Buffer, Vec<(Rect<OutputSpace>, Rows)>);
 
-struct Errand {
+struct WaitRequest {
     fence: Arc<Owned<vk::Fence>>,
     readback: Readback,
+    /// Signals the fence that [`Waiter::after`] returned, when it is dropped.
     _signaller: Signaller,
 }
 
 pub(super) struct Waiter {
-    errands: Option<mpsc::Sender<Errand>>,
+    requests: Option<mpsc::Sender<WaitRequest>>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Waiter {
     pub fn new(gpu: Arc<Gpu>) -> Result<Self> {
-        let (errands, queue) = mpsc::channel::<Errand>();
+        let (requests, queue) = mpsc::channel::<WaitRequest>();
         let thread = std::thread::Builder::new().name("gpu-waiter".to_owned()).spawn(move || {
-            for errand in queue {
-                // SAFETY: The fence was submitted, and is not reset before this errand has signalled.
-                let result = unsafe { gpu.device.wait_for_fences(&[**errand.fence], true, u64::MAX) }
-                    .inspect_err(|&error| gpu.note(error));
-                if let Err(error) = result.map_err(anyhow::Error::from).and_then(|()| copy_back(&errand.readback)) {
+            for request in queue {
+                // SAFETY: The fence was submitted, and is not reset before this request has signalled.
+                let result = unsafe { gpu.device.wait_for_fences(&[**request.fence], true, u64::MAX) }
+                    .inspect_err(|&error| gpu.record_error(error));
+                if let Err(error) = result.map_err(anyhow::Error::from).and_then(|()| copy_back(&request.readback)) {
                     tracing::warn!("a frame was not drawn: {error:#}");
                 }
             }
         })?;
-        Ok(Self { errands: Some(errands), thread: Some(thread) })
+        Ok(Self { requests: Some(requests), thread: Some(thread) })
     }
 
     /// A fence that signals once `fence` has, and `readback` is in its buffer.
     pub fn after(&self, fence: Arc<Owned<vk::Fence>>, readback: Readback) -> Result<Fence> {
         let (done, signaller) = Fence::pending()?;
         let sent = self
-            .errands
+            .requests
             .as_ref()
-            .and_then(|errands| errands.send(Errand { fence, readback, _signaller: signaller }).ok());
+            .and_then(|requests| requests.send(WaitRequest { fence, readback, _signaller: signaller }).ok());
         sent.map(|()| done).context("the thread that waits for the GPU has ended")
     }
 }
 
 impl Drop for Waiter {
     fn drop(&mut self) {
-        self.errands = None;
-        let _ = self.thread.take().map(JoinHandle::join);
+        self.requests = None;
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
     }
 }
 
 fn copy_back((buffer, pieces): &Readback) -> Result<()> {
     let size = buffer.format().bytes_per_sample()[0] as usize;
-    // All in one access, as each costs some drivers a flush of the whole buffer.
+    // One `write` for all the areas, because some drivers flush the whole buffer at each `DMA_BUF_IOCTL_SYNC`.
     let copy = |bytes: &mut [u8], stride: usize| {
         for (area, rows) in pieces {
             let len = area.width as usize * size;

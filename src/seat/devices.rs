@@ -66,7 +66,7 @@ impl Compositor {
     pub fn screen_under(&self, device: &str, udev_output: Option<&str>) -> Option<&Screen> {
         let rank = |screen: &&Screen| {
             let connector = &*screen.properties.connector;
-            let is_named = self.config.output(&screen.properties).touch.is_some_and(|pattern| pattern.fits(device));
+            let is_named = self.config.output(&screen.properties).touch.is_some_and(|pattern| pattern.matches(device));
             (!is_named, udev_output != Some(connector), !BUILT_IN.iter().any(|kind| connector.starts_with(kind)))
         };
         self.wayland.screens.iter().min_by_key(rank)

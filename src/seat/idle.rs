@@ -76,7 +76,7 @@ impl Compositor {
                 .outputs
                 .list
                 .iter()
-                .flat_map(|output| output.shown.items.iter().zip(&output.shown.plan.placements));
+                .flat_map(|output| output.shown.nodes.iter().zip(&output.shown.plan.placements));
             placed.any(|(item, placement)| item.layer.id == layer && !matches!(placement, Placement::Hidden(_)))
         };
         // A player's own surface is often hidden behind the subsurface with its video.

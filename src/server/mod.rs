@@ -206,7 +206,7 @@ impl Compositor {
             let screen = &mut self.wayland.screens[index];
             items.extend(self.input.cursor.themed(screen.view, &self.config.pointer));
             screen.draws_lock = self.shell.is_locked();
-            self.outputs.draw(display, items);
+            self.outputs.repaint(display, items);
             if self.outputs.get(display).is_some_and(Output::is_failing) {
                 self.wayland.tidy_buffers();
             }

@@ -31,7 +31,7 @@ impl Compositor {
         self.input.cursor.reload();
         // Whoever has changed it wants to see what that did.
         self.note_input();
-        let arranged = self.outputs.arrange(move |display| match config.output(display) {
+        let arranged = self.outputs.configure(move |display| match config.output(display) {
             entry if entry.enabled == Some(false) => None,
             entry => Some(OutputSettings {
                 mode: entry.mode.map(|mode| mode.0),

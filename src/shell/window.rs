@@ -99,7 +99,7 @@ impl Window {
             .rule
             .output
             .as_ref()
-            .and_then(|pattern| wayland.screens.iter().find(|screen| pattern.fits_display(&screen.properties)));
+            .and_then(|pattern| wayland.screens.iter().find(|screen| pattern.matches_display(&screen.properties)));
         ruled.or(self.display.and_then(|display| wayland.screen(display))).or(wayland.screens.first())
     }
 

@@ -84,7 +84,7 @@ fn truncating_a_buffers_file_ends_only_that_client() {
         let buffer = pool.create_buffer(0, 64, 64, 256, wl_shm::Format::Xrgb8888, &app.client.handle, Flag::default());
         fixture.roundtrip(&mut app.client);
         memory.set_len(0).unwrap();
-        let surface = &app.actors[0].sprite.surface;
+        let surface = &app.actors[0].scene_surface.surface;
         surface.attach(Some(&buffer), 0, 0);
         surface.damage_buffer(0, 0, 64, 64);
         surface.commit();
@@ -105,7 +105,7 @@ fn absurd_positions_sizes_and_damage_harm_nothing() {
         {
             fixture
                 .change(&mut app, 1, |layer| layer.dst = crate::display::Rect::new(at, at, size as u32, size as u32));
-            let surface = &app.actors[1].sprite.surface;
+            let surface = &app.actors[1].scene_surface.surface;
             surface.damage(at, at, size, size);
             surface.damage(at, at, -size, size);
             surface.damage_buffer(at, at, size, size);
@@ -123,9 +123,9 @@ fn more_damage_than_is_kept_is_still_all_drawn() {
     let actor = &mut app.actors[0];
     actor.painting.repaint(crate::display::Rect::new(0, 0, 320, 2), 1);
     actor.painting.write_to(&actor.buffers[0].pixels);
-    actor.sprite.surface.attach(Some(&actor.buffers[0].resource), 0, 0);
-    (0..640).for_each(|pixel| actor.sprite.surface.damage_buffer(pixel % 320, pixel / 320, 1, 1));
-    actor.sprite.surface.commit();
+    actor.scene_surface.surface.attach(Some(&actor.buffers[0].resource), 0, 0);
+    (0..640).for_each(|pixel| actor.scene_surface.surface.damage_buffer(pixel % 320, pixel / 320, 1, 1));
+    actor.scene_surface.surface.commit();
     fixture.frame(&mut app);
     fixture.assert_shows(&app);
 }
@@ -135,7 +135,14 @@ fn trees_that_loop_or_go_too_deep_are_refused() {
     type Mischief = fn(&App);
     let cases: [(Mischief, &str); 3] = [
         (
-            |app| app.actors[0].sprite.subsurface.as_ref().unwrap().place_above(&app.actors[0].sprite.surface),
+            |app| {
+                app.actors[0]
+                    .scene_surface
+                    .subsurface
+                    .as_ref()
+                    .unwrap()
+                    .place_above(&app.actors[0].scene_surface.surface)
+            },
             "a subsurface is not its own sibling",
         ),
         (

@@ -116,7 +116,7 @@ pub fn show_awkward_memory(fixture: &mut Fixture, is_sealed: bool) -> (Option<St
     let actor = &mut app.actors[0];
     actor.painting.repaint(tile().extent.into(), 7);
     actor.painting.write_to(&pixels);
-    actor.sprite.show(&app.client.share(pixels, true).unwrap(), tile().extent.into());
+    actor.scene_surface.show(&app.client.share(pixels, true).unwrap(), tile().extent.into());
     fixture.frame(&mut app);
     fixture.assert_shows(&app);
     let layer = fixture.status().layers.remove(1);

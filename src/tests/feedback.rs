@@ -106,7 +106,7 @@ impl Listener {
     fn new(app: &App) -> Self {
         let (dmabuf, handle) = (app.client.global::<ZwpLinuxDmabufV1>().unwrap(), &app.client.handle);
         Self(match app.actors.last() {
-            Some(actor) => dmabuf.get_surface_feedback(&actor.sprite.surface, handle, Mutex::default()),
+            Some(actor) => dmabuf.get_surface_feedback(&actor.scene_surface.surface, handle, Mutex::default()),
             None => dmabuf.get_default_feedback(handle, Mutex::default()),
         })
     }
@@ -151,7 +151,7 @@ fn open(fixture: &mut Fixture) -> App {
 fn play(fixture: &mut Fixture, app: &mut App, pixels: Buffer) {
     let buffer = app.client.share(pixels, false).unwrap();
     for _ in 0..4 {
-        app.actors[1].sprite.show(&buffer, Rect::from(SIZE));
+        app.actors[1].scene_surface.show(&buffer, Rect::from(SIZE));
         fixture.frame(app);
     }
     buffer.resource.destroy();

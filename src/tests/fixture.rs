@@ -11,7 +11,7 @@ use crate::plan::{Layer, Reason};
 
 use super::kernel::Kernel;
 use super::reference::{self, Painting};
-use crate::bench::client::{Client, Flag, SharedBuffer, Sprite, Window};
+use crate::bench::client::{Client, Flag, SceneSurface, SharedBuffer, Window};
 use crate::config::Config;
 use crate::frame::{Outputs, Policy, ShmWay};
 use crate::render::{LazyRenderer, Renderer, Validation};
@@ -49,7 +49,7 @@ pub struct App {
 
 pub struct Actor {
     pub painting: Painting,
-    pub sprite: Sprite,
+    pub scene_surface: SceneSurface,
     pub is_shm: bool,
     /// Every buffer that it has had, the latest last.
     pub buffers: Vec<SharedBuffer>,
@@ -112,9 +112,9 @@ impl Fixture {
     ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
         let renderer = Renderer::new(None, validation).unwrap();
-        let (silence, renderer) = (Silence(renderer.complaints()), LazyRenderer::new(|| Ok(renderer)).unwrap());
+        let (silence, renderer) = (Silence(renderer.validation_errors()), LazyRenderer::new(|| Ok(renderer)).unwrap());
         let mut outputs = Outputs::new(device, controller, renderer, policy);
-        outputs.usual_mode = std::env::var_os("BOARD").is_none().then(|| format!("{SCREEN}@60").parse().unwrap());
+        outputs.default_mode = std::env::var_os("BOARD").is_none().then(|| format!("{SCREEN}@60").parse().unwrap());
         let mut fixture = Self {
             server: Server::new(outputs, Some(node), Config::parse("").unwrap()).unwrap(),
             kernel,
@@ -137,7 +137,7 @@ impl Fixture {
             Renderer::new(None, Validation::Off)
         });
         let mut outputs = Outputs::new(device, Some(controller), renderer.unwrap(), PLANES);
-        outputs.usual_mode = Some(format!("{SCREEN}@60").parse().unwrap());
+        outputs.default_mode = Some(format!("{SCREEN}@60").parse().unwrap());
         let server = Server::new(outputs, Some(NODE), Config::default()).unwrap();
         (Self { server, kernel: None, _silence: Silence(Arc::default()) }, brake)
     }
@@ -208,7 +208,7 @@ impl Fixture {
     /// Runs until no output has anything more to do.
     pub fn settle(&mut self) {
         self.step();
-        self.run_until(|fixture| fixture.outputs().list.iter().all(crate::frame::Output::is_at_rest));
+        self.run_until(|fixture| fixture.outputs().list.iter().all(crate::frame::Output::is_idle));
     }
 
     pub fn connect(&mut self) -> Client {
@@ -246,16 +246,16 @@ impl Fixture {
     }
 
     pub fn add(&mut self, app: &mut App, layer: Layer, is_shm: bool) {
-        let sprite = Sprite::new(&app.client, &app.window).unwrap();
-        sprite.configure(&app.client, &layer).unwrap();
-        app.actors.push(Actor { painting: Painting::new(layer), sprite, is_shm, buffers: Vec::new() });
+        let scene_surface = SceneSurface::new(&app.client, &app.window).unwrap();
+        scene_surface.configure(&app.client, &layer).unwrap();
+        app.actors.push(Actor { painting: Painting::new(layer), scene_surface, is_shm, buffers: Vec::new() });
         self.repaint(app, app.actors.len() - 1, layer.extent.into());
         self.roundtrip(&mut app.client);
     }
 
     /// Gives an actor new noise in `damage`, in a buffer that is free or else a new one.
     pub fn repaint(&mut self, app: &mut App, index: usize, damage: Rect<BufferSpace>) {
-        let Actor { painting, sprite, is_shm, buffers } = &mut app.actors[index];
+        let Actor { painting, scene_surface, is_shm, buffers } = &mut app.actors[index];
         let Layer { extent, format, .. } = painting.layer;
         painting.repaint(damage, self.outputs().now().as_nanos() as u64 + painting.layer.id + buffers.len() as u64);
         let buffer =
@@ -267,7 +267,7 @@ impl Fixture {
                 app.client.share(pixels, *is_shm).unwrap()
             });
         painting.write_to(&buffer.pixels);
-        sprite.show(&buffer, damage);
+        scene_surface.show(&buffer, damage);
         buffers.push(buffer);
     }
 
@@ -275,8 +275,8 @@ impl Fixture {
     pub fn change(&mut self, app: &mut App, index: usize, change: impl FnOnce(&mut Layer)) {
         let actor = &mut app.actors[index];
         change(&mut actor.painting.layer);
-        actor.sprite.configure(&app.client, &actor.painting.layer).unwrap();
-        actor.sprite.surface.commit();
+        actor.scene_surface.configure(&app.client, &actor.painting.layer).unwrap();
+        actor.scene_surface.surface.commit();
     }
 
     /// Commits the window, and runs until that frame is on screen.

@@ -12,7 +12,7 @@ use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::reference::{self, Painting};
 use crate::bench::client::Flag;
 use crate::frame::{Policy, ShmWay};
-use crate::render::{Counts, DamageLog, Region, Renderer, Source, Step, Validation, known_formats};
+use crate::render::{Counts, DamageLog, GpuFault, Region, Renderer, Source, Step, Validation, known_formats};
 
 fn yuv_formats() -> Vec<Format> {
     known_formats().filter(|format| format.subsampling().is_some()).collect()
@@ -92,7 +92,7 @@ fn chroma_lies_on_the_left_column_of_its_pixels_and_between_their_rows() {
             app.actors[0].painting.set_codes(|x, y| [64, if x < 4 && y < 4 { 128 } else { 192 }, 128]);
             let actor = &app.actors[0];
             actor.painting.write_to(&actor.buffers[0].pixels);
-            actor.sprite.show(&actor.buffers[0], video.extent.into());
+            actor.scene_surface.show(&actor.buffers[0], video.extent.into());
             fixture.frame(&mut app);
             let picture = fixture.picture(0);
             let blues = [1, SCREEN.width as usize].map(|step| [2, 3, 4, 5].map(|at| picture[at * step][2]));
@@ -124,7 +124,7 @@ fn shared_memory_has_its_planes_end_to_end_with_strides_in_proportion() {
             }
         }
         file.set_len(end).unwrap();
-        let (handle, surface) = (&app.client.handle, &app.actors[0].sprite.surface);
+        let (handle, surface) = (&app.client.handle, &app.actors[0].scene_surface.surface);
         let pool = app.client.global::<WlShm>().unwrap().create_pool(file.as_fd(), end as i32, handle, ());
         let code = format.0.try_into().unwrap();
         surface.attach(Some(&pool.create_buffer(3, 61, 47, strides[0] as i32, code, handle, Flag::default())), 0, 0);
@@ -159,7 +159,7 @@ impl Easel {
         let steps: Vec<_> = layers.iter().map(|(layer, source)| Step::Draw { layer, source, damage: log }).collect();
         let damage = Region::from_iter(damage.iter().copied());
         assert!(self.renderer.render(&mut self.target, &steps, &damage, false).unwrap().wait(Duration::from_secs(60)));
-        assert_eq!(self.renderer.complaints().load(std::sync::atomic::Ordering::Relaxed), 0);
+        assert_eq!(self.renderer.validation_errors().load(std::sync::atomic::Ordering::Relaxed), 0);
         self.renderer.take_counts()
     }
 
@@ -264,7 +264,7 @@ fn what_neither_gpu_nor_cpu_can_read_is_flat_grey_and_is_not_blamed_on_its_clien
         let planes = memory.planes().map(|(fd, layout)| (fd.try_clone_to_owned().unwrap().into(), layout));
         let source = Source::new(Buffer::new(video.extent, format, modifier.parse().unwrap(), planes).unwrap());
         easel.draw(&[(below.layer, &source_of(&below)), (video, &source)], &DamageLog::default(), &[SCREEN.into()]);
-        assert!(source.is_display_only() && source.breakage().is_none(), "{format}");
+        assert!(source.is_display_only() && source.error().is_none(), "{format}");
 
         let mut expected = reference::screen([&below], SCREEN);
         for row in expected.chunks_mut(SCREEN.width as usize).skip(30).take(64) {
@@ -282,8 +282,8 @@ fn the_gpu_copies_from_a_dma_buf_that_it_cannot_sample_but_for_the_last_page() {
     let image = device.allocate(painting.layer.extent, Format::XRGB8888).unwrap();
     painting.write_to(image.buffer());
     let (mut easel, source) = (Easel::new(Validation::AsIfGpu, true), Source::new(image.buffer().clone()));
-    easel.renderer.inject(0, 1, ash::vk::Result::ERROR_INVALID_DRM_FORMAT_MODIFIER_PLANE_LAYOUT_EXT);
-    easel.renderer.try_reading(&source).unwrap();
+    easel.renderer.inject(GpuFault::calls(0, 1, ash::vk::Result::ERROR_INVALID_DRM_FORMAT_MODIFIER_PLANE_LAYOUT_EXT));
+    easel.renderer.try_import(&source).unwrap();
     let counts = easel.draw(&[(painting.layer, &source)], &DamageLog::default(), &[SCREEN.into()]);
     // One copy from the dma-buf, one of its last rows, and the download of the target.
     assert_eq!((counts.copies, counts.staged), (3, 2));

@@ -6,16 +6,16 @@ use crate::display::{Format, Rect};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
-use crate::bench::client::{Fate, Feedback};
+use crate::bench::client::{Feedback, FeedbackState};
 use crate::frame::{Policy, ShmWay};
 
 const SPOT: Rect<crate::display::BufferSpace> = Rect::new(0, 0, 10, 10);
 
 /// Repaints an actor, asking what becomes of that.
 pub fn repaint_with_feedback(fixture: &mut Fixture, app: &mut App, index: usize) -> Feedback {
-    let fate = Feedback::ask(&app.client.global().unwrap(), &app.actors[index].sprite.surface, &app.client);
+    let feedback = Feedback::ask(&app.client.global().unwrap(), &app.actors[index].scene_surface.surface, &app.client);
     fixture.repaint(app, index, SPOT);
-    fate
+    feedback
 }
 
 fn tile() -> crate::plan::Layer {
@@ -123,13 +123,13 @@ fn feedback_has_the_vblanks_time_and_sequence_and_knows_zero_copy() {
             | Kind::HwClock
             | Kind::HwCompletion
             | if is_zero_copy { Kind::ZeroCopy } else { Kind::empty() };
-        let expected = Fate::Presented {
+        let expected = FeedbackState::Presented {
             time: vblank.time,
             refresh: mode.period().as_nanos() as u32,
             sequence: vblank.sequence,
             flags,
         };
-        assert_eq!([replaced.fate(), shown.fate()], [Fate::Discarded, expected]);
+        assert_eq!([replaced.state(), shown.state()], [FeedbackState::Discarded, expected]);
     }
 }
 
@@ -164,18 +164,18 @@ fn a_client_that_dies_on_a_plane_leaves_a_correct_screen_and_no_framebuffer() {
 fn a_subsurfaces_state_waits_for_the_commit_that_it_belongs_to() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let mut app = fixture.open([(wallpaper(), false), (tile(), false)]);
-    let (sprite, other) = (&app.actors[1].sprite, app.actors[0].buffers[0].resource.clone());
-    sprite.subsurface.as_ref().unwrap().place_below(&app.actors[0].sprite.surface);
-    sprite.subsurface.as_ref().unwrap().set_position(90, 90);
-    sprite.subsurface.as_ref().unwrap().set_desync();
-    sprite.surface.commit();
+    let (scene_surface, other) = (&app.actors[1].scene_surface, app.actors[0].buffers[0].resource.clone());
+    scene_surface.subsurface.as_ref().unwrap().place_below(&app.actors[0].scene_surface.surface);
+    scene_surface.subsurface.as_ref().unwrap().set_position(90, 90);
+    scene_surface.subsurface.as_ref().unwrap().set_desync();
+    scene_surface.surface.commit();
     fixture.roundtrip(&mut app.client);
     fixture.settle();
     fixture.assert_shows(&app);
 
     // The parent's commit brings the order and the position, but not a buffer that is only attached.
-    app.actors[0].sprite.surface.attach(None, 0, 0);
-    app.actors[1].sprite.surface.attach(Some(&other), 0, 0);
+    app.actors[0].scene_surface.surface.attach(None, 0, 0);
+    app.actors[1].scene_surface.surface.attach(Some(&other), 0, 0);
     fixture.frame(&mut app);
     let layers: Vec<_> = fixture.status().layers.iter().skip(1).map(|layer| (layer.size, layer.dst.0)).collect();
     assert_eq!(layers, [([100, 100], 90), ([320, 200], 0)]);
@@ -185,8 +185,8 @@ fn a_subsurfaces_state_waits_for_the_commit_that_it_belongs_to() {
 fn a_second_commit_of_the_parent_does_not_discard_the_childs_feedback() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let mut app = fixture.open([(tile(), false)]);
-    let fate = repaint_with_feedback(&mut fixture, &mut app, 0);
+    let feedback = repaint_with_feedback(&mut fixture, &mut app, 0);
     app.window.surface.commit();
     fixture.frame(&mut app);
-    assert!(matches!(fate.fate(), Fate::Presented { .. }));
+    assert!(matches!(feedback.state(), FeedbackState::Presented { .. }));
 }

@@ -8,7 +8,7 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::frames;
 use super::{fallback, pictures, reference};
-use crate::bench::client::Fate;
+use crate::bench::client::FeedbackState;
 use crate::frame::{Policy, ShmWay};
 use crate::render::Validation;
 
@@ -92,25 +92,25 @@ fn a_client_that_dies_on_a_plane_leaves_a_correct_screen() {
 fn a_flood_of_commits_is_shown_on_the_kernels_vblanks_one_at_a_time() {
     let mut fixture = Fixture::kms(PLANES);
     let mut app = fixture.open([(layer(1, Format::XRGB8888, [10, 10, 16, 16]), false)]);
-    let (before, mut fates) = (fixture.status(), Vec::new());
+    let (before, mut feedbacks) = (fixture.status(), Vec::new());
     while fixture.status().flips < before.flips + 20 {
         for _ in 0..10 {
-            fates.push(frames::repaint_with_feedback(&mut fixture, &mut app, 0));
+            feedbacks.push(frames::repaint_with_feedback(&mut fixture, &mut app, 0));
             app.window.surface.commit();
         }
         fixture.roundtrip(&mut app.client);
     }
     fixture.frame(&mut app);
-    let shown: Vec<_> = fates
+    let shown: Vec<_> = feedbacks
         .iter()
-        .filter_map(|fate| match fate.fate() {
-            Fate::Presented { time, sequence, flags, .. } => Some((time, sequence, flags)),
-            Fate::Discarded => None,
-            Fate::Unknown => panic!("a commit got no feedback"),
+        .filter_map(|feedback| match feedback.state() {
+            FeedbackState::Presented { time, sequence, flags, .. } => Some((time, sequence, flags)),
+            FeedbackState::Discarded => None,
+            FeedbackState::Unknown => panic!("a commit got no feedback"),
         })
         .collect();
     let (after, period) = (fixture.status(), fixture.outputs().list[0].mode.period());
-    assert!(shown.len() as u64 == after.flips - before.flips && shown.len() * 10 <= fates.len());
+    assert!(shown.len() as u64 == after.flips - before.flips && shown.len() * 10 <= feedbacks.len());
     for pair in shown.windows(2) {
         let ((earlier, first, _), (later, second, flags)) = (pair[0], pair[1]);
         assert!(second > first && flags.contains(Kind::ZeroCopy | Kind::Vsync), "{pair:?}");
@@ -123,7 +123,7 @@ fn a_flood_of_commits_is_shown_on_the_kernels_vblanks_one_at_a_time() {
 fn a_late_fence_holds_up_only_its_own_surface() {
     let mut fixture = Fixture::kms(PLANES);
     let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [10, 10, 100, 100]), false)]);
-    app.actors[1].sprite.subsurface.as_ref().unwrap().set_desync();
+    app.actors[1].scene_surface.subsurface.as_ref().unwrap().set_desync();
     let old = app.actors[1].painting.clone();
     fixture.repaint(&mut app, 1, Rect::new(0, 0, 100, 100));
     let timeline = super::kernel::Timeline::new();
@@ -149,9 +149,9 @@ fn a_subsurface_that_goes_while_its_fence_is_pending_does_not_freeze_its_parent(
     timeline.hold(app.actors[1].buffers[1].pixels.planes().next().unwrap().0);
     app.window.surface.commit();
     fixture.roundtrip(&mut app.client);
-    let sprite = app.actors.remove(1).sprite;
-    sprite.subsurface.as_ref().unwrap().destroy();
-    sprite.surface.destroy();
+    let scene_surface = app.actors.remove(1).scene_surface;
+    scene_surface.subsurface.as_ref().unwrap().destroy();
+    scene_surface.surface.destroy();
     fixture.frame(&mut app);
     fixture.assert_shows(&app);
 }

@@ -9,7 +9,7 @@ use wayland_protocols::xdg::xdg_output::zv1::client::zxdg_output_manager_v1::Zxd
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, layer, wallpaper};
 use super::guest::{BLUE, Guest, RED};
-use crate::bench::client::{Fate, Feedback};
+use crate::bench::client::{Feedback, FeedbackState};
 
 /// A pixel that tells its own place, and is never black.
 fn marked(x: u32, y: u32) -> u32 {
@@ -106,16 +106,16 @@ fn a_clients_cursor_is_padded_scaled_and_turned_for_the_cursor_plane() {
         let surface = guest.surface();
         let serial = guest.serial(&mut fixture, "wl_pointer.Enter");
         guest.pointer.set_cursor(serial, Some(&surface), 3, 4);
-        let fate = Feedback::ask(&guest.client.global().unwrap(), &surface, &guest.client);
+        let feedback = Feedback::ask(&guest.client.global().unwrap(), &surface, &guest.client);
         guest.paint(&mut fixture, &surface, [24, 18], marked);
         assert_shows(&mut fixture, &|x, y| image(x - 97, y - 46));
-        assert!(matches!(fate.fate(), Fate::Presented { .. }));
+        assert!(matches!(feedback.state(), FeedbackState::Presented { .. }));
 
-        let copied = fixture.outputs().list[0].shown.items.last().unwrap().content.clone();
+        let copied = fixture.outputs().list[0].shown.nodes.last().unwrap().content.clone();
         fixture.point(110.0, 60.0);
         fixture.settle();
         assert_shows(&mut fixture, &|x, y| image(x - 107, y - 56));
-        assert!(std::sync::Arc::ptr_eq(&copied, &fixture.outputs().list[0].shown.items.last().unwrap().content));
+        assert!(std::sync::Arc::ptr_eq(&copied, &fixture.outputs().list[0].shown.nodes.last().unwrap().content));
 
         // The next image of an animation, with a transparent half.
         let pixels = Buffer::in_shared_memory(Extent::new(24, 18), Format::ARGB8888).unwrap();

@@ -13,7 +13,7 @@ use wayland_protocols::wp::tearing_control::v1::client::wp_tearing_control_v1::P
 
 use super::fixture::{Fixture, PLANES, layer, wallpaper};
 use super::guest::{GREEN, Guest, Pane, RED};
-use crate::bench::client::{Fate, Feedback, Flag};
+use crate::bench::client::{Feedback, FeedbackState, Flag};
 
 const MS: Duration = Duration::from_millis(1);
 
@@ -41,8 +41,8 @@ fn commit(guest: &Guest, surface: &WlSurface) -> Feedback {
 /// The time, the vblank and the flags with which a commit was shown, unless it was discarded.
 fn shown(fixture: &mut Fixture, guest: &mut Guest, feedback: &Feedback) -> Option<(Duration, u64, Kind)> {
     fixture.roundtrip(&mut guest.client);
-    fixture.run_until(|_| guest.client.dispatch(Duration::ZERO).is_ok() && feedback.fate() != Fate::Unknown);
-    if let Fate::Presented { time, sequence, flags, .. } = feedback.fate() {
+    fixture.run_until(|_| guest.client.dispatch(Duration::ZERO).is_ok() && feedback.state() != FeedbackState::Unknown);
+    if let FeedbackState::Presented { time, sequence, flags, .. } = feedback.state() {
         Some((time, sequence, flags))
     } else {
         None

@@ -177,9 +177,9 @@ pub fn play_random_scene(fixture: &mut Fixture, seed: u64, frames: u32) {
                 0 if app.actors.len() < 12 => {
                     fixture.add(&mut app, random_layer(rng, 100 + u64::from(frame)), rng.bool())
                 }
-                1 if app.actors.len() > 1 => app.actors.remove(at).sprite.subsurface.as_ref().unwrap().destroy(),
+                1 if app.actors.len() > 1 => app.actors.remove(at).scene_surface.subsurface.as_ref().unwrap().destroy(),
                 2 => {
-                    app.actors[at].sprite.subsurface.as_ref().unwrap().place_above(&app.window.surface);
+                    app.actors[at].scene_surface.subsurface.as_ref().unwrap().place_above(&app.window.surface);
                     app.actors[..=at].rotate_right(1);
                 }
                 3 => fixture.change(&mut app, at, |layer| reshape(rng, layer)),

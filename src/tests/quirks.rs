@@ -73,7 +73,7 @@ fn a_refused_mode_gives_way_to_a_smaller_one_and_then_to_any() {
 #[test]
 fn a_mode_that_was_refused_comes_back_when_another_display_leaves_room() {
     let mut fixture = Fixture::simulated("rpi4", PLANES);
-    fixture.outputs().usual_mode = None;
+    fixture.outputs().default_mode = None;
     fixture
         .controller()
         .inject(Fault::Refuse("sum(1) == 0 or device_sum(mode_w) > 3500".into(), Errno::ENOSPC))
@@ -97,7 +97,7 @@ fn a_layer_of_which_only_some_buffers_import_stays_composited() {
     let mut app = fixture.open([(tile(), false)]);
     let (good, bad) = (padded(&app, 0, 0), padded(&app, 0, 4));
     let show = |fixture: &mut Fixture, app: &mut App, buffer: &SharedBuffer| {
-        app.actors[0].sprite.show(buffer, tile().extent.into());
+        app.actors[0].scene_surface.show(buffer, tile().extent.into());
         fixture.frame(app);
         fixture.assert_shows(app);
         fixture.places().remove(0)
@@ -140,7 +140,7 @@ fn with_a_fixed_layout_only_buffers_like_the_target_get_the_plane() {
         fixture.assert_shows(&app);
     }
     let mut app = fixture.open([(wallpaper(), false)]);
-    app.actors[0].sprite.show(&padded(&app, 0, 64), SCREEN.into());
+    app.actors[0].scene_surface.show(&padded(&app, 0, 64), SCREEN.into());
     fixture.frame(&mut app);
     fixture.assert_shows(&app);
     assert_eq!((fixture.places(), fixture.controller().counts().modesets), (vec!["format".into()], modesets));

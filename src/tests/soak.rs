@@ -12,7 +12,7 @@ use rustix::process::Resource;
 use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
 use super::process::{alone, descriptors, heap, mappings, with_limit};
 use crate::frame::{Policy, ShmWay};
-use crate::render::Validation;
+use crate::render::{GpuFault, Validation};
 
 /// For our own heap, and for all of it. The driver's scratch buffers and shaders come and go by the megabyte.
 const HEAP_SLACK: [usize; 2] = [32 << 10, 4 << 20];
@@ -35,7 +35,7 @@ fn visitor(fixture: &mut Fixture, random: &mut Rng) -> App {
 /// One frame, without `Fixture::frame`'s small steps of time.
 fn frame(fixture: &mut Fixture, app: &mut App, random: &mut Rng) {
     let actor = &app.actors[random.usize(..app.actors.len())];
-    actor.sprite.show(&actor.buffers[actor.buffers.len() - 1], Rect::new(0, 0, 8, 8));
+    actor.scene_surface.show(&actor.buffers[actor.buffers.len() - 1], Rect::new(0, 0, 8, 8));
     let is_shown = app.window.commit(&app.client);
     if fixture.kernel.is_some() {
         return fixture.wait_for(&mut app.client, &is_shown);
@@ -92,7 +92,7 @@ const ON_THE_MODEL: [Strike; 6] = [
 
 /// Asks for a frame, and does not wait for it.
 fn stir(fixture: &mut Fixture, app: &mut App) {
-    app.actors[0].sprite.show(&app.actors[0].buffers[0], Rect::new(0, 0, 8, 8));
+    app.actors[0].scene_surface.show(&app.actors[0].buffers[0], Rect::new(0, 0, 8, 8));
     app.window.surface.commit();
     fixture.roundtrip(&mut app.client);
     fixture.run_for(Duration::from_millis(50));
@@ -100,7 +100,7 @@ fn stir(fixture: &mut Fixture, app: &mut App) {
 
 /// Composites until the errors have been met.
 fn fail_gpu(fixture: &mut Fixture, app: &mut App, count: usize, error: vk::Result) {
-    fixture.outputs().renderer.ready().unwrap().inject(0, count, error);
+    fixture.outputs().renderer.ready().unwrap().inject(GpuFault::calls(0, count, error));
     fixture.outputs().policy.no_planes = Some(Reason::PlanesOff);
     fixture.repaint(app, app.actors.len() - 1, Rect::new(0, 0, 8, 8));
     fixture.frame(app);

@@ -1,28 +1,33 @@
-//! Keeps what a client or a file has said as text, wherever it is printed.
+//! Escapes text from clients and files, so that it cannot act on the terminal or file that it is printed to.
 
-/// Whether a letter would act on a terminal, reorder its line, or spoil an XML file.
-fn acts(letter: char) -> bool {
-    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+/// Whether a character would control a terminal, break or reorder its line (bidi controls), or make XML invalid.
+fn needs_escape(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
 }
 
 fn replace(text: &str, needs: impl Fn(char) -> bool, escape: impl Fn(char) -> String) -> String {
-    text.chars().map(|letter| if needs(letter) { escape(letter) } else { letter.into() }).collect()
+    text.chars().map(|character| if needs(character) { escape(character) } else { character.into() }).collect()
 }
 
-/// One line, for a terminal.
+/// Escapes text for a terminal. The result is one line.
 pub fn printable(text: &str) -> String {
-    replace(text, acts, |letter| letter.escape_default().to_string())
+    replace(text, needs_escape, |character| character.escape_default().to_string())
 }
 
-/// The same, for an SVG.
+/// Escapes text for an SVG.
 pub fn escape(text: &str) -> String {
     printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
-/// JSON that is safe for a terminal too. The format itself escapes only the first 32 of the control letters.
+/// JSON that is safe for a terminal too. JSON itself requires escapes only for U+0000 to U+001F.
 pub fn json(value: &impl serde::Serialize) -> serde_json::Result<String> {
     let text = serde_json::to_string_pretty(value)? + "\n";
-    Ok(replace(&text, |letter| letter != '\n' && acts(letter), |letter| format!("\\u{:04x}", u32::from(letter))))
+    Ok(replace(
+        &text,
+        |character| character != '\n' && needs_escape(character),
+        |character| format!("\\u{:04x}", u32::from(character)),
+    ))
 }
 
 /// Rows in columns, each line indented by two spaces.
@@ -32,7 +37,7 @@ pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item =
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     let line = |row: &[String; N]| {
-        // Not with `{:width$}`, which panics from 65,536 on.
+        // Not with `{:width$}`, which panics for a width of 65,536 or more.
         let padded = |(cell, width): (&String, usize)| format!("  {cell}{}", " ".repeat(width - cell.chars().count()));
         row.iter().zip(widths).map(padded).collect::<String>().trim_end().to_owned() + "\n"
     };
@@ -44,7 +49,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_letters_that_act_are_escaped() {
+    fn only_unsafe_characters_are_escaped() {
         let title = "हिंदी \"<a>\"\n\x1b\u{9b}\u{202e}";
         assert_eq!(printable(title), r#"हिंदी "<a>"\n\u{1b}\u{9b}\u{202e}"#);
         assert_eq!(escape("<a>&\u{ffff}"), r"&lt;a&gt;&amp;\u{ffff}");

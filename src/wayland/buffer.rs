@@ -18,7 +18,7 @@ use super::quota::{Charge, Quota, run_out_of_memory};
 use super::shm::ShmBuffer;
 use super::syncobj::Release;
 use crate::frame::ClientBuffer;
-use crate::render::Breakage;
+use crate::render::SourceError;
 
 /// A buffer that the compositor is using. Dropping it tells the client that it may draw there again.
 pub(super) struct Attached {
@@ -76,16 +76,16 @@ impl Wayland {
             let Some(held) = held.upgrade() else { return false };
             const UNREADABLE: &str = "the buffer's memory cannot be read; was its file truncated?";
             let end = |cause: &str| run_out_of_memory(&self.handle, held.owner.clone(), cause);
-            match held.content.source.breakage() {
+            match held.content.source.error() {
                 // The protocol forbids an error for a dma-buf whose import fails after it was created.
-                Some(Breakage::Unreadable) if !held.content.is_shm && held.content.buffer().is_dma_buf() => {
+                Some(SourceError::Unreadable) if !held.content.is_shm && held.content.buffer().is_dma_buf() => {
                     held.content.source.mark_display_only()
                 }
-                Some(Breakage::Unreadable) if held.resource.is_alive() => {
+                Some(SourceError::Unreadable) if held.resource.is_alive() => {
                     held.resource.post_error(Error::InvalidFd, UNREADABLE)
                 }
-                Some(Breakage::Unreadable) => end(UNREADABLE),
-                Some(Breakage::NoMemory) => end("there is not enough memory to show its buffer"),
+                Some(SourceError::Unreadable) => end(UNREADABLE),
+                Some(SourceError::NoMemory) => end("there is not enough memory to show its buffer"),
                 None => {}
             }
             true

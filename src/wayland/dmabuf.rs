@@ -172,12 +172,12 @@ impl Compositor {
         }
         let content = ClientBuffer::new(assemble(planes, size, format, modifier)?, false);
         charges.extend(self.wayland.charge(client.clone(), Quota::BufferBytes, bytes_of(content.buffer())));
-        self.try_reading(client, &content.source);
+        self.try_import(client, &content.source);
         Ok(DmaBuffer { content: Some(Arc::new(content)), is_upside_down: false, _charges: charges })
     }
 
     /// Finds out whether a buffer is display-only, so that the planner knows before its first frame.
-    fn try_reading(&mut self, client: Option<Client>, source: &Source) {
+    fn try_import(&mut self, client: Option<Client>, source: &Source) {
         let (format, modifier) = (source.buffer.format(), source.buffer.modifier());
         if !self.wayland.dmabuf.is_readable(format, modifier) {
             return source.mark_display_only();
@@ -188,7 +188,7 @@ impl Compositor {
             return;
         }
         // An error is for a cause that passes, and drawing tries again.
-        let _ = renderer.wait().and_then(|renderer| renderer.try_reading(source));
+        let _ = renderer.wait().and_then(|renderer| renderer.try_import(source));
         if source.is_display_only() {
             self.wayland.note_refusal(client, format, modifier);
         }

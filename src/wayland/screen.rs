@@ -181,7 +181,7 @@ impl Wayland {
         };
         let (frame, Presentation { vblank, is_exact, is_torn }) = (&output.shown, shown);
         screen.shows_lock = screen.draws_lock;
-        let placed = || frame.items.iter().zip(&frame.plan.placements);
+        let placed = || frame.nodes.iter().zip(&frame.plan.placements);
         let key = |(PaintNode { layer, .. }, &placement): (&PaintNode, &Placement)| {
             (layer.id, layer.dst.extent(), layer.transform, placement)
         };

@@ -1,4 +1,4 @@
-//! What the compositor has told the client.
+//! The client's event handlers, and the state that they set.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,7 +17,7 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::{zwp_linux_buffer_params_v
 use wayland_protocols::wp::viewporter::client::{wp_viewport, wp_viewporter};
 use wayland_protocols::xdg::shell::client::{xdg_surface, xdg_toplevel, xdg_wm_base};
 
-/// Set once, by an event.
+/// Set by an event, such as `wl_callback.done` or `wl_buffer.release`.
 pub type Flag = Arc<AtomicBool>;
 
 #[derive(Default)]

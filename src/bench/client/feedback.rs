@@ -1,4 +1,4 @@
-//! What became of a commit, as `wp_presentation` tells it.
+//! Presentation feedback (`wp_presentation`) for a commit.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -8,10 +8,11 @@ use wayland_client::{Connection, Dispatch, QueueHandle, WEnum};
 use wayland_protocols::wp::presentation_time::client::wp_presentation::{self, WpPresentation};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::{Event, Kind, WpPresentationFeedback};
 
-use super::{Client, Events};
+use super::connection::Client;
+use super::events::Events;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Fate {
+pub enum FeedbackState {
     #[default]
     Unknown,
     Discarded,
@@ -24,17 +25,17 @@ pub enum Fate {
 }
 
 #[derive(Clone, Default)]
-pub struct Feedback(Arc<OnceLock<Fate>>);
+pub struct Feedback(Arc<OnceLock<FeedbackState>>);
 
 impl Feedback {
-    /// Asks about the surface's next commit.
+    /// Requests feedback for the surface's next commit.
     pub fn ask(presentation: &WpPresentation, surface: &WlSurface, client: &Client) -> Self {
         let feedback = Self::default();
         presentation.feedback(surface, &client.handle, feedback.clone());
         feedback
     }
 
-    pub fn fate(&self) -> Fate {
+    pub fn state(&self) -> FeedbackState {
         self.0.get().copied().unwrap_or_default()
     }
 }
@@ -69,20 +70,20 @@ impl Dispatch<WpPresentationFeedback, Feedback> for Events {
                 let time = Duration::from_secs(join(tv_sec_hi, tv_sec_lo))
                     .saturating_add(Duration::from_nanos(tv_nsec.into()));
                 let flags = if let WEnum::Value(flags) = flags { flags } else { Kind::empty() };
-                Fate::Presented {
+                FeedbackState::Presented {
                     time: to_monotonic(time, events.clock),
                     refresh,
                     sequence: join(seq_hi, seq_lo),
                     flags,
                 }
             }
-            Event::Discarded => Fate::Discarded,
+            Event::Discarded => FeedbackState::Discarded,
             _ => return,
         });
     }
 }
 
-/// A compositor may keep its times on another clock.
+/// `wp_presentation` lets the compositor choose the clock of its timestamps.
 fn to_monotonic(time: Duration, clock: Option<libc::clockid_t>) -> Duration {
     let other = clock.filter(|&clock| clock != libc::CLOCK_MONOTONIC).and_then(read_clock);
     other

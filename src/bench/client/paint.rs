@@ -8,7 +8,8 @@ use crate::config::SceneLayer;
 
 /// Paints a layer's picture: its colour if it has one, or else something that suits its format.
 pub(super) fn picture(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {
-    let (layer, extent) = (&scene.layer, buffer.extent());
+    let layer = &scene.layer;
+    let extent = buffer.extent();
     let size = Vec2::new(extent.width as f32, extent.height as f32);
     fill(buffer, scene, |at| match scene.color {
         Some(color) => (Vec3::from(color.map(f32::from)) / 255.0).extend(1.0),
@@ -32,7 +33,8 @@ fn colour_bars(at: Vec2) -> Vec4 {
 fn glass_panel(at: Vec2, size: Vec2) -> Vec4 {
     let radius = (size.min_element() / 2.0).min(28.0);
     let outside = ((at - size / 2.0).abs() - size / 2.0 + radius).max(Vec2::ZERO).length() - radius;
-    let (margin, middle) = (size.y.min(size.x / 4.0), at.y - size.y / 2.0);
+    let margin = size.y.min(size.x / 4.0);
+    let middle = at.y - size.y / 2.0;
     let is_play_sign = at.x > margin * 0.38 && middle.abs() < (margin * 0.7 - at.x) * 0.6;
     let is_track = middle.abs() < 3.0 && at.x > margin && at.x < size.x - margin / 2.0;
     let color = match (is_play_sign, is_track) {
@@ -54,14 +56,16 @@ fn dusk(at: Vec2, aspect: f32) -> Vec4 {
 
 /// Sets each pixel to `color`, which gives red, green, blue and straight alpha at a point.
 fn fill(buffer: &Buffer, scene: &SceneLayer, color: impl Fn(Vec2) -> Vec4) -> Result<()> {
-    let (format, extent, encoding) = (buffer.format(), buffer.extent(), scene.layer.color_encoding);
+    let format = buffer.format();
+    let extent = buffer.extent();
+    let encoding = scene.layer.color_encoding;
     ensure!(
         !format.channels().is_empty(),
         "the layer {:?} is {format}, which can be planned but not played",
         scene.name
     );
-    // Each channel from 0 to 1 for RGB, and in 8-bit codes for YUV.
     let subsampling = format.subsampling();
+    // Each channel from 0 to 1 for RGB, and in 8-bit codes for YUV.
     let values = |color: Vec4| match subsampling {
         None if scene.layer.pixel_alpha == AlphaMode::PerPixel => color.clamp(Vec4::ZERO, Vec4::ONE),
         None => (color.truncate() * color.w).extend(color.w).clamp(Vec4::ZERO, Vec4::ONE),
@@ -74,7 +78,8 @@ fn fill(buffer: &Buffer, scene: &SceneLayer, color: impl Fn(Vec2) -> Vec4) -> Re
             Vec4::new(black + range * luma, chroma(color.z, kb), chroma(color.x, kr), 0.0)
         }
     };
-    let (is_yuv, (across, down)) = (subsampling.is_some(), subsampling.unwrap_or((1, 1)));
+    let is_yuv = subsampling.is_some();
+    let (across, down) = subsampling.unwrap_or((1, 1));
     for plane in 0..format.plane_count() {
         let channels: Vec<_> = format.channels().iter().enumerate().filter(|(_, each)| each.plane == plane).collect();
         let (step, rows_apart) = if plane > 0 { (across, down) } else { (1, 1) };

@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 
 use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, Rect};
 use anyhow::{Result, ensure};
-use wayland_client::protocol::wl_subsurface::WlSubsurface;
-use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
-use super::{Client, Fate, Feedback, Flag, SharedBuffer, Sprite, Window, paint};
+use super::connection::{Client, SharedBuffer};
+use super::events::Flag;
+use super::feedback::{Feedback, FeedbackState};
+use super::paint;
+use super::surface::{SceneSurface, Window};
 use crate::config::{Scene, SceneLayer};
 
 /// One on screen, one on its way there, and one to draw in.
@@ -18,7 +20,7 @@ const BUFFERS: usize = 3;
 const FRAME_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A scene with its pictures, which are slow to paint and can be played many times.
-pub struct Production {
+pub struct PaintedScene {
     pub scene: Scene,
     /// For each layer: its picture, and one of its marker's colour.
     pictures: Vec<[Buffer; 2]>,
@@ -35,28 +37,29 @@ pub enum Allocator {
 pub struct Player<'a> {
     client: Client,
     window: Window,
-    actors: Vec<Actor<'a>>,
+    layers: Vec<PlayedLayer<'a>>,
     start: Instant,
 }
 
 /// A frame that has been committed.
-pub struct Take {
+pub struct Commit {
     /// On the monotonic clock.
     pub committed: Duration,
     /// For each surface that it changed.
     feedback: Vec<Feedback>,
 }
 
-struct Actor<'a> {
+/// A layer of the scene that is being played.
+struct PlayedLayer<'a> {
     scene: &'a SceneLayer,
-    sprite: Sprite,
+    scene_surface: SceneSurface,
     pictures: &'a [Buffer; 2],
-    /// Each with where its marker is.
+    /// Each with the place of the marker that was last drawn in it.
     buffers: Vec<(SharedBuffer, Option<Rect<BufferSpace>>)>,
     updates: u64,
 }
 
-impl Production {
+impl PaintedScene {
     pub fn new(scene: Scene) -> Result<Self> {
         let paint = |each: &SceneLayer| {
             let layer = &each.layer;
@@ -77,28 +80,29 @@ impl Production {
     }
 }
 
-impl Take {
-    pub fn fates(&self) -> impl Iterator<Item = Fate> {
-        self.feedback.iter().map(Feedback::fate)
+impl Commit {
+    pub fn states(&self) -> impl Iterator<Item = FeedbackState> {
+        self.feedback.iter().map(Feedback::state)
     }
 }
 
 impl<'a> Player<'a> {
     /// Opens a fullscreen window called `demo`, and returns once the scene is on it.
-    pub fn new(stream: UnixStream, production: &'a Production, allocator: &Allocator) -> Result<Self> {
+    pub fn new(stream: UnixStream, painted: &'a PaintedScene, allocator: &Allocator) -> Result<Self> {
         let mut client = Client::new(stream)?;
         client.roundtrip(|| ())?;
         let window = Window::open(&mut client, "demo", || ())?;
         window.toplevel.set_title("Overplane demo".to_owned());
-        let mut actors = Vec::new();
-        for (scene, pictures) in production.scene.layers.iter().zip(&production.pictures) {
+        let mut layers = Vec::new();
+        for (scene, pictures) in painted.scene.layers.iter().zip(&painted.pictures) {
             // As in a real program, a picture that fills the window is the window's own.
-            let fills = actors.is_empty() && scene.layer.dst == window.size.into() && scene.layer.activity.moves == 0.0;
-            let sprite = if fills { Sprite::of_window(&window) } else { Sprite::new(&client, &window)? };
-            actors.push(Actor::new(&client, sprite, scene, pictures, allocator)?);
+            let fills = layers.is_empty() && scene.layer.dst == window.size.into() && scene.layer.activity.moves == 0.0;
+            let scene_surface =
+                if fills { SceneSurface::of_window(&window) } else { SceneSurface::new(&client, &window)? };
+            layers.push(PlayedLayer::new(&client, scene_surface, scene, pictures, allocator)?);
             client.roundtrip(|| ())?;
         }
-        let mut player = Self { client, window, actors, start: Instant::now() };
+        let mut player = Self { client, window, layers, start: Instant::now() };
         player.frame(false)?;
         player.start = Instant::now();
         Ok(player)
@@ -106,11 +110,11 @@ impl<'a> Player<'a> {
 
     /// Whether the scene's first layer is the window's own surface, and not its first subsurface.
     pub fn fills_window(&self) -> bool {
-        self.actors.first().is_some_and(|actor| actor.sprite.subsurface.is_none())
+        self.layers.first().is_some_and(|played| played.scene_surface.subsurface.is_none())
     }
 
     pub fn is_still(&self) -> bool {
-        self.actors.iter().all(|actor| actor.scene.layer.activity.updates + actor.scene.layer.activity.moves == 0.0)
+        self.layers.iter().all(|played| is_still(played.scene))
     }
 
     pub fn is_closed(&self) -> bool {
@@ -121,37 +125,43 @@ impl<'a> Player<'a> {
         self.window.size
     }
 
-    /// Commits what is due, or with `is_forced` all that ever changes, and waits to be called for the next frame.
-    pub fn frame(&mut self, is_forced: bool) -> Result<Take> {
-        let (elapsed, presentation) = (self.start.elapsed(), self.client.global::<WpPresentation>().ok());
-        let (mut feedback, is_due) = (Vec::new(), Flag::default());
-        // Some compositors call only the surfaces that can be seen, so each that changes asks.
-        let mut ask = |surface: &WlSurface| {
+    /// Commits the layers that are due, or with `is_forced` all that ever change, and waits for a frame callback.
+    pub fn frame(&mut self, is_forced: bool) -> Result<Commit> {
+        let elapsed = self.start.elapsed();
+        let presentation = self.client.global::<WpPresentation>().ok();
+        let mut feedback = Vec::new();
+        let is_due = Flag::default();
+        // Some compositors send no frame callback to a surface that is covered, so each that changes requests one.
+        let mut submit = |SceneSurface { surface, subsurface, .. }: &SceneSurface| {
             surface.frame(&self.client.handle, is_due.clone());
-            feedback.extend(presentation.iter().map(|presentation| Feedback::ask(presentation, surface, &self.client)));
+            if let Some(presentation) = &presentation {
+                feedback.push(Feedback::ask(presentation, surface, &self.client));
+            }
+            // The window's own surface is committed last.
+            if subsurface.is_some() {
+                surface.commit();
+            }
         };
-        let mut has_acted = false;
-        for actor in &mut self.actors {
-            if actor.act(elapsed, self.window.size, is_forced)? {
-                has_acted = true;
-                ask(&actor.sprite.surface);
-                actor.sprite.subsurface.iter().for_each(|_| actor.sprite.surface.commit());
+        let mut has_changed = false;
+        for played in &mut self.layers {
+            if played.update(elapsed, self.window.size, is_forced)? {
+                has_changed = true;
+                submit(&played.scene_surface);
             }
         }
-        if let Some(Actor { sprite, .. }) = self.actors.last().filter(|_| !has_acted) {
-            ask(&sprite.surface);
-            sprite.subsurface.iter().for_each(|_| sprite.surface.commit());
+        if let Some(top) = self.layers.last().filter(|_| !has_changed) {
+            submit(&top.scene_surface);
         }
         self.window.surface.frame(&self.client.handle, is_due.clone());
         self.window.surface.commit();
         let committed = Clock::monotonic().now();
         self.wait(|| is_due.load(Ordering::Relaxed))?;
-        Ok(Take { committed, feedback })
+        Ok(Commit { committed, feedback })
     }
 
-    /// Waits until it is known what became of a frame.
-    pub fn await_fate(&mut self, take: &Take) -> Result<()> {
-        self.wait(|| take.fates().all(|fate| fate != Fate::Unknown))
+    /// Waits until each surface of a commit has been presented or discarded.
+    pub fn await_feedback(&mut self, commit: &Commit) -> Result<()> {
+        self.wait(|| commit.states().all(|state| state != FeedbackState::Unknown))
     }
 
     fn wait(&mut self, is_over: impl Fn() -> bool) -> Result<()> {
@@ -164,10 +174,10 @@ impl<'a> Player<'a> {
     }
 }
 
-impl<'a> Actor<'a> {
+impl<'a> PlayedLayer<'a> {
     fn new(
         client: &Client,
-        sprite: Sprite,
+        scene_surface: SceneSurface,
         scene: &'a SceneLayer,
         pictures: &'a [Buffer; 2],
         allocator: &Allocator,
@@ -188,21 +198,20 @@ impl<'a> Actor<'a> {
         };
         let buffers: Vec<_> =
             (0..if layer.activity.updates > 0.0 { BUFFERS } else { 1 }).map(buffer).collect::<Result<_>>()?;
-        sprite.configure(client, layer)?;
-        // A still layer has nothing to keep in step with the window, and is then as independent as another window.
-        sprite
-            .subsurface
-            .iter()
-            .filter(|_| layer.activity.updates + layer.activity.moves == 0.0)
-            .for_each(WlSubsurface::set_desync);
-        sprite.show(&buffers[0].0, layer.extent.into());
-        Ok(Self { scene, sprite, pictures, buffers, updates: 0 })
+        scene_surface.configure(client, layer)?;
+        // A still layer need not be synchronised with the window. In desync mode it behaves like a separate window.
+        if let Some(subsurface) = scene_surface.subsurface.as_ref().filter(|_| is_still(scene)) {
+            subsurface.set_desync();
+        }
+        scene_surface.show(&buffers[0].0, layer.extent.into());
+        Ok(Self { scene, scene_surface, pictures, buffers, updates: 0 })
     }
 
-    /// Moves and redraws as is due, short of a commit. Returns whether it did either.
-    fn act(&mut self, elapsed: Duration, screen: Extent, is_forced: bool) -> Result<bool> {
-        let (layer, seconds) = (&self.scene.layer, elapsed.as_secs_f32());
-        let moves = self.sprite.subsurface.as_ref().filter(|_| layer.activity.moves > 0.0);
+    /// Moves and redraws the layer if that is due, but does not commit. Returns whether it did either.
+    fn update(&mut self, elapsed: Duration, screen: Extent, is_forced: bool) -> Result<bool> {
+        let layer = &self.scene.layer;
+        let seconds = elapsed.as_secs_f32();
+        let moves = self.scene_surface.subsurface.as_ref().filter(|_| layer.activity.moves > 0.0);
         if let Some(subsurface) = moves {
             let [right, down] = self.scene.motion;
             let x = bounce(layer.dst.x as f32 + right * seconds, screen.width.saturating_sub(layer.dst.width));
@@ -210,21 +219,27 @@ impl<'a> Actor<'a> {
             subsurface.set_position(x, y);
         }
         let due = (seconds * layer.activity.updates).round() as u64;
-        let is_due = due > self.updates || layer.activity.updates > 0.0 && (is_forced || self.scene.keeps_up);
+        let is_due =
+            due > self.updates || layer.activity.updates > 0.0 && (is_forced || self.scene.updates_every_frame);
         let free = self.buffers.iter_mut().find(|(buffer, _)| buffer.is_free());
         let Some((buffer, marker)) = free.filter(|_| is_due) else { return Ok(moves.is_some()) };
         self.updates = due;
 
-        // The damage is claimed whole, but only a bar is drawn, so that the player takes little from what it measures.
+        // The scene's full damage is reported, but only a bar is drawn. Otherwise the player would compete for the CPU
+        // with the compositor that it measures.
         let Extent { width, height } = layer.extent;
         let damage = Rect::new(0, 0, width, ((height as f32 * layer.activity.damage) as u32).clamp(1, height));
         let next =
             Rect::new((due * 8 % u64::from(width)) as i32, 0, (width / 100).max(2), damage.height).intersection(damage);
         buffer.pixels.copy_from(&self.pictures[0], std::mem::replace(marker, next).as_slice())?;
         buffer.pixels.copy_from(&self.pictures[1], next.as_slice())?;
-        buffer.attach_to(&self.sprite.surface, damage);
+        buffer.attach_to(&self.scene_surface.surface, damage);
         Ok(true)
     }
+}
+
+fn is_still(scene: &SceneLayer) -> bool {
+    scene.layer.activity.updates + scene.layer.activity.moves == 0.0
 }
 
 /// Folds a position into 0 to `limit`, as if it had bounced off both.

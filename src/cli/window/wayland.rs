@@ -74,7 +74,8 @@ impl super::Host for Host {
 
     fn inputs(&mut self) -> Result<Vec<Input>> {
         self.client.dispatch(Duration::ZERO)?;
-        // The answers to pings and configures.
+        // `dispatch` flushes before it reads, so a second call is needed to send the pongs and acks that the first
+        // queued.
         self.client.dispatch(Duration::ZERO)?;
         Ok(self.inputs.try_iter().chain(self.client.events.is_closed.then_some(Input::Close)).collect())
     }
@@ -84,14 +85,18 @@ impl super::Host for Host {
     }
 
     fn show(&mut self, picture: &Picture) -> Result<()> {
-        let (extent, mut pixels) = (picture.extent(), pixels(picture));
-        self.buffers.extract_if(.., |buffer| buffer.pixels.extent() != extent).for_each(|old| old.resource.destroy());
+        let extent = picture.extent();
+        let mut pixels = pixels(picture);
+        for old in self.buffers.extract_if(.., |buffer| buffer.pixels.extent() != extent) {
+            old.resource.destroy();
+        }
         let buffer = match self.buffers.iter().position(SharedBuffer::is_free) {
             Some(free) => self.buffers.swap_remove(free),
             None => self.client.share(Buffer::in_shared_memory(extent, Format::XRGB8888)?, true)?,
         };
         buffer.pixels.paint(|_, _| pixels.next().unwrap_or(0))?;
-        let (width, height) = (extent.width.try_into()?, extent.height.try_into()?);
+        let width = extent.width.try_into()?;
+        let height = extent.height.try_into()?;
         self.toplevel.set_min_size(width, height);
         self.toplevel.set_max_size(width, height);
         self.is_due = Flag::default();
@@ -115,8 +120,12 @@ impl Dispatch<WlSeat, Seat> for Events {
         let is_new = |known: &Flag, device: Capability| {
             !known.swap(capabilities.contains(device), Ordering::Relaxed) && capabilities.contains(device)
         };
-        is_new(&own.has_keyboard, Capability::Keyboard).then(|| seat.get_keyboard(handle, own.inputs.clone()));
-        is_new(&own.has_pointer, Capability::Pointer).then(|| seat.get_pointer(handle, own.inputs.clone()));
+        if is_new(&own.has_keyboard, Capability::Keyboard) {
+            seat.get_keyboard(handle, own.inputs.clone());
+        }
+        if is_new(&own.has_pointer, Capability::Pointer) {
+            seat.get_pointer(handle, own.inputs.clone());
+        }
     }
 }
 
@@ -149,7 +158,7 @@ impl Dispatch<WlPointer, Sender<Input>> for Events {
     ) {
         let _ = inputs.send(match event {
             wl_pointer::Event::Enter { serial, surface_x, surface_y, .. } => {
-                // We draw the cursor.
+                // Our picture includes the cursor, so the desktop's is hidden.
                 pointer.set_cursor(serial, None, 0, 0);
                 Input::Motion(surface_x, surface_y)
             }

@@ -25,9 +25,9 @@ const DEPTH: u8 = 24;
 pub(super) struct Host {
     connection: RustConnection,
     window: u32,
-    /// The server's copy of the picture. It is the window's background, so the server repairs exposures itself.
+    /// The server's copy of the picture. It is the window's background, so we need not handle `Expose` events.
     pixmap: Option<(u32, Extent)>,
-    pen: u32,
+    gc: u32,
     delete_atom: u32,
 }
 
@@ -37,20 +37,24 @@ impl Host {
         let screen = &connection.setup().roots[screen];
         ensure!(screen.root_depth == DEPTH, "it has {} bits of colour, not {DEPTH}", screen.root_depth);
         let new_id = || connection.generate_id();
-        let (window, pen, nothing, cursor) = (new_id()?, new_id()?, new_id()?, new_id()?);
+        let window = new_id()?;
+        let gc = new_id()?;
+        let empty = new_id()?;
+        let cursor = new_id()?;
 
-        // We draw the cursor, so the desktop's is made of nothing.
-        connection.create_pixmap(1, nothing, screen.root, 1, 1)?;
-        connection.create_gc(pen, nothing, &CreateGCAux::new())?;
-        connection.poly_point(Default::default(), nothing, pen, &[Default::default()])?;
-        connection.free_gc(pen)?;
-        connection.create_cursor(cursor, nothing, nothing, 0, 0, 0, 0, 0, 0, 0, 0)?;
+        // Our picture includes the cursor, so the desktop's is hidden. Core X11 does that by a cursor with an empty
+        // mask.
+        connection.create_pixmap(1, empty, screen.root, 1, 1)?;
+        connection.create_gc(gc, empty, &CreateGCAux::new())?;
+        connection.poly_point(Default::default(), empty, gc, &[Default::default()])?;
+        connection.free_gc(gc)?;
+        connection.create_cursor(cursor, empty, empty, 0, 0, 0, 0, 0, 0, 0, 0)?;
 
         let keys = EventMask::KEY_PRESS | EventMask::KEY_RELEASE | EventMask::FOCUS_CHANGE;
         let pointer = EventMask::BUTTON_PRESS | EventMask::BUTTON_RELEASE | EventMask::POINTER_MOTION;
         let settings = CreateWindowAux::new().event_mask(keys | pointer).cursor(cursor);
         connection.create_window(DEPTH, window, screen.root, 0, 0, 1, 1, 0, WindowClass::INPUT_OUTPUT, 0, &settings)?;
-        connection.create_gc(pen, window, &CreateGCAux::new().graphics_exposures(0))?;
+        connection.create_gc(gc, window, &CreateGCAux::new().graphics_exposures(0))?;
         let atom = |name: &[u8]| Ok::<_, anyhow::Error>(connection.intern_atom(false, name)?.reply()?.atom);
         let delete_atom = atom(b"WM_DELETE_WINDOW")?;
         connection.change_property32(
@@ -63,15 +67,18 @@ impl Host {
         for (property, text) in [(AtomEnum::WM_NAME, TITLE), (AtomEnum::WM_CLASS, "overplane\0Overplane\0")] {
             connection.change_property8(PropMode::REPLACE, window, property, AtomEnum::STRING, text.as_bytes())?;
         }
-        Ok(Self { connection, window, pixmap: None, pen, delete_atom })
+        Ok(Self { connection, window, pixmap: None, gc, delete_atom })
     }
 
-    /// Gives the window a size that it is to keep, and a pixmap of that size.
+    /// Gives the window a fixed size, and a pixmap of that size.
     fn resize(&mut self, extent: Extent) -> Result<u32> {
-        let (connection, size) = (&self.connection, Some((extent.width.try_into()?, extent.height.try_into()?)));
+        let connection = &self.connection;
+        let size = Some((extent.width.try_into()?, extent.height.try_into()?));
         let pixmap = connection.generate_id()?;
         connection.create_pixmap(DEPTH, pixmap, self.window, extent.width.try_into()?, extent.height.try_into()?)?;
-        self.pixmap.replace((pixmap, extent)).map(|(old, _)| connection.free_pixmap(old)).transpose()?;
+        if let Some((old, _)) = self.pixmap.replace((pixmap, extent)) {
+            connection.free_pixmap(old)?;
+        }
         WmSizeHints { min_size: size, max_size: size, ..WmSizeHints::new() }
             .set_normal_hints(connection, self.window)?;
         connection
@@ -103,11 +110,13 @@ impl super::Host for Host {
         self.connection.flush()?;
         let mut events: VecDeque<Event> =
             std::iter::from_fn(|| self.connection.poll_for_event().transpose()).collect::<Result<_, _>>()?;
-        let (mut inputs, key) =
-            (Vec::new(), |code: u8, is_down: bool| Some(Input::Key(code.checked_sub(8)?.into(), is_down)));
+        let mut inputs = Vec::new();
+        // X11 keycodes are evdev codes plus 8.
+        let key = |code: u8, is_down: bool| Some(Input::Key(code.checked_sub(8)?.into(), is_down));
         while let Some(event) = events.pop_front() {
             inputs.extend(match (event, events.front()) {
-                // X repeats a key with a release and a press at one time. Our clients repeat for themselves.
+                // X11 sends key repeat as a release and a press with the same time. Both are dropped, because Wayland
+                // clients repeat keys themselves.
                 (Event::KeyRelease(up), Some(Event::KeyPress(down)))
                     if (up.detail, up.time) == (down.detail, down.time) =>
                 {
@@ -137,17 +146,19 @@ impl super::Host for Host {
         let extent = picture.extent();
         let pixmap =
             self.pixmap.filter(|&(_, size)| size == extent).map_or_else(|| self.resize(extent), |(id, _)| Ok(id))?;
-        let (connection, stride) = (&self.connection, extent.width as usize * 4);
+        let connection = &self.connection;
+        let stride = extent.width as usize * 4;
         let is_little_endian = connection.setup().image_byte_order == ImageOrder::LSB_FIRST;
         let bytes: Vec<u8> =
             pixels(picture).flat_map(if is_little_endian { u32::to_le_bytes } else { u32::to_be_bytes }).collect();
         let rows = ((connection.maximum_request_bytes() - HEADER_BYTES) / stride).max(1);
         for (top, band) in (0..).step_by(rows).zip(bytes.chunks(rows * stride)) {
-            let (width, height) = (extent.width.try_into()?, (band.len() / stride).try_into()?);
+            let width = extent.width.try_into()?;
+            let height = (band.len() / stride).try_into()?;
             connection.put_image(
                 ImageFormat::Z_PIXMAP,
                 pixmap,
-                self.pen,
+                self.gc,
                 width,
                 height,
                 0,

@@ -70,7 +70,7 @@ impl Status {
 impl OutputStatus {
     fn new(output: &Output) -> Self {
         let (counts, frame) = (output.counts, &output.shown);
-        let layers = frame.items.iter().zip(&frame.plan.placements);
+        let layers = frame.nodes.iter().zip(&frame.plan.placements);
         Self {
             name: output.properties.connector.clone(),
             mode: output.mode.parameters().to_string(),

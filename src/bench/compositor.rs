@@ -1,4 +1,4 @@
-//! A compositor to measure, and what can be read off its process.
+//! Starts a compositor to measure, and reads the resource usage of its process.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -12,14 +12,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal, test_kill_process_group};
 
-use crate::bench::client::read_clock;
+use super::client::read_clock;
 use crate::config::ModeRequest;
 use crate::server::control::{Remote, Status};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Contender {
+pub struct CompositorUnderTest {
     pub name: String,
     pub launch: Launch,
 }
@@ -36,22 +36,26 @@ pub enum Launch {
 pub struct Running {
     socket: PathBuf,
     pid: i32,
-    _started: Option<Started>,
+    _process: Option<Process>,
 }
 
-/// A process of ours, which ends when this is dropped, and the folder with its sockets and its log.
-struct Started(Child, tempfile::TempDir);
+/// A compositor that we have process. Its process group is killed when this is dropped.
+struct Process {
+    child: Child,
+    /// Its `XDG_RUNTIME_DIR`, which also holds its log.
+    dir: tempfile::TempDir,
+}
 
 /// What a process has used so far.
 pub struct Usage {
     pub cpu: Duration,
     pub wakeups: u64,
     pub resident_bytes: u64,
-    /// If it is an Overplane.
+    /// Only Overplane has one.
     pub status: Option<Status>,
 }
 
-impl Contender {
+impl CompositorUnderTest {
     pub(super) fn start(&self, mode: Option<ModeRequest>) -> Result<Running> {
         let mut command;
         match &self.launch {
@@ -67,10 +71,11 @@ impl Contender {
         }
         let dir = tempfile::Builder::new().prefix("overplane-bench").tempdir()?;
         fs::set_permissions(&dir, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
-        // A nested one must still find its desktop.
-        let desktop = std::env::var_os("WAYLAND_DISPLAY").zip(crate::server::control::runtime_dir().ok());
-        command
-            .envs(desktop.filter(|(name, _)| !name.is_empty()).map(|(name, dir)| ("WAYLAND_DISPLAY", dir.join(name))));
+        // It gets its own `XDG_RUNTIME_DIR`, so a nested compositor needs the full path of its desktop's socket.
+        let desktop = std::env::var_os("WAYLAND_DISPLAY").filter(|name| !name.is_empty());
+        if let (Some(name), Ok(runtime_dir)) = (desktop, crate::server::control::runtime_dir()) {
+            command.env("WAYLAND_DISPLAY", runtime_dir.join(name));
+        }
         let log = File::create(dir.path().join("log"))?;
         command
             .env("XDG_RUNTIME_DIR", dir.path())
@@ -78,24 +83,24 @@ impl Contender {
             .stdout(log.try_clone()?)
             .stderr(log)
             .process_group(0);
-        // SAFETY: One system call is safe between fork and exec.
+        // SAFETY: The closure makes only the `prctl` system call, which is safe between fork and exec.
         unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
-        let mut started = Started(command.spawn()?, dir);
-        Running::new(started.await_socket()?, Some(started))
+        let mut process = Process { child: command.spawn()?, dir };
+        Running::new(process.await_socket()?, Some(process))
     }
 }
 
-impl Started {
+impl Process {
     fn await_socket(&mut self) -> Result<PathBuf> {
         let start = Instant::now();
         loop {
             let is_socket = |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_socket());
-            let mut sockets = fs::read_dir(&self.1)?.flatten().filter(is_socket).map(|entry| entry.path());
+            let mut sockets = fs::read_dir(&self.dir)?.flatten().filter(is_socket).map(|entry| entry.path());
             if let Some(socket) = sockets.find(|path| path.extension().is_none() && UnixStream::connect(path).is_ok()) {
                 return Ok(socket);
             }
-            if let Some(status) = self.0.try_wait()? {
-                let log = fs::read_to_string(self.1.path().join("log")).unwrap_or_default();
+            if let Some(status) = self.child.try_wait()? {
+                let log = fs::read_to_string(self.dir.path().join("log")).unwrap_or_default();
                 bail!("it ended with {status}: {}", log.lines().last().unwrap_or("it said nothing"));
             }
             ensure!(start.elapsed() < START_TIMEOUT, "it made no socket in XDG_RUNTIME_DIR");
@@ -104,35 +109,37 @@ impl Started {
     }
 }
 
-impl Drop for Started {
-    /// The next one needs the card, so this waits for the whole group to end.
+impl Drop for Process {
+    /// Waits for the whole process group to end, because the next compositor cannot become DRM master before that.
     fn drop(&mut self) {
-        let (group, start) = (Pid::from_child(&self.0), Instant::now());
+        let group = Pid::from_child(&self.child);
+        let start = Instant::now();
         let _ = kill_process_group(group, Signal::TERM);
         while start.elapsed() < STOP_TIMEOUT
-            && (matches!(self.0.try_wait(), Ok(None)) || test_kill_process_group(group).is_ok())
+            && (matches!(self.child.try_wait(), Ok(None)) || test_kill_process_group(group).is_ok())
         {
             std::thread::sleep(Duration::from_millis(20));
         }
         let _ = kill_process_group(group, Signal::KILL);
-        let _ = self.0.wait();
+        let _ = self.child.wait();
     }
 }
 
 impl Running {
-    fn new(socket: PathBuf, started: Option<Started>) -> Result<Self> {
+    fn new(socket: PathBuf, process: Option<Process>) -> Result<Self> {
         let stream =
             UnixStream::connect(&socket).with_context(|| format!("no compositor listens on {}", socket.display()))?;
-        Ok(Self { pid: rustix::net::sockopt::socket_peercred(stream)?.pid.as_raw_pid(), socket, _started: started })
+        Ok(Self { pid: rustix::net::sockopt::socket_peercred(stream)?.pid.as_raw_pid(), socket, _process: process })
     }
 
     pub(super) fn connect(&self) -> Result<UnixStream> {
         Ok(UnixStream::connect(&self.socket)?)
     }
 
-    /// Its usage while `action` runs: the first reading, and the last.
+    /// Runs `action`, and returns the compositor's usage before and after it.
     pub(super) fn watch<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<(T, [Usage; 2])> {
-        // Asking for the status wakes it, so that is done outside the readings, and given time to end.
+        // A status request costs the compositor CPU time and wake-ups, so both are made outside the two readings. The
+        // sleep lets it finish with the first.
         let status = || Remote::at(&self.socket).status().ok();
         let first = status();
         std::thread::sleep(Duration::from_millis(50));
@@ -147,7 +154,8 @@ impl Running {
             let text = fs::read_to_string(path.join("status")).ok()?;
             text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok())
         };
-        let (process, mut clock) = (PathBuf::from(format!("/proc/{}", self.pid)), 0);
+        let process = PathBuf::from(format!("/proc/{}", self.pid));
+        let mut clock = 0;
         // SAFETY: The call writes one clock id.
         let has_clock = unsafe { libc::clock_getcpuclockid(self.pid, &mut clock) } == 0;
         let threads = fs::read_dir(process.join("task")).context("it has ended")?.flatten();

@@ -1,4 +1,4 @@
-//! One frame of one output, from top to bottom: measure, plan, draw, and work out what to present.
+//! One repaint of one output: measure activity, assign planes, composite, and build the present.
 
 use std::time::Duration;
 
@@ -10,19 +10,20 @@ use anyhow::Result;
 
 use super::activity::ActivityMeter;
 use super::composition::Composition;
-use super::scanout::Scanout;
-use super::{PaintNode, Policy};
+use super::paint_node::PaintNode;
+use super::plane_buffers::PlaneBuffers;
+use super::settings::Policy;
 use crate::render::{LazyRenderer, Renderer};
 
-/// How often a frame is planned anew on finding that buffers do not import, before it is composited whole.
-const ATTEMPTS: u32 = 3;
+/// A frame is planned again when a buffer fails to import. After this many attempts, all of it is composited.
+const MAX_PLAN_ATTEMPTS: u32 = 3;
 
-/// A frame, for as long as it is on its way or on screen.
+/// A frame that is in flight or on screen. It keeps its buffers alive.
 #[derive(Default)]
 pub struct Frame {
-    pub items: Vec<PaintNode>,
+    pub nodes: Vec<PaintNode>,
     pub plan: Plan,
-    /// For each slot of the plan: its image, and the version of the picture in it.
+    /// For each slot of the plan: its image, and the damage log's version of what is in that.
     pub(super) images: Vec<(Image, u64)>,
     /// Signals when the GPU has drawn the target, if it drew for this frame.
     pub(super) fence: Option<Fence>,
@@ -30,19 +31,20 @@ pub struct Frame {
     pub(super) copied_bytes: u64,
 }
 
-pub(super) struct Pipeline {
+/// What one output keeps from one repaint to the next.
+pub(super) struct Repainter {
     device: Device,
     mode: Mode,
     pub planner: Planner,
     composition: Composition,
-    scanout: Scanout,
+    plane_buffers: PlaneBuffers,
     meter: ActivityMeter,
     pub test_commits: u64,
-    /// It was made before the renderer could say which buffers it likes.
-    pub is_makeshift: bool,
-    /// It was told to keep to linear buffers.
-    pub is_plain: bool,
-    /// The planes that can flip between vblanks.
+    /// It was created before the renderer had started, so its swapchain may lack the renderer's modifiers.
+    pub predates_renderer: bool,
+    /// Its composition target must be linear.
+    pub is_linear_only: bool,
+    /// The planes that support async page flips.
     tearing_planes: Vec<u32>,
 }
 
@@ -66,50 +68,52 @@ pub fn present_of(
     Ok(present)
 }
 
-impl Pipeline {
-    pub fn new(device: &Device, mode: Mode, renderer: Option<&Renderer>, is_plain: bool) -> Result<Self> {
+impl Repainter {
+    pub fn new(device: &Device, mode: Mode, renderer: Option<&Renderer>, is_linear_only: bool) -> Result<Self> {
         let planes = planes_for(device, mode)?;
-        let composition = Composition::new(device, mode, &planes, renderer, is_plain)?;
+        let composition = Composition::new(device, mode, &planes, renderer, is_linear_only)?;
         let tearing = planes.iter().filter(|plane| plane.features.present_modes().contains(&PresentMode::Immediate));
         let tearing_planes = tearing.map(|plane| plane.plane_index).collect();
-        let scanout = Scanout::new(composition.stride().filter(|_| planes.iter().any(|plane| plane.has_fixed_layout)));
+        let plane_buffers =
+            PlaneBuffers::new(composition.stride().filter(|_| planes.iter().any(|plane| plane.has_fixed_layout)));
         let planner = Planner::new(mode.extent(), planes, composition.targets);
         Ok(Self {
             device: device.clone(),
             mode,
             planner,
             composition,
-            scanout,
+            plane_buffers,
             meter: ActivityMeter::default(),
             test_commits: 0,
-            is_makeshift: renderer.is_none(),
-            is_plain,
+            predates_renderer: renderer.is_none(),
+            is_linear_only,
             tearing_planes,
         })
     }
 
-    /// Makes the frame that follows `shown`, and the present that gets there; none if nothing would change.
+    /// Makes the frame that follows `shown`, and the present that shows it. There is no present if nothing would
+    /// change.
     ///
     /// Without `shown`, nothing is assumed about the screen.
-    pub fn frame(
+    pub fn repaint(
         &mut self,
-        mut items: Vec<PaintNode>,
+        mut nodes: Vec<PaintNode>,
         shown: Option<&Frame>,
         policy: Policy,
         renderer: &mut LazyRenderer,
         now: Duration,
     ) -> Result<(Frame, Option<Present>)> {
-        self.meter.measure(&mut items, now);
-        let plan = self.plan(&mut items, policy, now);
-        let mut frame = Frame { items, plan, ..Frame::default() };
+        self.meter.measure(&mut nodes, now);
+        let plan = self.plan(&mut nodes, policy, now);
+        let mut frame = Frame { nodes, plan, ..Frame::default() };
 
         let mut fence = None;
         for slot in &frame.plan.stack {
-            frame.images.push(match slot.index.map(|index| &frame.items[index]) {
-                Some(item) => (self.scanout.image(item, &self.device, &mut frame.copied_bytes)?, item.version()),
+            frame.images.push(match slot.index.map(|index| &frame.nodes[index]) {
+                Some(node) => (self.plane_buffers.image(node, &self.device, &mut frame.copied_bytes)?, node.version()),
                 None => {
                     let (image, ready, pixels) =
-                        self.composition.draw(&frame.items, &frame.plan, slot, policy.is_tinted, renderer)?;
+                        self.composition.draw(&frame.nodes, &frame.plan, slot, policy.is_tinted, renderer)?;
                     frame.fence = ready.clone().filter(|_| pixels > 0);
                     frame.composited_pixels = pixels;
                     fence = ready;
@@ -118,18 +122,19 @@ impl Pipeline {
             });
         }
 
-        // With the same planes as before, only those that differ are sent.
+        // If the frame uses the same planes as the last, only those that have changed are sent.
         let shown = shown.filter(|shown| planes(shown).eq(planes(&frame)));
         let mut present = Present::new(self.mode, []);
-        (present.tested, present.exclusive) = (true, shown.is_none());
+        present.tested = true;
+        present.exclusive = shown.is_none();
         for (height, (slot, (image, _))) in frame.plan.stack.iter().zip(&frame.images).enumerate() {
-            let Some(damage) = shown.map_or(Some(Vec::new()), |shown| self.changes(height, shown, &frame)) else {
+            let Some(damage) = shown.map_or(Some(Vec::new()), |shown| self.plane_damage(height, shown, &frame)) else {
                 continue;
             };
             let mut update = slot.update(&self.device, self.mode, image.clone())?;
             update.damage = damage;
             match slot.index {
-                Some(index) => update.hotspot = frame.items[index].hotspot,
+                Some(index) => update.hotspot = frame.nodes[index].hotspot,
                 None => update.in_fence = fence.take(),
             }
             present.updates.push(update);
@@ -142,30 +147,32 @@ impl Pipeline {
     }
 
     /// Frees what `shown`, which is now on screen, does not need.
-    pub fn tidy(&mut self, shown: &Frame) {
-        self.composition.tidy(shown.plan.stack.iter());
-        self.scanout.tidy(self.planner.is_settled().then_some(&shown.plan), |layer| self.meter.knows(layer));
+    pub fn free_unused(&mut self, shown: &Frame) {
+        self.composition.free_unused(shown.plan.stack.iter());
+        self.plane_buffers
+            .free_unused(self.planner.is_settled().then_some(&shown.plan), |layer| self.meter.contains(layer));
     }
 
     pub fn is_tiled(&self) -> bool {
         self.composition.targets.modifier != display::Modifier::LINEAR
     }
 
-    /// A plan whose layers all have an image to show.
-    fn plan(&mut self, items: &mut [PaintNode], mut policy: Policy, now: Duration) -> Plan {
-        let Self { device, mode, planner, composition, scanout, test_commits, .. } = self;
-        let (mut attempts, mut tests) = (0, 0);
+    /// Assigns planes. Every layer that the plan puts on a plane has a framebuffer.
+    fn plan(&mut self, nodes: &mut [PaintNode], mut policy: Policy, now: Duration) -> Plan {
+        let Self { device, mode, planner, composition, plane_buffers, test_commits, .. } = self;
+        let mut attempts = 0;
+        let mut tests = 0;
         planner.allow_inexact_colors(policy.allows_inexact_colors);
         loop {
-            for item in items.iter_mut() {
-                item.layer.access = scanout.access(item, policy, device);
-                item.layer.is_display_only = item.content.source.is_display_only();
+            for node in nodes.iter_mut() {
+                node.layer.access = plane_buffers.access(node, policy, device);
+                node.layer.is_display_only = node.content.source.is_display_only();
             }
             let mut prepare = |slot: &Slot| match slot.index {
-                Some(index) => scanout.prepare(&items[index], slot, device, *mode).map(Ok),
+                Some(index) => plane_buffers.prepare(&nodes[index], slot, device, *mode).map(Ok),
                 None => Some(composition.prepare(slot)),
             };
-            let layers: Vec<Layer> = items.iter().map(|item| item.layer).collect();
+            let layers: Vec<Layer> = nodes.iter().map(|node| node.layer).collect();
             let mut is_outdated = false;
             let plan = planner.plan(&layers, now, |slots| {
                 // Every slot is prepared, so that one attempt finds all the buffers that fail.
@@ -174,44 +181,50 @@ impl Pipeline {
                     is_outdated = true;
                     return Verdict::Unavailable;
                 };
-                // Each attempt is a new scene to the planner, but the frame's allowance is the same.
+                // The planner counts test commits for each call, but the limit is for the whole frame.
                 if tests == Planner::TESTS_PER_FRAME {
                     return Verdict::Unavailable;
                 }
-                (tests, *test_commits) = (tests + 1, *test_commits + 1);
+                tests += 1;
+                *test_commits += 1;
                 images.and_then(|images| device.test(&present_of(device, *mode, slots, images)?)).into()
             });
+            // `count`, unlike `all`, prepares the slots after a failed one too.
             let is_ready = plan.stack.iter().filter(|slot| prepare(slot).is_none()).count() == 0;
             if is_ready && !is_outdated {
                 return plan.clone();
             }
             attempts += 1;
-            if attempts == ATTEMPTS {
+            if attempts == MAX_PLAN_ATTEMPTS {
                 policy.no_planes = Some(Reason::Searching);
             }
         }
     }
 
-    /// Only a client's own buffer tears. One that we draw or copy into is needed again too soon.
+    /// Only a client's own buffer may flip asynchronously. Our swapchains have two images, so the next repaint would
+    /// need the old one too soon.
     fn may_tear(&self, update: &PlaneUpdate, frame: &Frame) -> bool {
         let plane = update.surface.info().plane_index;
-        let item =
-            frame.plan.stack.iter().find(|slot| slot.plane == plane).and_then(|slot| frame.items.get(slot.index?));
-        item.is_some_and(|item| item.may_tear && item.layer.access != Access::Copy)
+        let node =
+            frame.plan.stack.iter().find(|slot| slot.plane == plane).and_then(|slot| frame.nodes.get(slot.index?));
+        node.is_some_and(|node| node.may_tear && node.layer.access != Access::Copy)
             && self.tearing_planes.contains(&plane)
     }
 
-    /// `None` if the plane at `height` is the same in two frames. Otherwise its damage, which is empty for all of it.
-    fn changes(&self, height: usize, old: &Frame, new: &Frame) -> Option<Vec<Rect<BufferSpace>>> {
-        let (before, after) = (&old.plan.stack[height], &new.plan.stack[height]);
-        let mut moved = before.layer;
-        (moved.activity, moved.opaque_part) = (after.layer.activity, after.layer.opaque_part);
-        if moved != after.layer {
+    /// The damage between two frames of the plane at `height` in the stack. `None` if the plane is unchanged. An empty
+    /// list means the whole plane, as in `FB_DAMAGE_CLIPS`.
+    fn plane_damage(&self, height: usize, old: &Frame, new: &Frame) -> Option<Vec<Rect<BufferSpace>>> {
+        let after = &new.plan.stack[height];
+        // These two fields are no part of the plane's state.
+        let mut before = old.plan.stack[height].layer;
+        before.activity = after.layer.activity;
+        before.opaque_part = after.layer.opaque_part;
+        if before != after.layer {
             return Some(Vec::new());
         }
         let version = Some(old.images[height].1);
         (old.images[height] != new.images[height]).then(|| match after.index {
-            Some(index) => new.items[index].damage.borrow().since(version, after.layer.extent.into()).rects().to_vec(),
+            Some(index) => new.nodes[index].damage.borrow().since(version, after.layer.extent.into()).rects().to_vec(),
             None => {
                 let damage = self.composition.damage.since(version, after.layer.dst);
                 damage.rects().iter().map(|rect| Rect::new(rect.x, rect.y, rect.width, rect.height)).collect()

@@ -1,4 +1,4 @@
-//! Gets clients' pixels onto planes: as they are where that works, and by a copy where it is shared memory.
+//! Framebuffers for clients' layers: the client's own buffer if it imports, or for shared memory a copy of it.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -10,22 +10,26 @@ use crate::plan::{Access, Layer, Plan, Reason, Slot};
 use foldhash::{HashMap, HashSet};
 
 use super::backoff::Backoff;
-use super::{ClientBuffer, PaintNode, Policy, ShmWay};
+use super::paint_node::{ClientBuffer, PaintNode};
+use super::settings::{Policy, ShmWay};
 
-/// Clients choose what fails, and must not be able to fill the log.
+/// How many different failures are logged. A client can cause any number, and must not be able to fill the log.
 const MAX_LOGGED: usize = 32;
 
 #[derive(Default)]
-pub(super) struct Scanout {
-    copies: HashMap<u64, Copies>,
-    /// By layer. A way that fails for one buffer is closed to the layer's others, or it would change every frame.
+pub(super) struct PlaneBuffers {
+    /// By layer id.
+    copies: HashMap<u64, CopyChain>,
+    /// By layer id, not by buffer. Otherwise a layer with one bad buffer would move on and off its plane as it cycles
+    /// through its buffers.
     failures: HashMap<(u64, Way), Failure>,
-    /// The causes of failures that the user has been told.
+    /// The causes that have been logged.
     logged: HashSet<String>,
     /// The only stride that the planes take without a modeset, if there is such a limit.
     fixed_stride: Option<u32>,
 }
 
+/// How a layer gets its framebuffer.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Way {
     Import,
@@ -36,14 +40,15 @@ struct Failure {
     /// `None` while the way is being tried again.
     reason: Option<Reason>,
     buffer: Weak<ClientBuffer>,
-    /// Buffers of another kind may fare better.
-    kind: (Extent, Format, Modifier),
+    /// If the layer's buffers change in one of these, the way is tried again at once.
+    layout: (Extent, Format, Modifier),
     backoff: Backoff,
 }
 
-/// Two scanout buffers that take turns, each with the version of the layer that it holds.
-struct Copies {
+/// A double-buffered copy of a layer, in memory that the controller can scan out.
+struct CopyChain {
     swapchain: Swapchain,
+    /// The damage log's version of what each image holds, which gives its buffer age.
     versions: [Option<u64>; 2],
     latest: Option<(u64, Image)>,
 }
@@ -66,38 +71,41 @@ pub fn access_of(extent: Extent, shm: Option<ShmWay>, may_import: bool, may_copy
     }
 }
 
-impl Scanout {
+impl PlaneBuffers {
     pub fn new(fixed_stride: Option<u32>) -> Self {
         Self { fixed_stride, ..Self::default() }
     }
 
-    /// How the item would reach a plane, from what is known so far.
-    pub fn access(&mut self, item: &PaintNode, policy: Policy, device: &Device) -> Access {
+    /// How the node would reach a plane, from what is known so far.
+    pub fn access(&mut self, node: &PaintNode, policy: Policy, device: &Device) -> Access {
         if let Some(reason) = policy.no_planes {
             return Access::Never(reason);
         }
-        let [import, copy] = [Way::Import, Way::Copy].map(|way| self.obstacle(item, way, device));
-        let shm = item.content.is_shm.then_some(policy.shm);
-        match access_of(item.layer.extent, shm, import.is_none(), copy.is_none(), device.info()) {
+        let [import, copy] = [Way::Import, Way::Copy].map(|way| self.failure_reason(node, way, device));
+        let shm = node.content.is_shm.then_some(policy.shm);
+        match access_of(node.layer.extent, shm, import.is_none(), copy.is_none(), device.info()) {
             Access::Never(Reason::Unimportable) => Access::Never(copy.or(import).unwrap_or(Reason::Unimportable)),
             access => access,
         }
     }
 
-    /// Why a way is closed to the item, if it still is.
-    fn obstacle(&mut self, item: &PaintNode, way: Way, device: &Device) -> Option<Reason> {
-        let failure = self.failures.get_mut(&(item.layer.id, way))?;
-        let (now, culprit) = (device.clock().now(), failure.buffer.upgrade());
-        // A client that follows feedback replaces its buffers once. One that keeps doing so must wait.
-        let is_replaced = culprit.is_none() && way == Way::Import && !failure.backoff.has_failed_again();
-        if failure.kind != kind(&item.layer) || is_replaced {
+    /// Why `way` has failed for the node, unless it is time to try it again.
+    fn failure_reason(&mut self, node: &PaintNode, way: Way, device: &Device) -> Option<Reason> {
+        let failure = self.failures.get_mut(&(node.layer.id, way))?;
+        let now = device.clock().now();
+        let failed_buffer = failure.buffer.upgrade();
+        // A client that follows dma-buf feedback reallocates its buffers, so the new ones are tried at once. If those
+        // fail too, it waits for the back-off.
+        let is_replaced = failed_buffer.is_none() && way == Way::Import && !failure.backoff.has_failed_again();
+        if failure.layout != layout(&node.layer) || is_replaced {
             failure.reason = None;
         } else if failure.reason.is_some() && !failure.backoff.is_waiting(now) {
-            // The buffer that failed is tried, not the current one, or the layer would come and go with its buffers.
-            let fails = |culprit: Arc<ClientBuffer>| {
-                culprit.import(device).map_or(true, |image| !has_stride(image, self.fixed_stride))
+            // Retry the buffer that failed. If only the current one imported, the layer would lose its plane again
+            // as soon as the other was attached.
+            let fails = |failed_buffer: Arc<ClientBuffer>| {
+                failed_buffer.import(device).map_or(true, |image| !has_stride(image, self.fixed_stride))
             };
-            if way == Way::Import && culprit.is_some_and(fails) {
+            if way == Way::Import && failed_buffer.is_some_and(fails) {
                 failure.backoff.fail(now);
             } else {
                 failure.reason = None;
@@ -106,11 +114,12 @@ impl Scanout {
         failure.reason
     }
 
-    /// An image like the one that the slot would show. `None` means that the item's access has changed.
-    pub fn prepare(&mut self, item: &PaintNode, slot: &Slot, device: &Device, mode: Mode) -> Option<Image> {
+    /// An image like the one that the slot would show, for a test commit. `None` if there can be none: the failure is
+    /// recorded, [`Self::access`] now gives another answer, and the frame must be planned again.
+    pub fn prepare(&mut self, node: &PaintNode, slot: &Slot, device: &Device, mode: Mode) -> Option<Image> {
         let (way, image) = match slot.layer.access {
             Access::Copy => (Way::Copy, self.prepare_copies(slot, device, mode)),
-            _ => (Way::Import, item.content.import(device).cloned()),
+            _ => (Way::Import, node.content.import(device).cloned()),
         };
         let (reason, cause) = match image {
             Ok(image) if has_stride(&image, self.fixed_stride) => return Some(image),
@@ -119,15 +128,16 @@ impl Scanout {
         };
         if self.logged.len() < MAX_LOGGED && self.logged.insert(cause.clone()) {
             let verb = if way == Way::Copy { "copied to a plane" } else { "scanned out in place" };
-            tracing::info!("{:?} is not {verb}: {cause}", item.name);
+            tracing::info!("{:?} is not {verb}: {cause}", node.name);
         }
-        let earlier = self.failures.get(&(item.layer.id, way));
+        let earlier = self.failures.get(&(node.layer.id, way));
         let mut backoff = earlier.map(|earlier| earlier.backoff).unwrap_or_default();
         if earlier.is_none_or(|earlier| earlier.reason.is_none()) {
             backoff.fail(device.clock().now());
         }
-        let (reason, buffer) = (Some(reason), Arc::downgrade(&item.content));
-        self.failures.insert((item.layer.id, way), Failure { reason, buffer, kind: kind(&item.layer), backoff });
+        let buffer = Arc::downgrade(&node.content);
+        let failure = Failure { reason: Some(reason), buffer, layout: layout(&node.layer), backoff };
+        self.failures.insert((node.layer.id, way), failure);
         None
     }
 
@@ -139,30 +149,30 @@ impl Scanout {
         {
             return Ok(image.clone());
         }
-        let copies = Copies::new(device, slot.surface(device, mode)?, layer.format)?;
+        let copies = CopyChain::new(device, slot.surface(device, mode)?, layer.format)?;
         let image = copies.swapchain.images().next().cloned();
         self.copies.insert(layer.id, copies);
         image.ok_or(display::Error::Timeout)
     }
 
-    /// The image that shows a prepared item as it is now. What that takes is added to `copied_bytes`.
-    pub fn image(&mut self, item: &PaintNode, device: &Device, copied_bytes: &mut u64) -> display::Result<Image> {
-        let unprepared = || display::Error::InvalidBuffer(format!("{:?} was not prepared for a plane", item.name));
-        match item.layer.access {
-            Access::Copy => self.copies.get_mut(&item.layer.id).ok_or_else(unprepared)?.refresh(item, copied_bytes),
-            _ => item.content.import(device).cloned(),
+    /// The image with the current content of a prepared node. Adds the size of any copy to `copied_bytes`.
+    pub fn image(&mut self, node: &PaintNode, device: &Device, copied_bytes: &mut u64) -> display::Result<Image> {
+        let unprepared = || display::Error::InvalidBuffer(format!("{:?} was not prepared for a plane", node.name));
+        match node.layer.access {
+            Access::Copy => self.copies.get_mut(&node.layer.id).ok_or_else(unprepared)?.update(node, copied_bytes),
+            _ => node.content.import(device).cloned(),
         }
     }
 
     /// Frees what a settled plan does not use, and forgets the layers that `is_live` rejects.
-    pub fn tidy(&mut self, settled: Option<&Plan>, is_live: impl Fn(u64) -> bool) {
+    pub fn free_unused(&mut self, settled: Option<&Plan>, is_live: impl Fn(u64) -> bool) {
         let is_used = |id: u64| settled.is_none_or(|plan| plan.stack.iter().any(|slot| slot.layer.id == id));
         self.copies.retain(|&id, _| is_live(id) && is_used(id));
         self.failures.retain(|&(id, _), _| is_live(id));
     }
 }
 
-fn kind(layer: &Layer) -> (Extent, Format, Modifier) {
+fn layout(layer: &Layer) -> (Extent, Format, Modifier) {
     (layer.extent, layer.format, layer.modifier)
 }
 
@@ -170,32 +180,32 @@ fn has_stride(image: &Image, stride: Option<u32>) -> bool {
     stride.is_none_or(|stride| image.buffer().planes().all(|(_, layout)| layout.stride == stride))
 }
 
-impl Copies {
+impl CopyChain {
     fn new(device: &Device, surface: Surface, format: Format) -> display::Result<Self> {
         let mut info = SwapchainCreateInfo::new(format);
         info.image_count = 2;
         Ok(Self { swapchain: Swapchain::new(device, surface, info)?, versions: [None; 2], latest: None })
     }
 
-    fn refresh(&mut self, item: &PaintNode, copied_bytes: &mut u64) -> display::Result<Image> {
-        if let Some((_, image)) = self.latest.take().filter(|&(version, _)| version == item.version()) {
-            return Ok(self.latest.insert((item.version(), image)).1.clone());
+    fn update(&mut self, node: &PaintNode, copied_bytes: &mut u64) -> display::Result<Image> {
+        if let Some((_, image)) = self.latest.take().filter(|&(version, _)| version == node.version()) {
+            return Ok(self.latest.insert((node.version(), image)).1.clone());
         }
         let next = self.swapchain.acquire(Duration::ZERO)?;
-        let damage = item.damage.borrow().since(self.versions[next.index], item.layer.extent.into());
-        // Ours first, so that no client is blamed for it.
+        let damage = node.damage.borrow().since(self.versions[next.index], node.layer.extent.into());
+        // Map our own buffer first. A failure of `copy_from` is put down to the client's buffer, and disconnects it.
         next.image
             .buffer()
             .host_pages(0)
             .ok_or_else(|| display::Error::InvalidBuffer("a scanout buffer cannot be mapped".to_owned()))?;
-        if let Err(error) = next.image.buffer().copy_from(item.content.buffer(), damage.rects()) {
-            item.content.source.mark_unread(&error);
+        if let Err(error) = next.image.buffer().copy_from(node.content.buffer(), damage.rects()) {
+            node.content.source.set_read_error(&error);
         }
-        for (plane, &size) in item.layer.format.bytes_per_sample().iter().enumerate() {
+        for (plane, &size) in node.layer.format.bytes_per_sample().iter().enumerate() {
             let samples = damage.rects().iter().map(|&area| next.image.buffer().plane_area(plane, area).area());
             *copied_bytes += samples.sum::<u64>() * u64::from(size);
         }
-        self.versions[next.index] = Some(item.version());
-        Ok(self.latest.insert((item.version(), next.image)).1.clone())
+        self.versions[next.index] = Some(node.version());
+        Ok(self.latest.insert((node.version(), next.image)).1.clone())
     }
 }

@@ -1,5 +1,7 @@
-//! Starts the renderer on a thread. Loading a Vulkan driver can take longer than all the rest of a start, and a
-//! frame that is all on planes has no use for it. Starts it again if its device is lost.
+//! Starts the renderer on a thread, and again after a device loss.
+//!
+//! Loading a Vulkan driver can take longer than all the rest of start-up, and a frame that is all on planes does not
+//! need it.
 
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -8,15 +10,15 @@ use std::time::Duration;
 use crate::display::{Clock, Extent, Fence, Format, Modifier};
 use anyhow::{Context as _, Result, anyhow, ensure};
 
-use super::Renderer;
-use super::formats::is_certain;
+use super::formats::is_mandatory;
+use super::renderer::Renderer;
 
-/// Vulkan requires this of every driver.
-const LEAST_MAX_SIDE: u32 = 4096;
+/// The least `maxImageDimension2D` that Vulkan allows a driver.
+const GUARANTEED_MAX_SIDE: u32 = 4096;
 
-/// A GPU that is lost this often within this time will not work.
+/// A GPU that is lost this many times within [`LOSS_WINDOW`] is not opened again.
 const MAX_LOSSES: usize = 5;
-const LOSS_MEMORY: Duration = Duration::from_secs(60);
+const LOSS_WINDOW: Duration = Duration::from_secs(60);
 
 pub struct LazyRenderer {
     /// Signals when [`LazyRenderer::wait`] would no longer block.
@@ -37,7 +39,7 @@ impl LazyRenderer {
         Ok(Self { done, thread: Some(thread), outcome: None, losses: Vec::new() })
     }
 
-    /// The renderer, if it has been waited for and has started.
+    /// The renderer, if [`LazyRenderer::wait`] has been called and has succeeded.
     pub fn ready(&self) -> Option<&Renderer> {
         self.outcome.as_ref()?.as_ref().ok()
     }
@@ -46,19 +48,25 @@ impl LazyRenderer {
         self.outcome.as_mut()?.as_mut().ok()
     }
 
-    /// Fails if the renderer is known not to have started.
+    /// Fails if the renderer is known to have failed to start.
     pub fn check(&self) -> Result<()> {
-        self.outcome.iter().try_for_each(|outcome| outcome.as_ref().map(drop).map_err(|error| anyhow!("{error:#}")))
+        match &self.outcome {
+            Some(Err(error)) => Err(anyhow!("{error:#}")),
+            _ => Ok(()),
+        }
     }
 
-    /// Replaces a renderer whose device is lost, and tells whether it did. All that it has drawn is then in doubt.
-    pub fn revive(&mut self, clock: &Clock) -> bool {
+    /// Replaces a renderer whose device is lost, and returns whether it did. Vulkan leaves the contents of a lost
+    /// device's memory undefined, so everything must then be repainted.
+    pub fn reopen_if_lost(&mut self, clock: &Clock) -> bool {
         let Some(lost) = self.ready().filter(|renderer| renderer.gpu.is_lost.load(Ordering::Relaxed)) else {
             return false;
         };
-        let ((display_node, validation), name) = (lost.origin, lost.gpu.name.clone());
-        self.losses.retain(|&time| clock.now() < time + LOSS_MEMORY);
+        let (display_node, validation) = lost.arguments;
+        let name = lost.gpu.name.clone();
+        self.losses.retain(|&time| clock.now() < time + LOSS_WINDOW);
         self.losses.push(clock.now());
+        // Destroy the lost device before another is opened.
         self.outcome = None;
         self.outcome = Some(if self.losses.len() < MAX_LOSSES {
             tracing::warn!("the GPU {name} was lost, and is opened again");
@@ -76,14 +84,15 @@ impl LazyRenderer {
         self.outcome.get_or_insert_with(join).as_mut().map_err(|error| anyhow!("{error:#}"))
     }
 
-    /// Fails if the renderer could not draw from such a buffer. It waits only where that depends on the driver.
+    /// Fails if the renderer could not draw from such a buffer. It waits for the renderer to start only if the
+    /// Vulkan specification does not guarantee the answer.
     pub fn check_source(&mut self, format: Format, modifier: Modifier, extent: Extent) -> Result<()> {
         let side = extent.width.max(extent.height);
-        if side > LEAST_MAX_SIDE {
+        if side > GUARANTEED_MAX_SIDE {
             let limit = self.wait()?.max_side();
             ensure!(side <= limit, "{extent} is larger than the limit of {limit} a side");
         }
-        if modifier != Modifier::LINEAR || !is_certain(format) {
+        if modifier != Modifier::LINEAR || !is_mandatory(format) {
             ensure!(
                 self.wait()?.source_formats().contains(&(format, modifier)),
                 "the GPU cannot read {modifier} {format}"
@@ -94,7 +103,7 @@ impl LazyRenderer {
 }
 
 impl Drop for LazyRenderer {
-    /// A driver that is still being loaded would crash the exit.
+    /// Joins the thread, because a process that exits while a Vulkan driver is loading can crash.
     fn drop(&mut self) {
         let _ = self.wait();
     }

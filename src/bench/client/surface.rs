@@ -21,7 +21,7 @@ use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
-use super::{Client, SharedBuffer};
+use super::connection::{Client, SharedBuffer};
 
 /// A black window that fills the screen.
 pub struct Window {
@@ -31,12 +31,13 @@ pub struct Window {
     viewport: WpViewport,
 }
 
-pub struct Sprite {
+/// The surface that shows one layer of a scene.
+pub struct SceneSurface {
     pub surface: WlSurface,
     /// `None` if it is the window's own surface.
     pub subsurface: Option<WlSubsurface>,
     viewport: WpViewport,
-    // These are made when first needed, so that a plain layer asks little of a compositor.
+    // These are created when first needed, so that plain layers play on a compositor that lacks their protocols.
     alpha: OnceCell<WpAlphaModifierSurfaceV1>,
     color: OnceCell<WpColorRepresentationSurfaceV1>,
 }
@@ -60,25 +61,26 @@ impl Window {
             surface.commit();
             client.await_event("the window's size", |events| !events.size.is_empty(), &mut serve)?;
         }
-        let (width, height) = (client.events.size.width.try_into()?, client.events.size.height.try_into()?);
+        let width = client.events.size.width.try_into()?;
+        let height = client.events.size.height.try_into()?;
         let viewport = client.global::<WpViewporter>()?.get_viewport(&surface, &client.handle, ());
         viewport.set_destination(width, height);
         xdg_surface.set_window_geometry(0, 0, width, height);
         Ok(Self { surface, toplevel, size: client.events.size, viewport })
     }
 
-    /// Shows what the sprites have been given, all at once. The flag is set when it is time for the next frame.
+    /// Commits the window, which applies the state of its subsurfaces. The flag is set by the frame callback.
     #[cfg(test)]
-    pub fn commit(&self, client: &Client) -> super::Flag {
-        let is_due = super::Flag::default();
+    pub fn commit(&self, client: &Client) -> super::events::Flag {
+        let is_due = super::events::Flag::default();
         self.surface.frame(&client.handle, is_due.clone());
         self.surface.commit();
         is_due
     }
 }
 
-impl Sprite {
-    /// A new sprite lies above the window's others.
+impl SceneSurface {
+    /// A subsurface, above the window's others.
     pub fn new(client: &Client, window: &Window) -> Result<Self> {
         let handle = &client.handle;
         let surface = client.global::<WlCompositor>()?.create_surface(handle, ());
@@ -90,19 +92,22 @@ impl Sprite {
         })
     }
 
-    /// A sprite in place of the window's black.
+    /// The window's own surface. Its buffer replaces the black one.
     pub fn of_window(window: &Window) -> Self {
-        let (surface, viewport) = (window.surface.clone(), window.viewport.clone());
+        let surface = window.surface.clone();
+        let viewport = window.viewport.clone();
         Self { surface, subsurface: None, viewport, alpha: OnceCell::new(), color: OnceCell::new() }
     }
 
     /// Asks for the geometry, blending and colour of `layer`.
     pub fn configure(&self, client: &Client, layer: &Layer) -> Result<()> {
-        let (transform, Crop { x, y, width, height }) = as_the_protocol_says(layer);
+        let (transform, Crop { x, y, width, height }) = wayland_transform_and_source(layer);
         self.viewport.set_source(x, y, width, height);
         self.viewport.set_destination(layer.dst.width.try_into()?, layer.dst.height.try_into()?);
         self.surface.set_buffer_transform(transform);
-        self.subsurface.iter().for_each(|subsurface| subsurface.set_position(layer.dst.x, layer.dst.y));
+        if let Some(subsurface) = &self.subsurface {
+            subsurface.set_position(layer.dst.x, layer.dst.y);
+        }
         if layer.alpha < 1.0 || self.alpha.get().is_some() {
             let manager = client.global::<WpAlphaModifierV1>()?;
             let alpha = self.alpha.get_or_init(|| manager.get_surface(&self.surface, &client.handle, ()));
@@ -114,9 +119,9 @@ impl Sprite {
         }
         self.surface.set_opaque_region(Some(&opaque));
         opaque.destroy();
-        let is_usual =
+        let is_default =
             layer.pixel_alpha != AlphaMode::PerPixel && layer.color_encoding == ColorEncoding::usual_for(layer.extent);
-        if is_usual && self.color.get().is_none() {
+        if is_default && self.color.get().is_none() {
             return Ok(());
         }
         let manager = client.global::<WpColorRepresentationManagerV1>()?;
@@ -145,11 +150,14 @@ impl Sprite {
     }
 }
 
-/// What the client is to say that it has done to the picture, and the crop as measured once that has been undone.
-fn as_the_protocol_says(layer: &Layer) -> (wl_output::Transform, Crop) {
+/// A layer's transform and source rectangle in Wayland's terms. `set_buffer_transform` names the transform that the
+/// client has applied, which the compositor undoes, and `wp_viewport` measures its source after that.
+fn wayland_transform_and_source(layer: &Layer) -> (wl_output::Transform, Crop) {
     use wl_output::Transform::{_90, _180, _270, Flipped, Flipped90, Flipped180, Flipped270, Normal};
-    let (mut crop, mut whole) = (layer.src, (f64::from(layer.extent.width), f64::from(layer.extent.height)));
-    let (is_mirrored, turns) = (layer.transform.is_mirrored(), layer.transform.quarter_turns() as usize);
+    let mut crop = layer.src;
+    let mut whole = (f64::from(layer.extent.width), f64::from(layer.extent.height));
+    let is_mirrored = layer.transform.is_mirrored();
+    let turns = layer.transform.quarter_turns() as usize;
     if is_mirrored {
         crop.x = whole.0 - (crop.x + crop.width);
     }

@@ -1,27 +1,41 @@
 //! Works out, from the top down, which damaged pixels each step of a frame must draw.
 
-use crate::display::{OutputSpace, Rect};
+use crate::display::{BufferSpace, OutputSpace, Rect};
+use crate::plan::Layer;
 
-use super::{Region, Step};
+use super::damage::{DamageLog, Region};
+use super::source::Source;
 
 /// Once the damage is in this many pieces, drawing some pixels twice is cheaper than cutting it further.
 const MAX_PIECES: usize = 512;
 
+/// One thing to do to a target. Steps go from the bottom up.
+pub enum Step<'a> {
+    Draw {
+        layer: &'a Layer,
+        source: &'a Source,
+        damage: &'a DamageLog<BufferSpace>,
+    },
+    /// Makes the target transparent, for a plane beneath it to show through.
+    Hole(Rect<OutputSpace>),
+}
+
+/// Where one step draws.
 #[derive(Default)]
 pub(super) struct Areas {
-    /// Drawn without blending. Nothing is drawn there before it, so it may be drawn at any time.
-    pub first: Vec<Rect<OutputSpace>>,
+    /// Drawn without blending. No lower step draws there, so these may be drawn or copied ahead of their turn.
+    pub opaque: Vec<Rect<OutputSpace>>,
     /// Drawn in order, over what is beneath.
-    pub over: Vec<Rect<OutputSpace>>,
+    pub blended: Vec<Rect<OutputSpace>>,
 }
 
 impl Areas {
     pub fn is_empty(&self) -> bool {
-        self.first.is_empty() && self.over.is_empty()
+        self.opaque.is_empty() && self.blended.is_empty()
     }
 }
 
-/// The areas of each step, and those in which nothing opaque lies and that must be cleared first.
+/// The areas of each step, and the part of `damage` that nothing opaque covers, which must be cleared first.
 pub(super) fn areas(steps: &[Step<'_>], damage: &Region<OutputSpace>) -> (Vec<Areas>, Region<OutputSpace>) {
     let mut uncovered = damage.clone();
     let top_down = steps.iter().rev().map(|step| {
@@ -31,10 +45,10 @@ pub(super) fn areas(steps: &[Step<'_>], damage: &Region<OutputSpace>) -> (Vec<Ar
         };
         let mut areas = Areas::default();
         if let Some(opaque) = opaque.filter(|_| uncovered.rects().len() < MAX_PIECES) {
-            areas.first.extend(uncovered.within(opaque));
+            areas.opaque.extend(uncovered.within(opaque));
             uncovered.remove(opaque);
         }
-        areas.over.extend(uncovered.within(rect));
+        areas.blended.extend(uncovered.within(rect));
         areas
     });
     let mut areas: Vec<Areas> = top_down.collect();

@@ -1,0 +1,335 @@
+//! Records and submits the commands of a frame.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use crate::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
+use crate::plan::Layer;
+use anyhow::Result;
+use ash::vk;
+
+use super::constants::Constants;
+use super::damage::{DamageLog, Region};
+use super::formats::{Role, known_formats, views};
+use super::geometry;
+use super::gpu::Gpu;
+use super::instance::Validation;
+use super::job::{self, Job};
+use super::pipeline::{Pipelines, Variant};
+use super::source::{Import, Source, SourceError, Textures, is_out_of_memory};
+use super::target::Target;
+use super::visibility::{self, Areas, Step};
+use super::waiter::Waiter;
+
+/// After this many frames in a row have failed to import or upload a source, one source is rejected.
+const SOURCE_ATTEMPTS: u32 = 5;
+
+const TRANSPARENT: [f32; 4] = [0.0; 4];
+const PLACEHOLDER: [f32; 4] = [0.25, 0.25, 0.25, 1.0];
+
+pub struct Renderer {
+    pub(super) gpu: Arc<Gpu>,
+    waiter: Waiter,
+    jobs: Vec<Job>,
+    jobs_begun: u64,
+    textures: Textures,
+    pipelines: Pipelines,
+    /// The arguments of [`Renderer::new`], for opening it again after a device loss.
+    pub(super) arguments: (Option<u64>, Validation),
+}
+
+impl Renderer {
+    /// Prefers the GPU of the DRM device whose `dev_t` is `display_node`.
+    pub fn new(display_node: Option<u64>, validation: Validation) -> Result<Self> {
+        let gpu = Arc::new(Gpu::open(display_node, validation)?);
+        tracing::info!("compositing on {}", gpu.name);
+        let waiter = Waiter::new(gpu.clone())?;
+        let pipelines = Pipelines::new(&gpu)?;
+        Ok(Self {
+            gpu,
+            waiter,
+            jobs: Vec::new(),
+            jobs_begun: 0,
+            textures: Textures::default(),
+            pipelines,
+            arguments: (display_node, validation),
+        })
+    }
+
+    /// The `dev_t` of the GPU's DRM node, if it has one.
+    pub fn node(&self) -> Option<u64> {
+        self.gpu.node
+    }
+
+    /// How long the GPU has worked on the jobs that have been reaped, estimated from the timestamps of some.
+    pub fn busy_time(&self) -> Option<Duration> {
+        self.gpu.timestamps.map(|_| Duration::from_nanos(self.gpu.busy_nanoseconds.load(Ordering::Relaxed)))
+    }
+
+    /// The longest side of a buffer that it can read.
+    pub fn max_side(&self) -> u32 {
+        self.gpu.max_image_side
+    }
+
+    /// The formats that it can read, each with every modifier that it can read it in. Linear always works.
+    pub fn source_formats(&self) -> Vec<(Format, Modifier)> {
+        let each =
+            |format: Format| self.modifiers(format, Role::Source).into_iter().map(move |modifier| (format, modifier));
+        let formats = known_formats().filter(|&format| self.gpu.supports(format, Role::Source));
+        formats.flat_map(each).filter(|&(_, modifier)| self.gpu.imports_from_clients(modifier)).collect()
+    }
+
+    /// The modifiers with which it can draw in `format`; none if it cannot.
+    pub fn target_modifiers(&self, format: Format) -> Vec<Modifier> {
+        if self.gpu.supports(format, Role::Target) { self.modifiers(format, Role::Target) } else { Vec::new() }
+    }
+
+    /// Whether it draws into dma-bufs itself. If not, its targets must be mappable.
+    pub fn imports_dma_bufs(&self) -> bool {
+        self.gpu.dma_buf.is_some()
+    }
+
+    /// Whether the GPU's drivers do not support modifiers, as on AMD GPUs before Vega. Its GL driver can then allocate
+    /// nothing that we can import, and Mesa's EGL crashes if dma-buf feedback names that GPU.
+    pub fn lacks_modifiers(&self) -> bool {
+        self.gpu.lacks_modifiers
+    }
+
+    /// Imports `source`, or marks it as display-only if it cannot be read. Fails if the cause may be transient.
+    pub fn try_import(&self, source: &Source) -> Result<()> {
+        source.import(&self.gpu).map(drop)
+    }
+
+    /// `is_cached` is false for memory that the CPU maps write-combined.
+    pub fn target(&mut self, buffer: &Buffer, is_cached: bool) -> Result<Target> {
+        Target::new(&self.gpu, &mut self.pipelines, buffer, is_cached)
+    }
+
+    /// Frees the textures of the layers that `keep` rejects, and the resources of jobs that have finished.
+    pub fn free_unused(&mut self, keep: impl Fn(u64) -> bool) {
+        self.textures.0.retain(|&layer, _| keep(layer));
+        for job in &mut self.jobs {
+            job.reap();
+        }
+    }
+
+    /// Redraws `damage`, which must lie in the target. The sources must stay unchanged until the fence signals.
+    ///
+    /// `needs_alpha` is set if the target's plane blends by its alpha channel.
+    pub fn render(
+        &mut self,
+        target: &mut Target,
+        steps: &[Step<'_>],
+        damage: &Region<OutputSpace>,
+        needs_alpha: bool,
+    ) -> Result<Fence> {
+        let mut job = match self.jobs.iter_mut().position(Job::reap) {
+            Some(idle) => self.jobs.swap_remove(idle),
+            None => Job::new(&self.gpu)?,
+        };
+        // A job that fails is never submitted, so the textures that it was to update must not be taken for up to date.
+        let readback =
+            self.record(&mut job, target, steps, damage, needs_alpha).inspect_err(|_| self.textures.0.clear())?;
+        let sync_file = job.submit(!target.needs_readback()).inspect_err(|_| self.textures.0.clear())?;
+        target.is_new = false;
+        target.source_failures = 0;
+        let done =
+            sync_file.map_or_else(|| self.waiter.after(job.fence.clone(), (target.buffer.clone(), readback)), Ok);
+        let done = done.inspect_err(|_| self.finish())?;
+        job.done = Some(done.clone());
+        self.jobs.push(job);
+        Ok(done)
+    }
+
+    /// Blocks until all work is done.
+    pub fn finish(&self) {
+        // SAFETY: Only this thread submits work.
+        let _ = unsafe { self.gpu.device.device_wait_idle() };
+        for done in self.jobs.iter().filter_map(|job| job.done.as_ref()) {
+            done.wait(Duration::from_secs(60));
+        }
+    }
+
+    /// The count of the validation layer's warnings and errors. It includes those from dropping the renderer.
+    #[cfg(test)]
+    pub fn validation_errors(&self) -> Arc<std::sync::atomic::AtomicU32> {
+        self.gpu.instance.validation_errors.clone()
+    }
+
+    /// What has been recorded since the last call.
+    #[cfg(test)]
+    pub fn take_counts(&self) -> super::gpu::Counts {
+        std::mem::take(&mut self.gpu.counts.lock().unwrap())
+    }
+
+    /// Replaces the fault that was injected before.
+    #[cfg(test)]
+    pub fn inject(&self, fault: super::fault::GpuFault) {
+        *self.gpu.fault.lock().unwrap() = fault;
+    }
+
+    #[cfg(test)]
+    pub fn has_faults_left(&self) -> bool {
+        self.gpu.fault.lock().unwrap().is_pending()
+    }
+
+    fn modifiers(&self, format: Format, role: Role) -> Vec<Modifier> {
+        let tiled = self
+            .gpu
+            .modifiers(format, role)
+            .into_iter()
+            .map(|(modifier, _)| modifier)
+            .filter(|&each| each != Modifier::LINEAR);
+        tiled.chain([Modifier::LINEAR]).collect()
+    }
+
+    /// Records a frame: copies, then draws, then the download of a target that is not the buffer's own memory.
+    fn record(
+        &mut self,
+        job: &mut Job,
+        target: &mut Target,
+        steps: &[Step<'_>],
+        damage: &Region<OutputSpace>,
+        needs_alpha: bool,
+    ) -> Result<Vec<(Rect<OutputSpace>, job::Rows)>> {
+        self.jobs_begun += 1;
+        job.begin(self.jobs_begun.is_multiple_of(job::JOBS_PER_TIMING))?;
+        job.acquire(&target.images, target.is_new);
+        let (mut areas, uncovered) = visibility::areas(steps, damage);
+
+        let mut textures = Vec::new();
+        for (step, areas) in steps.iter().zip(&mut areas) {
+            let mut images = None;
+            if let &Step::Draw { layer, source, damage } = step {
+                // A copy would put the source's undefined X bits into the target's alpha, and cannot tint.
+                let may_copy = self.gpu.is_cpu && !needs_alpha && !target.is_tinted;
+                images = self.prepare(job, (layer, source, damage), areas, target, may_copy).inspect_err(|error| {
+                    handle_source_failure(error, source, steps, &mut target.source_failures, &self.gpu)
+                })?;
+            }
+            textures.push(images);
+        }
+
+        let drawn = areas.iter().flat_map(|areas| areas.opaque.iter().chain(&areas.blended)).chain(uncovered.rects());
+        if let Some(bounds) = drawn.copied().reduce(Rect::union) {
+            // These areas do not overlap, and are written before anything reads them. If they fill the render area,
+            // a tile-based GPU need not load its tiles.
+            let replaced = areas.iter().flat_map(|areas| &areas.opaque).chain(uncovered.rects());
+            let mut load = vk::AttachmentLoadOp::DONT_CARE;
+            if replaced.map(|area| area.area()).sum::<u64>() < bounds.area() {
+                load = vk::AttachmentLoadOp::LOAD;
+                self.gpu.count(|counts| &mut counts.loads);
+            }
+            let pass = self.pipelines.pass(target.format, load)?;
+            job.begin_pass(pass, &target.framebuffer, target.buffer.extent(), bounds);
+            job.clear(uncovered.rects(), TRANSPARENT);
+            for ((step, areas), images) in steps.iter().zip(&areas).zip(&textures) {
+                if let (Step::Draw { layer, .. }, Some(images)) = (step, images) {
+                    self.draw(job, layer, images, areas, target)?;
+                } else {
+                    let color = if matches!(step, Step::Hole(_)) { TRANSPARENT } else { PLACEHOLDER };
+                    job.clear(&areas.opaque, color);
+                    job.clear(&areas.blended, color);
+                }
+            }
+            job.end_pass();
+        }
+
+        let downloads = if target.needs_readback() { self.gpu.merge_copies(damage.rects()) } else { Vec::new() };
+        let size = target.buffer.format().bytes_per_sample()[0] as usize;
+        job.barrier(&[]);
+        let download = |&area: &Rect<OutputSpace>| {
+            let rows = job.stage(area.extent(), size, |_| ())?;
+            job.download(&target.images[0], area, rows.clone());
+            Ok((area, rows))
+        };
+        downloads.iter().map(download).collect()
+    }
+
+    /// Records a layer's copies, and takes what they cover out of `areas`. Returns the images to draw the rest from,
+    /// unless there is no rest or the source is display-only.
+    fn prepare(
+        &mut self,
+        job: &mut Job,
+        (layer, source, damage): (&Layer, &Source, &DamageLog<BufferSpace>),
+        areas: &mut Areas,
+        target: &Target,
+        may_copy: bool,
+    ) -> Result<Option<job::Images>> {
+        if areas.is_empty() || matches!(source.import(&self.gpu)?, Import::DisplayOnly) {
+            return Ok(None);
+        }
+        let is_copyable = geometry::is_one_to_one(layer) && layer.transform == Transform::Identity;
+        if may_copy && is_copyable && layer.format.without_alpha() == target.buffer.format().without_alpha() {
+            self.copy(job, layer, source, target, &std::mem::take(&mut areas.opaque))?;
+        }
+        (!areas.is_empty()).then(|| self.textures.update(layer.id, source, damage, &self.gpu, job)).transpose()
+    }
+
+    fn copy(
+        &self,
+        job: &mut Job,
+        layer: &Layer,
+        source: &Source,
+        target: &Target,
+        areas: &[Rect<OutputSpace>],
+    ) -> Result<()> {
+        for &area in areas {
+            let from = geometry::source_of(layer, area);
+            if let Import::Images(images) = source.import(&self.gpu)? {
+                job.acquire(&images, false);
+                job.copy(&images[0], from, &target.images[0], area);
+            } else {
+                source.upload(&self.gpu, job, (&views(layer.format)[0], from), (&target.images[0], area))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn draw(
+        &mut self,
+        job: &mut Job,
+        layer: &Layer,
+        images: &job::Images,
+        areas: &Areas,
+        target: &Target,
+    ) -> Result<()> {
+        let sampler = if geometry::is_one_to_one(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
+        job.bind(&self.pipelines, images, **sampler)?;
+        for (areas, is_opaque) in [(&areas.opaque, true), (&areas.blended, layer.is_opaque())] {
+            let Some(&near) = areas.first() else { continue };
+            let pipeline =
+                self.pipelines.pipeline(target.format, Variant { views: images.len(), blends: !is_opaque })?;
+            job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque, target.is_tinted), areas);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Renderer {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}
+
+/// Counts a frame that has failed on a source. After [`SOURCE_ATTEMPTS`] it rejects one, or a single client could
+/// stop all repaints for good. If memory has run out it rejects the largest, which need not be the one that failed.
+fn handle_source_failure(error: &anyhow::Error, failed: &Source, steps: &[Step<'_>], failures: &mut u32, gpu: &Gpu) {
+    *failures += 1;
+    if !failures.is_multiple_of(SOURCE_ATTEMPTS) {
+        return;
+    }
+    if !failed.is_mappable() {
+        failed.fall_back_to_planes(gpu, error);
+    } else if is_out_of_memory(error) {
+        let sources =
+            steps.iter().filter_map(|step| if let Step::Draw { source, .. } = step { Some(source) } else { None });
+        let read = sources.filter(|source| !source.is_display_only());
+        if let Some(largest) = read.max_by_key(|source| Rect::<BufferSpace>::from(source.buffer.extent()).area()) {
+            largest.set_error(SourceError::NoMemory);
+        }
+    } else {
+        failed.set_error(SourceError::Unreadable);
+    }
+}
