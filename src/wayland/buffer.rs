@@ -15,7 +15,7 @@ use super::quota::{Charge, Quota, Quotas};
 use super::syncobj::ReleasePoint;
 use crate::display::{Buffer, Extent, Format};
 use crate::frame::ClientBuffer;
-use crate::render::Breakage;
+use crate::render::SourceError;
 
 /// The user data of a `wl_buffer` in shared memory or in dma-bufs.
 #[derive(Default)]
