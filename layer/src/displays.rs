@@ -3,20 +3,20 @@
 use ash::vk;
 use overplane::display::{DisplayProperties, Extent, ModeParameters, Offset, PlaneProperties};
 
-use crate::abi::{Outcome, entry, fill, fill_fields};
-use crate::instance::{Instance, stack_of};
-use crate::stack::Stack;
-use crate::words::{extent, failing_as, vk_alpha_modes, vk_extent, vk_offset, vk_transforms};
+use crate::abi::{VkResult, entry, write_array, write_array_fields};
+use crate::card::Card;
+use crate::convert::{extent, log_as, vk_alpha_modes, vk_extent, vk_offset, vk_transforms};
+use crate::instance::{Instance, card_of};
 
-unsafe fn list<T>(physical: vk::PhysicalDevice, items: impl FnOnce(&Stack) -> Vec<T>) -> Outcome<Vec<T>> {
-    Ok(Instance::of(physical)?.stack.as_deref().map(items).unwrap_or_default())
+unsafe fn list<T>(physical: vk::PhysicalDevice, items: impl FnOnce(&Card) -> Vec<T>) -> VkResult<Vec<T>> {
+    Ok(Instance::of(physical)?.card.as_deref().map(items).unwrap_or_default())
 }
 
-fn all_displays(stack: &Stack) -> Vec<vk::DisplayPropertiesKHR<'static>> {
+fn all_displays(card: &Card) -> Vec<vk::DisplayPropertiesKHR<'static>> {
     let describe = |own: &DisplayProperties| vk::DisplayPropertiesKHR {
-        display: stack.handle(own),
-        // Vulkan allows no name, but programs print it without looking.
-        display_name: stack.lasting(own.name.as_ref().unwrap_or(&own.connector)),
+        display: card.handle(own),
+        // Vulkan allows a null name, but programs print it without checking, so the connector's name stands in.
+        display_name: card.intern(own.name.as_ref().unwrap_or(&own.connector)),
         physical_dimensions: vk_extent(own.physical_dimensions),
         physical_resolution: vk_extent(own.physical_resolution),
         supported_transforms: vk_transforms(&own.supported_transforms),
@@ -24,24 +24,24 @@ fn all_displays(stack: &Stack) -> Vec<vk::DisplayPropertiesKHR<'static>> {
         persistent_content: own.persistent_content.into(),
         ..Default::default()
     };
-    stack.device().displays().iter().map(describe).collect()
+    card.device().displays().iter().map(describe).collect()
 }
 
-fn all_planes(stack: &Stack) -> Vec<vk::DisplayPlanePropertiesKHR> {
+fn all_planes(card: &Card) -> Vec<vk::DisplayPlanePropertiesKHR> {
     let describe = |own: &PlaneProperties| vk::DisplayPlanePropertiesKHR {
-        current_display: own.current_display.and_then(|display| stack.handle_of(display)).unwrap_or_default(),
+        current_display: own.current_display.and_then(|display| card.handle_of(display)).unwrap_or_default(),
         current_stack_index: own.current_stack_index,
     };
-    stack.device().planes().iter().map(describe).collect()
+    card.device().planes().iter().map(describe).collect()
 }
 
 /// A display that has been unplugged has none.
-fn all_modes(stack: &Stack, display: vk::DisplayKHR) -> Vec<vk::DisplayModePropertiesKHR> {
+fn all_modes(card: &Card, display: vk::DisplayKHR) -> Vec<vk::DisplayModePropertiesKHR> {
     let mut modes: Vec<vk::DisplayModePropertiesKHR> = Vec::new();
-    for mode in stack.display(display).and_then(|own| stack.device().modes(own)).unwrap_or_default() {
+    for mode in card.display(display).and_then(|own| card.device().modes(own)).unwrap_or_default() {
         let own @ ModeParameters { visible_region, refresh_rate } = mode.parameters();
         let parameters = vk::DisplayModeParametersKHR { visible_region: vk_extent(visible_region), refresh_rate };
-        let display_mode = stack.mode_handle(display, own);
+        let display_mode = card.mode_handle(display, own);
         // Two modelines of one size and rate are the same to Vulkan.
         if modes.iter().all(|earlier| earlier.display_mode != display_mode) {
             modes.push(vk::DisplayModePropertiesKHR { display_mode, parameters });
@@ -54,19 +54,20 @@ fn at_least(extent: Extent, least: Extent) -> Extent {
     Extent::new(extent.width.max(least.width), extent.height.max(least.height))
 }
 
-/// A plane that cannot be used in the mode can do nothing.
+/// All capabilities are zero for a plane that cannot be used in the mode.
 unsafe fn plane_capabilities(
     physical: vk::PhysicalDevice,
     mode: vk::DisplayModeKHR,
     plane: u32,
-) -> Outcome<vk::DisplayPlaneCapabilitiesKHR> {
-    let stack = stack_of(physical)?;
-    let Ok(own) = stack.mode(mode).and_then(|mode| stack.device().plane_capabilities(mode, plane)) else {
+) -> VkResult<vk::DisplayPlaneCapabilitiesKHR> {
+    let card = card_of(physical)?;
+    let Ok(own) = card.mode(mode).and_then(|mode| card.device().plane_capabilities(mode, plane)) else {
         return Ok(Default::default());
     };
-    // A plane may show a smaller part of an image than the least image that the device takes. Vulkan cannot say so,
-    // and programs, the conformance tests among them, make swapchains of the least extents.
-    let least_src = at_least(own.min_src_extent, stack.device().info().min_image_extent);
+    // A plane's smallest source rectangle may be smaller than the device's smallest framebuffer. Vulkan has no separate
+    // limit for the latter, and programs, the conformance tests among them, create swapchains of the minimum extents.
+    // So the minimum extents are raised to that framebuffer's, and the maximum positions lowered by as much.
+    let least_src = at_least(own.min_src_extent, card.device().info().min_image_extent);
     let least_dst = at_least(own.min_dst_extent, least_src);
     let limit = |most: Offset, fitted: Extent, least: Extent| vk::Offset2D {
         x: most.x.saturating_sub_unsigned(least.width - fitted.width).max(0),
@@ -87,34 +88,34 @@ unsafe fn plane_capabilities(
 
 entry! {
     fn displays(physical: vk::PhysicalDevice, count: &mut u32, out: *mut vk::DisplayPropertiesKHR<'static>) {
-        fill(list(physical, all_displays)?, count, out)
+        write_array(list(physical, all_displays)?, count, out)
     }
 
     fn displays2(physical: vk::PhysicalDevice, count: &mut u32, out: *mut vk::DisplayProperties2KHR<'static>) {
-        fill_fields(list(physical, all_displays)?, count, out, |element| &raw mut (*element).display_properties)
+        write_array_fields(list(physical, all_displays)?, count, out, |element| &raw mut (*element).display_properties)
     }
 
     fn planes(physical: vk::PhysicalDevice, count: &mut u32, out: *mut vk::DisplayPlanePropertiesKHR) {
-        fill(list(physical, all_planes)?, count, out)
+        write_array(list(physical, all_planes)?, count, out)
     }
 
     fn planes2(physical: vk::PhysicalDevice, count: &mut u32, out: *mut vk::DisplayPlaneProperties2KHR<'_>) {
-        fill_fields(list(physical, all_planes)?, count, out, |element| &raw mut (*element).display_plane_properties)
+        write_array_fields(list(physical, all_planes)?, count, out, |element| &raw mut (*element).display_plane_properties)
     }
 
     fn supported_displays(physical: vk::PhysicalDevice, plane: u32, count: &mut u32, out: *mut vk::DisplayKHR) {
-        let handles = |stack: &Stack| {
-            stack.device().supported_displays(plane).into_iter().flatten().filter_map(|display| stack.handle_of(display)).collect()
+        let handles = |card: &Card| {
+            card.device().supported_displays(plane).into_iter().flatten().filter_map(|display| card.handle_of(display)).collect()
         };
-        fill(list(physical, handles)?, count, out)
+        write_array(list(physical, handles)?, count, out)
     }
 
     fn modes(physical: vk::PhysicalDevice, display: vk::DisplayKHR, count: &mut u32, out: *mut vk::DisplayModePropertiesKHR) {
-        fill(list(physical, |stack| all_modes(stack, display))?, count, out)
+        write_array(list(physical, |card| all_modes(card, display))?, count, out)
     }
 
     fn modes2(physical: vk::PhysicalDevice, display: vk::DisplayKHR, count: &mut u32, out: *mut vk::DisplayModeProperties2KHR<'_>) {
-        fill_fields(list(physical, |stack| all_modes(stack, display))?, count, out, |element| &raw mut (*element).display_mode_properties)
+        write_array_fields(list(physical, |card| all_modes(card, display))?, count, out, |element| &raw mut (*element).display_mode_properties)
     }
 
     fn create_mode(
@@ -125,9 +126,10 @@ entry! {
         out: *mut vk::DisplayModeKHR,
     ) {
         let vk::DisplayModeParametersKHR { visible_region, refresh_rate } = info.parameters;
-        let (stack, parameters) = (stack_of(physical)?, ModeParameters { visible_region: extent(visible_region), refresh_rate });
-        let made = stack.display(display).and_then(|own| stack.device().create_mode(own, parameters));
-        made.map(|_| out.write(stack.mode_handle(display, parameters))).map_err(failing_as(vk::Result::ERROR_INITIALIZATION_FAILED))
+        let parameters = ModeParameters { visible_region: extent(visible_region), refresh_rate };
+        let card = card_of(physical)?;
+        let made = card.display(display).and_then(|own| card.device().create_mode(own, parameters));
+        made.map(|_| out.write(card.mode_handle(display, parameters))).map_err(log_as(vk::Result::ERROR_INITIALIZATION_FAILED))
     }
 
     fn capabilities(physical: vk::PhysicalDevice, mode: vk::DisplayModeKHR, plane: u32, out: *mut vk::DisplayPlaneCapabilitiesKHR) {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use ash::{ext, khr, vk};
 
-use crate::abi::{Extensions, Outcome, Table, entry, fill, find_mut, key, take_link};
-use crate::stack::Stack;
+use crate::abi::{Extensions, HandleMap, VkResult, entry, find_mut, write_array};
+use crate::card::Card;
+use crate::loader::{dispatch_key, take_link};
 
 const DEVICE_EXTENSIONS: [(&CStr, u32); 5] = [
     (khr::swapchain::NAME, khr::swapchain::SPEC_VERSION),
@@ -16,26 +17,26 @@ const DEVICE_EXTENSIONS: [(&CStr, u32); 5] = [
     (ext::swapchain_maintenance1::NAME, ext::swapchain_maintenance1::SPEC_VERSION),
 ];
 
-static INSTANCES: Table<Instance> = Table::new();
+static INSTANCES: HandleMap<Instance> = HandleMap::new();
 
 pub struct Instance {
     pub raw: ash::Instance,
-    pub next: vk::PFN_vkGetInstanceProcAddr,
+    pub next_proc_addr: vk::PFN_vkGetInstanceProcAddr,
     pub extensions: Extensions,
-    /// `None` if there is no display device, which to a program is one without displays.
-    pub stack: Option<Arc<Stack>>,
+    /// `None` if `VK_KHR_display` is not enabled or no card could be opened. The program then sees no displays.
+    pub card: Option<Arc<Card>>,
 }
 
 impl Instance {
-    /// Of an instance or one of its physical devices.
-    pub unsafe fn of(handle: impl vk::Handle) -> Outcome<Arc<Self>> {
-        INSTANCES.get(key(handle)).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
+    /// Looks it up by the handle of an instance or of one of its physical devices.
+    pub unsafe fn of(handle: impl vk::Handle) -> VkResult<Arc<Self>> {
+        INSTANCES.get(dispatch_key(handle)).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
     }
 }
 
-/// The stack behind a handle of the program's, for a call that could not be made without one.
-pub unsafe fn stack_of(handle: impl vk::Handle) -> Outcome<Arc<Stack>> {
-    Instance::of(handle)?.stack.clone().ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
+/// The card of an instance or physical device, for calls that must fail without one.
+pub unsafe fn card_of(handle: impl vk::Handle) -> VkResult<Arc<Card>> {
+    Instance::of(handle)?.card.clone().ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
 }
 
 entry! {
@@ -43,20 +44,23 @@ entry! {
         let next = take_link(info.p_next, vk::StructureType::LOADER_INSTANCE_CREATE_INFO)?.get_instance_proc_addr;
         let create = next(vk::Instance::null(), c"vkCreateInstance".as_ptr()).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
         let extensions = Extensions::new(info.pp_enabled_extension_names, info.enabled_extension_count);
-        // The first to open a card is its master, and a driver that is asked for displays opens it too.
-        let stack = extensions.has(khr::display::NAME).then(Stack::shared).flatten();
-        // Sharing memory takes Vulkan 1.1.
+        // The kernel makes the first to open a card its DRM master. A driver may open it too if `VK_KHR_display` is
+        // enabled, so the layer opens it before it calls the driver.
+        let card = extensions.has(khr::display::NAME).then(Card::shared).flatten();
+        // The layer imports dma-bufs as external memory, which needs Vulkan 1.1.
         let mut application = info.p_application_info.as_ref().copied().unwrap_or_default();
         application.api_version = application.api_version.max(vk::API_VERSION_1_1);
         let create = std::mem::transmute::<unsafe extern "system" fn(), vk::PFN_vkCreateInstance>(create);
         create(&info.application_info(&application), allocator, out).result()?;
         let raw = ash::Instance::load_with(|name| next(*out, name.as_ptr()).map_or(std::ptr::null(), |found| found as *const _), *out);
-        INSTANCES.insert(key(*out), Arc::new(Instance { raw, next, extensions, stack }));
+        INSTANCES.insert(dispatch_key(*out), Arc::new(Instance { raw, next_proc_addr: next, extensions, card }));
         Ok(())
     }
 
     fn destroy(instance: vk::Instance, allocator: Option<&vk::AllocationCallbacks<'_>>) {
-        INSTANCES.remove(key(instance)).inspect(|own| own.raw.destroy_instance(allocator));
+        if let Some(own) = INSTANCES.remove(dispatch_key(instance)) {
+            own.raw.destroy_instance(allocator);
+        }
         Ok(())
     }
 
@@ -68,11 +72,13 @@ entry! {
             Some(_) => return (instance.raw.fp_v1_0().enumerate_device_extension_properties)(physical, layer, count, out).result(),
         };
         for (name, version) in DEVICE_EXTENSIONS {
-            if list.iter().all(|known| known.extension_name_as_c_str() != Ok(name)) {
-                list.extend(vk::ExtensionProperties::default().spec_version(version).extension_name(name));
+            if list.iter().all(|known| known.extension_name_as_c_str() != Ok(name))
+                && let Ok(extension) = vk::ExtensionProperties::default().spec_version(version).extension_name(name)
+            {
+                list.push(extension);
             }
         }
-        fill(list, count, out)
+        write_array(list, count, out)
     }
 
     fn features(physical: vk::PhysicalDevice, out: &mut vk::PhysicalDeviceFeatures2<'_>) {

@@ -1,7 +1,11 @@
 //! `VK_LAYER_OVERPLANE_display`: [`overplane::display`] behind the real Vulkan API. `docs/vulkan.md` is its manual.
 //!
-//! It translates, and decides nothing about displays. A call with a surface or swapchain that is not ours goes on
-//! to the next layer as it came.
+//! It only translates calls: every decision about displays is the library's. A call with a surface or swapchain that
+//! the layer did not create is passed to the next layer unchanged.
+//!
+//! This file maps the names of Vulkan's functions to entry points. A module imports only those after it in this list:
+//! `control`, `present`, `swapchain`, `present_thread`, `image_set`, `presentable_image`, `surface`, `displays`,
+//! `device`, `instance`, `card`, `display_device`, `events`, `queues`, `loader`, `convert`, `abi`.
 //!
 //! # Safety
 //!
@@ -11,17 +15,22 @@
 #![allow(unsafe_op_in_unsafe_fn, reason = "nearly every line of an entry point rests on the one contract above")]
 
 mod abi;
+mod card;
 mod control;
+mod convert;
 mod device;
+mod display_device;
 mod displays;
-mod images;
+mod events;
+mod image_set;
 mod instance;
+mod loader;
 mod present;
-mod session;
-mod stack;
+mod present_thread;
+mod presentable_image;
+mod queues;
 mod surface;
 mod swapchain;
-mod words;
 
 use std::ffi::{CStr, c_char};
 
@@ -29,9 +38,9 @@ use ash::{ext, khr, vk};
 
 use crate::abi::Extensions;
 
-/// `VkNegotiateLayerInterface`.
+/// `VkNegotiateLayerInterface` of `vk_layer.h`.
 #[repr(C)]
-struct Interface {
+struct NegotiateLayerInterface {
     header: [usize; 2],
     version: u32,
     get_instance_proc_addr: vk::PFN_vkGetInstanceProcAddr,
@@ -40,13 +49,13 @@ struct Interface {
 }
 
 #[unsafe(export_name = "vkNegotiateLoaderLayerInterfaceVersion")]
-unsafe extern "system" fn negotiate(interface: *mut Interface) -> vk::Result {
+unsafe extern "system" fn negotiate(interface: *mut NegotiateLayerInterface) -> vk::Result {
     const VERSION: u32 = 2;
     if (*interface).version < VERSION {
         return vk::Result::ERROR_INITIALIZATION_FAILED;
     }
     let header = (*interface).header;
-    interface.write(Interface {
+    interface.write(NegotiateLayerInterface {
         header,
         version: VERSION,
         get_instance_proc_addr,
@@ -56,7 +65,7 @@ unsafe extern "system" fn negotiate(interface: *mut Interface) -> vk::Result {
     vk::Result::SUCCESS
 }
 
-/// A function of ours, and the extensions of which a program must enable one to get it. Core functions have none.
+/// An entry point, and the extensions of which a program must enable one to get it. Core functions have none.
 struct Function {
     address: unsafe extern "system" fn(),
     extensions: &'static [&'static CStr],
@@ -91,25 +100,26 @@ unsafe extern "system" fn get_instance_proc_addr(
     if let Some(own) = instance_function(text) {
         return own.if_enabled(owner.as_ref().map_or(&Extensions::default(), |owner| &owner.extensions));
     }
-    // Here Vulkan asks only that a device's extension be available, which ours always are.
+    // `vkGetInstanceProcAddr` must return a device function if its extension is available, enabled or not. The layer's
+    // device extensions are always available.
     let owner = owner?;
-    let next = || (owner.next)(instance, name);
-    device_function(text).map(|own| own.address).or_else(|| guarded(text, next()))
+    device_function(text).map(|own| own.address).or_else(|| intercept(text, (owner.next_proc_addr)(instance, name)))
 }
 
 unsafe extern "system" fn get_device_proc_addr(device: vk::Device, name: *const c_char) -> vk::PFN_vkVoidFunction {
     let text = CStr::from_ptr(name).to_str().ok()?;
-    let gpu = device::Gpu::of(device).ok()?;
+    let logical = device::LogicalDevice::of(device).ok()?;
     if let Some(own) = device_function(text) {
-        return own.if_enabled(&gpu.extensions);
+        return own.if_enabled(&logical.extensions);
     }
-    // The driver has these because we have enabled their extensions for our own use.
+    // The driver returns these because the layer has enabled their extensions for itself. The program must get null
+    // unless it has enabled them too.
     let is_hidden = match text {
-        "vkGetMemoryFdKHR" | "vkGetMemoryFdPropertiesKHR" => !gpu.extensions.has(khr::external_memory_fd::NAME),
-        "vkGetImageDrmFormatModifierPropertiesEXT" => !gpu.extensions.has(ext::image_drm_format_modifier::NAME),
+        "vkGetMemoryFdKHR" | "vkGetMemoryFdPropertiesKHR" => !logical.extensions.has(khr::external_memory_fd::NAME),
+        "vkGetImageDrmFormatModifierPropertiesEXT" => !logical.extensions.has(ext::image_drm_format_modifier::NAME),
         _ => false,
     };
-    guarded(text, (gpu.next)(device, name)).filter(|_| !is_hidden)
+    intercept(text, (logical.next_proc_addr)(device, name)).filter(|_| !is_hidden)
 }
 
 unsafe fn instance_function(name: &str) -> Option<Function> {
@@ -121,7 +131,7 @@ unsafe fn instance_function(name: &str) -> Option<Function> {
             "vkEnumerateDeviceExtensionProperties" => instance::device_extensions,
             "vkGetPhysicalDeviceFeatures2" => instance::features,
             "vkCreateDevice" => device::create,
-            // It belongs to a device's extension, so it needs none of the instance's.
+            // It belongs to `VK_KHR_swapchain`, a device extension, so no instance extension is needed for it.
             "vkGetPhysicalDevicePresentRectanglesKHR" => surface::present_rectangles,
         }
         [khr::get_physical_device_properties2::NAME] {
@@ -201,8 +211,8 @@ unsafe fn device_function(name: &str) -> Option<Function> {
     }
 }
 
-/// The next layer's function, or ours if we must see its calls first. It exists only where the next layer has it.
-unsafe fn guarded(name: &str, next: vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
+/// The layer's wrapper if it has one for this function, or else `next`. It is null whenever `next` is.
+unsafe fn intercept(name: &str, next: vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
     let own = by_name! { name;
         [] {
             "vkQueueSubmit" => device::submit,

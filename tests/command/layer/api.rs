@@ -86,8 +86,8 @@ fn a_vblank_signals_its_fence_and_moves_the_counter() {
         let pane = program.pane(0, Alpha::OPAQUE, WHOLE, &MODES);
         program.show(pane, [200, 0, 0, 255], Mode::FIFO);
         program.await_color([0, 0], [200, 0, 0]);
-        let (control, device) =
-            (ext::display_control::Device::new(&program.instance, &program.device), program.device.handle());
+        let control = ext::display_control::Device::new(&program.instance, &program.device);
+        let device = program.device.handle();
         let counts = [(); 3].map(|()| {
             let (mut fence, mut count) = Default::default();
             (control.fp().register_display_event_ext)(device, program.display, &Default::default(), null(), &mut fence)
@@ -137,15 +137,17 @@ fn threads_with_devices_of_their_own_share_a_display() {
                 scope.spawn(move || unsafe {
                     let own = Program::new();
                     let pane = own.pane(plane, Alpha::OPAQUE, [80 * plane, 0, 80, 80], &MODES);
-                    (1..=20).for_each(|shade| {
-                        own.show(pane, [10 * shade, 50 * plane as u8, 0, 255], MODES[usize::from(shade) % 4])
-                    });
-                    // It keeps the driver's library loaded.
+                    for shade in 1..=20 {
+                        own.show(pane, [10 * shade, 50 * plane as u8, 0, 255], MODES[usize::from(shade) % 4]);
+                    }
+                    // Dropping it would drop its `ash::Entry`, which may unload Vulkan while its objects are in use.
                     std::mem::forget(own);
                 });
             }
         });
-        (0..4).for_each(|plane| program.await_color([80 * plane, 0], [200, 50 * plane as u8, 0]));
+        for plane in 0..4 {
+            program.await_color([80 * plane, 0], [200, 50 * plane as u8, 0]);
+        }
     });
 }
 
@@ -156,7 +158,8 @@ fn a_program_with_its_own_master_draws_in_the_scanout_buffer_until_the_display_i
         let heads = TwoHeads::new("layer");
         std::env::set_var("OVERPLANE_DEVICE", &heads.card);
         let kernel = Kernel(File::options().read(true).write(true).open(&heads.card).unwrap());
-        let (program, master) = (Program::new(), kernel.0.as_raw_fd());
+        let program = Program::new();
+        let master = kernel.0.as_raw_fd();
         let drm = ext::acquire_drm_display::Instance::new(&program.entry, &program.instance);
         let connector = kernel.resource_handles().unwrap().connectors()[0].into();
         assert_eq!(drm.get_drm_display(program.physical, master, connector), Ok(program.display));
@@ -176,8 +179,8 @@ fn a_program_with_its_own_master_draws_in_the_scanout_buffer_until_the_display_i
         program.draw(pane, [0, 90, 0, 255], Mode::SHARED_DEMAND_REFRESH);
         await_color([0, 90, 0]);
 
-        let (control, mut hotplug) =
-            (ext::display_control::Device::new(&program.instance, &program.device), vk::Fence::null());
+        let control = ext::display_control::Device::new(&program.instance, &program.device);
+        let mut hotplug = vk::Fence::null();
         (control.fp().register_device_event_ext)(program.device.handle(), &Default::default(), null(), &mut hotplug)
             .result()
             .unwrap();
@@ -214,10 +217,12 @@ fn destroying_a_surface_leaves_its_twins_picture() {
 /// Calls an enumeration with a null array, a short one and an exact one, and returns its length.
 #[track_caller]
 fn enumerated<T: Default + Clone + std::fmt::Debug>(call: impl Fn(&mut u32, *mut T) -> vk::Result) -> u32 {
-    let (mut total, blank) = (0, format!("{:?}", T::default()));
+    let mut total = 0;
+    let blank = format!("{:?}", T::default());
     assert_eq!(call(&mut total, null_mut()), vk::Result::SUCCESS);
     for (room, result) in [(total - 1, vk::Result::INCOMPLETE), (total, vk::Result::SUCCESS)] {
-        let (mut items, mut count) = (vec![T::default(); total as usize + 1], room);
+        let mut items = vec![T::default(); total as usize + 1];
+        let mut count = room;
         assert_eq!((call(&mut count, items.as_mut_ptr()), count), (result, room));
         let written: Vec<_> = items.iter().map(|item| format!("{item:?}") != blank).collect();
         assert!(!written[room as usize..].contains(&true) && (room < total || written.contains(&true)), "{items:?}");
@@ -228,12 +233,17 @@ fn enumerated<T: Default + Clone + std::fmt::Debug>(call: impl Fn(&mut u32, *mut
 #[test]
 fn every_enumeration_keeps_to_the_two_call_pattern() {
     under_the_layer(|program| unsafe {
-        let (gpu, display, pane) = (program.physical, program.display, program.pane(0, Alpha::OPAQUE, WHOLE, &MODES));
-        let (first, surfaces, swapchains) = (program.displays.fp(), program.surfaces.fp(), program.swapchains.fp());
+        let gpu = program.physical;
+        let display = program.display;
+        let pane = program.pane(0, Alpha::OPAQUE, WHOLE, &MODES);
+        let first = program.displays.fp();
+        let surfaces = program.surfaces.fp();
+        let swapchains = program.swapchains.fp();
         let second = khr::get_display_properties2::Instance::new(&program.entry, &program.instance);
         let surfaces2 = khr::get_surface_capabilities2::Instance::new(&program.entry, &program.instance);
         let groups = khr::swapchain::Instance::new(&program.entry, &program.instance);
-        let (second, surface) = (second.fp(), vk::PhysicalDeviceSurfaceInfo2KHR::default().surface(pane.surface));
+        let second = second.fp();
+        let surface = vk::PhysicalDeviceSurfaceInfo2KHR::default().surface(pane.surface);
         let lengths = [
             enumerated(|count, out| (first.get_physical_device_display_properties_khr)(gpu, count, out)),
             enumerated(|count, out| (second.get_physical_device_display_properties2_khr)(gpu, count, out)),

@@ -46,7 +46,8 @@ fn a_wayland_client_shows_on_the_vulkan_backend() {
 #[test]
 fn vulkan_run_says_that_the_library_is_missing() {
     let home = Home::new();
-    // A child copies it, because a file that this process has open for writing cannot be run.
+    // `cp` makes the copy: if this process wrote it, another test's child could inherit the descriptor, and the kernel
+    // refuses to run a file that is open for writing (`ETXTBSY`).
     assert!(home.command("cp").arg(binary()).arg("alone").status().unwrap().success());
     let output = home.command(home.path("alone")).args(["vulkan-run", "--", "true"]).output().unwrap();
     assert!(!output.status.success());
@@ -67,7 +68,7 @@ fn vulkaninfo_lists_the_kernels_display() {
 #[ignore = "needs the lab"]
 fn mpv_plays_on_the_kernels_display() {
     let home = Home::new();
-    // It takes a software GPU only by name.
+    // mpv uses a software Vulkan driver only if `--vulkan-device` names it.
     let summary = String::from_utf8(home.command(VULKANINFO).arg("--summary").output().unwrap().stdout).unwrap();
     let gpu = summary.lines().find(|line| line.contains("deviceName")).unwrap().split_once("= ").unwrap().1;
     let options = ["--vo=gpu-next", "--gpu-context=displayvk", "--gpu-sw=yes", "--profile=fast", "--keep-open=yes"];
@@ -84,17 +85,21 @@ fn mpv_plays_on_the_kernels_display() {
 #[ignore = "needs the lab"]
 fn vkcube_turns_in_the_kernels_picture_and_validation_is_silent() {
     let home = Home::new();
-    let (mut command, log) = (home.command(binary()), File::create(home.path("log")).unwrap());
+    let mut command = home.command(binary());
+    let log = File::create(home.path("log")).unwrap();
     command
         .args(["vulkan-run", "--device", &vkms(), "--", "stdbuf", "-oL", VKCUBE, "--wsi", "display"])
         .envs([VALIDATION]);
     let mut cube = command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
-    let (mut pictures, log) = (HashSet::new(), || fs::read_to_string(home.path("log")).unwrap());
+    let mut pictures = HashSet::new();
+    let log = || fs::read_to_string(home.path("log")).unwrap();
     eventually("three views of a cube on grey", || {
         let pixels = picture_of(&mut cube)?;
-        // The cube is neither a speck nor all of it.
+        // The percentage of the screen that is not vkcube's grey background.
         let share = 100 * pixels.iter().filter(|&&pixel| pixel != [51; 3]).count() / pixels.len();
-        pictures.extend((pixels[0] == [51; 3] && (10..60).contains(&share)).then_some(pixels));
+        if pixels[0] == [51; 3] && (10..60).contains(&share) {
+            pictures.insert(pixels);
+        }
         (pictures.len() == 3).then_some(())
     });
     Picture { width: 1024, pixels: pictures.into_iter().next().unwrap() }.keep("vkcube-display.png");

@@ -40,7 +40,8 @@ pub fn again_with(arguments: &[&str], body: impl FnOnce()) {
     if std::env::var_os("OVERPLANE_LAYER").is_some() {
         return body();
     }
-    let (home, thread) = (Home::new(), std::thread::current());
+    let home = Home::new();
+    let thread = std::thread::current();
     let mut command = home.command(binary());
     command.arg("vulkan-run").args(arguments).arg("--").arg(std::env::current_exe().unwrap());
     let output =
@@ -102,8 +103,8 @@ impl Program {
             .enabled_extension_names(&names)
             .push_next(&mut feature);
         let device = instance.create_device(physical, &info, None).unwrap();
-        let (displays, surfaces) =
-            (khr::display::Instance::new(&entry, &instance), khr::surface::Instance::new(&entry, &instance));
+        let displays = khr::display::Instance::new(&entry, &instance);
+        let surfaces = khr::surface::Instance::new(&entry, &instance);
         let display = displays.get_physical_device_display_properties(physical).unwrap()[0].display;
         let swapchains = khr::swapchain::Device::new(&instance, &device);
         Self { entry, instance, physical, device, displays, surfaces, swapchains, display }
@@ -115,7 +116,7 @@ impl Program {
         self.displays.create_display_mode(self.physical, self.display, &info, None).unwrap()
     }
 
-    /// A swapchain on a plane of its own. Any global alpha is a quarter.
+    /// A surface and a swapchain on `plane`. Its global alpha, where the alpha mode uses one, is 0.25.
     pub unsafe fn pane(
         &self,
         plane: u32,
@@ -156,7 +157,8 @@ impl Program {
 
     /// Acquires an image, and fills it with one colour. The semaphore tells when that is done.
     pub unsafe fn draw(&self, pane: Pane, rgba: [u8; 4], mode: vk::PresentModeKHR) -> (u32, [vk::Semaphore; 1]) {
-        let (device, queue) = (&self.device, self.device.get_device_queue(0, 0));
+        let device = &self.device;
+        let queue = self.device.get_device_queue(0, 0);
         let [acquired, drawn] = [(); 2].map(|()| [device.create_semaphore(&Default::default(), None).unwrap()]);
         let (index, _) =
             self.swapchains.acquire_next_image(pane.swapchain, u64::MAX, acquired[0], vk::Fence::null()).unwrap();
@@ -169,7 +171,8 @@ impl Program {
             .unwrap();
         let whole =
             vk::ImageSubresourceRange::default().aspect_mask(vk::ImageAspectFlags::COLOR).level_count(1).layer_count(1);
-        let (all, writes) = (vk::PipelineStageFlags::ALL_COMMANDS, vk::AccessFlags::MEMORY_WRITE);
+        let all = vk::PipelineStageFlags::ALL_COMMANDS;
+        let writes = vk::AccessFlags::MEMORY_WRITE;
         let change = |from, to| {
             let barrier =
                 vk::ImageMemoryBarrier::default().image(image).subresource_range(whole).old_layout(from).new_layout(to);
@@ -201,17 +204,18 @@ impl Program {
     }
 
     pub unsafe fn show(&self, pane: Pane, rgba: [u8; 4], mode: vk::PresentModeKHR) {
-        let (device, queue, (index, drawn)) =
-            (&self.device, self.device.get_device_queue(0, 0), self.draw(pane, rgba, mode));
-        let (swapchains, indices, modes, done) =
-            ([pane.swapchain], [index], [mode], [device.create_fence(&Default::default(), None).unwrap()]);
+        let device = &self.device;
+        let queue = self.device.get_device_queue(0, 0);
+        let (index, drawn) = self.draw(pane, rgba, mode);
+        let swapchains = [pane.swapchain];
+        let indices = [index];
+        let modes = [mode];
+        let done = [device.create_fence(&Default::default(), None).unwrap()];
         let mut place = vk::DisplayPresentInfoKHR::default()
             .src_rect(pane.extent.into())
             .dst_rect(vk::Rect2D { offset: pane.place, extent: pane.extent });
-        let (mut mode, mut fence) = (
-            vk::SwapchainPresentModeInfoEXT::default().present_modes(&modes),
-            vk::SwapchainPresentFenceInfoEXT::default().fences(&done),
-        );
+        let mut mode = vk::SwapchainPresentModeInfoEXT::default().present_modes(&modes);
+        let mut fence = vk::SwapchainPresentFenceInfoEXT::default().fences(&done);
         let info =
             vk::PresentInfoKHR::default().wait_semaphores(&drawn).swapchains(&swapchains).image_indices(&indices);
         self.swapchains

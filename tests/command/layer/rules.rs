@@ -95,7 +95,8 @@ fn a_swapchain_may_have_the_least_extent_of_each_plane() {
         for plane in 1..planes.len() as u32 {
             let offered = program.displays.get_display_plane_capabilities(program.physical, program.mode(), plane);
             let vk::DisplayPlaneCapabilitiesKHR { min_src_extent, min_dst_extent: extent, .. } = offered.unwrap();
-            let (place, color) = ([0, 0, extent.width, extent.height], [20 * plane as u8, 90, 0]);
+            let place = [0, 0, extent.width, extent.height];
+            let color = [20 * plane as u8, 90, 0];
             let pane = program.pane(plane, Alpha::PER_PIXEL_PREMULTIPLIED, place, &[Mode::FIFO]);
             program.show(pane, [color[0], color[1], color[2], 255], Mode::FIFO);
             program.await_color([0, 0], color);
@@ -123,7 +124,8 @@ fn only_a_master_or_its_lessee_acquires_a_display() {
         std::env::set_var("OVERPLANE_DEVICE", &heads.card);
         let open = |card: &str| File::options().read(true).write(true).open(card).unwrap();
         let master = Kernel(open(&heads.card));
-        let (second, foreign) = (open(&heads.card), open(&vkms()));
+        let second = open(&heads.card);
+        let foreign = open(&vkms());
         let program = Program::new();
         let drm = ext::acquire_drm_display::Instance::new(&program.entry, &program.instance);
         let get = |fd: &File, connector| drm.get_drm_display(program.physical, fd.as_raw_fd(), connector);

@@ -1,4 +1,4 @@
-//! The process's one display device, and the handles that name its displays and modes.
+//! The one card, real or virtual, that a process drives, and the Vulkan handles of its displays and modes.
 
 use std::ffi::CString;
 use std::os::unix::fs::MetadataExt as _;
@@ -9,65 +9,55 @@ use ash::vk;
 use overplane::display::simulated::{Profile, VirtualController};
 use overplane::display::{self, Clock, Device, Display, DisplayProperties, Error, Mode, ModeParameters};
 
-use crate::abi::{lock, new_handle};
-use crate::session::Session;
+use crate::abi::{lock, new_handle, upgrade_or_create};
+use crate::display_device::DisplayDevice;
 
-pub struct Stack {
-    /// A program may replace the device with its own descriptor of the card. So handles stand for connector ids,
-    /// which stay the same.
-    session: Mutex<Arc<Session>>,
-    /// The number of the DRM device, if it is real.
-    pub node: Option<u64>,
+pub struct Card {
+    /// `vkAcquireDrmDisplayEXT` may replace it with one on the program's own descriptor of the card.
+    device: Mutex<Arc<DisplayDevice>>,
+    /// The device number of the card's node. A virtual controller has none.
+    pub rdev: Option<u64>,
+    /// Handles stand for connector ids, which stay the same when the device is replaced.
     displays: Mutex<Vec<(vk::DisplayKHR, u32)>>,
     modes: Mutex<Vec<(vk::DisplayModeKHR, vk::DisplayKHR, ModeParameters)>>,
-    /// Programs keep pointers to these for as long as their instance.
+    /// Vulkan lets a program keep a pointer to a display's name until its instance is destroyed.
     names: Mutex<Vec<CString>>,
 }
 
-impl Stack {
+impl Card {
     pub fn shared() -> Option<Arc<Self>> {
-        static CURRENT: Mutex<Weak<Stack>> = Mutex::new(Weak::new());
-        let mut current = lock(&CURRENT);
-        let stack = current
-            .upgrade()
-            .or_else(|| Self::open().inspect_err(|error| eprintln!("overplane layer: {error}")).ok().map(Arc::new))?;
-        *current = Arc::downgrade(&stack);
-        Some(stack)
+        static CURRENT: Mutex<Weak<Card>> = Mutex::new(Weak::new());
+        upgrade_or_create(&CURRENT, Self::open).inspect_err(|error| eprintln!("overplane layer: {error}")).ok()
     }
 
     fn open() -> display::Result<Self> {
-        let (session, node) = if let Some(profile) = std::env::var_os("OVERPLANE_PROFILE") {
+        let (device, rdev) = if let Some(profile) = std::env::var_os("OVERPLANE_PROFILE") {
             let (device, controller) = VirtualController::open(&Profile::load(profile)?, Clock::monotonic())?;
-            (
-                Session::new(
-                    device,
-                    Arc::default(),
-                    std::env::var_os("OVERPLANE_CAPTURE").map(|dir| (controller, dir.into())),
-                )?,
-                None,
-            )
+            let capture = std::env::var_os("OVERPLANE_CAPTURE").map(|dir| (controller, dir.into()));
+            (DisplayDevice::new(device, Arc::default(), capture)?, None)
         } else {
-            let has_displays = |card: &PathBuf| Device::open(card).is_ok_and(|device| !device.displays().is_empty());
+            let has_displays = |path: &PathBuf| Device::open(path).is_ok_and(|device| !device.displays().is_empty());
             let first = || (0..64).map(|number| PathBuf::from(format!("/dev/dri/card{number}"))).find(has_displays);
             let none = || Error::InitializationFailed("no card in /dev/dri that we may open has a display".to_owned());
-            let card = std::env::var_os("OVERPLANE_DEVICE").map(PathBuf::from).or_else(first).ok_or_else(none)?;
-            (Session::new(Device::open(&card)?, Arc::default(), None)?, card.metadata().ok().map(|found| found.rdev()))
+            let path = std::env::var_os("OVERPLANE_DEVICE").map(PathBuf::from).or_else(first).ok_or_else(none)?;
+            let device = DisplayDevice::new(Device::open(&path)?, Arc::default(), None)?;
+            (device, path.metadata().ok().map(|found| found.rdev()))
         };
         let (displays, modes, names) = Default::default();
-        Ok(Self { session: Mutex::new(Arc::new(session)), node, displays, modes, names })
+        Ok(Self { device: Mutex::new(Arc::new(device)), rdev, displays, modes, names })
     }
 
-    pub fn session(&self) -> Arc<Session> {
-        lock(&self.session).clone()
+    pub fn display_device(&self) -> Arc<DisplayDevice> {
+        lock(&self.device).clone()
     }
 
     pub fn device(&self) -> Device {
-        self.session().device.clone()
+        self.display_device().inner.clone()
     }
 
     pub fn replace_device(&self, device: Device) -> display::Result<()> {
-        let mut session = lock(&self.session);
-        *session = Arc::new(Session::new(device, session.shared.clone(), None)?);
+        let mut current = lock(&self.device);
+        *current = Arc::new(DisplayDevice::new(device, current.events.clone(), None)?);
         Ok(())
     }
 
@@ -98,12 +88,11 @@ impl Stack {
         self.device().create_mode(self.display(display)?, parameters)
     }
 
-    pub fn lasting(&self, name: &str) -> *const std::ffi::c_char {
-        let (mut names, name) = (lock(&self.names), CString::new(name).unwrap_or_default());
-        names
-            .iter()
-            .find(|known| **known == name)
-            .map(|known| known.as_ptr())
-            .unwrap_or_else(|| names.push_mut(name).as_ptr())
+    /// `name` as a C string that lives as long as the card.
+    pub fn intern(&self, name: &str) -> *const std::ffi::c_char {
+        let name = CString::new(name).unwrap_or_default();
+        let mut names = lock(&self.names);
+        let known = names.iter().find(|known| **known == name).map(|known| known.as_ptr());
+        known.unwrap_or_else(|| names.push_mut(name).as_ptr())
     }
 }

@@ -1,9 +1,9 @@
-//! The library's words, in Vulkan's numbers.
+//! Conversions between the types of [`overplane::display`] and Vulkan's.
 
 use ash::vk;
 use overplane::display::{AlphaMode, Error, Extent, Format, Offset, PresentMode, Rect, Transform};
 
-/// Each with its alpha, which an opaque surface leaves out.
+/// The DRM formats are those with alpha. An opaque surface prefers their variants without.
 pub const FORMATS: [(vk::Format, Format); 7] = [
     (vk::Format::B8G8R8A8_UNORM, Format::ARGB8888),
     (vk::Format::B8G8R8A8_SRGB, Format::ARGB8888),
@@ -32,7 +32,7 @@ pub fn vk_present_modes(modes: impl IntoIterator<Item = PresentMode>) -> Vec<vk:
     modes.into_iter().filter_map(|mode| Some(PRESENT_MODES.iter().find(|(_, ours)| *ours == mode)?.0)).collect()
 }
 
-// Transforms and alpha modes are listed in the order of Vulkan's bits.
+// The variants of `Transform` and `AlphaMode` are declared in the order of Vulkan's flag bits.
 
 pub fn transform(bit: vk::SurfaceTransformFlagsKHR) -> Transform {
     Transform::ALL.get(bit.as_raw().trailing_zeros() as usize).copied().unwrap_or_default()
@@ -66,19 +66,19 @@ pub fn rect<S: Copy>(vk::Rect2D { offset, extent }: vk::Rect2D) -> Rect<S> {
     Rect::new(offset.x, offset.y, extent.width, extent.height)
 }
 
-/// Turns any error into the one code that a call may give. The code cannot say why, so standard error does.
-pub fn failing_as(code: vk::Result) -> impl Fn(Error) -> vk::Result {
+/// Maps any error to `code`. A code cannot tell the cause, so that is printed to standard error.
+pub fn log_as(code: vk::Result) -> impl Fn(Error) -> vk::Result {
     move |error| {
         eprintln!("overplane layer: {error}");
         code
     }
 }
 
-/// For calls on a swapchain.
-pub fn swapchain_code(error: Error) -> vk::Result {
+/// The code for an error in a call on a swapchain.
+pub fn swapchain_error(error: Error) -> vk::Result {
     match error {
         Error::DeviceLost => vk::Result::ERROR_SURFACE_LOST_KHR,
         Error::OutOfDate => vk::Result::ERROR_OUT_OF_DATE_KHR,
-        other => failing_as(vk::Result::ERROR_SURFACE_LOST_KHR)(other),
+        other => log_as(vk::Result::ERROR_SURFACE_LOST_KHR)(other),
     }
 }
