@@ -1,10 +1,10 @@
 //! The planner against an exhaustive search and a greedy baseline, and its speed. Run `cargo bench --bench planner`.
 
+#[path = "../tests/planner/baselines.rs"]
+mod baselines;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/planner/rig.rs"]
 mod rig;
-#[path = "../tests/planner/rivals.rs"]
-mod rivals;
 #[path = "../tests/planner/scenes.rs"]
 mod scenes;
 
@@ -16,8 +16,8 @@ use overplane::display::PlaneKind;
 use overplane::display::simulated::Profile;
 use overplane::plan::{Planner, Verdict};
 
+use self::baselines::Baselines;
 use self::rig::{Rig, SCREEN, cost_of};
-use self::rivals::Rivals;
 
 /// Seeds that no test uses.
 const FIRST_SEED: u64 = 1 << 32;
@@ -47,13 +47,18 @@ fn optimality() {
         "| Profile | As cheap as exhaustive | Settled in 10 frames | Frames: median, 95%, most | Mean tests |\n|---|---|---|---|---|"
     );
     for profile in Profile::built_in_names() {
-        let (rig, mut best, mut frames, mut tests) = (Rig::new(profile), 0, Vec::new(), 0);
+        let rig = Rig::new(profile);
+        let mut best = 0;
+        let mut frames = Vec::new();
+        let mut tests = 0;
         for mut rng in seeds(SCENES) {
             let count = rng.usize(1..=8);
             let layers = scenes::scene(&mut rng, count);
             let settled = rig.settle(&mut rig.planner(), &layers, |_, _| ());
             best += u32::from(
-                Rivals::new(&rig, &layers, &settled.plan).exhaustive(cost_of(&layers, &settled.plan.stack)).is_none(),
+                Baselines::new(&rig, &layers, &settled.plan)
+                    .exhaustive(cost_of(&layers, &settled.plan.stack))
+                    .is_none(),
             );
             frames.push(settled.frames);
             tests += settled.tests;
@@ -76,12 +81,14 @@ fn against_greedy() {
         "| Profile | Bytes, of greedy's | Median scene | Scenes at half or less | Scenes above greedy | Frames to settle: median, 95% |\n|---|---|---|---|---|---|"
     );
     for profile in Profile::built_in_names() {
-        let (rig, mut costs, mut frames) = (Rig::new(profile), Vec::new(), Vec::new());
+        let rig = Rig::new(profile);
+        let mut costs = Vec::new();
+        let mut frames = Vec::new();
         for mut rng in seeds(SCENES) {
             let count = rig.planes.len() + rng.usize(1..=8);
             let layers = scenes::scene(&mut rng, count);
             let settled = rig.settle(&mut rig.planner(), &layers, |_, _| ());
-            costs.push((cost_of(&layers, &settled.plan.stack), Rivals::new(&rig, &layers, &settled.plan).greedy()));
+            costs.push((cost_of(&layers, &settled.plan.stack), Baselines::new(&rig, &layers, &settled.plan).greedy()));
             frames.push(settled.frames);
         }
         let (ours, theirs) =
@@ -90,8 +97,8 @@ fn against_greedy() {
             costs.iter().map(|&(ours, theirs)| 1000 * ours.max(1) / theirs.max(1)).collect();
         let halved = 100 * costs.iter().filter(|&&(ours, theirs)| 2 * ours <= theirs).count() as u64 / SCENES;
         let worse = costs.iter().filter(|(ours, theirs)| ours > theirs).count();
-        let (median, [usual, slow]) =
-            (percentile(&mut thousandths, 50) as f64 / 1e3, [50, 95].map(|percent| percentile(&mut frames, percent)));
+        let median = percentile(&mut thousandths, 50) as f64 / 1e3;
+        let [usual, slow] = [50, 95].map(|percent| percentile(&mut frames, percent));
         println!("| {profile} | {:.2}x | {median:.2}x | {halved}% | {worse} | {usual}, {slow} |", ours / theirs);
     }
 }
@@ -106,7 +113,8 @@ fn speed() {
     );
     println!("| Layers | Median | 95% | Slowest | Median per layer | Unchanged scene |\n|---|---|---|---|---|---|");
     for count in [4, 16, 64, 250, 1000] {
-        let (mut fresh, mut again) = (Vec::new(), Vec::new());
+        let mut fresh = Vec::new();
+        let mut again = Vec::new();
         for mut rng in seeds(SCENES) {
             let layers = scenes::scene(&mut rng, count);
             let time = |planner: &mut Planner| {

@@ -2,63 +2,86 @@
 
 use smallvec::SmallVec;
 
-use super::lesson::Backdrop;
 use super::planes::{PlaneSet, bits};
-use super::problem::{BLENDED_TARGET, DEEP_TARGET, ITEMS, ItemSet, MAX_CANDIDATES, OPAQUE_TARGET, Problem, Veto};
+use super::problem::{
+    BLENDED_TARGET, Constraint, ITEMS, ItemSet, MAX_CANDIDATES, OPAQUE_TARGET, Problem, TEN_BIT_TARGET,
+};
+use super::refused_set::CursorBackground;
 use crate::display::plane::next_zpos;
 
-/// An item on a plane, both by position.
+/// An item on a plane: their positions in [`Problem::items`] and in [`Planes::all`](super::planes::Planes::all).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Seat {
+pub(super) struct Assignment {
     pub item: usize,
     pub plane: usize,
 }
 
-/// Bottom first.
-pub(super) type Seating = SmallVec<[Seat; 12]>;
+/// The planes in use, bottom first.
+pub(super) type Assignments = SmallVec<[Assignment; 12]>;
 
-/// What is to be seated.
+/// Which candidates are to get planes, and which are composited.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Party {
+pub(super) struct Selection {
     pub on_planes: ItemSet,
     pub composited: ItemSet,
-    /// Every candidate is in one of the two sets. Until then, more may come to fill a required plane.
+    /// Every candidate is in one of the two sets. If not, a required plane may stay empty for a later one to fill.
     pub is_complete: bool,
-    pub heeds_vetoes: bool,
+    pub obeys_constraints: bool,
 }
 
 impl Problem<'_> {
-    /// Seats the party and, if it needs one, a target. Each seat tried takes one of `steps`.
-    pub fn arrange(&self, party: Party, steps: &mut u32) -> Option<Seating> {
-        let (under, over) = self.sides(party.on_planes, party.composited);
+    /// The selection with these candidates on planes and all others composited.
+    pub fn select(&self, on_planes: ItemSet) -> Selection {
+        Selection { on_planes, composited: self.candidates & !on_planes, is_complete: true, obeys_constraints: true }
+    }
+
+    /// Arranges a selection outside a search, with a budget of steps of its own.
+    pub fn arrange_alone(&self, selection: Selection) -> Option<Assignments> {
+        self.arrange(selection, &mut 1000)
+    }
+
+    /// Finds planes for the selected candidates and, if one is needed, a target. Each try uses up one of `steps`.
+    pub fn arrange(&self, selection: Selection, steps: &mut u32) -> Option<Assignments> {
+        let (under, over) = self.sides(selection.on_planes, selection.composited);
         if under & over != 0 {
             return None;
         }
         let mut attempt = |target: Option<usize>, under: ItemSet| {
-            // Whatever an item must lie above is seated before it.
+            // An item's zpos follows from those of the items beneath it, so they are assigned first.
             let first = if target == Some(BLENDED_TARGET) { under } else { 0 };
             let order: SmallVec<[usize; ITEMS]> =
-                bits(first).chain(target).chain(bits(party.on_planes & !first)).collect();
-            let mut usher =
-                Usher { problem: self, party, under, over, target, seats: Seating::new(), zpos: [0; ITEMS], steps };
-            usher.seat(&order, 0).then_some(usher.seats)
+                bits(first).chain(target).chain(bits(selection.on_planes & !first)).collect();
+            let mut assigner = Assigner {
+                problem: self,
+                selection,
+                under,
+                over,
+                target,
+                assignments: Assignments::new(),
+                zpos: [0; ITEMS],
+                steps,
+            };
+            assigner.assign(&order, 0).then_some(assigner.assignments)
         };
-        let needs_target = self.needs_target(party.composited);
-        if !needs_target && let Some(seats) = attempt(None, under) {
-            return Some(seats);
+        let needs_target = self.needs_target(selection.composited);
+        if !needs_target && let Some(assignments) = attempt(None, under) {
+            return Some(assignments);
         }
         // With nothing to composite, an empty target can still fill a plane that must be on.
-        if !needs_target && (!party.is_complete || self.planes.required == 0) {
+        if !needs_target && (!selection.is_complete || self.planes.required == 0) {
             return None;
         }
-        // The target goes as low as it can. If that fails for the pointer's sake, it goes right beneath the pointer.
-        let pointer = bits(party.on_planes).find(|&item| self.fits(item) & self.planes.cursors != 0);
-        let pointer = pointer.filter(|_| party.is_complete && self.vetoes.iter().any(|veto| veto.backdrop.is_some()));
-        let high = pointer.map(|pointer| under | party.on_planes & !over & ((1 << pointer) - 1));
+        // The target goes as low as it can. If the driver has refused a cursor plane over some background, the target
+        // is also tried right beneath the cursor, which changes that background.
+        let cursor = bits(selection.on_planes).find(|&item| self.fits(item) & self.planes.cursors != 0);
+        let cursor = cursor.filter(|_| {
+            selection.is_complete && self.constraints.iter().any(|constraint| constraint.background.is_some())
+        });
+        let high = cursor.map(|cursor| under | selection.on_planes & !over & ((1 << cursor) - 1));
         let places = [under]
             .into_iter()
             .chain(high)
-            .flat_map(|under| self.targets_for(party.composited).map(move |target| (target, under)));
+            .flat_map(|under| self.targets_for(selection.composited).map(move |target| (target, under)));
         places
             .filter(|&(target, under)| under == 0 || target == BLENDED_TARGET)
             .find_map(|(target, under)| attempt(Some(target), under))
@@ -70,81 +93,91 @@ impl Problem<'_> {
 
     /// The kinds of target that can hold these layers, best first.
     ///
-    /// Ten-bit formats have two bits of alpha, too few for anything to show through, so that target lies lowest.
+    /// Ten-bit formats have two bits of alpha, too few to blend with, so a ten-bit target is opaque and lies lowest.
     pub fn targets_for(&self, composited: ItemSet) -> impl Iterator<Item = usize> {
-        let is_deep = (self.has_deep_other || composited & self.deep != 0) && self.fits(DEEP_TARGET) != 0;
-        if is_deep { DEEP_TARGET..=DEEP_TARGET } else { OPAQUE_TARGET..=BLENDED_TARGET }
+        let is_ten_bit = (self.has_ten_bit_other || composited & self.ten_bit != 0) && self.fits(TEN_BIT_TARGET) != 0;
+        if is_ten_bit { TEN_BIT_TARGET..=TEN_BIT_TARGET } else { OPAQUE_TARGET..=BLENDED_TARGET }
     }
 
-    /// Whether a seating, found for an earlier scene, is right for this one and no lesson speaks against it.
-    pub fn allows(&self, seats: &[Seat]) -> bool {
-        self.is_right(seats)
-            && seats.iter().all(|seat| self.fits(seat.item) >> seat.plane & 1 == 1)
-            && self.veto_of(seats).is_none()
+    /// Whether assignments that were found for an earlier scene are valid for this one, and contain no refused set.
+    pub fn allows(&self, stack: &[Assignment]) -> bool {
+        self.is_valid(stack)
+            && stack.iter().all(|assignment| self.fits(assignment.item) >> assignment.plane & 1 == 1)
+            && self.violated_constraint(stack).is_none()
     }
 
-    /// Whether a seating shows this scene rightly, on planes that advertise what it needs.
-    pub fn is_right(&self, seats: &[Seat]) -> bool {
-        let on_planes = seated(seats) & self.candidates;
+    /// Whether the assignments give this scene's picture, on planes that advertise what their items need.
+    pub fn is_valid(&self, stack: &[Assignment]) -> bool {
+        let on_planes = assigned_items(stack) & self.candidates;
         let composited = self.candidates & !on_planes;
         let (under, over) = self.sides(on_planes, composited);
-        let target = seats.iter().position(|seat| seat.item >= MAX_CANDIDATES);
-        let has_right_target = target.map_or(!self.needs_target(composited), |at| {
-            let (beneath, above) = (seated(&seats[..at]), seated(&seats[at..]));
-            self.targets_for(composited).any(|kind| kind == seats[at].item) && beneath & over == 0 && above & under == 0
+        let target = stack.iter().position(|assignment| assignment.item >= MAX_CANDIDATES);
+        let has_valid_target = target.map_or(!self.needs_target(composited), |at| {
+            let beneath = assigned_items(&stack[..at]);
+            let above = assigned_items(&stack[at..]);
+            self.targets_for(composited).any(|kind| kind == stack[at].item) && beneath & over == 0 && above & under == 0
         });
-        let is_in_order = |(at, seat): (usize, &Seat)| self.neighbours(seat.item).1 & seated(&seats[..at]) == 0;
-        let is_capable = |seat: &Seat| {
-            self.item(seat.item).is_some_and(|item| (item.capable & self.planes.available) >> seat.plane & 1 == 1)
+        let is_in_order = |(at, assignment): (usize, &Assignment)| {
+            self.neighbours(assignment.item).1 & assigned_items(&stack[..at]) == 0
         };
-        has_right_target && seats.iter().all(is_capable) && seats.iter().enumerate().all(is_in_order)
+        let is_capable = |assignment: &Assignment| {
+            self.item(assignment.item)
+                .is_some_and(|item| (item.capable & self.planes.available) >> assignment.plane & 1 == 1)
+        };
+        has_valid_target && stack.iter().all(is_capable) && stack.iter().enumerate().all(is_in_order)
     }
 
     /// What lies beneath the cursor plane of a stack, if it uses one.
-    pub fn backdrop(&self, stack: &[Seat]) -> Option<Backdrop> {
-        stack.iter().find(|seat| self.planes.cursors >> seat.plane & 1 == 1)?;
-        let mut backdrop = Backdrop::default();
-        for item in stack.iter().rev().filter_map(|seat| self.item(seat.item)) {
-            if !backdrop.is_filled {
-                backdrop.is_demanding |= item.shape.is_demanding();
-                backdrop.is_filled = item.layer.dst.contains(self.planes.screen.into());
+    pub fn cursor_background(&self, stack: &[Assignment]) -> Option<CursorBackground> {
+        stack.iter().find(|assignment| self.planes.cursors >> assignment.plane & 1 == 1)?;
+        let mut background = CursorBackground::default();
+        for item in stack.iter().rev().filter_map(|assignment| self.item(assignment.item)) {
+            if !background.is_filled {
+                background.scales_or_converts |= item.shape.scales_or_converts();
+                background.is_filled = item.layer.dst.contains(self.planes.screen.into());
             }
         }
-        Some(backdrop)
+        Some(background)
     }
 
-    /// A lesson that speaks against a whole stack.
-    pub fn veto_of(&self, stack: &[Seat]) -> Option<&Veto> {
-        self.veto_over(stack, self.backdrop(stack))
+    /// A constraint that a whole stack, bottom first, violates.
+    pub fn violated_constraint(&self, stack: &[Assignment]) -> Option<&Constraint> {
+        self.violated_constraint_over(stack, self.cursor_background(stack))
     }
 
-    /// A lesson that speaks against seats in any order. Without a `backdrop`, those that depend on one are left out.
-    fn veto_over(&self, seats: &[Seat], backdrop: Option<Backdrop>) -> Option<&Veto> {
-        let items = seated(seats);
-        let could_apply = |veto: &&Veto| {
-            (veto.items & items).count_ones() as usize >= veto.members.len()
-                && veto.backdrop.is_none_or(|own| Some(own) == backdrop)
+    /// A constraint that assignments in any order violate. Without a `background`, those that need one are skipped.
+    fn violated_constraint_over(
+        &self,
+        assignments: &[Assignment],
+        background: Option<CursorBackground>,
+    ) -> Option<&Constraint> {
+        let items = assigned_items(assignments);
+        let could_apply = |constraint: &&Constraint| {
+            (constraint.items & items).count_ones() as usize >= constraint.members.len()
+                && constraint.background.is_none_or(|own| Some(own) == background)
         };
-        self.vetoes.iter().filter(could_apply).find(|veto| {
-            let seats_of = |&(items, planes): &(ItemSet, PlaneSet)| {
-                seats_where(seats, |seat| items >> seat.item & 1 == 1 && planes >> seat.plane & 1 == 1)
+        self.constraints.iter().filter(could_apply).find(|constraint| {
+            let matching = |&(items, planes): &(ItemSet, PlaneSet)| {
+                indices_where(assignments, |assignment| {
+                    items >> assignment.item & 1 == 1 && planes >> assignment.plane & 1 == 1
+                })
             };
-            match_up(&veto.members.iter().map(seats_of).collect::<SmallVec<[_; 12]>>()).is_some()
+            bipartite_matching(&constraint.members.iter().map(matching).collect::<SmallVec<[_; 12]>>()).is_some()
         })
     }
 }
 
-pub(super) fn seated(seats: &[Seat]) -> ItemSet {
-    seats.iter().fold(0, |set, seat| set | 1 << seat.item)
+pub(super) fn assigned_items(assignments: &[Assignment]) -> ItemSet {
+    assignments.iter().fold(0, |set, assignment| set | 1 << assignment.item)
 }
 
-/// The places in a list for which `holds` holds, as bits.
-pub(super) fn seats_where<T>(seats: &[T], holds: impl Fn(&T) -> bool) -> u32 {
-    seats.iter().enumerate().fold(0, |set, (at, seat)| set | u32::from(holds(seat)) << at)
+/// The indices of the elements for which `holds` is true, as bits.
+pub(super) fn indices_where<T>(list: &[T], holds: impl Fn(&T) -> bool) -> u32 {
+    list.iter().enumerate().fold(0, |set, (at, element)| set | u32::from(holds(element)) << at)
 }
 
-/// Gives each entry one of its `choices`, a different one for each, if that can be done: a bipartite matching.
-pub(super) fn match_up(choices: &[u32]) -> Option<SmallVec<[usize; 12]>> {
+/// Gives each entry a different one of the bits in its `choices`, if that can be done.
+pub(super) fn bipartite_matching(choices: &[u32]) -> Option<SmallVec<[usize; 12]>> {
     fn place(entry: usize, choices: &[u32], owners: &mut [Option<usize>; 32], tried: &mut u32) -> bool {
         for choice in bits(choices[entry]) {
             let is_new = *tried >> choice & 1 == 0;
@@ -163,46 +196,49 @@ pub(super) fn match_up(choices: &[u32]) -> Option<SmallVec<[usize; 12]>> {
         .then(|| (0..choices.len()).filter_map(|entry| owners.iter().position(|&owner| owner == Some(entry))).collect())
 }
 
-struct Usher<'a> {
+/// The state of one backtracking attempt to give every item a plane.
+struct Assigner<'a> {
     problem: &'a Problem<'a>,
-    party: Party,
+    selection: Selection,
     under: ItemSet,
     over: ItemSet,
     target: Option<usize>,
-    seats: Seating,
-    /// The least height of each item that has a seat.
+    assignments: Assignments,
+    /// The lowest zpos that each assigned item can have.
     zpos: [u32; ITEMS],
     steps: &'a mut u32,
 }
 
-impl Usher<'_> {
-    fn seat(&mut self, waiting: &[usize], taken: PlaneSet) -> bool {
+impl Assigner<'_> {
+    fn assign(&mut self, waiting: &[usize], taken: PlaneSet) -> bool {
         let Some((&item, rest)) = waiting.split_first() else { return self.finish(taken) };
         let planes = self.problem.planes;
         let below = bits(self.beneath(item)).map(|lower| self.zpos[lower]).max();
-        for run in &planes.runs {
-            // The lowest plane of a run does all that the others would.
-            let mut free = bits(run & self.problem.fits(item) & !taken);
+        for group in &planes.groups {
+            // The planes of a group are interchangeable, so only the lowest that can lie high enough is tried.
+            let mut free = bits(group & self.problem.fits(item) & !taken);
             let Some((plane, zpos)) =
                 free.find_map(|plane| Some((plane, next_zpos(below, &planes.all[plane].features.zpos)?)))
             else {
                 continue;
             };
             let Some(steps) = self.steps.checked_sub(1) else { return false };
-            (*self.steps, self.zpos[item]) = (steps, zpos);
-            self.seats.push(Seat { item, plane });
-            let is_vetoed = self.party.heeds_vetoes && self.problem.veto_over(&self.seats, None).is_some();
-            if !is_vetoed && self.seat(rest, taken | 1 << plane) {
+            *self.steps = steps;
+            self.zpos[item] = zpos;
+            self.assignments.push(Assignment { item, plane });
+            let is_refused = self.selection.obeys_constraints
+                && self.problem.violated_constraint_over(&self.assignments, None).is_some();
+            if !is_refused && self.assign(rest, taken | 1 << plane) {
                 return true;
             }
-            self.seats.pop();
+            self.assignments.pop();
         }
         false
     }
 
     /// The items that must lie beneath `item`.
     fn beneath(&self, item: usize) -> ItemSet {
-        let lower = self.problem.neighbours(item).0 & self.party.on_planes;
+        let lower = self.problem.neighbours(item).0 & self.selection.on_planes;
         match self.target {
             Some(target) if target == item => self.under,
             Some(target) if target != BLENDED_TARGET || self.over >> item & 1 == 1 => lower | 1 << target,
@@ -210,20 +246,21 @@ impl Usher<'_> {
         }
     }
 
-    /// Puts the seats in stacking order, if every plane can then have a height of its own.
+    /// Sorts the assignments into stacking order. Fails if a required plane is unused, the planes cannot each have a
+    /// zpos of their own, or the stack violates a constraint.
     fn finish(&mut self, taken: PlaneSet) -> bool {
         let planes = self.problem.planes;
-        if !self.party.is_complete {
+        if !self.selection.is_complete {
             return true;
         }
-        let range = |seat: &Seat| &planes.all[seat.plane].features.zpos;
-        let mut stack = self.seats.clone();
-        stack.sort_by_key(|seat| (self.zpos[seat.item], *range(seat).end()));
+        let range = |assignment: &Assignment| &planes.all[assignment.plane].features.zpos;
+        let mut stack = self.assignments.clone();
+        stack.sort_by_key(|assignment| (self.zpos[assignment.item], *range(assignment).end()));
         let is_possible = planes.required & planes.available & !taken == 0
-            && stack.iter().try_fold(None, |below, seat| next_zpos(below, range(seat)).map(Some)).is_some()
-            && !(self.party.heeds_vetoes && self.problem.veto_of(&stack).is_some());
+            && stack.iter().try_fold(None, |below, assignment| next_zpos(below, range(assignment)).map(Some)).is_some()
+            && !(self.selection.obeys_constraints && self.problem.violated_constraint(&stack).is_some());
         if is_possible {
-            self.seats = stack;
+            self.assignments = stack;
         }
         is_possible
     }

@@ -4,11 +4,12 @@
 //! - Where two composited layers overlap and the upper is translucent, each is redrawn when the other changes.
 //! - A layer on a plane costs nothing, unless the CPU has to copy it there.
 
+use super::layer::{Access, Activity, Layer};
 use super::visibility::{self, Visible};
-use super::{Access, Activity, Layer};
 use crate::display::Extent;
 
-/// Even a still layer is drawn now and then. Counting that lets the GPU sleep when there are planes to spare.
+/// Redraws per second that are added for every layer. Without them a still layer would cost nothing to composite and
+/// get no spare plane, although with every layer on a plane the GPU can sleep.
 const STILL_REDRAWS: f64 = 0.1;
 const TARGET_BYTES: f64 = 4.0;
 /// Keeps sums far from overflow, whatever the input.
@@ -36,10 +37,13 @@ impl Activity {
 
 impl Costs {
     pub fn new(layer: &Layer, visible: Visible) -> Self {
-        let (bytes, (across, down), is_opaque) = (layer.format.bytes_per_pixel(), layer.scale(), layer.is_opaque());
+        let bytes = layer.format.bytes_per_pixel();
+        let (across, down) = layer.scale();
+        let is_opaque = layer.is_opaque();
         let source_bytes = bytes * across * down;
         let bytes_per_pixel = source_bytes + if is_opaque { TARGET_BYTES } else { 2.0 * TARGET_BYTES };
-        let (redraws, pixels) = (layer.activity.redraws(), visible.pixels as f64);
+        let redraws = layer.activity.redraws();
+        let pixels = visible.pixels as f64;
         let updates = Activity { moves: 0.0, ..layer.activity }.redraws();
         let upload =
             if matches!(layer.access, Access::Import | Access::Copy) { updates * pixels * source_bytes } else { 0.0 };
@@ -49,8 +53,8 @@ impl Costs {
         Self { visible, is_opaque, redraws, bytes_per_pixel, composited, on_plane: whole(copy) }
     }
 
-    /// What it costs beyond their own to composite both this layer and `upper`; `None` if they do not overlap.
-    pub fn beneath(&self, upper: &Self) -> Option<u64> {
+    /// The extra cost of compositing both this layer and `upper`; `None` if they do not overlap.
+    pub fn overlap_cost(&self, upper: &Self) -> Option<u64> {
         let shared = self.visible.rect.intersection(upper.visible.rect)?.area();
         if upper.is_opaque {
             return Some(0);
@@ -68,12 +72,13 @@ fn whole(bytes: f64) -> u64 {
 /// `is_on_plane` holds. This is what the planner makes as small as it can.
 pub fn cost(layers: &[Layer], screen: Extent, is_on_plane: impl Fn(usize) -> bool) -> u64 {
     let visible = visibility::cull(layers, screen).into_iter().flatten();
-    let (mut total, mut composited) = (0_u64, Vec::<Costs>::new());
+    let mut total = 0_u64;
+    let mut composited: Vec<Costs> = Vec::new();
     for costs in visible.map(|visible| Costs::new(&layers[visible.index], visible)) {
         if is_on_plane(costs.visible.index) {
             total = total.saturating_add(costs.on_plane);
         } else {
-            let overlaps = composited.iter().filter_map(|lower| lower.beneath(&costs));
+            let overlaps = composited.iter().filter_map(|lower| lower.overlap_cost(&costs));
             total = overlaps.chain([costs.composited]).fold(total, u64::saturating_add);
             composited.push(costs);
         }

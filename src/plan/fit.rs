@@ -1,26 +1,29 @@
 //! Checks a layer against a plane's capabilities.
 
-use super::{Layer, Reason};
+use super::layer::Layer;
+use super::reason::Reason;
 use crate::display::{AlphaMode, Extent, Offset, PlaneCapabilities, Rect};
 
-/// Why a plane cannot take a layer, and how near it came. Of several planes, the nearest gives the best advice.
+/// Why a plane cannot take a layer.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Misfit {
+pub(super) struct Mismatch {
     pub reason: Reason,
-    pub nearness: f32,
+    /// How far through the checks the layer came. The user is told the reason of the plane on which it came furthest.
+    pub progress: f32,
 }
 
-fn require(stage: u8, holds: bool, reason: impl FnOnce() -> Reason) -> Result<(), Misfit> {
-    if holds { Ok(()) } else { Err(Misfit { reason: reason(), nearness: stage.into() }) }
+fn require(stage: u8, holds: bool, reason: impl FnOnce() -> Reason) -> Result<(), Mismatch> {
+    if holds { Ok(()) } else { Err(Mismatch { reason: reason(), progress: stage.into() }) }
 }
 
-pub(super) fn check(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Misfit> {
+pub(super) fn check(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Mismatch> {
     check_format(layer, plane)?;
     check_geometry(layer, plane, screen)
 }
 
-fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Misfit> {
-    let (&Layer { format, modifier, color_encoding, .. }, features) = (layer, &plane.features);
+fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Mismatch> {
+    let &Layer { format, modifier, color_encoding, .. } = layer;
+    let features = &plane.features;
     let mode = layer.alpha_mode();
     if !features.shows(format, modifier, mode) {
         let takes = features.lists(format, modifier)
@@ -33,8 +36,8 @@ fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Misfit> 
     require(1, converts, || Reason::ColorEncoding(color_encoding))
 }
 
-/// Everything that does not depend on the format.
-pub(super) fn check_geometry(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Misfit> {
+/// Checks everything that does not depend on the format.
+pub(super) fn check_geometry(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Mismatch> {
     let features = &plane.features;
     require(2, layer.alpha >= 1.0 || features.global_alpha, || Reason::AlphaMode {
         mode: layer.alpha_mode(),
@@ -44,18 +47,20 @@ pub(super) fn check_geometry(layer: &Layer, plane: &PlaneCapabilities, screen: E
     let Some(src) = layer.src.whole_pixels() else { return require(4, false, || Reason::FractionalCrop) };
 
     let (across, down) = layer.scale();
-    let (up, shrink) = (plane.max_upscale, plane.max_downscale);
+    let up = plane.max_upscale;
+    let shrink = plane.max_downscale;
     for (needed, limit, grows) in
         [(across, shrink.0, false), (down, shrink.1, false), (1.0 / across, up.0, true), (1.0 / down, up.1, true)]
     {
         let needed = needed as f32;
         if needed > limit {
             let reason = if grows { Reason::Upscale { needed, limit } } else { Reason::Downscale { needed, limit } };
-            return Err(Misfit { reason, nearness: 5.0 + limit / needed });
+            return Err(Mismatch { reason, progress: 5.0 + limit / needed });
         }
     }
 
-    let (dst, turned) = (layer.dst, layer.transform.apply(src.extent()));
+    let dst = layer.dst;
+    let turned = layer.transform.apply(src.extent());
     let must_cover = plane.min_dst_extent == screen && plane.max_dst_position == Offset::default();
     require(6, !must_cover || dst.contains(screen.into()), || Reason::NotFullscreen)?;
     for (size, least, most) in [

@@ -1,13 +1,14 @@
 //! The planner's input.
 
-use super::Reason;
+use super::reason::Reason;
 use crate::display::{AlphaMode, BufferSpace, ColorEncoding, Extent, Format, Modifier, OutputSpace, Rect, Transform};
 
 /// A buffer and how it is to appear on screen.
+#[doc(alias("paint_node", "view"))]
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Layer {
-    /// Tells the layer from the others, from frame to frame.
+    /// Identifies the layer from frame to frame.
     pub id: u64,
     /// The buffer's format.
     pub format: Format,
@@ -19,7 +20,7 @@ pub struct Layer {
     pub src: Crop,
     /// Where it is shown. It may leave the screen.
     pub dst: Rect<OutputSpace>,
-    /// What is done to it on the way.
+    /// How the buffer is rotated or mirrored.
     pub transform: Transform,
     /// What the alpha in its pixels means. [`AlphaMode::Opaque`] and [`AlphaMode::Global`] both ignore it.
     pub pixel_alpha: AlphaMode,
@@ -29,7 +30,7 @@ pub struct Layer {
     pub opaque_part: Option<Rect<OutputSpace>>,
     /// How YUV is converted.
     pub color_encoding: ColorEncoding,
-    /// It is the pointer, and so may use a cursor plane.
+    /// It is the cursor, and so may use a cursor plane.
     pub is_cursor: bool,
     /// Every pixel is black.
     pub is_black: bool,
@@ -44,6 +45,7 @@ pub struct Layer {
 }
 
 /// A source rectangle in buffer pixels. Unlike a plane's, it may have fractions.
+#[doc(alias("source_rect", "viewport"))]
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[expect(missing_docs, reason = "as in Rect")]
 pub struct Crop {
@@ -68,6 +70,7 @@ impl From<Rect<BufferSpace>> for Crop {
 }
 
 /// How a layer's pixels would reach a plane.
+#[doc(alias = "scanout")]
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Access {
@@ -77,11 +80,12 @@ pub enum Access {
     Import,
     /// Shared memory, whose damage the CPU copies into a scanout buffer.
     Copy,
-    /// They cannot.
+    /// The pixels cannot reach a plane, for this reason.
     Never(Reason),
 }
 
 /// How much a layer changes, as measured.
+#[doc(alias = "update_rate")]
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Activity {
@@ -156,8 +160,8 @@ impl Layer {
         (width / f64::from(self.dst.width), height / f64::from(self.dst.height))
     }
 
-    /// The same layer with nothing that changes while it merely moves and updates.
-    pub(super) fn at_rest(&self) -> Self {
+    /// The same layer without its position, opaque part and activity, which change when it merely moves or updates.
+    pub(super) fn without_motion(&self) -> Self {
         let dst = self.dst.extent().into();
         Self { dst, opaque_part: None, activity: Activity::default(), ..*self }
     }

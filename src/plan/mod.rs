@@ -1,4 +1,4 @@
-//! Decides which layers go on planes. It does no I/O: the driver is a function that says yes or no.
+//! Decides which layers go on planes. It does no I/O: the caller supplies a function that makes test commits.
 //!
 //! # What a plan is
 //!
@@ -7,7 +7,7 @@
 //! ```text
 //!    the scene, from the side                 the planes
 //!
-//!                    ▒▒ pointer                               ▒▒   cursor plane
+//!                    ▒▒ cursor                                ▒▒   cursor plane
 //!          ▒▒▒▒▒▒▒▒ subtitles            ████··▒▒▒▒▒▒▒▒··██████    target: wallpaper with a hole, and subtitles
 //!        ████████████ video                  ████████████          video, as an underlay
 //!    ██████████████████████ wallpaper
@@ -20,12 +20,13 @@
 //! # How one is found
 //!
 //! 1. Cull what cannot be seen, and check the rest against each plane's capabilities.
-//! 2. Search, by branch and bound, for the plan of least [`cost`] that nothing known speaks against.
-//! 3. Test that plan as a whole. If the driver accepts, done.
-//! 4. If not, find by further tests the fewest planes that it still refuses, remember that, and go to 2.
+//! 2. Search, by branch and bound, for the plan of least [`cost`] that contains no *refused set*.
+//! 3. Make a test commit of that plan. If the driver accepts it, done.
+//! 4. If not, bisect: find by further test commits a minimal set of its planes that the driver still refuses. Remember
+//!    that as a refused set, and go to 2.
 //!
-//! A frame has four tests. When they run out it shows the last good plan, or full composition, and the next frame
-//! goes on. A scene that has not changed costs one comparison.
+//! A frame may make four test commits. When they run out it shows the last good plan, or full composition, and the
+//! search goes on in the next frame. A scene that has not changed costs one comparison.
 //!
 //! ```
 //! use std::time::Duration;
@@ -50,19 +51,21 @@
 //! # Ok::<(), overplane::display::Error>(())
 //! ```
 
+// A module imports only those after it in this list: planner, explain, bisection, search, arrange, problem,
+// refused_set, planes, fit, history, cost, visibility, outcome, layer, reason.
 mod arrange;
+mod bisection;
 mod cost;
 mod explain;
 mod fit;
 mod history;
-mod inquiry;
 mod layer;
-mod lesson;
 mod outcome;
 mod planes;
 mod planner;
 mod problem;
 mod reason;
+mod refused_set;
 mod search;
 mod visibility;
 

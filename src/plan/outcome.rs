@@ -1,12 +1,14 @@
-//! What the planner and its caller hand each other. Only a [`Slot`]'s two methods touch a device, for the caller.
+//! Plans, test results and composition targets. The planner never calls [`Slot`]'s methods, which use a device.
 
-use super::{Layer, Reason};
+use super::layer::Layer;
+use super::reason::Reason;
 use crate::display::{
     AlphaMode, Device, Errno, Error, Extent, Format, Image, Mode, Modifier, PRIMARY_FORMATS, PlaneCapabilities,
     PlaneKind, PlaneUpdate, Result, Surface, SurfaceCreateInfo,
 };
 
 /// Where each layer of a scene goes.
+#[doc(alias("output_state", "plane_assignment"))]
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Plan {
@@ -32,7 +34,7 @@ pub enum Placement {
     Underlay(u32),
     /// Drawn into the composition target.
     Composited(Reason),
-    /// Nowhere, as it would change nothing.
+    /// Not shown, because it would not change the picture.
     Hidden(Reason),
 }
 
@@ -55,14 +57,16 @@ impl Placement {
 }
 
 /// What one plane shows.
+#[doc(alias = "plane_state")]
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Slot {
     /// The plane's index.
     pub plane: u32,
     /// Its stack index, where planes can be reordered.
+    #[doc(alias = "zpos")]
     pub stack_index: Option<u32>,
-    /// The layer's place in the scene; `None` for the composition target.
+    /// The layer's index in the scene; `None` for the composition target.
     pub index: Option<usize>,
     /// The layer. The target is one too: it covers the screen, and is opaque if it lies lowest.
     pub layer: Layer,
@@ -73,8 +77,12 @@ impl Slot {
     pub fn surface(&self, device: &Device, mode: Mode) -> Result<Surface> {
         let layer = &self.layer;
         let mut info = SurfaceCreateInfo::new(mode, self.plane);
-        (info.plane_stack_index, info.transform, info.image_extent) = (self.stack_index, layer.transform, layer.extent);
-        (info.alpha_mode, info.global_alpha, info.per_pixel_scale) = (layer.alpha_mode(), layer.alpha, layer.alpha);
+        info.plane_stack_index = self.stack_index;
+        info.transform = layer.transform;
+        info.image_extent = layer.extent;
+        info.alpha_mode = layer.alpha_mode();
+        info.global_alpha = layer.alpha;
+        info.per_pixel_scale = layer.alpha;
         device.create_surface(info)
     }
 
@@ -83,20 +91,22 @@ impl Slot {
         let layer = &self.layer;
         let mut update = PlaneUpdate::new(self.surface(device, mode)?, image);
         update.src = layer.src.whole_pixels().unwrap_or(update.src);
-        (update.dst, update.color_encoding) = (layer.dst, layer.color_encoding);
+        update.dst = layer.dst;
+        update.color_encoding = layer.color_encoding;
         Ok(update)
     }
 }
 
 /// The driver's answer to a test commit.
+#[doc(alias("test_result", "TEST_ONLY"))]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
     /// It would take the configuration.
     Accepted,
-    /// It would not. Every error number means the same.
+    /// It would not. The planner treats every error number alike.
     Refused(Errno),
-    /// It could not be asked. Nothing is learned, and the search goes on in the next frame.
+    /// It could not be asked. Nothing is cached, and the search goes on in the next frame.
     Unavailable,
 }
 
@@ -112,7 +122,8 @@ impl From<Result<()>> for Verdict {
     }
 }
 
-/// The buffers that the composition target can be.
+/// The formats and the modifier that the composition target can have.
+#[doc(alias = "composition_layer")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Targets {
@@ -132,19 +143,19 @@ impl Targets {
                 .iter()
                 .any(|plane| kinds.contains(&plane.features.kind) && plane.features.shows(format, modifier, mode))
         };
-        let lights = |&format: &Format| offered(format, AlphaMode::Opaque, &[PlaneKind::Primary]);
-        let opaque = PRIMARY_FORMATS.into_iter().find(lights).unwrap_or(Format::XRGB8888);
+        let fits_primary = |&format: &Format| offered(format, AlphaMode::Opaque, &[PlaneKind::Primary]);
+        let opaque = PRIMARY_FORMATS.into_iter().find(fits_primary).unwrap_or(Format::XRGB8888);
         let blends = |&format: &Format| {
             format.without_alpha() == opaque
                 && offered(format, AlphaMode::PerPixelPremultiplied, &[PlaneKind::Primary, PlaneKind::Overlay])
         };
         let format = [Format::ARGB8888, Format::ABGR8888].into_iter().find(blends).unwrap_or(opaque);
         // Some planes have ten bits in one channel order only.
-        let ten_bit_format = [Format::XRGB2101010, Format::XBGR2101010].into_iter().find(lights);
+        let ten_bit_format = [Format::XRGB2101010, Format::XBGR2101010].into_iter().find(fits_primary);
         Self { format, ten_bit_format, modifier }
     }
 
-    /// The opaque, blended and deep targets, as far as they exist.
+    /// The opaque, blended and ten-bit targets, as far as they exist.
     pub(super) fn layers(&self, screen: Extent) -> [Option<Layer>; 3] {
         let layer = |format: Format, pixel_alpha: AlphaMode| Layer {
             modifier: self.modifier,

@@ -1,22 +1,24 @@
 //! The planes of one display, grouped so that the search tries each kind once.
 
-use super::{Layer, Reason, fit};
+use super::fit;
+use super::layer::Layer;
+use super::reason::Reason;
 use crate::display::{ColorEncoding, Extent, PlaneCapabilities, PlaneKind};
 
 /// A set of planes, by their positions in [`Planes::all`].
 pub(super) type PlaneSet = u64;
 
-type Check = fn(&Layer, &PlaneCapabilities, Extent) -> Result<(), fit::Misfit>;
+type Check = fn(&Layer, &PlaneCapabilities, Extent) -> Result<(), fit::Mismatch>;
 
 #[derive(Debug)]
 pub(super) struct Planes {
     /// Primaries first, then from the bottom up.
     pub all: Vec<PlaneCapabilities>,
     pub screen: Extent,
-    /// Runs of planes that can stand in for each other, in the order in which they are tried.
-    pub runs: Vec<PlaneSet>,
-    /// For each plane, those that advertise the same and are taken to refuse the same.
-    pub families: Vec<PlaneSet>,
+    /// Groups of interchangeable planes, in the order in which they are tried.
+    pub groups: Vec<PlaneSet>,
+    /// For each plane, those that advertise the same. The driver is assumed to refuse the same on them.
+    pub alike: Vec<PlaneSet>,
     pub cursors: PlaneSet,
     pub required: PlaneSet,
     /// Those that no other display is using.
@@ -40,20 +42,20 @@ impl Planes {
         let set = |holds: &dyn Fn(&PlaneCapabilities) -> bool| {
             all.iter().enumerate().filter(|(_, plane)| holds(plane)).fold(0, |set, (position, _)| set | 1 << position)
         };
-        let mut runs: Vec<PlaneSet> = Vec::new();
+        let mut groups: Vec<PlaneSet> = Vec::new();
         for (position, plane) in all.iter().enumerate() {
-            match runs.last_mut().filter(|_| can_stand_in(&all[position - 1], plane, &all)) {
-                Some(run) => *run |= 1 << position,
-                None => runs.push(1 << position),
+            match groups.last_mut().filter(|_| are_interchangeable(&all[position - 1], plane, &all)) {
+                Some(group) => *group |= 1 << position,
+                None => groups.push(1 << position),
             }
         }
         let cursors = set(&|plane| plane.features.kind == PlaneKind::Cursor);
-        // Only the pointer fits a cursor plane, and it should look there first.
-        runs.sort_by_key(|run| run & cursors == 0);
+        // Cursor planes come first, so that the cursor leaves the others to layers that cannot use a cursor plane.
+        groups.sort_by_key(|group| group & cursors == 0);
         Self {
             screen,
-            runs,
-            families: all.iter().map(|plane| set(&|other| are_alike(plane, other))).collect(),
+            groups,
+            alike: all.iter().map(|plane| set(&|other| are_alike(plane, other))).collect(),
             cursors,
             required: set(&|plane| plane.required),
             available: set(&|_| true),
@@ -63,35 +65,36 @@ impl Planes {
         }
     }
 
-    /// The layer as planes can take it, and those planes.
-    pub fn offer(&self, layer: &Layer, check: Check) -> Result<(Layer, PlaneSet), Reason> {
-        let offer = |layer: Layer| self.fitting(&layer, check).map(|planes| (layer, planes));
-        offer(*layer).or_else(|reason| {
+    /// The layer, with another colour encoding if that is needed and allowed, and the planes that can take it.
+    pub fn fit_layer(&self, layer: &Layer, check: Check) -> Result<(Layer, PlaneSet), Reason> {
+        let attempt = |layer: Layer| self.fitting(&layer, check).map(|planes| (layer, planes));
+        attempt(*layer).or_else(|reason| {
             if !self.allows_inexact_colors || layer.format.subsampling().is_none() {
                 return Err(reason);
             }
-            // Another range would not shift the colours, but crush or bleach the picture.
+            // Only the matrix may differ. The wrong range would clip black and white, or turn them grey.
             let same_range = |other: &ColorEncoding| other.is_full_range() == layer.color_encoding.is_full_range();
             let others = ColorEncoding::ALL.into_iter().filter(same_range);
-            let mut offers = others.map(|color_encoding| offer(Layer { color_encoding, ..*layer }));
-            offers.find(|offer| !matches!(offer, Err(Reason::ColorEncoding(_)))).unwrap_or(Err(reason))
+            let mut attempts = others.map(|color_encoding| attempt(Layer { color_encoding, ..*layer }));
+            attempts.find(|attempt| !matches!(attempt, Err(Reason::ColorEncoding(_)))).unwrap_or(Err(reason))
         })
     }
 
-    /// The planes for which `check` passes or, if there are none, the reason of the one that came nearest.
+    /// The planes for which `check` passes or, if there are none, the reason of the one that came furthest.
     pub fn fitting(&self, layer: &Layer, check: Check) -> Result<PlaneSet, Reason> {
-        let (mut fits, mut nearest) = (0, None::<fit::Misfit>);
-        // A cursor plane can be a virtual machine's host pointer, which is no place for a window.
-        for &run in self.runs.iter().filter(|&run| layer.is_cursor || run & self.cursors == 0) {
-            match check(layer, &self.all[run.trailing_zeros() as usize], self.screen) {
-                Ok(()) => fits |= run,
-                Err(misfit) if nearest.is_none_or(|nearest| nearest.nearness < misfit.nearness) => {
-                    nearest = Some(misfit)
+        let mut fits = 0;
+        let mut furthest: Option<fit::Mismatch> = None;
+        // Only the cursor may use a cursor plane: in a virtual machine, the host may show that plane as its own cursor.
+        for &group in self.groups.iter().filter(|&group| layer.is_cursor || group & self.cursors == 0) {
+            match check(layer, &self.all[group.trailing_zeros() as usize], self.screen) {
+                Ok(()) => fits |= group,
+                Err(mismatch) if furthest.is_none_or(|furthest| furthest.progress < mismatch.progress) => {
+                    furthest = Some(mismatch)
                 }
                 Err(_) => {}
             }
         }
-        if fits == 0 { Err(nearest.map_or(Reason::NoFreePlane(0), |misfit| misfit.reason)) } else { Ok(fits) }
+        if fits == 0 { Err(furthest.map_or(Reason::NoFreePlane(0), |mismatch| mismatch.reason)) } else { Ok(fits) }
     }
 }
 
@@ -104,9 +107,10 @@ fn are_alike(a: &PlaneCapabilities, b: &PlaneCapabilities) -> bool {
     ranges(a) == ranges(b) && a.features.formats == b.features.formats && a.features.transforms == b.features.transforms
 }
 
-/// Whether two planes are the same to the search: in all that they do, and in their place among the others.
-fn can_stand_in(lower: &PlaneCapabilities, upper: &PlaneCapabilities, all: &[PlaneCapabilities]) -> bool {
-    let (below, above) = (&lower.features.zpos, &upper.features.zpos);
+/// Whether two planes have the same capabilities, and the same place in the stacking order relative to all others.
+fn are_interchangeable(lower: &PlaneCapabilities, upper: &PlaneCapabilities, all: &[PlaneCapabilities]) -> bool {
+    let below = &lower.features.zpos;
+    let above = &upper.features.zpos;
     let is_between = |other: &PlaneCapabilities| {
         other.features.zpos.end() > below.end() && other.features.zpos.start() < above.start()
     };

@@ -2,22 +2,24 @@
 
 use std::time::Duration;
 
-use super::arrange::{Party, Seat, Seating, seated, seats_where};
+use super::arrange::{Assignment, Assignments, Selection, assigned_items, indices_where};
+use super::bisection::{Bisection, OutOfTests, TestCache};
 use super::history::{Change, History};
-use super::inquiry::{Inquiry, Knowledge, OutOfTests};
-use super::lesson::{Lesson, Member, Shape};
-use super::planes::Planes;
+use super::layer::Layer;
+use super::outcome::{Placement, Plan, Slot, Targets, Verdict};
+use super::planes::{PlaneSet, Planes};
 use super::problem::{MAX_CANDIDATES, Problem};
-use super::{Layer, Plan, Reason, Slot, Targets, Verdict};
+use super::reason::Reason;
+use super::refused_set::{Member, RefusedSet, Shape};
 use crate::display::{Errno, Extent, Format, Modifier, PlaneCapabilities};
 
 const TESTS_WHILE_MOVING: u32 = 1;
 const SEARCHES_PER_FRAME: u32 = 6;
-/// After this many tests for one scene, refusals are no longer looked into but taken at their broadest.
-const PATIENCE: u32 = 120;
-/// Each plan that has to be taken off the screen again rules out lighter layers than the one before it did. After
-/// this many for one scene, load no longer counts.
-const RETREATS: u32 = 12;
+/// After this many test commits for one scene, a refusal is no longer bisected, but cached by [`broadest_refused_set`].
+const MAX_BISECTION_TESTS: u32 = 120;
+/// A plan that fails its second test, once it is on screen, is rolled back. Each rollback rules out lighter layers than
+/// the one before, and after this many for one scene load no longer counts. Otherwise a scene might never settle.
+const MAX_ROLLBACKS: u32 = 12;
 /// Refusals can be temporary. While one keeps a busy layer off its plane, all are forgotten after the first of
 /// these delays, and then after four times as long each time.
 const RETRY_DELAYS: (Duration, Duration) = (Duration::from_secs(4), Duration::from_secs(1024));
@@ -28,17 +30,17 @@ pub struct Planner {
     planes: Planes,
     targets: Targets,
     history: History,
-    knowledge: Knowledge,
+    cache: TestCache,
     plan: Plan,
     /// The ids of the layers that had planes in the last plan that is known to work.
-    working: Vec<u64>,
+    last_good_layers: Vec<u64>,
     is_settled: bool,
-    /// The plan was tested only while another was on screen.
+    /// The plan has been tested only while its predecessor was on screen, and needs a second test commit.
     is_unconfirmed: bool,
-    /// A commit has failed, so the next frame is composited whatever else is known.
-    is_shaken: bool,
+    /// A commit has failed, so the next frame is fully composited, without a search.
+    has_failed_commit: bool,
     tests_for_scene: u32,
-    retreats_for_scene: u32,
+    rollbacks_for_scene: u32,
     retry_at: Option<Duration>,
     retry_delay: Duration,
 }
@@ -56,14 +58,14 @@ impl Planner {
             planes: Planes::new(planes, screen),
             targets,
             history: History::default(),
-            knowledge: Knowledge::default(),
+            cache: TestCache::default(),
             plan: Plan::default(),
-            working: Vec::new(),
+            last_good_layers: Vec::new(),
             is_settled: false,
             is_unconfirmed: false,
-            is_shaken: false,
+            has_failed_commit: false,
             tests_for_scene: 0,
-            retreats_for_scene: 0,
+            rollbacks_for_scene: 0,
             retry_at: None,
             retry_delay: RETRY_DELAYS.0,
         }
@@ -85,18 +87,19 @@ impl Planner {
             return &self.plan;
         }
         if self.is_settled || change == Change::Structure {
-            (self.tests_for_scene, self.retreats_for_scene) = (0, 0);
+            self.tests_for_scene = 0;
+            self.rollbacks_for_scene = 0;
         }
         self.replan(if change == Change::Movement { TESTS_WHILE_MOVING } else { Self::TESTS_PER_FRAME }, &mut test);
 
         if self.is_settled {
-            let is_held_back = |(layer, placement): (&Layer, &super::Placement)| {
+            let is_held_back = |(layer, placement): (&Layer, &Placement)| {
                 layer.activity.redraws() >= 1.0
                     && matches!(placement.reason(), Some(Reason::Refused { .. } | Reason::CommitFailed(_)))
             };
             if self.history.layers.iter().zip(&self.plan.placements).any(is_held_back) {
                 self.retry_at.get_or_insert(now + self.retry_delay);
-            } else if self.knowledge.lessons.is_empty() {
+            } else if self.cache.refused_sets.is_empty() {
                 self.retry_delay = RETRY_DELAYS.0;
             }
         }
@@ -111,20 +114,23 @@ impl Planner {
     /// Reports that the driver refused to commit the last plan. The next is full composition, and this one is not
     /// tried again for a while.
     pub fn commit_failed(&mut self, errno: Errno) {
-        let mut lesson = self.blame_plan(Reason::CommitFailed(errno));
-        // Each further attempt costs a frame, so do not count on lighter layers faring better.
-        lesson.extend_to_lighter(1.0);
-        if !lesson.members.is_empty() {
-            self.knowledge.learn(lesson);
+        let mut refused = self.refused_set_of_plan(Reason::CommitFailed(errno));
+        // Test commits do not predict this failure, and each one drops a frame. So rule out lighter layers too.
+        refused.extend_to_lighter(1.0);
+        if !refused.members.is_empty() {
+            self.cache.insert(refused);
         }
-        (self.is_settled, self.is_shaken) = (false, true);
+        self.is_settled = false;
+        self.has_failed_commit = true;
     }
 
     /// Forgets what the driver has refused. Call it when the hardware's load may have changed, as when another
     /// display goes on or off.
     pub fn forget_refusals(&mut self) {
-        (self.knowledge, self.is_settled) = (Knowledge::default(), false);
-        (self.tests_for_scene, self.retreats_for_scene) = (0, 0);
+        self.cache = TestCache::default();
+        self.is_settled = false;
+        self.tests_for_scene = 0;
+        self.rollbacks_for_scene = 0;
     }
 
     /// Keeps to the planes for whose index `is_available` holds, because other displays are using the rest.
@@ -142,12 +148,14 @@ impl Planner {
 
     /// The formats that would win a plane for the layer at `index` of the last scene; none unless its format is
     /// all that keeps it composited.
+    #[doc(alias = "scanout_tranche")]
     pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
         let plane = || {
             self.plan.placements.get(index)?.reason().filter(|reason| reason.cause() == "format")?;
             let problem =
-                problem(&self.planes, &self.targets, &self.history.layers, Some(index), &self.knowledge.lessons);
-            let is_it = |seat: &Seat| problem.item(seat.item).is_some_and(|item| item.index == Some(index));
+                problem(&self.planes, &self.targets, &self.history.layers, Some(index), &self.cache.refused_sets);
+            let is_it =
+                |assignment: &Assignment| problem.item(assignment.item).is_some_and(|item| item.index == Some(index));
             Some(&self.planes.all[problem.search(None)?.into_iter().find(is_it)?.plane].features)
         };
         let Some(features) = plane() else { return Vec::new() };
@@ -159,134 +167,147 @@ impl Planner {
         features.formats.iter().copied().filter(suits).collect()
     }
 
-    fn replan(&mut self, mut allowance: u32, test: &mut dyn FnMut(&[Slot]) -> Verdict) {
-        let mut problem = problem(&self.planes, &self.targets, &self.history.layers, None, &self.knowledge.lessons);
-        let last = self.last_seating(&problem).filter(|seats| problem.is_right(seats));
-        // The last plan needs no new test while its planes show exactly what they did, whatever lessons suggest.
+    fn replan(&mut self, mut tests_left: u32, test: &mut dyn FnMut(&[Slot]) -> Verdict) {
+        let mut problem = problem(&self.planes, &self.targets, &self.history.layers, None, &self.cache.refused_sets);
+        let last = self.last_stack(&problem).filter(|stack| problem.is_valid(stack));
+        // The last plan needs no new test while its planes show exactly what they did, even if a refused set matches.
         let is_unmoved =
-            |seats: &Seating| problem.slots(seats).iter().zip(&self.plan.stack).all(|(new, old)| is_same(new, old));
-        let mut proven = last.clone().filter(|seats| !self.is_shaken && is_unmoved(seats));
-        let mut may_search = !self.is_shaken;
-        if std::mem::take(&mut self.is_shaken) {
-            self.working.clear();
+            |stack: &Assignments| problem.slots(stack).iter().zip(&self.plan.stack).all(|(new, old)| is_same(new, old));
+        let mut accepted = last.clone().filter(|stack| !self.has_failed_commit && is_unmoved(stack));
+        let mut may_search = !self.has_failed_commit;
+        if std::mem::take(&mut self.has_failed_commit) {
+            self.last_good_layers.clear();
         }
 
-        // Some controllers must hold the old planes and the new at once, so a plan can fit beside its predecessor
-        // and yet not beside itself.
+        // Some drivers, such as vc4, hold the resources of the old state and the new at once. A plan can then pass
+        // while its predecessor is on screen, yet fail every later flip. So it is tested again once it is on screen.
         if std::mem::take(&mut self.is_unconfirmed)
-            && let Some(seats) = &proven
+            && let Some(stack) = &accepted
         {
-            let verdict = test(&problem.slots(seats));
-            allowance -= 1;
+            let verdict = test(&problem.slots(stack));
+            tests_left -= 1;
             if let Verdict::Refused(errno) = verdict {
-                let mut lesson = self.blame_plan(Reason::CommitFailed(errno));
-                lesson.reason = Reason::Refused { errno, other_planes: lesson.members.len().saturating_sub(1) as u32 };
-                lesson.extend_to_lighter(f64::from(self.retreats_for_scene) / f64::from(RETREATS));
-                self.retreats_for_scene += 1;
-                self.knowledge.learn(lesson);
+                let mut refused = self.refused_set_of_plan(Reason::CommitFailed(errno));
+                refused.reason =
+                    Reason::Refused { errno, other_planes: refused.members.len().saturating_sub(1) as u32 };
+                refused.extend_to_lighter(f64::from(self.rollbacks_for_scene) / f64::from(MAX_ROLLBACKS));
+                self.rollbacks_for_scene += 1;
+                self.cache.insert(refused);
             }
             if verdict == Verdict::Accepted {
-                self.working = layers_on_planes(&self.plan);
+                self.last_good_layers = layers_on_planes(&self.plan);
             } else {
-                proven = None;
+                accepted = None;
                 may_search = false;
             }
         }
 
-        // The frame's last test is kept for the layers that have planes, in case the search comes to nothing.
-        if proven.is_none() && !self.working.is_empty() {
-            allowance = allowance.min(Self::TESTS_PER_FRAME - 1);
+        // The frame's last test is kept for the layers that have planes, in case the search finds no plan.
+        if accepted.is_none() && !self.last_good_layers.is_empty() {
+            tests_left = tests_left.min(Self::TESTS_PER_FRAME - 1);
         }
         self.is_settled = false;
         for _ in 0..if may_search { SEARCHES_PER_FRAME } else { 0 } {
-            let incumbent = proven.clone().or_else(|| last.clone().filter(|seats| problem.allows(seats)));
+            let incumbent = accepted.clone().or_else(|| last.clone().filter(|stack| problem.allows(stack)));
             let best = problem.search(incumbent).unwrap_or_else(|| full_composition(&problem));
-            if Some(&best) == proven.as_ref() || best == full_composition(&problem) {
-                (proven, self.is_settled) = (Some(best), true);
+            if Some(&best) == accepted.as_ref() || best == full_composition(&problem) {
+                accepted = Some(best);
+                self.is_settled = true;
                 break;
             }
             let spent = self.tests_for_scene;
-            let oracle = &mut |seats: &[Seat]| {
-                let Some(left) = allowance.checked_sub(1) else { return Verdict::Unavailable };
-                allowance = left;
-                let verdict = test(&problem.slots(seats));
+            let test_commit = &mut |stack: &[Assignment]| {
+                let Some(left) = tests_left.checked_sub(1) else { return Verdict::Unavailable };
+                tests_left = left;
+                let verdict = test(&problem.slots(stack));
                 self.tests_for_scene += u32::from(verdict != Verdict::Unavailable);
                 verdict
             };
-            let mut inquiry = Inquiry { problem: &problem, knowledge: &mut self.knowledge, oracle };
-            match inquiry.refusal_of_plan(&best) {
+            let mut bisection = Bisection { problem: &problem, cache: &mut self.cache, test_commit };
+            match bisection.test_plan(&best) {
                 Ok(None) => {
-                    let is_demanding =
-                        best.iter().any(|seat| problem.item(seat.item).is_some_and(|item| item.shape.is_demanding()));
+                    let scales_or_converts = best.iter().any(|assignment| {
+                        problem.item(assignment.item).is_some_and(|item| item.shape.scales_or_converts())
+                    });
                     let is_new = Some(&best) != last.as_ref() || !self.has_shapes_of(&problem, &best);
-                    self.is_unconfirmed = is_demanding && is_new;
-                    (proven, self.is_settled) = (Some(best), !self.is_unconfirmed);
+                    self.is_unconfirmed = scales_or_converts && is_new;
+                    self.is_settled = !self.is_unconfirmed;
+                    accepted = Some(best);
                     break;
                 }
-                Ok(Some(errno)) if spent >= PATIENCE => self.knowledge.learn(broadest(&problem, &best, errno)),
-                Ok(Some(errno)) if inquiry.explain(&best, errno).is_ok() => {}
+                Ok(Some(errno)) if spent >= MAX_BISECTION_TESTS => {
+                    self.cache.insert(broadest_refused_set(&problem, &best, errno))
+                }
+                Ok(Some(errno)) if bisection.bisect(&best, errno).is_ok() => {}
                 Ok(Some(_)) | Err(OutOfTests) => break,
             }
-            // A refusal explained from memory wears patience too, so that every scene settles.
+            // A bisection that the cache answered counts as one test. Otherwise a scene might never reach the limit.
             self.tests_for_scene = self.tests_for_scene.max(spent + 1);
-            problem.heed(&self.knowledge.lessons);
+            problem.apply_refused_sets(&self.cache.refused_sets);
         }
-        if proven.is_none()
-            && let Some(seats) = self.stopgap(&problem, last.filter(|_| may_search))
+        if accepted.is_none()
+            && let Some(stack) = self.fallback(&problem, last.filter(|_| may_search))
         {
-            let oracle = &mut |seats: &[Seat]| test(&problem.slots(seats));
-            let mut inquiry = Inquiry { problem: &problem, knowledge: &mut self.knowledge, oracle };
-            proven = matches!(inquiry.refusal_of_plan(&seats), Ok(None)).then_some(seats);
+            let test_commit = &mut |stack: &[Assignment]| test(&problem.slots(stack));
+            let mut bisection = Bisection { problem: &problem, cache: &mut self.cache, test_commit };
+            accepted = matches!(bisection.test_plan(&stack), Ok(None)).then_some(stack);
         }
-        let seats = proven.unwrap_or_else(|| full_composition(&problem));
-        self.plan = problem.plan(&seats, &self.knowledge.lessons, self.is_settled || self.is_unconfirmed);
+        let stack = accepted.unwrap_or_else(|| full_composition(&problem));
+        self.plan = problem.plan(&stack, &self.cache.refused_sets, self.is_settled || self.is_unconfirmed);
         if !self.is_unconfirmed {
-            self.working = layers_on_planes(&self.plan);
+            self.last_good_layers = layers_on_planes(&self.plan);
         }
     }
 
-    /// A seating for the layers of the last plan that worked, on the planes that they have if those still do.
-    fn stopgap(&self, problem: &Problem<'_>, last: Option<Seating>) -> Option<Seating> {
-        let items = problem.items().filter(|(_, item)| item.index.is_some() && self.working.contains(&item.layer.id));
+    /// Assignments for the layers of the last good plan, on the same planes if that is still valid.
+    fn fallback(&self, problem: &Problem<'_>, last: Option<Assignments>) -> Option<Assignments> {
+        let items =
+            problem.items().filter(|(_, item)| item.index.is_some() && self.last_good_layers.contains(&item.layer.id));
         let on_planes = items.filter(|(_, item)| item.fits != 0).fold(0, |set, (position, _)| set | 1 << position);
         if on_planes == 0 {
             return None;
         }
-        let party =
-            Party { on_planes, composited: problem.candidates & !on_planes, is_complete: true, heeds_vetoes: false };
-        last.filter(|seats| seated(seats) & problem.candidates == on_planes)
-            .or_else(|| problem.arrange(Party { heeds_vetoes: true, ..party }, &mut 1000))
-            .or_else(|| problem.arrange(party, &mut 1000))
+        let selection = problem.select(on_planes);
+        last.filter(|stack| assigned_items(stack) & problem.candidates == on_planes)
+            .or_else(|| problem.arrange_alone(selection))
+            .or_else(|| problem.arrange_alone(Selection { obeys_constraints: false, ..selection }))
     }
 
     /// The last plan in terms of this scene, if all its layers are still candidates.
-    fn last_seating(&self, problem: &Problem<'_>) -> Option<Seating> {
-        let seat = |slot: &Slot| {
+    fn last_stack(&self, problem: &Problem<'_>) -> Option<Assignments> {
+        let assignment = |slot: &Slot| {
             let is_it =
                 |layer: &Layer| if slot.index.is_some() { layer.id == slot.layer.id } else { *layer == slot.layer };
             let (item, _) =
                 problem.items().find(|(_, item)| item.index.is_some() == slot.index.is_some() && is_it(&item.layer))?;
-            Some(Seat { item, plane: self.planes.all.iter().position(|plane| plane.plane_index == slot.plane)? })
+            Some(Assignment { item, plane: self.planes.all.iter().position(|plane| plane.plane_index == slot.plane)? })
         };
-        let seats: Seating = self.plan.stack.iter().map(seat).collect::<Option<_>>()?;
-        Some(seats).filter(|seats| !seats.is_empty() || self.planes.required == 0)
+        let stack: Assignments = self.plan.stack.iter().map(assignment).collect::<Option<_>>()?;
+        Some(stack).filter(|stack| !stack.is_empty() || self.planes.required == 0)
     }
 
-    fn has_shapes_of(&self, problem: &Problem<'_>, seats: &[Seat]) -> bool {
-        problem.slots(seats).iter().zip(&self.plan.stack).all(|(new, old)| new.layer.at_rest() == old.layer.at_rest())
+    fn has_shapes_of(&self, problem: &Problem<'_>, stack: &[Assignment]) -> bool {
+        problem
+            .slots(stack)
+            .iter()
+            .zip(&self.plan.stack)
+            .all(|(new, old)| new.layer.without_motion() == old.layer.without_motion())
     }
 
-    /// A lesson against the last plan, for when tests cannot narrow it down: it blames the layers that scale or
-    /// convert, or all of them if none does.
-    fn blame_plan(&self, reason: Reason) -> Lesson {
+    /// A refused set for the last plan, when test commits cannot bisect it. It has the layers that scale or convert,
+    /// or all of them if none does.
+    fn refused_set_of_plan(&self, reason: Reason) -> RefusedSet {
         let layers = self.plan.stack.iter().filter(|slot| slot.index.is_some());
         let mut shapes: Vec<Shape> = layers.map(|slot| Shape::of(&slot.layer, self.planes.screen)).collect();
-        if shapes.iter().any(Shape::is_demanding) {
-            shapes.retain(Shape::is_demanding);
+        if shapes.iter().any(Shape::scales_or_converts) {
+            shapes.retain(Shape::scales_or_converts);
         }
-        let member =
-            |&shape: &Shape| Member { shape, least_load: (shapes.len() > 1).then_some(shape.load), planes: u64::MAX };
-        Lesson { members: shapes.iter().map(member).collect(), backdrop: None, reason }
+        let member = |&shape: &Shape| Member {
+            shape,
+            least_load: (shapes.len() > 1).then_some(shape.load),
+            planes: PlaneSet::MAX,
+        };
+        RefusedSet { members: shapes.iter().map(member).collect(), background: None, reason }
     }
 }
 
@@ -295,29 +316,31 @@ fn problem<'a>(
     targets: &Targets,
     layers: &[Layer],
     any_format: Option<usize>,
-    lessons: &[Lesson],
+    refused_sets: &[RefusedSet],
 ) -> Problem<'a> {
     let mut problem = Problem::new(planes, targets, layers, any_format);
-    problem.heed(lessons);
+    problem.apply_refused_sets(refused_sets);
     problem
 }
 
 /// The last resort, which is never tested or ruled out: the target alone, on the primary plane.
-fn full_composition(problem: &Problem<'_>) -> Seating {
-    let seat = problem.targets_for(problem.candidates).find_map(|item| {
+fn full_composition(problem: &Problem<'_>) -> Assignments {
+    let assignment = problem.targets_for(problem.candidates).find_map(|item| {
         let planes = problem.item(item)?.capable & problem.planes.available;
-        (planes != 0).then(|| Seat { item, plane: planes.trailing_zeros() as usize })
+        (planes != 0).then(|| Assignment { item, plane: planes.trailing_zeros() as usize })
     });
-    seat.into_iter().collect()
+    assignment.into_iter().collect()
 }
 
-/// The lesson that no set of layers with these needs fits, whatever their size and planes.
-fn broadest(problem: &Problem<'_>, seats: &[Seat], errno: Errno) -> Lesson {
-    let layers = seats_where(seats, |seat| seat.item < MAX_CANDIDATES);
-    let mut lesson = problem.lesson(seats, if layers == 0 { (1 << seats.len()) - 1 } else { layers }, errno);
-    lesson.extend_to_lighter(1.0);
-    lesson.members.iter_mut().for_each(|member| member.planes = u64::MAX);
-    lesson
+/// A refused set that matches any layers with the needs of these, whatever their sizes and planes.
+fn broadest_refused_set(problem: &Problem<'_>, stack: &[Assignment], errno: Errno) -> RefusedSet {
+    let layers = indices_where(stack, |assignment| assignment.item < MAX_CANDIDATES);
+    let mut refused = problem.refused_set(stack, if layers == 0 { (1 << stack.len()) - 1 } else { layers }, errno);
+    refused.extend_to_lighter(1.0);
+    for member in &mut refused.members {
+        member.planes = PlaneSet::MAX;
+    }
+    refused
 }
 
 fn layers_on_planes(plan: &Plan) -> Vec<u64> {
@@ -325,5 +348,5 @@ fn layers_on_planes(plan: &Plan) -> Vec<u64> {
 }
 
 fn is_same(a: &Slot, b: &Slot) -> bool {
-    a.layer.dst == b.layer.dst && a.layer.at_rest() == b.layer.at_rest()
+    a.layer.dst == b.layer.dst && a.layer.without_motion() == b.layer.without_motion()
 }

@@ -4,7 +4,8 @@ use std::fmt;
 
 use crate::display::{AlphaMode, ColorEncoding, Errno, Extent, Format, Modifier, Transform};
 
-/// Why a layer is composited or hidden. It prints as a sentence for the user, with what would help.
+/// Why a layer is composited or hidden. It prints as a sentence for the user, which names no option of any program.
+#[doc(alias = "failure_reason")]
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each variant explains its fields")]
@@ -33,7 +34,7 @@ pub enum Reason {
     Position,
     /// Its source rectangle does not lie on whole pixels.
     FractionalCrop,
-    /// This many planes could take it, and all have work that saves more.
+    /// This many planes could take it, and each saves more with what it shows now.
     NoFreePlane(u32),
     /// No free plane is at the height in the stack that the layers it overlaps call for.
     Stacking,
@@ -57,7 +58,7 @@ pub enum Reason {
     Occluded,
     /// Hidden: its opacity is zero.
     Transparent,
-    /// Hidden: it is black, over nothing, as the screen is anyway.
+    /// Hidden: it is black with nothing beneath it, and the screen is black there anyway.
     BlackBackground,
 }
 
@@ -91,74 +92,63 @@ impl Reason {
 
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut say = |sentence: fmt::Arguments<'_>| f.write_fmt(sentence);
         match *self {
-            Self::Format(format, Modifier::LINEAR) => {
-                say(format_args!("no plane takes linear {format}; `overplane info` lists the formats that they do"))
-            }
-            Self::Format(format, modifier) => {
-                say(format_args!("no plane takes {format} as {modifier}; `overplane info` lists what they do take"))
-            }
-            Self::FixedLayout => say(format_args!(
+            Self::Format(format, Modifier::LINEAR) => write!(f, "no plane takes linear {format}"),
+            Self::Format(format, modifier) => write!(f, "no plane takes {format} as {modifier}"),
+            Self::FixedLayout => write!(
+                f,
                 "the plane changes its format or pitch only at a modeset; use XRGB8888 of the screen's width, unpadded"
-            )),
+            ),
             Self::ColorEncoding(encoding) if encoding.is_full_range() => {
-                say(format_args!("no plane converts YUV as {encoding}, so colours would shift; RGB would avoid that"))
+                write!(f, "no plane converts YUV as {encoding}, so colours would shift; RGB would avoid that")
             }
-            Self::ColorEncoding(encoding) => say(format_args!(
-                "no plane converts YUV as {encoding}, so colours would shift; `exact_colors = false` accepts that"
-            )),
+            Self::ColorEncoding(encoding) => write!(f, "no plane converts YUV as {encoding}, so colours would shift"),
             Self::Transform(transform) => {
-                say(format_args!("needs the transform \"{transform}\", which no plane for it has; draw it upright"))
+                write!(f, "needs the transform \"{transform}\", which no plane for it has; draw it upright")
             }
             Self::AlphaMode { mode: AlphaMode::Global, .. } | Self::AlphaMode { lacks_opacity: true, .. } => {
-                say(format_args!("needs an overall opacity, which no plane for it has; put it in the pixels' alpha"))
+                write!(f, "needs an overall opacity, which no plane for it has; put it in the pixels' alpha")
             }
             Self::AlphaMode { mode: AlphaMode::PerPixel, .. } => {
-                say(format_args!("has straight alpha, which no plane for it blends; premultiply it"))
+                write!(f, "has straight alpha, which no plane for it blends; premultiply it")
             }
-            Self::AlphaMode { mode, .. } => say(format_args!("needs the alpha mode {mode}, which no plane for it has")),
+            Self::AlphaMode { mode, .. } => write!(f, "needs the alpha mode {mode}, which no plane for it has"),
             Self::Downscale { needed, limit } => scale(f, "downscale", needed, limit),
             Self::Upscale { needed, limit } => scale(f, "upscale", needed, limit),
-            Self::TooSmall { size, limit } => say(format_args!("is {size}; no plane accepted less than {limit}")),
-            Self::TooLarge { size, limit } => say(format_args!("is {size}; no plane takes more than {limit}")),
-            Self::NotFullscreen => say(format_args!("the planes for it must cover the screen; make it fullscreen")),
-            Self::Position => say(format_args!("no plane accepted its crop or position; keep it whole and on screen")),
-            Self::FractionalCrop => say(format_args!("is cropped between pixels; crop it on whole pixels")),
-            Self::NoFreePlane(0) => say(format_args!("the planes that could take it are in use on another output")),
-            Self::NoFreePlane(1) => say(format_args!("the one plane that could take it has work that saves more")),
-            Self::NoFreePlane(count) => {
-                say(format_args!("all {count} planes that could take it have work that saves more"))
+            Self::TooSmall { size, limit } => write!(f, "is {size}; no plane accepted less than {limit}"),
+            Self::TooLarge { size, limit } => write!(f, "is {size}; no plane takes more than {limit}"),
+            Self::NotFullscreen => write!(f, "the planes for it must cover the screen; make it fullscreen"),
+            Self::Position => write!(f, "no plane accepted its crop or position; keep it whole and on screen"),
+            Self::FractionalCrop => write!(f, "is cropped between pixels; crop it on whole pixels"),
+            Self::NoFreePlane(0) => write!(f, "the planes that could take it are in use on another output"),
+            Self::NoFreePlane(1) => write!(f, "the one plane that could take it has work that saves more"),
+            Self::NoFreePlane(count) => write!(f, "all {count} planes that could take it have work that saves more"),
+            Self::Stacking => {
+                write!(f, "no free plane is at its height among the layers that it overlaps; less overlap would help")
             }
-            Self::Stacking => say(format_args!(
-                "no free plane is at its height among the layers that it overlaps; less overlap would help"
-            )),
-            Self::Refused { errno, other_planes: 0 } => say(format_args!(
-                "the driver refused it ({errno}) and does not say why; try even sizes, no scaling, RGB"
-            )),
+            Self::Refused { errno, other_planes: 0 } => {
+                write!(f, "the driver refused it ({errno}) and does not say why; try even sizes, no scaling, RGB")
+            }
             Self::Refused { errno, other_planes: others } => {
                 let planes = if others == 1 { "plane" } else { "planes" };
                 let guess = "scalers, pipes or bandwidth may be used up";
-                say(format_args!(
+                write!(
+                    f,
                     "the driver refused it beside {others} other {planes} ({errno}) and does not say why; {guess}"
-                ))
+                )
             }
-            Self::CommitFailed(errno) => say(format_args!(
-                "the driver passed its test and then failed the commit ({errno}) and does not say why"
-            )),
-            Self::Unimportable => {
-                say(format_args!("the display device cannot use its memory; allocate it for scanout"))
+            Self::CommitFailed(errno) => {
+                write!(f, "the driver passed its test and then failed the commit ({errno}) and does not say why")
             }
-            Self::SharedMemory => {
-                say(format_args!("is in shared memory, which `--shm` keeps off the planes; try `--shm auto`"))
-            }
-            Self::CopyCostsMore => say(format_args!("so little of it shows that a copy to a plane would cost more")),
-            Self::PlanesOff => say(format_args!("planes are off; try `--planes auto`")),
-            Self::Searching => say(format_args!("the search for a plan goes on in the next frame")),
-            Self::OffScreen => say(format_args!("is off the screen")),
-            Self::Occluded => say(format_args!("is covered by opaque layers")),
-            Self::Transparent => say(format_args!("is fully transparent")),
-            Self::BlackBackground => say(format_args!("is black over nothing, which needs no plane")),
+            Self::Unimportable => write!(f, "the display device cannot use its memory; allocate it for scanout"),
+            Self::SharedMemory => write!(f, "is in shared memory"),
+            Self::CopyCostsMore => write!(f, "so little of it shows that a copy to a plane would cost more"),
+            Self::PlanesOff => write!(f, "planes are off"),
+            Self::Searching => write!(f, "the search for a plan goes on in the next frame"),
+            Self::OffScreen => write!(f, "is off the screen"),
+            Self::Occluded => write!(f, "is covered by opaque layers"),
+            Self::Transparent => write!(f, "is fully transparent"),
+            Self::BlackBackground => write!(f, "is black over nothing, which needs no plane"),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::arrange::{Party, Seat, Seating, seated};
+use super::arrange::{Assignment, Assignments, Selection, assigned_items};
 use super::planes::bits;
 use super::problem::{ItemSet, MAX_CANDIDATES, Problem};
 
@@ -14,32 +14,32 @@ struct Search<'a> {
     /// The candidates, those with most to gain first.
     order: SmallVec<[usize; MAX_CANDIDATES]>,
     /// How many planes there are for them and the target.
-    seats: u32,
-    /// Whether a party can fail to be seated for any reason but its size.
-    is_choosy: bool,
-    best: Option<Seating>,
+    plane_count: u32,
+    /// Whether arranging a selection can fail although there are enough planes. If not, partial ones are not arranged.
+    can_arranging_fail: bool,
+    best: Option<Assignments>,
     best_score: u64,
     steps: u32,
 }
 
 impl Problem<'_> {
-    /// The cheapest seating that no lesson speaks against. `incumbent` stays unless another is cheaper.
-    pub fn search(&self, incumbent: Option<Seating>) -> Option<Seating> {
+    /// The cheapest assignments that contain no refused set. `incumbent` stays unless another is cheaper.
+    pub fn search(&self, incumbent: Option<Assignments>) -> Option<Assignments> {
         let usable = self.items().fold(0, |planes, (_, item)| planes | item.fits);
         let mut order: SmallVec<_> = bits(self.candidates).collect();
         order.sort_by_key(|&position| std::cmp::Reverse(self.item(position).map(|item| item.composited)));
         let mut search = Search {
             problem: self,
             order,
-            seats: usable.count_ones(),
-            is_choosy: !self.vetoes.is_empty() || self.items().any(|(_, item)| item.fits != usable),
-            best_score: incumbent.as_ref().map_or(u64::MAX, |seats| self.score(seats)),
+            plane_count: usable.count_ones(),
+            can_arranging_fail: !self.constraints.is_empty() || self.items().any(|(_, item)| item.fits != usable),
+            best_score: incumbent.as_ref().map_or(u64::MAX, |stack| self.score(stack)),
             best: incumbent,
             steps: STEPS,
         };
         search.branch(0, 0, 0, 0);
         if search.steps == 0 {
-            // The search may have spent itself on one corner. It must at least match the obvious plans.
+            // The steps may all have gone into one subtree. The result must be no worse than the greedy plans.
             let top_down: SmallVec<[usize; MAX_CANDIDATES]> = (0..search.order.len()).rev().collect();
             for order in [search.order.clone(), top_down] {
                 search.steps = STEPS / 8;
@@ -50,8 +50,9 @@ impl Problem<'_> {
     }
 
     /// The cost, with a tie going to the plan that has no target.
-    fn score(&self, seats: &[Seat]) -> u64 {
-        2 * self.cost(seated(seats) & self.candidates) + u64::from(seated(seats) & !self.candidates != 0)
+    fn score(&self, stack: &[Assignment]) -> u64 {
+        2 * self.cost(assigned_items(stack) & self.candidates)
+            + u64::from(assigned_items(stack) & !self.candidates != 0)
     }
 }
 
@@ -62,33 +63,34 @@ impl Search<'_> {
         self.steps = steps;
         let problem = self.problem;
         let taken = on_planes.count_ones() + u32::from(problem.needs_target(composited));
-        let Some(free) = self.seats.checked_sub(taken) else { return };
-        if 2 * (cost + self.least_to_come(depth, composited, free)) >= self.best_score {
+        let Some(free) = self.plane_count.checked_sub(taken) else { return };
+        if 2 * (cost + self.lower_bound(depth, composited, free)) >= self.best_score {
             return;
         }
         let Some(&next) = self.order.get(depth).filter(|_| free > 0) else {
-            self.offer(on_planes);
+            self.try_selection(on_planes);
             return;
         };
 
-        let party = Party { on_planes: on_planes | 1 << next, composited, is_complete: false, heeds_vetoes: true };
-        if self.is_sound(party.on_planes, composited)
-            && (!self.is_choosy || problem.arrange(party, &mut self.steps).is_some())
+        let selection =
+            Selection { on_planes: on_planes | 1 << next, composited, is_complete: false, obeys_constraints: true };
+        if self.keeps_order(selection.on_planes, composited)
+            && (!self.can_arranging_fail || problem.arrange(selection, &mut self.steps).is_some())
         {
             self.branch(
                 depth + 1,
-                party.on_planes,
+                selection.on_planes,
                 composited,
                 cost + problem.item(next).map_or(0, |item| item.on_plane),
             );
         }
-        if self.is_sound(on_planes, composited | 1 << next) {
+        if self.keeps_order(on_planes, composited | 1 << next) {
             self.branch(depth + 1, on_planes, composited | 1 << next, cost + problem.added_cost(next, composited));
         }
     }
 
-    /// A lower bound for the undecided candidates: the dearest get the free planes for nothing.
-    fn least_to_come(&self, depth: usize, composited: ItemSet, mut free: u32) -> u64 {
+    /// A lower bound for the undecided candidates: it assumes that the costliest get the free planes, at no cost.
+    fn lower_bound(&self, depth: usize, composited: ItemSet, mut free: u32) -> u64 {
         let undecided = &self.order[depth..];
         if undecided.len() <= free as usize {
             return 0;
@@ -103,23 +105,20 @@ impl Search<'_> {
         costs[..left_over].iter().sum()
     }
 
-    fn is_sound(&self, on_planes: ItemSet, composited: ItemSet) -> bool {
+    fn keeps_order(&self, on_planes: ItemSet, composited: ItemSet) -> bool {
         let (under, over) = self.problem.sides(on_planes, composited);
         under & over == 0
     }
 
-    /// Tries these candidates on planes and all the rest composited. Returns whether that can be seated.
-    fn offer(&mut self, on_planes: ItemSet) -> bool {
-        let party = Party {
-            on_planes,
-            composited: self.problem.candidates & !on_planes,
-            is_complete: true,
-            heeds_vetoes: true,
+    /// Tries these candidates on planes and all the rest composited. Returns whether that can be arranged.
+    fn try_selection(&mut self, on_planes: ItemSet) -> bool {
+        let Some(stack) = self.problem.arrange(self.problem.select(on_planes), &mut self.steps) else {
+            return false;
         };
-        let Some(seats) = self.problem.arrange(party, &mut self.steps) else { return false };
-        let score = self.problem.score(&seats);
+        let score = self.problem.score(&stack);
         if score < self.best_score {
-            (self.best, self.best_score) = (Some(seats), score);
+            self.best = Some(stack);
+            self.best_score = score;
         }
         true
     }
@@ -127,7 +126,7 @@ impl Search<'_> {
     fn take_greedily(&mut self, order: &[usize]) {
         let mut on_planes = 0;
         for &position in order {
-            if self.offer(on_planes | 1 << position) {
+            if self.try_selection(on_planes | 1 << position) {
                 on_planes |= 1 << position;
             }
         }

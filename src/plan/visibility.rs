@@ -1,6 +1,7 @@
 //! Occlusion culling.
 
-use super::{Layer, Reason};
+use super::layer::Layer;
+use super::reason::Reason;
 use crate::display::{Extent, OutputSpace, Rect};
 
 /// Only the largest opaque rectangles cull, and a layer is cut into only so many pieces. That keeps the work linear
@@ -11,7 +12,7 @@ const MAX_PIECES: usize = 32;
 /// A layer that can be seen.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Visible {
-    /// Its place among all layers.
+    /// Its index in the scene.
     pub index: usize,
     /// Its rectangle, clipped to the screen.
     pub rect: Rect<OutputSpace>,
@@ -22,7 +23,8 @@ pub(super) struct Visible {
 /// For each layer, what can be seen of it or why nothing can.
 pub(super) fn cull(layers: &[Layer], screen: Extent) -> Vec<Result<Visible, Reason>> {
     let mut occluders: Vec<Rect<OutputSpace>> = Vec::with_capacity(MAX_OCCLUDERS);
-    let (mut pieces, mut next) = (Vec::new(), Vec::new());
+    let mut pieces = Vec::new();
+    let mut next = Vec::new();
     let top_down = layers.iter().enumerate().rev().map(|(index, layer)| {
         let rect = layer.dst.intersection(screen.into()).ok_or(Reason::OffScreen)?;
         if layer.alpha <= 0.0 {
@@ -48,18 +50,18 @@ pub(super) fn cull(layers: &[Layer], screen: Extent) -> Vec<Result<Visible, Reas
         }
         Ok(Visible { index, rect, pixels: pieces.iter().map(|piece| piece.area()).sum() })
     });
-    let mut sights: Vec<_> = top_down.collect();
-    sights.reverse();
+    let mut visibilities: Vec<_> = top_down.collect();
+    visibilities.reverse();
 
-    // The screen is black wherever no plane covers it.
+    // KMS shows black wherever no plane covers the screen, so a black layer with nothing beneath it can be left out.
     let mut painted: Option<Rect<OutputSpace>> = None;
-    for (sight, layer) in sights.iter_mut().zip(layers) {
-        let Ok(Visible { rect, .. }) = *sight else { continue };
+    for (visible, layer) in visibilities.iter_mut().zip(layers) {
+        let Ok(Visible { rect, .. }) = *visible else { continue };
         if layer.is_black && !painted.is_some_and(|painted| painted.overlaps(rect)) {
-            *sight = Err(Reason::BlackBackground);
+            *visible = Err(Reason::BlackBackground);
         } else {
             painted = Some(painted.map_or(rect, |painted| painted.union(rect)));
         }
     }
-    sights
+    visibilities
 }

@@ -20,7 +20,9 @@ const TWO_PLANES: &str = r#"
 
 fn layer(id: u64, format: Format, [x, y, width, height]: [i32; 4], fps: f32) -> Layer {
     let mut layer = Layer::new(id, format, Extent::new(width as u32, height as u32));
-    (layer.dst.x, layer.dst.y, layer.activity) = (x, y, Activity::new(fps, 1.0, 0.0));
+    layer.dst.x = x;
+    layer.dst.y = y;
+    layer.activity = Activity::new(fps, 1.0, 0.0);
     layer
 }
 
@@ -76,8 +78,10 @@ fn a_plane_that_must_be_on_gets_an_empty_target() {
 
 #[test]
 fn what_cannot_be_seen_takes_no_plane() {
-    let (mut black, mut clear) = (wallpaper(), layer(4, Format::ARGB8888, [0, 0, 99, 99], 60.0));
-    (black.is_black, clear.alpha) = (true, 0.0);
+    let mut black = wallpaper();
+    let mut clear = layer(4, Format::ARGB8888, [0, 0, 99, 99], 60.0);
+    black.is_black = true;
+    clear.alpha = 0.0;
     let halves =
         [layer(2, Format::XRGB8888, [100, 100, 640, 720], 0.0), layer(3, Format::XRGB8888, [740, 100, 640, 720], 0.0)];
     let plan = plan(
@@ -107,10 +111,10 @@ fn black_over_something_is_shown() {
 
 #[test]
 fn only_the_pointer_goes_on_a_cursor_plane() {
-    let mut pointer = layer(1, Format::ARGB8888, [5, 5, 64, 64], 60.0);
-    assert_eq!(on_planes(&plan("virtio-gpu", &[wallpaper(), pointer])), [false, false]);
-    pointer.is_cursor = true;
-    assert_eq!(plan("virtio-gpu", &[wallpaper(), pointer]).placements, [Placement::Plane(0), Placement::Plane(1)]);
+    let mut cursor = layer(1, Format::ARGB8888, [5, 5, 64, 64], 60.0);
+    assert_eq!(on_planes(&plan("virtio-gpu", &[wallpaper(), cursor])), [false, false]);
+    cursor.is_cursor = true;
+    assert_eq!(plan("virtio-gpu", &[wallpaper(), cursor]).placements, [Placement::Plane(0), Placement::Plane(1)]);
 }
 
 #[test]
@@ -140,8 +144,7 @@ fn rates_that_jitter_change_nothing_and_a_lasting_change_does() {
     ];
     let mut planner = rig.planner();
     assert_eq!(on_planes(&settle(&rig, &mut planner, &layers)), [false, true, false]);
-    let swap_rates =
-        |layers: &mut [Layer; 3]| (layers[1].activity, layers[2].activity) = (layers[2].activity, layers[1].activity);
+    let swap_rates = |[_, first, second]: &mut [Layer; 3]| std::mem::swap(&mut first.activity, &mut second.activity);
     for frame in 0..200 {
         if frame % 10 == 0 {
             swap_rates(&mut layers);
@@ -167,7 +170,8 @@ fn each_property_of_a_layer_on_a_plane_is_tested_anew_when_it_changes() {
     ];
     let rig = Rig::new("generic");
     for (number, change) in changes.into_iter().enumerate() {
-        let (mut planner, mut layers) = (rig.planner(), [layer(1, Format::XRGB8888, [0, 0, 500, 500], 60.0)]);
+        let mut planner = rig.planner();
+        let mut layers = [layer(1, Format::XRGB8888, [0, 0, 500, 500], 60.0)];
         settle(&rig, &mut planner, &layers);
         change(&mut layers[0]);
         assert_eq!(rig.frame(&mut planner, &layers).1, 1, "change {number}");
@@ -177,8 +181,8 @@ fn each_property_of_a_layer_on_a_plane_is_tested_anew_when_it_changes() {
 #[test]
 fn moving_a_composited_layer_costs_no_test() {
     let rig = Rig::new(TWO_PLANES);
-    let (mut planner, mut layers) =
-        (rig.planner(), [wallpaper(), video(), layer(1, Format::ARGB8888, [200, 200, 50, 50], 0.0)]);
+    let mut planner = rig.planner();
+    let mut layers = [wallpaper(), video(), layer(1, Format::ARGB8888, [200, 200, 50, 50], 0.0)];
     settle(&rig, &mut planner, &layers);
     layers[2].dst.x += 5;
     assert_eq!(rig.frame(&mut planner, &layers).1, 0);
@@ -186,7 +190,8 @@ fn moving_a_composited_layer_costs_no_test() {
 
 #[test]
 fn planes_in_use_elsewhere_are_left_alone() {
-    let (rig, layers) = (Rig::new(TWO_PLANES), [wallpaper(), video()]);
+    let rig = Rig::new(TWO_PLANES);
+    let layers = [wallpaper(), video()];
     let mut planner = rig.planner();
     settle(&rig, &mut planner, &layers);
     planner.set_available(|plane| plane == 0);
@@ -197,7 +202,8 @@ fn planes_in_use_elsewhere_are_left_alone() {
 
 #[test]
 fn formats_are_offered_only_to_a_layer_that_would_then_win() {
-    let (rig, mut odd) = (Rig::new(TWO_PLANES), layer(1, Format::RGB565, [1400, 0, 500, 500], 60.0));
+    let rig = Rig::new(TWO_PLANES);
+    let mut odd = layer(1, Format::RGB565, [1400, 0, 500, 500], 60.0);
     let offer = |odd: Layer| {
         let mut planner = rig.planner();
         let plan = settle(&rig, &mut planner, &[wallpaper(), layer(2, Format::XRGB8888, [0, 0, 400, 400], 30.0), odd]);
@@ -205,10 +211,12 @@ fn formats_are_offered_only_to_a_layer_that_would_then_win() {
         planner.winning_formats(2)
     };
     assert!(offer(odd).contains(&(Format::XRGB8888, Modifier::LINEAR)));
-    // It would lose the one spare plane to the busier window; and no format gives a plane overall opacity.
+    // With fewer updates it would lose the one spare plane to the busier window, whatever its format.
     odd.activity.updates = 1.0;
     assert_eq!(offer(odd), []);
-    (odd.activity.updates, odd.alpha) = (60.0, 0.5);
+    // No format helps a layer that needs an overall opacity, which these planes lack.
+    odd.activity.updates = 60.0;
+    odd.alpha = 0.5;
     assert_eq!(offer(odd), []);
 }
 
@@ -231,12 +239,13 @@ fn of_a_cursor_and_a_video_that_exclude_each_other_the_cheaper_is_composited() {
     rig.controller
         .inject(Fault::Refuse("sum(yuv or scaled) and sum(cursor or src_w == 256)".into(), Errno::EINVAL))
         .unwrap();
-    let mut pointer = layer(1, Format::ARGB8888, [1500, 0, 256, 256], 0.0);
-    (pointer.is_cursor, pointer.activity.moves) = (true, 60.0);
+    let mut cursor = layer(1, Format::ARGB8888, [1500, 0, 256, 256], 0.0);
+    cursor.is_cursor = true;
+    cursor.activity.moves = 60.0;
     let mut paused = video();
     paused.activity.updates = 0.0;
-    assert_eq!(on_planes(&settle(&rig, &mut rig.planner(), &[video(), pointer])), [true, false]);
-    assert_eq!(on_planes(&settle(&rig, &mut rig.planner(), &[paused, pointer])), [false, true]);
+    assert_eq!(on_planes(&settle(&rig, &mut rig.planner(), &[video(), cursor])), [true, false]);
+    assert_eq!(on_planes(&settle(&rig, &mut rig.planner(), &[paused, cursor])), [false, true]);
 }
 
 #[test]
@@ -253,7 +262,8 @@ fn a_plane_that_takes_two_pipes_is_learned_once() {
 fn a_limit_of_one_modifier_is_learned_for_that_modifier() {
     let rig = Rig::new("intel-gen9");
     let tiled: Modifier = "Y_TILED".parse().unwrap();
-    let (mut planner, mut layers) = (rig.planner(), [wallpaper()]);
+    let mut planner = rig.planner();
+    let mut layers = [wallpaper()];
     let mut settle = |layers: &[Layer]| {
         let verdict = |slots: &[overplane::plan::Slot]| match slots.iter().any(|slot| slot.layer.modifier == tiled) {
             true => Verdict::Refused(Errno::EINVAL),
@@ -271,7 +281,8 @@ fn a_limit_of_one_modifier_is_learned_for_that_modifier() {
 
 #[test]
 fn a_refusal_is_retried_with_back_off_until_it_ends() {
-    let (rig, layers) = (Rig::new("generic"), [video()]);
+    let rig = Rig::new("generic");
+    let layers = [video()];
     rig.controller.inject(Fault::Refuse("yuv".into(), Errno::EINVAL)).unwrap();
     let mut planner = rig.planner();
     let (plan, times) = run(&rig, &mut planner, &layers, 30);
@@ -283,7 +294,8 @@ fn a_refusal_is_retried_with_back_off_until_it_ends() {
 
 #[test]
 fn a_plan_whose_commit_fails_is_followed_by_composition_and_not_tried_again() {
-    let (rig, layers) = (Rig::new("generic"), [wallpaper(), video()]);
+    let rig = Rig::new("generic");
+    let layers = [wallpaper(), video()];
     let mut planner = rig.planner();
     settle(&rig, &mut planner, &layers);
     planner.commit_failed(Errno::E2BIG);
@@ -311,8 +323,11 @@ fn a_ten_bit_target_takes_the_order_on_offer_and_never_has_a_hole() {
 fn absurd_layers_are_planned_like_any_others() {
     let mut layers = [video(), video(), video(), wallpaper()];
     layers[0].dst = Rect::new(i32::MIN, i32::MIN, u32::MAX, u32::MAX);
-    (layers[1].id, layers[1].activity) = (1, Activity::new(f32::INFINITY, 1.0, f32::MAX));
-    (layers[2].id, layers[2].src.width, layers[2].dst) = (2, f64::NAN, Rect::new(0, 0, 1, 1));
+    layers[1].id = 1;
+    layers[1].activity = Activity::new(f32::INFINITY, 1.0, f32::MAX);
+    layers[2].id = 2;
+    layers[2].src.width = f64::NAN;
+    layers[2].dst = Rect::new(0, 0, 1, 1);
     layers[3].dst = Rect::new(i32::MAX, 0, 0, SCREEN.height);
     let rig = Rig::new("generic");
     let plan = rig.settle(&mut rig.planner(), &layers, |plan, _| picture::assert_right(&layers, plan)).plan;
@@ -323,7 +338,8 @@ fn absurd_layers_are_planned_like_any_others() {
 fn a_moving_layer_keeps_its_plane_while_the_search_goes_on() {
     let rig = Rig::new("generic");
     rig.controller.inject(Fault::Refuse("sum(yuv) > 1".into(), Errno::EINVAL)).unwrap();
-    let (mut planner, mut layers) = (rig.planner(), vec![wallpaper(), video()]);
+    let mut planner = rig.planner();
+    let mut layers = vec![wallpaper(), video()];
     assert!(on_planes(&settle(&rig, &mut planner, &layers))[1]);
     layers.push(layer(1, Format::NV12, [1500, 100, 320, 240], 30.0));
     let mut costs = Vec::new();
@@ -365,7 +381,8 @@ fn inexact_colours_change_the_matrix_but_never_the_range() {
     for (encoding, is_allowed, has_plane) in
         [("bt601-limited", false, false), ("bt601-limited", true, true), ("bt709-full", true, false)]
     {
-        let (mut planner, mut video) = (rig.planner(), video());
+        let mut planner = rig.planner();
+        let mut video = video();
         video.color_encoding = encoding.parse().unwrap();
         planner.allow_inexact_colors(is_allowed);
         assert_eq!(on_planes(&rig.settle(&mut planner, &[video], |_, _| ()).plan), [has_plane], "{encoding}");

@@ -1,18 +1,18 @@
 //! The planner on the virtual controller: seeded random scenes on every profile, and cases with a name.
 
+mod baselines;
 mod cases;
 mod picture;
 #[expect(dead_code, reason = "the benchmark uses the rest")]
 mod rig;
-mod rivals;
 mod scenes;
 
 use fastrand::Rng;
 use overplane::display::simulated::Profile;
 use overplane::plan::{Activity, Layer, Plan};
 
+use self::baselines::Baselines;
 use self::rig::{Rig, cost_of};
-use self::rivals::Rivals;
 
 /// What must hold in every frame. The rig itself checks that the controller accepts the commit.
 fn invariants(layers: &[Layer]) -> impl Fn(&Plan, u32) {
@@ -33,18 +33,19 @@ fn assert_quiet(rig: &Rig, planner: &mut overplane::plan::Planner, layers: &[Lay
 fn small_scenes_settle_on_the_cheapest_plan() {
     const SCENES: u64 = 200;
     for profile in Profile::built_in_names() {
-        let (rig, mut missed, mut slow) = (Rig::new(profile), Vec::new(), 0);
+        let rig = Rig::new(profile);
+        let mut missed = Vec::new();
+        let mut slow = 0;
         for seed in 0..SCENES {
             let layers = scenes::scene(&mut Rng::with_seed(seed), 1 + seed as usize % 8);
             let mut planner = rig.planner();
             let settled = rig.settle(&mut planner, &layers, invariants(&layers));
             assert_quiet(&rig, &mut planner, &layers, &settled.plan);
             slow += u64::from(settled.frames > 10);
-            missed.extend(
-                Rivals::new(&rig, &layers, &settled.plan)
-                    .exhaustive(cost_of(&layers, &settled.plan.stack))
-                    .map(|_| seed),
-            );
+            if Baselines::new(&rig, &layers, &settled.plan).exhaustive(cost_of(&layers, &settled.plan.stack)).is_some()
+            {
+                missed.push(seed);
+            }
         }
         assert!(missed.len() as u64 <= SCENES / 100, "{profile} misses the best plan with the seeds {missed:?}");
         assert!(slow <= SCENES / 20, "{profile} takes more than ten frames in {slow} scenes");
@@ -59,7 +60,7 @@ fn the_exhaustive_search_finds_what_the_planner_does() {
             let layers = scenes::scene(&mut Rng::with_seed(seed), 5);
             let plan = rig.settle(&mut rig.planner(), &layers, |_, _| ()).plan;
             assert!(
-                Rivals::new(&rig, &layers, &plan).exhaustive(cost_of(&layers, &plan.stack) + 1).is_some(),
+                Baselines::new(&rig, &layers, &plan).exhaustive(cost_of(&layers, &plan.stack) + 1).is_some(),
                 "{profile}, seed {seed}"
             );
         }
@@ -74,7 +75,7 @@ fn crowded_scenes_are_right_and_cost_no_more_than_greedy() {
             let layers = scenes::scene(&mut Rng::with_seed(seed), rig.planes.len() + 1 + seed as usize % 8);
             let plan = rig.settle(&mut rig.planner(), &layers, invariants(&layers)).plan;
             assert!(
-                cost_of(&layers, &plan.stack) <= Rivals::new(&rig, &layers, &plan).greedy(),
+                cost_of(&layers, &plan.stack) <= Baselines::new(&rig, &layers, &plan).greedy(),
                 "{profile}, seed {seed}"
             );
         }
@@ -110,12 +111,16 @@ fn changing_scenes_stay_right_and_settle_on_the_cheapest_plan() {
     const CHANGES: [Change; 6] =
         [Change::Open, Change::Close, Change::Raise, Change::Replace, Change::Retime, Change::Drag];
     for profile in Profile::built_in_names() {
-        let (rig, mut steps, mut missed) = (Rig::new(profile), 0, Vec::new());
+        let rig = Rig::new(profile);
+        let mut steps = 0;
+        let mut missed = Vec::new();
         for seed in 0..20 {
-            let (rng, mut planner) = (&mut Rng::with_seed(seed), rig.planner());
+            let rng = &mut Rng::with_seed(seed);
+            let mut planner = rig.planner();
             let mut layers = scenes::scene(rng, 5);
             for step in 0..15 {
-                let (at, change) = (rng.usize(..layers.len()), CHANGES[rng.usize(..CHANGES.len())]);
+                let at = rng.usize(..layers.len());
+                let change = CHANGES[rng.usize(..CHANGES.len())];
                 match change {
                     Change::Open if layers.len() < 8 => layers.insert(at, scenes::layer(rng, 100 + step)),
                     Change::Close if layers.len() > 1 => _ = layers.remove(at),
@@ -123,30 +128,29 @@ fn changing_scenes_stay_right_and_settle_on_the_cheapest_plan() {
                     Change::Replace => layers[at] = scenes::layer(rng, layers[at].id),
                     Change::Retime => layers[at].activity = Activity::new([0.0, 5.0, 60.0][rng.usize(..3)], 1.0, 0.0),
                     Change::Drag if step > 0 => {
-                        let (right, down) = (rng.i32(-60..=60), rng.i32(-40..=40));
+                        let right = rng.i32(-60..=60);
+                        let down = rng.i32(-40..=40);
                         for _ in 0..20 {
-                            (layers[at].dst.x, layers[at].dst.y) =
-                                (layers[at].dst.x + (right | 1), layers[at].dst.y + down);
+                            layers[at].dst.x += right | 1;
+                            layers[at].dst.y += down;
                             let (plan, tests) = rig.frame(&mut planner, &layers);
                             picture::assert_right(&layers, &plan);
-                            // The second is for keeping the planes when the first has given no plan.
+                            // If one test commit gives no plan, a second lets the layers keep their planes.
                             assert!(tests <= 2, "{profile}, seed {seed}: a move cost {tests} test commits");
                         }
                     }
                     _ => {}
                 }
-                // Long enough for new rates to be believed.
+                // The planner adopts new update rates after 250 ms, which is 15 frames.
                 for _ in 0..17 {
                     let (plan, tests) = rig.frame(&mut planner, &layers);
                     invariants(&layers)(&plan, tests);
                 }
                 let plan = rig.settle(&mut planner, &layers, invariants(&layers)).plan;
                 steps += 1;
-                missed.extend(
-                    Rivals::new(&rig, &layers, &plan)
-                        .exhaustive(cost_of(&layers, &plan.stack))
-                        .map(|_| (seed, step, change)),
-                );
+                if Baselines::new(&rig, &layers, &plan).exhaustive(cost_of(&layers, &plan.stack)).is_some() {
+                    missed.push((seed, step, change));
+                }
                 rig.commit(&plan.stack).unwrap();
             }
         }
@@ -157,7 +161,8 @@ fn changing_scenes_stay_right_and_settle_on_the_cheapest_plan() {
 #[test]
 fn a_thousand_layers_settle() {
     for profile in ["generic", "intel-gen12", "rpi3"] {
-        let (rig, layers) = (Rig::new(profile), scenes::scene(&mut Rng::with_seed(1), 1000));
+        let rig = Rig::new(profile);
+        let layers = scenes::scene(&mut Rng::with_seed(1), 1000);
         let settled = rig.settle(&mut rig.planner(), &layers, |_, tests| assert!(tests <= 4));
         assert!(cost_of(&layers, &settled.plan.stack) < cost_of(&layers, &[]), "{profile}");
     }

@@ -16,8 +16,8 @@ pub struct Rig {
     pub mode: Mode,
     pub planes: Vec<PlaneCapabilities>,
     pub targets: Targets,
-    /// Full composition.
-    pub plain: Slot,
+    /// The target alone, on the primary plane.
+    pub full_composition: Slot,
     images: RefCell<HashMap<(Extent, Format), Result<Image>>>,
 }
 
@@ -37,14 +37,15 @@ impl Rig {
         let targets = Targets::new(&planes, Modifier::LINEAR);
         let wallpaper = [Layer::new(0, Format::XRGB8888, SCREEN)];
         let mut planner = Planner::new(SCREEN, planes.clone(), targets);
-        let plain = planner.plan(&wallpaper, Duration::ZERO, |_| overplane::plan::Verdict::Unavailable).stack[0];
-        Self { device, controller, mode, planes, targets, plain, images: RefCell::default() }
+        let full_composition =
+            planner.plan(&wallpaper, Duration::ZERO, |_| overplane::plan::Verdict::Unavailable).stack[0];
+        Self { device, controller, mode, planes, targets, full_composition, images: RefCell::default() }
     }
 
-    /// A planner that knows nothing, with nothing but the target on screen.
+    /// A planner with no cached test results, with nothing but the target on screen.
     pub fn planner(&self) -> Planner {
         self.images.borrow_mut().clear();
-        self.commit(&[self.plain]).unwrap();
+        self.commit(&[self.full_composition]).unwrap();
         Planner::new(SCREEN, self.planes.clone(), self.targets)
     }
 
@@ -70,11 +71,13 @@ impl Rig {
 
     /// Plans frames until the plan is final. `check` sees each plan and its number of test commits.
     pub fn settle(&self, planner: &mut Planner, layers: &[Layer], mut check: impl FnMut(&Plan, u32)) -> Settled {
-        let (mut frames, mut all_tests) = (0, 0);
+        let mut frames = 0;
+        let mut all_tests = 0;
         loop {
             let (plan, tests) = self.frame(planner, layers);
             check(&plan, tests);
-            (frames, all_tests) = (frames + 1, all_tests + tests);
+            frames += 1;
+            all_tests += tests;
             assert!(frames < 200, "the plan does not settle: {layers:#?}");
             if planner.is_settled() {
                 return Settled { plan, frames, tests: all_tests };
@@ -84,7 +87,8 @@ impl Rig {
 
     fn present(&self, stack: &[Slot]) -> Result<Present> {
         let updates = stack.iter().map(|slot| {
-            let (extent, format) = (slot.layer.extent, slot.layer.format);
+            let extent = slot.layer.extent;
+            let format = slot.layer.format;
             let image = self
                 .images
                 .borrow_mut()

@@ -13,8 +13,11 @@ pub fn scene(rng: &mut Rng, count: usize) -> Vec<Layer> {
     }
     if let Some(top) = layers.last_mut().filter(|_| rng.f32() < 0.3) {
         *top = Layer::new(top.id, Format::ARGB8888, Extent::new(64, 64));
-        (top.dst.x, top.dst.y, top.is_cursor) = (rng.i32(0..1900), rng.i32(0..1060), true);
-        (top.access, top.activity) = (Access::Copy, Activity::new(0.0, 0.0, 60.0));
+        top.dst.x = rng.i32(0..1900);
+        top.dst.y = rng.i32(0..1060);
+        top.is_cursor = true;
+        top.access = Access::Copy;
+        top.activity = Activity::new(0.0, 0.0, 60.0);
     }
     layers
 }
@@ -50,7 +53,8 @@ pub fn layer(rng: &mut Rng, id: u64) -> Layer {
     let mut layer = Layer::new(id, format, extent);
     layer.activity = Activity::new(fps, damage, 0.0);
     if rng.f32() < 0.1 {
-        let (x, y) = (rng.u32(..extent.width / 2), rng.u32(..extent.height / 2));
+        let x = rng.u32(..extent.width / 2);
+        let y = rng.u32(..extent.height / 2);
         layer.src = Rect::new(x as i32, y as i32, extent.width - x, extent.height - y).into();
     }
     if rng.f32() < 0.08 {

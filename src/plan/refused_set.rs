@@ -1,10 +1,11 @@
-//! What has been learned from refusals, in terms that outlast the layers it was learned from.
+//! Sets of planes that the driver has refused. They describe layers by shape, so that they apply to later scenes too.
 
+use super::layer::{Access, Layer};
 use super::planes::PlaneSet;
-use super::{Access, Layer, Reason};
+use super::reason::Reason;
 use crate::display::{AlphaMode, BufferSpace, Extent, Format, Modifier, OutputSpace, Rect, Transform};
 
-/// All that a driver can judge a layer by, wherever on the screen it is.
+/// The plane state that a driver checks for a layer, without its position on the screen.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Shape {
     format: Format,
@@ -12,15 +13,15 @@ pub(super) struct Shape {
     extent: Extent,
     src: Option<Rect<BufferSpace>>,
     size: Extent,
-    /// If it leaves the screen, the part that does not. For a moving layer that is one value however far it is out,
-    /// or it would be a new shape in every frame.
+    /// The part that is on screen, if the layer crosses an edge. For a moving layer it is the whole layer, however far
+    /// out that is. Otherwise every frame would bring a new shape, which no cached test result matches.
     clipped: Option<Rect<OutputSpace>>,
     transform: Transform,
     alpha: (AlphaMode, bool),
     is_copy: bool,
-    /// Which scarce parts of a controller it is likely to use.
+    /// Which scarce units of the display controller it is likely to use.
     pub needs: Needs,
-    /// How hard it works them: source width, bytes fetched, and pixels on screen.
+    /// How much it asks of them: source width, bytes fetched, and pixels on screen. More of each is "heavier".
     pub load: Load,
 }
 
@@ -33,13 +34,14 @@ const CURSOR: Needs = 8;
 pub(super) type Load = [u64; 3];
 
 impl Shape {
-    /// Whether it is scaled or converted, which takes memory in the controller.
-    pub fn is_demanding(&self) -> bool {
+    /// Whether it is scaled or converted, which takes line memory in the display controller.
+    pub fn scales_or_converts(&self) -> bool {
         self.needs & (SCALER | YUV) != 0
     }
 
     pub fn of(layer: &Layer, screen: Extent) -> Self {
-        let (dst, (across, down)) = (layer.dst, layer.scale());
+        let dst = layer.dst;
+        let (across, down) = layer.scale();
         let seen = dst.intersection(screen.into()).unwrap_or(dst);
         let part = Rect::new(seen.x.saturating_sub(dst.x), seen.y.saturating_sub(dst.y), seen.width, seen.height);
         let part = if layer.activity.moves > 0.0 { dst.extent().into() } else { part };
@@ -66,39 +68,40 @@ impl Shape {
     }
 }
 
-/// A set of planes that the driver refuses, and is taken to refuse whatever is added to it.
+/// Layers on planes that the driver refuses together. It is assumed to refuse any plan that contains them.
 #[derive(Clone, Debug)]
-pub(super) struct Lesson {
+pub(super) struct RefusedSet {
     pub members: Vec<Member>,
-    /// For a lesson about a cursor plane and others: it holds only over this backdrop.
-    pub backdrop: Option<Backdrop>,
+    /// If the set has a cursor plane and others, it applies only when the cursor has this background.
+    pub background: Option<CursorBackground>,
     pub reason: Reason,
 }
 
-/// What lies beneath a cursor plane. A cursor is often no plane of its own but is drawn into the one beneath, so
-/// that what it costs depends on that, and not only on which planes are in use.
+/// What lies beneath a cursor plane. Some controllers, such as AMD's, draw the cursor as part of the plane beneath it.
+/// Whether the driver accepts it then depends on the stacking order, and not only on which planes are in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Backdrop {
+pub(super) struct CursorBackground {
     /// Some plane fills the screen.
     pub is_filled: bool,
     /// The highest such plane, or one above it, scales or converts.
-    pub is_demanding: bool,
+    pub scales_or_converts: bool,
 }
 
-/// One plane of a [`Lesson`].
+/// One plane of a [`RefusedSet`].
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Member {
     pub shape: Shape,
-    /// `None` if only this very shape is meant; else any with its modifier, its needs and at least this load.
+    /// With `None`, only this exact shape matches. Otherwise any with its modifier, its needs and at least this load.
     pub least_load: Option<Load>,
     pub planes: PlaneSet,
 }
 
-impl Lesson {
-    /// Makes it hold for layers of the same needs that are lighter by this share of their load, up to 1.
+impl RefusedSet {
+    /// Lowers the load from which members match by `share`, from 0 to 1. With 1, load no longer counts.
     pub fn extend_to_lighter(&mut self, share: f64) {
-        let loads = self.members.iter_mut().filter_map(|member| member.least_load.as_mut()).flatten();
-        loads.for_each(|load| *load = (*load as f64 * (1.0 - share)) as u64);
+        for load in self.members.iter_mut().filter_map(|member| member.least_load.as_mut()).flatten() {
+            *load = (*load as f64 * (1.0 - share)) as u64;
+        }
     }
 }
 

@@ -12,16 +12,16 @@ use super::rig::{Rig, SCREEN, cost_of};
 /// A layer by its index, or the target, on a plane.
 type Pick<'a> = (Option<usize>, &'a PlaneCapabilities);
 
-pub struct Rivals<'a> {
+pub struct Baselines<'a> {
     rig: &'a Rig,
     layers: &'a [Layer],
     visible: Vec<usize>,
 }
 
-impl<'a> Rivals<'a> {
-    /// They get the planner's occlusion culling for free, from its `plan`.
+impl<'a> Baselines<'a> {
+    /// The baselines leave out the layers that the planner's `plan` hides, so that all share its occlusion culling.
     pub fn new(rig: &'a Rig, layers: &'a [Layer], plan: &Plan) -> Self {
-        rig.commit(&[rig.plain]).unwrap();
+        rig.commit(&[rig.full_composition]).unwrap();
         let visible = (0..layers.len()).filter(|&index| !matches!(plan.placements[index], Placement::Hidden(_)));
         Self { rig, layers, visible: visible.collect() }
     }
@@ -58,8 +58,9 @@ impl<'a> Rivals<'a> {
         refused: &mut HashSet<Vec<(Option<usize>, u32, bool)>>,
     ) -> bool {
         // Orders of the same picks are the same to the controller, as are planes that differ only in height.
-        let kind =
-            |plane: &PlaneCapabilities| self.rig.planes.iter().find(|other| is_twin(plane, other)).unwrap().plane_index;
+        let kind = |plane: &PlaneCapabilities| {
+            self.rig.planes.iter().find(|other| are_alike(plane, other)).unwrap().plane_index
+        };
         let mut key: Vec<_> = stack
             .iter()
             .enumerate()
@@ -71,7 +72,7 @@ impl<'a> Rivals<'a> {
             return false;
         }
         if stack.len() == items.len() {
-            return self.holds(stack);
+            return self.is_accepted(stack);
         }
         // What is refused stays refused with more on top, unless it only lacks a plane that must be on.
         if !self.rig.planes.iter().any(|plane| plane.required) && self.rig.test(&self.slots(stack)).is_err() {
@@ -86,7 +87,9 @@ impl<'a> Rivals<'a> {
             self.rig.planes.iter().any(|plane| {
                 stack.push((item, plane));
                 let is_new = self.is_possible(stack) && !tried.contains(&kind(plane));
-                tried.extend(is_new.then(|| kind(plane)));
+                if is_new {
+                    tried.push(kind(plane));
+                }
                 let found = is_new && self.can_stack(items, chosen, stack, seen, refused);
                 stack.pop();
                 found
@@ -107,10 +110,10 @@ impl<'a> Rivals<'a> {
         }
     }
 
-    /// The cost of the best of Weston's way: first with planes alone, then with the target on each plane in turn.
+    /// The least cost that Weston's algorithm reaches: with planes alone, or with the target on any one plane.
     ///
-    /// From the top down, a layer takes the highest free plane that passes a test: above the target unless
-    /// something that is not lies over it, and else, if it is opaque, beneath.
+    /// From the top down, each layer takes the highest free plane that passes a test commit. It goes above the target,
+    /// unless a layer that is not above the target covers it. Failing that, an opaque layer goes beneath the target.
     pub fn greedy(&self) -> u64 {
         let windows = self.rig.planes.iter().filter(|plane| plane.features.kind != PlaneKind::Cursor);
         let starts = [Vec::new()].into_iter().chain(windows.map(|plane| vec![(None, plane)]));
@@ -139,7 +142,7 @@ impl<'a> Rivals<'a> {
                     required.filter(|required| grown.iter().all(|pick| pick.1.plane_index != required.plane_index));
                 let filled: Vec<_> =
                     missing.map(|plane| (None, plane)).into_iter().chain(grown.iter().copied()).collect();
-                self.is_possible(&filled) && self.holds(&filled)
+                self.is_possible(&filled) && self.is_accepted(&filled)
             };
             match grown.find(passes) {
                 Some(grown) => stack = grown,
@@ -147,7 +150,7 @@ impl<'a> Rivals<'a> {
                 None => {}
             }
         }
-        self.holds(&stack).then_some(stack)
+        self.is_accepted(&stack).then_some(stack)
     }
 
     fn overlap(&self, a: usize, b: usize) -> bool {
@@ -166,20 +169,22 @@ impl<'a> Rivals<'a> {
     }
 
     /// Whether the controller takes a stack, and takes it again once it is on screen.
-    fn holds(&self, stack: &[Pick<'_>]) -> bool {
+    fn is_accepted(&self, stack: &[Pick<'_>]) -> bool {
         let slots = self.slots(stack);
         if self.rig.commit(&slots).is_err() {
             return false;
         }
-        let holds = self.rig.test(&slots).is_ok();
-        self.rig.commit(&[self.rig.plain]).unwrap();
-        holds
+        let is_accepted = self.rig.test(&slots).is_ok();
+        self.rig.commit(&[self.rig.full_composition]).unwrap();
+        is_accepted
     }
 
     fn slots(&self, stack: &[Pick<'_>]) -> Vec<Slot> {
         let slot = |(height, &(index, plane)): (u32, &Pick<'_>)| {
-            let mut slot = self.rig.plain;
-            (slot.plane, slot.index, slot.stack_index) = (plane.plane_index, index, slot.stack_index.map(|_| height));
+            let mut slot = self.rig.full_composition;
+            slot.plane = plane.plane_index;
+            slot.index = index;
+            slot.stack_index = slot.stack_index.map(|_| height);
             match index {
                 Some(index) => slot.layer = self.layers[index],
                 None if height > 0 => slot.layer.pixel_alpha = AlphaMode::PerPixelPremultiplied,
@@ -198,7 +203,7 @@ fn heights(stack: &[Pick<'_>]) -> Option<u32> {
         .try_fold(0, |least, (_, plane)| plane.features.zpos.clone().find(|&zpos| zpos >= least).map(|zpos| zpos + 1))
 }
 
-fn is_twin(a: &PlaneCapabilities, b: &PlaneCapabilities) -> bool {
+fn are_alike(a: &PlaneCapabilities, b: &PlaneCapabilities) -> bool {
     (a.features.kind, &a.features.formats, a.features.zpos.clone().count())
         == (b.features.kind, &b.features.formats, b.features.zpos.clone().count())
 }
