@@ -1,18 +1,26 @@
 //! The device: the way in to everything else.
 
 use std::fmt;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::backend::kms;
 use super::backend::{Backend, Hardware};
-use super::controller::Controller;
+use super::clock::{Clock, Vblank};
+use super::commit::controller::Controller;
+use super::error::{Error, Result, Vuid};
+use super::image::Image;
+use super::lock;
+use super::mode::{Mode, ModeParameters};
+use super::pixels::{Buffer, Extent, Format, Modifier, Usage};
+use super::plane::{PlaneCapabilities, PlaneProperties};
 use super::poller::{Interests, Poller};
-use super::{
-    Buffer, Clock, Display, DisplayProperties, Error, Event, Extent, Format, Image, Mode, ModeParameters, Modifier,
-    PlaneCapabilities, PlaneProperties, PowerState, Present, PresentId, Queued, Result, Surface, SurfaceCreateInfo,
-    Usage, Vblank, Vuid, lock,
-};
+use super::present::{Event, Present, PresentId, Queued};
+use super::properties::{Display, DisplayProperties, PowerState};
+use super::surface::{Surface, SurfaceCreateInfo};
 
 /// A display controller. Clones are the same device, and any thread may use one.
 ///
@@ -45,6 +53,31 @@ pub struct DeviceInfo {
 }
 
 impl Device {
+    /// Opens a KMS device such as `/dev/dri/card0`.
+    ///
+    /// Anyone who may open it can list displays and planes. Testing and presenting need control of the device,
+    /// which the first program to open it gets; where a seat manager hands that out, use [`Device::from_fd`].
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let file = File::options().read(true).write(true).open(path);
+        Self::from_fd(file.map_err(Error::system(format_args!("open {}", path.display())))?.into())
+    }
+
+    /// Takes over an open KMS device, or a lease of some of its displays and planes.
+    pub fn from_fd(fd: OwnedFd) -> Result<Self> {
+        let (backend, hardware) = kms::open(fd)?;
+        Self::new(backend, hardware, Clock::monotonic())
+    }
+
+    /// Opens the first display that a Vulkan driver offers through its own `VK_KHR_display`.
+    ///
+    /// It has one opaque plane that covers the screen, and only the modes that the driver lists.
+    #[cfg(feature = "vulkan")]
+    pub fn open_vulkan() -> Result<Self> {
+        let (backend, hardware) = super::backend::vulkan::open()?;
+        Self::new(backend, hardware, Clock::monotonic())
+    }
+
     pub(super) fn new(backend: Box<dyn Backend>, hardware: Hardware, clock: Clock) -> Result<Self> {
         let poller = Poller::new(&backend.event_fds())?;
         let info = DeviceInfo {
@@ -71,7 +104,7 @@ impl Device {
     pub fn displays(&self) -> Vec<DisplayProperties> {
         self.with(|controller| {
             let connected = controller.ports.iter().filter(|port| port.connector.is_connected);
-            connected.map(|port| DisplayProperties::new(controller, port)).collect()
+            connected.map(|port| controller.display_properties(port)).collect()
         })
     }
 
@@ -220,7 +253,7 @@ impl Device {
 
     /// Checks a configuration for one plane. Nothing changes on screen until it is presented to.
     pub fn create_surface(&self, info: SurfaceCreateInfo) -> Result<Surface> {
-        self.with(|controller| Surface::new(controller, info))
+        self.with(|controller| controller.create_surface(info))
     }
 
     /// Allocates a linear, zeroed image for the CPU to draw into. For a series of frames, use a swapchain.

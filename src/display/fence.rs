@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
-use super::{Error, Result};
+use super::error::{Error, Result};
 
 /// Something that signals once. Its file descriptor can be polled for reading.
 #[derive(Clone, Debug)]

@@ -1,20 +1,12 @@
 //! Buffers that a device can scan out.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use super::backend::{Backend, Framebuffer};
-use super::swapchain::Lease;
-use super::{Buffer, Format, Result};
-
-/// Who will draw into a buffer. It decides where and how the memory is allocated.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Usage {
-    /// The CPU, through [`Buffer::write`]. The buffer is linear.
-    Cpu,
-    /// A GPU, which imports the buffer as a dma-buf. It may hold anything at first, so draw all of it.
-    Gpu,
-}
+use super::error::Result;
+use super::lock;
+use super::pixels::{Buffer, Format};
+use super::present_mode::PresentMode;
 
 /// A [`Buffer`] that a device has accepted for scanout. Clones are the same image.
 ///
@@ -64,5 +56,40 @@ impl Image {
 impl PartialEq for Image {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.views, &other.views)
+    }
+}
+
+/// What a swapchain shares with the images that it has handed out.
+#[derive(Debug)]
+pub(super) struct Chain {
+    pub declared: Vec<PresentMode>,
+    pub mode: Mutex<PresentMode>,
+    /// The slot that was presented last.
+    pub front: Mutex<usize>,
+}
+
+/// Lives while anyone holds an acquired image.
+#[derive(Debug)]
+pub(super) struct Lease {
+    pub chain: Arc<Chain>,
+    pub index: usize,
+}
+
+impl Chain {
+    pub fn mode(&self) -> PresentMode {
+        *lock(&self.mode)
+    }
+
+    pub fn front(&self) -> usize {
+        *lock(&self.front)
+    }
+}
+
+impl Lease {
+    pub fn presented(&self, mode: Option<PresentMode>) {
+        *lock(&self.chain.front) = self.index;
+        if let Some(mode) = mode {
+            *lock(&self.chain.mode) = mode;
+        }
     }
 }

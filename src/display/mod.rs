@@ -29,58 +29,58 @@
 //! # Ok::<(), overplane::display::Error>(())
 //! ```
 
-mod backend;
-mod buffer;
-mod clip;
-mod clock;
-mod controller;
+// Each group imports only from itself and the groups below it.
+
+// The objects that a program holds.
 mod device;
+mod nonstandard;
+mod poller;
+pub mod simulated;
+mod swapchain;
+
+// From presents to atomic commits.
+mod commit;
+
+// What is presented.
+mod image;
+mod present;
+mod surface;
+
+// KMS, the virtual controller and Vulkan, behind one trait.
+mod backend;
+
+// What a device has.
+mod mode;
+pub(crate) mod plane;
+mod present_mode;
+mod properties;
+
+mod pixels;
+
+mod clock;
 mod error;
 mod fence;
-mod format;
-mod geometry;
-mod image;
-mod kms;
-mod memory;
-mod mode;
-mod modifier;
-mod nonstandard;
-pub(crate) mod plane;
-mod poller;
-mod present;
-mod probe;
-mod properties;
-mod proposal;
-mod queue;
-mod quirks;
-mod scanout;
-pub mod simulated;
-mod surface;
-mod swapchain;
-mod transform;
-#[cfg(feature = "vulkan")]
-mod vulkan;
 
 pub(crate) use backend::PRIMARY_FORMATS;
-pub use buffer::{Buffer, PlaneLayout};
+#[cfg(fuzzing)]
+pub use backend::kms::replies::parse_replies;
 pub use clock::{Clock, Vblank};
 pub use device::{Device, DeviceInfo};
 pub use error::{Errno, Error, Result, Vuid};
 pub use fence::{Fence, Signaller};
-pub use format::{Channel, ColorEncoding, Format};
-pub use geometry::{BufferSpace, Extent, Offset, OutputSpace, Rect};
-pub use image::{Image, Usage};
-#[cfg(fuzzing)]
-pub use kms::replies::parse_replies;
+pub use image::Image;
 pub use mode::{Mode, ModeParameters};
-pub use modifier::Modifier;
 pub use nonstandard::NonstandardChain;
+pub use pixels::{
+    Buffer, BufferSpace, Channel, ColorEncoding, Extent, Format, Modifier, Offset, OutputSpace, PlaneLayout, Rect,
+    Transform, Usage,
+};
 pub use plane::{AlphaMode, PlaneCapabilities, PlaneFeatures, PlaneKind, PlaneProperties};
-pub use present::{Event, Flip, PlaneUpdate, Present, PresentId, PresentMode, Queued};
+pub use present::{Event, Flip, PlaneUpdate, Present, PresentId, Queued};
+pub use present_mode::PresentMode;
 pub use properties::{Display, DisplayProperties, PowerState};
 pub use surface::{Surface, SurfaceCreateInfo};
 pub use swapchain::{Acquired, Swapchain, SwapchainCreateInfo};
-pub use transform::Transform;
 
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)

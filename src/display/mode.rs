@@ -4,7 +4,9 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::{Display, Error, Extent, Result, Vuid};
+use super::error::{Error, Result, Vuid};
+use super::pixels::Extent;
+use super::properties::Display;
 
 /// The size and rate of a mode, as `VkDisplayModeParametersKHR`. It prints and parses as `1920x1080@59.94`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

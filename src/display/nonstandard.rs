@@ -12,8 +12,12 @@
 use std::ops::Deref;
 use std::sync::{Arc, Mutex};
 
-use super::swapchain::{Chain, Slot, usable_modifiers};
-use super::{Error, Format, Image, PlaneUpdate, Present, Result, Swapchain, SwapchainCreateInfo, lock};
+use super::error::{Error, Result};
+use super::image::{Chain, Image};
+use super::lock;
+use super::pixels::Format;
+use super::present::{PlaneUpdate, Present};
+use super::swapchain::{Slot, Swapchain, SwapchainCreateInfo, usable_modifiers};
 
 /// A swapchain in another format whose first image is another name for a standard swapchain's primary.
 ///

@@ -4,7 +4,10 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use super::{ColorEncoding, Display, Error, Extent, Format, Modifier, Offset, PresentMode, Transform};
+use super::error::Error;
+use super::pixels::{ColorEncoding, Extent, Format, Modifier, Offset, Transform};
+use super::present_mode::PresentMode;
+use super::properties::Display;
 
 /// How an image blends with what is beneath it, as `VkDisplayPlaneAlphaFlagBitsKHR`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -6,8 +6,8 @@ use std::time::Duration;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 
-use super::fence::wait_readable;
-use super::{Error, Fence, Result};
+use super::error::{Error, Result};
+use super::fence::{Fence, wait_readable};
 
 pub(super) struct Poller {
     /// The backend's descriptors and the fences.

@@ -1,7 +1,6 @@
 //! Displays: their handles, properties and power states.
 
-use super::controller::{Controller, Port};
-use super::{Extent, PlaneKind, Transform};
+use super::pixels::{Extent, Transform};
 
 /// A connector with whatever is plugged into it, as `VkDisplayKHR`. It stays valid across hotplug.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,25 +47,4 @@ pub enum PowerState {
     Suspend,
     /// Showing a picture.
     On,
-}
-
-impl DisplayProperties {
-    pub(super) fn new(controller: &Controller, port: &Port) -> Self {
-        let connector = &port.connector;
-        let mut features = controller.planes_of(port).map(|(_, plane)| &plane.features);
-        let primary = features.find(|features| features.kind == PlaneKind::Primary);
-        Self {
-            display: port.display,
-            name: connector.monitor.clone(),
-            connector: connector.name.clone(),
-            kms_id: connector.id,
-            physical_dimensions: connector.millimetres,
-            physical_resolution: connector.modes.first().map(|timings| timings.extent()).unwrap_or_default(),
-            supported_transforms: primary.map_or(vec![Transform::Identity], |features| features.transforms.clone()),
-            panel_orientation: connector.panel_orientation,
-            plane_reorder_possible: controller.can_reorder(port),
-            persistent_content: connector.persistent_content,
-            variable_refresh: connector.variable_refresh,
-        }
-    }
 }

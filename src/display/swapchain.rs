@@ -4,10 +4,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use super::{
-    Device, Error, Format, Image, Modifier, PlaneUpdate, Present, PresentMode, Queued, Result, Surface, Usage, Vuid,
-    lock,
-};
+use super::commit::controller::Controller;
+use super::device::Device;
+use super::error::{Error, Result, Vuid};
+use super::image::{Chain, Image, Lease};
+use super::lock;
+use super::pixels::{Format, Modifier, Usage};
+use super::present::{PlaneUpdate, Present, Queued};
+use super::present_mode::PresentMode;
+use super::surface::Surface;
 
 const MAX_IMAGES: u32 = 64;
 
@@ -70,37 +75,11 @@ pub struct Acquired {
     pub is_preserved: bool,
 }
 
-/// What a swapchain shares with the images that it has handed out.
-#[derive(Debug)]
-pub(super) struct Chain {
-    pub declared: Vec<PresentMode>,
-    mode: Mutex<PresentMode>,
-    /// The slot that was presented last.
-    front: Mutex<usize>,
-}
-
 /// The state of one piece of memory. Two swapchains share it if they have two names for that memory.
 #[derive(Debug, Default)]
 pub(super) struct Slot {
     lease: Weak<Lease>,
     last_user: Weak<Chain>,
-}
-
-/// Lives while anyone holds an acquired image.
-#[derive(Debug)]
-pub(super) struct Lease {
-    pub chain: Arc<Chain>,
-    index: usize,
-}
-
-impl Chain {
-    pub fn mode(&self) -> PresentMode {
-        *lock(&self.mode)
-    }
-
-    pub fn front(&self) -> usize {
-        *lock(&self.front)
-    }
 }
 
 impl Slot {
@@ -119,15 +98,6 @@ impl Slot {
         let mut image = image.clone();
         image.lease = Some(lease);
         image
-    }
-}
-
-impl Lease {
-    pub fn presented(&self, mode: Option<PresentMode>) {
-        *lock(&self.chain.front) = self.index;
-        if let Some(mode) = mode {
-            *lock(&self.chain.mode) = mode;
-        }
     }
 }
 
@@ -194,7 +164,7 @@ impl Swapchain {
     /// With a shared present mode, this returns the one image at once.
     pub fn acquire(&self, timeout: Duration) -> Result<Acquired> {
         let (device, display) = (&self.device, self.surface.info.mode.display);
-        let take = |controller: &mut super::controller::Controller| {
+        let take = |controller: &mut Controller| {
             controller.connected(display)?;
             Ok(self.take_free())
         };

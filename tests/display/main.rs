@@ -72,7 +72,8 @@ on_every_backend! {
 fn the_conformance_page_names_only_tests_that_exist() {
     let files =
         ["main", "boards", "kms_only", "simulated_only", "model"].map(|file| format!("tests/display/{file}.rs"));
-    let more = ["tests/command/lab.rs", "src/tests/ten_bits.rs", "src/display/mode.rs", "src/display/kms/replies.rs"];
+    let more =
+        ["tests/command/lab.rs", "src/tests/ten_bits.rs", "src/display/mode.rs", "src/display/backend/kms/replies.rs"];
     let read = |file: &str| std::fs::read_to_string(format!("{}/{file}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     let sources: String = files.iter().map(String::as_str).chain(more).map(read).collect();
     let words: Vec<&str> = sources.split(|letter: char| !letter.is_alphanumeric() && letter != '_').collect();

@@ -1,0 +1,185 @@
+//! The backend for real hardware: atomic KMS, with buffers from GBM.
+//!
+//! It asks the kernel and passes on the answer; what to show and when is decided above it.
+
+mod buffers;
+mod card;
+mod discover;
+mod events;
+pub(super) mod object;
+pub(crate) mod replies;
+mod request;
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use drm::{ClientCapability, Device as _};
+
+use self::buffers::Buffers;
+use self::card::Card;
+use self::discover::Objects;
+use self::events::Uevents;
+use self::request::{Known, Request};
+use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware};
+use crate::display::clock::Vblank;
+use crate::display::error::{Errno, Error, Result};
+use crate::display::pixels::{Buffer, Extent, Format, Modifier, Usage};
+
+pub(crate) fn open(fd: OwnedFd) -> Result<(Box<dyn Backend>, Hardware)> {
+    let card = Card(Arc::new(fd));
+    let driver = card.get_driver().map_err(|_| Error::InitializationFailed("this is not a DRM device".to_owned()))?;
+    let driver = driver.name().to_string_lossy().into_owned();
+    let advice = if driver == "nouveau" { "; boot with nouveau.atomic=1" } else { "" };
+    card.set_client_capability(ClientCapability::Atomic, true)
+        .map_err(|_| Error::InitializationFailed(format!("this {driver} device has no atomic mode setting{advice}")))?;
+    // Virtual machines hide their cursor plane from programs that would not tell its hotspot. Others refuse this.
+    let _ = card.set_client_capability(ClientCapability::CursorPlaneHotspot, true);
+
+    let read = || {
+        let objects = Objects::read(&card)?;
+        io::Result::Ok((discover::hardware(&card, &objects)?, objects))
+    };
+    let (hardware, objects) = read().map_err(Error::system(format_args!("read the planes of {driver}")))?;
+    let uevents = Uevents::new(card.as_fd()).inspect_err(|error| tracing::warn!("no hotplug events: {error}")).ok();
+    let known = request::links(&objects);
+    let backend =
+        Kms { buffers: Buffers::new(card.clone()), card, objects, known, uevents, may_be_stale: false, is_gone: false };
+    Ok((Box::new(backend), hardware))
+}
+
+struct Kms {
+    card: Card,
+    objects: Objects,
+    known: Known,
+    /// Another program has had the device since `known` was right.
+    may_be_stale: bool,
+    is_gone: bool,
+    buffers: Buffers,
+    uevents: Option<Uevents>,
+}
+
+impl Kms {
+    fn forget_state(&mut self) -> io::Result<()> {
+        self.objects = Objects::read(&self.card)?;
+        (self.known, self.may_be_stale) = (request::links(&self.objects), false);
+        Ok(())
+    }
+
+    /// Some drivers refuse a configuration with `ENODEV` too, so this asks something that any device answers.
+    fn check_presence(&mut self) -> Result<()> {
+        self.is_gone |= self.card.get_driver().is_err_and(|error| Errno::of(error) == Errno::ENODEV);
+        if self.is_gone { Err(Error::DeviceLost) } else { Ok(()) }
+    }
+
+    /// A flip's event is asked of every CRTC in its commit, and the kernel refuses that for one that is off already.
+    /// So if another program has left the connector on another CRTC, that goes off in a commit of its own.
+    fn leave_previous_crtc(&mut self, commit: &Commit<'_>) -> io::Result<()> {
+        let is_real_modeset = commit.allow_modeset && matches!(commit.kind, CommitKind::Flip { .. });
+        let Some(crtc) = is_real_modeset.then(|| request::previous_crtc(&self.objects, &self.known, commit)).flatten()
+        else {
+            return Ok(());
+        };
+        self.try_commit(&Commit { kind: CommitKind::Test, ..*commit })?;
+        self.try_commit(&Commit { crtc, timings: None, planes: &[], kind: CommitKind::Blocking, ..*commit }).map(drop)
+    }
+
+    fn try_commit(&mut self, commit: &Commit<'_>) -> io::Result<Option<OwnedFd>> {
+        if self.may_be_stale {
+            self.forget_state()?;
+        }
+        self.leave_previous_crtc(commit)?;
+        let mut request = Request::new(&self.card, &self.objects, &self.known, commit)?;
+        let mut out_fence: i32 = -1;
+        let (mut flags, serial) = match commit.kind {
+            CommitKind::Test => (drm_ffi::DRM_MODE_ATOMIC_TEST_ONLY, 0),
+            CommitKind::Blocking => (0, 0),
+            CommitKind::Flip { serial, is_async, out_fence: wants_fence } => {
+                if wants_fence {
+                    request.force(&self.objects.crtcs[commit.crtc], "OUT_FENCE_PTR", (&raw mut out_fence) as u64);
+                }
+                let tearing = if is_async { drm_ffi::DRM_MODE_PAGE_FLIP_ASYNC } else { 0 };
+                (drm_ffi::DRM_MODE_ATOMIC_NONBLOCK | drm_ffi::DRM_MODE_PAGE_FLIP_EVENT | tearing, serial)
+            }
+        };
+        if commit.allow_modeset {
+            // A modeset can draw in other CRTCs, and fails with EBUSY if it may not wait for their flips.
+            flags = flags & !drm_ffi::DRM_MODE_ATOMIC_NONBLOCK | drm_ffi::DRM_MODE_ATOMIC_ALLOW_MODESET;
+        }
+        let Request { values, blobs: _blobs, .. } = request;
+        self.card.atomic(&values, flags, serial)?;
+        if commit.kind != CommitKind::Test {
+            self.known.extend(values.into_iter().map(|(object, property, value)| ((object, property), value)));
+        }
+        // SAFETY: The kernel wrote a new descriptor there, or left the -1.
+        Ok((out_fence >= 0).then(|| unsafe { OwnedFd::from_raw_fd(out_fence) }))
+    }
+}
+
+impl Backend for Kms {
+    fn connectors(&mut self) -> Result<Vec<Connector>> {
+        let mut read = || {
+            let connectors = discover::connectors(&self.card)?;
+            // New connectors need their properties, and vanished ones must not be named in a commit.
+            let now = Objects::read(&self.card)?.connectors;
+            for gone in self.objects.connectors.iter().filter(|old| now.iter().all(|new| new.id != old.id)) {
+                self.known.retain(|&(object, _), _| object != gone.id);
+            }
+            self.objects.connectors = now;
+            io::Result::Ok(connectors)
+        };
+        read().or_else(|error| self.check_presence().and(Err(Error::system("read the connectors")(error))))
+    }
+
+    fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Buffer> {
+        self.buffers.allocate(extent, format, modifiers, usage)
+    }
+
+    fn import(&mut self, buffer: &Buffer) -> Result<Framebuffer> {
+        self.buffers.import(buffer)
+    }
+
+    fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
+        self.try_commit(commit).map_err(Errno::of).inspect_err(|&errno| {
+            self.may_be_stale |= errno == Errno::EACCES;
+            if errno == Errno::ENODEV {
+                let _ = self.check_presence();
+            }
+        })
+    }
+
+    fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
+        self.buffers.tidy();
+        let read = events::read(self.card.as_fd(), self.uevents.as_ref(), events).map_err(Errno::of);
+        self.is_gone |= read == Err(Errno::ENODEV);
+        if self.is_gone {
+            return Err(Error::DeviceLost);
+        }
+        read.map_err(Error::system("read the display device's events"))
+    }
+
+    fn last_vblank(&mut self, crtc: usize) -> Option<Vblank> {
+        self.card.last_vblank(self.objects.crtcs.get(crtc)?.id).ok().filter(|vblank| !vblank.time.is_zero())
+    }
+
+    fn request_vblank(&mut self, crtc: usize) -> bool {
+        self.objects.crtcs.get(crtc).is_some_and(|object| self.card.request_vblank(object.id, crtc as u64).is_ok())
+    }
+
+    fn take_control(&mut self) -> Result<()> {
+        self.may_be_stale = true;
+        if !self.card.is_master() && self.card.acquire_master_lock().is_err() {
+            return Err(Error::NotMaster);
+        }
+        self.forget_state().map_err(Error::system("read the state of the display device"))
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        self.is_gone.then_some(Duration::ZERO)
+    }
+
+    fn event_fds(&self) -> Vec<BorrowedFd<'_>> {
+        [self.card.as_fd()].into_iter().chain(self.uevents.as_ref().map(AsFd::as_fd)).collect()
+    }
+}

@@ -1,0 +1,198 @@
+//! Turns the state of a CRTC into an atomic request that holds only what changes.
+//!
+//! That is more than thrift. An asynchronous flip is refused if it so much as names another plane, and some drivers
+//! revalidate every plane that a commit names.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+
+use foldhash::HashMap;
+
+use super::card::{Blob, Card};
+use super::discover::{Objects, modeinfo};
+use super::object::{Object, Property};
+use crate::display::backend::{Commit, PlaneSettings, PlaneState};
+use crate::display::pixels::Visible;
+
+const OPAQUE_BLACK: u64 = 0xffff << 48;
+
+/// The value that each (object, property) is known to have.
+pub(super) type Known = HashMap<(u32, u32), u64>;
+
+/// Which CRTC each connector and plane is on. Nothing else is taken over from another program.
+pub(super) fn links(objects: &Objects) -> Known {
+    let link = |object: &Object| object.property("CRTC_ID").map(|crtc| ((object.id, crtc.id), crtc.value));
+    objects.connectors.iter().chain(&objects.planes).filter_map(link).collect()
+}
+
+/// The other CRTC that the commit's connector is on, if it is on one.
+pub(super) fn previous_crtc(objects: &Objects, known: &Known, commit: &Commit<'_>) -> Option<usize> {
+    let id = crtc_of(known, objects.connectors.iter().find(|connector| connector.id == commit.connector)?);
+    objects.crtcs.iter().position(|crtc| crtc.id == id).filter(|&index| index != commit.crtc)
+}
+
+fn crtc_of(known: &Known, object: &Object) -> u32 {
+    object.property("CRTC_ID").and_then(|crtc| known.get(&(object.id, crtc.id))).map_or(0, |&id| id as u32)
+}
+
+pub(super) struct Request<'a> {
+    card: &'a Card,
+    objects: &'a Objects,
+    known: &'a Known,
+    /// Object, property and value.
+    pub values: Vec<(u32, u32, u64)>,
+    /// They must live until the request has been made.
+    pub blobs: Vec<Blob>,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(card: &'a Card, objects: &'a Objects, known: &'a Known, commit: &Commit<'_>) -> io::Result<Self> {
+        let mut request = Self { card, objects, known, values: Vec::new(), blobs: Vec::new() };
+        let missing = || io::Error::from_raw_os_error(libc::ENOENT);
+        let crtc = objects.crtcs.get(commit.crtc).ok_or_else(missing)?;
+        if commit.allow_modeset {
+            request.modeset(crtc, commit)?;
+        }
+        for (index, plane) in objects.planes.iter().enumerate() {
+            match commit.planes.iter().find(|state| state.plane == index) {
+                Some(state) => request.show(plane, crtc, state)?,
+                None if crtc_of(known, plane) == crtc.id => request.hide(plane),
+                None => {}
+            }
+        }
+        if request.values.is_empty() {
+            // The flip event comes only for a CRTC that is in the commit.
+            request.force(crtc, "ACTIVE", 1);
+        }
+        Ok(request)
+    }
+
+    /// Sends a value whether or not it is known. A property that the object lacks is left out.
+    pub fn force(&mut self, object: &Object, name: &str, value: u64) {
+        if let Some(property) = object.property(name).filter(|property| property.is_mutable) {
+            self.values.push((object.id, property.id, value));
+        }
+    }
+
+    fn set(&mut self, object: &Object, name: &str, value: u64) {
+        let is_news =
+            |property: &&Property| property.is_mutable && self.known.get(&(object.id, property.id)) != Some(&value);
+        self.values.extend(object.property(name).filter(is_news).map(|property| (object.id, property.id, value)));
+    }
+
+    fn set_named(&mut self, object: &Object, name: &str, value: &str) {
+        if let Some(value) = object.property(name).and_then(|property| property.named(value)) {
+            self.set(object, name, value);
+        }
+    }
+
+    fn modeset(&mut self, crtc: &Object, commit: &Commit<'_>) -> io::Result<()> {
+        let objects = self.objects;
+        let connector = objects.connectors.iter().find(|connector| connector.id == commit.connector);
+        // A lit CRTC must have a connector, so one that loses ours goes off with all that it has.
+        if let Some(previous) = previous_crtc(objects, self.known, commit) {
+            self.turn_off(&objects.crtcs[previous]);
+        }
+        let (Some(timings), Some(connector)) = (&commit.timings, connector) else {
+            self.turn_off(crtc);
+            return Ok(());
+        };
+        self.detach_connectors(crtc);
+        let mode = self.card.blob_of(&modeinfo(timings))?;
+        self.force(crtc, "MODE_ID", mode.id);
+        self.force(crtc, "ACTIVE", 1);
+        self.force(connector, "CRTC_ID", crtc.id.into());
+        self.set(crtc, "VRR_ENABLED", commit.variable_refresh.into());
+        self.blobs.push(mode);
+
+        // Whoever had the device before may have left these set.
+        for name in ["GAMMA_LUT", "DEGAMMA_LUT", "CTM"] {
+            self.set(crtc, name, 0);
+        }
+        self.set(crtc, "BACKGROUND_COLOR", OPAQUE_BLACK);
+        self.set(connector, "HDR_OUTPUT_METADATA", 0);
+        self.set_named(connector, "Colorspace", "Default");
+        // The kernel changes this one behind our back.
+        self.force(connector, "link-status", drm_ffi::DRM_MODE_LINK_STATUS_GOOD.into());
+        if let Some(Property { value, limits, .. }) = connector.property("max bpc")
+            && let [least, most] = limits[..]
+        {
+            let bits = if commit.deep_color { (*value).max(10) } else { 8 };
+            self.set(connector, "max bpc", bits.min(most).max(least));
+        }
+        Ok(())
+    }
+
+    fn turn_off(&mut self, crtc: &Object) {
+        self.force(crtc, "ACTIVE", 0);
+        self.force(crtc, "MODE_ID", 0);
+        self.detach_connectors(crtc);
+        for plane in &self.objects.planes {
+            if crtc_of(self.known, plane) == crtc.id {
+                self.hide(plane);
+            }
+        }
+    }
+
+    fn detach_connectors(&mut self, crtc: &Object) {
+        for connector in &self.objects.connectors {
+            if crtc_of(self.known, connector) == crtc.id {
+                self.force(connector, "CRTC_ID", 0);
+            }
+        }
+    }
+
+    fn hide(&mut self, plane: &Object) {
+        self.force(plane, "FB_ID", 0);
+        self.force(plane, "CRTC_ID", 0);
+    }
+
+    fn show(&mut self, plane: &Object, crtc: &Object, state: &PlaneState) -> io::Result<()> {
+        let PlaneSettings { zpos, transform, alpha, blend, color_encoding, hotspot, .. } = state.settings;
+        let Visible { src: [src_x, src_y, src_width, src_height], dst } = state.visible;
+        let signed = |value: i32| i64::from(value).cast_unsigned();
+        if state.is_updated {
+            self.force(plane, "FB_ID", state.framebuffer.id.into());
+        } else {
+            self.set(plane, "FB_ID", state.framebuffer.id.into());
+        }
+        for (name, value) in [
+            ("CRTC_ID", crtc.id.into()),
+            ("SRC_X", src_x),
+            ("SRC_Y", src_y),
+            ("SRC_W", src_width),
+            ("SRC_H", src_height),
+            ("CRTC_X", signed(dst.x)),
+            ("CRTC_Y", signed(dst.y)),
+            ("CRTC_W", dst.width.into()),
+            ("CRTC_H", dst.height.into()),
+            ("HOTSPOT_X", signed(hotspot.x)),
+            ("HOTSPOT_Y", signed(hotspot.y)),
+            ("alpha", alpha.into()),
+        ] {
+            self.set(plane, name, value);
+        }
+        if plane.property("zpos").is_some_and(|range| range.limits.first() != range.limits.last()) {
+            self.set(plane, "zpos", zpos.into());
+        }
+        if let Some(bits) = plane.property("rotation").and_then(|bits| transform.kms_rotation(bits.supported_bits())) {
+            self.set(plane, "rotation", bits);
+        }
+        self.set_named(plane, "pixel blend mode", blend.kms_name());
+        if state.framebuffer.buffer.format().subsampling().is_some() {
+            let (matrix, range) = color_encoding.kms_names();
+            self.set_named(plane, "COLOR_ENCODING", matrix);
+            self.set_named(plane, "COLOR_RANGE", range);
+        }
+        if let Some(fence) = &state.in_fence {
+            self.force(plane, "IN_FENCE_FD", signed(fence.as_fd().as_raw_fd()));
+        }
+        if !state.damage.is_empty() && plane.property("FB_DAMAGE_CLIPS").is_some() {
+            let edges = state.damage.iter().flat_map(|clip| [clip.x, clip.y, clip.right(), clip.bottom()]);
+            let clips = self.card.blob_of_bytes(&mut edges.flat_map(i32::to_ne_bytes).collect::<Vec<u8>>())?;
+            self.force(plane, "FB_DAMAGE_CLIPS", clips.id);
+            self.blobs.push(clips);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,159 @@
+//! What drivers do that they neither advertise nor refuse: the one table of quirks.
+//!
+//! A driver's "yes" is not proof that it shows a commit rightly. The quirks are applied above the backends, so a
+//! profile that names a driver is treated as the real card is. Sources are in Linux 7.3, under `drivers/gpu/drm`.
+
+use super::{Plane, PlaneState};
+use crate::display::pixels::{Buffer, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
+use crate::display::plane::PlaneKind;
+
+/// One driver's row in the table.
+#[derive(Debug)]
+pub(crate) struct Quirks {
+    /// Scanout sees what the CPU has cached.
+    pub is_coherent: bool,
+    /// It has the property `IN_FENCE_FD`, but commits that use it fail.
+    pub refuses_fences: bool,
+    /// How a plane without the property `COLOR_ENCODING` converts YUV, if not as BT.601 in limited range.
+    pub fixed_encoding: Option<ColorEncoding>,
+    /// Format, pitch and YUV matrix reach the hardware only when the CRTC is turned on.
+    pub has_fixed_layout: bool,
+    /// The most that a plane may shrink, whatever the driver accepts.
+    pub max_downscale: f32,
+    /// Its planes share vc4's line memory.
+    pub has_line_memory: bool,
+    /// What it accepts on a plane and then shows wrongly.
+    faults: &'static [Fault],
+}
+
+/// A description, and whether it applies to a state on a plane of this kind.
+type Fault = (&'static str, fn(&PlaneState, PlaneKind) -> bool);
+
+impl Quirks {
+    pub const NONE: Self = Self {
+        is_coherent: false,
+        refuses_fences: false,
+        fixed_encoding: None,
+        has_fixed_layout: false,
+        max_downscale: f32::INFINITY,
+        has_line_memory: false,
+        faults: &[],
+    };
+
+    /// The quirks of the kernel driver with this name and these planes.
+    pub fn of(driver: &str, planes: &[Plane]) -> &'static Self {
+        match driver {
+            "imx-lcdif" => &LCDIF,
+            "nvidia-drm" => &NVIDIA,
+            // The older VOP has the same driver name, but no `zpos`.
+            "rockchip" if planes.iter().any(Plane::can_move) => &VOP2,
+            "sun4i-drm" => &SUN4I,
+            "tidss" => &TIDSS,
+            "vc4" => &VC4,
+            "virtio_gpu" => &VIRTIO_GPU,
+            "vkms" => &VKMS,
+            _ => &Self::NONE,
+        }
+    }
+
+    /// Why the driver would show `state` wrongly, if it would.
+    pub fn fault(&self, state: &PlaneState, kind: PlaneKind) -> Option<&'static str> {
+        let (src, dst) = (state.settings.src.extent(), state.settings.transform.apply(state.settings.dst.extent()));
+        let shrinks_too_much = |src: u32, dst: u32| src as f32 / dst as f32 > self.max_downscale;
+        if shrinks_too_much(src.width, dst.width) || shrinks_too_much(src.height, dst.height) {
+            return Some("the downscale overflows a register");
+        }
+        self.faults.iter().find(|(_, applies)| applies(state, kind)).map(|&(description, _)| description)
+    }
+}
+
+/// `mxsfb/lcdif_kms.c`: only `lcdif_crtc_atomic_enable` writes the layout. A flip writes the address alone, which
+/// `drm_fb_dma_get_gem_addr` does not round to a pair of pixels.
+const LCDIF: Quirks = Quirks { has_fixed_layout: true, faults: &[SPLITS_CHROMA], ..Quirks::NONE };
+
+/// NVIDIA's own driver, before version 560.
+const NVIDIA: Quirks = Quirks { refuses_fences: true, ..Quirks::NONE };
+
+/// `sun4i/sun8i_vi_layer.c`: `sun8i_vi_layer_update_coord` counts on an address that is rounded down to a whole chroma
+/// sample, and `sun8i_vi_layer_update_buffer` does not round it.
+const SUN4I: Quirks = Quirks { faults: &[SPLITS_CHROMA], ..Quirks::NONE };
+
+/// `tidss/tidss_dispc.c`: `dispc_plane_setup` counts the pitch in samples, and gives each side twelve bits.
+const TIDSS: Quirks = Quirks {
+    faults: &[
+        ("the pitch is not a whole number of samples", |state, _| {
+            let buffer = &state.framebuffer.buffer;
+            buffer.planes().zip(buffer.format().bytes_per_sample()).any(|((_, layout), size)| layout.stride % size != 0)
+        }),
+        ("the source is larger than 4096 pixels", |state, _| {
+            !state.visible.src_pixels().extent().fits_in(Extent::new(4096, 4096))
+        }),
+    ],
+    ..Quirks::NONE
+};
+
+/// `vc4/vc4_plane.c`: `vc4_write_tpz` has five bits for the whole part of a downscale, and `vc4_plane_mode_set`
+/// doubles the width of 4:4:4, for which the Pi 3 has twelve bits. An overflow of either is a kernel warning.
+const VC4: Quirks = Quirks {
+    max_downscale: 31.9,
+    has_line_memory: true,
+    faults: &[("the doubled width of 4:4:4 overflows a register", |state, _| {
+        format(state).subsampling() == Some((1, 1)) && state.visible.src_pixels().width >= 2046
+    })],
+    ..Quirks::NONE
+};
+
+/// The kernel passes any cursor on. QEMU's `virtio_gpu_update_cursor_data` drops all but whole ones of 64x64.
+const VIRTIO_GPU: Quirks = Quirks {
+    faults: &[("the host shows only whole cursors of 64x64", |state, kind| {
+        let side = Extent::new(64, 64);
+        kind == PlaneKind::Cursor && (state.framebuffer.buffer.extent(), state.settings.src) != (side, side.into())
+    })],
+    ..Quirks::NONE
+};
+
+/// `vkms/vkms_composer.c`: its scanout is CPU code.
+const VKMS: Quirks = Quirks { is_coherent: true, ..Quirks::NONE };
+
+/// `rockchip/rockchip_drm_vop2.c`: the matrix is from `vop2_setup_csc_mode`, the rest from `vop2_plane_atomic_update`.
+const VOP2: Quirks = Quirks {
+    fixed_encoding: Some(ColorEncoding::Bt709Limited),
+    faults: &[
+        SPLITS_CHROMA,
+        ("a crop of packed ten-bit YUV gets a wrong address", |state, _| {
+            is_linear(state) && format(state).bytes_per_sample().is_empty() && state.visible.src_pixels().x > 0
+        }),
+        ("the pitch is rounded up to a multiple of 4", |state, _| {
+            is_linear(state) && state.framebuffer.buffer.planes().any(|(_, layout)| layout.stride % 4 != 0)
+        }),
+        ("chroma is read from the dma-buf of the luma", |state, _| !is_one_file(&state.framebuffer.buffer)),
+        ("only AFBC is turned or mirrored sideways", |state, _| {
+            is_linear(state) && ![Transform::Identity, Transform::MirrorRotate180].contains(&state.settings.transform)
+        }),
+        ("upside down, chroma starts in the right row only for 4:2:0 of an even height", |state, _| {
+            let is_whole = |(_, down)| down == 2 && state.visible.src_pixels().height % 2 == 0;
+            let is_flipped = is_linear(state) && state.settings.transform != Transform::Identity;
+            is_flipped && !format(state).subsampling().is_none_or(is_whole)
+        }),
+    ],
+    ..Quirks::NONE
+};
+
+const SPLITS_CHROMA: Fault = ("a crop that starts within a chroma sample gets a wrong address", |state, _| {
+    let Rect { x, y, .. } = state.visible.src_pixels();
+    let splits = |(across, down): (u32, u32)| x.unsigned_abs() % across != 0 || y.unsigned_abs() % down != 0;
+    is_linear(state) && format(state).subsampling().is_some_and(splits)
+});
+
+fn format(state: &PlaneState) -> Format {
+    state.framebuffer.buffer.format()
+}
+
+fn is_one_file(buffer: &Buffer) -> bool {
+    let mut inodes = buffer.planes().map(|(fd, _)| rustix::fs::fstat(fd).ok().map(|file| file.st_ino));
+    buffer.planes().len() == 1 || inodes.next().is_some_and(|first| inodes.all(|inode| inode == first))
+}
+
+fn is_linear(state: &PlaneState) -> bool {
+    state.framebuffer.buffer.modifier() == Modifier::LINEAR
+}

@@ -1,0 +1,367 @@
+//! The virtual controller's side of the backend trait: it checks commits as the kernel would, and keeps time.
+
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::rules::{CrtcFacts, Facts, Rule};
+use super::{Capture, Counts, Fault, Profile};
+use crate::display::backend::{
+    Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware, PlaneState,
+};
+use crate::display::clock::{Clock, Vblank};
+use crate::display::error::{Errno, Error, Result};
+use crate::display::lock;
+use crate::display::mode::Timings;
+use crate::display::pixels::{Buffer, Extent, Format, Modifier, Usage};
+
+#[derive(Clone, Debug)]
+struct Lit {
+    connector: u32,
+    timings: Timings,
+    planes: Vec<PlaneState>,
+    deep_color: bool,
+}
+
+#[derive(Debug, Default)]
+struct Crtc {
+    /// What the last commit asked for.
+    committed: Option<Lit>,
+    /// What is being scanned out.
+    shown: Option<Lit>,
+    /// The serial of the commit that has not flipped yet, and when it will.
+    flip: Option<(u64, Vblank)>,
+    /// A vblank of the current mode, from which the others follow.
+    anchor: Vblank,
+    requested_vblank: Option<Vblank>,
+    variable_refresh: bool,
+}
+
+#[derive(Debug, Default)]
+struct Faults {
+    rules: Vec<Rule>,
+    lost_flips: u32,
+    instant_flips: bool,
+    master_revoked: bool,
+    out_of_memory: bool,
+    dirty_memory: bool,
+    unplugged: bool,
+}
+
+impl Faults {
+    fn check_memory(&self, operation: &str) -> Result<()> {
+        if self.out_of_memory { Err(Error::System(operation.to_owned(), Errno::ENOMEM)) } else { Ok(()) }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Chip {
+    profile: Profile,
+    clock: Clock,
+    crtcs: Vec<Crtc>,
+    faults: Faults,
+    counts: Counts,
+    events: Vec<BackendEvent>,
+    /// Each framebuffer holds a clone.
+    framebuffers: Arc<()>,
+}
+
+impl Crtc {
+    fn last_vblank(&self, now: Duration) -> Option<Vblank> {
+        Some(self.anchor.latest_at(now, self.committed.as_ref()?.timings.period()))
+    }
+
+    fn next_vblank(&self, now: Duration) -> Option<Vblank> {
+        Some(self.anchor.next_after(now, self.committed.as_ref()?.timings.period()))
+    }
+
+    /// With variable refresh, the display is waiting once a period has passed since the last flip.
+    fn next_flip(&self, now: Duration) -> Option<Vblank> {
+        let (next, earliest) = (self.next_vblank(now)?, self.next_vblank(self.anchor.time)?.time);
+        Some(if self.variable_refresh { Vblank { time: earliest.max(now), ..next } } else { next })
+    }
+
+    /// Goes dark, as when another program takes the device.
+    fn reset(&mut self, now: Duration) {
+        *self = Self { anchor: self.last_vblank(now).unwrap_or(self.anchor), ..Self::default() };
+    }
+}
+
+impl Chip {
+    /// Also returns what the chip advertises, in the raw form in which a driver would.
+    pub fn new(profile: &Profile, clock: Clock) -> (Self, Hardware) {
+        let mut profile = profile.clone();
+        let hardware = profile.hardware.clone();
+        profile.hardware.normalize();
+        let chip = Self {
+            crtcs: (0..hardware.crtc_count).map(|_| Crtc::default()).collect(),
+            profile,
+            clock,
+            faults: Faults::default(),
+            counts: Counts::default(),
+            events: Vec::new(),
+            framebuffers: Arc::new(()),
+        };
+        (chip, hardware)
+    }
+
+    pub fn capture(&self, connector: &Connector) -> Result<Capture> {
+        match self.crtcs.iter().filter_map(|crtc| crtc.shown.as_ref()).find(|lit| lit.connector == connector.id) {
+            Some(lit) => Capture::new(lit.timings.extent(), &lit.planes),
+            None => Capture::new(connector.modes[0].extent(), &[]),
+        }
+    }
+
+    pub fn set_connected(&mut self, connector: &str, is_connected: bool) -> Result<()> {
+        let mut usable = self.profile.connectors.iter_mut().filter(|each| !each.modes.is_empty());
+        let missing = || Error::Unsupported(format!("the profile has no connector {connector} with modes"));
+        usable.find(|each| each.name == connector).ok_or_else(missing)?.is_connected = is_connected;
+        self.events.push(BackendEvent::Hotplug);
+        Ok(())
+    }
+
+    pub fn inject(&mut self, fault: Fault) -> Result<()> {
+        match fault {
+            Fault::Refuse(formula, errno) => {
+                let rule = Rule::new(&formula, errno, "an injected fault".to_owned(), false, &self.profile.groups);
+                self.faults.rules.push(rule.map_err(Error::Parse)?);
+            }
+            Fault::LoseFlipEvent => self.faults.lost_flips += 1,
+            Fault::InstantFlips => self.faults.instant_flips = true,
+            Fault::OutOfMemory => self.faults.out_of_memory = true,
+            Fault::DirtyMemory => self.faults.dirty_memory = true,
+            Fault::Unplug => {
+                self.faults.unplugged = true;
+                self.events.push(BackendEvent::Hotplug);
+            }
+            Fault::RevokeMaster => {
+                self.faults.master_revoked = true;
+                for crtc in &mut self.crtcs {
+                    crtc.reset(self.clock.now());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn clear_faults(&mut self) {
+        self.faults = Faults::default();
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts { framebuffers: Arc::strong_count(&self.framebuffers) as u64 - 1, ..self.counts }
+    }
+
+    /// Lets every vblank happen that is due.
+    pub fn catch_up(&mut self) {
+        let now = self.clock.now();
+        for (index, crtc) in self.crtcs.iter_mut().enumerate() {
+            if let Some((serial, Vblank { sequence, time })) = crtc.flip.take_if(|(_, due)| due.time <= now) {
+                crtc.shown.clone_from(&crtc.committed);
+                if crtc.variable_refresh && time > crtc.anchor.time {
+                    crtc.anchor = Vblank { sequence, time };
+                }
+                self.counts.flips += 1;
+                match self.faults.lost_flips.checked_sub(1) {
+                    Some(left) => self.faults.lost_flips = left,
+                    None => self.events.push(BackendEvent::Flipped { serial, sequence: sequence as u32, time }),
+                }
+            }
+            if let Some(vblank) = crtc.requested_vblank.take_if(|due| due.time <= now) {
+                self.events.push(BackendEvent::Vblank { crtc: index, vblank });
+            }
+        }
+    }
+
+    fn commit(&mut self, commit: &Commit<'_>) -> Result<(), Errno> {
+        self.catch_up();
+        let kept = self.crtcs[commit.crtc].committed.as_ref().filter(|_| !commit.allow_modeset);
+        let proposed = commit.timings.map(|timings| Lit {
+            connector: commit.connector,
+            timings,
+            planes: commit.planes.to_vec(),
+            deep_color: kept.map_or(commit.deep_color, |lit| lit.deep_color),
+        });
+        let verdict = self.check(commit, proposed.as_ref());
+        if commit.kind == CommitKind::Test {
+            self.counts.test_commits += 1;
+            return verdict;
+        }
+        verdict.inspect_err(|_| self.counts.refused_commits += 1)?;
+        self.counts.commits += 1;
+
+        let (now, crtc) = (self.clock.now(), &mut self.crtcs[commit.crtc]);
+        if crtc.committed.as_ref().map(|lit| lit.timings) != commit.timings {
+            self.counts.modesets += 1;
+            crtc.anchor = Vblank { time: now, ..crtc.last_vblank(now).unwrap_or(crtc.anchor) };
+        }
+        crtc.committed = proposed;
+        if commit.allow_modeset {
+            crtc.variable_refresh = commit.variable_refresh;
+        }
+        match commit.kind {
+            CommitKind::Flip { serial, .. } if self.faults.instant_flips => {
+                crtc.flip = Some((serial, Vblank { sequence: 0, time: now }));
+            }
+            CommitKind::Flip { serial, is_async: true, .. } => {
+                self.counts.torn_flips += 1;
+                crtc.flip = crtc.last_vblank(now).map(|vblank| (serial, vblank));
+            }
+            CommitKind::Flip { serial, .. } => crtc.flip = crtc.next_flip(now).map(|vblank| (serial, vblank)),
+            CommitKind::Blocking | CommitKind::Test => (crtc.shown, crtc.flip) = (crtc.committed.clone(), None),
+        }
+        self.catch_up();
+        Ok(())
+    }
+
+    fn check(&self, commit: &Commit<'_>, proposed: Option<&Lit>) -> Result<(), Errno> {
+        let refuse = |errno: Errno, why: &str| {
+            tracing::trace!("the virtual controller refuses with {errno}: {why:?}");
+            Err(errno)
+        };
+        if self.faults.unplugged {
+            return refuse(Errno::ENODEV, "it is gone");
+        }
+        if self.faults.master_revoked {
+            return refuse(Errno::EACCES, "the caller is not the master");
+        }
+        let crtc = &self.crtcs[commit.crtc];
+        let (before, is_async) =
+            (crtc.committed.as_ref(), matches!(commit.kind, CommitKind::Flip { is_async: true, .. }));
+        if before.map(|lit| lit.timings) != commit.timings && !commit.allow_modeset {
+            return refuse(Errno::EINVAL, "a modeset is needed but not allowed");
+        }
+        let Some(proposed) = proposed else { return Ok(()) };
+        if is_async && !before.is_some_and(|before| self.only_flips(&before.planes, commit.planes)) {
+            return refuse(Errno::EINVAL, "an asynchronous flip changes more than framebuffers");
+        }
+        if commit.planes.iter().any(|state| state.visible.dst.width.max(state.visible.dst.height) > i32::MAX as u32) {
+            return refuse(Errno::EINVAL, "a size is out of its property's range");
+        }
+        for state in commit.planes {
+            let (plane, buffer, dst) =
+                (&self.profile.hardware.planes[state.plane], &state.framebuffer.buffer, state.visible.dst);
+            let mut others =
+                self.crtcs.iter().filter(|other| !std::ptr::eq(*other, crtc)).flat_map(|other| &other.committed);
+            if others.any(|lit| lit.planes.iter().any(|theirs| theirs.plane == state.plane)) {
+                return refuse(Errno::EINVAL, "a plane is on another CRTC");
+            }
+            if plane.possible_crtcs >> commit.crtc & 1 == 0 || !plane.features.lists(buffer.format(), buffer.modifier())
+            {
+                return refuse(Errno::EINVAL, "a plane does not take this CRTC or format");
+            }
+            let fits = |start: i32, side: u32| i32::try_from(side).is_ok_and(|side| start.checked_add(side).is_some());
+            if !(fits(dst.x, dst.width) && fits(dst.y, dst.height)) {
+                return refuse(Errno::ERANGE, "a destination overflows");
+            }
+        }
+
+        let others = self.crtcs.iter().filter(|other| !std::ptr::eq(*other, crtc)).flat_map(|other| &other.committed);
+        let mut facts = Facts {
+            proposed: [proposed].into_iter().chain(others).map(|lit| self.facts(lit)).collect(),
+            shown: self.crtcs.iter().flat_map(|crtc| &crtc.shown).map(|lit| self.facts(lit)).collect(),
+        };
+        (facts.proposed[0].is_async, facts.proposed[0].is_test) = (is_async, commit.kind == CommitKind::Test);
+        let mut rules = self.profile.rules.iter().chain(&self.faults.rules);
+        if let Some(rule) = rules.find(|rule| rule.refuses(&facts, &facts.proposed[0])) {
+            return refuse(rule.errno, &rule.why);
+        }
+        if crtc.flip.is_some() && matches!(commit.kind, CommitKind::Flip { .. }) && !commit.allow_modeset {
+            return refuse(Errno::EBUSY, "the last commit has not flipped");
+        }
+        Ok(())
+    }
+
+    fn only_flips(&self, before: &[PlaneState], after: &[PlaneState]) -> bool {
+        let flips = |(old, new): (&PlaneState, &PlaneState)| {
+            let is_allowed = !new.is_updated || self.profile.hardware.planes[new.plane].features.async_flip;
+            old.plane == new.plane && old.settings == new.settings && is_allowed
+        };
+        before.len() == after.len() && before.iter().zip(after).all(flips)
+    }
+
+    fn facts<'a>(&'a self, lit: &'a Lit) -> CrtcFacts<'a> {
+        let Profile { hardware, groups, .. } = &self.profile;
+        let planes =
+            lit.planes.iter().map(|state| (state, hardware.planes[state.plane].features.kind, &*groups[state.plane]));
+        CrtcFacts::new(lit.timings, lit.deep_color, planes)
+    }
+}
+
+impl Backend for Arc<Mutex<Chip>> {
+    fn connectors(&mut self) -> Result<Vec<Connector>> {
+        Ok(lock(self).profile.connectors.clone())
+    }
+
+    fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], _: Usage) -> Result<Buffer> {
+        let mut chip = lock(self);
+        chip.faults.check_memory("allocate a buffer")?;
+        chip.counts.allocations += 1;
+        let buffer = Buffer::in_shared_memory_aligned(extent, format, chip.profile.row_alignment.max(64))?;
+        if chip.faults.dirty_memory {
+            buffer.memories().try_for_each(|memory| memory.write(|bytes| bytes.fill(0xa5)))?;
+        }
+        Ok(match modifiers {
+            [tiled, ..] if !modifiers.contains(&Modifier::LINEAR) => buffer.labelled(*tiled),
+            _ => buffer,
+        })
+    }
+
+    fn import(&mut self, buffer: &Buffer) -> Result<Framebuffer> {
+        let chip = lock(self);
+        chip.faults.check_memory("make a framebuffer")?;
+        let alignment = chip.profile.row_alignment;
+        // Sealed files also stand in for dma-bufs here, whose memory planes each come with their own descriptor.
+        if !buffer.memories().all(|memory| memory.is_stable) || buffer.planes().len() == 1 && !buffer.is_dma_buf() {
+            buffer.scanout_pages()?;
+        }
+        if buffer.planes().any(|(_, layout)| layout.stride % alignment != 0) {
+            return Err(Error::System(
+                format!("scan out rows that are not a multiple of {alignment} bytes"),
+                Errno::EINVAL,
+            ));
+        }
+        Ok(Framebuffer { id: 0, buffer: buffer.clone(), _registration: Box::new(chip.framebuffers.clone()) })
+    }
+
+    fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
+        lock(self).commit(commit).map(|()| None)
+    }
+
+    fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
+        let mut chip = lock(self);
+        if chip.faults.unplugged {
+            return Err(Error::DeviceLost);
+        }
+        chip.catch_up();
+        events.append(&mut chip.events);
+        Ok(())
+    }
+
+    fn last_vblank(&mut self, crtc: usize) -> Option<Vblank> {
+        let chip = lock(self);
+        chip.crtcs[crtc].last_vblank(chip.clock.now()).filter(|_| !chip.faults.instant_flips)
+    }
+
+    fn request_vblank(&mut self, crtc: usize) -> bool {
+        let mut chip = lock(self);
+        let next = chip.crtcs[crtc].next_vblank(chip.clock.now()).filter(|_| !chip.faults.instant_flips);
+        chip.crtcs[crtc].requested_vblank = next;
+        next.is_some()
+    }
+
+    fn take_control(&mut self) -> Result<()> {
+        if lock(self).faults.master_revoked { Err(Error::NotMaster) } else { Ok(()) }
+    }
+
+    fn event_fds(&self) -> Vec<BorrowedFd<'_>> {
+        Vec::new()
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        let chip = lock(self);
+        let due =
+            chip.crtcs.iter().flat_map(|crtc| crtc.flip.map(|(_, due)| due).into_iter().chain(crtc.requested_vblank));
+        due.map(|vblank| vblank.time).chain(chip.events.first().map(|_| Duration::ZERO)).min()
+    }
+}

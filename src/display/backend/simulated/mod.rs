@@ -1,0 +1,58 @@
+//! The backend of the virtual controller: a model of a display controller, described by a [`Profile`].
+//!
+//! [`crate::display::simulated`] is its public interface.
+
+mod blend;
+mod chip;
+mod drm_info;
+mod formula;
+mod profile;
+mod rules;
+
+pub use self::blend::{Capture, Picture};
+pub(crate) use self::chip::Chip;
+pub use self::profile::Profile;
+use crate::display::error::Errno;
+
+/// A way in which drivers misbehave.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Fault {
+    /// Refuses commits for which a formula holds, like one more rule in the profile. With `not test` in the
+    /// formula, test commits pass and real ones fail.
+    Refuse(String, Errno),
+    /// The next flip happens, but its event never arrives.
+    LoseFlipEvent,
+    /// Flips complete at once, and there is no vblank counter.
+    InstantFlips,
+    /// Another program has the device. It turns every display off.
+    RevokeMaster,
+    /// No buffer can be allocated, and no framebuffer made.
+    OutOfMemory,
+    /// New memory holds an old picture, as video memory can.
+    DirtyMemory,
+    /// The device is gone.
+    Unplug,
+}
+
+/// What a virtual controller has been asked to do so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Test commits, passed or not.
+    pub test_commits: u64,
+    /// Real commits that were accepted.
+    pub commits: u64,
+    /// Real commits that were refused.
+    pub refused_commits: u64,
+    /// Commits that lit a display, changed its mode or turned it off.
+    pub modesets: u64,
+    /// Commits that have reached the screen.
+    pub flips: u64,
+    /// Those of them that did not wait for a vblank.
+    pub torn_flips: u64,
+    /// Buffers allocated.
+    pub allocations: u64,
+    /// Framebuffers that exist now.
+    pub framebuffers: u64,
+}

@@ -1,0 +1,245 @@
+//! A swapchain on the driver's display, and the copy of a buffer into it.
+
+use ash::prelude::VkResult;
+use ash::{khr, vk};
+
+use super::driver::{Driver, failed};
+use crate::display::error::Result;
+use crate::display::pixels::{Buffer, Extent};
+
+/// Handles are null until they have been made, and Vulkan lets those be destroyed.
+pub(super) struct Screen<'a> {
+    driver: &'a Driver,
+    mode: vk::DisplayModeKHR,
+    extent: vk::Extent2D,
+    surface: vk::SurfaceKHR,
+    device: Option<(ash::Device, khr::swapchain::Device)>,
+    queue: vk::Queue,
+    swapchain: vk::SwapchainKHR,
+    /// Each with the semaphore that its present waits for.
+    images: Vec<(vk::Image, vk::Semaphore)>,
+    pool: vk::CommandPool,
+    commands: vk::CommandBuffer,
+    fence: vk::Fence,
+    staging: vk::Buffer,
+    memory: vk::DeviceMemory,
+    mapped: *mut u8,
+}
+
+impl<'a> Screen<'a> {
+    /// Shows a picture, in a new screen if it is for another mode or the old is out of date.
+    pub fn follow(
+        screen: &mut Option<Self>,
+        driver: &'a Driver,
+        picture: Option<(vk::DisplayModeKHR, Buffer)>,
+    ) -> Result<()> {
+        screen.take_if(|screen| picture.as_ref().is_none_or(|(mode, _)| *mode != screen.mode));
+        let Some((mode, buffer)) = picture else { return Ok(()) };
+        let mut show = || -> Result<VkResult<()>> {
+            let own = match screen.take() {
+                Some(own) => own,
+                None => Self::new(driver, mode, buffer.extent()).map_err(failed("make a swapchain on its display"))?,
+            };
+            let shown = buffer.read(0, |bytes, stride| own.show(bytes, stride))?;
+            *screen = shown.is_ok().then_some(own);
+            Ok(shown)
+        };
+        match show()? {
+            Err(vk::Result::ERROR_OUT_OF_DATE_KHR) => show()?,
+            shown => shown,
+        }
+        .map_err(failed("present"))
+    }
+
+    fn new(driver: &'a Driver, mode: vk::DisplayModeKHR, Extent { width, height }: Extent) -> VkResult<Self> {
+        const UNSUITABLE: vk::Result = vk::Result::ERROR_FORMAT_NOT_SUPPORTED;
+        let (instance, physical, extent) = (&driver.instance, driver.physical, vk::Extent2D { width, height });
+        let (surface, queue, swapchain, images, pool, commands, fence, staging, memory, mapped) = Default::default();
+        let mut own = Self {
+            driver,
+            mode,
+            extent,
+            surface,
+            device: None,
+            queue,
+            swapchain,
+            images,
+            pool,
+            commands,
+            fence,
+            staging,
+            memory,
+            mapped,
+        };
+        let identity = vk::SurfaceTransformFlagsKHR::IDENTITY;
+        let info = vk::DisplaySurfaceCreateInfoKHR::default()
+            .display_mode(mode)
+            .plane_index(driver.plane)
+            .plane_stack_index(driver.stack_index);
+        let info = info
+            .transform(identity)
+            .global_alpha(1.0)
+            .alpha_mode(vk::DisplayPlaneAlphaFlagsKHR::OPAQUE)
+            .image_extent(extent);
+        // SAFETY: Every handle comes from this driver, and is in `own`, which frees it, from the moment it is made.
+        unsafe {
+            own.surface = instance.displays.create_display_plane_surface(&info, None)?;
+            let families = instance.raw.get_physical_device_queue_family_properties(physical);
+            let presents = |family: u32| {
+                instance.surfaces.get_physical_device_surface_support(physical, family, own.surface) == Ok(true)
+            };
+            let (family, _) = (0..)
+                .zip(families)
+                .find(|(family, it)| it.queue_flags.contains(vk::QueueFlags::GRAPHICS) && presents(*family))
+                .ok_or(UNSUITABLE)?;
+            let (queues, extensions) = (
+                [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])],
+                [khr::swapchain::NAME.as_ptr()],
+            );
+            let device = instance.raw.create_device(
+                physical,
+                &vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&extensions),
+                None,
+            )?;
+            let swapchains = khr::swapchain::Device::new(&instance.raw, &device);
+            let (device, swapchains) = own.device.insert((device, swapchains));
+            own.queue = device.get_device_queue(family, 0);
+
+            // A copy moves bytes, so either will do.
+            let formats = instance.surfaces.get_physical_device_surface_formats(physical, own.surface)?;
+            let format = formats
+                .iter()
+                .find(|each| [vk::Format::B8G8R8A8_UNORM, vk::Format::B8G8R8A8_SRGB].contains(&each.format))
+                .ok_or(UNSUITABLE)?;
+            let least =
+                instance.surfaces.get_physical_device_surface_capabilities(physical, own.surface)?.min_image_count;
+            let info = vk::SwapchainCreateInfoKHR::default()
+                .surface(own.surface)
+                .min_image_count(least)
+                .image_format(format.format)
+                .image_color_space(format.color_space);
+            let info = info
+                .image_extent(extent)
+                .image_array_layers(1)
+                .image_usage(vk::ImageUsageFlags::TRANSFER_DST)
+                .pre_transform(identity);
+            own.swapchain = swapchains.create_swapchain(
+                &info.composite_alpha(vk::CompositeAlphaFlagsKHR::OPAQUE).present_mode(vk::PresentModeKHR::FIFO),
+                None,
+            )?;
+            for image in swapchains.get_swapchain_images(own.swapchain)? {
+                own.images.push((image, device.create_semaphore(&Default::default(), None)?));
+            }
+            own.fence = device.create_fence(&Default::default(), None)?;
+            own.pool =
+                device.create_command_pool(&vk::CommandPoolCreateInfo::default().queue_family_index(family), None)?;
+            own.commands = device.allocate_command_buffers(
+                &vk::CommandBufferAllocateInfo::default().command_pool(own.pool).command_buffer_count(1),
+            )?[0];
+
+            let size = u64::from(width) * u64::from(height) * 4;
+            own.staging = device.create_buffer(
+                &vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_SRC),
+                None,
+            )?;
+            let (needs, types) = (
+                device.get_buffer_memory_requirements(own.staging),
+                instance.raw.get_physical_device_memory_properties(physical).memory_types,
+            );
+            let mappable = vk::MemoryPropertyFlags::HOST_VISIBLE | vk::MemoryPropertyFlags::HOST_COHERENT;
+            let (index, _) = (0..)
+                .zip(types)
+                .find(|(index, it)| needs.memory_type_bits >> index & 1 == 1 && it.property_flags.contains(mappable))
+                .ok_or(UNSUITABLE)?;
+            own.memory = device.allocate_memory(
+                &vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index),
+                None,
+            )?;
+            device.bind_buffer_memory(own.staging, own.memory, 0)?;
+            own.mapped = device.map_memory(own.memory, 0, size, Default::default())?.cast();
+        }
+        Ok(own)
+    }
+
+    /// Blocks until the driver has an image for these rows, and has copied them.
+    fn show(&self, bytes: &[u8], stride: usize) -> VkResult<()> {
+        let ((device, swapchains), len) =
+            (self.device.as_ref().ok_or(vk::Result::ERROR_DEVICE_LOST)?, self.extent.width as usize * 4);
+        let color =
+            vk::ImageSubresourceRange::default().aspect_mask(vk::ImageAspectFlags::COLOR).level_count(1).layer_count(1);
+        let layers = vk::ImageSubresourceLayers::default().aspect_mask(color.aspect_mask).layer_count(1);
+        // SAFETY: The mapping holds the whole picture. Each use of the fence is waited for, so the GPU has finished
+        // with the mapping and the commands before they are written again.
+        unsafe {
+            let wait = || {
+                device.wait_for_fences(&[self.fence], true, u64::MAX).and_then(|()| device.reset_fences(&[self.fence]))
+            };
+            let staged = std::slice::from_raw_parts_mut(self.mapped, len * self.extent.height as usize);
+            staged.chunks_mut(len).zip(bytes.chunks(stride)).for_each(|(to, from)| to.copy_from_slice(&from[..len]));
+            let (index, _) =
+                swapchains.acquire_next_image(self.swapchain, u64::MAX, vk::Semaphore::null(), self.fence)?;
+            wait()?;
+            let &(image, drawn) = self.images.get(index as usize).ok_or(vk::Result::ERROR_UNKNOWN)?;
+            let turn = |from: vk::ImageLayout, to: vk::ImageLayout| {
+                let (written, all, ignored) =
+                    (vk::AccessFlags::TRANSFER_WRITE, vk::PipelineStageFlags::ALL_COMMANDS, vk::QUEUE_FAMILY_IGNORED);
+                let barrier = vk::ImageMemoryBarrier::default()
+                    .image(image)
+                    .subresource_range(color)
+                    .old_layout(from)
+                    .new_layout(to);
+                let barrier = barrier
+                    .src_access_mask(written)
+                    .dst_access_mask(written)
+                    .src_queue_family_index(ignored)
+                    .dst_queue_family_index(ignored);
+                device.cmd_pipeline_barrier(self.commands, all, all, Default::default(), &[], &[], &[barrier]);
+            };
+            device.reset_command_pool(self.pool, Default::default())?;
+            device.begin_command_buffer(self.commands, &Default::default())?;
+            turn(vk::ImageLayout::UNDEFINED, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
+            let region = vk::BufferImageCopy::default().image_subresource(layers).image_extent(self.extent.into());
+            device.cmd_copy_buffer_to_image(
+                self.commands,
+                self.staging,
+                image,
+                vk::ImageLayout::TRANSFER_DST_OPTIMAL,
+                &[region],
+            );
+            turn(vk::ImageLayout::TRANSFER_DST_OPTIMAL, vk::ImageLayout::PRESENT_SRC_KHR);
+            device.end_command_buffer(self.commands)?;
+            device.queue_submit(
+                self.queue,
+                &[vk::SubmitInfo::default().command_buffers(&[self.commands]).signal_semaphores(&[drawn])],
+                self.fence,
+            )?;
+            let presented = swapchains.queue_present(
+                self.queue,
+                &vk::PresentInfoKHR::default()
+                    .wait_semaphores(&[drawn])
+                    .swapchains(&[self.swapchain])
+                    .image_indices(&[index]),
+            );
+            wait().and(presented.map(drop))
+        }
+    }
+}
+
+impl Drop for Screen<'_> {
+    fn drop(&mut self) {
+        // SAFETY: Nothing is in use once the device is idle.
+        unsafe {
+            if let Some((device, swapchains)) = &self.device {
+                let _ = device.device_wait_idle();
+                swapchains.destroy_swapchain(self.swapchain, None);
+                self.images.iter().for_each(|&(_, semaphore)| device.destroy_semaphore(semaphore, None));
+                device.destroy_command_pool(self.pool, None);
+                device.destroy_fence(self.fence, None);
+                device.destroy_buffer(self.staging, None);
+                device.free_memory(self.memory, None);
+                device.destroy_device(None);
+            }
+            self.driver.instance.surfaces.destroy_surface(self.surface, None);
+        }
+    }
+}

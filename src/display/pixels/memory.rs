@@ -1,0 +1,220 @@
+//! Memory shared through a file descriptor, mapped so that its other owner cannot crash us.
+//!
+//! Touching a mapping beyond the end of its file raises `SIGBUS`, and whoever else has the file can truncate it at
+//! any time. While such memory is being accessed, a signal handler stands by to put zero pages in its place; the
+//! access then ends in an error. Dma-bufs and sealed files cannot shrink, and never install the handler.
+
+use std::cell::Cell;
+use std::ffi::c_void;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd as _, BorrowedFd, OwnedFd};
+use std::ptr::{self, NonNull};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+
+use rustix::fs::SealFlags;
+use rustix::ioctl::{Setter, ioctl, opcode};
+use rustix::mm::{self, MapFlags, ProtFlags};
+
+use crate::display::error::{Errno, Error, Result};
+
+const DMA_BUF_MAGIC: u64 = 0x444d_4142;
+
+/// This goes through libc, where the tests on drm-shim make memfds pass for dma-bufs; rustix would ask the kernel.
+fn is_dma_buf(fd: BorrowedFd<'_>) -> bool {
+    // SAFETY: All zeros is a valid `statfs`, and the call writes only to it.
+    unsafe {
+        let mut found: libc::statfs = std::mem::zeroed();
+        libc::fstatfs(fd.as_raw_fd(), &mut found) == 0 && u64::try_from(found.f_type) == Ok(DMA_BUF_MAGIC)
+    }
+}
+
+/// A page-aligned range of a dma-buf or file, mapped on first use.
+#[derive(Debug)]
+pub(crate) struct Memory {
+    fd: Arc<OwnedFd>,
+    range: Range<u64>,
+    pub is_dma_buf: bool,
+    /// The file cannot shrink, and holds the whole range.
+    pub is_stable: bool,
+    mapping: OnceLock<Mapping>,
+    access: RwLock<()>,
+}
+
+impl Memory {
+    /// Covers `bytes` of the file, widened to whole pages.
+    pub fn new(fd: Arc<OwnedFd>, bytes: Range<u64>) -> Result<Self> {
+        let is_dma_buf = is_dma_buf(fd.as_fd());
+        // The seal is read first: a size read before it could be out of date.
+        let is_sealed = rustix::fs::fcntl_get_seals(&fd).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
+        let size = rustix::fs::fstat(&fd).map_err(Error::system("read the size of a buffer"))?.st_size;
+        let size = u64::try_from(size).unwrap_or(0);
+        if size < bytes.end {
+            return Err(Error::InvalidBuffer(format!("it needs {} bytes, but its memory has {size}", bytes.end)));
+        }
+        let page = rustix::param::page_size() as u64;
+        let range = if is_dma_buf { 0..size } else { bytes.start / page * page..bytes.end.next_multiple_of(page) };
+        let is_stable = is_dma_buf || is_sealed && range.end <= size;
+        Ok(Self { fd, range, is_dma_buf, is_stable, mapping: OnceLock::new(), access: RwLock::new(()) })
+    }
+
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+
+    pub fn range(&self) -> Range<u64> {
+        self.range.clone()
+    }
+
+    /// The address of the mapping, which lives as long as `self`.
+    pub fn address(&self) -> Result<NonNull<[u8]>> {
+        Ok(self.mapping()?.bytes)
+    }
+
+    pub fn read<T>(&self, read: impl FnOnce(&[u8]) -> T) -> Result<T> {
+        let mapping = self.mapping()?;
+        let _lock = self.access.read().unwrap_or_else(PoisonError::into_inner);
+        // SAFETY: The mapping is live, and the lock keeps our own writers out. Another process may change the
+        // bytes meanwhile, but they are only ever used as pixels, for which any value is valid.
+        self.guarded(mapping, SYNC_READ, || read(unsafe { mapping.bytes.as_ref() }))
+    }
+
+    /// It syncs for writing alone: a sync for reading makes xe and amdgpu move the buffer out of video memory.
+    pub fn write<T>(&self, write: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
+        let mapping = self.mapping()?;
+        if !mapping.is_writable {
+            return Err(Error::System("write to a read-only buffer".to_owned(), Errno::EACCES));
+        }
+        let _lock = self.access.write().unwrap_or_else(PoisonError::into_inner);
+        // SAFETY: As in `read`, and the lock makes this the only reference to the mapping.
+        self.guarded(mapping, SYNC_WRITE, || write(unsafe { &mut *mapping.bytes.as_ptr() }))
+    }
+
+    fn mapping(&self) -> Result<&Mapping> {
+        if let Some(mapping) = self.mapping.get() {
+            return Ok(mapping);
+        }
+        let mapping = Mapping::new(self.fd(), self.range()).map_err(Error::system("map a buffer"))?;
+        Ok(self.mapping.get_or_init(|| mapping))
+    }
+
+    fn guarded<T>(&self, mapping: &Mapping, direction: u64, access: impl FnOnce() -> T) -> Result<T> {
+        self.sync_caches(direction);
+        let result = if self.is_stable { access() } else { Watch::during(mapping, access) };
+        self.sync_caches(direction | SYNC_END);
+        if mapping.is_truncated.load(Ordering::Relaxed) {
+            return Err(Error::InvalidBuffer("its file was truncated".to_owned()));
+        }
+        Ok(result)
+    }
+
+    /// `DMA_BUF_IOCTL_SYNC`, which brackets CPU access on devices that do not snoop its caches.
+    fn sync_caches(&self, flags: u64) {
+        const SYNC: rustix::ioctl::Opcode = opcode::write::<u64>(b'b', 0);
+        if self.is_dma_buf {
+            // SAFETY: The descriptor is a dma-buf, and this ioctl reads one `u64`.
+            let sync = || unsafe { ioctl(self.fd(), Setter::<SYNC, u64>::new(flags)) };
+            while matches!(sync(), Err(rustix::io::Errno::INTR | rustix::io::Errno::AGAIN)) {}
+        }
+    }
+}
+
+const SYNC_READ: u64 = 1;
+const SYNC_WRITE: u64 = 2;
+const SYNC_END: u64 = 4;
+
+#[derive(Debug)]
+struct Mapping {
+    bytes: NonNull<[u8]>,
+    is_writable: bool,
+    is_truncated: AtomicBool,
+}
+
+// SAFETY: A mapping belongs to the process, not to a thread, and `Memory` locks around each access.
+unsafe impl Send for Mapping {}
+// SAFETY: As above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    fn new(fd: BorrowedFd<'_>, range: Range<u64>) -> rustix::io::Result<Self> {
+        let len = usize::try_from(range.end - range.start).map_err(|_| rustix::io::Errno::NOMEM)?;
+        // SAFETY: The kernel picks the address, so no existing memory is affected.
+        let map = |access| unsafe { mm::mmap(ptr::null_mut(), len, access, MapFlags::SHARED, fd, range.start) };
+        let (start, is_writable) = match map(ProtFlags::READ | ProtFlags::WRITE) {
+            Ok(start) => (start, true),
+            Err(_) => (map(ProtFlags::READ)?, false),
+        };
+        let start = NonNull::new(start.cast::<u8>()).ok_or(rustix::io::Errno::NOMEM)?;
+        Ok(Self { bytes: NonNull::slice_from_raw_parts(start, len), is_writable, is_truncated: AtomicBool::new(false) })
+    }
+
+    /// Puts zero pages in place of the file if `address` lies in this mapping.
+    fn absorb_fault(&self, address: usize) -> bool {
+        let (start, len) = (self.bytes.as_ptr().cast::<c_void>(), self.bytes.len());
+        if !(start.addr()..start.addr() + len).contains(&address) {
+            return false;
+        }
+        self.is_truncated.store(true, Ordering::Relaxed);
+        let (access, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE | MapFlags::FIXED);
+        // SAFETY: The range is exactly this mapping, which stays readable and writable throughout.
+        unsafe { mm::mmap_anonymous(start, len, access, flags) }.is_ok()
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: This is the range that was mapped, and no borrow of it outlives `self`.
+        let _ = unsafe { mm::munmap(self.bytes.as_ptr().cast(), self.bytes.len()) };
+    }
+}
+
+/// A link in this thread's list of the mappings that it is accessing.
+struct Watch<'a> {
+    mapping: &'a Mapping,
+    outer: *const c_void,
+}
+
+thread_local!(static INNERMOST: Cell<*const c_void> = const { Cell::new(ptr::null()) });
+static PREVIOUS_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
+
+impl Watch<'_> {
+    fn during<T>(mapping: &Mapping, access: impl FnOnce() -> T) -> T {
+        // SAFETY: All zeros is a valid `sigaction`, and the handler has the signature that `SA_SIGINFO` calls for.
+        PREVIOUS_HANDLER.get_or_init(|| unsafe {
+            let (mut action, mut previous): (libc::sigaction, libc::sigaction) = std::mem::zeroed();
+            action.sa_sigaction = on_sigbus as *const () as usize;
+            action.sa_flags = libc::SA_SIGINFO;
+            libc::sigaction(libc::SIGBUS, &action, &mut previous);
+            previous
+        });
+        let watch = Watch { mapping, outer: INNERMOST.get() };
+        INNERMOST.set(ptr::from_ref(&watch).cast());
+        std::sync::atomic::compiler_fence(Ordering::SeqCst);
+        access()
+    }
+}
+
+impl Drop for Watch<'_> {
+    fn drop(&mut self) {
+        std::sync::atomic::compiler_fence(Ordering::SeqCst);
+        INNERMOST.set(self.outer);
+    }
+}
+
+extern "C" fn on_sigbus(signal: libc::c_int, info: *mut libc::siginfo_t, _context: *mut c_void) {
+    // SAFETY: The kernel passes a valid `siginfo_t`, which for SIGBUS holds an address.
+    let address = unsafe { (*info).si_addr() }.addr();
+    let mut link = INNERMOST.get();
+    // SAFETY: Each link is on this thread's stack, and unlinks itself before it goes.
+    while let Some(watch) = unsafe { link.cast::<Watch<'_>>().as_ref() } {
+        if watch.mapping.absorb_fault(address) {
+            return;
+        }
+        link = watch.outer;
+    }
+    // Not ours. With the previous handler back, the instruction faults again and reaches it.
+    if let Some(previous) = PREVIOUS_HANDLER.get() {
+        // SAFETY: `previous` came from the kernel, and `sigaction` may be called in a handler.
+        unsafe { libc::sigaction(signal, previous, ptr::null_mut()) };
+    }
+}

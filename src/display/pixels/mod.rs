@@ -1,0 +1,21 @@
+//! Pixels and where they are: formats, modifiers, buffers, geometry, transforms and colour.
+//!
+//! Nothing here knows of a display device.
+
+mod buffer;
+mod clip;
+mod color;
+mod format;
+mod geometry;
+mod memory;
+mod modifier;
+mod transform;
+
+pub use buffer::{Buffer, PlaneLayout, Usage};
+pub(super) use buffer::{least_stride, stack_planes};
+pub(super) use clip::Visible;
+pub use color::ColorEncoding;
+pub use format::{Channel, Format};
+pub use geometry::{BufferSpace, Extent, Offset, OutputSpace, Rect};
+pub use modifier::Modifier;
+pub use transform::Transform;

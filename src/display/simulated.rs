@@ -1,0 +1,81 @@
+//! The virtual controller: a display device made from a [`Profile`], for running without hardware.
+//!
+//! The [`Device`] sees what the profile advertises, and meets its hidden rules only as refused commits, as on
+//! hardware. The [`VirtualController`] is the other side: it looks at the screen, plugs cables and injects faults.
+//! Planes are blended only when someone looks.
+//!
+//! ```
+//! use overplane::display::Clock;
+//! use overplane::display::simulated::{Profile, VirtualController};
+//!
+//! let (device, controller) = VirtualController::open(&Profile::load("amd-dcn")?, Clock::manual())?;
+//! assert_eq!(device.displays().len(), 1);
+//! controller.set_connected("HDMI-A-1", true)?;
+//! device.dispatch()?;
+//! assert_eq!(device.displays().len(), 2);
+//! # Ok::<(), overplane::display::Error>(())
+//! ```
+
+use std::sync::{Arc, Mutex};
+
+use super::backend::simulated::Chip;
+pub use super::backend::simulated::{Capture, Counts, Fault, Picture, Profile};
+use super::clock::Clock;
+use super::device::Device;
+use super::error::Result;
+use super::lock;
+use super::properties::Display;
+
+/// The hardware behind a virtual [`Device`]. Clones are the same controller.
+#[derive(Clone, Debug)]
+pub struct VirtualController {
+    chip: Arc<Mutex<Chip>>,
+    device: Device,
+}
+
+impl VirtualController {
+    /// Makes a device that behaves as `profile` says, with vblanks on `clock`.
+    pub fn open(profile: &Profile, clock: Clock) -> Result<(Device, Self)> {
+        let (chip, hardware) = Chip::new(profile, clock.clone());
+        let chip = Arc::new(Mutex::new(chip));
+        let device = Device::new(Box::new(chip.clone()), hardware, clock)?;
+        Ok((device.clone(), Self { chip, device }))
+    }
+
+    /// What a display shows now. One that is off shows no planes, in its preferred mode.
+    pub fn capture(&self, display: Display) -> Result<Capture> {
+        let connector =
+            self.device.with(|controller| controller.connected(display).map(|port| port.connector.clone()))?;
+        self.with_chip(|chip| chip.capture(&connector))
+    }
+
+    /// Plugs a display in or out, by the name of its connector.
+    #[doc(alias = "hotplug")]
+    pub fn set_connected(&self, connector: &str, is_connected: bool) -> Result<()> {
+        self.with_chip(|chip| chip.set_connected(connector, is_connected))
+    }
+
+    /// Makes the controller misbehave until [`VirtualController::clear_faults`]. Fails only for a bad formula.
+    pub fn inject(&self, fault: Fault) -> Result<()> {
+        self.with_chip(|chip| chip.inject(fault))
+    }
+
+    /// Ends all faults.
+    pub fn clear_faults(&self) {
+        self.with_chip(Chip::clear_faults);
+    }
+
+    /// What it has been asked to do so far.
+    pub fn counts(&self) -> Counts {
+        self.with_chip(|chip| chip.counts())
+    }
+
+    /// Runs `action` under the device's lock, so that the device's descriptor announces any event that results.
+    fn with_chip<T>(&self, action: impl FnOnce(&mut Chip) -> T) -> T {
+        self.device.with(|_| {
+            let mut chip = lock(&self.chip);
+            chip.catch_up();
+            action(&mut chip)
+        })
+    }
+}
