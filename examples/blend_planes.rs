@@ -15,14 +15,16 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut updates = vec![PlaneUpdate::new(device.create_surface(SurfaceCreateInfo::new(mode, bottom))?, background)];
     for (plane, half_transparent) in [(middle, 0x8080_0000), (top, 0x8000_8000)] {
         let mut info = SurfaceCreateInfo::new(mode, plane);
-        (info.alpha_mode, info.image_extent) = (AlphaMode::PerPixelPremultiplied, Extent::new(256, 256));
+        info.alpha_mode = AlphaMode::PerPixelPremultiplied;
+        info.image_extent = Extent::new(256, 256);
         let square = device.allocate(info.image_extent, Format::ARGB8888)?;
         square.buffer().paint(|_, _| half_transparent)?;
         updates.push(PlaneUpdate::new(device.create_surface(info)?, square));
     }
 
     for frame in 0..60 {
-        (updates[1].dst.x, updates[2].dst.y) = (4 * frame, 4 * frame);
+        updates[1].dst.x = 4 * frame;
+        updates[2].dst.y = 4 * frame;
         device.present(Present::new(mode, updates.clone()))?;
         device.wait(Duration::from_secs(5))?;
     }

@@ -10,7 +10,9 @@ fn main() -> overplane::display::Result<()> {
         for index in 0..device.planes().len() as u32 {
             if device.supported_displays(index)?.contains(&display.display) {
                 let plane = device.plane_capabilities(mode, index)?;
-                let (kind, least, most) = (plane.features.kind, plane.min_dst_extent, plane.max_dst_extent);
+                let kind = plane.features.kind;
+                let least = plane.min_dst_extent;
+                let most = plane.max_dst_extent;
                 println!("  plane {index}, {kind}: {least} to {most}, {:?}", plane.supported_alpha);
             }
         }

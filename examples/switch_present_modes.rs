@@ -4,7 +4,7 @@ mod common;
 
 use std::time::Duration;
 
-use overplane::display::{Event, Format, SurfaceCreateInfo, Swapchain, SwapchainCreateInfo};
+use overplane::display::{Error, Event, Format, SurfaceCreateInfo, Swapchain, SwapchainCreateInfo};
 
 const FRAMES: usize = 30;
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -27,11 +27,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
         let mut events = Vec::new();
         while events.len() < FRAMES {
-            events.extend(
-                Some(device.wait(TIMEOUT)?)
-                    .filter(|news| !news.is_empty())
-                    .ok_or(overplane::display::Error::Timeout)?,
-            );
+            let more = device.wait(TIMEOUT)?;
+            if more.is_empty() {
+                return Err(Error::Timeout.into());
+            }
+            events.extend(more);
         }
         let shown = events.iter().filter(|event| matches!(event, Event::Presented { .. })).count();
         println!("{present_mode}: {shown} of {FRAMES} shown in {:.0?}", device.clock().now() - start);

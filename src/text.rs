@@ -1,4 +1,4 @@
-//! Names and files as people write them. The library and the command each compile this file privately.
+//! Reads names and TOML files that people wrote, with errors that say what to change.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -41,7 +41,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        // Each of our formats starts with ASCII, so UTF-16 shows also without its mark.
+        // Each of our formats starts with ASCII, so UTF-16 can be recognised without a byte order mark too.
         [1..0x80, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0, 1..0x80, ..] => utf16(bytes, u16::from_be_bytes)?,
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).map(str::to_owned).map_err(|error| {
@@ -70,8 +70,8 @@ pub(crate) fn from_toml<T: serde::de::DeserializeOwned>(source: &str) -> Result<
         };
         let offset = error.span().map_or(0, |span| span.start);
         let line = source.split('\n').nth(source.get(..offset).unwrap_or(source).matches('\n').count());
-        let stranger = line.into_iter().flat_map(str::chars).find(|letter| LOOKALIKES.contains(*letter));
-        let hint = stranger.map(|letter| {
+        let lookalike = line.unwrap_or_default().chars().find(|letter| LOOKALIKES.contains(*letter));
+        let hint = lookalike.map(|letter| {
             format!(
                 "; the line has a U+{:04X}, which is not the plain quote, dash or space that it looks like",
                 u32::from(letter)
@@ -81,7 +81,7 @@ pub(crate) fn from_toml<T: serde::de::DeserializeOwned>(source: &str) -> Result<
     })
 }
 
-/// Serde speaks of Rust's types.
+/// Replaces the names of Rust's types in one of Serde's messages.
 fn in_plain_words(message: &str) -> String {
     let Some((start, wanted)) = message.rsplit_once("expected ") else { return message.to_owned() };
     let wanted = match wanted {

@@ -64,7 +64,7 @@ impl Vblank {
 
     /// Extrapolates to the first vblank after `time`.
     pub(super) fn next_after(self, time: Duration, period: Duration) -> Self {
-        // The kernel stamps a vblank with its end, which can lie a little in the future.
+        // The kernel stamps a vblank with the time of its end, so even the latest one can lie a little in the future.
         if self.time > time { self } else { self.latest_at(time + period, period) }
     }
 }

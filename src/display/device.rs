@@ -1,4 +1,4 @@
-//! The device: the way in to everything else.
+//! The device, through which a program reaches displays, planes and presents.
 
 use std::fmt;
 use std::fs::File;
@@ -28,6 +28,7 @@ use super::surface::{Surface, SurfaceCreateInfo};
 /// [`Swapchain::acquire`](super::Swapchain::acquire); in an event loop, call `dispatch` whenever the device's
 /// descriptor is readable.
 #[derive(Clone)]
+#[doc(alias("card", "VkPhysicalDevice"))]
 pub struct Device(Arc<Shared>);
 
 struct Shared {
@@ -55,15 +56,15 @@ pub struct DeviceInfo {
 impl Device {
     /// Opens a KMS device such as `/dev/dri/card0`.
     ///
-    /// Anyone who may open it can list displays and planes. Testing and presenting need control of the device,
-    /// which the first program to open it gets; where a seat manager hands that out, use [`Device::from_fd`].
+    /// Anyone who may open it can list displays and planes. Only the DRM master can test and present. The first program
+    /// to open the card becomes master; where a seat manager opens it, use [`Device::from_fd`].
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let file = File::options().read(true).write(true).open(path);
         Self::from_fd(file.map_err(Error::system(format_args!("open {}", path.display())))?.into())
     }
 
-    /// Takes over an open KMS device, or a lease of some of its displays and planes.
+    /// Takes over an open KMS device, or a DRM lease of some of its displays and planes.
     pub fn from_fd(fd: OwnedFd) -> Result<Self> {
         let (backend, hardware) = kms::open(fd)?;
         Self::new(backend, hardware, Clock::monotonic())
@@ -103,8 +104,8 @@ impl Device {
     /// The displays that are connected.
     pub fn displays(&self) -> Vec<DisplayProperties> {
         self.with(|controller| {
-            let connected = controller.ports.iter().filter(|port| port.connector.is_connected);
-            connected.map(|port| controller.display_properties(port)).collect()
+            let connected = controller.heads.iter().filter(|head| head.connector.is_connected);
+            connected.map(|head| controller.display_properties(head)).collect()
         })
     }
 
@@ -129,7 +130,7 @@ impl Device {
         parameters.validate()?;
         match self.modes(display)?.into_iter().find(|mode| mode.parameters() == parameters) {
             Some(built_in) => Ok(built_in),
-            None => self.with(|controller| controller.prove_mode(display, parameters)),
+            None => self.with(|controller| controller.test_custom_mode(display, parameters)),
         }
     }
 
@@ -137,7 +138,7 @@ impl Device {
     pub fn planes(&self) -> Vec<PlaneProperties> {
         self.with(|controller| {
             let planes = (0..).zip(&controller.hardware.planes).map(|(index, plane)| PlaneProperties {
-                current_display: controller.user_of(index).map(|port| port.display),
+                current_display: controller.user_of(index).map(|head| head.display),
                 current_stack_index: controller.stack_indices[index as usize],
                 kms_id: plane.id,
                 features: plane.features.clone(),
@@ -150,15 +151,16 @@ impl Device {
     pub fn supported_displays(&self, plane_index: u32) -> Result<Vec<Display>> {
         self.with(|controller| {
             let plane = controller.plane(plane_index, Vuid::QueriedPlaneIndex)?;
-            Ok(controller.ports.iter().filter(|port| port.reaches(plane)).map(|port| port.display).collect())
+            Ok(controller.heads.iter().filter(|head| head.can_use(plane)).map(|head| head.display).collect())
         })
     }
 
     /// Whether a plane is free for `display`: no other display shows something on it, or is about to.
     pub fn is_plane_available(&self, plane_index: u32, display: Display) -> bool {
         self.with(|controller| {
-            let is_free = |port| {
-                controller.check_reaches(plane_index, port).is_ok() && controller.rival_for(plane_index, port).is_none()
+            let is_free = |head| {
+                controller.check_can_use(plane_index, head).is_ok()
+                    && controller.other_user_of(plane_index, head).is_none()
             };
             controller.connected(display).is_ok_and(is_free)
         })
@@ -184,17 +186,18 @@ impl Device {
 
     /// Call this on getting the device back after a VT switch. Nothing is assumed about the hardware any more:
     /// connectors are read again, and each display's next present sets its mode and all its planes.
+    #[doc(alias = "vt_switch")]
     pub fn resume(&self) -> Result<()> {
         self.with(|controller| {
-            // First, so that presents start from scratch also if control comes only later.
-            controller.for_each_scanout(|scanout, cx| {
-                scanout.forget_hardware(cx);
-                scanout.discard_queue(cx);
+            // This comes first, so that the next present is a modeset even if we cannot become DRM master yet.
+            controller.for_each_pipe(|pipe, cx| {
+                pipe.invalidate_state(cx);
+                pipe.discard_queue(cx);
             });
-            controller.backend.take_control()?;
-            controller.for_each_scanout(|scanout, cx| {
-                if !scanout.is_powered
-                    && let Err(error) = scanout.power_off(cx)
+            controller.backend.become_master()?;
+            controller.for_each_pipe(|pipe, cx| {
+                if !pipe.is_powered
+                    && let Err(error) = pipe.power_off(cx)
                 {
                     tracing::warn!("cannot turn a display off again: {error}");
                 }
@@ -204,13 +207,14 @@ impl Device {
     }
 
     /// Turns a display on or off. It comes back with the last images that were presented, also while it was off.
+    #[doc(alias("dpms", "vkDisplayPowerControlEXT"))]
     pub fn set_power(&self, display: Display, state: PowerState) -> Result<()> {
         self.with(|controller| {
             controller.acquire(display)?;
-            controller.pump()?;
-            controller.with_scanout(display, |scanout, cx| match state {
-                PowerState::On => scanout.power_on(cx),
-                PowerState::Off | PowerState::Suspend => scanout.power_off(cx),
+            controller.process_events()?;
+            controller.with_pipe(display, |pipe, cx| match state {
+                PowerState::On => pipe.power_on(cx),
+                PowerState::Off | PowerState::Suspend => pipe.power_off(cx),
             })
         })
     }
@@ -219,6 +223,7 @@ impl Device {
     /// mode's rate is then the highest. It holds until the display is released.
     ///
     /// After a change the next present sets the mode, as some drivers need that.
+    #[doc(alias("vrr", "VRR_ENABLED", "adaptive_sync"))]
     pub fn set_variable_refresh(&self, display: Display, is_variable: bool) -> Result<()> {
         self.with(|controller| {
             let connector = &controller.connected(display)?.connector;
@@ -226,29 +231,29 @@ impl Device {
                 return Err(Error::Unsupported(format!("{} has no variable refresh", connector.name)));
             }
             controller.acquire(display)?;
-            controller.with_scanout(display, |scanout, cx| {
-                if std::mem::replace(&mut scanout.variable_refresh, is_variable) != is_variable {
-                    scanout.forget_hardware(cx);
+            controller.with_pipe(display, |pipe, cx| {
+                if std::mem::replace(&mut pipe.variable_refresh, is_variable) != is_variable {
+                    pipe.invalidate_state(cx);
                 }
                 Ok(())
             })
         })
     }
 
-    /// Asks for one [`Event::FirstPixelOut`] at the next vblank of a lit display.
+    /// Asks for one [`Event::FirstPixelOut`] at the next vblank of a display that is on.
+    #[doc(alias("request_vblank", "vkRegisterDisplayEventEXT"))]
     pub fn register_first_pixel_out(&self, display: Display) -> Result<()> {
-        self.with(|controller| controller.with_scanout(display, |scanout, cx| scanout.register_first_pixel_out(cx)))
+        self.with(|controller| controller.with_pipe(display, |pipe, cx| pipe.register_first_pixel_out(cx)))
     }
 
-    /// The vblank counter and the time of the latest vblank; `None` unless our presents have lit the display.
+    /// The vblank counter and the time of the latest vblank; `None` unless our presents have turned the display on.
     pub fn last_vblank(&self, display: Display) -> Option<Vblank> {
-        self.with(|controller| controller.with_scanout(display, |scanout, cx| Ok(scanout.last_vblank(cx)))).ok()?
+        self.with(|controller| controller.with_pipe(display, |pipe, cx| Ok(pipe.last_vblank(cx)))).ok()?
     }
 
     /// Predicts the first vblank after `time`; `None` until the display has flipped in its mode.
     pub fn next_vblank(&self, display: Display, time: Duration) -> Option<Vblank> {
-        self.with(|controller| controller.with_scanout(display, |scanout, cx| Ok(scanout.next_vblank(time, cx))))
-            .ok()?
+        self.with(|controller| controller.with_pipe(display, |pipe, cx| Ok(pipe.next_vblank(time, cx)))).ok()?
     }
 
     /// Checks a configuration for one plane. Nothing changes on screen until it is presented to.
@@ -270,34 +275,38 @@ impl Device {
     }
 
     /// Asks the driver whether it would take `present` after those already queued. Changes nothing.
+    #[doc(alias("TEST_ONLY", "test_commit"))]
     pub fn test(&self, present: &Present) -> Result<()> {
         self.with(|controller| {
-            let pending = controller.propose(present, PresentId(0))?;
-            controller.with_scanout(present.mode.display, |scanout, cx| scanout.test(&pending, cx))
+            let pending = controller.validate_present(present, PresentId(0))?;
+            controller.with_pipe(present.mode.display, |pipe, cx| pipe.test(&pending, cx))
         })
     }
 
     /// Queues an atomic update of one display. An [`Event`] tells what came of it.
     ///
     /// It blocks only while the driver sets a mode, and never for a fence.
+    #[doc(alias("atomic_commit", "page_flip", "vkQueuePresentKHR"))]
     pub fn present(&self, present: Present) -> Result<Queued> {
         self.with_interests(|controller, interests| {
             let id = PresentId(controller.presents);
-            let pending = controller.propose(&present, id)?;
-            pending.fences.iter().try_for_each(|fence| self.0.poller.watch(interests, fence))?;
+            let pending = controller.validate_present(&present, id)?;
+            for fence in &pending.fences {
+                self.0.poller.watch(interests, fence)?;
+            }
             controller.acquire(present.mode.display)?;
             if controller.deadline().is_some() {
                 // A flip may have completed since the last dispatch.
-                controller.pump()?;
+                controller.process_events()?;
             }
-            let out_fence = controller.with_scanout(present.mode.display, |scanout, cx| {
-                scanout.present(pending, present.out_fence, present.tested, cx)
+            let out_fence = controller.with_pipe(present.mode.display, |pipe, cx| {
+                pipe.present(pending, present.out_fence, present.tested, cx)
             })?;
             controller.presents += 1;
             for (index, update) in present.updates.iter().enumerate() {
                 controller.stack_indices[update.surface.info.plane_index as usize] = update.surface.stack_index;
-                if let Some(lease) = &update.image.lease {
-                    lease.presented(present.present_modes.as_ref().map(|modes| modes[index]));
+                if let Some(acquisition) = &update.image.acquisition {
+                    acquisition.presented(present.present_modes.as_ref().map(|modes| modes[index]));
                 }
             }
             Ok(Queued { id, out_fence })
@@ -310,7 +319,7 @@ impl Device {
     pub fn dispatch(&self) -> Result<Vec<Event>> {
         self.with_interests(|controller, interests| {
             self.0.poller.forget_signalled(interests);
-            controller.pump()?;
+            controller.process_events()?;
             Ok(controller.events.drain(..).collect())
         })
     }
@@ -329,14 +338,15 @@ impl Device {
         timeout: Duration,
         mut poll: impl FnMut(&mut Controller) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        /// Another thread may take the event that we wait for, and then nothing wakes us.
+        /// Another thread may read the event that we wait for, and then no descriptor wakes us. So sleeps are kept
+        /// short.
         const LONGEST_SLEEP: Duration = Duration::from_millis(5);
         let clock = self.clock();
         let end = clock.now().saturating_add(timeout);
         loop {
             let (value, deadline) = self.with_interests(|controller, interests| {
                 self.0.poller.forget_signalled(interests);
-                controller.pump()?;
+                controller.process_events()?;
                 Ok((poll(controller)?, controller.deadline()))
             })?;
             if value.is_some() || clock.now() >= end {
@@ -346,7 +356,7 @@ impl Device {
             if clock.is_manual() {
                 match deadline {
                     Some(deadline) => clock.advance_to(deadline.min(end)),
-                    // Nothing will ever happen, and the clock cannot count that far.
+                    // No event is due, and a manual clock cannot be advanced beyond `u64::MAX` nanoseconds.
                     None if end.as_nanos() > u64::MAX.into() => return Ok(None),
                     None => clock.advance_to(end),
                 }
@@ -360,7 +370,7 @@ impl Device {
         self.with_interests(|controller, _| action(controller))
     }
 
-    /// Runs `action` under the lock, then makes the descriptor tell when the device next needs attention.
+    /// Runs `action` under the lock, then sets the timer so that the descriptor is readable when there is work.
     fn with_interests<T>(&self, action: impl FnOnce(&mut Controller, &mut Interests) -> T) -> T {
         let (controller, interests) = &mut *lock(&self.0.state);
         let result = action(controller, interests);

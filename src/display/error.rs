@@ -24,7 +24,7 @@ pub enum Error {
     /// The driver refused a configuration.
     #[error("the driver refused the configuration: {0}")]
     Refused(Errno),
-    /// Another program controls the device, for instance after a VT switch.
+    /// Another program is DRM master, for instance after a VT switch.
     #[error("another program controls the display device")]
     NotMaster,
     /// `VK_ERROR_OUT_OF_DATE_KHR`: the display was unplugged, or belongs to another device.

@@ -11,6 +11,7 @@ use super::error::{Error, Result};
 
 /// Something that signals once. Its file descriptor can be polled for reading.
 #[derive(Clone, Debug)]
+#[doc(alias = "sync_file")]
 pub struct Fence {
     fd: Arc<OwnedFd>,
     is_sync_file: bool,

@@ -55,8 +55,10 @@ pub(crate) mod plane;
 mod present_mode;
 mod properties;
 
+// Formats, buffers and geometry.
 mod pixels;
 
+// What all of them use.
 mod clock;
 mod error;
 mod fence;
@@ -64,6 +66,9 @@ mod fence;
 pub(crate) use backend::PRIMARY_FORMATS;
 #[cfg(fuzzing)]
 pub use backend::kms::replies::parse_replies;
+#[cfg(feature = "vulkan")]
+#[doc(hidden)]
+pub use backend::vulkan::find_memory_type;
 pub use clock::{Clock, Vblank};
 pub use device::{Device, DeviceInfo};
 pub use error::{Errno, Error, Result, Vuid};

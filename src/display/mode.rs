@@ -91,10 +91,11 @@ pub(super) struct Timings {
 }
 
 /// The two blanking styles of the VESA Coordinated Video Timings.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) enum Blanking {
     /// Long enough for a cathode-ray tube.
     Standard,
+    #[default]
     Reduced,
 }
 
@@ -126,7 +127,8 @@ impl Timings {
         const FRONT_PORCH_LINES: f64 = 3.0;
         const LEAST_BACK_PORCH_LINES: f64 = 6.0;
         let Extent { width, height } = parameters.visible_region;
-        let (width, height, hertz) = (f64::from(width), f64::from(height), f64::from(parameters.refresh_rate) / 1e3);
+        let (width, height) = (f64::from(width), f64::from(height));
+        let hertz = f64::from(parameters.refresh_rate) / 1e3;
         // The length of the vertical sync pulse tells the monitor the aspect ratio.
         let sync_lines = [(4.0, 3.0, 4.0), (16.0, 9.0, 5.0), (16.0, 10.0, 6.0), (5.0, 4.0, 7.0), (15.0, 9.0, 7.0)]
             .into_iter()
@@ -138,7 +140,9 @@ impl Timings {
             Blanking::Reduced => {
                 let line_micros = Some((1e6 / hertz - 460.0) / height).filter(|&micros| micros > 0.0)?;
                 blank_lines = ((460.0 / line_micros).floor() + 1.0).max(FRONT_PORCH_LINES + least_lines);
-                (blank, back_porch, sync) = (160.0, 80.0, 32.0);
+                blank = 160.0;
+                back_porch = 80.0;
+                sync = 32.0;
                 flags = drm_ffi::DRM_MODE_FLAG_PHSYNC | drm_ffi::DRM_MODE_FLAG_NVSYNC;
             }
             Blanking::Standard => {
@@ -146,11 +150,14 @@ impl Timings {
                 blank_lines = ((550.0 / line_micros).floor() + 1.0).max(least_lines) + FRONT_PORCH_LINES;
                 let duty = (30.0 - 0.3 * line_micros).max(20.0);
                 blank = (width * duty / (100.0 - duty) / 16.0).floor() * 16.0;
-                (back_porch, sync) = (blank / 2.0, ((width + blank) * 0.01).floor() * 8.0);
+                back_porch = blank / 2.0;
+                sync = ((width + blank) * 0.01).floor() * 8.0;
                 flags = drm_ffi::DRM_MODE_FLAG_NHSYNC | drm_ffi::DRM_MODE_FLAG_PVSYNC;
             }
         }
-        let (total, lines, sync_line) = (width + blank, height + blank_lines, height + FRONT_PORCH_LINES);
+        let total = width + blank;
+        let lines = height + blank_lines;
+        let sync_line = height + FRONT_PORCH_LINES;
         (total.max(lines) <= f64::from(u16::MAX)).then(|| Self {
             pixels_per_second: (total * lines * hertz).round() as u64,
             horizontal: [width, total - back_porch - sync, total - back_porch, total].map(|pixels| pixels as u16),

@@ -6,29 +6,32 @@
 //!  nonstandard chain, XRGB2101010          [ primary ] [ back ] [ back ]
 //! ```
 //!
-//! The format is a property of the framebuffer, so presenting an image of either chain switches to its format, with
-//! no modeset and no copy. The shared memory is handed out under one name only when it is free under both.
+//! The format is a property of the framebuffer, so presenting an image of either chain switches to its format, with no
+//! modeset and no copy. Either chain hands out the shared memory only while neither has it acquired, queued or on
+//! screen.
 
 use std::ops::Deref;
 use std::sync::{Arc, Mutex};
 
 use super::error::{Error, Result};
-use super::image::{Chain, Image};
+use super::image::{Image, SwapchainState};
 use super::lock;
 use super::pixels::Format;
 use super::present::{PlaneUpdate, Present};
-use super::swapchain::{Slot, Swapchain, SwapchainCreateInfo, usable_modifiers};
+use super::swapchain::{MemoryUse, Swapchain, SwapchainCreateInfo, usable_modifiers};
 
-/// A swapchain in another format whose first image is another name for a standard swapchain's primary.
+/// A swapchain in another format whose first image shares its memory with a standard swapchain's primary, the image
+/// that was presented last.
 ///
 /// If the plane is left showing it, dropping it flips back to the standard format: to the last standard picture if
 /// that has not been drawn over, and to black otherwise. Present a standard image first to choose the picture.
 #[derive(Debug)]
+#[doc(alias("10-bit", "deep_color"))]
 pub struct NonstandardChain {
     swapchain: Swapchain,
-    standard: Arc<Chain>,
+    standard: Arc<SwapchainState>,
     standard_info: SwapchainCreateInfo,
-    primary: (usize, Image, Arc<Mutex<Slot>>),
+    primary: (usize, Image, Arc<Mutex<MemoryUse>>),
 }
 
 impl Swapchain {
@@ -36,8 +39,9 @@ impl Swapchain {
     /// allocated: the other is the memory of the image that this swapchain presented last.
     pub fn nonstandard(&self, format: Format, back_buffers: u32) -> Result<NonstandardChain> {
         let index = self.chain.front();
-        let (primary, slot) = self.slots[index].clone();
-        let (standard, modifier) = (self.info.format, primary.buffer().modifier());
+        let (primary, memory_use) = self.images[index].clone();
+        let standard = self.info.format;
+        let modifier = primary.buffer().modifier();
         let is_packed = |format: Format| format.subsampling().is_none() && !format.bytes_per_sample().is_empty();
         if !(is_packed(format) && is_packed(standard) && format.bytes_per_sample() == standard.bytes_per_sample()) {
             return Err(Error::FormatNotSupported(format!("{format} cannot share memory with {standard}")));
@@ -49,32 +53,37 @@ impl Swapchain {
         let alias = self.device.import(&primary.buffer().viewed_as(format))?;
         let mut info = SwapchainCreateInfo { format, modifiers, ..self.info.clone() };
         info.image_count = back_buffers.saturating_add(1);
-        let mut swapchain = Swapchain::starting_with(vec![(alias, slot.clone())], &self.device, self.surface, info)?;
+        let mut swapchain =
+            Swapchain::starting_with(vec![(alias, memory_use.clone())], &self.device, self.surface, info)?;
         swapchain.next = 1.into();
-        let (standard, standard_info) = (self.chain.clone(), self.info.clone());
-        Ok(NonstandardChain { swapchain, standard, standard_info, primary: (index, primary, slot) })
+        let standard = self.chain.clone();
+        let standard_info = self.info.clone();
+        Ok(NonstandardChain { swapchain, standard, standard_info, primary: (index, primary, memory_use) })
     }
 }
 
 impl NonstandardChain {
+    /// Flips back to the standard format, if an image of this chain is on the plane.
     fn restore(&self) -> Result<()> {
         let Swapchain { device, surface, chain, .. } = &self.swapchain;
         let display = surface.info.mode.display;
-        let screen = device
-            .with(|controller| controller.with_scanout(display, |scanout, cx| scanout.final_screen(cx.hardware)))?;
-        let is_ours = |image: &Image| image.lease.as_ref().is_some_and(|lease| Arc::ptr_eq(&lease.chain, chain));
-        let Some(shown) = screen.planes.iter().find(|shown| is_ours(&shown.image)) else { return Ok(()) };
+        let state =
+            device.with(|controller| controller.with_pipe(display, |pipe, cx| pipe.final_state(cx.hardware)))?;
+        let is_ours = |image: &Image| image.swapchain().is_some_and(|other| Arc::ptr_eq(other, chain));
+        let Some(content) = state.planes.iter().find(|content| is_ours(&content.image)) else { return Ok(()) };
 
-        let (index, primary, slot) = &self.primary;
-        let mut slot = lock(slot);
-        let intact = (slot.was_last_used_by(&self.standard) || slot.is_unused()) && self.standard.front() == *index;
-        let picture = intact.then(|| slot.lend(primary, *index, &self.standard));
-        drop(slot);
+        let (index, primary, memory_use) = &self.primary;
+        let mut memory_use = lock(memory_use);
+        let intact =
+            (memory_use.was_last_used_by(&self.standard) || memory_use.is_unused()) && self.standard.front() == *index;
+        let picture = intact.then(|| memory_use.acquire(primary, *index, &self.standard));
+        drop(memory_use);
 
         let black = || device.allocate(surface.info.image_extent, self.standard_info.format);
-        let mut update = PlaneUpdate::new(shown.surface, picture.map_or_else(black, Ok)?);
-        (update.src, update.dst) = (shown.state.settings.src, shown.state.settings.dst);
-        device.present(Present::new(shown.surface.info.mode, [update])).map(drop)
+        let mut update = PlaneUpdate::new(content.surface, picture.map_or_else(black, Ok)?);
+        update.src = content.state.settings.src;
+        update.dst = content.state.settings.dst;
+        device.present(Present::new(content.surface.info.mode, [update])).map(drop)
     }
 }
 

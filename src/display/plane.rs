@@ -11,6 +11,7 @@ use super::properties::Display;
 
 /// How an image blends with what is beneath it, as `VkDisplayPlaneAlphaFlagBitsKHR`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[doc(alias = "blend_mode")]
 pub enum AlphaMode {
     /// It hides what is beneath. Alpha in its pixels is ignored.
     #[default]
@@ -42,12 +43,13 @@ impl fmt::Display for AlphaMode {
 /// The KMS type of a plane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[non_exhaustive]
+#[doc(alias = "plane_type")]
 pub enum PlaneKind {
-    /// The plane that a display is lit with.
+    /// The main plane of a CRTC, which usually covers the screen.
     Primary,
     /// Any further plane.
     Overlay,
-    /// A small plane meant for the pointer.
+    /// A small plane meant for the cursor.
     Cursor,
 }
 
@@ -143,7 +145,7 @@ impl PlaneFeatures {
 
     /// Whether it can show a buffer of this format in this alpha mode, if need be through a view without alpha.
     pub fn shows(&self, format: Format, modifier: Modifier, alpha_mode: AlphaMode) -> bool {
-        self.scanout(format, modifier, alpha_mode).is_some()
+        self.format_and_blend(format, modifier, alpha_mode).is_some()
     }
 
     pub(super) fn supports(&self, mode: AlphaMode) -> bool {
@@ -160,7 +162,12 @@ impl PlaneFeatures {
     }
 
     /// The framebuffer format and blend mode that give `alpha_mode`.
-    pub(super) fn scanout(&self, format: Format, modifier: Modifier, alpha_mode: AlphaMode) -> Option<(Format, Blend)> {
+    pub(super) fn format_and_blend(
+        &self,
+        format: Format,
+        modifier: Modifier,
+        alpha_mode: AlphaMode,
+    ) -> Option<(Format, Blend)> {
         let with =
             |blend: Blend| (self.lists(format, modifier) && self.blends.contains(&blend)).then_some((format, blend));
         match alpha_mode {
@@ -207,7 +214,7 @@ pub struct PlaneCapabilities {
     pub max_upscale: (f32, f32),
     /// The most that it was seen to shrink, likewise.
     pub max_downscale: (f32, f32),
-    /// Whether the display stays lit only while this plane shows something.
+    /// Whether the driver refuses to keep the display on without this plane.
     pub required: bool,
     /// Whether test commits confirmed the ranges. If not, they claim no more than a 1:1 mapping.
     pub probed: bool,
@@ -218,7 +225,7 @@ pub struct PlaneCapabilities {
     pub has_fixed_layout: bool,
 }
 
-/// Gives each plane, bottom first, the least `zpos` that keeps the order; `None` if there is none.
+/// The least `zpos` in `range` that is above `below`; `None` if there is none.
 pub(crate) fn next_zpos(below: Option<u32>, range: &RangeInclusive<u32>) -> Option<u32> {
     let least = below.map_or(Some(0), |below| below.checked_add(1))?;
     Some(least.max(*range.start())).filter(|zpos| zpos <= range.end())

@@ -10,9 +10,9 @@ use super::error::{Error, Result};
 use super::fence::{Fence, wait_readable};
 
 pub(super) struct Poller {
-    /// The backend's descriptors and the fences.
+    /// An epoll set of the backend's descriptors and the fences.
     sources: OwnedFd,
-    /// The same and the timer.
+    /// An epoll set of `sources` and the timer.
     all: OwnedFd,
     timer: OwnedFd,
 }
@@ -37,7 +37,7 @@ impl Poller {
     /// Makes the descriptor readable from `deadline` on. A new deadline clears the old one.
     pub fn wake_at(&self, interests: &mut Interests, deadline: Option<Duration>) {
         if std::mem::replace(&mut interests.deadline, deadline) != deadline {
-            // Zero disarms the timer.
+            // `timerfd_settime` disarms the timer for a time of zero, so a deadline of zero becomes one nanosecond.
             let time = deadline.and_then(|time| time.max(Duration::from_nanos(1)).try_into().ok()).unwrap_or_default();
             let timer = Itimerspec { it_interval: Timespec::default(), it_value: time };
             if let Err(error) = rustix::time::timerfd_settime(&self.timer, TimerfdTimerFlags::ABSTIME, &timer) {
@@ -56,7 +56,8 @@ impl Poller {
         Ok(())
     }
 
-    /// Sleeps without regard to the timer, which stays expired while the program has events to read.
+    /// Sleeps until a source is readable. The timer is left out: it stays expired while the program has events to read,
+    /// and the caller would spin.
     pub fn wait_for_sources(&self, timeout: Duration) {
         wait_readable(self.sources.as_fd(), timeout);
     }
@@ -76,6 +77,8 @@ impl AsFd for Poller {
 
 fn any_of(fds: &[BorrowedFd<'_>]) -> rustix::io::Result<OwnedFd> {
     let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-    fds.iter().try_for_each(|fd| epoll::add(&epoll, fd, EventData::new_u64(0), EventFlags::IN))?;
+    for fd in fds {
+        epoll::add(&epoll, fd, EventData::new_u64(0), EventFlags::IN)?;
+    }
     Ok(epoll)
 }

@@ -15,6 +15,7 @@ use super::surface::Surface;
 /// A new image for one plane.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(alias("plane_state", "VkDisplayPresentInfoKHR"))]
 pub struct PlaneUpdate {
     /// The plane and its configuration.
     pub surface: Surface,
@@ -30,7 +31,7 @@ pub struct PlaneUpdate {
     pub in_fence: Option<Fence>,
     /// How a YUV image is converted. It starts as [`ColorEncoding::usual_for`] the image.
     pub color_encoding: ColorEncoding,
-    /// For a cursor: the pixel that points. Virtual machines pass it on to their host.
+    /// For a cursor: its hotspot, the pixel at the pointer's position. Virtual machines pass it on to their host.
     pub hotspot: Offset,
 }
 
@@ -54,6 +55,7 @@ impl PlaneUpdate {
 /// One atomic update of a display: all of it reaches the screen together, or none.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(alias("atomic_commit", "VkPresentInfoKHR"))]
 pub struct Present {
     /// The mode of every surface in the update. If the display is in another, it changes and its planes are cleared.
     pub mode: Mode,
@@ -120,10 +122,12 @@ pub enum Event {
 /// How a present reached the screen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(alias = "page_flip")]
 pub struct Flip {
     /// The vblank at which it did. For a torn flip: the vblank before, with the time of the flip itself.
     pub vblank: Vblank,
     /// It did not wait for a vblank.
+    #[doc(alias = "async_flip")]
     pub is_torn: bool,
     /// The time is our estimate, because the driver's event was early or never came.
     pub is_estimated: bool,

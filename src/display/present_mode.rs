@@ -35,7 +35,7 @@ impl PresentMode {
         matches!(self, Self::SharedDemandRefresh | Self::SharedContinuousRefresh)
     }
 
-    /// An update of several planes follows whichever of their modes promises most.
+    /// An update of several planes follows whichever of their modes is highest in this order.
     pub(super) fn strictness(self) -> u8 {
         match self {
             Self::Immediate => 0,

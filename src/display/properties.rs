@@ -4,6 +4,7 @@ use super::pixels::{Extent, Transform};
 
 /// A connector with whatever is plugged into it, as `VkDisplayKHR`. It stays valid across hotplug.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[doc(alias("connector", "output"))]
 pub struct Display {
     pub(super) device: u32,
     pub(super) index: usize,

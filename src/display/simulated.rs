@@ -45,7 +45,7 @@ impl VirtualController {
     /// What a display shows now. One that is off shows no planes, in its preferred mode.
     pub fn capture(&self, display: Display) -> Result<Capture> {
         let connector =
-            self.device.with(|controller| controller.connected(display).map(|port| port.connector.clone()))?;
+            self.device.with(|controller| controller.connected(display).map(|head| head.connector.clone()))?;
         self.with_chip(|chip| chip.capture(&connector))
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::commit::controller::Controller;
 use super::device::Device;
 use super::error::{Error, Result, Vuid};
-use super::image::{Chain, Image, Lease};
+use super::image::{Acquisition, Image, SwapchainState};
 use super::lock;
 use super::pixels::{Format, Modifier, Usage};
 use super::present::{PlaneUpdate, Present, Queued};
@@ -57,9 +57,9 @@ pub struct Swapchain {
     pub(super) device: Device,
     pub(super) surface: Surface,
     pub(super) info: SwapchainCreateInfo,
-    pub(super) chain: Arc<Chain>,
-    pub(super) slots: Vec<(Image, Arc<Mutex<Slot>>)>,
-    /// The slot to try first.
+    pub(super) chain: Arc<SwapchainState>,
+    pub(super) images: Vec<(Image, Arc<Mutex<MemoryUse>>)>,
+    /// The index of the image that `acquire` tries first.
     pub(super) next: AtomicUsize,
 }
 
@@ -72,18 +72,19 @@ pub struct Acquired {
     /// The image. Dropping it without a present gives it back.
     pub image: Image,
     /// Whether it still holds what was drawn when this swapchain last handed it out.
+    #[doc(alias = "buffer_age")]
     pub is_preserved: bool,
 }
 
-/// The state of one piece of memory. Two swapchains share it if they have two names for that memory.
+/// Who uses an image's memory. A nonstandard chain shares this with the swapchain whose primary it aliases.
 #[derive(Debug, Default)]
-pub(super) struct Slot {
-    lease: Weak<Lease>,
-    last_user: Weak<Chain>,
+pub(super) struct MemoryUse {
+    acquisition: Weak<Acquisition>,
+    last_user: Weak<SwapchainState>,
 }
 
-impl Slot {
-    pub fn was_last_used_by(&self, chain: &Arc<Chain>) -> bool {
+impl MemoryUse {
+    pub fn was_last_used_by(&self, chain: &Arc<SwapchainState>) -> bool {
         self.last_user.as_ptr() == Arc::as_ptr(chain)
     }
 
@@ -91,12 +92,14 @@ impl Slot {
         self.last_user.ptr_eq(&Weak::new())
     }
 
-    /// Hands the image out, or shares the lease if it is out already.
-    pub fn lend(&mut self, image: &Image, index: usize, chain: &Arc<Chain>) -> Image {
-        let lease = self.lease.upgrade().unwrap_or_else(|| Arc::new(Lease { chain: chain.clone(), index }));
-        (self.lease, self.last_user) = (Arc::downgrade(&lease), Arc::downgrade(chain));
+    /// Hands the image out. If its memory is acquired already, the result shares that acquisition.
+    pub fn acquire(&mut self, image: &Image, index: usize, chain: &Arc<SwapchainState>) -> Image {
+        let acquisition =
+            self.acquisition.upgrade().unwrap_or_else(|| Arc::new(Acquisition { chain: chain.clone(), index }));
+        self.acquisition = Arc::downgrade(&acquisition);
+        self.last_user = Arc::downgrade(chain);
         let mut image = image.clone();
-        image.lease = Some(lease);
+        image.acquisition = Some(acquisition);
         image
     }
 }
@@ -107,9 +110,9 @@ impl Swapchain {
         Self::starting_with(Vec::new(), device, surface, info)
     }
 
-    /// Like `new`, but allocates only as many images as `slots` is short of.
+    /// Like `new`, but begins with `images` and allocates only the rest.
     pub(super) fn starting_with(
-        mut slots: Vec<(Image, Arc<Mutex<Slot>>)>,
+        mut images: Vec<(Image, Arc<Mutex<MemoryUse>>)>,
         device: &Device,
         surface: Surface,
         mut info: SwapchainCreateInfo,
@@ -126,22 +129,31 @@ impl Swapchain {
         }
         info.modifiers = usable_modifiers(device, surface, info.format, &info.modifiers)?;
         device.with(|controller| {
-            declared.iter().try_for_each(|&mode| controller.check_offers(surface.info.plane_index, mode))?;
-            while slots.len() < if is_shared { 1 } else { info.image_count as usize } {
+            for &mode in &declared {
+                controller.check_present_mode(surface.info.plane_index, mode)?;
+            }
+            while images.len() < if is_shared { 1 } else { info.image_count as usize } {
                 let image = controller.allocate(surface.info.image_extent, info.format, &info.modifiers, info.usage)?;
-                // Flips between modifiers are slow or refused on some hardware.
+                // All images get the first one's modifier: a page flip that changes it is slow or refused on some
+                // hardware.
                 info.modifiers = vec![image.buffer().modifier()];
-                // Now, so that no present can fail for want of it.
+                // The framebuffer is made now, so that no present can fail at making it.
                 let features = &controller.hardware.planes[surface.info.plane_index as usize].features;
-                if let Some((view, _)) = features.scanout(info.format, info.modifiers[0], surface.info.alpha_mode) {
+                if let Some((view, _)) =
+                    features.format_and_blend(info.format, info.modifiers[0], surface.info.alpha_mode)
+                {
                     image.framebuffer(view, &mut *controller.backend)?;
                 }
-                slots.push((image, Arc::default()));
+                images.push((image, Arc::default()));
             }
             Ok(())
         })?;
-        let chain = Arc::new(Chain { declared, mode: Mutex::new(info.present_mode), front: Mutex::new(0) });
-        Ok(Self { device: device.clone(), surface, info, chain, slots, next: AtomicUsize::new(0) })
+        let chain = Arc::new(SwapchainState {
+            declared_modes: declared,
+            mode: Mutex::new(info.present_mode),
+            front: Mutex::new(0),
+        });
+        Ok(Self { device: device.clone(), surface, info, chain, images, next: AtomicUsize::new(0) })
     }
 
     /// The surface that it was made for. Its images may also be presented to any other of the same image extent.
@@ -156,14 +168,15 @@ impl Swapchain {
 
     /// The images, for setting up what is kept for each. Draw only into one that is acquired.
     pub fn images(&self) -> impl ExactSizeIterator<Item = &Image> {
-        self.slots.iter().map(|(image, _)| image)
+        self.images.iter().map(|(image, _)| image)
     }
 
     /// Returns an image that is neither held, queued nor on screen, blocking for up to `timeout` until there is one.
     ///
     /// With a shared present mode, this returns the one image at once.
     pub fn acquire(&self, timeout: Duration) -> Result<Acquired> {
-        let (device, display) = (&self.device, self.surface.info.mode.display);
+        let device = &self.device;
+        let display = self.surface.info.mode.display;
         let take = |controller: &mut Controller| {
             controller.connected(display)?;
             Ok(self.take_free())
@@ -184,13 +197,14 @@ impl Swapchain {
     }
 
     fn take_free(&self) -> Option<Acquired> {
-        let (count, is_shared) = (self.slots.len(), self.info.present_mode.is_shared());
+        let count = self.images.len();
+        let is_shared = self.info.present_mode.is_shared();
         let acquired = (0..count).map(|step| (self.next.load(Ordering::Relaxed) + step) % count).find_map(|index| {
-            let (image, slot) = &self.slots[index];
-            let mut slot = lock(slot);
-            let is_preserved = slot.was_last_used_by(&self.chain);
-            let is_free = slot.lease.strong_count() == 0 || is_shared && is_preserved;
-            is_free.then(|| Acquired { index, image: slot.lend(image, index, &self.chain), is_preserved })
+            let (image, memory_use) = &self.images[index];
+            let mut memory_use = lock(memory_use);
+            let is_preserved = memory_use.was_last_used_by(&self.chain);
+            let is_free = memory_use.acquisition.strong_count() == 0 || is_shared && is_preserved;
+            is_free.then(|| Acquired { index, image: memory_use.acquire(image, index, &self.chain), is_preserved })
         })?;
         self.next.store(acquired.index + 1, Ordering::Relaxed);
         Some(acquired)
@@ -199,7 +213,7 @@ impl Swapchain {
 
 impl Drop for Swapchain {
     fn drop(&mut self) {
-        // Nobody draws into the shared image any more.
+        // The shared image may stay on screen, but nobody draws into it any more. This ends continuous refresh.
         if self.chain.mode().is_shared() {
             *lock(&self.chain.mode) = PresentMode::SharedDemandRefresh;
         }
@@ -214,7 +228,8 @@ pub(super) fn usable_modifiers(
     modifiers: &[Modifier],
 ) -> Result<Vec<Modifier>> {
     device.with(|controller| {
-        let (index, alpha_mode) = (surface.info.plane_index, surface.info.alpha_mode);
+        let index = surface.info.plane_index;
+        let alpha_mode = surface.info.alpha_mode;
         controller.connected(surface.info.mode.display)?;
         let features = &controller.plane(index, Vuid::SurfacePlaneIndex)?.features;
         let usable: Vec<_> =

@@ -8,22 +8,22 @@ use drm::control::Device as _;
 use overplane::display::*;
 
 use crate::board::{CARD, SilentKernel, board};
+use crate::comparison::Comparison;
 use crate::kernel::Kernel;
-use crate::rig::{PATIENCE, Rig, Witness};
-use crate::twins::Twins;
+use crate::rig::{Readback, Rig, TIMEOUT};
 
 #[test]
 #[ignore = "needs a board"]
 fn the_profile_has_the_drivers_planes_and_gives_its_verdicts() {
     let _kernel = SilentKernel::new();
-    let twins = match &*board() {
-        "rpi4-dual" => Twins::new(CARD, "rpi4", &["HDMI-A-2"]),
-        board => Twins::new(CARD, board, &[]),
+    let comparison = match &*board() {
+        "rpi4-dual" => Comparison::new(CARD, "rpi4", &["HDMI-A-2"]),
+        board => Comparison::new(CARD, board, &[]),
     };
-    twins.assert_same_planes();
-    twins.assert_same_capabilities();
+    comparison.assert_same_planes();
+    comparison.assert_same_capabilities();
     let commits = std::env::var("COMMITS").map_or(1500, |count| count.parse().unwrap());
-    let (accepted, refused) = twins.assert_same_verdicts(commits);
+    let (accepted, refused) = comparison.assert_same_verdicts(commits);
     println!("{accepted} accepted, {refused} refused by the driver");
     assert!(accepted > commits / 10, "only {accepted} were accepted");
 }
@@ -51,10 +51,10 @@ fn the_switch_to_ten_bits_and_back_makes_no_modeset() {
     let (device, kernel) = Kernel::open(CARD);
     let display = device.displays()[0].display;
     let mode = device.modes(display).unwrap()[0];
-    let rig = Rig { device, display, mode, witness: Witness::Kernel(Kernel(kernel.0.try_clone().unwrap())) };
+    let rig = Rig { device, display, mode, readback: Readback::Kernel(Kernel(kernel.0.try_clone().unwrap())) };
     let show = |swapchain: &Swapchain| {
-        let id = swapchain.present(swapchain.acquire(PATIENCE).unwrap(), None).unwrap().id;
-        rig.fates(&[id])[0].unwrap();
+        let id = swapchain.present(swapchain.acquire(TIMEOUT).unwrap(), None).unwrap().id;
+        rig.outcomes(&[id])[0].unwrap();
     };
     let format_on_screen = || {
         let id = rig.device.planes()[rig.primary() as usize].kms_id;

@@ -6,6 +6,7 @@
 #[path = "../common/board/mod.rs"]
 mod board;
 mod boards;
+mod comparison;
 #[expect(dead_code, reason = "other tests use the rest")]
 #[path = "../common/kernel.rs"]
 mod kernel;
@@ -14,7 +15,6 @@ mod model;
 mod rig;
 mod simulated_only;
 mod suite;
-mod twins;
 
 macro_rules! on_every_backend {
     ($($file:ident: $($test:ident)+;)+) => {

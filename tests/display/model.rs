@@ -32,13 +32,13 @@ struct Model {
     /// The last vblank passed without a new image.
     is_late: bool,
     /// Each present's number, and whether it was shown.
-    news: Vec<(u32, bool)>,
+    outcomes: Vec<(u32, bool)>,
 }
 
 impl Model {
     fn present(&mut self, frame: Frame, mode: PresentMode) {
         if let Some((replaced, _)) = self.waiting.pop_back_if(|(_, mode)| *mode == Mailbox) {
-            self.news.push((replaced.0, false));
+            self.outcomes.push((replaced.0, false));
         }
         self.waiting.push_back((frame, mode));
         self.start_next();
@@ -48,7 +48,9 @@ impl Model {
         // A mailbox image is taken at the last moment.
         let next = self.flipping.take().or_else(|| self.waiting.pop_front().map(|(frame, _)| frame));
         self.is_late = true;
-        next.into_iter().for_each(|frame| self.show(frame));
+        if let Some(frame) = next {
+            self.show(frame);
+        }
         self.start_next();
     }
 
@@ -65,8 +67,9 @@ impl Model {
     }
 
     fn show(&mut self, frame: Frame) {
-        (self.on_screen, self.is_late) = (Some(frame), false);
-        self.news.push((frame.0, true));
+        self.on_screen = Some(frame);
+        self.is_late = false;
+        self.outcomes.push((frame.0, true));
     }
 
     fn busy_images(&self) -> Vec<usize> {
@@ -84,8 +87,11 @@ fn check(image_count: u32, steps: &[Step]) {
     let rig = Rig::simulated("generic");
     let mut vblank = rig.show([rig.backdrop(0)]).vblank.time;
     let swapchain = rig.swapchain(&MODES, image_count);
-    let (mut model, mut mode, mut held, mut ids, mut news) =
-        (Model::default(), Fifo, Vec::<Acquired>::new(), Vec::new(), Vec::new());
+    let mut model = Model::default();
+    let mut mode = Fifo;
+    let mut held = Vec::<Acquired>::new();
+    let mut ids = Vec::new();
+    let mut outcomes = Vec::new();
 
     for &step in steps.iter().chain(&[Step::Vblank; 6]) {
         let mut events = Vec::new();
@@ -100,7 +106,8 @@ fn check(image_count: u32, steps: &[Step]) {
                 }
             }
             Step::Present(which, switch) if !held.is_empty() => {
-                let (image, number) = (held.remove(which % held.len()), ids.len() as u32 + 1);
+                let image = held.remove(which % held.len());
+                let number = ids.len() as u32 + 1;
                 image.image.buffer().write(0, |bytes, _| bytes[0] = number as u8).unwrap();
                 mode = switch.unwrap_or(mode);
                 model.present((number, image.index), mode);
@@ -120,15 +127,15 @@ fn check(image_count: u32, steps: &[Step]) {
             std::iter::from_fn(|| Some(rig.device.dispatch().unwrap()).filter(|more| !more.is_empty())).flatten(),
         );
         let number = |id| ids.iter().position(|&known| known == id).unwrap() as u32 + 1;
-        news.extend(events.into_iter().map(|event| match event {
+        outcomes.extend(events.into_iter().map(|event| match event {
             Event::Presented { id, .. } => (number(id), true),
             Event::Discarded { id, .. } => (number(id), false),
             other => panic!("{other:?}"),
         }));
-        assert_eq!(news, model.news, "after {step:?}");
+        assert_eq!(outcomes, model.outcomes, "after {step:?}");
     }
-    assert_eq!(news.len(), ids.len(), "a present was lost");
-    assert!(news.iter().filter(|(_, is_shown)| *is_shown).is_sorted(), "shown out of order");
+    assert_eq!(outcomes.len(), ids.len(), "a present was lost");
+    assert!(outcomes.iter().filter(|(_, is_shown)| *is_shown).is_sorted(), "shown out of order");
     assert_eq!(rig.colors([(0, 0)])[0], model.on_screen.map_or(0, |frame| frame.0));
 }
 

@@ -7,16 +7,17 @@ use overplane::display::*;
 
 use super::kernel::{Kernel, vkms};
 
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Rig {
     pub device: Device,
     pub display: Display,
     pub mode: Mode,
-    pub witness: Witness,
+    pub readback: Readback,
 }
 
-pub enum Witness {
+/// Where a test reads the picture on screen from.
+pub enum Readback {
     Controller(VirtualController),
     Kernel(Kernel),
 }
@@ -25,32 +26,32 @@ impl Rig {
     pub fn simulated(profile: &str) -> Self {
         let profile = profile.parse().or_else(|_| Profile::load(profile)).unwrap();
         let (device, controller) = VirtualController::open(&profile, Clock::manual()).unwrap();
-        Self::new(device, Witness::Controller(controller))
+        Self::new(device, Readback::Controller(controller))
     }
 
     pub fn kms() -> Self {
         let (device, kernel) = Kernel::open(vkms());
-        Self::new(device, Witness::Kernel(kernel))
+        Self::new(device, Readback::Kernel(kernel))
     }
 
-    pub fn new(device: Device, witness: Witness) -> Self {
+    pub fn new(device: Device, readback: Readback) -> Self {
         let display = device.displays()[0].display;
         let mode = device.create_mode(display, "320x200@60".parse().unwrap()).unwrap();
-        Self { device, display, mode, witness }
+        Self { device, display, mode, readback }
     }
 
     pub fn controller(&self) -> &VirtualController {
-        let Witness::Controller(controller) = &self.witness else { panic!("not the virtual controller") };
+        let Readback::Controller(controller) = &self.readback else { panic!("not the virtual controller") };
         controller
     }
 
     /// The colours at some points, as `0xRRGGBB`.
     pub fn colors<const N: usize>(&self, points: [(u32, u32); N]) -> [u32; N] {
-        let pixels: Vec<[u8; 3]> = match &self.witness {
-            Witness::Controller(controller) => {
+        let pixels: Vec<[u8; 3]> = match &self.readback {
+            Readback::Controller(controller) => {
                 controller.capture(self.display).unwrap().blend().to_rgb8().as_chunks().0.to_vec()
             }
-            Witness::Kernel(kernel) => kernel.picture(),
+            Readback::Kernel(kernel) => kernel.picture(),
         };
         points
             .map(|(x, y)| pixels[(y * self.mode.extent().width + x) as usize])
@@ -101,37 +102,39 @@ impl Rig {
 
     pub fn swapchain(&self, modes: &[PresentMode], images: u32) -> Swapchain {
         let mut info = SwapchainCreateInfo::new(Format::XRGB8888);
-        (info.present_mode, info.present_modes, info.image_count) = (modes[0], modes.to_vec(), images);
+        info.present_mode = modes[0];
+        info.present_modes = modes.to_vec();
+        info.image_count = images;
         Swapchain::new(&self.device, self.surface(0, |_| ()).unwrap(), info).unwrap()
     }
 
     /// Presents, and waits until that is on screen.
     pub fn show(&self, updates: impl IntoIterator<Item = PlaneUpdate>) -> Flip {
         let id = self.device.present(Present::new(self.mode, updates)).unwrap().id;
-        self.fates(&[id])[0].expect("it was discarded")
+        self.outcomes(&[id])[0].expect("it was discarded")
     }
 
     /// Waits for what becomes of each present: its flip, or `None` if it is discarded.
-    pub fn fates(&self, ids: &[PresentId]) -> Vec<Option<Flip>> {
-        let mut fates = std::collections::HashMap::new();
-        while !ids.iter().all(|id| fates.contains_key(id)) {
-            let events = self.device.wait(PATIENCE).unwrap();
-            assert!(!events.is_empty(), "no news of a present");
+    pub fn outcomes(&self, ids: &[PresentId]) -> Vec<Option<Flip>> {
+        let mut outcomes = std::collections::HashMap::new();
+        while !ids.iter().all(|id| outcomes.contains_key(id)) {
+            let events = self.device.wait(TIMEOUT).unwrap();
+            assert!(!events.is_empty(), "no event for a present");
             for event in events {
                 let repeated = match event {
-                    Event::Presented { id, flip, .. } => fates.insert(id, Some(flip)),
-                    Event::Discarded { id, .. } => fates.insert(id, None),
+                    Event::Presented { id, flip, .. } => outcomes.insert(id, Some(flip)),
+                    Event::Discarded { id, .. } => outcomes.insert(id, None),
                     other => panic!("{other:?}"),
                 };
                 assert_eq!(repeated, None);
             }
         }
-        ids.iter().map(|id| fates[id]).collect()
+        ids.iter().map(|id| outcomes[id]).collect()
     }
 
     /// Waits for the one event of a hotplug, and returns its display.
     pub fn hotplug(&self) -> Display {
-        let [Event::Hotplug { display, .. }] = self.device.wait(PATIENCE).unwrap()[..] else {
+        let [Event::Hotplug { display, .. }] = self.device.wait(TIMEOUT).unwrap()[..] else {
             panic!("not one hotplug")
         };
         display
@@ -144,7 +147,7 @@ impl Rig {
             self.device.register_first_pixel_out(self.display).unwrap();
             let is_vblank = |event: &mut Event| matches!(event, Event::FirstPixelOut { .. });
             while others.extract_if(.., is_vblank).count() == 0 {
-                let events = self.device.wait(PATIENCE).unwrap();
+                let events = self.device.wait(TIMEOUT).unwrap();
                 assert!(!events.is_empty(), "no vblank came");
                 others.extend(events);
             }
@@ -155,7 +158,7 @@ impl Rig {
 
 /// Acquires an image and fills it.
 pub fn draw(swapchain: &Swapchain, pixel: u32) -> Acquired {
-    let acquired = swapchain.acquire(PATIENCE).unwrap();
+    let acquired = swapchain.acquire(TIMEOUT).unwrap();
     acquired.image.buffer().paint(|_, _| pixel).unwrap();
     acquired
 }

@@ -6,7 +6,7 @@ use overplane::display::PresentMode::*;
 use overplane::display::simulated::{Fault, Profile, VirtualController};
 use overplane::display::*;
 
-use crate::rig::{PATIENCE, Rig, draw};
+use crate::rig::{Rig, TIMEOUT, draw};
 use crate::suite::swapchains::queue_up;
 
 fn capabilities(profile: &str, plane: u32) -> PlaneCapabilities {
@@ -79,7 +79,8 @@ fn planes_change_places_as_far_as_the_driver_lets_them() {
     let rig = Rig::simulated("amd-dcn");
     let tile = |plane, color, height| {
         rig.tile(plane, Format::ARGB8888, Rect::new(0, 0, 64, 64), color, |info| {
-            (info.plane_stack_index, info.alpha_mode) = (Some(height), AlphaMode::PerPixelPremultiplied);
+            info.plane_stack_index = Some(height);
+            info.alpha_mode = AlphaMode::PerPixelPremultiplied;
         })
     };
     rig.show([tile(0, 0xff00_0001, 0), tile(2, 0xff00_0002, 1)]);
@@ -105,20 +106,21 @@ fn handles_outlive_a_hotplug_and_a_shared_plane_serves_one_display_at_a_time() {
     let mode = rig.device.create_mode(second, rig.mode.parameters()).unwrap();
     let surface = rig.device.create_surface(SurfaceCreateInfo::new(mode, 2)).unwrap();
     let swapchain = Swapchain::new(&rig.device, surface, SwapchainCreateInfo::new(Format::XRGB8888)).unwrap();
-    let present = || swapchain.acquire(PATIENCE).and_then(|image| swapchain.present(image, None));
-    rig.fates(&[present().unwrap().id]);
+    let present = || swapchain.acquire(TIMEOUT).and_then(|image| swapchain.present(image, None));
+    rig.outcomes(&[present().unwrap().id]);
 
     let here = Present::new(rig.mode, [rig.tile(2, Format::XRGB8888, Rect::new(0, 0, 64, 64), 7, |_| ())]);
     assert_eq!(rig.device.test(&here).unwrap_err().to_string(), "plane 2 is in use on HDMI-A-2");
     assert_eq!((plug(false), present().unwrap_err()), (second, Error::OutOfDate));
     rig.device.test(&here).unwrap();
     assert_eq!(plug(true), second);
-    assert!(rig.fates(&[present().unwrap().id])[0].is_some());
+    assert!(rig.outcomes(&[present().unwrap().id])[0].is_some());
 }
 
 #[test]
 fn handles_of_another_device_are_refused() {
-    let (rig, other) = (Rig::simulated("generic"), Rig::simulated("generic"));
+    let rig = Rig::simulated("generic");
+    let other = Rig::simulated("generic");
     assert_eq!(rig.device.modes(other.display).unwrap_err(), Error::OutOfDate);
     let mut update = rig.backdrop(0);
     update.image = other.backdrop(0).image;
@@ -142,15 +144,15 @@ fn immediate_switches_to_and_from_every_queued_mode() {
 #[test]
 fn a_mailbox_image_can_be_replaced_until_just_before_the_vblank() {
     let rig = Rig::simulated("generic");
-    let lit = rig.show([rig.backdrop(0)]).vblank;
+    let first = rig.show([rig.backdrop(0)]).vblank;
     let swapchain = rig.swapchain(&[Mailbox], 3);
     let ids = [1, 2, 3].map(|color| {
-        rig.device.clock().advance_to(lit.time + Duration::from_millis(4) * color);
+        rig.device.clock().advance_to(first.time + Duration::from_millis(4) * color);
         let image = draw(&swapchain, color);
         swapchain.present(image, None).unwrap().id
     });
-    let vblanks: Vec<_> = rig.fates(&ids).iter().map(|flip| flip.map(|flip| flip.vblank.sequence)).collect();
-    assert_eq!((vblanks, rig.color()), (vec![None, None, Some(lit.sequence + 1)], 3));
+    let vblanks: Vec<_> = rig.outcomes(&ids).iter().map(|flip| flip.map(|flip| flip.vblank.sequence)).collect();
+    assert_eq!((vblanks, rig.color()), (vec![None, None, Some(first.sequence + 1)], 3));
 }
 
 #[test]
@@ -163,8 +165,8 @@ fn replacing_part_of_a_mailbox_present_keeps_the_rest() {
         present.present_modes = Some(vec![Mailbox; present.updates.len()]);
         rig.device.present(present).unwrap().id
     });
-    let fates = rig.fates(&ids);
-    assert_eq!((fates[0].unwrap(), rig.colors([(5, 5), (110, 110)])), (fates[1].unwrap(), [3, 2]));
+    let outcomes = rig.outcomes(&ids);
+    assert_eq!((outcomes[0].unwrap(), rig.colors([(5, 5), (110, 110)])), (outcomes[1].unwrap(), [3, 2]));
 }
 
 #[test]
@@ -181,7 +183,7 @@ fn only_continuous_refresh_commits_by_itself() {
         [(SharedDemandRefresh, 0), (SharedContinuousRefresh, 5), (SharedDemandRefresh, 0), (SharedContinuousRefresh, 5)]
     {
         let image = draw(&swapchain, 0);
-        rig.fates(&[swapchain.present(image, Some(mode)).unwrap().id]);
+        rig.outcomes(&[swapchain.present(image, Some(mode)).unwrap().id]);
         assert_eq!(commits_in_five_vblanks(), expected, "{mode}");
     }
     drop(swapchain);
@@ -193,12 +195,13 @@ fn ten_bits_come_and_go_with_one_back_buffer_and_no_modeset() {
     let rig = Rig::simulated("generic");
     let standard = rig.swapchain(&[Fifo], 2);
     let image = draw(&standard, 0);
-    rig.fates(&[standard.present(image, None).unwrap().id]);
-    let (before, screen) = (rig.controller().counts(), || rig.controller().capture(rig.display).unwrap());
+    rig.outcomes(&[standard.present(image, None).unwrap().id]);
+    let before = rig.controller().counts();
+    let screen = || rig.controller().capture(rig.display).unwrap();
 
     let deep = standard.nonstandard(Format::XRGB2101010, 1).unwrap();
     let image = draw(&deep, 513 << 20);
-    rig.fates(&[deep.present(image, None).unwrap().id]);
+    rig.outcomes(&[deep.present(image, None).unwrap().id]);
     assert_eq!(
         (screen().planes(), (screen().blend().rgb(0, 0)[0] * 1023.0).round()),
         (vec![(0, Format::XRGB2101010)], 513.0)
@@ -225,7 +228,7 @@ fn a_tearing_flip_that_also_moves_the_cursor_flips_in_sync() {
     let flip = |updates: Vec<PlaneUpdate>| {
         let mut present = Present::new(rig.mode, updates);
         present.present_modes = Some(vec![Immediate; present.updates.len()]);
-        rig.fates(&[rig.device.present(present).unwrap().id])[0].unwrap()
+        rig.outcomes(&[rig.device.present(present).unwrap().id])[0].unwrap()
     };
     assert!(flip(vec![rig.backdrop(1)]).is_torn);
     assert!(!flip(vec![rig.backdrop(2), cursor(7, 200)]).is_torn);
@@ -250,16 +253,16 @@ fn a_queued_present_that_fails_is_reported_and_the_next_goes_on() {
 #[test]
 fn the_descriptor_wakes_an_event_loop_and_then_stays_quiet() {
     let (device, controller) = VirtualController::open(&Profile::load("generic").unwrap(), Clock::monotonic()).unwrap();
-    let rig = Rig::new(device, crate::rig::Witness::Controller(controller));
+    let rig = Rig::new(device, crate::rig::Readback::Controller(controller));
     let readable = Fence::from_sync_file(std::os::fd::AsFd::as_fd(&rig.device).try_clone_to_owned().unwrap());
-    let (gate, closed) = Fence::pending().unwrap();
+    let (fence, signaller) = Fence::pending().unwrap();
     let mut update = rig.backdrop(1);
-    update.in_fence = Some(gate);
+    update.in_fence = Some(fence);
     rig.device.present(Present::new(rig.mode, [update])).unwrap();
     assert!(!readable.is_signalled());
-    drop(closed);
+    drop(signaller);
     loop {
-        assert!(readable.wait(PATIENCE));
+        assert!(readable.wait(TIMEOUT));
         if !rig.device.dispatch().unwrap().is_empty() {
             break;
         }
@@ -310,10 +313,10 @@ fn every_model_of_a_chip_says_that_it_is_one() {
 fn a_mailbox_present_gets_through_beside_continuous_refresh() {
     let rig = Rig::simulated("generic");
     let shared = rig.swapchain(&[SharedContinuousRefresh], 1);
-    rig.fates(&[shared.present(draw(&shared, 1), None).unwrap().id]);
+    rig.outcomes(&[shared.present(draw(&shared, 1), None).unwrap().id]);
     let mut present = Present::new(rig.mode, [rig.tile(1, Format::XRGB8888, Rect::new(0, 0, 20, 20), 2, |_| ())]);
     present.present_modes = Some(vec![Mailbox]);
-    assert!(rig.fates(&[rig.device.present(present).unwrap().id])[0].is_some());
+    assert!(rig.outcomes(&[rig.device.present(present).unwrap().id])[0].is_some());
 }
 
 #[test]
@@ -321,13 +324,14 @@ fn power_on_does_not_show_an_image_before_its_fence() {
     let rig = Rig::simulated("generic");
     rig.show([rig.backdrop(1)]);
     rig.device.set_power(rig.display, PowerState::Off).unwrap();
-    let ((gate, closed), mut update) = (Fence::pending().unwrap(), rig.backdrop(2));
-    update.in_fence = Some(gate);
+    let (fence, signaller) = Fence::pending().unwrap();
+    let mut update = rig.backdrop(2);
+    update.in_fence = Some(fence);
     let id = rig.device.present(Present::new(rig.mode, [update])).unwrap().id;
     rig.device.set_power(rig.display, PowerState::On).unwrap();
     assert_eq!((rig.idle(3), rig.color()), (vec![], 1));
-    drop(closed);
-    assert_eq!((rig.fates(&[id])[0].is_some(), rig.color()), (true, 2));
+    drop(signaller);
+    assert_eq!((rig.outcomes(&[id])[0].is_some(), rig.color()), (true, 2));
 }
 
 #[test]
@@ -338,7 +342,9 @@ fn the_advertised_corners_are_accepted_on_every_profile() {
         for plane in overlays.filter(|plane| {
             plane.features.kind == PlaneKind::Overlay && plane.features.formats[0].1 == Modifier::LINEAR
         }) {
-            let (most, least, largest) = (plane.max_dst_position, plane.min_dst_position, plane.max_dst_extent);
+            let most = plane.max_dst_position;
+            let least = plane.min_dst_position;
+            let largest = plane.max_dst_extent;
             let nearest = Offset::new(least.x + largest.width as i32 - 64, least.y + largest.height as i32 - 64);
             for corner in [most, nearest] {
                 let tile =

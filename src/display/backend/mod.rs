@@ -17,39 +17,43 @@ use crate::display::error::{Errno, Result};
 use crate::display::fence::Fence;
 use crate::display::mode::{Blanking, Timings};
 use crate::display::pixels::{
-    Buffer, BufferSpace, ColorEncoding, Extent, Format, Modifier, Offset, OutputSpace, Rect, Transform, Usage, Visible,
+    Buffer, BufferSpace, ColorEncoding, Extent, Format, Modifier, Offset, OutputSpace, PlaneRects, Rect, Transform,
+    Usage,
 };
 use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
 
-/// Sets of planes are bit masks. The kernel's own are no wider.
+/// Sets of planes are held in a `u64`. The kernel's own plane masks are no wider.
 pub(crate) const MAX_PLANES: usize = 64;
 
-/// The formats that a display is lit with, best first.
+/// The formats to try on a primary plane, best first.
 pub(crate) const PRIMARY_FORMATS: [Format; 3] = [Format::XRGB8888, Format::XBGR8888, Format::RGB565];
 
+/// A display controller. It reports and obeys; what to commit, and when, is decided above it.
 pub(crate) trait Backend: Send {
     /// The connectors as they are now.
     fn connectors(&mut self) -> Result<Vec<Connector>>;
 
-    /// Memory that the controller can scan out, in one of `modifiers`. It may hold anything.
+    /// Allocates memory that the controller can scan out, in one of `modifiers`. It is not cleared.
     fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Buffer>;
 
+    /// Makes a framebuffer of a buffer, as `drmModeAddFB2`.
     fn import(&mut self, buffer: &Buffer) -> Result<Framebuffer>;
 
-    /// Tests or applies the whole state of one CRTC. Returns the out-fence, if one was asked for and is to be had.
+    /// Tests or applies the whole state of one CRTC. Returns the out-fence, if one was asked for and the backend has
+    /// them.
     fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno>;
 
     /// Takes the events that are ready, without blocking.
     fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()>;
 
-    /// The latest vblank of a lit CRTC, if the driver counts them.
+    /// The latest vblank of an active CRTC, if the driver counts them.
     fn last_vblank(&mut self, crtc: usize) -> Option<Vblank>;
 
     /// Asks for a [`BackendEvent::Vblank`] at the next vblank. Returns whether there will be one.
     fn request_vblank(&mut self, crtc: usize) -> bool;
 
-    /// Takes control of the device if that is allowed, and forgets what the hardware was last told.
-    fn take_control(&mut self) -> Result<()>;
+    /// Becomes DRM master if that is allowed, and drops all cached hardware state.
+    fn become_master(&mut self) -> Result<()>;
 
     /// Descriptors that are readable when there are events.
     fn event_fds(&self) -> Vec<BorrowedFd<'_>>;
@@ -83,20 +87,21 @@ pub(crate) struct Plane {
     pub features: PlaneFeatures,
     /// The `zpos` property as it was found, if there is one.
     pub initial_zpos: Option<u32>,
-    /// The connector that another program left it showing something on.
+    /// The connector that the previous DRM master left it showing something on.
     pub initial_connector: Option<u32>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Connector {
     pub id: u32,
     /// Such as `HDMI-A-1`.
     pub name: String,
-    /// Where it is behind DisplayPort hubs; empty if it is on the card.
+    /// The `PATH` property: where it is behind DisplayPort MST hubs. Empty if it is on the card.
     pub path: Vec<u8>,
     pub is_connected: bool,
-    /// The link has failed since the mode was set.
+    /// The `link-status` property is bad: the link has failed since the last modeset.
     pub has_bad_link: bool,
+    /// The monitor's name, from its EDID.
     pub monitor: Option<String>,
     pub millimetres: Extent,
     /// The preferred mode comes first.
@@ -116,19 +121,21 @@ pub(crate) struct Connector {
 pub(crate) struct Framebuffer {
     pub id: u32,
     pub buffer: Buffer,
-    pub _registration: Box<dyn Any + Send + Sync>,
+    /// Whatever the backend needs to drop when the framebuffer is removed.
+    pub _guard: Box<dyn Any + Send + Sync>,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct PlaneState {
+    /// Its index in [`Hardware::planes`].
     pub plane: usize,
     pub framebuffer: Arc<Framebuffer>,
     pub settings: PlaneSettings,
     /// The rectangles of `settings` as the driver is given them.
-    pub visible: Visible,
-    /// The picture is new, even if the framebuffer is not.
+    pub rects: PlaneRects,
+    /// The pixels have changed, even if the framebuffer is the same.
     pub is_updated: bool,
-    /// Empty for everything.
+    /// Empty means the whole framebuffer.
     pub damage: Vec<Rect<BufferSpace>>,
     pub in_fence: Option<Fence>,
 }
@@ -146,6 +153,7 @@ pub(crate) struct PlaneSettings {
     pub hotspot: Offset,
 }
 
+/// An atomic commit: the whole state of one CRTC.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Commit<'a> {
     pub crtc: usize,
@@ -155,9 +163,9 @@ pub(crate) struct Commit<'a> {
     /// Bottom first. The CRTC's other planes go off.
     pub planes: &'a [PlaneState],
     pub allow_modeset: bool,
-    /// It changes only with a modeset.
+    /// `VRR_ENABLED`. It is applied only at a modeset.
     pub variable_refresh: bool,
-    /// Whether a modeset allows the link ten bits, for a later flip to such a format.
+    /// Whether a modeset raises `max bpc` to ten, so that a later page flip can switch to a ten-bit format.
     pub deep_color: bool,
     pub kind: CommitKind,
 }
@@ -167,7 +175,7 @@ pub(crate) enum CommitKind {
     Test,
     /// Returns once it is on screen, and sends no event.
     Blocking,
-    /// Returns at once. A [`BackendEvent::Flipped`] with the same `serial` follows.
+    /// Returns at once. A [`BackendEvent::PageFlip`] with the same `serial` follows.
     Flip {
         serial: u64,
         is_async: bool,
@@ -178,7 +186,7 @@ pub(crate) enum CommitKind {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum BackendEvent {
     /// `sequence` is the low half of the vblank counter, or zero from a driver that has none.
-    Flipped {
+    PageFlip {
         serial: u64,
         sequence: u32,
         time: Duration,
@@ -191,7 +199,8 @@ pub(crate) enum BackendEvent {
 }
 
 impl Hardware {
-    /// Puts what drivers leave open in one form: sorted formats, a `zpos` range for every plane, and its true encodings.
+    /// Evens out how drivers describe their planes: formats are sorted, every plane gets a `zpos` range, and a fixed
+    /// colour encoding is taken from the quirks.
     ///
     /// Returns the stack index of each plane. Without `zpos`, the order is primary, overlays by id, cursor.
     pub fn normalize(&mut self) -> Vec<u32> {
@@ -227,13 +236,19 @@ impl Hardware {
 }
 
 impl Connector {
-    /// A connector behind a hub gets a new id each time that the hub is plugged in.
+    /// Whether both are the same physical socket. The kernel gives a connector behind an MST hub a new id each time
+    /// that the hub is plugged in.
     pub fn is_same_socket(&self, other: &Self) -> bool {
         self.path == other.path && (self.id == other.id || !self.path.is_empty())
     }
 }
 
 impl Plane {
+    pub fn supports_crtc(&self, crtc: usize) -> bool {
+        self.possible_crtcs >> crtc & 1 == 1
+    }
+
+    /// Whether its `zpos` can change.
     pub fn can_move(&self) -> bool {
         self.features.zpos.start() < self.features.zpos.end()
     }

@@ -1,7 +1,7 @@
 //! What drivers do that they neither advertise nor refuse: the one table of quirks.
 //!
-//! A driver's "yes" is not proof that it shows a commit rightly. The quirks are applied above the backends, so a
-//! profile that names a driver is treated as the real card is. Sources are in Linux 7.3, under `drivers/gpu/drm`.
+//! A driver may accept a commit and then show it wrongly. The quirks are applied by the commit logic, not by a backend,
+//! so a profile that names a driver is treated as the real card is. Sources are in Linux 7.3, under `drivers/gpu/drm`.
 
 use super::{Plane, PlaneState};
 use crate::display::pixels::{Buffer, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
@@ -23,11 +23,11 @@ pub(crate) struct Quirks {
     /// Its planes share vc4's line memory.
     pub has_line_memory: bool,
     /// What it accepts on a plane and then shows wrongly.
-    faults: &'static [Fault],
+    defects: &'static [Defect],
 }
 
 /// A description, and whether it applies to a state on a plane of this kind.
-type Fault = (&'static str, fn(&PlaneState, PlaneKind) -> bool);
+type Defect = (&'static str, fn(&PlaneState, PlaneKind) -> bool);
 
 impl Quirks {
     pub const NONE: Self = Self {
@@ -37,7 +37,7 @@ impl Quirks {
         has_fixed_layout: false,
         max_downscale: f32::INFINITY,
         has_line_memory: false,
-        faults: &[],
+        defects: &[],
     };
 
     /// The quirks of the kernel driver with this name and these planes.
@@ -57,36 +57,37 @@ impl Quirks {
     }
 
     /// Why the driver would show `state` wrongly, if it would.
-    pub fn fault(&self, state: &PlaneState, kind: PlaneKind) -> Option<&'static str> {
-        let (src, dst) = (state.settings.src.extent(), state.settings.transform.apply(state.settings.dst.extent()));
+    pub fn defect(&self, state: &PlaneState, kind: PlaneKind) -> Option<&'static str> {
+        let src = state.settings.src.extent();
+        let dst = state.settings.transform.apply(state.settings.dst.extent());
         let shrinks_too_much = |src: u32, dst: u32| src as f32 / dst as f32 > self.max_downscale;
         if shrinks_too_much(src.width, dst.width) || shrinks_too_much(src.height, dst.height) {
             return Some("the downscale overflows a register");
         }
-        self.faults.iter().find(|(_, applies)| applies(state, kind)).map(|&(description, _)| description)
+        self.defects.iter().find(|(_, applies)| applies(state, kind)).map(|&(description, _)| description)
     }
 }
 
 /// `mxsfb/lcdif_kms.c`: only `lcdif_crtc_atomic_enable` writes the layout. A flip writes the address alone, which
 /// `drm_fb_dma_get_gem_addr` does not round to a pair of pixels.
-const LCDIF: Quirks = Quirks { has_fixed_layout: true, faults: &[SPLITS_CHROMA], ..Quirks::NONE };
+const LCDIF: Quirks = Quirks { has_fixed_layout: true, defects: &[SPLITS_CHROMA], ..Quirks::NONE };
 
 /// NVIDIA's own driver, before version 560.
 const NVIDIA: Quirks = Quirks { refuses_fences: true, ..Quirks::NONE };
 
 /// `sun4i/sun8i_vi_layer.c`: `sun8i_vi_layer_update_coord` counts on an address that is rounded down to a whole chroma
 /// sample, and `sun8i_vi_layer_update_buffer` does not round it.
-const SUN4I: Quirks = Quirks { faults: &[SPLITS_CHROMA], ..Quirks::NONE };
+const SUN4I: Quirks = Quirks { defects: &[SPLITS_CHROMA], ..Quirks::NONE };
 
 /// `tidss/tidss_dispc.c`: `dispc_plane_setup` counts the pitch in samples, and gives each side twelve bits.
 const TIDSS: Quirks = Quirks {
-    faults: &[
+    defects: &[
         ("the pitch is not a whole number of samples", |state, _| {
             let buffer = &state.framebuffer.buffer;
             buffer.planes().zip(buffer.format().bytes_per_sample()).any(|((_, layout), size)| layout.stride % size != 0)
         }),
         ("the source is larger than 4096 pixels", |state, _| {
-            !state.visible.src_pixels().extent().fits_in(Extent::new(4096, 4096))
+            !state.rects.src_pixels().extent().fits_in(Extent::new(4096, 4096))
         }),
     ],
     ..Quirks::NONE
@@ -97,15 +98,15 @@ const TIDSS: Quirks = Quirks {
 const VC4: Quirks = Quirks {
     max_downscale: 31.9,
     has_line_memory: true,
-    faults: &[("the doubled width of 4:4:4 overflows a register", |state, _| {
-        format(state).subsampling() == Some((1, 1)) && state.visible.src_pixels().width >= 2046
+    defects: &[("the doubled width of 4:4:4 overflows a register", |state, _| {
+        format(state).subsampling() == Some((1, 1)) && state.rects.src_pixels().width >= 2046
     })],
     ..Quirks::NONE
 };
 
 /// The kernel passes any cursor on. QEMU's `virtio_gpu_update_cursor_data` drops all but whole ones of 64x64.
 const VIRTIO_GPU: Quirks = Quirks {
-    faults: &[("the host shows only whole cursors of 64x64", |state, kind| {
+    defects: &[("the host shows only whole cursors of 64x64", |state, kind| {
         let side = Extent::new(64, 64);
         kind == PlaneKind::Cursor && (state.framebuffer.buffer.extent(), state.settings.src) != (side, side.into())
     })],
@@ -118,10 +119,10 @@ const VKMS: Quirks = Quirks { is_coherent: true, ..Quirks::NONE };
 /// `rockchip/rockchip_drm_vop2.c`: the matrix is from `vop2_setup_csc_mode`, the rest from `vop2_plane_atomic_update`.
 const VOP2: Quirks = Quirks {
     fixed_encoding: Some(ColorEncoding::Bt709Limited),
-    faults: &[
+    defects: &[
         SPLITS_CHROMA,
         ("a crop of packed ten-bit YUV gets a wrong address", |state, _| {
-            is_linear(state) && format(state).bytes_per_sample().is_empty() && state.visible.src_pixels().x > 0
+            is_linear(state) && format(state).bytes_per_sample().is_empty() && state.rects.src_pixels().x > 0
         }),
         ("the pitch is rounded up to a multiple of 4", |state, _| {
             is_linear(state) && state.framebuffer.buffer.planes().any(|(_, layout)| layout.stride % 4 != 0)
@@ -131,7 +132,7 @@ const VOP2: Quirks = Quirks {
             is_linear(state) && ![Transform::Identity, Transform::MirrorRotate180].contains(&state.settings.transform)
         }),
         ("upside down, chroma starts in the right row only for 4:2:0 of an even height", |state, _| {
-            let is_whole = |(_, down)| down == 2 && state.visible.src_pixels().height % 2 == 0;
+            let is_whole = |(_, down)| down == 2 && state.rects.src_pixels().height % 2 == 0;
             let is_flipped = is_linear(state) && state.settings.transform != Transform::Identity;
             is_flipped && !format(state).subsampling().is_none_or(is_whole)
         }),
@@ -139,8 +140,8 @@ const VOP2: Quirks = Quirks {
     ..Quirks::NONE
 };
 
-const SPLITS_CHROMA: Fault = ("a crop that starts within a chroma sample gets a wrong address", |state, _| {
-    let Rect { x, y, .. } = state.visible.src_pixels();
+const SPLITS_CHROMA: Defect = ("a crop that starts within a chroma sample gets a wrong address", |state, _| {
+    let Rect { x, y, .. } = state.rects.src_pixels();
     let splits = |(across, down): (u32, u32)| x.unsigned_abs() % across != 0 || y.unsigned_abs() % down != 0;
     is_linear(state) && format(state).subsampling().is_some_and(splits)
 });

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use super::line_memory::LineMemory;
-use super::pipe::{Context, Scanout};
+use super::pipe::{Context, DisplayPipe};
 use crate::display::backend::{Backend, BackendEvent, Connector, Hardware, Plane};
 use crate::display::clock::Clock;
 use crate::display::error::{Error, Result, Vuid};
@@ -19,20 +19,22 @@ use crate::display::properties::{Display, DisplayProperties};
 /// Events are dropped, oldest first, beyond this many. A program that only acquires and presents never reads them.
 const MAX_EVENTS: usize = 1024;
 
-/// A connector that the device has had at some time. These are never removed, so handles outlive a hotplug.
-pub(crate) struct Port {
+/// A connector, with the CRTC that drives it. A head is never removed, so that a [`Display`] outlives a hotplug.
+pub(crate) struct Head {
     pub display: Display,
     pub connector: Connector,
     /// The CRTC that it has, or will be given when acquired.
     pub crtc: Option<usize>,
-    pub scanout: Option<Scanout>,
-    /// Its planes have been ours at some time, so none is left as another program had it.
+    /// Present while the display is acquired.
+    pub pipe: Option<DisplayPipe>,
+    /// We have committed to it at some time, so no plane on it is left over from the previous DRM master.
     was_ours: bool,
 }
 
-impl Port {
-    pub fn reaches(&self, plane: &Plane) -> bool {
-        self.crtc.is_some_and(|crtc| plane.possible_crtcs >> crtc & 1 == 1)
+impl Head {
+    /// Whether `plane` can be attached to its CRTC.
+    pub fn can_use(&self, plane: &Plane) -> bool {
+        self.crtc.is_some_and(|crtc| plane.supports_crtc(crtc))
     }
 }
 
@@ -40,10 +42,13 @@ pub(crate) struct Controller {
     pub id: u32,
     pub clock: Clock,
     pub hardware: Hardware,
+    /// The current stack index of each plane.
     pub stack_indices: Vec<u32>,
-    pub ports: Vec<Port>,
+    pub heads: Vec<Head>,
+    /// What probing has found, by mode and plane index.
     pub capabilities: HashMap<(Mode, u32), PlaneCapabilities>,
     pub events: VecDeque<Event>,
+    /// How many presents there have been, which is the id of the next.
     pub presents: u64,
     commits: u64,
     line_memory: LineMemory,
@@ -58,7 +63,7 @@ impl Controller {
             clock,
             stack_indices: hardware.normalize(),
             hardware,
-            ports: Vec::new(),
+            heads: Vec::new(),
             capabilities: HashMap::new(),
             events: VecDeque::new(),
             presents: 0,
@@ -71,12 +76,12 @@ impl Controller {
         Ok(controller)
     }
 
-    pub fn port(&self, display: Display) -> Result<&Port> {
-        self.ports.get(display.index).filter(|port| port.display == display).ok_or(Error::OutOfDate)
+    pub fn head(&self, display: Display) -> Result<&Head> {
+        self.heads.get(display.index).filter(|head| head.display == display).ok_or(Error::OutOfDate)
     }
 
-    pub fn connected(&self, display: Display) -> Result<&Port> {
-        self.port(display).and_then(|port| if port.connector.is_connected { Ok(port) } else { Err(Error::OutOfDate) })
+    pub fn connected(&self, display: Display) -> Result<&Head> {
+        self.head(display).and_then(|head| if head.connector.is_connected { Ok(head) } else { Err(Error::OutOfDate) })
     }
 
     pub fn plane(&self, index: u32, rule: Vuid) -> Result<&Plane> {
@@ -86,23 +91,23 @@ impl Controller {
         planes.get(index as usize).ok_or_else(missing)
     }
 
-    pub fn planes_of<'a>(&'a self, port: &'a Port) -> impl Iterator<Item = (u32, &'a Plane)> {
-        (0..).zip(&self.hardware.planes).filter(|(_, plane)| port.reaches(plane))
+    pub fn planes_of<'a>(&'a self, head: &'a Head) -> impl Iterator<Item = (u32, &'a Plane)> {
+        (0..).zip(&self.hardware.planes).filter(|(_, plane)| head.can_use(plane))
     }
 
-    pub fn check_reaches(&self, index: u32, port: &Port) -> Result<()> {
-        if port.reaches(self.plane(index, Vuid::QueriedPlaneIndex)?) {
+    pub fn check_can_use(&self, index: u32, head: &Head) -> Result<()> {
+        if head.can_use(self.plane(index, Vuid::QueriedPlaneIndex)?) {
             return Ok(());
         }
-        Err(Error::Unsupported(format!("plane {index} cannot be used with {}", port.connector.name)))
+        Err(Error::Unsupported(format!("plane {index} cannot be used with {}", head.connector.name)))
     }
 
-    pub fn display_properties(&self, port: &Port) -> DisplayProperties {
-        let connector = &port.connector;
-        let mut features = self.planes_of(port).map(|(_, plane)| &plane.features);
+    pub fn display_properties(&self, head: &Head) -> DisplayProperties {
+        let connector = &head.connector;
+        let mut features = self.planes_of(head).map(|(_, plane)| &plane.features);
         let primary = features.find(|features| features.kind == PlaneKind::Primary);
         DisplayProperties {
-            display: port.display,
+            display: head.display,
             name: connector.monitor.clone(),
             connector: connector.name.clone(),
             kms_id: connector.id,
@@ -110,45 +115,48 @@ impl Controller {
             physical_resolution: connector.modes.first().map(|timings| timings.extent()).unwrap_or_default(),
             supported_transforms: primary.map_or(vec![Transform::Identity], |features| features.transforms.clone()),
             panel_orientation: connector.panel_orientation,
-            plane_reorder_possible: self.can_reorder(port),
+            plane_reorder_possible: self.can_reorder(head),
             persistent_content: connector.persistent_content,
             variable_refresh: connector.variable_refresh,
         }
     }
 
-    pub fn can_reorder(&self, port: &Port) -> bool {
-        self.planes_of(port).any(|(_, plane)| plane.can_move())
+    pub fn can_reorder(&self, head: &Head) -> bool {
+        self.planes_of(head).any(|(_, plane)| plane.can_move())
     }
 
-    /// The display that a plane is on: by one of our presents, or as another program left it.
-    pub fn user_of(&self, plane: u32) -> Option<&Port> {
-        let is_ours = |port: &&Port| port.scanout.as_ref().is_some_and(|own| own.planes_in_use() >> plane & 1 == 1);
-        let is_inherited = |port: &&Port| {
+    /// The head that a plane is on: by one of our presents, or as the previous DRM master left it.
+    pub fn user_of(&self, plane: u32) -> Option<&Head> {
+        let is_ours = |head: &&Head| head.pipe.as_ref().is_some_and(|pipe| pipe.planes_in_use() >> plane & 1 == 1);
+        let is_inherited = |head: &&Head| {
             let is_untouched =
-                !port.was_ours && port.scanout.as_ref().is_none_or(|own| own.is_powered && own.screen.mode.is_none());
-            is_untouched && self.hardware.planes[plane as usize].initial_connector == Some(port.connector.id)
+                !head.was_ours && head.pipe.as_ref().is_none_or(|pipe| pipe.is_powered && pipe.state.mode.is_none());
+            is_untouched && self.hardware.planes[plane as usize].initial_connector == Some(head.connector.id)
         };
-        self.ports.iter().find(is_ours).or_else(|| self.ports.iter().find(is_inherited))
+        self.heads.iter().find(is_ours).or_else(|| self.heads.iter().find(is_inherited))
     }
 
-    /// The other display that keeps a plane from `port`. KMS cannot move a plane between CRTCs in one commit.
-    pub fn rival_for(&self, plane: u32, port: &Port) -> Option<&Port> {
-        let crtc = |of: &Port| of.scanout.as_ref().map(|own| own.crtc).or(of.connector.current_crtc);
-        self.user_of(plane).filter(|user| user.display != port.display && crtc(user) != port.crtc)
+    /// The head, other than `head`, that has a plane on its CRTC. KMS cannot move a plane between CRTCs in one commit.
+    pub fn other_user_of(&self, plane: u32, head: &Head) -> Option<&Head> {
+        let crtc = |of: &Head| of.pipe.as_ref().map(|pipe| pipe.crtc).or(of.connector.current_crtc);
+        self.user_of(plane).filter(|user| user.display != head.display && crtc(user) != head.crtc)
     }
 
-    /// For the CPU, it is zeroed. Some drivers hand out video memory with another program's old picture in it.
+    /// Allocates an image, and zeroes it if it is for the CPU. Some drivers hand out video memory with another
+    /// program's old picture in it.
     pub fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Image> {
-        let image = self.allocate_unseen(extent, format, modifiers, usage)?;
-        // What is coherent is ordinary pages, which the kernel has cleared.
+        let image = self.allocate_uncleared(extent, format, modifiers, usage)?;
+        // A coherent device allocates ordinary pages, which the kernel has cleared.
         if usage == Usage::Cpu && !self.hardware.is_coherent && image.buffer().modifier() == Modifier::LINEAR {
-            image.buffer().memories().try_for_each(|memory| memory.write(|bytes| bytes.fill(0)))?;
+            for memory in image.buffer().memories() {
+                memory.write(|bytes| bytes.fill(0))?;
+            }
         }
         Ok(image)
     }
 
-    /// For test commits alone.
-    pub fn allocate_unseen(
+    /// Allocates an image that may hold anything. That is enough for a test commit.
+    pub fn allocate_uncleared(
         &mut self,
         extent: Extent,
         format: Format,
@@ -167,7 +175,8 @@ impl Controller {
         Ok(image)
     }
 
-    /// Returns the format, or that without alpha, that some plane lists.
+    /// Checks the size and format of a buffer. Returns its format if some plane lists that, or else the one without
+    /// alpha.
     fn check_framebuffer(&self, extent: Extent, format: Format, modifiers: &[Modifier]) -> Result<Format> {
         let Hardware { min_framebuffer: min, max_framebuffer: max, planes, driver, .. } = &self.hardware;
         if !(min.fits_in(extent) && extent.fits_in(*max)) {
@@ -180,71 +189,73 @@ impl Controller {
         [format, format.without_alpha()].into_iter().find(is_listed).ok_or_else(unlisted)
     }
 
-    /// Gives a display its CRTC for good. This changes nothing on screen.
+    /// Gives a display its CRTC until it is released. This changes nothing on screen.
     pub fn acquire(&mut self, display: Display) -> Result<()> {
-        let port = self.connected(display)?;
-        if port.scanout.is_some() {
+        let head = self.connected(display)?;
+        if head.pipe.is_some() {
             return Ok(());
         }
-        let scanout = self.new_scanout(port)?;
-        if self.ports.iter().all(|port| port.scanout.is_none()) {
-            self.backend.take_control()?;
+        let pipe = self.new_pipe(head)?;
+        if self.heads.iter().all(|head| head.pipe.is_none()) {
+            self.backend.become_master()?;
         }
-        self.ports[display.index].scanout = Some(scanout);
-        self.share_out_crtcs();
+        self.heads[display.index].pipe = Some(pipe);
+        self.assign_crtcs();
         Ok(())
     }
 
-    fn new_scanout(&self, port: &Port) -> Result<Scanout> {
-        let name = &port.connector.name;
+    fn new_pipe(&self, head: &Head) -> Result<DisplayPipe> {
+        let name = &head.connector.name;
         let no_crtc = || Error::InitializationFailed(format!("every CRTC that can drive {name} is in use"));
-        Ok(Scanout::new(port.display, &port.connector, port.crtc.ok_or_else(no_crtc)?))
+        Ok(DisplayPipe::new(head.display, &head.connector, head.crtc.ok_or_else(no_crtc)?))
     }
 
-    /// Turns a display off and frees its CRTC and planes, whatever the driver says to that.
+    /// Turns a display off and frees its CRTC and planes. They are freed even if the driver refuses the commit.
     pub fn release(&mut self, display: Display) -> Result<()> {
-        self.port(display)?;
-        let Some(mut scanout) = self.ports[display.index].scanout.take() else { return Ok(()) };
-        // One that never showed anything of ours keeps what it has.
-        let has_shown = scanout.screen.mode.is_some();
+        self.head(display)?;
+        let Some(mut pipe) = self.heads[display.index].pipe.take() else { return Ok(()) };
+        // A display that we never presented to keeps the picture of the previous DRM master.
+        let has_presented = pipe.state.mode.is_some();
         let (_, mut cx) = self.split();
-        let result = if has_shown && scanout.is_powered { scanout.power_off(&mut cx) } else { Ok(()) };
-        scanout.forget_hardware(&mut cx);
-        scanout.discard_queue(&mut cx);
-        self.ports[display.index].was_ours |= has_shown || !scanout.is_powered;
-        self.share_out_crtcs();
+        let result = if has_presented && pipe.is_powered { pipe.power_off(&mut cx) } else { Ok(()) };
+        pipe.invalidate_state(&mut cx);
+        pipe.discard_queue(&mut cx);
+        self.heads[display.index].was_ours |= has_presented || !pipe.is_powered;
+        self.assign_crtcs();
         result
     }
 
-    /// Calls `action` with a display's scanout, or with a blank one if it has not been acquired.
-    pub fn with_scanout<T>(
+    /// Calls `action` with a display's pipe, or with a temporary one if it has not been acquired.
+    pub fn with_pipe<T>(
         &mut self,
         display: Display,
-        action: impl FnOnce(&mut Scanout, &mut Context<'_>) -> Result<T>,
+        action: impl FnOnce(&mut DisplayPipe, &mut Context<'_>) -> Result<T>,
     ) -> Result<T> {
-        let mut blank = self.new_scanout(self.connected(display)?)?;
-        let (ports, mut cx) = self.split();
-        action(ports[display.index].scanout.as_mut().unwrap_or(&mut blank), &mut cx)
+        let mut temporary = self.new_pipe(self.connected(display)?)?;
+        let (heads, mut cx) = self.split();
+        action(heads[display.index].pipe.as_mut().unwrap_or(&mut temporary), &mut cx)
     }
 
-    pub fn for_each_scanout(&mut self, mut action: impl FnMut(&mut Scanout, &mut Context<'_>)) {
-        let (ports, mut cx) = self.split();
-        ports.iter_mut().filter_map(|port| port.scanout.as_mut()).for_each(|scanout| action(scanout, &mut cx));
+    pub fn for_each_pipe(&mut self, mut action: impl FnMut(&mut DisplayPipe, &mut Context<'_>)) {
+        let (heads, mut cx) = self.split();
+        for pipe in heads.iter_mut().filter_map(|head| head.pipe.as_mut()) {
+            action(pipe, &mut cx);
+        }
     }
 
-    /// Takes the backend's events, and moves every queue along.
-    pub fn pump(&mut self) -> Result<()> {
+    /// Handles the backend's events, and commits whatever is due on each pipe.
+    pub fn process_events(&mut self) -> Result<()> {
         let mut events = Vec::new();
         self.backend.events(&mut events)?;
         for event in events {
             match event {
-                BackendEvent::Flipped { serial, sequence, time } => {
-                    self.for_each_scanout(|scanout, cx| scanout.flipped(serial, sequence, time, cx));
+                BackendEvent::PageFlip { serial, sequence, time } => {
+                    self.for_each_pipe(|pipe, cx| pipe.handle_page_flip(serial, sequence, time, cx));
                 }
                 BackendEvent::Vblank { crtc, vblank } => {
-                    let lit =
-                        self.ports.iter().filter(|port| port.scanout.as_ref().is_some_and(|own| own.crtc == crtc));
-                    self.events.extend(lit.map(|port| Event::FirstPixelOut { display: port.display, vblank }));
+                    let heads =
+                        self.heads.iter().filter(|head| head.pipe.as_ref().is_some_and(|pipe| pipe.crtc == crtc));
+                    self.events.extend(heads.map(|head| Event::FirstPixelOut { display: head.display, vblank }));
                 }
                 BackendEvent::Hotplug => match self.rescan() {
                     Err(error) if error != Error::DeviceLost => tracing::warn!("a hotplug was missed: {error}"),
@@ -252,7 +263,7 @@ impl Controller {
                 },
             }
         }
-        self.for_each_scanout(Scanout::advance);
+        self.for_each_pipe(DisplayPipe::advance);
         for _ in MAX_EVENTS..self.events.len() {
             let oldest = self.events.iter().position(|event| !matches!(event, Event::Hotplug { .. }));
             self.events.remove(oldest.unwrap_or(0));
@@ -260,88 +271,90 @@ impl Controller {
         Ok(())
     }
 
-    /// When [`Controller::pump`] next has something to do that no descriptor announces.
+    /// When [`Controller::process_events`] next has something to do that no descriptor announces.
     pub fn deadline(&self) -> Option<Duration> {
-        self.ports.iter().filter_map(|port| port.scanout.as_ref()?.deadline()).chain(self.backend.deadline()).min()
+        self.heads.iter().filter_map(|head| head.pipe.as_ref()?.deadline()).chain(self.backend.deadline()).min()
     }
 
     /// Reads the connectors again, and reports those that changed.
     pub fn rescan(&mut self) -> Result<()> {
         let mut found = self.backend.connectors()?;
-        // Connectors behind a DisplayPort hub vanish when unplugged.
-        let vanished = self.ports.iter().filter(|port| found.iter().all(|now| !now.is_same_socket(&port.connector)));
+        // The kernel removes the connectors behind a DisplayPort MST hub when that is unplugged.
+        let vanished = self.heads.iter().filter(|head| found.iter().all(|now| !now.is_same_socket(&head.connector)));
         found.extend(
             vanished
-                .map(|port| Connector { is_connected: false, has_bad_link: false, ..port.connector.clone() })
+                .map(|head| Connector { is_connected: false, has_bad_link: false, ..head.connector.clone() })
                 .collect::<Vec<_>>(),
         );
         for connector in found {
             let index = self
-                .ports
+                .heads
                 .iter()
-                .position(|port| port.connector.is_same_socket(&connector))
-                .unwrap_or(self.ports.len());
+                .position(|head| head.connector.is_same_socket(&connector))
+                .unwrap_or(self.heads.len());
             let display = Display { device: self.id, index };
-            let picture = |of: &Connector| of.is_connected.then(|| (of.id, of.monitor.clone(), of.modes.clone()));
-            if self.ports.get(index).and_then(|port| picture(&port.connector)) != picture(&connector)
+            let identity = |of: &Connector| of.is_connected.then(|| (of.id, of.monitor.clone(), of.modes.clone()));
+            if self.heads.get(index).and_then(|head| identity(&head.connector)) != identity(&connector)
                 || connector.has_bad_link
             {
                 self.capabilities.retain(|(mode, _), _| mode.display != display);
                 self.events.push_back(Event::Hotplug { display });
             }
             if connector.has_bad_link {
-                // The link trains again only at a modeset. If that fails too, the next present says so.
-                let _ = self.with_scanout(display, |scanout, cx| {
-                    scanout.forget_hardware(cx);
-                    if scanout.is_powered { scanout.power_on(cx) } else { Ok(()) }
+                // KMS asks for a modeset when `link-status` is bad, to train the link again. If that fails, the next
+                // present reports the error.
+                let _ = self.with_pipe(display, |pipe, cx| {
+                    pipe.invalidate_state(cx);
+                    if pipe.is_powered { pipe.power_on(cx) } else { Ok(()) }
                 });
             }
-            if self.ports.get(index).is_some_and(|port| !connector.is_connected || port.connector.id != connector.id) {
-                // Without control of the device this fails, and then the CRTC is not ours to turn off.
+            if self.heads.get(index).is_some_and(|head| !connector.is_connected || head.connector.id != connector.id) {
+                // This fails if we are not DRM master, and then the CRTC is not ours to turn off.
                 let _ = self.release(display);
             }
-            match self.ports.get_mut(index) {
-                Some(port) => port.connector = connector,
-                None => self.ports.push(Port { display, connector, crtc: None, scanout: None, was_ours: false }),
+            match self.heads.get_mut(index) {
+                Some(head) => head.connector = connector,
+                None => self.heads.push(Head { display, connector, crtc: None, pipe: None, was_ours: false }),
             }
         }
-        self.share_out_crtcs();
+        self.assign_crtcs();
         Ok(())
     }
 
-    /// Proposes a CRTC for each display that has not been acquired. Where there are too few, proposals overlap,
-    /// and the display that is acquired first wins.
-    fn share_out_crtcs(&mut self) {
+    /// Picks a CRTC for each display that has not been acquired. Where there are too few, displays get the same one,
+    /// and the display that is acquired first keeps it.
+    fn assign_crtcs(&mut self) {
         let acquired =
-            self.ports.iter().filter_map(|port| port.scanout.as_ref()).fold(0, |all, own| all | 1 << own.crtc);
+            self.heads.iter().filter_map(|head| head.pipe.as_ref()).fold(0, |all, pipe| all | 1 << pipe.crtc);
         let mut taken: u32 = acquired;
-        let mut waiting: Vec<&mut Port> = self.ports.iter_mut().filter(|port| port.scanout.is_none()).collect();
-        // A display that is already lit keeps its CRTC, which spares it a flicker. Then the choosiest go first.
-        waiting.sort_by_key(|port| {
-            let Connector { is_connected, current_crtc, possible_crtcs, .. } = port.connector;
-            (!is_connected, port.crtc.or(current_crtc).is_none(), possible_crtcs.count_ones())
+        let mut waiting: Vec<&mut Head> = self.heads.iter_mut().filter(|head| head.pipe.is_none()).collect();
+        // A display that is already on keeps its CRTC, as a change would make it flicker. Of the others, those with the
+        // fewest possible CRTCs choose first.
+        waiting.sort_by_key(|head| {
+            let Connector { is_connected, current_crtc, possible_crtcs, .. } = head.connector;
+            (!is_connected, head.crtc.or(current_crtc).is_none(), possible_crtcs.count_ones())
         });
-        for port in waiting {
-            let Connector { is_connected, current_crtc, possible_crtcs, .. } = port.connector;
-            let choices = port.crtc.into_iter().chain(current_crtc).chain(0..self.hardware.crtc_count);
+        for head in waiting {
+            let Connector { is_connected, current_crtc, possible_crtcs, .. } = head.connector;
+            let choices = head.crtc.into_iter().chain(current_crtc).chain(0..self.hardware.crtc_count);
             let first_outside = |busy: u32| choices.clone().find(|crtc| (possible_crtcs & !busy) >> crtc & 1 == 1);
             let crtc = first_outside(taken).or_else(|| first_outside(acquired)).filter(|_| is_connected);
-            if crtc != port.crtc {
-                self.capabilities.retain(|(mode, _), _| mode.display != port.display);
+            if crtc != head.crtc {
+                self.capabilities.retain(|(mode, _), _| mode.display != head.display);
             }
-            port.crtc = crtc;
+            head.crtc = crtc;
             taken |= crtc.map_or(0, |crtc| 1 << crtc);
         }
     }
 
-    fn split(&mut self) -> (&mut [Port], Context<'_>) {
-        let Self { ports, backend, hardware, events, commits, line_memory, clock, .. } = self;
-        (ports, Context { backend: &mut **backend, hardware, events, serial: commits, line_memory, now: clock.now() })
+    fn split(&mut self) -> (&mut [Head], Context<'_>) {
+        let Self { heads, backend, hardware, events, commits, line_memory, clock, .. } = self;
+        (heads, Context { backend: &mut **backend, hardware, events, serial: commits, line_memory, now: clock.now() })
     }
 }
 
 impl Drop for Controller {
     fn drop(&mut self) {
-        self.for_each_scanout(Scanout::clear);
+        self.for_each_pipe(DisplayPipe::disable_planes);
     }
 }

@@ -13,12 +13,12 @@ use crate::display::backend::{Commit, Hardware, PlaneSettings, PlaneState};
 const FETCH_WORDS: u64 = 1024;
 const FETCH_BLOCKS: usize = 32;
 
-/// What the planes on screen hold.
+/// The line memory that the committed planes of all CRTCs hold.
 #[derive(Debug, Default)]
-pub(crate) struct LineMemory(Vec<Holding>);
+pub(crate) struct LineMemory(Vec<PlaneAllocation>);
 
 #[derive(Clone, Debug)]
-struct Holding {
+struct PlaneAllocation {
     crtc: usize,
     plane: usize,
     framebuffer: u32,
@@ -37,8 +37,8 @@ enum Generation {
 }
 
 impl LineMemory {
-    /// The memory once `commit` is on screen. `None` if it has no room, or could then not flip while all other CRTCs
-    /// flip too.
+    /// The allocations once `commit` is on screen. `None` if they do not fit, or would leave no room for a page flip on
+    /// every CRTC at once.
     pub fn after(&self, hardware: &Hardware, commit: &Commit<'_>) -> Option<Self> {
         if !hardware.quirks.has_line_memory {
             return Some(Self::default());
@@ -48,8 +48,8 @@ impl LineMemory {
         let mut fetches = Pool::new(FETCH_WORDS, self.0.iter().flat_map(|each| &each.fetches));
         let (before, mut after): (Vec<_>, Vec<_>) = self.0.iter().cloned().partition(|each| each.crtc == commit.crtc);
         // `drm_atomic_normalize_zpos` adds all of a CRTC's planes to a commit that changes their order.
-        let order = |each: &Holding| (each.plane, each.settings.zpos);
-        let names_all = commit.allow_modeset
+        let order = |each: &PlaneAllocation| (each.plane, each.settings.zpos);
+        let includes_all_planes = commit.allow_modeset
             || before.len() != commit.planes.len()
             || commit
                 .planes
@@ -61,25 +61,28 @@ impl LineMemory {
         for state in states {
             let &PlaneState { plane, ref framebuffer, settings, is_updated, .. } = state;
             let old = before.iter().find(|old| old.plane == plane);
-            let is_same = |old: &&Holding| (old.framebuffer, old.settings) == (framebuffer.id, settings);
-            if let Some(old) = old.filter(is_same).filter(|_| !names_all && !is_updated) {
+            let is_same = |old: &&PlaneAllocation| (old.framebuffer, old.settings) == (framebuffer.id, settings);
+            if !includes_all_planes
+                && !is_updated
+                && let Some(old) = old.filter(is_same)
+            {
                 after.push(old.clone());
                 continue;
             }
             // A plane in a commit gets new LBM, but keeps each block of UPM until it needs another size.
             let mut blocks = old.map_or(Vec::new(), |old| old.fetches.clone());
-            for (index, (_, layout)) in
-                framebuffer.buffer.planes().enumerate().filter(|_| generation == Generation::Pi5)
-            {
-                // From `vc6_upm_size`.
-                let words = ((u64::from(layout.stride) + 62) / 32).div_ceil(4);
-                blocks.resize(blocks.len().max(index + 1), 0..0);
-                if blocks[index].end - blocks[index].start != words {
-                    blocks[index] = fetches.allocate(words)?;
+            if generation == Generation::Pi5 {
+                for (index, (_, layout)) in framebuffer.buffer.planes().enumerate() {
+                    // From `vc6_upm_size`.
+                    let words = ((u64::from(layout.stride) + 62) / 32).div_ceil(4);
+                    blocks.resize(blocks.len().max(index + 1), 0..0);
+                    if blocks[index].end - blocks[index].start != words {
+                        blocks[index] = fetches.allocate(words)?;
+                    }
                 }
             }
             let lines = lines.allocate(generation.words(state))?;
-            after.push(Holding {
+            after.push(PlaneAllocation {
                 crtc: commit.crtc,
                 plane,
                 framebuffer: framebuffer.id,
@@ -142,7 +145,9 @@ impl Generation {
 
     /// From `vc4_lbm_size`.
     fn words(self, state: &PlaneState) -> u64 {
-        let (format, src, dst) = (state.framebuffer.buffer.format(), state.visible.src_pixels(), state.visible.dst);
+        let format = state.framebuffer.buffer.format();
+        let src = state.rects.src_pixels();
+        let dst = state.rects.dst;
         // Down to two thirds the scaler filters over four lines, and below that it averages in two.
         let averages = |src: u32, dst: u32| 3 * u64::from(dst) < 2 * u64::from(src);
         let lines = |src: u32| if averages(src, dst.height) { 2 } else { 4 };

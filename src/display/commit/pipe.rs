@@ -1,16 +1,16 @@
-//! One acquired display: what it shows, the commit in flight, and the presents that wait.
+//! A display pipe: the CRTC and connector of one acquired display, with its state and its queue of presents.
 //!
-//! KMS allows one commit in flight for each CRTC, and cannot take one back. Presents therefore wait in the
-//! [`Queue`] until the last flip has completed, and a mailbox present until shortly before its vblank.
+//! KMS allows one pending page flip for each CRTC, and cannot cancel it. Presents therefore wait in the [`Queue`] until
+//! the last flip has completed, and a mailbox present until shortly before its vblank.
 
 use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use super::events::{FLIP_TIMEOUT, Flight, MAILBOX_LEAD, MODESET_TIMEOUT, PREDICTION_LIFE};
+use super::events::{FLIP_TIMEOUT, MAILBOX_MARGIN, MAX_PREDICTION_AGE, MODESET_TIMEOUT, PendingFlip};
 use super::line_memory::LineMemory;
-use super::queue::{Pending, Queue, Ticket};
-use super::state::{Screen, Shown};
+use super::queue::{PendingPresent, PresentFeedback, Queue};
+use super::state::{CrtcState, PlaneContent};
 use crate::display::backend::{Backend, Commit, CommitKind, Connector, Hardware, PlaneState};
 use crate::display::clock::Vblank;
 use crate::display::error::{Errno, Error, Result};
@@ -20,27 +20,28 @@ use crate::display::present::Event;
 use crate::display::present_mode::PresentMode;
 use crate::display::properties::Display;
 
-/// What a scanout borrows from its device for one call.
+/// What a pipe borrows from its device for one call.
 pub(crate) struct Context<'a> {
     pub backend: &'a mut dyn Backend,
     pub hardware: &'a Hardware,
     pub events: &'a mut VecDeque<Event>,
+    /// The serial of the device's last commit. A page flip event carries that of its commit.
     pub serial: &'a mut u64,
     pub line_memory: &'a mut LineMemory,
     pub now: Duration,
 }
 
 impl Context<'_> {
-    fn discard(&mut self, tickets: impl IntoIterator<Item = Ticket>) {
-        self.events.extend(tickets.into_iter().map(|ticket| Event::Discarded { id: ticket.id }));
+    fn discard(&mut self, feedbacks: impl IntoIterator<Item = PresentFeedback>) {
+        self.events.extend(feedbacks.into_iter().map(|feedback| Event::Discarded { id: feedback.id }));
     }
 
-    /// Passes a commit to the driver, unless its quirks say that it would go wrong.
+    /// Passes a commit to the driver, unless the driver is known to show it wrongly or to lack the line memory.
     fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
         let Hardware { quirks, planes, .. } = self.hardware;
-        let fault = |state: &PlaneState| quirks.fault(state, planes[state.plane].features.kind);
-        if let Some(fault) = commit.planes.iter().find_map(fault) {
-            tracing::debug!("a commit is kept from the driver, as {fault}");
+        let defect = |state: &PlaneState| quirks.defect(state, planes[state.plane].features.kind);
+        if let Some(defect) = commit.planes.iter().find_map(defect) {
+            tracing::debug!("a commit is kept from the driver, as {defect}");
             return Err(Errno::EINVAL);
         }
         let line_memory = self.line_memory.after(self.hardware, commit).ok_or(Errno::ENOSPC)?;
@@ -53,42 +54,42 @@ impl Context<'_> {
 }
 
 #[derive(Debug)]
-pub(crate) struct Scanout {
+pub(crate) struct DisplayPipe {
     display: Display,
     connector: u32,
     deep_color: bool,
     pub crtc: usize,
-    /// As last committed or, while the power is off, as it will be restored.
-    pub screen: Screen,
+    /// The state that was last committed or, while the power is off, the one that power-on will commit.
+    pub state: CrtcState,
     pub is_powered: bool,
     pub variable_refresh: bool,
-    /// The hardware is known to be running `screen.mode`.
-    pub(super) is_lit: bool,
-    pub(super) flight: Option<Flight>,
+    /// The CRTC is known to be active in `state.mode`. If not, the next commit is a modeset.
+    pub(super) is_active: bool,
+    pub(super) pending_flip: Option<PendingFlip>,
     pub(super) queue: Queue,
     pub(super) last_vblank: Option<Vblank>,
-    /// The last flip that waited for a vblank.
+    /// The vblank of the last page flip that did not tear.
     pub(super) last_synced: Option<Vblank>,
-    /// The counter in the driver's last flip event.
+    /// The vblank counter in the driver's last page flip event.
     pub(super) last_sequence: Option<u32>,
     /// When the picture last changed.
     pub(super) last_update: Duration,
-    /// A first-pixel-out event that the driver cannot deliver.
+    /// When to send [`Event::FirstPixelOut`] ourselves, for a driver that has no vblank events.
     pub(super) estimated_first_pixel: Option<Vblank>,
 }
 
-impl Scanout {
+impl DisplayPipe {
     pub fn new(display: Display, connector: &Connector, crtc: usize) -> Self {
         Self {
             display,
             connector: connector.id,
             deep_color: connector.deep_color,
             crtc,
-            screen: Screen::default(),
+            state: CrtcState::default(),
             is_powered: true,
             variable_refresh: false,
-            is_lit: false,
-            flight: None,
+            is_active: false,
+            pending_flip: None,
             queue: Queue::default(),
             last_vblank: None,
             last_synced: None,
@@ -100,45 +101,46 @@ impl Scanout {
 
     /// The mode that the display will be in once the queue is empty.
     pub fn final_mode(&self) -> Option<Mode> {
-        self.queue.as_slice().last().map(|pending| pending.mode).or(self.screen.mode)
+        self.queue.as_slice().last().map(|pending| pending.mode).or(self.state.mode)
     }
 
-    /// The screen as it will be once the queue is empty.
-    pub fn final_screen(&self, hardware: &Hardware) -> Result<Screen> {
-        self.screen.after(self.queue.as_slice(), hardware)
+    /// The state that the CRTC will have once the queue is empty.
+    pub fn final_state(&self, hardware: &Hardware) -> Result<CrtcState> {
+        self.state.after(self.queue.as_slice(), hardware)
     }
 
-    /// Every plane that shows something, or is about to.
+    /// A bit mask of the planes that show something, or are about to.
     pub fn planes_in_use(&self) -> u64 {
-        let leaving = self.flight.iter().flat_map(|flight| &flight.replaced.planes);
+        let leaving = self.pending_flip.as_ref().map_or(&[][..], |flip| &flip.replaced.planes);
         let coming = self.queue.as_slice().iter().flat_map(|pending| &pending.updates);
-        self.screen.planes.iter().chain(leaving).chain(coming).fold(0, |planes, shown| planes | shown.bit())
+        self.state.planes.iter().chain(leaving).chain(coming).fold(0, |planes, content| planes | content.bit())
     }
 
-    /// Asks the driver about the screen that `pending` would end in.
-    pub fn test(&self, pending: &Pending, cx: &mut Context<'_>) -> Result<()> {
-        let screen = self.screen.after(self.queue.as_slice().iter().chain([pending]), cx.hardware)?;
-        self.send(&screen, CommitKind::Test, cx).map(drop)
+    /// Makes a test commit of the state after all queued presents and `pending`.
+    pub fn test(&self, pending: &PendingPresent, cx: &mut Context<'_>) -> Result<()> {
+        let state = self.state.after(self.queue.as_slice().iter().chain([pending]), cx.hardware)?;
+        self.send(&state, CommitKind::Test, cx).map(drop)
     }
 
     /// Commits a present at once if nothing stands before it, and queues it otherwise. Returns the out-fence.
     pub fn present(
         &mut self,
-        mut pending: Pending,
+        mut pending: PendingPresent,
         wants_fence: bool,
         is_tested: bool,
         cx: &mut Context<'_>,
     ) -> Result<Option<Fence>> {
         let mut own_fence = None;
-        if let Some(ticket) = pending.tickets.first_mut().filter(|_| wants_fence) {
+        if wants_fence && let Some(feedback) = pending.feedbacks.first_mut() {
             let (fence, signaller) = Fence::pending()?;
-            (own_fence, ticket.out_fence) = (Some(fence), Some(signaller));
+            own_fence = Some(fence);
+            feedback.out_fence = Some(signaller);
         }
         if pending.present_mode == PresentMode::Mailbox && !self.variable_refresh {
-            let vblank = self.next_vblank(cx.now + MAILBOX_LEAD, cx);
-            pending.latch = vblank.map_or(Duration::ZERO, |vblank| vblank.time.saturating_sub(MAILBOX_LEAD));
+            let vblank = self.next_vblank(cx.now + MAILBOX_MARGIN, cx);
+            pending.latch = vblank.map_or(Duration::ZERO, |vblank| vblank.time.saturating_sub(MAILBOX_MARGIN));
         }
-        let is_idle = self.is_powered && self.flight.is_none() && self.queue.as_slice().is_empty();
+        let is_idle = self.is_powered && self.pending_flip.is_none() && self.queue.as_slice().is_empty();
         if is_idle && pending.latch <= cx.now && pending.is_ready() {
             return Ok(self.commit(&mut [pending], wants_fence, cx)?.or(own_fence));
         }
@@ -151,140 +153,159 @@ impl Scanout {
         Ok(own_fence)
     }
 
-    /// Does whatever is due: ends the flight, and starts the next.
+    /// Does whatever is due: finishes the pending page flip, and commits the next presents.
     pub fn advance(&mut self, cx: &mut Context<'_>) {
         if let Some(vblank) = self.estimated_first_pixel.take_if(|vblank| vblank.time <= cx.now) {
             cx.events.push_back(Event::FirstPixelOut { display: self.display, vblank });
         }
-        self.land(cx);
+        self.finish_flip(cx);
         if !self.is_powered {
-            return self.skip_ready(cx);
+            return self.apply_without_commit(cx);
         }
-        while self.flight.is_none() {
-            // A refresh takes the next vblank whatever waits, so whatever waits must go with it.
-            let must_refresh = self.is_lit && self.screen.planes.iter().any(Shown::refreshes_continuously);
+        while self.pending_flip.is_none() {
+            // Continuous refresh commits at every vblank. A mailbox present that waited for its latch time would always
+            // find a flip pending, so it joins this commit.
+            let must_refresh = self.is_active && self.state.planes.iter().any(PlaneContent::refreshes_continuously);
             let mut due = self.queue.take_due(if must_refresh { Duration::MAX } else { cx.now });
             if due.is_empty() && !must_refresh {
                 return;
             }
             let mut result = self.commit(&mut due, false, cx);
             if result.is_err() && due.len() > 1 {
-                // These presents were never tested together. The oldest goes alone.
+                // These presents were never tested together, so the driver may refuse only their combination. The
+                // oldest is tried alone.
                 self.queue.restore(due.split_off(1));
                 result = self.commit(&mut due, false, cx);
             }
             if let Err(error) = result {
                 let Some(failed) = due.pop() else { return };
-                self.queue.forget_damage();
-                cx.events.extend(
-                    failed.tickets.into_iter().map(|ticket| Event::Failed { id: ticket.id, error: error.clone() }),
-                );
+                self.queue.damage_all();
+                for feedback in failed.feedbacks {
+                    cx.events.push_back(Event::Failed { id: feedback.id, error: error.clone() });
+                }
             }
         }
     }
 
-    /// When [`Scanout::advance`] next has something to do that no event or fence announces.
+    /// When [`DisplayPipe::advance`] next has something to do that no event or fence announces.
     pub fn deadline(&self) -> Option<Duration> {
-        let flip = self.flight.as_ref().map(|flight| flight.deadline).or_else(|| self.queue.next_latch());
-        flip.into_iter().chain(self.estimated_first_pixel.map(|vblank| vblank.time)).min()
+        let flip = self.pending_flip.as_ref().map(|flip| flip.deadline).or_else(|| self.queue.next_latch());
+        [flip, self.estimated_first_pixel.map(|vblank| vblank.time)].into_iter().flatten().min()
     }
 
-    /// Turns the CRTC off. The configuration is kept, and presents go on changing it unseen.
+    /// Turns the CRTC off. The state is kept, and later presents change it without a commit.
     pub fn power_off(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        self.send(&Screen::default(), CommitKind::Blocking, cx)?;
+        self.send(&CrtcState::default(), CommitKind::Blocking, cx)?;
         self.is_powered = false;
-        self.forget_hardware(cx);
-        self.skip_ready(cx);
+        self.invalidate_state(cx);
+        self.apply_without_commit(cx);
         Ok(())
     }
 
-    /// Takes all planes off in one commit. Otherwise the kernel takes each off as its framebuffer is removed, and vc4
-    /// can lack the memory for the states in between.
-    pub fn clear(&mut self, cx: &mut Context<'_>) {
-        let blank = Screen { mode: self.screen.mode, planes: Vec::new() };
-        if self.is_lit && self.screen.planes.len() > 1 && self.send(&blank, CommitKind::Blocking, cx).is_err() {
-            // Some CRTCs cannot run without a plane. If this fails too, the device is no longer ours.
+    /// Disables all planes in one commit. Otherwise the kernel disables each as its framebuffer is removed, and vc4 can
+    /// lack the line memory for the states in between.
+    pub fn disable_planes(&mut self, cx: &mut Context<'_>) {
+        let blank = CrtcState { mode: self.state.mode, planes: Vec::new() };
+        if self.is_active && self.state.planes.len() > 1 && self.send(&blank, CommitKind::Blocking, cx).is_err() {
+            // Some drivers refuse an active CRTC without a plane. If this fails too, we are no longer DRM master, and
+            // there is nothing left to do.
             let _ = self.power_off(cx);
         }
     }
 
-    /// Puts the configuration on the hardware from scratch.
+    /// Turns the CRTC on again, with a modeset to the state that was kept.
     pub fn power_on(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        if !self.is_lit && self.flight.is_none() && self.screen.mode.is_some() {
+        if !self.is_active && self.pending_flip.is_none() && self.state.mode.is_some() {
             self.commit(&mut [], false, cx)?;
         }
         self.is_powered = true;
         Ok(())
     }
 
-    /// Stops assuming anything about the hardware, and stops waiting for its flip. The next commit is a modeset.
-    pub fn forget_hardware(&mut self, cx: &mut Context<'_>) {
-        cx.discard(self.flight.take().into_iter().flat_map(|flight| flight.tickets));
-        (self.is_lit, self.last_vblank, self.last_synced) = (false, None, None);
+    /// Treats the hardware's state as unknown, and stops waiting for the pending page flip. The next commit is a
+    /// modeset.
+    pub fn invalidate_state(&mut self, cx: &mut Context<'_>) {
+        if let Some(pending_flip) = self.pending_flip.take() {
+            cx.discard(pending_flip.feedbacks);
+        }
+        self.is_active = false;
+        self.last_vblank = None;
+        self.last_synced = None;
     }
 
-    /// Discards the queue.
+    /// Reports every queued present as discarded. Those whose fences have signalled still change the state.
     pub fn discard_queue(&mut self, cx: &mut Context<'_>) {
-        self.skip_ready(cx);
-        cx.discard(self.queue.take_all().into_iter().flat_map(|pending| pending.tickets));
+        self.apply_without_commit(cx);
+        cx.discard(self.queue.take_all().into_iter().flat_map(|pending| pending.feedbacks));
     }
 
-    /// Whether a present in `mode` would find the hardware running it.
-    pub fn is_lit_in(&self, mode: Mode) -> bool {
-        self.is_lit && self.screen.mode == Some(mode) && self.final_mode() == Some(mode)
+    /// Whether a present in `mode` would need no modeset.
+    pub fn is_active_in(&self, mode: Mode) -> bool {
+        self.is_active && self.state.mode == Some(mode) && self.final_mode() == Some(mode)
     }
 
-    /// Discards the presents whose images are ready, keeping their effect on the configuration.
-    fn skip_ready(&mut self, cx: &mut Context<'_>) {
+    /// Applies the presents whose fences have signalled to the state alone, and reports them as discarded.
+    fn apply_without_commit(&mut self, cx: &mut Context<'_>) {
         let batches = std::iter::from_fn(|| Some(self.queue.take_due(Duration::MAX)).filter(|due| !due.is_empty()));
         for pending in batches.flatten() {
-            if let Ok(screen) = self.screen.after([&pending], cx.hardware) {
-                self.screen = screen;
+            if let Ok(state) = self.state.after([&pending], cx.hardware) {
+                self.state = state;
             }
-            cx.discard(pending.tickets);
+            cx.discard(pending.feedbacks);
         }
     }
 
-    /// Sends `presents` as one commit. Their tickets are taken only if it succeeds.
-    fn commit(&mut self, presents: &mut [Pending], out_fence: bool, cx: &mut Context<'_>) -> Result<Option<Fence>> {
-        let mut screen = self.screen.after(&*presents, cx.hardware)?;
-        let is_modeset = self.needs_modeset(&screen, cx.hardware);
+    /// Sends `presents` as one commit. Their feedback moves to the pending page flip only if it succeeds.
+    fn commit(
+        &mut self,
+        presents: &mut [PendingPresent],
+        out_fence: bool,
+        cx: &mut Context<'_>,
+    ) -> Result<Option<Fence>> {
+        let mut state = self.state.after(&*presents, cx.hardware)?;
+        let is_modeset = self.needs_modeset(&state, cx.hardware);
         if is_modeset && cx.hardware.quirks.has_fixed_layout {
-            // The kernel skips a modeset to the mode that is already set, so the CRTC goes off in between.
-            self.send(&screen, CommitKind::Test, cx)?;
-            self.send(&Screen::default(), CommitKind::Blocking, cx)?;
-            self.forget_hardware(cx);
+            // Such a driver programs the layout only when the CRTC is enabled, and the kernel skips a modeset to the
+            // current mode. So the CRTC is turned off in between.
+            self.send(&state, CommitKind::Test, cx)?;
+            self.send(&CrtcState::default(), CommitKind::Blocking, cx)?;
+            self.invalidate_state(cx);
         }
-        for shown in screen.planes.iter_mut().filter(|_| is_modeset) {
-            // What the planes showed before is not known, so neither is what has changed.
-            (shown.state.is_updated, shown.state.damage) = (true, Vec::new());
+        if is_modeset {
+            // Damage is relative to what a plane showed before, which is unknown at a modeset.
+            for content in &mut state.planes {
+                content.state.is_updated = true;
+                content.state.damage = Vec::new();
+            }
         }
         let is_late = self
             .next_vblank(self.last_update, cx)
-            .is_some_and(|vblank| vblank.time <= cx.now || self.last_update + PREDICTION_LIFE < cx.now);
-        let tears = |pending: &Pending| {
+            .is_some_and(|vblank| vblank.time <= cx.now || self.last_update + MAX_PREDICTION_AGE < cx.now);
+        let tears = |pending: &PendingPresent| {
             let wants_to = pending.present_mode == PresentMode::Immediate
                 || pending.present_mode == PresentMode::FifoRelaxed && is_late;
-            wants_to && pending.updates.iter().all(|shown| cx.hardware.planes[shown.state.plane].features.async_flip)
+            wants_to
+                && pending.updates.iter().all(|content| cx.hardware.planes[content.state.plane].features.async_flip)
         };
         let may_tear = !is_modeset && !presents.is_empty() && presents.iter().all(tears);
 
         *cx.serial += 1;
         let serial = *cx.serial;
         let flip = |is_async: bool| CommitKind::Flip { serial, is_async, out_fence: out_fence && !is_async };
-        // An asynchronous flip may change nothing but framebuffers. Anything more waits for the vblank.
-        let is_async = may_tear && self.send(&screen, flip(true), cx).is_ok();
-        let result = if is_async { Ok(None) } else { self.send(&screen, flip(false), cx) };
+        // KMS refuses an asynchronous flip that changes anything but framebuffers. It is then sent again, to flip at
+        // the vblank.
+        let is_async = may_tear && self.send(&state, flip(true), cx).is_ok();
+        let result = if is_async { Ok(None) } else { self.send(&state, flip(false), cx) };
         if is_modeset && result.is_ok() || matches!(result, Err(Error::NotMaster)) {
-            self.forget_hardware(cx);
+            self.invalidate_state(cx);
         }
         let fence = result?;
 
-        self.is_lit = true;
-        self.flight = Some(Flight {
+        self.is_active = true;
+        self.pending_flip = Some(PendingFlip {
             serial,
-            tickets: presents.iter_mut().flat_map(|pending| pending.tickets.drain(..)).collect(),
-            replaced: std::mem::replace(&mut self.screen, screen),
+            feedbacks: presents.iter_mut().flat_map(|pending| pending.feedbacks.drain(..)).collect(),
+            replaced: std::mem::replace(&mut self.state, state),
             is_async,
             committed: cx.now,
             deadline: cx.now + if is_modeset { MODESET_TIMEOUT } else { FLIP_TIMEOUT },
@@ -293,26 +314,27 @@ impl Scanout {
         Ok(fence)
     }
 
-    fn needs_modeset(&self, screen: &Screen, hardware: &Hardware) -> bool {
-        let changes_layout = hardware.quirks.has_fixed_layout && !screen.layouts().eq(self.screen.layouts());
-        !self.is_lit || screen.mode != self.screen.mode || screen.mode.is_none() || changes_layout
+    fn needs_modeset(&self, state: &CrtcState, hardware: &Hardware) -> bool {
+        let changes_layout = hardware.quirks.has_fixed_layout && !state.layouts().eq(self.state.layouts());
+        !self.is_active || state.mode != self.state.mode || state.mode.is_none() || changes_layout
     }
 
-    fn send(&self, screen: &Screen, kind: CommitKind, cx: &mut Context<'_>) -> Result<Option<Fence>> {
-        let states = screen.planes.iter().map(|shown| &shown.state);
-        let planes: Vec<PlaneState> = states.filter(|state| !state.visible.is_empty()).cloned().collect();
+    fn send(&self, state: &CrtcState, kind: CommitKind, cx: &mut Context<'_>) -> Result<Option<Fence>> {
+        let all = state.planes.iter().map(|content| &content.state);
+        let planes: Vec<PlaneState> = all.filter(|plane| !plane.rects.is_empty()).cloned().collect();
         let commit = Commit {
             crtc: self.crtc,
             connector: self.connector,
-            timings: screen.mode.map(|mode| mode.timings),
+            timings: state.mode.map(|mode| mode.timings),
             planes: &planes,
-            allow_modeset: self.needs_modeset(screen, cx.hardware),
+            allow_modeset: self.needs_modeset(state, cx.hardware),
             variable_refresh: self.variable_refresh,
             deep_color: self.deep_color,
             kind,
         };
         let mut result = cx.commit(&commit);
-        // The hubs in docks share one link among their displays, and not every driver lowers the depth by itself.
+        // The displays behind a DisplayPort MST hub share the bandwidth of one link, and not every driver lowers the
+        // colour depth by itself when that runs out.
         if commit.allow_modeset && commit.deep_color && matches!(result, Err(Errno::EINVAL | Errno::ENOSPC)) {
             result = cx.commit(&Commit { deep_color: false, ..commit });
         }

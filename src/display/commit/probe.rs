@@ -1,7 +1,7 @@
 //! Finds by test commits what KMS does not advertise: a plane's ranges, and whether a custom mode works.
 //!
-//! Each probe is a whole screen, with the plane under test and, unless that is the primary, a full-screen primary.
-//! Sizes and scales are bisected one axis at a time, so that no limit hides behind another.
+//! Each test commit holds the plane under test and, unless that is the primary, a full-screen primary plane. Sizes and
+//! scales are bisected one axis at a time, so that a limit on one axis is not taken for that of the other.
 
 use super::controller::Controller;
 use crate::display::backend::PRIMARY_FORMATS;
@@ -18,7 +18,8 @@ use crate::display::surface::{Surface, SurfaceCreateInfo};
 const TILE: u32 = 64;
 
 impl Controller {
-    pub fn prove_mode(&mut self, display: Display, parameters: ModeParameters) -> Result<Mode> {
+    /// A mode with CVT timings for `parameters`, if the driver accepts it in a test commit.
+    pub fn test_custom_mode(&mut self, display: Display, parameters: ModeParameters) -> Result<Mode> {
         let connector = &self.connected(display)?.connector;
         let name = connector.name.clone();
         let failed = |cause: String| Error::InitializationFailed(format!("{name} cannot take {parameters}: {cause}"));
@@ -27,16 +28,17 @@ impl Controller {
             .ok_or_else(|| failed("there are no CVT timings for it".to_owned()))?;
         timings.pixels_per_second = (timings.pixels_per_second + 500) / 1000 * 1000;
         let mode = Mode { display, timings };
-        self.backdrop(mode).map(|_| mode).map_err(|error| failed(error.to_string()))
+        self.primary_update(mode).map(|_| mode).map_err(|error| failed(error.to_string()))
     }
 
     pub fn plane_capabilities(&mut self, mode: Mode, index: u32) -> Result<PlaneCapabilities> {
-        self.check_reaches(index, self.connected(mode.display)?)?;
-        if let Some(known) = self.capabilities.get(&(mode, index)) {
-            return Ok(known.clone());
+        self.check_can_use(index, self.connected(mode.display)?)?;
+        if let Some(cached) = self.capabilities.get(&(mode, index)) {
+            return Ok(cached.clone());
         }
         let features = self.plane(index, Vuid::QueriedPlaneIndex)?.features.clone();
-        let (origin, size) = (Offset::default(), self.natural_extent(mode, features.kind));
+        let origin = Offset::default();
+        let size = self.natural_extent(mode, features.kind);
         let mut capabilities = PlaneCapabilities {
             plane_index: index,
             supported_alpha: features.supported_alpha(),
@@ -61,7 +63,7 @@ impl Controller {
                 probe.run(&mut capabilities);
                 self.capabilities.insert((mode, index), capabilities.clone());
             }
-            // Not remembered: the device or the plane may be ours next time.
+            // The failure is not cached: next time we may be DRM master, or the plane may be free.
             Err(error) => capabilities.probe_error = Some(error),
         }
         Ok(capabilities)
@@ -72,23 +74,24 @@ impl Controller {
     }
 
     /// A full-screen image that the driver accepts on the display's primary plane.
-    fn backdrop(&mut self, mode: Mode) -> Result<PlaneUpdate> {
-        let port = self.connected(mode.display)?;
-        let is_free = |index: u32| self.rival_for(index, port).is_none();
-        let primary = self.planes_of(port).find(|(i, plane)| plane.features.kind == PlaneKind::Primary && is_free(*i));
-        let none = || Error::Unsupported(format!("no primary plane is free for {}", port.connector.name));
-        self.light(mode, primary.ok_or_else(none)?.0)
+    fn primary_update(&mut self, mode: Mode) -> Result<PlaneUpdate> {
+        let head = self.connected(mode.display)?;
+        let is_free = |index: u32| self.other_user_of(index, head).is_none();
+        let primary = self.planes_of(head).find(|(i, plane)| plane.features.kind == PlaneKind::Primary && is_free(*i));
+        let none = || Error::Unsupported(format!("no primary plane is free for {}", head.connector.name));
+        self.fullscreen_update(mode, primary.ok_or_else(none)?.0)
     }
 
-    /// A full-screen image on a primary plane, in the best format that the driver accepts. Some list more than that.
-    fn light(&mut self, mode: Mode, index: u32) -> Result<PlaneUpdate> {
+    /// A full-screen image on a primary plane, in the best format that the driver accepts. Some drivers list formats
+    /// that they then refuse.
+    fn fullscreen_update(&mut self, mode: Mode, index: u32) -> Result<PlaneUpdate> {
         let features = &self.plane(index, Vuid::QueriedPlaneIndex)?.features;
         let plainest = plainest_format(features)?;
         let mut others = PRIMARY_FORMATS.map(|format| (format, Modifier::LINEAR)).to_vec();
         others.retain(|&(format, modifier)| format != plainest.0 && features.lists(format, modifier));
         let mut attempt = |format: (Format, Modifier)| {
             let update = self.blank_update(mode, index, mode.extent(), format)?;
-            self.test_screen(mode, vec![update.clone()]).map(|()| update)
+            self.test_updates(mode, vec![update.clone()]).map(|()| update)
         };
         attempt(plainest).or_else(|error| match error {
             Error::Refused(Errno::EINVAL) | Error::System(_, Errno::EINVAL) => {
@@ -98,7 +101,7 @@ impl Controller {
         })
     }
 
-    /// A new image on a plane.
+    /// An update that puts a newly allocated image on a plane.
     fn blank_update(
         &mut self,
         mode: Mode,
@@ -111,18 +114,18 @@ impl Controller {
         let mut info = SurfaceCreateInfo { image_extent: extent, ..SurfaceCreateInfo::new(mode, index) };
         let shows = |&mode: &AlphaMode| features.shows(format, modifier, mode);
         info.alpha_mode = AlphaMode::ALL.into_iter().find(shows).ok_or_else(formatless)?;
-        // An order that the planes can always take.
+        // Stacked by the top of their `zpos` ranges, planes are always in an order that they can take.
         let surface = Surface { info, stack_index: *features.zpos.end() };
         let image = match modifier {
-            Modifier::LINEAR => self.allocate_unseen(extent, format, &[modifier], Usage::Cpu)?,
-            _ => self.stand_in(extent, format, modifier)?,
+            Modifier::LINEAR => self.allocate_uncleared(extent, format, &[modifier], Usage::Cpu)?,
+            _ => self.fake_tiled_image(extent, format, modifier)?,
         };
         Ok(PlaneUpdate::new(surface, image))
     }
 
     /// An image in a layout that only a GPU could allocate. A test reads no pixels, so linear memory will do, with
     /// room for whole tiles and for the headers of compression.
-    fn stand_in(&mut self, extent: Extent, format: Format, modifier: Modifier) -> Result<Image> {
+    fn fake_tiled_image(&mut self, extent: Extent, format: Format, modifier: Modifier) -> Result<Image> {
         let padded = Extent::new(extent.width.next_multiple_of(TILE), extent.height + extent.height / 8 + 2 * TILE);
         let memory = self.backend.allocate(padded, format, &[Modifier::LINEAR], Usage::Cpu)?;
         let planes = memory.planes().map(|(fd, layout)| Ok((fd.try_clone_to_owned()?.into(), layout)));
@@ -130,49 +133,55 @@ impl Controller {
         self.import(Buffer::new(extent, format, modifier, planes)?)
     }
 
-    fn test_screen(&mut self, mode: Mode, updates: Vec<PlaneUpdate>) -> Result<()> {
-        let pending = self.propose(&Present { exclusive: true, ..Present::new(mode, updates) }, PresentId(0))?;
-        self.with_scanout(mode.display, |scanout, cx| scanout.test(&pending, cx))
+    fn test_updates(&mut self, mode: Mode, updates: Vec<PlaneUpdate>) -> Result<()> {
+        let pending =
+            self.validate_present(&Present { exclusive: true, ..Present::new(mode, updates) }, PresentId(0))?;
+        self.with_pipe(mode.display, |pipe, cx| pipe.test(&pending, cx))
     }
 }
 
+/// The test commits for one plane in one mode.
 struct Probe<'a> {
     controller: &'a mut Controller,
     mode: Mode,
-    backdrop: Option<PlaneUpdate>,
+    /// The primary plane beneath, unless that is the plane under test.
+    primary: Option<PlaneUpdate>,
+    /// The plane under test.
     subject: PlaneUpdate,
 }
 
 impl<'a> Probe<'a> {
-    /// Fails unless the plane takes the plainest configuration, without which refusals would mean nothing.
+    /// Fails unless the driver accepts the plane's simplest configuration. Otherwise a later refusal would not show a
+    /// limit.
     fn start(controller: &'a mut Controller, mode: Mode, plane: &mut PlaneCapabilities) -> Result<Self> {
         if plane.features.kind == PlaneKind::Primary {
-            let subject = controller.light(mode, plane.plane_index)?;
-            let lit_with = subject.image.buffer().format().without_alpha();
-            for refused in PRIMARY_FORMATS.into_iter().take_while(|&better| better != lit_with) {
+            let subject = controller.fullscreen_update(mode, plane.plane_index)?;
+            let accepted = subject.image.buffer().format().without_alpha();
+            for refused in PRIMARY_FORMATS.into_iter().take_while(|&better| better != accepted) {
                 plane.features.formats.retain(|(format, _)| format.without_alpha() != refused);
             }
-            return Ok(Self { controller, mode, backdrop: None, subject });
+            return Ok(Self { controller, mode, primary: None, subject });
         }
-        let backdrop = Some(controller.backdrop(mode)?);
+        let primary = Some(controller.primary_update(mode)?);
         let format = plainest_format(&plane.features)?;
         let subject = controller.blank_update(mode, plane.plane_index, plane.max_src_extent, format)?;
-        let mut probe = Self { controller, mode, backdrop, subject };
+        let mut probe = Self { controller, mode, primary, subject };
         let whole = probe.subject.src.extent();
-        // Two full-screen planes may be more than the memory can feed.
+        // Two full-screen planes may exceed the memory bandwidth, so a small one is tried too.
         probe.test(whole.into(), whole.into()).or_else(|_| probe.test(tile(whole).into(), tile(whole).into()))?;
         Ok(probe)
     }
 
     fn run(mut self, plane: &mut PlaneCapabilities) {
         plane.probed = true;
-        plane.required &= self.controller.test_screen(self.mode, Vec::new()).is_err();
+        plane.required &= self.controller.test_updates(self.mode, Vec::new()).is_err();
         let is_cursor = plane.features.kind == PlaneKind::Cursor;
         let largest = if is_cursor { plane.max_src_extent } else { self.controller.hardware.max_framebuffer };
         if is_cursor {
             self.shrink_buffer();
         }
-        let (whole, screen) = (self.subject.src.extent(), self.mode.extent());
+        let whole = self.subject.src.extent();
+        let screen = self.mode.extent();
         let unit = if self.maps(tile(whole), tile(whole)) { tile(whole) } else { whole };
 
         plane.max_upscale = self.max_scale(unit, screen, |probe, small, large| probe.maps(small, large));
@@ -200,11 +209,11 @@ impl<'a> Probe<'a> {
                 .into_iter()
                 .find(hangs)
             };
-            let before = |size: Extent, kept: Extent| Offset::new(-room(size, kept).x, -room(size, kept).y);
-            let (top_left, bottom_right) =
-                (least_kept(&|kept| before(unit, kept)), least_kept(&|kept| room(screen, kept)));
+            let before = |size: Extent, kept: Extent| Offset::new(-max_offset(size, kept).x, -max_offset(size, kept).y);
+            let top_left = least_kept(&|kept| before(unit, kept));
+            let bottom_right = least_kept(&|kept| max_offset(screen, kept));
             let overhangs = bottom_right.is_some();
-            plane.max_dst_position = room(screen, bottom_right.unwrap_or(plane.min_dst_extent));
+            plane.max_dst_position = max_offset(screen, bottom_right.unwrap_or(plane.min_dst_extent));
             let doubled = Extent::new(2 * largest.width, 2 * largest.height);
             plane.max_dst_extent = match overhangs {
                 true if self.maps(whole, doubled) => doubled,
@@ -217,15 +226,16 @@ impl<'a> Probe<'a> {
             plane.max_src_extent = largest;
         }
         if self.crops(unit) {
-            plane.max_src_position = room(largest, plane.min_src_extent);
+            plane.max_src_position = max_offset(largest, plane.min_src_extent);
         }
     }
 
-    /// Cursor planes often take only whole buffers. Moves on to the smallest that works, down to a tile.
+    /// Cursor planes often refuse a cropped source, so this switches to the smallest buffer that works, down to `TILE`.
     fn shrink_buffer(&mut self) {
         let Extent { mut width, mut height } = self.subject.src.extent();
         while width.min(height) >= 2 * TILE {
-            (width, height) = (width / 2, height / 2);
+            width /= 2;
+            height /= 2;
             if !self.switch_to(Extent::new(width, height), Offset::default(), Extent::new(width, height)) {
                 break;
             }
@@ -239,7 +249,8 @@ impl<'a> Probe<'a> {
 
     /// Tries a part of a new buffer, and keeps the buffer if that works.
     fn switch_to(&mut self, buffer: Extent, from: Offset, size: Extent) -> bool {
-        let (index, old) = (self.subject.surface.info.plane_index, self.subject.image.buffer());
+        let index = self.subject.surface.info.plane_index;
+        let old = self.subject.image.buffer();
         let Ok(update) = self.controller.blank_update(self.mode, index, buffer, (old.format(), old.modifier())) else {
             return false;
         };
@@ -255,7 +266,8 @@ impl<'a> Probe<'a> {
     fn max_scale(&mut self, unit: Extent, limit: Extent, works: fn(&mut Self, Extent, Extent) -> bool) -> (f32, f32) {
         let ratio = |axis: Axis| {
             // In pairs of pixels, as some scalers take only even sizes.
-            let (from, to) = (axis.of(unit).div_ceil(2), axis.of(limit) / 2);
+            let from = axis.of(unit).div_ceil(2);
+            let to = axis.of(limit) / 2;
             let mut stretched = |pairs: u32| works(self, unit, axis.with(unit, 2 * pairs));
             if to <= from || !stretched(from + 1) {
                 return 1.0;
@@ -278,6 +290,7 @@ impl<'a> Probe<'a> {
         Extent::new(width, height)
     }
 
+    /// Whether the plane can show a source of one size at another, both in the top-left corner.
     fn maps(&mut self, src: Extent, dst: Extent) -> bool {
         self.accepts(src.into(), dst.into())
     }
@@ -287,8 +300,8 @@ impl<'a> Probe<'a> {
     }
 
     fn test(&mut self, src: Rect<BufferSpace>, dst: Rect<OutputSpace>) -> Result<()> {
-        let updates = self.backdrop.iter().cloned().chain([PlaneUpdate { src, dst, ..self.subject.clone() }]);
-        self.controller.test_screen(self.mode, updates.collect())
+        let updates = self.primary.iter().cloned().chain([PlaneUpdate { src, dst, ..self.subject.clone() }]);
+        self.controller.test_updates(self.mode, updates.collect())
     }
 }
 
@@ -314,6 +327,7 @@ impl Axis {
     }
 }
 
+/// The format that a driver is least likely to refuse: linear, common, opaque and RGB.
 fn plainest_format(features: &PlaneFeatures) -> Result<(Format, Modifier)> {
     let plainness = |&(format, modifier): &(Format, Modifier)| {
         let rank = PRIMARY_FORMATS.iter().position(|&plain| plain == format.without_alpha());
@@ -327,7 +341,11 @@ fn plainest_format(features: &PlaneFeatures) -> Result<(Format, Modifier)> {
 fn bisect(mut good: u32, mut bad: u32, mut works: impl FnMut(u32) -> bool) -> u32 {
     while good.abs_diff(bad) > 1 {
         let middle = good.midpoint(bad);
-        *if works(middle) { &mut good } else { &mut bad } = middle;
+        if works(middle) {
+            good = middle;
+        } else {
+            bad = middle;
+        }
     }
     good
 }
@@ -337,7 +355,7 @@ fn tile(within: Extent) -> Extent {
 }
 
 /// The greatest offset at which `inner` still lies in `outer`.
-fn room(outer: Extent, inner: Extent) -> Offset {
+fn max_offset(outer: Extent, inner: Extent) -> Offset {
     Offset::new(signed(outer.width.saturating_sub(inner.width)), signed(outer.height.saturating_sub(inner.height)))
 }
 

@@ -9,36 +9,38 @@
 
 use std::time::Duration;
 
-use super::state::Shown;
+use super::state::PlaneContent;
 use crate::display::fence::{Fence, Signaller};
 use crate::display::mode::Mode;
 use crate::display::present::PresentId;
 use crate::display::present_mode::PresentMode;
 
-/// Whom to tell what became of a present.
+/// What is needed to report the outcome of one present.
 #[derive(Debug)]
-pub(crate) struct Ticket {
+pub(crate) struct PresentFeedback {
     pub id: PresentId,
+    /// Signals the out-fence when dropped.
     pub out_fence: Option<Signaller>,
-    /// The planes on which it is still the newest; for one that only turns planes off, those.
+    /// The planes on which no later present has replaced it. For a present that only disables planes, those planes.
     pub planes: u64,
 }
 
+/// A validated present that has not been committed, with what it kept of those that it replaced.
 #[derive(Debug)]
-pub(crate) struct Pending {
-    pub tickets: Vec<Ticket>,
+pub(crate) struct PendingPresent {
+    pub feedbacks: Vec<PresentFeedback>,
     pub mode: Mode,
     pub present_mode: PresentMode,
-    pub updates: Vec<Shown>,
+    pub updates: Vec<PlaneContent>,
     /// The planes that it changes. Those without an update go off.
     pub planes: u64,
     /// It does not start a commit before this time, though it joins one that another present starts.
     pub latch: Duration,
-    /// Fences that the driver cannot wait for.
+    /// In-fences that cannot be passed to the driver. The present stays in the queue until they have signalled.
     pub fences: Vec<Fence>,
 }
 
-impl Pending {
+impl PendingPresent {
     pub fn is_ready(&self) -> bool {
         self.fences.iter().all(Fence::is_signalled)
     }
@@ -47,16 +49,21 @@ impl Pending {
         self.present_mode == PresentMode::Mailbox || self.present_mode.is_shared()
     }
 
-    /// Takes over what `older` does to planes that this one leaves alone. Returns the tickets that lose all theirs.
-    fn absorb(&mut self, older: Self) -> Vec<Ticket> {
-        let (mut kept, lost): (Vec<_>, _) = older.tickets.into_iter().partition(|old| old.planes & !self.planes != 0);
-        kept.iter_mut().for_each(|ticket| ticket.planes &= !self.planes);
+    /// Takes over what `older` does to planes that this one leaves alone. Returns the feedback of the presents that are
+    /// now replaced on all their planes.
+    fn absorb(&mut self, older: Self) -> Vec<PresentFeedback> {
+        let (mut kept, lost): (Vec<_>, _) = older.feedbacks.into_iter().partition(|old| old.planes & !self.planes != 0);
+        for feedback in &mut kept {
+            feedback.planes &= !self.planes;
+        }
         if !kept.is_empty() {
             self.fences.extend(older.fences.into_iter().filter(|fence| !fence.is_signalled()));
         }
-        self.tickets.splice(0..0, kept);
+        self.feedbacks.splice(0..0, kept);
         // The display never saw the replaced image, so damage measured against it means nothing.
-        self.updates.iter_mut().filter(|new| new.bit() & older.planes != 0).for_each(|new| new.state.damage.clear());
+        for new in self.updates.iter_mut().filter(|new| new.bit() & older.planes != 0) {
+            new.state.damage.clear();
+        }
         self.updates.extend(older.updates.into_iter().filter(|old| old.bit() & self.planes == 0));
         self.planes |= older.planes;
         self.latch = self.latch.min(older.latch);
@@ -65,11 +72,11 @@ impl Pending {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Queue(Vec<Pending>);
+pub(crate) struct Queue(Vec<PendingPresent>);
 
 impl Queue {
-    /// Adds a present. Returns the tickets of those that it replaced.
-    pub fn push(&mut self, mut pending: Pending) -> Vec<Ticket> {
+    /// Adds a present. Returns the feedback of those that it replaced.
+    pub fn push(&mut self, mut pending: PendingPresent) -> Vec<PresentFeedback> {
         let planes = pending.planes;
         let replaced = self.0.extract_if(.., |older| older.is_replaceable() && older.planes & planes != 0);
         let lost = replaced.flat_map(|older| pending.absorb(older)).collect();
@@ -78,7 +85,7 @@ impl Queue {
     }
 
     /// Takes the presents for the next commit; none if it is not yet time for one.
-    pub fn take_due(&mut self, now: Duration) -> Vec<Pending> {
+    pub fn take_due(&mut self, now: Duration) -> Vec<PendingPresent> {
         if self.next_latch().is_none_or(|latch| latch > now) {
             return Vec::new();
         }
@@ -86,19 +93,23 @@ impl Queue {
         self.0.extract_if(.., |pending| is_eligible(pending)).collect()
     }
 
-    /// Lets mailbox presents wait until `latch`, because the vblank that they were aimed at has gone to another.
+    /// Lets mailbox presents wait until `latch`, because another commit has flipped at the vblank that they were meant
+    /// for.
     pub fn defer_mailboxes(&mut self, latch: Duration) {
-        let mailboxes = self.0.iter_mut().filter(|pending| pending.present_mode == PresentMode::Mailbox);
-        mailboxes.for_each(|pending| pending.latch = latch);
+        for pending in self.0.iter_mut().filter(|pending| pending.present_mode == PresentMode::Mailbox) {
+            pending.latch = latch;
+        }
     }
 
-    /// Makes every waiting image count as changed all over, as the one before it may never have been shown.
-    pub fn forget_damage(&mut self) {
-        self.0.iter_mut().flat_map(|pending| &mut pending.updates).for_each(|update| update.state.damage.clear());
+    /// Marks every queued image as wholly damaged. Its damage is relative to an image that may never have been shown.
+    pub fn damage_all(&mut self) {
+        for update in self.0.iter_mut().flat_map(|pending| &mut pending.updates) {
+            update.state.damage.clear();
+        }
     }
 
     /// Puts back presents that were just taken.
-    pub fn restore(&mut self, taken: Vec<Pending>) {
+    pub fn restore(&mut self, taken: Vec<PendingPresent>) {
         self.0.splice(0..0, taken);
     }
 
@@ -108,17 +119,17 @@ impl Queue {
         self.0.iter().filter(|pending| is_eligible(pending)).map(|pending| pending.latch).min()
     }
 
-    pub fn take_all(&mut self) -> Vec<Pending> {
+    pub fn take_all(&mut self) -> Vec<PendingPresent> {
         std::mem::take(&mut self.0)
     }
 
-    pub fn as_slice(&self) -> &[Pending] {
+    pub fn as_slice(&self) -> &[PendingPresent] {
         &self.0
     }
 }
 
 /// Called with each present in order, tells whether it is ready and at the front of all its queues.
-fn eligibility() -> impl FnMut(&Pending) -> bool {
+fn eligibility() -> impl FnMut(&PendingPresent) -> bool {
     let mut taken = 0;
     move |pending| {
         let is_first = pending.planes & taken == 0;

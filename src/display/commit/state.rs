@@ -1,6 +1,6 @@
 //! The state of a CRTC: its mode, and the image on each of its planes.
 
-use super::queue::Pending;
+use super::queue::PendingPresent;
 use crate::display::backend::{Hardware, PlaneState};
 use crate::display::error::{Error, Result};
 use crate::display::image::Image;
@@ -11,47 +11,53 @@ use crate::display::surface::Surface;
 
 /// An image on a plane.
 #[derive(Clone, Debug)]
-pub(crate) struct Shown {
+pub(crate) struct PlaneContent {
     pub surface: Surface,
     pub image: Image,
     pub state: PlaneState,
 }
 
-impl Shown {
+impl PlaneContent {
+    /// Its plane, as a bit mask.
     pub fn bit(&self) -> u64 {
         1 << self.state.plane
     }
 
     pub fn refreshes_continuously(&self) -> bool {
-        self.image.lease.as_ref().is_some_and(|lease| lease.chain.mode() == PresentMode::SharedContinuousRefresh)
+        self.image.swapchain().is_some_and(|chain| chain.mode() == PresentMode::SharedContinuousRefresh)
     }
 }
 
-/// The whole configuration of a display, bottom plane first.
+/// The mode and the enabled planes of a CRTC, bottom plane first.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Screen {
+pub(crate) struct CrtcState {
     pub mode: Option<Mode>,
-    pub planes: Vec<Shown>,
+    pub planes: Vec<PlaneContent>,
 }
 
-impl Screen {
-    /// The screen after `presents`.
-    pub fn after<'a>(&self, presents: impl IntoIterator<Item = &'a Pending>, hardware: &Hardware) -> Result<Self> {
+impl CrtcState {
+    /// The state after `presents`, with a `zpos` for each plane.
+    pub fn after<'a>(
+        &self,
+        presents: impl IntoIterator<Item = &'a PendingPresent>,
+        hardware: &Hardware,
+    ) -> Result<Self> {
         let mut next = self.clone();
-        for shown in &mut next.planes {
-            shown.state.is_updated = shown.refreshes_continuously();
-            shown.state.damage = Vec::new();
-            // One is still pending if its image came while the power was off.
-            shown.state.in_fence.take_if(|fence| fence.is_signalled());
+        for content in &mut next.planes {
+            content.state.is_updated = content.refreshes_continuously();
+            content.state.damage = Vec::new();
+            // A fence can be unsignalled here if its image was presented while the power was off. The next commit must
+            // still wait for it.
+            content.state.in_fence.take_if(|fence| fence.is_signalled());
         }
         for pending in presents {
-            next.planes.retain(|shown| shown.bit() & pending.planes == 0);
+            next.planes.retain(|content| content.bit() & pending.planes == 0);
             next.planes.extend(pending.updates.iter().cloned());
             next.mode = Some(pending.mode);
         }
-        next.planes.sort_by_key(|shown| (shown.surface.stack_index, shown.state.plane));
+        next.planes.sort_by_key(|content| (content.surface.stack_index, content.state.plane));
         let mut below = None;
-        for PlaneState { plane, settings, .. } in next.planes.iter_mut().map(|shown| &mut shown.state) {
+        for PlaneState { plane, settings, .. } in next.planes.iter_mut().map(|content| &mut content.state) {
             below = next_zpos(below, &hardware.planes[*plane].features.zpos);
             let impossible = || Error::Unsupported(format!("plane {plane} cannot be that high in the stack"));
             settings.zpos = below.ok_or_else(impossible)?;
@@ -59,9 +65,13 @@ impl Screen {
         Ok(next)
     }
 
-    /// What a driver with a fixed layout programs only at a modeset.
+    pub fn has_unsignalled_fence(&self) -> bool {
+        self.planes.iter().filter_map(|content| content.state.in_fence.as_ref()).any(|fence| !fence.is_signalled())
+    }
+
+    /// Each plane's format, pitch and colour encoding, which some drivers program only at a modeset.
     pub fn layouts(&self) -> impl Iterator<Item = impl PartialEq> {
-        self.planes.iter().map(|Shown { state, .. }| {
+        self.planes.iter().map(|PlaneContent { state, .. }| {
             let buffer = &state.framebuffer.buffer;
             (buffer.format(), buffer.planes().next().map(|(_, layout)| layout.stride), state.settings.color_encoding)
         })

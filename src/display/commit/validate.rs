@@ -1,14 +1,14 @@
-//! Checks a [`Present`], and turns it into the plane states that the driver is asked for.
+//! Validates surfaces and presents, and turns a [`Present`] into the plane states that the driver is asked for.
 
 use std::time::Duration;
 
 use super::controller::Controller;
-use super::queue::{Pending, Ticket};
-use super::state::Shown;
+use super::queue::{PendingPresent, PresentFeedback};
+use super::state::PlaneContent;
 use crate::display::backend::{PlaneSettings, PlaneState};
 use crate::display::error::{Error, Result, Vuid};
 use crate::display::mode::Mode;
-use crate::display::pixels::{Rect, Visible};
+use crate::display::pixels::{PlaneRects, Rect};
 use crate::display::plane::PlaneKind;
 use crate::display::present::{PlaneUpdate, Present, PresentId};
 use crate::display::present_mode::PresentMode;
@@ -17,12 +17,12 @@ use crate::display::surface::{Surface, SurfaceCreateInfo};
 impl Controller {
     pub fn create_surface(&self, info: SurfaceCreateInfo) -> Result<Surface> {
         let SurfaceCreateInfo { plane_index: index, alpha_mode, image_extent, transform, .. } = info;
-        let port = self.connected(info.mode.display)?;
+        let head = self.connected(info.mode.display)?;
         let plane = self.plane(index, Vuid::SurfacePlaneIndex)?;
         let count = self.hardware.planes.len();
         let current = self.stack_indices[index as usize];
         let stack_index = info.plane_stack_index.unwrap_or(current);
-        if self.can_reorder(port) {
+        if self.can_reorder(head) {
             Vuid::SurfaceStackIndex.require((stack_index as usize) < count, || {
                 format!("stack index {stack_index} is not below the number of planes, {count}")
             })?;
@@ -43,20 +43,21 @@ impl Controller {
         Vuid::SurfaceImageExtent.require(image_extent.fits_in(limit) && !image_extent.is_empty(), || {
             format!("the image extent {image_extent} is not from 1x1 to the device's limit, {limit}")
         })?;
-        self.check_reaches(index, port)?;
+        self.check_can_use(index, head)?;
         if !plane.features.transforms.contains(&transform) {
             return Err(Error::Unsupported(format!("plane {index} does not support the transform {transform}")));
         }
         Ok(Surface { info, stack_index })
     }
 
-    /// Changes nothing but the cache of framebuffers.
-    pub fn propose(&mut self, present: &Present, id: PresentId) -> Result<Pending> {
-        let port = self.connected(present.mode.display)?;
-        // A modeset blocks, so a fence must not go with it.
+    /// Turns a present into an entry for the queue. It changes nothing, except that an image may get a framebuffer.
+    pub fn validate_present(&mut self, present: &Present, id: PresentId) -> Result<PendingPresent> {
+        let head = self.connected(present.mode.display)?;
+        // A modeset is a blocking commit, so with an in-fence the caller would block until that signals. Such a present
+        // waits for its fences in the queue instead.
         let passes_fences =
-            self.hardware.takes_fences && port.scanout.as_ref().is_some_and(|own| own.is_lit_in(present.mode));
-        let changes_mode = port.scanout.as_ref().and_then(|scanout| scanout.final_mode()) != Some(present.mode);
+            self.hardware.takes_fences && head.pipe.as_ref().is_some_and(|own| own.is_active_in(present.mode));
+        let changes_mode = head.pipe.as_ref().and_then(|pipe| pipe.final_mode()) != Some(present.mode);
         if let Some(modes) = &present.present_modes {
             Vuid::PresentModesEmpty.require(!modes.is_empty(), || "the list of present modes is empty".into())?;
             Vuid::PresentModesCount.require(modes.len() == present.updates.len(), || {
@@ -64,25 +65,38 @@ impl Controller {
             })?;
         }
 
-        let (mut updates, mut fences, mut planes) = (Vec::new(), Vec::new(), 0);
-        let mut strictest = None;
+        let mut updates = Vec::new();
+        let mut fences = Vec::new();
+        let mut planes = 0;
+        let mut strictest: Option<PresentMode> = None;
         for (index, update) in present.updates.iter().enumerate() {
-            let mut shown = self.resolve(update, present.mode)?;
-            if planes & shown.bit() != 0 {
-                return Err(Error::Unsupported(format!("plane {} is updated twice in one present", shown.state.plane)));
+            let mut content = self.plane_content(update, present.mode)?;
+            if planes & content.bit() != 0 {
+                return Err(Error::Unsupported(format!(
+                    "plane {} is updated twice in one present",
+                    content.state.plane
+                )));
             }
             let mode = self.present_mode(update, present.present_modes.as_ref().map(|modes| modes[index]))?;
-            strictest = strictest.into_iter().chain([mode]).max_by_key(|mode| mode.strictness());
-            fences.extend(shown.state.in_fence.take_if(|fence| !(fence.is_sync_file() && passes_fences)));
-            planes |= shown.bit();
-            updates.push(shown);
+            if strictest.is_none_or(|other| mode.strictness() >= other.strictness()) {
+                strictest = Some(mode);
+            }
+            if let Some(fence) = content.state.in_fence.take_if(|fence| !(fence.is_sync_file() && passes_fences)) {
+                fences.push(fence);
+            }
+            planes |= content.bit();
+            updates.push(content);
         }
         let touched = if present.exclusive || changes_mode { u64::MAX } else { planes };
         if planes == 0 && !present.exclusive {
             return Err(Error::Unsupported("a present must update a plane, or be exclusive".to_owned()));
         }
-        Ok(Pending {
-            tickets: vec![Ticket { id, out_fence: None, planes: if planes == 0 { touched } else { planes } }],
+        Ok(PendingPresent {
+            feedbacks: vec![PresentFeedback {
+                id,
+                out_fence: None,
+                planes: if planes == 0 { touched } else { planes },
+            }],
             mode: present.mode,
             present_mode: strictest.unwrap_or(PresentMode::Fifo),
             updates,
@@ -93,32 +107,35 @@ impl Controller {
     }
 
     fn present_mode(&self, update: &PlaneUpdate, requested: Option<PresentMode>) -> Result<PresentMode> {
-        let chain = update.image.lease.as_ref().map(|lease| &lease.chain);
+        let chain = update.image.swapchain();
         let mode = requested.or(chain.map(|chain| chain.mode())).unwrap_or(PresentMode::Fifo);
-        Vuid::PresentModeUndeclared.require(chain.is_none_or(|chain| chain.declared.contains(&mode)), || {
+        Vuid::PresentModeUndeclared.require(chain.is_none_or(|chain| chain.declared_modes.contains(&mode)), || {
             format!("the present mode {mode} was not declared when the swapchain was created")
         })?;
-        self.check_offers(update.surface.info.plane_index, mode).map(|()| mode)
+        self.check_present_mode(update.surface.info.plane_index, mode).map(|()| mode)
     }
 
-    pub fn check_offers(&self, plane: u32, mode: PresentMode) -> Result<()> {
+    pub fn check_present_mode(&self, plane: u32, mode: PresentMode) -> Result<()> {
         if self.plane(plane, Vuid::SurfacePlaneIndex)?.features.offers(mode) {
             return Ok(());
         }
         Err(Error::Unsupported(format!("plane {plane} has no asynchronous flips, which the present mode {mode} needs")))
     }
 
-    fn resolve(&mut self, update: &PlaneUpdate, mode: Mode) -> Result<Shown> {
+    fn plane_content(&mut self, update: &PlaneUpdate, mode: Mode) -> Result<PlaneContent> {
         let PlaneUpdate { surface, image, src, dst, color_encoding, .. } = update;
-        let (info, buffer) = (surface.info, image.buffer());
-        let (index, format, extent) = (info.plane_index, buffer.format(), buffer.extent());
+        let info = surface.info;
+        let buffer = image.buffer();
+        let index = info.plane_index;
+        let format = buffer.format();
+        let extent = buffer.extent();
         let unsupported = |cause: String| Err(Error::Unsupported(cause));
         if info.mode != mode || image.device() != self.id {
             return unsupported(format!("the surface or image for plane {index} belongs to another mode or device"));
         }
-        let port = self.connected(mode.display)?;
-        self.check_reaches(index, port)?;
-        if let Some(other) = self.rival_for(index, port) {
+        let head = self.connected(mode.display)?;
+        self.check_can_use(index, head)?;
+        if let Some(other) = self.other_user_of(index, head) {
             return unsupported(format!("plane {index} is in use on {}", other.connector.name));
         }
         if extent != info.image_extent {
@@ -131,8 +148,9 @@ impl Controller {
             return unsupported(format!("the destination rectangle {dst} is empty"));
         }
         let features = &self.plane(index, Vuid::SurfacePlaneIndex)?.features;
-        let (view, blend) = features.scanout(format, buffer.modifier(), info.alpha_mode).ok_or_else(|| {
-            let (modifier, alpha_mode) = (buffer.modifier(), info.alpha_mode);
+        let (view, blend) = features.format_and_blend(format, buffer.modifier(), info.alpha_mode).ok_or_else(|| {
+            let modifier = buffer.modifier();
+            let alpha_mode = info.alpha_mode;
             Error::FormatNotSupported(format!("plane {index} cannot show {modifier} {format} as {alpha_mode}"))
         })?;
         let is_yuv = format.subsampling().is_some();
@@ -149,20 +167,20 @@ impl Controller {
             color_encoding: if is_yuv { *color_encoding } else { Default::default() },
             hotspot: update.hotspot,
         };
-        // Most cursor planes take only whole images, and all are made to hang over an edge.
-        let whole = Visible::whole(*src, *dst);
+        // A cursor is not clipped: most cursor planes refuse a cropped source, and all can extend beyond the screen.
+        let whole = PlaneRects::whole(*src, *dst);
         let is_cursor = features.kind == PlaneKind::Cursor;
-        let visible = if is_cursor { whole } else { whole.clipped(info.transform, mode.extent()) };
+        let rects = if is_cursor { whole } else { whole.clipped(info.transform, mode.extent()) };
         let state = PlaneState {
             plane: index as usize,
             framebuffer: image.framebuffer(view, &mut *self.backend)?,
             settings,
-            visible,
+            rects,
             is_updated: true,
             // KMS refuses a clip that is empty or leaves the framebuffer.
             damage: update.damage.iter().filter_map(|clip| clip.intersection(extent.into())).collect(),
             in_fence: update.in_fence.clone(),
         };
-        Ok(Shown { surface: *surface, image: image.clone(), state })
+        Ok(PlaneContent { surface: *surface, image: image.clone(), state })
     }
 }

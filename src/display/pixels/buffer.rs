@@ -19,6 +19,7 @@ pub struct PlaneLayout {
     /// Bytes before the first row.
     pub offset: u32,
     /// Bytes from one row to the next.
+    #[doc(alias = "pitch")]
     pub stride: u32,
 }
 
@@ -34,6 +35,7 @@ pub enum Usage {
 
 /// An image in dma-bufs or shared memory. Clones share the pixels.
 #[derive(Clone, Debug)]
+#[doc(alias = "dmabuf")]
 pub struct Buffer {
     extent: Extent,
     format: Format,
@@ -66,6 +68,7 @@ impl Buffer {
         let planes = planes.into_iter().enumerate().map(|(index, (fd, layout))| {
             let row = format.row_bytes(index, extent.width);
             let rows = u64::from(format.plane_extent(index, extent).height);
+            // The bytes that the memory must hold. Where the layout is unknown, only the offset can be checked.
             let len = match modifier.sand_columns() {
                 _ if is_linear && u64::from(layout.stride) < row => {
                     let cause = format!("a row takes {row} bytes, but the stride is {}", layout.stride);
@@ -99,7 +102,7 @@ impl Buffer {
         let (layouts, len) = stack_planes(extent, format, stride)?;
         let create = || {
             let fd = rustix::fs::memfd_create("overplane", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
-            // Software rasterisers work in tiles, and want memory behind the rows of the last one.
+            // Software rasterisers such as lavapipe work in tiles, and access the rows that fill up the last one.
             let len = u64::from(len) + 64 * u64::from(stride);
             rustix::fs::ftruncate(&fd, len.next_multiple_of(rustix::param::page_size() as u64))?;
             rustix::fs::fcntl_add_seals(&fd, SealFlags::SHRINK).map(|()| Arc::new(fd))
@@ -146,7 +149,7 @@ impl Buffer {
 
     /// Like [`Buffer::read`], for writing. The same plane must not be accessed from within `write`.
     ///
-    /// What a device has drawn is certain to be seen only through [`Buffer::read`].
+    /// Only [`Buffer::read`] syncs the caches for reading, so `write` may not see what a device has drawn.
     pub fn write<T>(&self, plane: usize, write: impl FnOnce(&mut [u8], usize) -> T) -> Result<T> {
         let (memory, start, stride) = self.linear_plane(plane)?;
         memory.write(|bytes| write(&mut bytes[start..], stride))
@@ -211,12 +214,13 @@ impl Buffer {
         Some((memory.address().ok()?, start))
     }
 
-    /// The file and the pages in it that a display controller would be given of a buffer in shared memory.
+    /// For a buffer in shared memory: its file, and the pages of it to wrap in a udmabuf.
     ///
-    /// The picture must start on a page. Controllers want their base address aligned, and vkms reads out of bounds
-    /// if it is not at the start.
-    pub(in crate::display) fn scanout_pages(&self) -> Result<(BorrowedFd<'_>, Range<u64>)> {
-        let ((layout, first), end) = (&self.planes[0], self.memories().map(|memory| memory.range().end).max());
+    /// The picture must start on a page. Controllers need an aligned base address, and vkms reads out of bounds if the
+    /// first memory plane has an offset.
+    pub(in crate::display) fn udmabuf_pages(&self) -> Result<(BorrowedFd<'_>, Range<u64>)> {
+        let (layout, first) = &self.planes[0];
+        let end = self.memories().map(|memory| memory.range().end).max();
         let follows = |memory: &Memory| {
             memory.is_stable
                 && memory.fd().as_raw_fd() == first.fd().as_raw_fd()
@@ -229,13 +233,14 @@ impl Buffer {
         Ok((first.fd(), first.range().start..end.unwrap_or(0)))
     }
 
-    /// Another name for the same memory. The caller checks that both formats have samples of one size.
+    /// The same memory, read in another format. The caller checks that both formats have samples of one size.
     pub(in crate::display) fn viewed_as(&self, format: Format) -> Self {
         Self { format, ..self.clone() }
     }
 
-    /// The same memory, said to be in another layout. Only a model of hardware can get away with that.
-    pub(in crate::display) fn labelled(self, modifier: Modifier) -> Self {
+    /// The same linear memory, labelled with another modifier. Only the virtual controller may do that, as it never
+    /// reads tiled pixels.
+    pub(in crate::display) fn with_modifier(self, modifier: Modifier) -> Self {
         Self { modifier, ..self }
     }
 
@@ -269,7 +274,8 @@ pub(crate) fn least_stride(extent: Extent, format: Format, alignment: u32) -> Re
 /// Lays memory planes out one after another, as `wl_shm` has them. Also returns the total length.
 pub(crate) fn stack_planes(extent: Extent, format: Format, first_stride: u32) -> Result<(Vec<PlaneLayout>, u32)> {
     let too_large = |_| Error::InvalidBuffer(format!("{extent} is too large"));
-    let (mut layouts, mut offset) = (Vec::new(), 0_u32);
+    let mut layouts = Vec::new();
+    let mut offset = 0_u32;
     for plane in 0..format.plane_count() {
         let stride = u32::try_from(format.plane_stride(plane, first_stride)).map_err(too_large)?;
         layouts.push(PlaneLayout { offset, stride });
@@ -333,7 +339,8 @@ mod tests {
     #[test]
     fn truncation_is_an_error_and_not_a_crash() {
         let fd = file(64 * 256);
-        let (source, copy) = (wrap(&fd, 0, 256).unwrap(), wrap(&file(64 * 256), 0, 256).unwrap());
+        let source = wrap(&fd, 0, 256).unwrap();
+        let copy = wrap(&file(64 * 256), 0, 256).unwrap();
         rustix::fs::ftruncate(&fd, 0).unwrap();
         let error = copy.copy_from(&source, &[source.extent().into()]).unwrap_err();
         assert_eq!(error.to_string(), "invalid buffer: its file was truncated");

@@ -3,22 +3,22 @@
 use super::geometry::{BufferSpace, Extent, OutputSpace, Rect};
 use super::transform::Transform;
 
-/// The part of a plane that is on screen.
+/// The source and destination rectangles of a plane as the driver is given them: `SRC_*` and `CRTC_*`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Visible {
+pub(crate) struct PlaneRects {
     /// The source's x, y, width and height in 16.16 fixed point, as KMS takes them.
     pub src: [u64; 4],
     pub dst: Rect<OutputSpace>,
 }
 
-impl Visible {
-    /// All of a plane, wherever it is. `src` must not start at a negative offset.
+impl PlaneRects {
+    /// The rectangles without clipping. `src` must not start at a negative offset.
     pub fn whole(src: Rect<BufferSpace>, dst: Rect<OutputSpace>) -> Self {
         let src = [src.x.unsigned_abs(), src.y.unsigned_abs(), src.width, src.height];
         Self { src: src.map(|pixels| u64::from(pixels) << 16), dst }
     }
 
-    /// What is left on a screen of this size. It is empty if nothing is.
+    /// The rectangles clipped to a screen of this size. They are empty if the plane is wholly outside it.
     pub fn clipped(self, transform: Transform, screen: Extent) -> Self {
         let whole = self.dst;
         let Some(dst) = whole.intersection(screen.into()) else {
@@ -60,10 +60,10 @@ mod tests {
     const SCREEN: Extent = Extent::new(100, 100);
 
     fn source(transform: Transform, dst: Rect<OutputSpace>) -> Option<[f64; 4]> {
-        let visible = Visible::whole(Rect::new(10, 20, 40, 40), dst).clipped(transform, SCREEN);
-        let visible = Some(visible).filter(|visible| !visible.is_empty());
-        assert_eq!(visible.map(|visible| visible.dst), dst.intersection(SCREEN.into()));
-        Some(visible?.src.map(|fixed| fixed as f64 / 65536.0))
+        let rects = PlaneRects::whole(Rect::new(10, 20, 40, 40), dst).clipped(transform, SCREEN);
+        let rects = Some(rects).filter(|rects| !rects.is_empty());
+        assert_eq!(rects.map(|rects| rects.dst), dst.intersection(SCREEN.into()));
+        Some(rects?.src.map(|fixed| fixed as f64 / 65536.0))
     }
 
     #[test]

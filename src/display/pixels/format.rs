@@ -9,6 +9,7 @@ use crate::display::error::Error;
 
 /// A DRM fourcc code. It prints and parses as its name in `drm_fourcc.h`, such as `XRGB8888`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[doc(alias = "fourcc")]
 pub struct Format(pub u32);
 
 const fn fourcc(code: &[u8; 4]) -> Format {
@@ -273,7 +274,7 @@ impl Format {
     ///
     /// It has room for as many pixels: half the stride for YUV420, the same for NV12, and twice for NV24.
     pub fn plane_stride(self, plane: usize, first_stride: u32) -> u64 {
-        /// Whole groups in every plane of every format.
+        /// A width that is a whole number of groups in every memory plane of every format.
         const WIDTH: u32 = 24;
         (u64::from(first_stride) * self.row_bytes(plane, WIDTH)).div_ceil(self.row_bytes(0, WIDTH).max(1))
     }

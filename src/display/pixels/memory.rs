@@ -20,7 +20,8 @@ use crate::display::error::{Errno, Error, Result};
 
 const DMA_BUF_MAGIC: u64 = 0x444d_4142;
 
-/// This goes through libc, where the tests on drm-shim make memfds pass for dma-bufs; rustix would ask the kernel.
+/// This calls libc, because the tests on drm-shim intercept `fstatfs` there to pass memfds off as dma-bufs. rustix
+/// would make the system call itself.
 fn is_dma_buf(fd: BorrowedFd<'_>) -> bool {
     // SAFETY: All zeros is a valid `statfs`, and the call writes only to it.
     unsafe {
@@ -79,7 +80,8 @@ impl Memory {
         self.guarded(mapping, SYNC_READ, || read(unsafe { mapping.bytes.as_ref() }))
     }
 
-    /// It syncs for writing alone: a sync for reading makes xe and amdgpu move the buffer out of video memory.
+    /// The caches are synced for writing alone: a sync for reading makes xe and amdgpu move the buffer out of video
+    /// memory.
     pub fn write<T>(&self, write: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
         let mapping = self.mapping()?;
         if !mapping.is_writable {
@@ -100,7 +102,7 @@ impl Memory {
 
     fn guarded<T>(&self, mapping: &Mapping, direction: u64, access: impl FnOnce() -> T) -> Result<T> {
         self.sync_caches(direction);
-        let result = if self.is_stable { access() } else { Watch::during(mapping, access) };
+        let result = if self.is_stable { access() } else { SigbusGuard::during(mapping, access) };
         self.sync_caches(direction | SYNC_END);
         if mapping.is_truncated.load(Ordering::Relaxed) {
             return Err(Error::InvalidBuffer("its file was truncated".to_owned()));
@@ -149,13 +151,15 @@ impl Mapping {
     }
 
     /// Puts zero pages in place of the file if `address` lies in this mapping.
-    fn absorb_fault(&self, address: usize) -> bool {
-        let (start, len) = (self.bytes.as_ptr().cast::<c_void>(), self.bytes.len());
+    fn replace_with_zeros(&self, address: usize) -> bool {
+        let start = self.bytes.as_ptr().cast::<c_void>();
+        let len = self.bytes.len();
         if !(start.addr()..start.addr() + len).contains(&address) {
             return false;
         }
         self.is_truncated.store(true, Ordering::Relaxed);
-        let (access, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE | MapFlags::FIXED);
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        let flags = MapFlags::PRIVATE | MapFlags::FIXED;
         // SAFETY: The range is exactly this mapping, which stays readable and writable throughout.
         unsafe { mm::mmap_anonymous(start, len, access, flags) }.is_ok()
     }
@@ -168,8 +172,8 @@ impl Drop for Mapping {
     }
 }
 
-/// A link in this thread's list of the mappings that it is accessing.
-struct Watch<'a> {
+/// While it lives, a `SIGBUS` in `mapping` is survived. The guards of a thread form a list, as accesses can nest.
+struct SigbusGuard<'a> {
     mapping: &'a Mapping,
     outer: *const c_void,
 }
@@ -177,7 +181,7 @@ struct Watch<'a> {
 thread_local!(static INNERMOST: Cell<*const c_void> = const { Cell::new(ptr::null()) });
 static PREVIOUS_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
 
-impl Watch<'_> {
+impl SigbusGuard<'_> {
     fn during<T>(mapping: &Mapping, access: impl FnOnce() -> T) -> T {
         // SAFETY: All zeros is a valid `sigaction`, and the handler has the signature that `SA_SIGINFO` calls for.
         PREVIOUS_HANDLER.get_or_init(|| unsafe {
@@ -187,14 +191,14 @@ impl Watch<'_> {
             libc::sigaction(libc::SIGBUS, &action, &mut previous);
             previous
         });
-        let watch = Watch { mapping, outer: INNERMOST.get() };
-        INNERMOST.set(ptr::from_ref(&watch).cast());
+        let guard = SigbusGuard { mapping, outer: INNERMOST.get() };
+        INNERMOST.set(ptr::from_ref(&guard).cast());
         std::sync::atomic::compiler_fence(Ordering::SeqCst);
         access()
     }
 }
 
-impl Drop for Watch<'_> {
+impl Drop for SigbusGuard<'_> {
     fn drop(&mut self) {
         std::sync::atomic::compiler_fence(Ordering::SeqCst);
         INNERMOST.set(self.outer);
@@ -206,13 +210,14 @@ extern "C" fn on_sigbus(signal: libc::c_int, info: *mut libc::siginfo_t, _contex
     let address = unsafe { (*info).si_addr() }.addr();
     let mut link = INNERMOST.get();
     // SAFETY: Each link is on this thread's stack, and unlinks itself before it goes.
-    while let Some(watch) = unsafe { link.cast::<Watch<'_>>().as_ref() } {
-        if watch.mapping.absorb_fault(address) {
+    while let Some(guard) = unsafe { link.cast::<SigbusGuard<'_>>().as_ref() } {
+        if guard.mapping.replace_with_zeros(address) {
             return;
         }
-        link = watch.outer;
+        link = guard.outer;
     }
-    // Not ours. With the previous handler back, the instruction faults again and reaches it.
+    // The fault is in none of our mappings. With the previous handler back, the instruction faults again and reaches
+    // that.
     if let Some(previous) = PREVIOUS_HANDLER.get() {
         // SAFETY: `previous` came from the kernel, and `sigaction` may be called in a handler.
         unsafe { libc::sigaction(signal, previous, ptr::null_mut()) };

@@ -13,7 +13,7 @@ mod transform;
 
 pub use buffer::{Buffer, PlaneLayout, Usage};
 pub(super) use buffer::{least_stride, stack_planes};
-pub(super) use clip::Visible;
+pub(super) use clip::PlaneRects;
 pub use color::ColorEncoding;
 pub use format::{Channel, Format};
 pub use geometry::{BufferSpace, Extent, Offset, OutputSpace, Rect};

@@ -65,7 +65,8 @@ impl Modifier {
         if let Some(&(_, modifier)) = NAMES.iter().find(|&&(name, _)| name == text) {
             return Some(modifier);
         }
-        let (mut name, mut flags) = (text, 0);
+        let mut name = text;
+        let mut flags = 0;
         while let Some((rest, last)) = name.rsplit_once('_')
             && let Some((flag, _)) = Self::afbc_flags().find(|&(_, each)| each == last)
         {

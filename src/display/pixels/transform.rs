@@ -11,6 +11,7 @@ use crate::display::error::Error;
 /// Rotations are clockwise. The mirror swaps left and right, and comes before the rotation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[expect(missing_docs, reason = "the names say it all")]
+#[doc(alias = "rotation")]
 pub enum Transform {
     #[default]
     Identity,
@@ -60,8 +61,8 @@ impl Transform {
 
     /// The value of the KMS `rotation` property for this transform, using only the `supported` bits.
     ///
-    /// KMS reflects first and then turns counter-clockwise. Reflecting in y as well as x adds a half turn, which
-    /// gives every transform a second spelling.
+    /// KMS reflects first and then turns counter-clockwise. Reflecting in y as well as x adds a half turn, so each
+    /// transform has two possible values.
     pub(in crate::display) fn kms_rotation(self, supported: u64) -> Option<u64> {
         const REFLECT_X: u64 = 1 << 4;
         const REFLECT_Y: u64 = 1 << 5;
@@ -73,7 +74,7 @@ impl Transform {
             .find(|bits| bits & !supported == 0)
     }
 
-    /// The transforms that the `supported` bits of the KMS `rotation` property can spell.
+    /// The transforms that the `supported` bits of the KMS `rotation` property can express.
     pub(in crate::display) fn from_kms_rotations(supported: u64) -> Vec<Self> {
         Self::ALL.into_iter().filter(|transform| transform.kms_rotation(supported).is_some()).collect()
     }

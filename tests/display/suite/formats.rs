@@ -7,7 +7,7 @@ use crate::rig::{Rig, draw};
 fn show(rig: &Rig, swapchain: &Swapchain, pixel: u32) -> usize {
     let image = draw(swapchain, pixel);
     let index = image.index;
-    rig.fates(&[swapchain.present(image, None).unwrap().id]);
+    rig.outcomes(&[swapchain.present(image, None).unwrap().id]);
     index
 }
 
@@ -21,16 +21,17 @@ fn red_standard_chain(rig: &Rig) -> Swapchain {
 pub fn a_second_format_shares_the_primarys_memory(rig: &Rig) {
     let standard = red_standard_chain(rig);
     let other = standard.nonstandard(Format::XBGR8888, 1).unwrap();
-    let (primary, alias) = (standard.images().nth(1).unwrap().clone(), other.images().next().unwrap().clone());
+    let primary = standard.images().nth(1).unwrap().clone();
+    let alias = other.images().next().unwrap().clone();
     assert!(alias.buffer().shares_memory_with(primary.buffer()) && alias.buffer().format() == Format::XBGR8888);
 
     let back = draw(&other, 0x00_ff00);
     assert_eq!(other.acquire(rig.mode.period()).unwrap_err(), Error::Timeout, "it is on screen under its other name");
-    rig.fates(&[other.present(back, None).unwrap().id]);
+    rig.outcomes(&[other.present(back, None).unwrap().id]);
     // The same bytes, untouched, read the other way round.
-    let unchanged = other.acquire(crate::rig::PATIENCE).unwrap();
+    let unchanged = other.acquire(crate::rig::TIMEOUT).unwrap();
     assert!(unchanged.index == 0 && !unchanged.is_preserved);
-    rig.fates(&[other.present(unchanged, None).unwrap().id]);
+    rig.outcomes(&[other.present(unchanged, None).unwrap().id]);
     assert_eq!(rig.color(), 0x00_00ff);
 
     assert_eq!((show(rig, &standard, 0x12_3456), rig.color()), (0, 0x12_3456));
@@ -55,7 +56,7 @@ pub fn a_primary_that_was_drawn_over_comes_back_black(rig: &Rig) {
     drop(other);
     rig.idle(3);
     assert_eq!(rig.color(), 0);
-    let preserved = [(); 2].map(|()| standard.acquire(crate::rig::PATIENCE).unwrap()).map(|image| image.is_preserved);
+    let preserved = [(); 2].map(|()| standard.acquire(crate::rig::TIMEOUT).unwrap()).map(|image| image.is_preserved);
     assert_eq!(preserved, [true, false]);
 }
 

@@ -2,7 +2,7 @@
 
 use overplane::display::*;
 
-use crate::rig::{PATIENCE, Rig, assert_breaks};
+use crate::rig::{Rig, TIMEOUT, assert_breaks};
 
 const TILE: Rect<OutputSpace> = Rect::new(100, 100, 40, 40);
 
@@ -40,7 +40,8 @@ pub fn capabilities_are_ordered_and_hold_at_their_limits(rig: &Rig) {
         {
             let mut update =
                 rig.tile(index, Format::ARGB8888, TILE, 0, |info| info.alpha_mode = AlphaMode::PerPixelPremultiplied);
-            (update.src, update.dst) = (size.into(), Rect::new(corner.x, corner.y, size.width, size.height));
+            update.src = size.into();
+            update.dst = Rect::new(corner.x, corner.y, size.width, size.height);
             rig.device.test(&Present::new(rig.mode, [update])).unwrap();
         }
     }
@@ -61,7 +62,10 @@ pub fn every_advertised_alpha_mode_blends_and_no_other_is_taken(rig: &Rig) {
     let supported = rig.device.plane_capabilities(rig.mode, 1).unwrap().supported_alpha;
     assert_eq!(supported.len(), if rig.device.info().driver == "vkms" { 2 } else { 4 });
     for (mode, expected) in cases {
-        let blend = |info: &mut SurfaceCreateInfo| (info.alpha_mode, info.global_alpha) = (mode, 0.2);
+        let blend = |info: &mut SurfaceCreateInfo| {
+            info.alpha_mode = mode;
+            info.global_alpha = 0.2;
+        };
         if !supported.contains(&mode) {
             assert_breaks(rig.surface(1, blend), "VUID-VkDisplaySurfaceCreateInfoKHR-alphaMode-01255");
             continue;
@@ -96,7 +100,8 @@ pub fn every_advertised_transform_turns_the_picture(rig: &Rig) {
 }
 
 pub fn surfaces_are_checked(rig: &Rig) {
-    let (count, limit) = (rig.device.planes().len() as u32, rig.device.info().max_image_extent);
+    let count = rig.device.planes().len() as u32;
+    let limit = rig.device.info().max_image_extent;
     assert_breaks(rig.surface(count, |_| ()), "VUID-VkDisplaySurfaceCreateInfoKHR-planeIndex-01252");
     let at = |stack_index| rig.surface(1, |info| info.plane_stack_index = Some(stack_index));
     assert_breaks(at(count), "VUID-VkDisplaySurfaceCreateInfoKHR-planeReorderPossible-01253");
@@ -107,7 +112,10 @@ pub fn surfaces_are_checked(rig: &Rig) {
         assert_breaks(at(2), "VUID-VkDisplaySurfaceCreateInfoKHR-planeReorderPossible-01253");
     }
     for alpha in [-0.1, 1.1, f32::NAN] {
-        let global = rig.surface(1, |info| (info.alpha_mode, info.global_alpha) = (AlphaMode::Global, alpha));
+        let global = rig.surface(1, |info| {
+            info.alpha_mode = AlphaMode::Global;
+            info.global_alpha = alpha;
+        });
         assert_breaks(global, "VUID-VkDisplaySurfaceCreateInfoKHR-alphaMode-01254");
         rig.surface(1, |info| info.global_alpha = alpha).expect("other modes ignore it");
     }
@@ -137,7 +145,8 @@ pub fn creating_a_surface_changes_nothing(rig: &Rig) {
 pub fn several_planes_change_in_one_flip(rig: &Rig) {
     let mut cropped = rig.tile(1, Format::XRGB8888, TILE, 0, |_| ());
     cropped.image.buffer().paint(|x, y| x << 8 | y).unwrap();
-    (cropped.src, cropped.dst) = (Rect::new(10, 4, 30, 30), Rect::new(-5, -7, 30, 30));
+    cropped.src = Rect::new(10, 4, 30, 30);
+    cropped.dst = Rect::new(-5, -7, 30, 30);
     rig.show([rig.backdrop(0x11_1111), cropped, rig.tile(2, Format::XRGB8888, TILE, 0x22_2222, |_| ())]);
     let points = [(0, 0), (24, 22), (25, 22), (110, 110)];
     assert_eq!(rig.colors(points), [15 << 8 | 11, 39 << 8 | 33, 0x11_1111, 0x22_2222]);
@@ -146,7 +155,7 @@ pub fn several_planes_change_in_one_flip(rig: &Rig) {
     assert_eq!(rig.colors(points), [15 << 8 | 11, 39 << 8 | 33, 0x33_3333, 0x22_2222], "the others stay");
     let mut alone = Present::new(rig.mode, [rig.backdrop(0x44_4444)]);
     alone.exclusive = true;
-    rig.fates(&[rig.device.present(alone).unwrap().id]);
+    rig.outcomes(&[rig.device.present(alone).unwrap().id]);
     assert_eq!(rig.colors(points), [0x44_4444; 4]);
 }
 
@@ -159,13 +168,13 @@ pub fn a_refused_present_leaves_the_screen_as_it_was(rig: &Rig) {
     assert_eq!(rig.device.present(refused.clone()).unwrap_err(), Error::Refused(Errno::ERANGE));
 
     // The same when it would have had to queue.
-    let (gate, closed) = Fence::pending().unwrap();
+    let (fence, signaller) = Fence::pending().unwrap();
     let mut waiting = rig.backdrop(0x11_1111);
-    waiting.in_fence = Some(gate);
+    waiting.in_fence = Some(fence);
     let id = rig.device.present(Present::new(rig.mode, [waiting])).unwrap().id;
     assert_eq!(rig.device.present(refused).unwrap_err(), Error::Refused(Errno::ERANGE));
-    drop(closed);
-    rig.fates(&[id]);
+    drop(signaller);
+    rig.outcomes(&[id]);
     assert_eq!((rig.idle(2), rig.colors([(5, 5), (110, 110)])), (vec![], [0x11_1111; 2]));
 }
 
@@ -174,13 +183,14 @@ pub fn a_present_waits_for_its_in_fence_and_signals_its_out_fence(rig: &Rig) {
     let (in_fence, drawing) = Fence::pending().unwrap();
     let mut present =
         Present::new(rig.mode, [rig.backdrop(0x22_2222), rig.tile(1, Format::XRGB8888, TILE, 0x33_3333, |_| ())]);
-    (present.updates[1].in_fence, present.out_fence) = (Some(in_fence), true);
+    present.updates[1].in_fence = Some(in_fence);
+    present.out_fence = true;
     let queued = rig.device.present(present).unwrap();
     let out_fence = queued.out_fence.unwrap();
     assert_eq!((rig.idle(3), out_fence.is_signalled()), (vec![], false));
     assert_eq!(rig.colors([(5, 5), (110, 110)]), [0x11_1111; 2], "neither plane changes without the other");
 
     drop(drawing);
-    assert!(rig.fates(&[queued.id])[0].is_some() && out_fence.wait(PATIENCE));
+    assert!(rig.outcomes(&[queued.id])[0].is_some() && out_fence.wait(TIMEOUT));
     assert_eq!(rig.colors([(5, 5), (110, 110)]), [0x22_2222, 0x33_3333]);
 }

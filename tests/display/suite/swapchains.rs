@@ -12,9 +12,9 @@ use crate::rig::{Rig, assert_breaks, draw};
 /// They all queue behind a present that waits for a fence, so that the outcome does not depend on our speed.
 pub fn queue_up(rig: &Rig, modes: &[PresentMode]) -> Vec<Option<Flip>> {
     let swapchain = rig.swapchain(modes, modes.len() as u32 + 1);
-    let (gate, closed) = Fence::pending().unwrap();
+    let (fence, signaller) = Fence::pending().unwrap();
     let mut first = rig.backdrop(0);
-    first.in_fence = Some(gate);
+    first.in_fence = Some(fence);
     rig.device.present(Present::new(rig.mode, [first])).unwrap();
     let ids: Vec<_> = (1..)
         .zip(modes)
@@ -23,12 +23,13 @@ pub fn queue_up(rig: &Rig, modes: &[PresentMode]) -> Vec<Option<Flip>> {
             swapchain.present(image, Some(mode)).unwrap().id
         })
         .collect();
-    drop(closed);
-    let fates = rig.fates(&ids);
+    drop(signaller);
+    let outcomes = rig.outcomes(&ids);
     assert_eq!((rig.color(), swapchain.present_mode()), (modes.len() as u32, modes[modes.len() - 1]));
-    let synced: Vec<_> = fates.iter().flatten().filter(|flip| !flip.is_torn).map(|flip| flip.vblank.sequence).collect();
+    let synced: Vec<_> =
+        outcomes.iter().flatten().filter(|flip| !flip.is_torn).map(|flip| flip.vblank.sequence).collect();
     assert!(synced.is_sorted_by(|a, b| a < b), "one image for each vblank, in order: {synced:?}");
-    fates
+    outcomes
 }
 
 fn shown(rig: &Rig, modes: &[PresentMode]) -> Vec<bool> {
@@ -62,14 +63,14 @@ pub fn fifo_relaxed_tears_only_when_late(rig: &Rig) {
     rig.idle(2);
     let swapchain = rig.swapchain(&[FifoRelaxed], 2);
     let late = draw(&swapchain, 9);
-    assert_eq!(rig.fates(&[swapchain.present(late, None).unwrap().id])[0].unwrap().is_torn, can_tear(rig));
+    assert_eq!(rig.outcomes(&[swapchain.present(late, None).unwrap().id])[0].unwrap().is_torn, can_tear(rig));
     assert_eq!(rig.color(), 9);
 }
 
 pub fn an_image_on_screen_is_not_handed_out(rig: &Rig) {
     let swapchain = rig.swapchain(&[Fifo], 2);
     let first = draw(&swapchain, 1);
-    rig.fates(&[swapchain.present(first, None).unwrap().id]);
+    rig.outcomes(&[swapchain.present(first, None).unwrap().id]);
     let second = draw(&swapchain, 2);
     assert_eq!(swapchain.acquire(rig.mode.period() * 3).unwrap_err(), Error::Timeout);
 
@@ -83,16 +84,16 @@ pub fn an_image_on_screen_is_not_handed_out(rig: &Rig) {
 
 pub fn two_swapchains_share_each_flip(rig: &Rig) {
     rig.show([rig.backdrop(0)]);
-    let (gate, closed) = Fence::pending().unwrap();
+    let (fence, signaller) = Fence::pending().unwrap();
     let ids = [0, 0, 1, 1].map(|plane| {
         let surface = rig.surface(plane, |_| ()).unwrap();
         let swapchain = Swapchain::new(&rig.device, surface, SwapchainCreateInfo::new(Format::XRGB8888)).unwrap();
         let mut update = PlaneUpdate::new(surface, draw(&swapchain, 1).image);
-        update.in_fence = Some(gate.clone());
+        update.in_fence = Some(fence.clone());
         rig.device.present(Present::new(rig.mode, [update])).unwrap().id
     });
-    drop(closed);
-    let vblanks: Vec<_> = rig.fates(&ids).iter().map(|flip| flip.unwrap().vblank.sequence).collect();
+    drop(signaller);
+    let vblanks: Vec<_> = rig.outcomes(&ids).iter().map(|flip| flip.unwrap().vblank.sequence).collect();
     assert!(vblanks[0] < vblanks[1] && vblanks[..2] == vblanks[2..], "{vblanks:?}");
 }
 
@@ -132,7 +133,7 @@ pub fn shared_modes_switch_on_one_image(rig: &Rig) {
     assert_eq!(swapchain.images().len(), 1);
     for (color, mode) in [(1, SharedDemandRefresh), (2, SharedContinuousRefresh), (3, SharedDemandRefresh)] {
         let image = draw(&swapchain, color);
-        assert!(rig.fates(&[swapchain.present(image, Some(mode)).unwrap().id])[0].is_some());
+        assert!(rig.outcomes(&[swapchain.present(image, Some(mode)).unwrap().id])[0].is_some());
         assert_eq!((rig.idle(2), rig.color()), (vec![], color));
         if mode == SharedContinuousRefresh {
             draw(&swapchain, 0x77);
@@ -146,6 +147,6 @@ pub fn gpu_images_can_be_shown(rig: &Rig) {
     info.usage = Usage::Gpu;
     let swapchain = Swapchain::new(&rig.device, rig.surface(0, |_| ()).unwrap(), info).unwrap();
     let image = draw(&swapchain, 0x65_4321);
-    rig.fates(&[swapchain.present(image, None).unwrap().id]);
+    rig.outcomes(&[swapchain.present(image, None).unwrap().id]);
     assert_eq!(rig.color(), 0x65_4321);
 }

@@ -1,8 +1,8 @@
 //! Allocates scanout memory, and registers buffers as framebuffers.
 //!
-//! Every buffer is held as dma-bufs alone. GEM handles are not counted by the kernel, so that two owners of one
-//! buffer would close each other's; here a handle lives only while a framebuffer is being made from it. GBM's handles
-//! are the exception: it closes them in its own time, so we never do.
+//! Every buffer is held as dma-bufs alone. The kernel does not count references to a GEM handle, so two owners of one
+//! buffer would close each other's; here a handle lives only while a framebuffer is being made from it. The exception
+//! is a handle that GBM owns: GBM closes it, so we must not.
 
 use std::fs::File;
 use std::io;
@@ -22,7 +22,8 @@ use crate::display::pixels::{Buffer, Extent, Format, Modifier, PlaneLayout, Usag
 const SPARE_ROWS: u32 = 1;
 
 pub(super) struct Buffers {
-    /// GBM's buffers with their handles, each kept for as long as its dma-buf. They must go before the card.
+    /// GBM's buffers with their GEM handles, each kept for as long as its dma-buf. This field comes first so that they
+    /// are dropped before the card.
     objects: Vec<(Weak<OwnedFd>, Vec<u32>, gbm::BufferObject<()>)>,
     card: Card,
     has_modifiers: bool,
@@ -39,12 +40,13 @@ impl Buffers {
         Self { card, has_modifiers, gbm: None, has_warned: false, objects: Vec::new(), udmabuf: None }
     }
 
-    pub fn tidy(&mut self) {
+    /// Frees the GBM buffers whose dma-bufs have been dropped.
+    pub fn free_unused(&mut self) {
         self.objects.retain(|(fd, ..)| fd.strong_count() > 0);
     }
 
     pub fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Buffer> {
-        self.tidy();
+        self.free_unused();
         let may_be_linear = modifiers.contains(&Modifier::LINEAR);
         if usage == Usage::Gpu {
             match self.allocate_gbm(extent, format, modifiers) {
@@ -70,7 +72,8 @@ impl Buffers {
             Some(gbm) => gbm,
             unopened => unopened.insert(gbm::Device::new(self.card.clone()).map_err(failed())?),
         };
-        let (Extent { width, height }, flags) = (extent, BufferObjectFlags::SCANOUT | BufferObjectFlags::RENDERING);
+        let Extent { width, height } = extent;
+        let flags = BufferObjectFlags::SCANOUT | BufferObjectFlags::RENDERING;
         let explicit = modifiers.iter().filter(|&&each| each != Modifier::IMPLICIT).map(|each| each.0.into());
         let rows = if modifiers == [Modifier::LINEAR] { height + SPARE_ROWS } else { height };
         let with_modifiers = gbm.create_buffer_object_with_modifiers2::<()>(width, rows, code, explicit, flags);
@@ -91,20 +94,25 @@ impl Buffers {
         let layouts =
             planes.map(|plane| PlaneLayout { offset: object.offset(plane), stride: object.stride_for_plane(plane) });
         let buffer = Buffer::new(extent, format, modifier, fds.iter().cloned().zip(layouts))?;
-        self.objects.extend(fds.first().map(|fd| (Arc::downgrade(fd), handles, object)));
+        if let Some(fd) = fds.first() {
+            self.objects.push((Arc::downgrade(fd), handles, object));
+        }
         Ok(buffer)
     }
 
     fn allocate_dumb(&self, extent: Extent, format: Format) -> Result<Buffer> {
-        // Asked for as 32-bit pixels, the one depth that every driver has, with the memory planes as further rows.
-        // The driver aligns only the first plane's rows, so those that are narrower are aligned here.
+        // A dumb buffer is requested as 32-bit pixels, the one depth that every driver has, with the other memory
+        // planes as further rows. The driver aligns only the pitch that it returns, so the narrower rows of three-plane
+        // formats are aligned here.
         let stride = least_stride(extent, format, if format.plane_count() > 2 { 64 } else { 4 })?.max(4);
-        let (width, rows) = (stride / 4, stack_planes(extent, format, stride)?.1.div_ceil(stride));
+        let width = stride / 4;
+        let rows = stack_planes(extent, format, stride)?.1.div_ceil(stride);
         let dumb = retry(|| drm_ffi::mode::dumbbuffer::create(self.card.as_fd(), width, rows + SPARE_ROWS, 32, 0))
             .map_err(Error::system(format_args!("allocate a {extent} {format} dumb buffer")))?;
         let fd = self.export(dumb.handle);
         let _ = drm_ffi::gem::close(self.card.as_fd(), dumb.handle);
-        let (fd, (layouts, _)) = (fd?, stack_planes(extent, format, dumb.pitch)?);
+        let fd = fd?;
+        let (layouts, _) = stack_planes(extent, format, dumb.pitch)?;
         Buffer::new(extent, format, Modifier::LINEAR, layouts.into_iter().map(|layout| (fd.clone(), layout)))
     }
 
@@ -126,19 +134,24 @@ impl Buffers {
             let _ = drm_ffi::gem::close(self.card.as_fd(), same[0]);
         }
         let id = result?;
-        Ok(Framebuffer { id, buffer: buffer.clone(), _registration: Box::new(Registration(self.card.clone(), id)) })
+        Ok(Framebuffer { id, buffer: buffer.clone(), _guard: Box::new(FramebufferGuard(self.card.clone(), id)) })
     }
 
     fn add_framebuffer(&mut self, buffer: &Buffer, handles: &mut [u32; 4]) -> Result<u32> {
-        let (extent, format, modifier) = (buffer.extent(), buffer.format(), buffer.modifier());
+        let extent = buffer.extent();
+        let format = buffer.format();
+        let modifier = buffer.modifier();
         let is_explicit = self.has_modifiers && modifier != Modifier::IMPLICIT;
-        let (mut strides, mut offsets, mut modifiers) = ([0; 4], [0; 4], [0; 4]);
+        let mut strides = [0; 4];
+        let mut offsets = [0; 4];
+        let mut modifiers = [0; 4];
         let wrapped = (!buffer.is_dma_buf()).then(|| self.wrap(buffer)).transpose()?;
         let start = buffer.memories().next().map_or(0, |memory| memory.range().start) as u32;
         for (index, (fd, layout)) in buffer.planes().enumerate() {
             let handle = retry(|| self.card.prime_fd_to_buffer(wrapped.as_ref().map_or(fd, AsFd::as_fd)));
             handles[index] = handle.map_err(Error::system("import a dma-buf into the display device"))?.into();
-            (strides[index], offsets[index]) = (layout.stride, layout.offset - start);
+            strides[index] = layout.stride;
+            offsets[index] = layout.offset - start;
             modifiers[index] = if is_explicit { modifier.0 } else { 0 };
         }
         let flags = if is_explicit { drm_ffi::DRM_MODE_FB_MODIFIERS } else { 0 };
@@ -149,9 +162,10 @@ impl Buffers {
             .map_err(Error::system(format_args!("make a framebuffer of a {extent} {modifier} {format} buffer")))
     }
 
-    /// One dma-buf for all memory planes, as many drivers look for them all in the first.
+    /// Wraps shared memory in a udmabuf. All memory planes share one, as many drivers read them all from the first
+    /// handle.
     fn wrap(&mut self, buffer: &Buffer) -> Result<OwnedFd> {
-        let (memfd, pages) = buffer.scanout_pages()?;
+        let (memfd, pages) = buffer.udmabuf_pages()?;
         let device = match &mut self.udmabuf {
             Some(device) => device,
             unopened => unopened.insert(File::open("/dev/udmabuf").map_err(Error::system("open /dev/udmabuf"))?),
@@ -162,9 +176,9 @@ impl Buffers {
 }
 
 /// Removes a framebuffer when dropped.
-struct Registration(Card, u32);
+struct FramebufferGuard(Card, u32);
 
-impl Drop for Registration {
+impl Drop for FramebufferGuard {
     fn drop(&mut self) {
         let _ = drm_ffi::mode::rm_fb(self.0.as_fd(), self.1);
     }

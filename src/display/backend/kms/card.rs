@@ -49,7 +49,8 @@ impl Card {
         };
         let mut properties = HashMap::default();
         for (id, value) in self.get_properties(handle)? {
-            let (mut limits, mut names) = (Vec::new(), Vec::new());
+            let mut limits = Vec::new();
+            let mut names = Vec::new();
             let info = drm_ffi::mode::get_property(self.as_fd(), id.into(), Some(&mut limits), Some(&mut names))?;
             let is_mutable = info.flags & drm_ffi::DRM_MODE_PROP_IMMUTABLE == 0;
             let names = names.iter().map(|entry| (text(&entry.name), entry.value)).collect();
@@ -72,7 +73,8 @@ impl Card {
     }
 
     pub fn is_master(&self) -> bool {
-        // Only a master may authenticate, so only a master gets as far as being told that zero is no valid token.
+        // As libdrm's `drmIsMaster`: `DRM_IOCTL_AUTH_MAGIC` fails with EACCES for all but the master, who gets EINVAL
+        // for the token zero.
         let attempt = drm_ffi::auth::auth_magic_token(self.as_fd(), 0);
         attempt.err().and_then(|error| error.raw_os_error()) != Some(libc::EACCES)
     }
@@ -123,7 +125,8 @@ impl Card {
     }
 }
 
-/// Drivers answer `EINTR` and `EAGAIN` in the expectation that the call is made again, which the `drm` crate does not do.
+/// Repeats a call after `EINTR` and `EAGAIN`, as libdrm's `drmIoctl` does. Drivers expect that, and the `drm` crate
+/// does not do it.
 pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     loop {
         match call() {

@@ -27,7 +27,7 @@ impl Objects {
     pub fn read(card: &Card) -> io::Result<Self> {
         let resources = card.resource_handles()?;
         Ok(Self {
-            // A connector behind a DisplayPort hub can vanish at any moment.
+            // The kernel can remove a connector behind a DisplayPort MST hub at any moment.
             connectors: resources.connectors().iter().filter_map(|&handle| card.object(handle).ok()).collect(),
             crtcs: resources.crtcs().iter().map(|&handle| card.object(handle)).collect::<io::Result<_>>()?,
             planes: card.plane_handles()?.into_iter().map(|handle| card.object(handle)).collect::<io::Result<_>>()?,
@@ -35,15 +35,14 @@ impl Objects {
     }
 }
 
-pub(super) fn hardware(card: &Card, objects: &Objects) -> io::Result<Hardware> {
+pub(super) fn hardware(card: &Card, driver: &str, objects: &Objects) -> io::Result<Hardware> {
     let capability = |name: DriverCapability| card.get_driver_capability(name).ok().filter(|&value| value != 0);
     let limits = drm_ffi::mode::get_resources(card.as_fd(), None, None, None, None)?;
-    let driver = card.get_driver()?.name().to_string_lossy().into_owned();
     let cursor_side = |name: DriverCapability| capability(name).and_then(|side| side.try_into().ok()).unwrap_or(64);
     let async_flip = capability(DriverCapability::AtomicASyncPageFlip).is_some();
     let planes = objects.planes.iter().map(|object| plane(card, object, objects, async_flip));
     let planes = planes.collect::<io::Result<Vec<_>>>()?;
-    let quirks = Quirks::of(&driver, &planes);
+    let quirks = Quirks::of(driver, &planes);
     Ok(Hardware {
         crtc_count: objects.crtcs.len().min(32),
         quirks,
@@ -53,7 +52,7 @@ pub(super) fn hardware(card: &Card, objects: &Objects) -> io::Result<Hardware> {
         cursor: Extent::new(cursor_side(DriverCapability::CursorWidth), cursor_side(DriverCapability::CursorHeight)),
         is_coherent: quirks.is_coherent,
         takes_fences: !quirks.refuses_fences,
-        driver,
+        driver: driver.to_owned(),
     })
 }
 
@@ -75,15 +74,17 @@ pub(super) fn connectors(card: &Card) -> io::Result<Vec<Connector>> {
     let resources = card.resource_handles()?;
     let each = resources.connectors().iter().filter_map(|&handle| connector(card, &resources, handle).ok()?);
     let mut all: Vec<(Connector, bool)> = each.collect();
-    // Analogue outputs and some panels cannot tell whether anything is there. The kernel's advice is to light them
-    // only if nothing else is.
+    // Analogue outputs and some panels report their status as unknown. The kernel's documentation says to use those
+    // only if no other connector is connected.
     if all.iter().any(|(connector, is_sure)| connector.is_connected && *is_sure) {
-        all.iter_mut().for_each(|(connector, is_sure)| connector.is_connected &= *is_sure);
+        for (connector, is_sure) in &mut all {
+            connector.is_connected &= *is_sure;
+        }
     }
     Ok(all.into_iter().map(|(connector, _)| connector).collect())
 }
 
-/// Also tells whether the driver is sure of its state.
+/// Reads a connector, and whether the driver knows its status. `None` for a writeback connector.
 fn connector(
     card: &Card,
     resources: &ResourceHandles,

@@ -13,7 +13,8 @@ use crate::display::backend::BackendEvent;
 use crate::display::error::Errno;
 use crate::display::fence::wait_readable;
 
-/// The card's descriptor may be shared with whoever passed it in, so it is not ours to make non-blocking.
+/// Takes the events that are ready. It polls first: the card's descriptor may be shared with whoever passed it in, so
+/// we must not make it non-blocking.
 ///
 /// Fails with `ENODEV` when the card is removed.
 pub(super) fn read(card: BorrowedFd<'_>, uevents: Option<&Uevents>, events: &mut Vec<BackendEvent>) -> io::Result<()> {
@@ -23,10 +24,13 @@ pub(super) fn read(card: BorrowedFd<'_>, uevents: Option<&Uevents>, events: &mut
     if has_flips {
         read_card(card, events)?;
     }
-    uevents.filter(|_| has_uevents).map_or(Ok(()), |uevents| uevents.read(events))
+    if has_uevents && let Some(uevents) = uevents {
+        uevents.read(events)?;
+    }
+    Ok(())
 }
 
-/// There must be something to read.
+/// Blocks unless the card is readable.
 fn read_card(card: BorrowedFd<'_>, events: &mut Vec<BackendEvent>) -> io::Result<()> {
     let mut bytes = [0; 1024];
     loop {
@@ -59,25 +63,29 @@ impl Uevents {
 
     /// Takes all waiting uevents, and adds one hotplug if our card's connectors may have changed.
     fn read(&self, events: &mut Vec<BackendEvent>) -> io::Result<()> {
-        let (mut message, mut found) = ([0; 2048], false);
+        let mut message = [0; 2048];
+        let mut found = false;
         loop {
             match rustix::io::read(&self.socket, &mut message) {
                 Ok(len) => {
                     let has =
                         |field: &str| message[..len].split(|&byte| byte == 0).any(|each| each == field.as_bytes());
                     let is_ours = has("SUBSYSTEM=drm") && has(&self.minor);
-                    // Only drivers that expect to be unplugged fail their ioctls afterwards. For the others this is all the news.
+                    // Only drivers that support hot-unplug fail their ioctls after removal; for the others this uevent
+                    // is the only sign. `SYNTH_UUID` marks one that was faked through sysfs.
                     if is_ours && has("ACTION=remove") && !has("SYNTH_UUID=0") {
                         return Err(Errno::ENODEV.into());
                     }
                     found |= is_ours;
                 }
-                // Some were lost.
+                // The socket's buffer overflowed, so a hotplug may have been lost.
                 Err(rustix::io::Errno::NOBUFS) => found = true,
                 Err(_) => break,
             }
         }
-        events.extend(found.then_some(BackendEvent::Hotplug));
+        if found {
+            events.push(BackendEvent::Hotplug);
+        }
         Ok(())
     }
 }

@@ -21,12 +21,13 @@ use self::buffers::Buffers;
 use self::card::Card;
 use self::discover::Objects;
 use self::events::Uevents;
-use self::request::{Known, Request};
+use self::request::{PropertyCache, Request};
 use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware};
 use crate::display::clock::Vblank;
 use crate::display::error::{Errno, Error, Result};
 use crate::display::pixels::{Buffer, Extent, Format, Modifier, Usage};
 
+/// Takes over an open card, or a DRM lease.
 pub(crate) fn open(fd: OwnedFd) -> Result<(Box<dyn Backend>, Hardware)> {
     let card = Card(Arc::new(fd));
     let driver = card.get_driver().map_err(|_| Error::InitializationFailed("this is not a DRM device".to_owned()))?;
@@ -34,26 +35,26 @@ pub(crate) fn open(fd: OwnedFd) -> Result<(Box<dyn Backend>, Hardware)> {
     let advice = if driver == "nouveau" { "; boot with nouveau.atomic=1" } else { "" };
     card.set_client_capability(ClientCapability::Atomic, true)
         .map_err(|_| Error::InitializationFailed(format!("this {driver} device has no atomic mode setting{advice}")))?;
-    // Virtual machines hide their cursor plane from programs that would not tell its hotspot. Others refuse this.
+    // The drivers of virtual machines hide their cursor plane unless this capability is set. Other drivers refuse it.
     let _ = card.set_client_capability(ClientCapability::CursorPlaneHotspot, true);
 
     let read = || {
         let objects = Objects::read(&card)?;
-        io::Result::Ok((discover::hardware(&card, &objects)?, objects))
+        io::Result::Ok((discover::hardware(&card, &driver, &objects)?, objects))
     };
     let (hardware, objects) = read().map_err(Error::system(format_args!("read the planes of {driver}")))?;
     let uevents = Uevents::new(card.as_fd()).inspect_err(|error| tracing::warn!("no hotplug events: {error}")).ok();
-    let known = request::links(&objects);
+    let cache = request::crtc_links(&objects);
     let backend =
-        Kms { buffers: Buffers::new(card.clone()), card, objects, known, uevents, may_be_stale: false, is_gone: false };
+        Kms { buffers: Buffers::new(card.clone()), card, objects, cache, uevents, may_be_stale: false, is_gone: false };
     Ok((Box::new(backend), hardware))
 }
 
 struct Kms {
     card: Card,
     objects: Objects,
-    known: Known,
-    /// Another program has had the device since `known` was right.
+    cache: PropertyCache,
+    /// Another program may have been DRM master since `cache` was filled.
     may_be_stale: bool,
     is_gone: bool,
     buffers: Buffers,
@@ -61,36 +62,39 @@ struct Kms {
 }
 
 impl Kms {
-    fn forget_state(&mut self) -> io::Result<()> {
+    fn reload_state(&mut self) -> io::Result<()> {
         self.objects = Objects::read(&self.card)?;
-        (self.known, self.may_be_stale) = (request::links(&self.objects), false);
+        self.cache = request::crtc_links(&self.objects);
+        self.may_be_stale = false;
         Ok(())
     }
 
-    /// Some drivers refuse a configuration with `ENODEV` too, so this asks something that any device answers.
+    /// Fails if the device is gone. `ENODEV` from a commit does not prove that, as some drivers refuse a configuration
+    /// with it, so this asks for the driver's version.
     fn check_presence(&mut self) -> Result<()> {
         self.is_gone |= self.card.get_driver().is_err_and(|error| Errno::of(error) == Errno::ENODEV);
         if self.is_gone { Err(Error::DeviceLost) } else { Ok(()) }
     }
 
-    /// A flip's event is asked of every CRTC in its commit, and the kernel refuses that for one that is off already.
-    /// So if another program has left the connector on another CRTC, that goes off in a commit of its own.
+    /// If the previous DRM master left the connector on another CRTC, this turns that off in a commit of its own.
+    /// `DRM_MODE_PAGE_FLIP_EVENT` applies to every CRTC in a commit, and the kernel refuses it for one that is inactive
+    /// before and after.
     fn leave_previous_crtc(&mut self, commit: &Commit<'_>) -> io::Result<()> {
         let is_real_modeset = commit.allow_modeset && matches!(commit.kind, CommitKind::Flip { .. });
-        let Some(crtc) = is_real_modeset.then(|| request::previous_crtc(&self.objects, &self.known, commit)).flatten()
-        else {
+        if !is_real_modeset {
             return Ok(());
-        };
+        }
+        let Some(crtc) = request::previous_crtc(&self.objects, &self.cache, commit) else { return Ok(()) };
         self.try_commit(&Commit { kind: CommitKind::Test, ..*commit })?;
         self.try_commit(&Commit { crtc, timings: None, planes: &[], kind: CommitKind::Blocking, ..*commit }).map(drop)
     }
 
     fn try_commit(&mut self, commit: &Commit<'_>) -> io::Result<Option<OwnedFd>> {
         if self.may_be_stale {
-            self.forget_state()?;
+            self.reload_state()?;
         }
         self.leave_previous_crtc(commit)?;
-        let mut request = Request::new(&self.card, &self.objects, &self.known, commit)?;
+        let mut request = Request::new(&self.card, &self.objects, &self.cache, commit)?;
         let mut out_fence: i32 = -1;
         let (mut flags, serial) = match commit.kind {
             CommitKind::Test => (drm_ffi::DRM_MODE_ATOMIC_TEST_ONLY, 0),
@@ -104,13 +108,14 @@ impl Kms {
             }
         };
         if commit.allow_modeset {
-            // A modeset can draw in other CRTCs, and fails with EBUSY if it may not wait for their flips.
+            // The driver may add other CRTCs to a modeset. A non-blocking one fails with EBUSY if any of them has a
+            // page flip pending.
             flags = flags & !drm_ffi::DRM_MODE_ATOMIC_NONBLOCK | drm_ffi::DRM_MODE_ATOMIC_ALLOW_MODESET;
         }
         let Request { values, blobs: _blobs, .. } = request;
         self.card.atomic(&values, flags, serial)?;
         if commit.kind != CommitKind::Test {
-            self.known.extend(values.into_iter().map(|(object, property, value)| ((object, property), value)));
+            self.cache.extend(values.into_iter().map(|(object, property, value)| ((object, property), value)));
         }
         // SAFETY: The kernel wrote a new descriptor there, or left the -1.
         Ok((out_fence >= 0).then(|| unsafe { OwnedFd::from_raw_fd(out_fence) }))
@@ -124,7 +129,7 @@ impl Backend for Kms {
             // New connectors need their properties, and vanished ones must not be named in a commit.
             let now = Objects::read(&self.card)?.connectors;
             for gone in self.objects.connectors.iter().filter(|old| now.iter().all(|new| new.id != old.id)) {
-                self.known.retain(|&(object, _), _| object != gone.id);
+                self.cache.retain(|&(object, _), _| object != gone.id);
             }
             self.objects.connectors = now;
             io::Result::Ok(connectors)
@@ -150,7 +155,7 @@ impl Backend for Kms {
     }
 
     fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
-        self.buffers.tidy();
+        self.buffers.free_unused();
         let read = events::read(self.card.as_fd(), self.uevents.as_ref(), events).map_err(Errno::of);
         self.is_gone |= read == Err(Errno::ENODEV);
         if self.is_gone {
@@ -167,12 +172,12 @@ impl Backend for Kms {
         self.objects.crtcs.get(crtc).is_some_and(|object| self.card.request_vblank(object.id, crtc as u64).is_ok())
     }
 
-    fn take_control(&mut self) -> Result<()> {
+    fn become_master(&mut self) -> Result<()> {
         self.may_be_stale = true;
         if !self.card.is_master() && self.card.acquire_master_lock().is_err() {
             return Err(Error::NotMaster);
         }
-        self.forget_state().map_err(Error::system("read the state of the display device"))
+        self.reload_state().map_err(Error::system("read the state of the display device"))
     }
 
     fn deadline(&self) -> Option<Duration> {

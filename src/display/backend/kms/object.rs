@@ -60,7 +60,7 @@ impl Object {
         turns.into_iter().find(|(name, _)| is(name)).map_or(Transform::Identity, |(_, transform)| transform)
     }
 
-    /// What a plane with these properties can do. `codes` are its formats, for want of `in_formats`.
+    /// What a plane with these properties can do. `codes` are its formats if it has no `IN_FORMATS`.
     pub fn plane_features(
         &self,
         codes: &[u32],
@@ -73,7 +73,8 @@ impl Object {
             _ => PlaneKind::Overlay,
         };
         let formats = in_formats.unwrap_or_else(|| {
-            // A driver without modifiers takes its own GPU's buffers as they come, and dumb buffers are linear.
+            // A driver without modifiers takes its own GPU's buffers in their implicit layout, and dumb buffers, which
+            // are linear.
             codes
                 .iter()
                 .flat_map(|&code| [Modifier::LINEAR, Modifier::IMPLICIT].map(|each| (Format(code), each)))
@@ -83,8 +84,8 @@ impl Object {
             self.property(property).map_or(default, |property| property.named(name).is_some())
         };
         let converts = |encoding: &ColorEncoding| {
-            let ((matrix, range), (usual_matrix, usual_range)) =
-                (encoding.kms_names(), ColorEncoding::default().kms_names());
+            let (matrix, range) = encoding.kms_names();
+            let (usual_matrix, usual_range) = ColorEncoding::default().kms_names();
             offers("COLOR_ENCODING", matrix, matrix == usual_matrix)
                 && offers("COLOR_RANGE", range, range == usual_range)
         };
@@ -104,7 +105,8 @@ impl Object {
             zpos,
             global_alpha: self.property("alpha").is_some_and(|alpha| alpha.is_mutable),
             blends: Blend::ALL.into_iter().filter(blends).collect(),
-            // Other planes flip asynchronously only if the driver agrees, and it can be asked only while they are lit.
+            // For other planes than the primary, the kernel leaves it to the driver, and a test commit works only while
+            // the plane is enabled. `IN_FORMATS_ASYNC` is taken as the sign of support.
             async_flip: async_flip && (kind == PlaneKind::Primary || self.property("IN_FORMATS_ASYNC").is_some()),
         }
     }

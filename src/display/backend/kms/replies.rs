@@ -1,4 +1,4 @@
-//! Reads the kernel's binary replies. Any bytes at all give a value or none.
+//! Parses the kernel's binary replies. No input may cause a panic.
 
 use std::time::Duration;
 
@@ -10,11 +10,15 @@ use crate::display::pixels::{Format, Modifier};
 pub(super) fn parse_in_formats(blob: &[u8]) -> Option<Vec<(Format, Modifier)>> {
     let word = |at: usize| word(blob, at);
     let long = |at: usize| long(blob, at);
-    let (formats_at, modifier_count, modifiers_at) = (word(12)? as usize, word(16)? as usize, word(20)? as usize);
+    let formats_at = word(12)? as usize;
+    let modifier_count = word(16)? as usize;
+    let modifiers_at = word(20)? as usize;
     let mut pairs = Vec::new();
     for entry in (0..modifier_count).map(|index| modifiers_at.saturating_add(index * 24)) {
         // Each entry names a modifier, and the formats that have it within a window of 64.
-        let (mask, window, modifier) = (long(entry)?, word(entry + 8)? as usize, long(entry + 16)?);
+        let mask = long(entry)?;
+        let window = word(entry + 8)? as usize;
+        let modifier = long(entry + 16)?;
         for bit in (0..64).filter(|bit| mask >> bit & 1 == 1) {
             let at = window.checked_add(bit)?.checked_mul(4)?.checked_add(formats_at)?;
             pairs.push((Format(word(at)?), Modifier(modifier)));
@@ -43,7 +47,7 @@ fn parse_event(event: &[u8]) -> Option<BackendEvent> {
     match word(event, 0)? {
         drm_ffi::DRM_EVENT_FLIP_COMPLETE => {
             let time = Duration::from_secs(word(event, 16)?.into()) + Duration::from_micros(word(event, 20)?.into());
-            Some(BackendEvent::Flipped { serial: user_data, sequence: word(event, 24)?, time })
+            Some(BackendEvent::PageFlip { serial: user_data, sequence: word(event, 24)?, time })
         }
         drm_ffi::DRM_EVENT_CRTC_SEQUENCE => {
             let vblank = Vblank { sequence: long(event, 24)?, time: Duration::from_nanos(long(event, 16)?) };
@@ -61,7 +65,7 @@ fn long(bytes: &[u8], at: usize) -> Option<u64> {
     Some(u64::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
-/// For the fuzzer.
+/// Runs every parser on `bytes`, for the fuzzer.
 #[cfg(fuzzing)]
 pub fn parse_replies(bytes: &[u8]) {
     std::hint::black_box((parse_in_formats(bytes), monitor_name(bytes), parse_events(bytes).count()));

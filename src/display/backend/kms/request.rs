@@ -1,7 +1,7 @@
 //! Turns the state of a CRTC into an atomic request that holds only what changes.
 //!
-//! That is more than thrift. An asynchronous flip is refused if it so much as names another plane, and some drivers
-//! revalidate every plane that a commit names.
+//! Unchanged properties must be left out: the kernel refuses an asynchronous flip that names another plane at all, and
+//! some drivers validate every plane in a commit again.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -12,42 +12,48 @@ use super::card::{Blob, Card};
 use super::discover::{Objects, modeinfo};
 use super::object::{Object, Property};
 use crate::display::backend::{Commit, PlaneSettings, PlaneState};
-use crate::display::pixels::Visible;
+use crate::display::pixels::PlaneRects;
 
 const OPAQUE_BLACK: u64 = 0xffff << 48;
 
 /// The value that each (object, property) is known to have.
-pub(super) type Known = HashMap<(u32, u32), u64>;
+pub(super) type PropertyCache = HashMap<(u32, u32), u64>;
 
-/// Which CRTC each connector and plane is on. Nothing else is taken over from another program.
-pub(super) fn links(objects: &Objects) -> Known {
+/// The `CRTC_ID` of each connector and plane. All other properties count as unknown, so that the first commit
+/// overwrites what the previous DRM master left.
+pub(super) fn crtc_links(objects: &Objects) -> PropertyCache {
     let link = |object: &Object| object.property("CRTC_ID").map(|crtc| ((object.id, crtc.id), crtc.value));
     objects.connectors.iter().chain(&objects.planes).filter_map(link).collect()
 }
 
 /// The other CRTC that the commit's connector is on, if it is on one.
-pub(super) fn previous_crtc(objects: &Objects, known: &Known, commit: &Commit<'_>) -> Option<usize> {
-    let id = crtc_of(known, objects.connectors.iter().find(|connector| connector.id == commit.connector)?);
+pub(super) fn previous_crtc(objects: &Objects, cache: &PropertyCache, commit: &Commit<'_>) -> Option<usize> {
+    let id = crtc_of(cache, objects.connectors.iter().find(|connector| connector.id == commit.connector)?);
     objects.crtcs.iter().position(|crtc| crtc.id == id).filter(|&index| index != commit.crtc)
 }
 
-fn crtc_of(known: &Known, object: &Object) -> u32 {
-    object.property("CRTC_ID").and_then(|crtc| known.get(&(object.id, crtc.id))).map_or(0, |&id| id as u32)
+fn crtc_of(cache: &PropertyCache, object: &Object) -> u32 {
+    object.property("CRTC_ID").and_then(|crtc| cache.get(&(object.id, crtc.id))).map_or(0, |&id| id as u32)
 }
 
 pub(super) struct Request<'a> {
     card: &'a Card,
     objects: &'a Objects,
-    known: &'a Known,
+    cache: &'a PropertyCache,
     /// Object, property and value.
     pub values: Vec<(u32, u32, u64)>,
-    /// They must live until the request has been made.
+    /// The blobs that `values` name. They must live until the ioctl has returned.
     pub blobs: Vec<Blob>,
 }
 
 impl<'a> Request<'a> {
-    pub fn new(card: &'a Card, objects: &'a Objects, known: &'a Known, commit: &Commit<'_>) -> io::Result<Self> {
-        let mut request = Self { card, objects, known, values: Vec::new(), blobs: Vec::new() };
+    pub fn new(
+        card: &'a Card,
+        objects: &'a Objects,
+        cache: &'a PropertyCache,
+        commit: &Commit<'_>,
+    ) -> io::Result<Self> {
+        let mut request = Self { card, objects, cache, values: Vec::new(), blobs: Vec::new() };
         let missing = || io::Error::from_raw_os_error(libc::ENOENT);
         let crtc = objects.crtcs.get(commit.crtc).ok_or_else(missing)?;
         if commit.allow_modeset {
@@ -55,29 +61,33 @@ impl<'a> Request<'a> {
         }
         for (index, plane) in objects.planes.iter().enumerate() {
             match commit.planes.iter().find(|state| state.plane == index) {
-                Some(state) => request.show(plane, crtc, state)?,
-                None if crtc_of(known, plane) == crtc.id => request.hide(plane),
+                Some(state) => request.enable_plane(plane, crtc, state)?,
+                None if crtc_of(cache, plane) == crtc.id => request.disable_plane(plane),
                 None => {}
             }
         }
         if request.values.is_empty() {
-            // The flip event comes only for a CRTC that is in the commit.
+            // The kernel sends a page flip event only for a CRTC that is in the commit.
             request.force(crtc, "ACTIVE", 1);
         }
         Ok(request)
     }
 
-    /// Sends a value whether or not it is known. A property that the object lacks is left out.
+    /// Sends a value even if the cache has it. A property that the object lacks is left out.
     pub fn force(&mut self, object: &Object, name: &str, value: u64) {
         if let Some(property) = object.property(name).filter(|property| property.is_mutable) {
             self.values.push((object.id, property.id, value));
         }
     }
 
+    /// Sends a value unless the cache has it.
     fn set(&mut self, object: &Object, name: &str, value: u64) {
-        let is_news =
-            |property: &&Property| property.is_mutable && self.known.get(&(object.id, property.id)) != Some(&value);
-        self.values.extend(object.property(name).filter(is_news).map(|property| (object.id, property.id, value)));
+        if let Some(property) = object.property(name)
+            && property.is_mutable
+            && self.cache.get(&(object.id, property.id)) != Some(&value)
+        {
+            self.values.push((object.id, property.id, value));
+        }
     }
 
     fn set_named(&mut self, object: &Object, name: &str, value: &str) {
@@ -89,8 +99,8 @@ impl<'a> Request<'a> {
     fn modeset(&mut self, crtc: &Object, commit: &Commit<'_>) -> io::Result<()> {
         let objects = self.objects;
         let connector = objects.connectors.iter().find(|connector| connector.id == commit.connector);
-        // A lit CRTC must have a connector, so one that loses ours goes off with all that it has.
-        if let Some(previous) = previous_crtc(objects, self.known, commit) {
+        // KMS refuses an enabled CRTC without a connector, so the one that loses ours is turned off with its planes.
+        if let Some(previous) = previous_crtc(objects, self.cache, commit) {
             self.turn_off(&objects.crtcs[previous]);
         }
         let (Some(timings), Some(connector)) = (&commit.timings, connector) else {
@@ -105,14 +115,14 @@ impl<'a> Request<'a> {
         self.set(crtc, "VRR_ENABLED", commit.variable_refresh.into());
         self.blobs.push(mode);
 
-        // Whoever had the device before may have left these set.
+        // The previous DRM master may have left these set.
         for name in ["GAMMA_LUT", "DEGAMMA_LUT", "CTM"] {
             self.set(crtc, name, 0);
         }
         self.set(crtc, "BACKGROUND_COLOR", OPAQUE_BLACK);
         self.set(connector, "HDR_OUTPUT_METADATA", 0);
         self.set_named(connector, "Colorspace", "Default");
-        // The kernel changes this one behind our back.
+        // The kernel itself sets this to bad when the link fails, so the cache cannot be trusted.
         self.force(connector, "link-status", drm_ffi::DRM_MODE_LINK_STATUS_GOOD.into());
         if let Some(Property { value, limits, .. }) = connector.property("max bpc")
             && let [least, most] = limits[..]
@@ -128,28 +138,28 @@ impl<'a> Request<'a> {
         self.force(crtc, "MODE_ID", 0);
         self.detach_connectors(crtc);
         for plane in &self.objects.planes {
-            if crtc_of(self.known, plane) == crtc.id {
-                self.hide(plane);
+            if crtc_of(self.cache, plane) == crtc.id {
+                self.disable_plane(plane);
             }
         }
     }
 
     fn detach_connectors(&mut self, crtc: &Object) {
         for connector in &self.objects.connectors {
-            if crtc_of(self.known, connector) == crtc.id {
+            if crtc_of(self.cache, connector) == crtc.id {
                 self.force(connector, "CRTC_ID", 0);
             }
         }
     }
 
-    fn hide(&mut self, plane: &Object) {
+    fn disable_plane(&mut self, plane: &Object) {
         self.force(plane, "FB_ID", 0);
         self.force(plane, "CRTC_ID", 0);
     }
 
-    fn show(&mut self, plane: &Object, crtc: &Object, state: &PlaneState) -> io::Result<()> {
+    fn enable_plane(&mut self, plane: &Object, crtc: &Object, state: &PlaneState) -> io::Result<()> {
         let PlaneSettings { zpos, transform, alpha, blend, color_encoding, hotspot, .. } = state.settings;
-        let Visible { src: [src_x, src_y, src_width, src_height], dst } = state.visible;
+        let PlaneRects { src: [src_x, src_y, src_width, src_height], dst } = state.rects;
         let signed = |value: i32| i64::from(value).cast_unsigned();
         if state.is_updated {
             self.force(plane, "FB_ID", state.framebuffer.id.into());

@@ -10,9 +10,10 @@ use crate::display::plane::Blend;
 
 /// The planes of a display at one moment, with copies of their pixels.
 #[derive(Debug)]
+#[doc(alias("writeback", "screenshot"))]
 pub struct Capture {
     extent: Extent,
-    planes: Vec<Plane>,
+    planes: Vec<CapturedPlane>,
 }
 
 /// What a monitor receives.
@@ -23,7 +24,7 @@ pub struct Picture {
 }
 
 #[derive(Debug)]
-struct Plane {
+struct CapturedPlane {
     index: u32,
     settings: PlaneSettings,
     format: Format,
@@ -35,7 +36,7 @@ struct Plane {
 
 impl Capture {
     pub(super) fn new(extent: Extent, planes: &[PlaneState]) -> Result<Self> {
-        Ok(Self { extent, planes: planes.iter().map(Plane::copy).collect::<Result<_>>()? })
+        Ok(Self { extent, planes: planes.iter().map(CapturedPlane::copy).collect::<Result<_>>()? })
     }
 
     /// The index and framebuffer format of each plane in use, bottom first.
@@ -93,17 +94,19 @@ fn to_byte(value: f32) -> u8 {
     (value * 255.0 + 0.5) as u8
 }
 
-impl Plane {
+impl CapturedPlane {
     fn copy(state: &PlaneState) -> Result<Self> {
-        let (buffer, settings) = (&state.framebuffer.buffer, state.settings);
-        let (format, channels) = (buffer.format(), buffer.format().channels());
+        let buffer = &state.framebuffer.buffer;
+        let settings = state.settings;
+        let format = buffer.format();
+        let channels = buffer.format().channels();
         let copy = |plane: usize| {
             let rows = buffer.plane_area(plane, settings.src).bottom() as usize;
             // With room for `value` to read a whole word at the end.
             buffer.read(plane, |bytes, stride| ([&bytes[..stride * rows], &[0; 3]].concat(), stride))
         };
         let is_plain = buffer.modifier() == Modifier::LINEAR && !channels.is_empty();
-        let memory = (0..format.plane_count()).filter(|_| is_plain).map(copy).collect::<Result<_>>()?;
+        let memory = if is_plain { (0..format.plane_count()).map(copy).collect::<Result<_>>()? } else { Vec::new() };
         Ok(Self { index: state.plane as u32, settings, format, subsampling: format.subsampling(), memory, channels })
     }
 
@@ -130,7 +133,8 @@ impl Plane {
             return color;
         };
 
-        // YUV decodes to 8-bit codes, with fractions where there are more bits. Chroma lies on its leftmost pixel.
+        // YUV decodes to 8-bit codes, with fractions where there are more bits. Chroma is sited on the leftmost of its
+        // pixels.
         let to_8_bits = |code: f32| code / (1 << (self.channels[0].bits - 8)) as f32;
         let first = self.sample(&self.channels[..1], (1, 1), x, y).map(to_8_bits);
         let [cb, cr, ..] =
@@ -163,7 +167,8 @@ impl Plane {
     }
 
     fn value(&self, channel: &Channel, column: usize, row: usize) -> f32 {
-        let ((bytes, stride), bit) = (&self.memory[channel.plane], channel.position(column));
+        let (bytes, stride) = &self.memory[channel.plane];
+        let bit = channel.position(column);
         let word = bytes[row * stride + bit / 8..].first_chunk().map_or(0, |&word| u32::from_le_bytes(word));
         (word >> (bit % 8) & ((1 << channel.bits) - 1)) as f32
     }

@@ -15,8 +15,9 @@ use crate::display::lock;
 use crate::display::mode::Timings;
 use crate::display::pixels::{Buffer, Extent, Format, Modifier, Usage};
 
+/// The state of a CRTC that is on.
 #[derive(Clone, Debug)]
-struct Lit {
+struct ActiveState {
     connector: u32,
     timings: Timings,
     planes: Vec<PlaneState>,
@@ -26,12 +27,12 @@ struct Lit {
 #[derive(Debug, Default)]
 struct Crtc {
     /// What the last commit asked for.
-    committed: Option<Lit>,
+    committed: Option<ActiveState>,
     /// What is being scanned out.
-    shown: Option<Lit>,
+    shown: Option<ActiveState>,
     /// The serial of the commit that has not flipped yet, and when it will.
     flip: Option<(u64, Vblank)>,
-    /// A vblank of the current mode, from which the others follow.
+    /// One vblank of the current mode. The others are whole periods after it.
     anchor: Vblank,
     requested_vblank: Option<Vblank>,
     variable_refresh: bool,
@@ -62,7 +63,7 @@ pub(crate) struct Chip {
     faults: Faults,
     counts: Counts,
     events: Vec<BackendEvent>,
-    /// Each framebuffer holds a clone.
+    /// Each framebuffer holds a clone, so the reference count tells how many there are.
     framebuffers: Arc<()>,
 }
 
@@ -75,13 +76,15 @@ impl Crtc {
         Some(self.anchor.next_after(now, self.committed.as_ref()?.timings.period()))
     }
 
-    /// With variable refresh, the display is waiting once a period has passed since the last flip.
+    /// When a commit made now would flip. With variable refresh, that is at once if a period has passed since the last
+    /// flip.
     fn next_flip(&self, now: Duration) -> Option<Vblank> {
-        let (next, earliest) = (self.next_vblank(now)?, self.next_vblank(self.anchor.time)?.time);
+        let next = self.next_vblank(now)?;
+        let earliest = self.next_vblank(self.anchor.time)?.time;
         Some(if self.variable_refresh { Vblank { time: earliest.max(now), ..next } } else { next })
     }
 
-    /// Goes dark, as when another program takes the device.
+    /// Turns the CRTC off, as another DRM master might.
     fn reset(&mut self, now: Duration) {
         *self = Self { anchor: self.last_vblank(now).unwrap_or(self.anchor), ..Self::default() };
     }
@@ -106,8 +109,8 @@ impl Chip {
     }
 
     pub fn capture(&self, connector: &Connector) -> Result<Capture> {
-        match self.crtcs.iter().filter_map(|crtc| crtc.shown.as_ref()).find(|lit| lit.connector == connector.id) {
-            Some(lit) => Capture::new(lit.timings.extent(), &lit.planes),
+        match self.crtcs.iter().filter_map(|crtc| crtc.shown.as_ref()).find(|active| active.connector == connector.id) {
+            Some(active) => Capture::new(active.timings.extent(), &active.planes),
             None => Capture::new(connector.modes[0].extent(), &[]),
         }
     }
@@ -152,7 +155,7 @@ impl Chip {
         Counts { framebuffers: Arc::strong_count(&self.framebuffers) as u64 - 1, ..self.counts }
     }
 
-    /// Lets every vblank happen that is due.
+    /// Completes the page flips and sends the vblank events that are due by now.
     pub fn catch_up(&mut self) {
         let now = self.clock.now();
         for (index, crtc) in self.crtcs.iter_mut().enumerate() {
@@ -164,7 +167,7 @@ impl Chip {
                 self.counts.flips += 1;
                 match self.faults.lost_flips.checked_sub(1) {
                     Some(left) => self.faults.lost_flips = left,
-                    None => self.events.push(BackendEvent::Flipped { serial, sequence: sequence as u32, time }),
+                    None => self.events.push(BackendEvent::PageFlip { serial, sequence: sequence as u32, time }),
                 }
             }
             if let Some(vblank) = crtc.requested_vblank.take_if(|due| due.time <= now) {
@@ -176,11 +179,11 @@ impl Chip {
     fn commit(&mut self, commit: &Commit<'_>) -> Result<(), Errno> {
         self.catch_up();
         let kept = self.crtcs[commit.crtc].committed.as_ref().filter(|_| !commit.allow_modeset);
-        let proposed = commit.timings.map(|timings| Lit {
+        let proposed = commit.timings.map(|timings| ActiveState {
             connector: commit.connector,
             timings,
             planes: commit.planes.to_vec(),
-            deep_color: kept.map_or(commit.deep_color, |lit| lit.deep_color),
+            deep_color: kept.map_or(commit.deep_color, |active| active.deep_color),
         });
         let verdict = self.check(commit, proposed.as_ref());
         if commit.kind == CommitKind::Test {
@@ -190,8 +193,9 @@ impl Chip {
         verdict.inspect_err(|_| self.counts.refused_commits += 1)?;
         self.counts.commits += 1;
 
-        let (now, crtc) = (self.clock.now(), &mut self.crtcs[commit.crtc]);
-        if crtc.committed.as_ref().map(|lit| lit.timings) != commit.timings {
+        let now = self.clock.now();
+        let crtc = &mut self.crtcs[commit.crtc];
+        if crtc.committed.as_ref().map(|active| active.timings) != commit.timings {
             self.counts.modesets += 1;
             crtc.anchor = Vblank { time: now, ..crtc.last_vblank(now).unwrap_or(crtc.anchor) };
         }
@@ -208,13 +212,16 @@ impl Chip {
                 crtc.flip = crtc.last_vblank(now).map(|vblank| (serial, vblank));
             }
             CommitKind::Flip { serial, .. } => crtc.flip = crtc.next_flip(now).map(|vblank| (serial, vblank)),
-            CommitKind::Blocking | CommitKind::Test => (crtc.shown, crtc.flip) = (crtc.committed.clone(), None),
+            CommitKind::Blocking | CommitKind::Test => {
+                crtc.shown = crtc.committed.clone();
+                crtc.flip = None;
+            }
         }
         self.catch_up();
         Ok(())
     }
 
-    fn check(&self, commit: &Commit<'_>, proposed: Option<&Lit>) -> Result<(), Errno> {
+    fn check(&self, commit: &Commit<'_>, proposed: Option<&ActiveState>) -> Result<(), Errno> {
         let refuse = |errno: Errno, why: &str| {
             tracing::trace!("the virtual controller refuses with {errno}: {why:?}");
             Err(errno)
@@ -226,28 +233,28 @@ impl Chip {
             return refuse(Errno::EACCES, "the caller is not the master");
         }
         let crtc = &self.crtcs[commit.crtc];
-        let (before, is_async) =
-            (crtc.committed.as_ref(), matches!(commit.kind, CommitKind::Flip { is_async: true, .. }));
-        if before.map(|lit| lit.timings) != commit.timings && !commit.allow_modeset {
+        let before = crtc.committed.as_ref();
+        let is_async = matches!(commit.kind, CommitKind::Flip { is_async: true, .. });
+        if before.map(|active| active.timings) != commit.timings && !commit.allow_modeset {
             return refuse(Errno::EINVAL, "a modeset is needed but not allowed");
         }
         let Some(proposed) = proposed else { return Ok(()) };
         if is_async && !before.is_some_and(|before| self.only_flips(&before.planes, commit.planes)) {
             return refuse(Errno::EINVAL, "an asynchronous flip changes more than framebuffers");
         }
-        if commit.planes.iter().any(|state| state.visible.dst.width.max(state.visible.dst.height) > i32::MAX as u32) {
+        if commit.planes.iter().any(|state| state.rects.dst.width.max(state.rects.dst.height) > i32::MAX as u32) {
             return refuse(Errno::EINVAL, "a size is out of its property's range");
         }
+        let others =
+            self.crtcs.iter().filter(|other| !std::ptr::eq(*other, crtc)).filter_map(|other| other.committed.as_ref());
         for state in commit.planes {
-            let (plane, buffer, dst) =
-                (&self.profile.hardware.planes[state.plane], &state.framebuffer.buffer, state.visible.dst);
-            let mut others =
-                self.crtcs.iter().filter(|other| !std::ptr::eq(*other, crtc)).flat_map(|other| &other.committed);
-            if others.any(|lit| lit.planes.iter().any(|theirs| theirs.plane == state.plane)) {
+            let plane = &self.profile.hardware.planes[state.plane];
+            let buffer = &state.framebuffer.buffer;
+            let dst = state.rects.dst;
+            if others.clone().any(|active| active.planes.iter().any(|theirs| theirs.plane == state.plane)) {
                 return refuse(Errno::EINVAL, "a plane is on another CRTC");
             }
-            if plane.possible_crtcs >> commit.crtc & 1 == 0 || !plane.features.lists(buffer.format(), buffer.modifier())
-            {
+            if !plane.supports_crtc(commit.crtc) || !plane.features.lists(buffer.format(), buffer.modifier()) {
                 return refuse(Errno::EINVAL, "a plane does not take this CRTC or format");
             }
             let fits = |start: i32, side: u32| i32::try_from(side).is_ok_and(|side| start.checked_add(side).is_some());
@@ -256,12 +263,12 @@ impl Chip {
             }
         }
 
-        let others = self.crtcs.iter().filter(|other| !std::ptr::eq(*other, crtc)).flat_map(|other| &other.committed);
         let mut facts = Facts {
-            proposed: [proposed].into_iter().chain(others).map(|lit| self.facts(lit)).collect(),
-            shown: self.crtcs.iter().flat_map(|crtc| &crtc.shown).map(|lit| self.facts(lit)).collect(),
+            proposed: [proposed].into_iter().chain(others).map(|active| self.facts(active)).collect(),
+            shown: self.crtcs.iter().filter_map(|crtc| crtc.shown.as_ref()).map(|active| self.facts(active)).collect(),
         };
-        (facts.proposed[0].is_async, facts.proposed[0].is_test) = (is_async, commit.kind == CommitKind::Test);
+        facts.proposed[0].is_async = is_async;
+        facts.proposed[0].is_test = commit.kind == CommitKind::Test;
         let mut rules = self.profile.rules.iter().chain(&self.faults.rules);
         if let Some(rule) = rules.find(|rule| rule.refuses(&facts, &facts.proposed[0])) {
             return refuse(rule.errno, &rule.why);
@@ -280,11 +287,13 @@ impl Chip {
         before.len() == after.len() && before.iter().zip(after).all(flips)
     }
 
-    fn facts<'a>(&'a self, lit: &'a Lit) -> CrtcFacts<'a> {
+    fn facts<'a>(&'a self, active: &'a ActiveState) -> CrtcFacts<'a> {
         let Profile { hardware, groups, .. } = &self.profile;
-        let planes =
-            lit.planes.iter().map(|state| (state, hardware.planes[state.plane].features.kind, &*groups[state.plane]));
-        CrtcFacts::new(lit.timings, lit.deep_color, planes)
+        let planes = active
+            .planes
+            .iter()
+            .map(|state| (state, hardware.planes[state.plane].features.kind, &*groups[state.plane]));
+        CrtcFacts::new(active.timings, active.deep_color, planes)
     }
 }
 
@@ -299,10 +308,12 @@ impl Backend for Arc<Mutex<Chip>> {
         chip.counts.allocations += 1;
         let buffer = Buffer::in_shared_memory_aligned(extent, format, chip.profile.row_alignment.max(64))?;
         if chip.faults.dirty_memory {
-            buffer.memories().try_for_each(|memory| memory.write(|bytes| bytes.fill(0xa5)))?;
+            for memory in buffer.memories() {
+                memory.write(|bytes| bytes.fill(0xa5))?;
+            }
         }
         Ok(match modifiers {
-            [tiled, ..] if !modifiers.contains(&Modifier::LINEAR) => buffer.labelled(*tiled),
+            [tiled, ..] if !modifiers.contains(&Modifier::LINEAR) => buffer.with_modifier(*tiled),
             _ => buffer,
         })
     }
@@ -311,9 +322,10 @@ impl Backend for Arc<Mutex<Chip>> {
         let chip = lock(self);
         chip.faults.check_memory("make a framebuffer")?;
         let alignment = chip.profile.row_alignment;
-        // Sealed files also stand in for dma-bufs here, whose memory planes each come with their own descriptor.
+        // Shared memory must meet the rules of udmabuf, as with KMS. A buffer of several memory planes in sealed files
+        // is exempt: it stands in for a dma-buf, whose planes may each have their own descriptor.
         if !buffer.memories().all(|memory| memory.is_stable) || buffer.planes().len() == 1 && !buffer.is_dma_buf() {
-            buffer.scanout_pages()?;
+            buffer.udmabuf_pages()?;
         }
         if buffer.planes().any(|(_, layout)| layout.stride % alignment != 0) {
             return Err(Error::System(
@@ -321,7 +333,7 @@ impl Backend for Arc<Mutex<Chip>> {
                 Errno::EINVAL,
             ));
         }
-        Ok(Framebuffer { id: 0, buffer: buffer.clone(), _registration: Box::new(chip.framebuffers.clone()) })
+        Ok(Framebuffer { id: 0, buffer: buffer.clone(), _guard: Box::new(chip.framebuffers.clone()) })
     }
 
     fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
@@ -350,7 +362,7 @@ impl Backend for Arc<Mutex<Chip>> {
         next.is_some()
     }
 
-    fn take_control(&mut self) -> Result<()> {
+    fn become_master(&mut self) -> Result<()> {
         if lock(self).faults.master_revoked { Err(Error::NotMaster) } else { Ok(()) }
     }
 
@@ -360,8 +372,7 @@ impl Backend for Arc<Mutex<Chip>> {
 
     fn deadline(&self) -> Option<Duration> {
         let chip = lock(self);
-        let due =
-            chip.crtcs.iter().flat_map(|crtc| crtc.flip.map(|(_, due)| due).into_iter().chain(crtc.requested_vblank));
+        let due = chip.crtcs.iter().flat_map(|crtc| [crtc.flip.map(|(_, due)| due), crtc.requested_vblank]).flatten();
         due.map(|vblank| vblank.time).chain(chip.events.first().map(|_| Duration::ZERO)).min()
     }
 }

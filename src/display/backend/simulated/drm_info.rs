@@ -10,7 +10,7 @@ use crate::display::backend::kms::object::{Object, Property};
 use crate::display::backend::quirks::Quirks;
 use crate::display::backend::{Connector, Hardware, MAX_PLANES, Plane};
 use crate::display::error::Result;
-use crate::display::mode::{Blanking, Timings};
+use crate::display::mode::Timings;
 use crate::display::pixels::{ColorEncoding, Extent, Format, Modifier};
 
 const ABOUT: &str = "Read from a drm_info dump. A dump holds what the driver advertises and none of its hidden rules: \
@@ -97,8 +97,9 @@ struct InFormats {
 pub(super) fn parse(text: &str) -> Result<Profile, String> {
     let cards: BTreeMap<String, Card> =
         serde_json::from_str(text).map_err(|error| format!("not the output of `drm_info -j`: {error}"))?;
-    let mut lit: Vec<_> = cards.iter().filter(|(_, card)| card.connectors().any(|each| each.is_connected)).collect();
-    match (lit.pop(), lit.pop()) {
+    let mut connected: Vec<_> =
+        cards.iter().filter(|(_, card)| card.connectors().any(|each| each.is_connected)).collect();
+    match (connected.pop(), connected.pop()) {
         (Some((_, card)), None) => card.profile(),
         (Some((last, _)), Some((other, _))) => {
             Err(format!("the dump holds both {other} and {last}; make one of a single card with `drm_info -j {last}`"))
@@ -115,8 +116,8 @@ impl Card {
         let async_flip = capability("ATOMIC_ASYNC_PAGE_FLIP").is_some();
         let planes = self.planes.iter().take(MAX_PLANES).map(|plane| plane.plane(async_flip));
         let mut planes = planes.collect::<Result<Vec<_>, _>>()?;
-        // From a client that asks for colour pipelines, as drm_info does, the kernel hides COLOR_ENCODING and COLOR_RANGE
-        // on every plane of the card. Overplane does not ask, and so has them. Each driver with pipelines offers all six.
+        // The kernel hides COLOR_ENCODING and COLOR_RANGE from a client that enables colour pipelines, as drm_info
+        // does. Overplane does not, and so has them. Each driver with pipelines offers all six combinations.
         if self.planes.iter().any(|plane| plane.properties.contains_key("COLOR_PIPELINE")) {
             for plane in planes.iter_mut().filter(|plane| !plane.features.color_encodings.is_empty()) {
                 plane.features.color_encodings = ColorEncoding::ALL.to_vec();
@@ -133,14 +134,15 @@ impl Card {
             is_coherent: false,
             takes_fences: false,
         };
-        let (connectors, groups) = (self.connectors().collect(), vec![String::new(); hardware.planes.len()]);
+        let connectors = self.connectors().collect();
+        let groups = vec![String::new(); hardware.planes.len()];
         Ok(Profile { about: ABOUT.to_owned(), hardware, connectors, groups, row_alignment: 1, rules: Vec::new() })
     }
 
     fn connectors(&self) -> impl Iterator<Item = Connector> {
         const DISCONNECTED: u32 = 2;
-        let screens = self.connectors.iter().filter(|entry| entry.interface != drm_ffi::DRM_MODE_CONNECTOR_WRITEBACK);
-        screens.map(|entry| {
+        let outputs = self.connectors.iter().filter(|entry| entry.interface != drm_ffi::DRM_MODE_CONNECTOR_WRITEBACK);
+        outputs.map(|entry| {
             let number =
                 self.connectors.iter().filter(|other| other.interface == entry.interface && other.id <= entry.id);
             let interface = drm::control::connector::Interface::from(entry.interface);
@@ -153,18 +155,11 @@ impl Card {
                 id: entry.id,
                 name: format!("{}-{}", interface.as_str(), number.count()),
                 is_connected: entry.status != DISCONNECTED && !modes.is_empty(),
-                path: Vec::new(),
-                has_bad_link: false,
-                monitor: None,
                 millimetres: Extent::new(entry.phy_width, entry.phy_height),
                 modes,
-                blanking: Blanking::Reduced,
                 possible_crtcs: encoders.fold(0, |mask, encoder| mask | encoder.possible_crtcs),
-                current_crtc: None,
                 panel_orientation: object(entry.id, &entry.properties).panel_orientation(),
-                persistent_content: false,
-                variable_refresh: false,
-                deep_color: false,
+                ..Connector::default()
             }
         })
     }

@@ -138,7 +138,7 @@ impl<'a, V> Parser<'a, V> {
         while let Some(&(_, operation)) = operators.iter().find(|(name, _)| name.eq_ignore_ascii_case(self.peek())) {
             self.take()?;
             left = Formula::binary(operation, left, self.level(level + 1)?);
-            // `1 < a < 3` would not mean what it says.
+            // Comparisons do not chain: `1 < a < 3` would compare a truth value with 3.
             if level == COMPARISON {
                 break;
             }

@@ -25,7 +25,7 @@ pub enum Fault {
     LoseFlipEvent,
     /// Flips complete at once, and there is no vblank counter.
     InstantFlips,
-    /// Another program has the device. It turns every display off.
+    /// Another program becomes DRM master, as after a VT switch, and turns every display off.
     RevokeMaster,
     /// No buffer can be allocated, and no framebuffer made.
     OutOfMemory,
@@ -45,7 +45,7 @@ pub struct Counts {
     pub commits: u64,
     /// Real commits that were refused.
     pub refused_commits: u64,
-    /// Commits that lit a display, changed its mode or turned it off.
+    /// Commits that turned a display on, changed its mode or turned it off.
     pub modesets: u64,
     /// Commits that have reached the screen.
     pub flips: u64,

@@ -36,7 +36,7 @@ const BUILT_IN: [(&str, &str); 16] = built_in!(
     "vkms"
 );
 
-/// Far more than any chip has. They keep a file from costing more than its size suggests.
+/// Far more than any chip has. Without them, a small file could ask for a great deal of memory and time.
 const MAX_DISPLAYS: usize = 256;
 const MAX_FORMATS: usize = 1 << 14;
 
@@ -58,7 +58,8 @@ impl Profile {
         BUILT_IN.iter().map(|&(name, _)| name)
     }
 
-    /// A TOML profile or the output of `drm_info -j` by its path or, if there is no such file, a built-in profile by its name.
+    /// Loads a TOML profile or the output of `drm_info -j` by its path or, if there is no such file, a built-in profile
+    /// by its name.
     pub fn load(name_or_path: impl AsRef<Path>) -> Result<Self> {
         let path = name_or_path.as_ref();
         if let Some((_, text)) = BUILT_IN.iter().find(|(name, _)| path.as_os_str().eq_ignore_ascii_case(name))
@@ -100,25 +101,23 @@ impl std::str::FromStr for Profile {
 impl Profile {
     fn check(&self) -> Result<(), String> {
         let Hardware { planes, crtc_count, min_framebuffer: min, max_framebuffer: max, cursor, .. } = &self.hardware;
-        let lights = |crtc: usize| {
-            planes
-                .iter()
-                .any(|plane| plane.features.kind == PlaneKind::Primary && plane.possible_crtcs >> crtc & 1 == 1)
+        let has_primary = |crtc: usize| {
+            planes.iter().any(|plane| plane.features.kind == PlaneKind::Primary && plane.supports_crtc(crtc))
         };
         let largest = Extent::new(1 << 16, 1 << 16);
         let mut names = self.connectors.iter().map(|connector| &connector.name).chain([&self.hardware.driver]);
         let mut sizes = self.connectors.iter().flat_map(|connector| &connector.modes).map(Timings::extent);
-        let mut twins = self.connectors.iter().enumerate().filter(|&(index, own)| {
+        let mut duplicates = self.connectors.iter().enumerate().filter(|&(index, own)| {
             self.connectors[..index].iter().any(|other| other.name.eq_ignore_ascii_case(&own.name))
         });
-        if let Some(crtc) = (0..*crtc_count).find(|&crtc| !lights(crtc)) {
+        if let Some(crtc) = (0..*crtc_count).find(|&crtc| !has_primary(crtc)) {
             Err(format!("CRTC {crtc} has no primary plane"))
         } else if !(1..=MAX_DISPLAYS).contains(&self.connectors.len()) {
             Err(format!("there must be from 1 to {MAX_DISPLAYS} displays"))
         } else if let Some(name) = names.find(|name| name.is_empty() || name.contains(char::is_control)) {
             Err(format!("{name:?} cannot be a name"))
-        } else if let Some((_, twin)) = twins.next() {
-            Err(format!("two displays have the connector {}", twin.name))
+        } else if let Some((_, duplicate)) = duplicates.next() {
+            Err(format!("two displays have the connector {}", duplicate.name))
         } else if min.is_empty() || !min.fits_in(*max) || !max.fits_in(largest) {
             Err(format!("framebuffers from {min} to {max} are not a range within 1x1 to {largest}"))
         } else if let Some(size) = sizes.find(|size| !size.fits_in(*max)) {
@@ -213,7 +212,7 @@ struct RuleEntry {
     off_screen: bool,
 }
 
-/// Read as an array, it would drop a third number without a word.
+/// Two numbers. Read as an array, TOML would silently ignore a third.
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(try_from = "Vec<u32>")]
 struct Pair(u32, u32);
@@ -243,7 +242,8 @@ fn parse(source: &str) -> Result<Profile, String> {
     let crtc_count = file.crtcs.map_or(1, Spanned::into_inner);
     let all_crtcs = u32::MAX >> (32 - crtc_count);
 
-    let (mut planes, mut groups) = (Vec::new(), Vec::new());
+    let mut planes = Vec::new();
+    let mut groups = Vec::new();
     let has_zpos = file.plane.iter().any(|entry| entry.get_ref().zpos.is_some());
     for (span, entry) in file.plane.iter().map(|entry| (entry.span(), entry.get_ref())) {
         let features = entry.features(has_zpos).map_err(|cause| at(span.clone(), cause))?;
@@ -275,19 +275,16 @@ fn parse(source: &str) -> Result<Profile, String> {
             id,
             name: entry.connector,
             is_connected: entry.connected.unwrap_or(true),
-            path: Vec::new(),
-            has_bad_link: false,
             monitor: entry.name,
             millimetres: extent(entry.size_mm),
             modes: modes
                 .ok_or_else(|| at(entry.modes.span(), "a display needs modes, each within reach of a monitor"))?,
-            blanking: Blanking::Reduced,
             possible_crtcs: all_crtcs,
-            current_crtc: None,
             panel_orientation: entry.panel_orientation.map_or(Transform::Identity, |transform| transform.0),
             persistent_content: entry.persistent_content,
             variable_refresh: entry.variable_refresh,
             deep_color: entry.deep_color,
+            ..Connector::default()
         })
     });
     let rules = file.rule.into_iter().map(|entry| {

@@ -4,7 +4,7 @@ use super::formula::{Formula, Scope, Subject};
 use crate::display::backend::{PlaneSettings, PlaneState};
 use crate::display::error::Errno;
 use crate::display::mode::Timings;
-use crate::display::pixels::{BufferSpace, Format, Modifier, OutputSpace, Rect, Visible};
+use crate::display::pixels::{BufferSpace, Format, Modifier, OutputSpace, PlaneRects, Rect};
 use crate::display::plane::PlaneKind;
 
 /// Refuses a commit with `errno` if its formula holds.
@@ -39,10 +39,10 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
     ("src_h", |p| p.src.height.into()),
     ("dst_w", |p| p.dst.width.into()),
     ("dst_h", |p| p.dst.height.into()),
-    ("unclipped_w", |p| p.state.visible.dst.width.into()),
-    ("unclipped_h", |p| p.state.visible.dst.height.into()),
-    ("offset", |p| f64::from(p.state.visible.src[..2] != [0, 0])),
-    ("cropped", |p| f64::from(p.state.visible.src_pixels() != p.state.framebuffer.buffer.extent().into())),
+    ("unclipped_w", |p| p.state.rects.dst.width.into()),
+    ("unclipped_h", |p| p.state.rects.dst.height.into()),
+    ("offset", |p| f64::from(p.state.rects.src[..2] != [0, 0])),
+    ("cropped", |p| f64::from(p.state.rects.src_pixels() != p.state.framebuffer.buffer.extent().into())),
     ("pitch", |p| p.state.framebuffer.buffer.planes().next().map_or(0, |(_, layout)| layout.stride).into()),
     ("bytes", |p| p.format().bytes_per_pixel()),
     ("yuv", |p| f64::from(p.format().subsampling().is_some())),
@@ -62,7 +62,7 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
     ("exposed", |p| f64::from(p.is_exposed)),
 ];
 
-/// These give way to a group of the same name, which a file may have had before there was such a variable.
+/// Variables that a group of the same name hides, so that a profile that already has such a group keeps its meaning.
 const FURTHER_VARIABLES: &[(&str, Variable)] = &[
     ("memory_planes", Variable::OfPlane(|p| p.state.framebuffer.buffer.planes().len() as f64)),
     ("deep_color", Variable::OfCrtc(|c| f64::from(c.deep_color))),
@@ -98,7 +98,7 @@ pub(super) struct CrtcFacts<'a> {
     pub is_test: bool,
 }
 
-/// A commit as the rules see it: the state of every lit CRTC with it, and without.
+/// A commit as the rules see it: the state of every active CRTC after the commit, and as it is scanned out now.
 pub(super) struct Facts<'a> {
     pub proposed: Vec<CrtcFacts<'a>>,
     pub shown: Vec<CrtcFacts<'a>>,
@@ -146,15 +146,18 @@ impl<'a> CrtcFacts<'a> {
     ) -> Self {
         let screen = Rect::from(timings.extent());
         let facts = planes.map(|(state, kind, group)| {
-            // A cursor comes whole, and the driver clips it.
-            let seen = state.visible.clipped(state.settings.transform, timings.extent());
-            let (src, dst) = (seen.src_pixels(), seen.dst);
+            // A cursor plane reaches the driver unclipped, and the driver clips it.
+            let seen = state.rects.clipped(state.settings.transform, timings.extent());
+            let src = seen.src_pixels();
+            let dst = seen.dst;
             let is_fullscreen = dst == screen;
             PlaneFacts { state, kind, group, src, dst, is_fullscreen, is_exposed: true }
         });
         let mut planes: Vec<PlaneFacts<'a>> = facts.collect();
         let highest_cover = planes.iter().rposition(|plane| plane.is_fullscreen).unwrap_or(0);
-        planes[..highest_cover].iter_mut().for_each(|plane| plane.is_exposed = false);
+        for plane in &mut planes[..highest_cover] {
+            plane.is_exposed = false;
+        }
         Self { timings, deep_color, planes, is_async: false, is_test: false }
     }
 }
@@ -174,7 +177,7 @@ impl PlaneFacts<'_> {
 
     /// The sides of source and destination as the driver is given them, across and down the screen.
     fn sides(&self) -> [(f64, f64); 2] {
-        let Visible { src: [_, _, width, height], dst } = self.state.visible;
+        let PlaneRects { src: [_, _, width, height], dst } = self.state.rects;
         let (across, down) = if self.settings().transform.swaps_axes() { (height, width) } else { (width, height) };
         [(across, dst.width), (down, dst.height)].map(|(src, dst)| (src as f64 / 65536.0, f64::from(dst)))
     }
@@ -189,6 +192,7 @@ impl PlaneFacts<'_> {
     }
 }
 
+/// The CRTC, and perhaps the plane, that a formula is being evaluated for.
 #[derive(Clone, Copy)]
 struct Case<'a> {
     facts: &'a Facts<'a>,

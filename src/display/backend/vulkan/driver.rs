@@ -42,8 +42,8 @@ impl Driver {
             let entry = ash::Entry::load()
                 .map_err(|error| Error::InitializationFailed(format!("there is no Vulkan: {error}")))?;
             let raw = entry.create_instance(&info, None).map_err(failed("offer VK_KHR_display"))?;
-            let (displays, surfaces) =
-                (khr::display::Instance::new(&entry, &raw), khr::surface::Instance::new(&entry, &raw));
+            let displays = khr::display::Instance::new(&entry, &raw);
+            let surfaces = khr::surface::Instance::new(&entry, &raw);
             let instance = Instance { raw, displays, surfaces, _entry: entry };
             let ask = &instance.displays;
             let first_display =
@@ -71,9 +71,8 @@ impl Driver {
                     display_mode,
                 )
             };
-            let (properties, text) = (instance.raw.get_physical_device_properties(physical), |name: &CStr| {
-                name.to_string_lossy().into_owned()
-            });
+            let properties = instance.raw.get_physical_device_properties(physical);
+            let text = |name: &CStr| name.to_string_lossy().into_owned();
             Ok(Self {
                 physical,
                 name: text(properties.device_name_as_c_str().unwrap_or_default()),
@@ -97,7 +96,7 @@ impl Driver {
 
 impl Drop for Instance {
     fn drop(&mut self) {
-        // SAFETY: A screen borrows its driver, so none is left.
+        // SAFETY: A `DisplaySwapchain` borrows its driver, so none is left.
         unsafe { self.raw.destroy_instance(None) };
     }
 }

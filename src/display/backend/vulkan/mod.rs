@@ -1,8 +1,8 @@
 //! The backend for a Vulkan driver's own `VK_KHR_display`, where there is no usable GBM.
 //!
-//! It is the least that can show a compositor: the driver's first display, with one opaque plane. Buffers are in
-//! shared memory, and a thread copies each to a swapchain. Vulkan tells nothing of when an image reached the
-//! screen, so flips are reported as it takes them, and the stack paces them to the mode.
+//! It offers only the driver's first display, with one opaque plane. Buffers are in shared memory, and a thread copies
+//! each to a swapchain. `VK_KHR_display` does not tell when an image reached the screen, so a page flip is reported
+//! when the driver has taken the image, and the commit logic paces flips to the mode.
 
 mod driver;
 mod swapchain;
@@ -16,7 +16,7 @@ use ash::vk;
 use rustix::event::{EventfdFlags, eventfd};
 
 use self::driver::Driver;
-use self::swapchain::Screen;
+use self::swapchain::DisplaySwapchain;
 use crate::display::backend::quirks::Quirks;
 use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware, Plane};
 use crate::display::clock::Vblank;
@@ -25,40 +25,40 @@ use crate::display::mode::{Blanking, Timings};
 use crate::display::pixels::{Buffer, Extent, Format, Modifier, Rect, Transform, Usage};
 use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
 
-/// What to show, in which mode, and the serial to report. With nothing to show, the display is let go.
-type Order = (Option<(vk::DisplayModeKHR, Buffer)>, Option<u64>);
+/// A commit, as it is sent to the thread that presents.
+struct Request {
+    /// What to show, and in which mode. `None` releases the display.
+    picture: Option<(vk::DisplayModeKHR, Buffer)>,
+    /// The serial to report in a page flip event, if one is wanted.
+    serial: Option<u64>,
+}
 
 struct Vulkan {
     connector: Connector,
     modes: Vec<(Timings, vk::DisplayModeKHR)>,
-    orders: Option<mpsc::Sender<Order>>,
+    requests: Option<mpsc::Sender<Request>>,
     flips: mpsc::Receiver<Result<u64>>,
     /// Readable when there are flips.
-    bell: Arc<OwnedFd>,
+    flip_eventfd: Arc<OwnedFd>,
     thread: Option<JoinHandle<()>>,
 }
 
+/// Opens the first display that a Vulkan driver offers.
 pub(crate) fn open() -> Result<(Box<dyn Backend>, Hardware)> {
     let driver = Driver::open()?;
-    // The stack wants timings, of which only the size and the rate mean anything here.
+    // A `Connector` needs timings, but Vulkan gives only a size and a rate. The rest is made up by CVT.
     let timings = |&(parameters, mode)| Some((Timings::cvt(parameters, Blanking::Reduced)?, mode));
     let modes: Vec<_> = driver.modes.iter().filter_map(timings).collect();
     let connector = Connector {
         id: 1,
         name: "Vulkan-1".to_owned(),
-        path: Vec::new(),
         is_connected: !modes.is_empty(),
-        has_bad_link: false,
         monitor: driver.monitor.clone(),
         millimetres: driver.millimetres,
         modes: modes.iter().map(|&(timings, _)| timings).collect(),
-        blanking: Blanking::Reduced,
         possible_crtcs: 1,
-        current_crtc: None,
-        panel_orientation: Transform::Identity,
         persistent_content: driver.persistent_content,
-        variable_refresh: false,
-        deep_color: false,
+        ..Connector::default()
     };
     let features = PlaneFeatures {
         kind: PlaneKind::Primary,
@@ -88,29 +88,50 @@ pub(crate) fn open() -> Result<(Box<dyn Backend>, Hardware)> {
         quirks: &Quirks::NONE,
     };
 
-    let bell =
+    let flip_eventfd =
         Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).map_err(Error::system("create an event"))?);
-    let ((orders, incoming), (done, flips), own_bell) = (mpsc::channel::<Order>(), mpsc::channel(), bell.clone());
+    let (requests, incoming) = mpsc::channel();
+    let (done, flips) = mpsc::channel();
+    let thread_eventfd = flip_eventfd.clone();
     let thread = std::thread::Builder::new().name("vulkan-display".to_owned()).spawn(move || {
-        let mut screen = None;
-        for (picture, serial) in incoming {
-            let shown = Screen::follow(&mut screen, &driver, picture);
-            if let Some(news) = shown.map(|()| serial).transpose() {
-                let _ = (done.send(news), rustix::io::write(&own_bell, &1_u64.to_ne_bytes()));
+        let mut swapchain = None;
+        for Request { picture, serial } in incoming {
+            let presented = DisplaySwapchain::update(&mut swapchain, &driver, picture);
+            if let Some(flip) = presented.map(|()| serial).transpose() {
+                let _ = done.send(flip);
+                let _ = rustix::io::write(&thread_eventfd, &1_u64.to_ne_bytes());
             }
         }
     });
     let thread = Some(thread.map_err(Error::system("start a thread"))?);
-    Ok((Box::new(Vulkan { connector, modes, orders: Some(orders), flips, bell, thread }), hardware))
+    Ok((Box::new(Vulkan { connector, modes, requests: Some(requests), flips, flip_eventfd, thread }), hardware))
+}
+
+/// The index of the first memory type that has the flags of the first of `preferences` that can be met.
+///
+/// `allowed_bits` is the `memoryTypeBits` of the resource.
+#[doc(hidden)]
+pub fn find_memory_type(
+    types: &[vk::MemoryType],
+    allowed_bits: u32,
+    preferences: &[vk::MemoryPropertyFlags],
+) -> Option<u32> {
+    let allowed = (0..u32::BITS).zip(types).filter(|(index, _)| allowed_bits >> index & 1 == 1);
+    let found =
+        preferences.iter().find_map(|&flags| allowed.clone().find(|(_, each)| each.property_flags.contains(flags)));
+    found.map(|(index, _)| index)
 }
 
 impl Drop for Vulkan {
     fn drop(&mut self) {
-        self.orders = None;
-        // While another console is active, Mesa waits for ours for ever. The thread's end closes its channel.
-        let mut news = std::iter::repeat_with(|| self.flips.recv_timeout(Duration::from_secs(5)));
-        if news.find_map(Result::err) == Some(mpsc::RecvTimeoutError::Disconnected) {
-            let _ = self.thread.take().map(JoinHandle::join);
+        self.requests = None;
+        // Closing the channel ends the thread, which then closes `flips`. But while another VT is active, Mesa blocks
+        // the thread until ours is back, so it is joined only if it ends in time.
+        let mut replies = std::iter::repeat_with(|| self.flips.recv_timeout(Duration::from_secs(5)));
+        if replies.find_map(Result::err) == Some(mpsc::RecvTimeoutError::Disconnected)
+            && let Some(thread) = self.thread.take()
+        {
+            let _ = thread.join();
         }
     }
 }
@@ -128,14 +149,15 @@ impl Backend for Vulkan {
         buffer
             .host_pages(0)
             .ok_or_else(|| Error::InvalidBuffer("it must be linear, and unable to shrink".to_owned()))?;
-        Ok(Framebuffer { id: 0, buffer: buffer.clone(), _registration: Box::new(()) })
+        Ok(Framebuffer { id: 0, buffer: buffer.clone(), _guard: Box::new(()) })
     }
 
     fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {
         let picture = commit.timings.map(|timings| {
             let &(_, mode) = self.modes.iter().find(|(own, _)| *own == timings)?;
             let [plane] = commit.planes else { return None };
-            let (buffer, extent) = (&plane.framebuffer.buffer, timings.extent());
+            let buffer = &plane.framebuffer.buffer;
+            let extent = timings.extent();
             let is_whole = (buffer.extent(), plane.settings.src, plane.settings.dst)
                 == (extent, Rect::from(extent), Rect::from(extent));
             is_whole.then(|| (mode, buffer.clone()))
@@ -146,14 +168,17 @@ impl Backend for Vulkan {
             CommitKind::Blocking => None,
             CommitKind::Flip { serial, .. } => Some(serial),
         };
-        self.orders.as_ref().and_then(|orders| orders.send((picture, serial)).ok()).map(|()| None).ok_or(Errno::ENODEV)
+        let requests = self.requests.as_ref().ok_or(Errno::ENODEV)?;
+        requests.send(Request { picture, serial }).map_err(|_| Errno::ENODEV)?;
+        Ok(None)
     }
 
     fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()> {
-        let _ = rustix::io::read(&self.bell, &mut [0; 8]);
-        self.flips.try_iter().try_for_each(|serial| {
-            serial.map(|serial| events.push(BackendEvent::Flipped { serial, sequence: 0, time: Duration::ZERO }))
-        })
+        let _ = rustix::io::read(&self.flip_eventfd, &mut [0; 8]);
+        for serial in self.flips.try_iter() {
+            events.push(BackendEvent::PageFlip { serial: serial?, sequence: 0, time: Duration::ZERO });
+        }
+        Ok(())
     }
 
     fn last_vblank(&mut self, _: usize) -> Option<Vblank> {
@@ -164,11 +189,11 @@ impl Backend for Vulkan {
         false
     }
 
-    fn take_control(&mut self) -> Result<()> {
+    fn become_master(&mut self) -> Result<()> {
         Ok(())
     }
 
     fn event_fds(&self) -> Vec<BorrowedFd<'_>> {
-        vec![self.bell.as_fd()]
+        vec![self.flip_eventfd.as_fd()]
     }
 }

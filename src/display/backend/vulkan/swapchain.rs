@@ -4,11 +4,13 @@ use ash::prelude::VkResult;
 use ash::{khr, vk};
 
 use super::driver::{Driver, failed};
+use super::find_memory_type;
 use crate::display::error::Result;
 use crate::display::pixels::{Buffer, Extent};
 
-/// Handles are null until they have been made, and Vulkan lets those be destroyed.
-pub(super) struct Screen<'a> {
+/// A handle is null until its object has been created. Vulkan allows destroying a null handle, so `drop` can clean up
+/// after a failure half way.
+pub(super) struct DisplaySwapchain<'a> {
     driver: &'a Driver,
     mode: vk::DisplayModeKHR,
     extent: vk::Extent2D,
@@ -26,50 +28,52 @@ pub(super) struct Screen<'a> {
     mapped: *mut u8,
 }
 
-impl<'a> Screen<'a> {
-    /// Shows a picture, in a new screen if it is for another mode or the old is out of date.
-    pub fn follow(
-        screen: &mut Option<Self>,
+impl<'a> DisplaySwapchain<'a> {
+    /// Presents a picture, in a new swapchain if the mode has changed or the old one is out of date. With no picture,
+    /// it destroys the swapchain.
+    pub fn update(
+        current: &mut Option<Self>,
         driver: &'a Driver,
         picture: Option<(vk::DisplayModeKHR, Buffer)>,
     ) -> Result<()> {
-        screen.take_if(|screen| picture.as_ref().is_none_or(|(mode, _)| *mode != screen.mode));
+        current.take_if(|current| picture.as_ref().is_none_or(|(mode, _)| *mode != current.mode));
         let Some((mode, buffer)) = picture else { return Ok(()) };
-        let mut show = || -> Result<VkResult<()>> {
-            let own = match screen.take() {
+        let mut present = || -> Result<VkResult<()>> {
+            let own = match current.take() {
                 Some(own) => own,
                 None => Self::new(driver, mode, buffer.extent()).map_err(failed("make a swapchain on its display"))?,
             };
-            let shown = buffer.read(0, |bytes, stride| own.show(bytes, stride))?;
-            *screen = shown.is_ok().then_some(own);
-            Ok(shown)
+            let presented = buffer.read(0, |bytes, stride| own.present(bytes, stride))?;
+            *current = presented.is_ok().then_some(own);
+            Ok(presented)
         };
-        match show()? {
-            Err(vk::Result::ERROR_OUT_OF_DATE_KHR) => show()?,
-            shown => shown,
+        match present()? {
+            Err(vk::Result::ERROR_OUT_OF_DATE_KHR) => present()?,
+            presented => presented,
         }
         .map_err(failed("present"))
     }
 
     fn new(driver: &'a Driver, mode: vk::DisplayModeKHR, Extent { width, height }: Extent) -> VkResult<Self> {
         const UNSUITABLE: vk::Result = vk::Result::ERROR_FORMAT_NOT_SUPPORTED;
-        let (instance, physical, extent) = (&driver.instance, driver.physical, vk::Extent2D { width, height });
-        let (surface, queue, swapchain, images, pool, commands, fence, staging, memory, mapped) = Default::default();
+        let instance = &driver.instance;
+        let physical = driver.physical;
+        let extent = vk::Extent2D { width, height };
         let mut own = Self {
             driver,
             mode,
             extent,
-            surface,
+            surface: vk::SurfaceKHR::null(),
             device: None,
-            queue,
-            swapchain,
-            images,
-            pool,
-            commands,
-            fence,
-            staging,
-            memory,
-            mapped,
+            queue: vk::Queue::null(),
+            swapchain: vk::SwapchainKHR::null(),
+            images: Vec::new(),
+            pool: vk::CommandPool::null(),
+            commands: vk::CommandBuffer::null(),
+            fence: vk::Fence::null(),
+            staging: vk::Buffer::null(),
+            memory: vk::DeviceMemory::null(),
+            mapped: std::ptr::null_mut(),
         };
         let identity = vk::SurfaceTransformFlagsKHR::IDENTITY;
         let info = vk::DisplaySurfaceCreateInfoKHR::default()
@@ -92,10 +96,8 @@ impl<'a> Screen<'a> {
                 .zip(families)
                 .find(|(family, it)| it.queue_flags.contains(vk::QueueFlags::GRAPHICS) && presents(*family))
                 .ok_or(UNSUITABLE)?;
-            let (queues, extensions) = (
-                [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])],
-                [khr::swapchain::NAME.as_ptr()],
-            );
+            let queues = [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])];
+            let extensions = [khr::swapchain::NAME.as_ptr()];
             let device = instance.raw.create_device(
                 physical,
                 &vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&extensions),
@@ -105,7 +107,7 @@ impl<'a> Screen<'a> {
             let (device, swapchains) = own.device.insert((device, swapchains));
             own.queue = device.get_device_queue(family, 0);
 
-            // A copy moves bytes, so either will do.
+            // `vkCmdCopyBufferToImage` does not convert colours, so UNORM and SRGB give the same picture.
             let formats = instance.surfaces.get_physical_device_surface_formats(physical, own.surface)?;
             let format = formats
                 .iter()
@@ -142,15 +144,10 @@ impl<'a> Screen<'a> {
                 &vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_SRC),
                 None,
             )?;
-            let (needs, types) = (
-                device.get_buffer_memory_requirements(own.staging),
-                instance.raw.get_physical_device_memory_properties(physical).memory_types,
-            );
+            let needs = device.get_buffer_memory_requirements(own.staging);
+            let types = instance.raw.get_physical_device_memory_properties(physical).memory_types;
             let mappable = vk::MemoryPropertyFlags::HOST_VISIBLE | vk::MemoryPropertyFlags::HOST_COHERENT;
-            let (index, _) = (0..)
-                .zip(types)
-                .find(|(index, it)| needs.memory_type_bits >> index & 1 == 1 && it.property_flags.contains(mappable))
-                .ok_or(UNSUITABLE)?;
+            let index = find_memory_type(&types, needs.memory_type_bits, &[mappable]).ok_or(UNSUITABLE)?;
             own.memory = device.allocate_memory(
                 &vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index),
                 None,
@@ -162,9 +159,9 @@ impl<'a> Screen<'a> {
     }
 
     /// Blocks until the driver has an image for these rows, and has copied them.
-    fn show(&self, bytes: &[u8], stride: usize) -> VkResult<()> {
-        let ((device, swapchains), len) =
-            (self.device.as_ref().ok_or(vk::Result::ERROR_DEVICE_LOST)?, self.extent.width as usize * 4);
+    fn present(&self, bytes: &[u8], stride: usize) -> VkResult<()> {
+        let (device, swapchains) = self.device.as_ref().ok_or(vk::Result::ERROR_DEVICE_LOST)?;
+        let len = self.extent.width as usize * 4;
         let color =
             vk::ImageSubresourceRange::default().aspect_mask(vk::ImageAspectFlags::COLOR).level_count(1).layer_count(1);
         let layers = vk::ImageSubresourceLayers::default().aspect_mask(color.aspect_mask).layer_count(1);
@@ -175,14 +172,17 @@ impl<'a> Screen<'a> {
                 device.wait_for_fences(&[self.fence], true, u64::MAX).and_then(|()| device.reset_fences(&[self.fence]))
             };
             let staged = std::slice::from_raw_parts_mut(self.mapped, len * self.extent.height as usize);
-            staged.chunks_mut(len).zip(bytes.chunks(stride)).for_each(|(to, from)| to.copy_from_slice(&from[..len]));
+            for (to, from) in staged.chunks_mut(len).zip(bytes.chunks(stride)) {
+                to.copy_from_slice(&from[..len]);
+            }
             let (index, _) =
                 swapchains.acquire_next_image(self.swapchain, u64::MAX, vk::Semaphore::null(), self.fence)?;
             wait()?;
             let &(image, drawn) = self.images.get(index as usize).ok_or(vk::Result::ERROR_UNKNOWN)?;
-            let turn = |from: vk::ImageLayout, to: vk::ImageLayout| {
-                let (written, all, ignored) =
-                    (vk::AccessFlags::TRANSFER_WRITE, vk::PipelineStageFlags::ALL_COMMANDS, vk::QUEUE_FAMILY_IGNORED);
+            let transition = |from: vk::ImageLayout, to: vk::ImageLayout| {
+                let written = vk::AccessFlags::TRANSFER_WRITE;
+                let all = vk::PipelineStageFlags::ALL_COMMANDS;
+                let ignored = vk::QUEUE_FAMILY_IGNORED;
                 let barrier = vk::ImageMemoryBarrier::default()
                     .image(image)
                     .subresource_range(color)
@@ -197,7 +197,7 @@ impl<'a> Screen<'a> {
             };
             device.reset_command_pool(self.pool, Default::default())?;
             device.begin_command_buffer(self.commands, &Default::default())?;
-            turn(vk::ImageLayout::UNDEFINED, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
+            transition(vk::ImageLayout::UNDEFINED, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
             let region = vk::BufferImageCopy::default().image_subresource(layers).image_extent(self.extent.into());
             device.cmd_copy_buffer_to_image(
                 self.commands,
@@ -206,7 +206,7 @@ impl<'a> Screen<'a> {
                 vk::ImageLayout::TRANSFER_DST_OPTIMAL,
                 &[region],
             );
-            turn(vk::ImageLayout::TRANSFER_DST_OPTIMAL, vk::ImageLayout::PRESENT_SRC_KHR);
+            transition(vk::ImageLayout::TRANSFER_DST_OPTIMAL, vk::ImageLayout::PRESENT_SRC_KHR);
             device.end_command_buffer(self.commands)?;
             device.queue_submit(
                 self.queue,
@@ -225,14 +225,16 @@ impl<'a> Screen<'a> {
     }
 }
 
-impl Drop for Screen<'_> {
+impl Drop for DisplaySwapchain<'_> {
     fn drop(&mut self) {
         // SAFETY: Nothing is in use once the device is idle.
         unsafe {
             if let Some((device, swapchains)) = &self.device {
                 let _ = device.device_wait_idle();
                 swapchains.destroy_swapchain(self.swapchain, None);
-                self.images.iter().for_each(|&(_, semaphore)| device.destroy_semaphore(semaphore, None));
+                for &(_, semaphore) in &self.images {
+                    device.destroy_semaphore(semaphore, None);
+                }
                 device.destroy_command_pool(self.pool, None);
                 device.destroy_fence(self.fence, None);
                 device.destroy_buffer(self.staging, None);

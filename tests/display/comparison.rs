@@ -7,12 +7,12 @@ use fastrand::Rng;
 use overplane::display::simulated::{Profile, VirtualController};
 use overplane::display::*;
 
-pub struct Twins {
-    real: Twin,
-    model: Twin,
+pub struct Comparison {
+    real: Side,
+    model: Side,
 }
 
-struct Twin {
+struct Side {
     device: Device,
     heads: Vec<Head>,
     /// A dma-buf of the real card. Every image is a view of it, so that layouts that it cannot allocate are tried too.
@@ -43,7 +43,8 @@ struct Layer {
     color_encoding: ColorEncoding,
 }
 
-/// The messages of errors name planes by their index, and the device.
+/// What became of a test commit. It leaves out the error's message, which names the device and plane indices, and so
+/// differs between the sides.
 #[derive(Debug, PartialEq)]
 enum Verdict {
     Accepted,
@@ -52,7 +53,7 @@ enum Verdict {
     NotAdvertised(std::mem::Discriminant<Error>),
 }
 
-impl Twins {
+impl Comparison {
     /// `connectors` of the profile are plugged in, besides those that it starts with.
     pub fn new(card: &str, profile: &str, connectors: &[&str]) -> Self {
         let real = Device::open(card).unwrap();
@@ -65,13 +66,13 @@ impl Twins {
         let image = real.allocate(Extent::new(width.min(4096), height.min(2048)), Format::XRGB8888).unwrap();
         let memory = Arc::new(image.buffer().planes().next().unwrap().0.try_clone_to_owned().unwrap());
         let size = real.modes(real.displays()[0].display).unwrap()[0].extent();
-        Self { real: Twin::new(real, size, memory.clone()), model: Twin::new(model, size, memory) }
+        Self { real: Side::new(real, size, memory.clone()), model: Side::new(model, size, memory) }
     }
 
     pub fn assert_same_planes(&self) {
-        let limits = |twin: &Twin| {
-            let info = twin.device.info();
-            (info.min_image_extent, info.max_image_extent, info.is_coherent, twin.heads.len())
+        let limits = |side: &Side| {
+            let info = side.device.info();
+            (info.min_image_extent, info.max_image_extent, info.is_coherent, side.heads.len())
         };
         assert_eq!(limits(&self.model), limits(&self.real));
         for (model, real) in self.model.heads.iter().zip(&self.real.heads) {
@@ -84,7 +85,8 @@ impl Twins {
 
     /// Probes one of each run of like planes.
     pub fn assert_same_capabilities(&self) {
-        let (model, real) = (&self.model.heads[0], &self.real.heads[0]);
+        let model = &self.model.heads[0];
+        let real = &self.real.heads[0];
         let mut pairs: Vec<_> = model.planes.iter().zip(&real.planes).collect();
         pairs.dedup_by_key(|(_, (_, plane))| (plane.features.kind, plane.features.formats.clone()));
         for (&(model_index, _), &(index, _)) in pairs {
@@ -99,14 +101,17 @@ impl Twins {
     ///
     /// Most are tests. Some go on screen, since what a driver accepts can depend on what it shows.
     pub fn assert_same_verdicts(&self, commits: u64) -> (u64, u64) {
-        let (mut accepted, mut refused, mut differences) = (0, 0, Vec::new());
+        let mut accepted = 0;
+        let mut refused = 0;
+        let mut differences = Vec::new();
         let mut is_due = false;
         for seed in 0..commits {
             let rng = &mut Rng::with_seed(seed);
             let head = rng.usize(..self.real.heads.len());
             let layers = self.real.heads[head].random_layers(rng, self.real.device.info());
-            let [real, model] = [&self.real, &self.model].map(|twin| twin.present(head, &layers));
-            let (verdict, modelled) = (self.real.test(&real), self.model.test(&model));
+            let [real, model] = [&self.real, &self.model].map(|side| side.present(head, &layers));
+            let verdict = self.real.test(&real);
+            let modelled = self.model.test(&model);
             accepted += u64::from(verdict == Verdict::Accepted);
             refused += u64::from(matches!(verdict, Verdict::Refused(_)));
             is_due |= seed % 100 == 0;
@@ -127,7 +132,7 @@ impl Twins {
     }
 }
 
-impl Twin {
+impl Side {
     fn new(device: Device, size: Extent, memory: Arc<OwnedFd>) -> Self {
         for display in device.displays() {
             // The console's plane would hold some of the chip's memory.
@@ -178,10 +183,11 @@ impl Twin {
     }
 
     fn show(&self, present: Present) {
-        // The next commit then blocks. After a page flip's event, the kernel holds the old state for a while longer.
+        // After `resume` the next commit is a blocking modeset. After a page flip, the kernel would hold the old state
+        // and its memory for a while beyond the event, which the profile does not model.
         self.device.resume().unwrap();
         self.device.present(present).unwrap();
-        let events = self.device.wait(crate::rig::PATIENCE).unwrap();
+        let events = self.device.wait(crate::rig::TIMEOUT).unwrap();
         assert!(matches!(events[..], [Event::Presented { .. }]), "{events:?}");
     }
 }
@@ -210,7 +216,7 @@ impl Head {
 }
 
 impl Layer {
-    /// Each way to be awkward is taken once in `rarity` times, or less often.
+    /// Each unusual choice is made once in `rarity` times, or less often.
     fn random(
         rng: &mut Rng,
         rarity: u32,
@@ -219,7 +225,8 @@ impl Layer {
         screen: Extent,
         device: &DeviceInfo,
     ) -> Self {
-        let (may_be_tiled, may_be_yuv) = (rng.u32(..rarity) == 0, rng.bool());
+        let may_be_tiled = rng.u32(..rarity) == 0;
+        let may_be_yuv = rng.bool();
         let is_wanted = |&(format, modifier): &(Format, Modifier)| {
             (may_be_tiled || modifier == Modifier::LINEAR) && may_be_yuv == format.subsampling().is_some()
         };
@@ -290,7 +297,7 @@ fn random_side(rng: &mut Rng, most: u32) -> u32 {
     rng.u32(1..=limit)
 }
 
-/// Often within a pixel of a ratio at which some driver changes its mind.
+/// A scaled length, often within a pixel of a ratio at which some driver has a limit.
 fn random_scaled(rng: &mut Rng, side: u32) -> u32 {
     let ratio = [1.0, 1.0, 1.0 + rng.f32(), 1.0 + rng.f32(), 1.5, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0][rng.usize(..11)];
     let scaled = if rng.bool() { side as f32 * ratio } else { side as f32 / ratio };
