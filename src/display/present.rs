@@ -1,68 +1,21 @@
 //! What is asked of a present, and what comes of it.
 
-use std::fmt;
 use std::time::Duration;
 
-use super::{
-    BufferSpace, ColorEncoding, Display, Error, Fence, Image, Mode, Offset, OutputSpace, Rect, Surface, Vblank,
-};
-
-/// When a presented image reaches the screen, as `VkPresentModeKHR`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum PresentMode {
-    /// At once, with tearing.
-    Immediate,
-    /// At the next vblank, unless a newer image has replaced it by then.
-    Mailbox,
-    /// In order, one for each vblank.
-    Fifo,
-    /// As `Fifo`, but an image that comes a vblank late is shown at once, where the plane can tear.
-    FifoRelaxed,
-    /// One image, drawn to while on screen. Each present makes the display take up the changes.
-    SharedDemandRefresh,
-    /// One image, drawn to while on screen. After one present, the display takes up changes at every vblank.
-    SharedContinuousRefresh,
-}
-
-impl PresentMode {
-    pub(super) const ALL: [Self; 6] = [
-        Self::Immediate,
-        Self::Mailbox,
-        Self::Fifo,
-        Self::FifoRelaxed,
-        Self::SharedDemandRefresh,
-        Self::SharedContinuousRefresh,
-    ];
-
-    /// Whether the program and the display share one image. A swapchain's modes all do, or none does.
-    pub fn is_shared(self) -> bool {
-        matches!(self, Self::SharedDemandRefresh | Self::SharedContinuousRefresh)
-    }
-
-    /// An update of several planes follows whichever of their modes promises most.
-    pub(super) fn strictness(self) -> u8 {
-        match self {
-            Self::Immediate => 0,
-            Self::SharedContinuousRefresh | Self::SharedDemandRefresh => 1,
-            Self::Mailbox => 2,
-            Self::FifoRelaxed => 3,
-            Self::Fifo => 4,
-        }
-    }
-}
-
-impl fmt::Display for PresentMode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names =
-            ["immediate", "mailbox", "fifo", "fifo_relaxed", "shared_demand_refresh", "shared_continuous_refresh"];
-        f.write_str(names[*self as usize])
-    }
-}
+use super::clock::Vblank;
+use super::error::Error;
+use super::fence::Fence;
+use super::image::Image;
+use super::mode::Mode;
+use super::pixels::{BufferSpace, ColorEncoding, Offset, OutputSpace, Rect};
+use super::present_mode::PresentMode;
+use super::properties::Display;
+use super::surface::Surface;
 
 /// A new image for one plane.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(alias("plane_state", "VkDisplayPresentInfoKHR"))]
 pub struct PlaneUpdate {
     /// The plane and its configuration.
     pub surface: Surface,
@@ -78,7 +31,7 @@ pub struct PlaneUpdate {
     pub in_fence: Option<Fence>,
     /// How a YUV image is converted. It starts as [`ColorEncoding::usual_for`] the image.
     pub color_encoding: ColorEncoding,
-    /// For a cursor: the pixel that points. Virtual machines pass it on to their host.
+    /// For a cursor: its hotspot, the pixel at the pointer's position. Virtual machines pass it on to their host.
     pub hotspot: Offset,
 }
 
@@ -102,6 +55,7 @@ impl PlaneUpdate {
 /// One atomic update of a display: all of it reaches the screen together, or none.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(alias("atomic_commit", "VkPresentInfoKHR"))]
 pub struct Present {
     /// The mode of every surface in the update. If the display is in another, it changes and its planes are cleared.
     pub mode: Mode,
@@ -168,10 +122,12 @@ pub enum Event {
 /// How a present reached the screen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(alias = "page_flip")]
 pub struct Flip {
     /// The vblank at which it did. For a torn flip: the vblank before, with the time of the flip itself.
     pub vblank: Vblank,
     /// It did not wait for a vblank.
+    #[doc(alias = "async_flip")]
     pub is_torn: bool,
     /// The time is our estimate, because the driver's event was early or never came.
     pub is_estimated: bool,

@@ -1,0 +1,255 @@
+//! What the stack asks of a display controller. The words are those of atomic KMS.
+
+pub(super) mod kms;
+pub(super) mod quirks;
+pub(super) mod simulated;
+#[cfg(feature = "vulkan")]
+pub(super) mod vulkan;
+
+use std::any::Any;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::quirks::Quirks;
+use crate::display::clock::Vblank;
+use crate::display::error::{Errno, Result};
+use crate::display::fence::Fence;
+use crate::display::mode::{Blanking, Timings};
+use crate::display::pixels::{
+    Buffer, BufferSpace, ColorEncoding, Extent, Format, Modifier, Offset, OutputSpace, PlaneRects, Rect, Transform,
+    Usage,
+};
+use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
+
+/// Sets of planes are held in a `u64`. The kernel's own plane masks are no wider.
+pub(crate) const MAX_PLANES: usize = 64;
+
+/// The formats to try on a primary plane, best first.
+pub(crate) const PRIMARY_FORMATS: [Format; 3] = [Format::XRGB8888, Format::XBGR8888, Format::RGB565];
+
+/// A display controller. It reports and obeys; what to commit, and when, is decided above it.
+pub(crate) trait Backend: Send {
+    /// The connectors as they are now.
+    fn connectors(&mut self) -> Result<Vec<Connector>>;
+
+    /// Allocates memory that the controller can scan out, in one of `modifiers`. It is not cleared.
+    fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Buffer>;
+
+    /// Makes a framebuffer of a buffer, as `drmModeAddFB2`.
+    fn import(&mut self, buffer: &Buffer) -> Result<Framebuffer>;
+
+    /// Tests or applies the whole state of one CRTC. Returns the out-fence, if one was asked for and the backend has
+    /// them.
+    fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno>;
+
+    /// Takes the events that are ready, without blocking.
+    fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()>;
+
+    /// The latest vblank of an active CRTC, if the driver counts them.
+    fn last_vblank(&mut self, crtc: usize) -> Option<Vblank>;
+
+    /// Asks for a [`BackendEvent::Vblank`] at the next vblank. Returns whether there will be one.
+    fn request_vblank(&mut self, crtc: usize) -> bool;
+
+    /// Becomes DRM master if that is allowed, and drops all cached hardware state.
+    fn become_master(&mut self) -> Result<()>;
+
+    /// Descriptors that are readable when there are events.
+    fn event_fds(&self) -> Vec<BorrowedFd<'_>>;
+
+    /// When there will be an event that no descriptor announces.
+    fn deadline(&self) -> Option<Duration> {
+        None
+    }
+}
+
+/// What never changes about a controller.
+#[derive(Clone, Debug)]
+pub(crate) struct Hardware {
+    pub driver: String,
+    pub crtc_count: usize,
+    pub planes: Vec<Plane>,
+    pub min_framebuffer: Extent,
+    pub max_framebuffer: Extent,
+    pub cursor: Extent,
+    /// Scanout sees what the CPU has cached.
+    pub is_coherent: bool,
+    /// A commit can carry `sync_file`s for the controller to wait on.
+    pub takes_fences: bool,
+    pub quirks: &'static Quirks,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Plane {
+    pub id: u32,
+    pub possible_crtcs: u32,
+    pub features: PlaneFeatures,
+    /// The `zpos` property as it was found, if there is one.
+    pub initial_zpos: Option<u32>,
+    /// The connector that the previous DRM master left it showing something on.
+    pub initial_connector: Option<u32>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Connector {
+    pub id: u32,
+    /// Such as `HDMI-A-1`.
+    pub name: String,
+    /// The `PATH` property: where it is behind DisplayPort MST hubs. Empty if it is on the card.
+    pub path: Vec<u8>,
+    pub is_connected: bool,
+    /// The `link-status` property is bad: the link has failed since the last modeset.
+    pub has_bad_link: bool,
+    /// The monitor's name, from its EDID.
+    pub monitor: Option<String>,
+    pub millimetres: Extent,
+    /// The preferred mode comes first.
+    pub modes: Vec<Timings>,
+    pub blanking: Blanking,
+    pub possible_crtcs: u32,
+    pub current_crtc: Option<usize>,
+    pub panel_orientation: Transform,
+    pub persistent_content: bool,
+    pub variable_refresh: bool,
+    /// Its link can carry more than eight bits for each colour.
+    pub deep_color: bool,
+}
+
+/// A buffer that the controller has accepted. It is removed when dropped.
+#[derive(Debug)]
+pub(crate) struct Framebuffer {
+    pub id: u32,
+    pub buffer: Buffer,
+    /// Whatever the backend needs to drop when the framebuffer is removed.
+    pub _guard: Box<dyn Any + Send + Sync>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct PlaneState {
+    /// Its index in [`Hardware::planes`].
+    pub plane: usize,
+    pub framebuffer: Arc<Framebuffer>,
+    pub settings: PlaneSettings,
+    /// The rectangles of `settings` as the driver is given them.
+    pub rects: PlaneRects,
+    /// The pixels have changed, even if the framebuffer is the same.
+    pub is_updated: bool,
+    /// Empty means the whole framebuffer.
+    pub damage: Vec<Rect<BufferSpace>>,
+    pub in_fence: Option<Fence>,
+}
+
+/// The properties of a plane that an asynchronous flip may not change.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct PlaneSettings {
+    pub src: Rect<BufferSpace>,
+    pub dst: Rect<OutputSpace>,
+    pub zpos: u32,
+    pub transform: Transform,
+    pub alpha: u16,
+    pub blend: Blend,
+    pub color_encoding: ColorEncoding,
+    pub hotspot: Offset,
+}
+
+/// An atomic commit: the whole state of one CRTC.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Commit<'a> {
+    pub crtc: usize,
+    pub connector: u32,
+    /// `None` turns the CRTC off.
+    pub timings: Option<Timings>,
+    /// Bottom first. The CRTC's other planes go off.
+    pub planes: &'a [PlaneState],
+    pub allow_modeset: bool,
+    /// `VRR_ENABLED`. It is applied only at a modeset.
+    pub variable_refresh: bool,
+    /// Whether a modeset raises `max bpc` to ten, so that a later page flip can switch to a ten-bit format.
+    pub deep_color: bool,
+    pub kind: CommitKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum CommitKind {
+    Test,
+    /// Returns once it is on screen, and sends no event.
+    Blocking,
+    /// Returns at once. A [`BackendEvent::PageFlip`] with the same `serial` follows.
+    Flip {
+        serial: u64,
+        is_async: bool,
+        out_fence: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum BackendEvent {
+    /// `sequence` is the low half of the vblank counter, or zero from a driver that has none.
+    PageFlip {
+        serial: u64,
+        sequence: u32,
+        time: Duration,
+    },
+    Vblank {
+        crtc: usize,
+        vblank: Vblank,
+    },
+    Hotplug,
+}
+
+impl Hardware {
+    /// Evens out how drivers describe their planes: formats are sorted, every plane gets a `zpos` range, and a fixed
+    /// colour encoding is taken from the quirks.
+    ///
+    /// Returns the stack index of each plane. Without `zpos`, the order is primary, overlays by id, cursor.
+    pub fn normalize(&mut self) -> Vec<u32> {
+        self.planes.truncate(MAX_PLANES);
+        let mut order: Vec<usize> = (0..self.planes.len()).collect();
+        order.sort_by_key(|&index| {
+            let plane = &self.planes[index];
+            (plane.initial_zpos, plane.features.kind, plane.id)
+        });
+        let can_reorder = self.planes.iter().any(Plane::can_move);
+        let mut stack_indices = vec![0; order.len()];
+        for (rank, index) in (0..).zip(order) {
+            stack_indices[index] = rank;
+            let features = &mut self.planes[index].features;
+            // The RK3588's primary plane lists only AFBC, and yet shows the console's linear XRGB8888.
+            let is_plain = |&(format, modifier): &(Format, Modifier)| {
+                modifier == Modifier::LINEAR && PRIMARY_FORMATS.contains(&format.without_alpha())
+            };
+            if features.kind == PlaneKind::Primary && !features.formats.iter().any(is_plain) {
+                features.formats.extend([Format::XRGB8888, Format::ARGB8888].map(|format| (format, Modifier::LINEAR)));
+            }
+            if let (Some(fixed), [only]) = (self.quirks.fixed_encoding, &mut features.color_encodings[..]) {
+                *only = fixed;
+            }
+            features.formats.sort_unstable();
+            features.formats.dedup();
+            if !can_reorder {
+                features.zpos = rank..=rank;
+            }
+        }
+        stack_indices
+    }
+}
+
+impl Connector {
+    /// Whether both are the same physical socket. The kernel gives a connector behind an MST hub a new id each time
+    /// that the hub is plugged in.
+    pub fn is_same_socket(&self, other: &Self) -> bool {
+        self.path == other.path && (self.id == other.id || !self.path.is_empty())
+    }
+}
+
+impl Plane {
+    pub fn supports_crtc(&self, crtc: usize) -> bool {
+        self.possible_crtcs >> crtc & 1 == 1
+    }
+
+    /// Whether its `zpos` can change.
+    pub fn can_move(&self) -> bool {
+        self.features.zpos.start() < self.features.zpos.end()
+    }
+}
