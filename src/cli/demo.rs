@@ -13,6 +13,8 @@ use crate::client::{Allocator, Player, Production};
 use crate::config::Scene;
 use crate::control::Remote;
 
+/// On a slow machine the time can be up before the planner has measured the layers' rates, or finished its search.
+const LEAST_FRAMES: u32 = 6;
 const MOST_FRAMES_TO_SETTLE: u32 = 100;
 
 #[derive(Debug, clap::Args)]
@@ -51,10 +53,11 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
         let (_playing, remote, production) = (playing, Remote::at(&socket), Production::new(scene)?);
         let mut player = Player::new(UnixStream::connect(&socket)?, &production, &Allocator::Device(device))?;
         let start = Instant::now();
-        while start.elapsed().as_secs() < args.seconds.into() && !player.is_closed() {
+        let mut frames = 0;
+        while (start.elapsed().as_secs() < args.seconds.into() || frames < LEAST_FRAMES) && !player.is_closed() {
             player.frame(false)?;
+            frames += 1;
         }
-        // On a slow machine the time can be up before the planner has had the few frames that it needs.
         let mut status = remote.status()?;
         for _ in 0..MOST_FRAMES_TO_SETTLE {
             let mut layers = status.outputs.iter().flat_map(|output| &output.layers);

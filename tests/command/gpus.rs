@@ -142,13 +142,13 @@ macro_rules! on {
     )+};
 }
 
-// RADV has modifiers only from Vega on, and without them imports nothing.
+// Imports need modifiers. RADV has them only from Vega on, and on the Mali-G52 panvk lacks an extension that they need.
 on! {
     navi21: NAVI21, imports: true;
     polaris: POLARIS, imports: false;
     v3d: V3D, imports: true;
     mali_g610: MALI_G610, imports: true;
-    mali_g52: MALI_G52, imports: true;
+    mali_g52: MALI_G52, imports: false;
     adreno_630: ADRENO_630, imports: true;
 }
 

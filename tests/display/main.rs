@@ -2,7 +2,7 @@
 //!
 //! The suite runs on the virtual controller and, in the lab, on vkms.
 
-#[expect(unused_imports, reason = "other tests use the rest")]
+#[allow(dead_code, unused_imports, reason = "other tests use the rest")]
 #[path = "../common/board/mod.rs"]
 mod board;
 mod boards;

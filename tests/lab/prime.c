@@ -156,7 +156,7 @@ static int driver_ioctl(int fd, enum driver driver, unsigned long request, void 
         return 0;
     }
     // The GL driver tries for ever to store a shared buffer's layout.
-    if (driver == MSM && request == DRM_IOCTL_MSM_GEM_INFO &&
+    if (driver == MSM && _IOC_NR(request) == _IOC_NR(DRM_IOCTL_MSM_GEM_INFO) &&
         ((struct drm_msm_gem_info *)argument)->info == MSM_INFO_SET_METADATA)
         return 0;
     // v3dv does not start on a kernel without these.

@@ -11,5 +11,7 @@ const LARGER_MODES: [&str; 6] =
 /// 1080p, and then the first of the larger modes that the driver takes, if it takes one.
 fn modes(device: &Device) -> Vec<Mode> {
     let mode = |name: &str| device.create_mode(device.displays()[0].display, name.parse().unwrap()).ok();
-    [mode("1920x1080@60").unwrap()].into_iter().chain(LARGER_MODES.into_iter().find_map(mode)).collect()
+    let largest = LARGER_MODES.into_iter().find_map(mode);
+    println!("The largest mode: {:?}", largest.map(|mode| mode.parameters().to_string()));
+    [mode("1920x1080@60").unwrap()].into_iter().chain(largest).collect()
 }

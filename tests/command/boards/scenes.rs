@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use overplane::display::{
     Buffer, Device, Event, Extent, Format, Image, Mode, Modifier, OutputSpace, PlaneCapabilities, PlaneKind,
-    PlaneLayout, PlaneUpdate, Present, Rect, SurfaceCreateInfo, Transform,
+    PlaneLayout, PlaneUpdate, PowerState, Present, Rect, SurfaceCreateInfo, Transform,
 };
 use overplane::plan::{Activity, Layer, Plan, Planner, Slot, Targets};
 
@@ -39,6 +39,15 @@ const LAYOUTS: [(&str, &[Sample]); 14] = [
 
 fn samples(format: Format) -> &'static [Sample] {
     LAYOUTS.iter().find(|(name, _)| *name == format.to_string()).unwrap().1
+}
+
+/// On any further display the console would stay, and its plane be among the registers.
+fn first_display_alone() -> Device {
+    let device = Device::open(CARD).unwrap();
+    for other in &device.displays()[1..] {
+        device.set_power(other.display, PowerState::Off).unwrap();
+    }
+    device
 }
 
 struct Rig {
@@ -212,7 +221,7 @@ fn random_layer(rng: &mut Rng, id: u64, screen: Extent) -> Layer {
 #[ignore = "needs a board"]
 fn random_scenes_reach_the_registers() {
     let _kernel = SilentKernel::new();
-    let device = Device::open(CARD).unwrap();
+    let device = first_display_alone();
     let scenes = std::env::var("BOARD_SCENES").map_or(25, |count| count.parse().unwrap());
     let mut on_planes = 0;
     for mode in modes(&device) {
@@ -236,7 +245,7 @@ fn random_scenes_reach_the_registers() {
 #[ignore = "needs a board"]
 fn what_drivers_accept_and_show_wrongly_is_shown_rightly() {
     let _kernel = SilentKernel::new();
-    let device = Device::open(CARD).unwrap();
+    let device = first_display_alone();
     let (rig, board) = (Rig::new(&device, modes(&device)[0]), board());
     let screen = Rect::new(0, 0, 1920, 1080);
     let planes_of = |layers: &[Layer]| -> Vec<bool> {
@@ -263,7 +272,7 @@ fn what_drivers_accept_and_show_wrongly_is_shown_rightly() {
 #[ignore = "needs a board"]
 fn a_flip_to_another_format_or_pitch_reaches_the_registers() {
     let _kernel = SilentKernel::new();
-    let device = Device::open(CARD).unwrap();
+    let device = first_display_alone();
     let mode = modes(&device)[0];
     let primary = (0..).zip(device.planes()).find(|(index, plane)| {
         plane.features.kind == PlaneKind::Primary && device.is_plane_available(*index, mode.display())
@@ -291,7 +300,7 @@ fn a_flip_to_another_format_or_pitch_reaches_the_registers() {
 #[ignore = "needs a board"]
 fn the_search_never_gives_planes_up() {
     let _kernel = SilentKernel::new();
-    let device = Device::open(CARD).unwrap();
+    let device = first_display_alone();
     let rig = Rig::new(&device, modes(&device)[0]);
     let stripe = |id: u64| layer(id, "NV12", (1920, 8), Rect::new(0, 20 * id as i32, 1920, 8));
     let mut stripes: Vec<Layer> = (0..MOST_LAYERS as u64).map(stripe).collect();
