@@ -106,6 +106,9 @@ impl Gpu {
             let is_shown = output["layers"].as_array()?.iter().any(|layer| layer["size"][0] == 250);
             (is_shown && output["composited_frames"].as_u64() >= Some(10)).then_some(())
         });
+        // The harness would object to turnip's false alarms, so the end is checked here.
+        running.may_end_badly = true;
+        assert!(running.terminate().success());
         let log = fs::read_to_string(running.home.path("log")).unwrap();
         self.check(&log);
         imports(&log)
