@@ -110,11 +110,12 @@ impl Controller {
         info.alpha_mode = AlphaMode::ALL.into_iter().find(shows).ok_or_else(formatless)?;
         // An order that the planes can always take.
         let surface = Surface { info, stack_index: *features.zpos.end() };
+        let color_encoding = features.color_encodings.first().copied().unwrap_or_default();
         let image = match modifier {
             Modifier::LINEAR => self.allocate_unseen(extent, format, &[modifier], Usage::Cpu)?,
             _ => self.stand_in(extent, format, modifier)?,
         };
-        Ok(PlaneUpdate::new(surface, image))
+        Ok(PlaneUpdate { color_encoding, ..PlaneUpdate::new(surface, image) })
     }
 
     /// An image in a layout that only a GPU could allocate. A test reads no pixels, so linear memory will do, with

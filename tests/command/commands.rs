@@ -135,6 +135,7 @@ fn a_plan_outlives_a_commit_that_fails_after_its_test_and_a_file_comes_before_a_
     assert_eq!([&plan["profile"], &plan["layers"][1]["cause"]], ["generic", "commit_failed"]);
 }
 
+/// The overlay takes only YUV and has no choice of matrix, as on Amlogic's chips.
 #[test]
 fn a_plan_gives_the_only_plane_to_a_layer_that_the_gpu_cannot_read() {
     let home = Home::new();
@@ -143,7 +144,7 @@ fn a_plan_gives_the_only_plane_to_a_layer_that_the_gpu_cannot_read() {
         format!("name = 'one'\ndisplay = [{{ connector = 'DSI-1', modes = ['1920x1080'] }}]\nplane = [{planes}]");
     fs::write(home.path("profile.toml"), profile).unwrap();
     let layers = [
-        "{ name = 'busy', format = 'NV12', size = [1280, 720], dst = [0, 0, 1280, 720], fps = 60 }",
+        "{ name = 'busy', format = 'NV12', size = [640, 480], dst = [0, 0, 640, 480], fps = 60 }",
         "{ name = 'still', format = 'NV15', size = [64, 64], dst = [1400, 0, 64, 64] }",
     ];
     fs::write(home.path("scene.toml"), format!("layer = [{}]", layers.join(", "))).unwrap();

@@ -388,7 +388,8 @@ fn a_group_keeps_its_meaning_when_a_variable_takes_its_name() {
 /// The figures are from `vc4_lbm_size`: a YUV plane takes 8 words for each pixel across, and the Pi 3 has 49,152.
 #[test]
 fn the_pis_line_memory_must_have_room_for_a_flip() {
-    let rig = Rig::simulated("rpi3");
+    let mut rig = Rig::simulated("rpi3");
+    rig.mode = rig.device.modes(rig.display).unwrap()[0];
     let video = |(plane, width)| {
         let extent = Extent::new(width, 16);
         let surface = rig.surface(plane, |info| info.image_extent = extent).unwrap();
