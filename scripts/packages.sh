@@ -60,10 +60,10 @@ lab() (
     as_root env LAB_DIR="$lab_dir" LAB_TIMEOUT="${LAB_TIMEOUT:-1500}" LAB_QEMU="${LAB_QEMU--device virtio-gpu-pci}" "$script" "$@"
 )
 
-# cross FOLDER 'SHELL COMMAND': runs it there, in the root that builds for Arm.
+# cross FOLDER 'SHELL COMMAND' [boot]: runs it there, in the root that builds for Arm, or on an arm64 kernel.
 cross() (
     local script=$PWD/tests/lab/cross
     cargo fetch --locked
     cd "$1" || exit
-    as_root env LAB_DIR="$lab_dir" LAB_TIMEOUT="${LAB_TIMEOUT:-7200}" CARGO_HOME="${CARGO_HOME:-$HOME/.cargo}" "$script" run "$2"
+    as_root env LAB_DIR="$lab_dir" LAB_TIMEOUT="${LAB_TIMEOUT:-7200}" CARGO_HOME="${CARGO_HOME:-$HOME/.cargo}" "$script" "${3:-run}" "$2"
 )
