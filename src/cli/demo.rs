@@ -14,6 +14,8 @@ use crate::bench::client::{Allocator, PaintedScene, Player};
 use crate::config::Scene;
 use crate::server::control::Remote;
 
+/// On a slow machine the time can be up before the planner has measured the layers' rates, or finished its search.
+const MIN_FRAMES: u32 = 6;
 const MAX_FRAMES_TO_SETTLE: u32 = 100;
 
 #[derive(Debug, clap::Args)]
@@ -55,10 +57,11 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
         let painted = PaintedScene::new(scene)?;
         let mut player = Player::new(UnixStream::connect(&socket)?, &painted, &Allocator::Device(device))?;
         let start = Instant::now();
-        while start.elapsed().as_secs() < args.seconds.into() && !player.is_closed() {
+        let mut frames = 0;
+        while (start.elapsed().as_secs() < args.seconds.into() || frames < MIN_FRAMES) && !player.is_closed() {
             player.frame(false)?;
+            frames += 1;
         }
-        // On a slow machine the time can be up before the planner has had the few frames that it needs.
         let mut status = remote.status()?;
         for _ in 0..MAX_FRAMES_TO_SETTLE {
             let mut layers = status.outputs.iter().flat_map(|output| &output.layers);

@@ -106,6 +106,9 @@ impl Gpu {
             let is_shown = output["layers"].as_array()?.iter().any(|layer| layer["size"][0] == 250);
             (is_shown && output["composited_frames"].as_u64() >= Some(10)).then_some(())
         });
+        // The harness would object to turnip's false alarms, so the end is checked here.
+        running.may_end_badly = true;
+        assert!(running.terminate().success());
         let log = fs::read_to_string(running.home.path("log")).unwrap();
         self.check(&log);
         imports(&log)
@@ -142,13 +145,13 @@ macro_rules! on {
     )+};
 }
 
-// RADV has modifiers only from Vega on, and without them imports nothing.
+// Imports need modifiers. RADV has them only from Vega on, and on the Mali-G52 panvk lacks an extension that they need.
 on! {
     navi21: NAVI21, imports: true;
     polaris: POLARIS, imports: false;
     v3d: V3D, imports: true;
     mali_g610: MALI_G610, imports: true;
-    mali_g52: MALI_G52, imports: true;
+    mali_g52: MALI_G52, imports: false;
     adreno_630: ADRENO_630, imports: true;
 }
 
