@@ -1,9 +1,5 @@
 //! What a crowd of surfaces costs the compositor, and what a flood of requests costs another client.
 
-#[expect(dead_code, reason = "the command's own client uses the rest")]
-#[path = "../src/bench/client/events.rs"]
-mod events;
-
 use std::os::fd::AsFd as _;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -12,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
+use overplane::internal::{Events, Flag};
 use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_client::protocol::wl_compositor::WlCompositor;
 use wayland_client::protocol::wl_registry::WlRegistry;
@@ -20,8 +17,6 @@ use wayland_client::protocol::wl_subcompositor::WlSubcompositor;
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::{Connection, Dispatch, EventQueue, Proxy};
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
-
-use self::events::{Events, Flag};
 
 const SIDE: i32 = 32;
 const FRAMES: u32 = 120;

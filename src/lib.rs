@@ -48,5 +48,12 @@ mod tests;
 #[cfg(feature = "compositor")]
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::bench::client::{Events, Flag};
     pub use crate::cli::main;
+    pub use crate::config::{Config, Scene};
+    pub use crate::frame::{Outputs, Policy, choose_mode};
+    pub use crate::render::{LazyRenderer, Renderer, Validation};
+    pub use crate::seat::InputEvent;
+    pub use crate::server::{Compositor, Server, flush_shell, handle_input, milliseconds};
+    pub use crate::text::decode;
 }

@@ -1,26 +1,16 @@
 //! What the fuzz targets do with their bytes. A parser must not panic, and nor must the first user of its result.
 
-#![expect(dead_code, unused_imports, reason = "the command uses the rest of its modules")]
-
-#[path = "../../src/config/mod.rs"]
-mod config;
-#[path = "../../src/mode.rs"]
-mod mode;
-#[path = "../../src/text.rs"]
-mod text;
-
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use overplane::display::simulated::{Profile, VirtualController};
 use overplane::display::{Clock, Extent, Modifier, PlaneCapabilities};
+use overplane::internal::{Config, Scene, choose_mode, decode};
 use overplane::plan::{self, Layer, Planner, Targets, Verdict};
-
-use self::config::{Config, Scene};
 
 /// A config that is accepted prints as one that means the same.
 pub fn config(bytes: &[u8]) {
-    if let Ok(config) = text::decode(bytes).and_then(|source| Config::parse(&source)) {
+    if let Ok(config) = decode(bytes).and_then(|source| Config::parse(&source)) {
         config.rule("app", "title");
         assert_eq!(Config::parse(&toml::to_string(&config).expect("it prints")), Ok(config));
     }
@@ -30,7 +20,7 @@ pub fn config(bytes: &[u8]) {
 pub fn scene(bytes: &[u8]) {
     static PLANES: LazyLock<Vec<PlaneCapabilities>> =
         LazyLock::new(|| probe(&Profile::load("generic").expect("it is built in")));
-    let Ok(scene) = text::decode(bytes).and_then(|source| Scene::parse(&source)) else { return };
+    let Ok(scene) = decode(bytes).and_then(|source| Scene::parse(&source)) else { return };
     let layers: Vec<Layer> = scene.layers.iter().map(|each| each.layer).collect();
     let screen = Extent::new(1920, 1080);
     let mut planner = Planner::new(screen, PLANES.clone(), Targets::new(&PLANES, Modifier::LINEAR));
@@ -40,13 +30,13 @@ pub fn scene(bytes: &[u8]) {
 
 /// A profile or a `drm_info` dump that is accepted makes a device, whose rules can be evaluated.
 pub fn profile(bytes: &[u8]) {
-    if let Ok(Ok(profile)) = text::decode(bytes).map(|source| source.parse()) {
+    if let Ok(Ok(profile)) = decode(bytes).map(|source| source.parse()) {
         probe(&profile);
     }
 }
 
 fn probe(profile: &Profile) -> Vec<PlaneCapabilities> {
     let (device, _) = VirtualController::open(profile, Clock::manual()).expect("a profile makes a device");
-    let mode = device.displays().first().and_then(|first| mode::choose_mode(&device, first.display, None).ok());
+    let mode = device.displays().first().and_then(|first| choose_mode(&device, first.display, None).ok());
     (0..8).filter_map(|plane| device.plane_capabilities(mode?, plane).ok()).collect()
 }

@@ -4,7 +4,7 @@ use std::os::fd::{AsRawFd as _, IntoRawFd as _};
 use std::sync::Arc;
 
 use ash::vk;
-use overplane::display::{Buffer, Modifier};
+use overplane::display::{Buffer, Modifier, find_memory_type};
 
 use crate::abi::{VkResult, next};
 use crate::convert::vk_extent;
@@ -53,16 +53,6 @@ pub unsafe fn modifiers(logical: &LogicalDevice, info: &vk::ImageCreateInfo<'_>)
     };
     let plain = all.iter().take(count).filter(|each| each.drm_format_modifier_plane_count == 1);
     plain.map(|each| each.drm_format_modifier).filter(|&each| works(each)).map(Modifier).collect()
-}
-
-/// The first of the allowed memory types that has all the flags of the earliest preference that any can meet.
-fn find_memory_type(
-    types: &[vk::MemoryType],
-    allowed_bits: u32,
-    preferences: &[vk::MemoryPropertyFlags],
-) -> Option<u32> {
-    let allowed = (0..u32::BITS).zip(types).filter(|(index, _)| allowed_bits >> index & 1 == 1);
-    preferences.iter().find_map(|&flags| Some(allowed.clone().find(|(_, each)| each.property_flags.contains(flags))?.0))
 }
 
 impl PresentableImage {

@@ -1,9 +1,9 @@
 //! Statistics over several runs. The field names are JSON keys, and must not change.
 
-use crate::display::Extent;
 use serde::Serialize;
 
 use super::measure::Run;
+use crate::display::Extent;
 
 /// One figure over all runs.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]

@@ -3,15 +3,15 @@
 use std::os::unix::fs::FileTypeExt as _;
 use std::path::{Path, PathBuf};
 
-use crate::display::simulated::{Profile, VirtualController};
-use crate::display::{Clock, Device, Error};
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 
 use super::window::{self, Window};
 use crate::config::ModeRequest;
+use crate::display::simulated::{Profile, VirtualController};
+use crate::display::{Clock, Device, Error};
 use crate::seat::{Session, display_cards};
 
-pub const USUAL_PROFILE: &str = "generic";
+pub const DEFAULT_PROFILE: &str = "generic";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Backend {
@@ -62,17 +62,17 @@ pub struct Opened {
 /// What the device is wanted for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
-    Looking,
-    Driving,
+    Query,
+    Drive,
 }
 
 impl DeviceArgs {
     pub fn profile(&self) -> &Path {
-        self.profile.as_deref().unwrap_or(Path::new(USUAL_PROFILE))
+        self.profile.as_deref().unwrap_or(Path::new(DEFAULT_PROFILE))
     }
 
     pub fn open(&self, purpose: Purpose) -> Result<Opened> {
-        let is_nested = window::has_host() && purpose == Purpose::Driving;
+        let is_nested = window::has_host() && purpose == Purpose::Drive;
         match (self.backend, &self.device, &self.profile) {
             (Backend::Kms, _, Some(_)) => bail!("--profile is for the virtual backend, not for kms"),
             (Backend::Virtual, Some(_), _) => bail!("--device is for the kms backend, not for virtual"),
@@ -80,7 +80,7 @@ impl DeviceArgs {
             (Backend::Vulkan, None, None) => open_vulkan(purpose),
             (Backend::Vulkan, ..) => bail!("--device and --profile are not for the vulkan backend"),
             (Backend::Kms, ..) | (Backend::Auto, Some(_), _) => self.open_kms(purpose),
-            (Backend::Window, ..) if purpose == Purpose::Driving => self.open_virtual(Some(Window::open()?), ""),
+            (Backend::Window, ..) if purpose == Purpose::Drive => self.open_virtual(Some(Window::open()?), ""),
             (Backend::Auto, ..) if is_nested => match Window::open() {
                 Ok(window) => self.open_virtual(Some(window), ", as another session has the screen"),
                 Err(error) => self.open_virtual(None, &format!(", as window failed: {error:#}")),
@@ -90,7 +90,7 @@ impl DeviceArgs {
                 self.open_virtual(None, ", as there is no display device")
             }
             (Backend::Auto, None, None) => match self.open_kms(purpose) {
-                // Whoever sits at a card that we cannot drive would stare at a screen that never changes.
+                // A card that we cannot drive stays an error, as the virtual backend would leave its user at a frozen screen.
                 Err(error) if !is_unsupported(&error) => {
                     self.open_virtual(None, &format!(", as kms failed: {error:#}"))
                 }
@@ -116,8 +116,8 @@ impl DeviceArgs {
         let no_card = || anyhow!("there is no display device in /dev/dri; `--backend virtual` needs none");
         let cards = self.device.clone().map_or_else(display_cards, |path| vec![path]);
         ensure!(!cards.is_empty(), no_card());
-        // Looking needs no seat, and so does not take the console.
-        let mut session = (purpose == Purpose::Driving).then(Session::open).transpose()?;
+        // A query needs no seat, and so leaves the VT as it is.
+        let mut session = (purpose == Purpose::Drive).then(Session::open).transpose()?;
         let mut best = Err(no_card());
         for path in &cards {
             let opened = session.as_mut().map_or_else(|| Ok(Device::open(path)?), |session| session.open_card(path));
@@ -134,7 +134,9 @@ impl DeviceArgs {
             }
         }
         let (device, path) = best?;
-        session.iter_mut().for_each(|session| session.keep_only(path));
+        if let Some(session) = &mut session {
+            session.keep_only(path);
+        }
         tracing::info!("backend kms, {} ({})", path.display(), device.info().driver);
         Ok(Opened { device, controller: None, session, window: None, card: Some(path.clone()) })
     }
@@ -148,7 +150,7 @@ fn open_vulkan(purpose: Purpose) -> Result<Opened> {
     let device = Device::open_vulkan()?;
     tracing::info!("backend vulkan ({})", device.info().driver);
     // The driver has the display without a seat. Only input needs one.
-    let wants_input = purpose == Purpose::Driving && !window::has_host();
+    let wants_input = purpose == Purpose::Drive && !window::has_host();
     let seat = || Session::open().inspect_err(|error| tracing::warn!("there will be no input: {error:#}")).ok();
     Ok(Opened { device, controller: None, session: wants_input.then(seat).flatten(), window: None, card: None })
 }

@@ -4,8 +4,6 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::display::simulated::{Profile, VirtualController};
-use crate::display::{Clock, Device};
 use anyhow::{Context as _, Result, ensure};
 use clap::ValueEnum;
 
@@ -14,6 +12,8 @@ use super::write::{print, write_file};
 use crate::bench::client::{Allocator, PaintedScene};
 use crate::bench::{self, CompositorUnderTest, Launch, Method, Outcome, Report, SceneReport};
 use crate::config::Scene;
+use crate::display::simulated::{Profile, VirtualController};
+use crate::display::{Clock, Device};
 use crate::frame::ShmWay;
 use crate::seat::display_cards;
 

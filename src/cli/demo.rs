@@ -4,7 +4,6 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use crate::plan::Reason;
 use anyhow::{Context as _, Result, anyhow};
 
 use super::report;
@@ -12,6 +11,7 @@ use super::run::{self, RunArgs};
 use super::write::{print, save_png};
 use crate::bench::client::{Allocator, PaintedScene, Player};
 use crate::config::Scene;
+use crate::plan::Reason;
 use crate::server::control::Remote;
 
 /// On a slow machine the time can be up before the planner has measured the layers' rates, or finished its search.

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
-use crate::display::{Device, DisplayProperties, Error, Extent, Offset, PlaneCapabilities, PlaneProperties};
 use anyhow::Result;
 use serde::Serialize;
 
 use super::backend::{DeviceArgs, Purpose};
 use super::write::print;
 use crate::config::ModeRequest;
+use crate::display::{Device, DisplayProperties, Error, Extent, Offset, PlaneCapabilities, PlaneProperties};
 use crate::frame::choose_mode;
 use crate::text::printing::{printable, table};
 
@@ -90,7 +90,7 @@ struct Ranges {
 }
 
 pub fn info(args: &DeviceArgs, json: bool) -> Result<()> {
-    let opened = args.open(Purpose::Looking)?;
+    let opened = args.open(Purpose::Query)?;
     let device = &opened.device;
     let displays = device.displays();
     let planes =

@@ -4,16 +4,16 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::display::simulated::{Profile, VirtualController};
-use crate::display::{self, Buffer, Clock, Device, Extent, Format, Image, Mode, Modifier};
-use crate::plan::{self, Layer, Plan, Planner, Slot, Targets};
 use anyhow::{Context as _, Result, ensure};
 use serde::Serialize;
 
 use super::write::{print, write_file};
 use super::{backend, report, svg};
 use crate::config::{ModeRequest, Scene};
+use crate::display::simulated::{Profile, VirtualController};
+use crate::display::{self, Buffer, Clock, Device, Extent, Format, Image, Mode, Modifier};
 use crate::frame::{ShmWay, access_of, choose_mode, planes_for, present_of};
+use crate::plan::{self, Layer, Plan, Planner, Slot, Targets};
 use crate::render::is_readable;
 use crate::server::control::{LayerStatus, TargetStatus};
 use crate::text::printing::printable;
@@ -26,7 +26,7 @@ pub struct PlanArgs {
     /// A scene file, or the name of a built-in scene
     scene: PathBuf,
     /// The controller to plan for: a built-in name, a profile, or the output of `drm_info -j`
-    #[arg(long, value_name = "NAME|FILE", default_value = backend::USUAL_PROFILE, long_help = backend::profile_help())]
+    #[arg(long, value_name = "NAME|FILE", default_value = backend::DEFAULT_PROFILE, long_help = backend::profile_help())]
     profile: PathBuf,
     /// The mode, in place of the scene's
     #[arg(long, value_name = "WxH[@HZ]")]

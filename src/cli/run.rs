@@ -6,18 +6,17 @@ use std::os::unix::process::ExitStatusExt as _;
 use std::path::PathBuf;
 use std::process::Child;
 
-use crate::plan::Reason;
 use anyhow::{Context as _, Result};
 use calloop::signals::{Signal, Signals};
-
 use smithay::reexports::wayland_server::ListeningSocket;
 
 use super::backend::{DeviceArgs, Purpose};
 use crate::config::ConfigFile;
 use crate::frame::{Outputs, Policy, ShmWay};
+use crate::plan::Reason;
 use crate::render::{LazyRenderer, Renderer, Validation};
 use crate::server::control;
-use crate::server::{Compositor, Server};
+use crate::server::{self, Compositor, Server};
 
 /// A nested window must fit on its desktop.
 const WINDOW_MODE: &str = "1280x720";
@@ -54,14 +53,15 @@ pub struct Started {
     pub server: Server,
     pub socket: PathBuf,
     signals: Signals,
-
     _control: control::Listener,
 }
 
 pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
     let mut started = start(args)?;
     let Compositor { config, launcher, .. } = &mut started.server.compositor;
-    config.autostart.iter().for_each(|line| launcher.run(&line.0));
+    for line in &config.autostart {
+        launcher.run(&line.0);
+    }
     let child = command.split_first().map(|(program, arguments)| {
         launcher.command(program).args(arguments).spawn().with_context(|| format!("cannot run {}", program.display()))
     });
@@ -69,13 +69,13 @@ pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
 }
 
 pub fn start(args: &RunArgs) -> Result<Started> {
-    // First of all, because threads inherit the mask that this sets.
+    // This blocks the signals, for a signalfd. It must precede every thread, or one of them would be killed by them.
     let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGCHLD])?;
     let file = ConfigFile::new(args.config.as_deref());
     let config = file.load()?;
-    // Before our own socket exists, which a stale WAYLAND_DISPLAY might name.
-    let opened = args.device.open(Purpose::Driving)?;
-    let (listening, socket) = listen(args.socket.as_ref())?;
+    // Our socket is made after this, or the `window` backend could connect to it through a stale WAYLAND_DISPLAY.
+    let opened = args.device.open(Purpose::Drive)?;
+    let (listening, socket) = bind_socket(args.socket.as_ref())?;
     let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
     let validation = if validates { Validation::On } else { Validation::Off };
     let node = opened.card.map(|card| card.metadata()).transpose()?.map(|card| card.rdev());
@@ -90,20 +90,24 @@ pub fn start(args: &RunArgs) -> Result<Started> {
 
     let compositor = &mut server.compositor;
     compositor.launcher.socket = Some((control::runtime_dir()?, socket.clone()));
-    opened.session.map(|session| session.attach(compositor)).transpose()?;
-    opened.window.map(|window| window.attach(compositor)).transpose()?;
-    if let Err(error) = compositor.reload_on_change(file) {
+    if let Some(session) = opened.session {
+        server::attach_session(compositor, session)?;
+    }
+    if let Some(window) = opened.window {
+        window.attach(compositor)?;
+    }
+    if let Err(error) = server::reload_on_change(compositor, file) {
         tracing::warn!("{error:#}");
     }
-    compositor.listen(listening, |listening, compositor| {
-        listening.accept()?.map_or(Ok(()), |stream| compositor.wayland.add_client(stream, false).map(drop))
+    server::listen(&compositor.event_loop, listening, |listening, compositor| {
+        listening.accept()?.map_or(Ok(()), |stream| compositor.quotas.add_client(stream, false).map(drop))
     })?;
     let control = control::Listener::bind(control::socket_beside(&socket), compositor)?;
     tracing::info!("listening on {}", socket.display());
     Ok(Started { server, socket, signals, _control: control })
 }
 
-fn listen(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
+fn bind_socket(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
     let dir = control::runtime_dir()?;
     let bind = |path: PathBuf| {
         let socket = ListeningSocket::bind_absolute(path.clone())
@@ -121,7 +125,7 @@ fn listen(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
 impl Started {
     /// Runs until a signal or the exit of `child`, whose status is then ours.
     pub fn run(mut self, child: Option<Child>) -> Result<u8> {
-        let mut child = child.map(Companion);
+        let mut child = child.map(MainCommand);
         let inserted = self.server.compositor.event_loop.insert_source(self.signals, move |event, (), compositor| {
             compositor.launcher.reap();
             let ended = child.as_mut().and_then(|child| child.0.try_wait().ok()?);
@@ -139,9 +143,9 @@ impl Started {
 }
 
 /// The command that the compositor was started with. It is asked to end when the compositor does.
-struct Companion(Child);
+struct MainCommand(Child);
 
-impl Drop for Companion {
+impl Drop for MainCommand {
     fn drop(&mut self) {
         if let Ok(None) = self.0.try_wait() {
             let _ =
@@ -166,7 +170,7 @@ mod tests {
             started.run(None)
         });
         assert_eq!(session.join().unwrap_err().downcast_ref(), Some(&false));
-        // seatd does it, in its own time.
+        // seatd restores the console some time after we have gone.
         let mut looks = (0..600).inspect(|_| std::thread::sleep(std::time::Duration::from_millis(100)));
         assert!(looks.any(|_| console_is_usable()));
     }

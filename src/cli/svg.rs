@@ -2,8 +2,8 @@
 
 use crate::display::{Extent, OutputSpace, Rect};
 use crate::plan::{Placement, Plan, Slot};
-
 use crate::server::control::LayerStatus;
+use crate::server::control::explain;
 use crate::text::printing::escape;
 
 const PLANE_WIDTH: f64 = 300.0;
@@ -71,7 +71,7 @@ fn contents(layers: &[LayerStatus], plan: &Plan, slot: &Slot) -> (Vec<(&'static 
         let area = Rect::new(layer.dst.0, layer.dst.1, layer.dst.2, layer.dst.3);
         if let Placement::Composited(reason) = placement {
             shapes.push(("composited", area));
-            lines.push(format!("{}: {reason}", layer.name));
+            lines.push(format!("{}: {}", layer.name, explain(*reason)));
         } else if layer.underlay && plan.stack.iter().any(|slot| slot.index == Some(index) && slot.layer.is_opaque()) {
             shapes.push(("hole", area));
         }

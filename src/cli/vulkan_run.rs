@@ -74,7 +74,7 @@ pub fn vulkan_run(args: &VulkanRunArgs) -> Result<u8> {
     );
 
     // The device is opened here only to be found and checked, and is closed again before the program starts.
-    match args.device.open(Purpose::Looking)?.card {
+    match args.device.open(Purpose::Query)?.card {
         Some(card) => {
             ensure!(args.capture.is_none(), "--capture is for the virtual backend");
             command.env("OVERPLANE_DEVICE", card);

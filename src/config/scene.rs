@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
-use crate::display::{AlphaMode, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
-use crate::plan::{Activity, Crop, Layer};
 use anyhow::{Result, anyhow};
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::mode::ModeRequest;
+use crate::display::{AlphaMode, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
+use crate::plan::{Activity, Crop, Layer};
 use crate::text::{self, Named};
 
 macro_rules! built_in {

@@ -1,12 +1,12 @@
 //! The config's keys. `config/default.toml` documents each.
 
-use crate::display::{DisplayProperties, Transform};
 use serde::{Deserialize, Serialize};
 use xkbcommon::xkb;
 
 use super::keys::Bindings;
 use super::mode::ModeRequest;
 use super::values::{Area, NulFreeString, Pattern, Position, Version, Within};
+use crate::display::{DisplayProperties, Transform};
 use crate::text::{self, Named};
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");

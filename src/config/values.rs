@@ -2,10 +2,11 @@
 
 use std::fmt::Display;
 
-use crate::display::DisplayProperties;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 use wildmatch::WildMatch;
+
+use crate::display::DisplayProperties;
 
 /// No position or side may be larger, which keeps sums of them far from overflow.
 const MAX_COORDINATE: i32 = 100_000;

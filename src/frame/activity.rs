@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::display::{OutputSpace, Rect};
-use crate::plan::Activity;
 use foldhash::HashMap;
 
 use super::paint_node::PaintNode;
+use crate::display::{OutputSpace, Rect};
+use crate::plan::Activity;
 
 /// A rate is the mean over this many events.
 const WINDOW: usize = 8;

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use anyhow::{Context as _, Result};
+use foldhash::HashMap;
+
+use super::paint_node::PaintNode;
 use crate::display::{
     AlphaMode, Device, Fence, Format, Image, Mode, Modifier, NonstandardChain, OutputSpace, PlaneCapabilities,
     PlaneKind, Rect, SurfaceCreateInfo, Swapchain, SwapchainCreateInfo, Usage,
 };
 use crate::plan::{Access, Activity, Layer, Placement, Plan, Slot, Targets};
-use anyhow::{Context as _, Result};
-use foldhash::HashMap;
-
-use super::paint_node::PaintNode;
 use crate::render::{DamageLog, LazyRenderer, Region, Renderer, Step, Target, damage_on_screen};
 
 pub(super) struct Composition {

@@ -1,12 +1,12 @@
 //! Hotplug and power: which displays have an output, in which mode, and when they are turned off.
 
-use crate::display::{self, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect};
 use anyhow::Result;
 
 use super::Outputs;
 use super::mode::choose_mode;
 use super::output::Output;
 use super::settings::OutputSettings;
+use crate::display::{self, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect};
 
 impl Outputs {
     /// Adds, replaces and removes outputs to match `lookup`, which gives `None` for a display that is to be off.

@@ -19,9 +19,6 @@ mod settings;
 
 use std::time::Duration;
 
-use crate::display::simulated::VirtualController;
-use crate::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, Mode, OutputSpace, Rect};
-use crate::plan::{Placement, Reason};
 use anyhow::{Context as _, Result, bail};
 use foldhash::HashSet;
 
@@ -33,6 +30,9 @@ pub use self::repaint::{planes_for, present_of};
 pub use self::screenshot::{PendingScreenshot, Screenshot};
 pub use self::settings::{OutputSettings, Policy, ShmWay};
 use crate::config::ModeRequest;
+use crate::display::simulated::VirtualController;
+use crate::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, Mode, OutputSpace, Rect};
+use crate::plan::{Placement, Reason};
 use crate::render::LazyRenderer;
 
 /// What the caller of [`Outputs::dispatch`] must act on.

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use crate::display::{Device, DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank};
-use crate::plan::{Placement, Reason};
 use anyhow::Result;
 
 use super::backoff::Backoff;
@@ -11,6 +9,8 @@ use super::paint_node::PaintNode;
 use super::repaint::{Frame, Repainter};
 use super::schedule::Schedule;
 use super::settings::{OutputSettings, Policy};
+use crate::display::{Device, DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use crate::plan::{Placement, Reason};
 use crate::render::LazyRenderer;
 
 /// A failed frame is tried again at once, then after delays that double up to this.

@@ -7,7 +7,6 @@ use std::sync::{Arc, OnceLock};
 
 use crate::display::{self, Buffer, BufferSpace, Device, Image, Offset};
 use crate::plan::Layer;
-
 use crate::render::{DamageLog, Source};
 
 /// A client's buffer, with its imports into the renderer and the display device.

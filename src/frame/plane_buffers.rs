@@ -3,15 +3,15 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crate::display::{
-    self, Device, DeviceInfo, Extent, Format, Image, Mode, Modifier, Surface, Swapchain, SwapchainCreateInfo,
-};
-use crate::plan::{Access, Layer, Plan, Reason, Slot};
 use foldhash::{HashMap, HashSet};
 
 use super::backoff::Backoff;
 use super::paint_node::{ClientBuffer, PaintNode};
 use super::settings::{Policy, ShmWay};
+use crate::display::{
+    self, Device, DeviceInfo, Extent, Format, Image, Mode, Modifier, Surface, Swapchain, SwapchainCreateInfo,
+};
+use crate::plan::{Access, Layer, Plan, Reason, Slot};
 
 /// How many different failures are logged. A client can cause any number, and must not be able to fill the log.
 const MAX_LOGGED: usize = 32;

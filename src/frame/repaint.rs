@@ -2,10 +2,6 @@
 
 use std::time::Duration;
 
-use crate::display::{
-    self, BufferSpace, Device, Fence, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, PresentMode, Rect,
-};
-use crate::plan::{Access, Layer, Plan, Planner, Reason, Slot, Verdict};
 use anyhow::Result;
 
 use super::activity::ActivityMeter;
@@ -13,6 +9,10 @@ use super::composition::Composition;
 use super::paint_node::PaintNode;
 use super::plane_buffers::PlaneBuffers;
 use super::settings::Policy;
+use crate::display::{
+    self, BufferSpace, Device, Fence, Image, Mode, PlaneCapabilities, PlaneUpdate, Present, PresentMode, Rect,
+};
+use crate::plan::{Access, Layer, Plan, Planner, Reason, Slot, Verdict};
 use crate::render::{LazyRenderer, Renderer};
 
 /// A frame is planned again when a buffer fails to import. After this many attempts, all of it is composited.

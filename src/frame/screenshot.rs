@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use crate::display::simulated::VirtualController;
-use crate::display::{Buffer, Extent, Fence, Format, Rect};
-use crate::plan::Layer;
 use anyhow::{Result, ensure};
 
 use super::output::Output;
+use crate::display::simulated::VirtualController;
+use crate::display::{Buffer, Extent, Fence, Format, Rect};
+use crate::plan::Layer;
 use crate::render::{DamageLog, Region, Renderer, Source, Step};
 
 const GPU_TIMEOUT: Duration = Duration::from_secs(60);

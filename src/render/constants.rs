@@ -1,11 +1,11 @@
 //! The push constants that describe a layer to the shader.
 
-use crate::display::{AlphaMode, Extent, OutputSpace, Rect};
-use crate::plan::{Crop, Layer};
 use glam::{DAffine2, DVec2, Mat4, Vec3, Vec4};
 
 use super::formats::views;
 use super::geometry::to_screen;
+use crate::display::{AlphaMode, Extent, OutputSpace, Rect};
+use crate::plan::{Crop, Layer};
 
 /// Must match `Layer` in `shaders/layer.wgsl`.
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]

@@ -107,9 +107,8 @@ impl<S> Default for DamageLog<S> {
 
 #[cfg(test)]
 mod tests {
-    use crate::display::OutputSpace;
-
     use super::*;
+    use crate::display::OutputSpace;
 
     #[test]
     fn a_copy_too_old_for_the_log_is_redrawn_whole() {

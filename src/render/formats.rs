@@ -2,10 +2,10 @@
 
 use std::sync::LazyLock;
 
-use crate::display::{BufferSpace, Channel, Extent, Format, Modifier, Rect};
 use ash::vk;
 
 use super::gpu::Gpu;
+use crate::display::{BufferSpace, Channel, Extent, Format, Modifier, Rect};
 
 /// Vulkan's RGB formats, keyed by the bit offset and the width of red, green and blue.
 const RGB_FORMATS: [([(usize, u32); 3], vk::Format); 5] = [

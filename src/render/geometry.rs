@@ -1,8 +1,9 @@
 //! Conversions between buffer coordinates and output coordinates.
 
+use glam::{DAffine2, DVec2};
+
 use crate::display::{BufferSpace, Extent, OutputSpace, Rect, Transform};
 use crate::plan::{Crop, Layer};
-use glam::{DAffine2, DVec2};
 
 /// What a transform does to the unit square.
 pub fn unit_transform(transform: Transform) -> DAffine2 {

@@ -4,13 +4,13 @@ use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::display::Rect;
 use anyhow::{Context as _, Result};
 use ash::prelude::VkResult;
 use ash::{ext, khr, vk};
 
 use super::adapter::Adapter;
 use super::instance::{Instance, NO_DRIVER, Validation};
+use crate::display::Rect;
 
 const DMA_BUF_EXTENSIONS: [&CStr; 4] = [
     khr::external_memory_fd::NAME,

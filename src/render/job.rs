@@ -7,7 +7,6 @@ use std::os::fd::{FromRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use crate::display::{BufferSpace, Extent, Fence, OutputSpace, Rect};
 use anyhow::Result;
 use ash::vk;
 
@@ -16,6 +15,7 @@ use super::gpu::Gpu;
 use super::memory::{COLOR, HostBuffer, Image};
 use super::owned::Owned;
 use super::pipeline::Pipelines;
+use crate::display::{BufferSpace, Extent, Fence, OutputSpace, Rect};
 
 const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
 const SETS_PER_POOL: u32 = 64;

@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crate::display::{Clock, Extent, Fence, Format, Modifier};
 use anyhow::{Context as _, Result, anyhow, ensure};
 
 use super::formats::is_mandatory;
 use super::renderer::Renderer;
+use crate::display::{Clock, Extent, Fence, Format, Modifier};
 
 /// The least `maxImageDimension2D` that Vulkan allows a driver.
 const GUARANTEED_MAX_SIDE: u32 = 4096;

@@ -4,13 +4,13 @@ use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use crate::display::{Buffer, Extent, Modifier, PlaneLayout};
 use anyhow::{Context as _, Result, ensure};
 use ash::vk;
 
 use super::formats::{Role, View, views};
 use super::gpu::Gpu;
 use super::owned::Owned;
+use crate::display::{Buffer, Extent, Modifier, PlaneLayout, find_memory_type};
 
 const DMA_BUF: vk::ExternalMemoryHandleTypeFlags = vk::ExternalMemoryHandleTypeFlags::DMA_BUF_EXT;
 const HOST: vk::ExternalMemoryHandleTypeFlags = vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT;
@@ -333,18 +333,6 @@ fn memory_info<'a>(
     let index =
         find_memory_type(&gpu.memory_types, needs.memory_type_bits, preferences).context("no suitable memory type")?;
     Ok(vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index))
-}
-
-/// The index of a memory type in `allowed_bits` that has the flags of the first of `preferences` that can be met.
-fn find_memory_type(
-    types: &[vk::MemoryType],
-    allowed_bits: u32,
-    preferences: &[vk::MemoryPropertyFlags],
-) -> Option<u32> {
-    let allowed = (0..).zip(types).filter(|(index, _)| allowed_bits >> index & 1 == 1);
-    let found =
-        preferences.iter().find_map(|&flags| allowed.clone().find(|(_, each)| each.property_flags.contains(flags)));
-    found.map(|(index, _)| index)
 }
 
 #[cfg(test)]

@@ -4,8 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use crate::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
-use crate::plan::Layer;
 use anyhow::Result;
 use ash::vk;
 
@@ -21,6 +19,8 @@ use super::source::{Import, Source, SourceError, Textures, is_out_of_memory};
 use super::target::Target;
 use super::visibility::{self, Areas, Step};
 use super::waiter::Waiter;
+use crate::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
+use crate::plan::Layer;
 
 /// After this many frames in a row have failed to import or upload a source, one source is rejected.
 const SOURCE_ATTEMPTS: u32 = 5;

@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
-use crate::display::{Buffer, BufferSpace, Errno, Error, Extent, Format, Modifier, Rect};
 use anyhow::{Result, anyhow, ensure};
 use ash::vk;
 use foldhash::HashMap;
@@ -13,6 +12,7 @@ use super::formats::{Role, View, views};
 use super::gpu::Gpu;
 use super::job::{Images, Job, Rows};
 use super::memory::{HostBuffer, Image};
+use crate::display::{Buffer, BufferSpace, Errno, Error, Extent, Format, Modifier, Rect};
 
 /// Intel's driver treats the source of `vkCmdCopyBufferToImage` as a surface, whose pitch has 18 bits. A larger stride
 /// fails an assertion in the driver.

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use crate::display::Buffer;
 use anyhow::{Context as _, Result, bail, ensure};
 use ash::vk;
 
@@ -12,6 +11,7 @@ use super::job::Images;
 use super::memory::Image;
 use super::owned::Owned;
 use super::pipeline::Pipelines;
+use crate::display::Buffer;
 
 /// A buffer that is ready to be drawn into.
 pub struct Target {

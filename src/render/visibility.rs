@@ -1,10 +1,9 @@
 //! Works out, from the top down, which damaged pixels each step of a frame must draw.
 
-use crate::display::{BufferSpace, OutputSpace, Rect};
-use crate::plan::Layer;
-
 use super::damage::{DamageLog, Region};
 use super::source::Source;
+use crate::display::{BufferSpace, OutputSpace, Rect};
+use crate::plan::Layer;
 
 /// Once the damage is in this many pieces, drawing some pixels twice is cheaper than cutting it further.
 const MAX_PIECES: usize = 512;

@@ -4,13 +4,13 @@
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
-use crate::display::{Buffer, Fence, OutputSpace, Rect, Signaller};
 use anyhow::{Context as _, Result};
 use ash::vk;
 
 use super::gpu::Gpu;
 use super::job::Rows;
 use super::owned::Owned;
+use crate::display::{Buffer, Fence, OutputSpace, Rect, Signaller};
 
 /// A target's buffer, and the areas of it that the GPU has downloaded to staging memory.
 pub(super) type Readback = (Buffer, Vec<(Rect<OutputSpace>, Rows)>);

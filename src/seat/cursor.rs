@@ -5,8 +5,6 @@ use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::display::{BufferSpace, Offset, Rect, Transform};
-use crate::plan::Layer;
 use smithay::input::pointer::{CursorIcon, CursorImageStatus, CursorImageSurfaceData};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{IsAlive, Logical, Point};
@@ -15,7 +13,9 @@ use smithay::wayland::compositor::with_states;
 use super::padding::copy_padded;
 use super::theme::Theme;
 use crate::config::PointerConfig;
+use crate::display::{BufferSpace, Offset, Rect, Transform};
 use crate::frame::{ClientBuffer, PaintNode};
+use crate::plan::Layer;
 use crate::render::{DamageLog, Region};
 use crate::shell::{Monitor, Monitors, Projection, SurfaceTree};
 
@@ -95,7 +95,10 @@ impl Cursor {
     /// The surfaces that clients have put at the pointer, bottom first.
     pub fn trees(&self) -> impl Iterator<Item = SurfaceTree<WlSurface>> {
         let origin = self.touch.unwrap_or(self.location).to_i32_floor();
-        let drag_icon = self.drag_icon.as_ref().map(|(icon, offset)| SurfaceTree::new(icon.clone(), origin + *offset, "drag icon".into()));
+        let drag_icon = self
+            .drag_icon
+            .as_ref()
+            .map(|(icon, offset)| SurfaceTree::new(icon.clone(), origin + *offset, "drag icon".into()));
         let image = match &self.image {
             CursorImageStatus::Surface(surface) if self.has_moved => with_hotspot(surface, |hotspot| SurfaceTree {
                 hotspot: Some(self.location),
@@ -116,8 +119,11 @@ impl Cursor {
         };
         let key = (icon, projection.scale.to_bits(), projection.transform);
         if !self.pictures.contains_key(&key) {
-            let picture =
-                self.theme.get_or_insert_with(|| Theme::new(config)).picture(icon, projection.scale, projection.transform);
+            let picture = self.theme.get_or_insert_with(|| Theme::new(config)).picture(
+                icon,
+                projection.scale,
+                projection.transform,
+            );
             let (buffer, hotspot) = picture.inspect_err(|error| tracing::warn!("no cursor: {error}")).ok()?;
             self.pictures.insert(key, (Arc::new(ClientBuffer::new(buffer, true)), hotspot));
         }

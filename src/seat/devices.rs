@@ -47,8 +47,11 @@ impl Devices {
             }
             BackendEvent::Keyboard { event } => (InputEvent::Key(event.key_code(), event.state()), event.time_msec()),
             BackendEvent::PointerMotion { event } => {
-                let motion =
-                    RelativeMotionEvent { delta: event.delta(), delta_unaccel: event.delta_unaccel(), utime: event.time() };
+                let motion = RelativeMotionEvent {
+                    delta: event.delta(),
+                    delta_unaccel: event.delta_unaccel(),
+                    utime: event.time(),
+                };
                 (InputEvent::PointerMotion(motion), event.time_msec())
             }
             BackendEvent::PointerMotionAbsolute { event } => {
@@ -105,7 +108,7 @@ pub fn monitor_under<'a>(
 ) -> Option<&'a Monitor> {
     monitors.0.iter().min_by_key(|monitor| {
         let connector = &*monitor.properties.connector;
-        let is_named = config.output(&monitor.properties).touch.is_some_and(|pattern| pattern.fits(device));
+        let is_named = config.output(&monitor.properties).touch.is_some_and(|pattern| pattern.matches(device));
         (!is_named, udev_output != Some(connector), !BUILT_IN.iter().any(|kind| connector.starts_with(kind)))
     })
 }

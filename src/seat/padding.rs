@@ -1,9 +1,9 @@
 //! Puts cursor images in buffers that cursor planes take: whole ARGB8888 squares, neither scaled nor turned.
 
-use crate::display::{self, AlphaMode, Buffer, Extent, Format};
-use crate::plan::{Crop, Layer};
 use glam::{DVec2, DVec4};
 
+use crate::display::{self, AlphaMode, Buffer, Extent, Format};
+use crate::plan::{Crop, Layer};
 use crate::render::{Source, spanning, unit_transform};
 
 /// Cursor planes take squares whose side is a power of two. Every one takes the least, and virtio-gpu's no other.

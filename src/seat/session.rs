@@ -5,7 +5,6 @@ use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::display::Device;
 use anyhow::{Context as _, Result, anyhow};
 use calloop::channel::{Channel, Event, channel};
 use calloop::generic::Generic;
@@ -15,8 +14,9 @@ use smithay::backend::libinput::LibinputInputBackend;
 use smithay::backend::udev;
 use smithay::reexports::input::Libinput;
 
-use super::manager::Manager;
 use super::devices::LibinputEvent;
+use super::manager::Manager;
+use crate::display::Device;
 use crate::frame::Outputs;
 
 /// A display manager may start us before its own VT switch has finished.

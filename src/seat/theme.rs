@@ -1,12 +1,12 @@
 //! Cursor pictures, from an X cursor theme or else our own arrow.
 
-use crate::display::{self, Buffer, Extent, Offset, Transform};
 use glam::DVec2;
 use smithay::input::pointer::CursorIcon;
 use xcursor::CursorTheme;
 
 use super::padding::padded;
 use crate::config::PointerConfig;
+use crate::display::{self, Buffer, Extent, Offset, Transform};
 use crate::render::pixel_transform;
 
 const MAX_SIDE: u32 = 1024;

@@ -24,14 +24,15 @@ pub fn listen<S: AsFd + 'static>(
 ) -> Result<RegistrationToken> {
     let token = Rc::new(OnceCell::new());
     let own_token = token.clone();
-    let source = event_loop.insert_source(Generic::new(socket, Interest::READ, Mode::Level), move |_, socket, state| {
-        let (Err(error), Some(&token)) = (accept(socket, state), own_token.get()) else {
-            return Ok(PostAction::Continue);
-        };
-        tracing::warn!("cannot accept a connection: {error}");
-        state.after(RETRY_DELAY, move |state| _ = state.event_loop.enable(&token));
-        Ok(PostAction::Disable)
-    });
+    let source =
+        event_loop.insert_source(Generic::new(socket, Interest::READ, Mode::Level), move |_, socket, state| {
+            let (Err(error), Some(&token)) = (accept(socket, state), own_token.get()) else {
+                return Ok(PostAction::Continue);
+            };
+            tracing::warn!("cannot accept a connection: {error}");
+            state.after(RETRY_DELAY, move |state| _ = state.event_loop.enable(&token));
+            Ok(PostAction::Disable)
+        });
     let source = source.map_err(|error| error.error)?;
     Ok(*token.get_or_init(|| source))
 }

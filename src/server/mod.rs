@@ -80,7 +80,8 @@ impl Server {
     /// How long there is nothing to do, unless a client or a device speaks.
     pub fn timeout(&self) -> Option<Duration> {
         let Compositor { outputs, pacing, surfaces, timers, seat, config, .. } = &self.compositor;
-        let deadlines = [outputs.deadline(), pacing.deadline(surfaces), timers.deadline(), seat.idle.deadline(outputs, config)];
+        let deadlines =
+            [outputs.deadline(), pacing.deadline(surfaces), timers.deadline(), seat.idle.deadline(outputs, config)];
         deadlines.into_iter().flatten().min().map(|deadline| deadline.saturating_sub(outputs.now()))
     }
 

@@ -23,7 +23,8 @@ impl Launcher {
         Self { socket: None, descriptor_limit, children: Vec::new() }
     }
 
-    /// A command that finds our socket, and inherits neither our blocked signals nor our raised limit.
+    /// A command that finds our socket. It inherits neither our blocked signals nor our raised limit on descriptors, which
+    /// would break programs that use `select`.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env("XDG_SESSION_TYPE", "wayland").env("XDG_CURRENT_DESKTOP", "overplane");

@@ -32,7 +32,7 @@ pub fn apply_config(state: &mut Compositor, config: Config) -> Result<()> {
     state.outputs.policy.allows_inexact_colors = !config.exact_colors;
     // A change counts as input and turns the outputs on, as whoever made it wants to see its effect.
     state.seat.idle.note_input(&mut state.outputs);
-    let arranged = state.outputs.arrange(move |display| {
+    let arranged = state.outputs.configure(move |display| {
         let entry = config.output(display);
         let settings = OutputSettings {
             mode: entry.mode.map(|mode| mode.0),

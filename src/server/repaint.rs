@@ -23,7 +23,7 @@ pub(super) fn repaint(state: &mut Compositor) {
             nodes.push(themed);
         }
         state.session_lock.frame_drawn(display);
-        state.outputs.draw(display, nodes);
+        state.outputs.repaint(display, nodes);
         // A client's buffer may be the cause, and no page flip will come after which to look for that.
         if state.outputs.get(display).is_some_and(Output::is_failing) {
             state.buffers.check(&state.quotas);
@@ -40,7 +40,13 @@ pub fn handle_output_events(state: &mut Compositor, is_readable: bool) -> Result
             continue;
         };
         if let Some(output) = state.outputs.get(display) {
-            state.output_globals.frame_presented(output, presentation, &mut state.surfaces, &mut state.pacing, &state.dmabuf_feedback);
+            state.output_globals.frame_presented(
+                output,
+                presentation,
+                &mut state.surfaces,
+                &mut state.pacing,
+                &state.dmabuf_feedback,
+            );
         }
         state.session_lock.frame_presented(display);
         state.buffers.check(&state.quotas);

@@ -15,7 +15,9 @@ fn handle_event(state: &mut Compositor, event: SessionEvent) {
     match event {
         SessionEvent::Input(event) => {
             let leds = state.keyboard.led_state();
-            if let Some((event, time)) = state.seat.devices.translate(event, leds, state.shell.monitors(), &state.config) {
+            if let Some((event, time)) =
+                state.seat.devices.translate(event, leds, state.shell.monitors(), &state.config)
+            {
                 handle_input(state, event, time);
             }
         }

@@ -4,7 +4,9 @@ use std::cmp::Reverse;
 use std::rc::Rc;
 
 use smithay::utils::{Logical, Rectangle};
-use smithay::wayland::shell::wlr_layer::{Anchor, ExclusiveZone, KeyboardInteractivity, Layer, LayerSurfaceCachedState};
+use smithay::wayland::shell::wlr_layer::{
+    Anchor, ExclusiveZone, KeyboardInteractivity, Layer, LayerSurfaceCachedState,
+};
 
 use super::event::{Event, SurfaceId};
 use super::monitors::Monitor;
@@ -126,7 +128,9 @@ impl<S: SurfaceId> LayerSurface<S> {
     }
 
     fn keyboard_interactivity(&self) -> KeyboardInteractivity {
-        self.committed.filter(|_| self.is_mapped).map_or(KeyboardInteractivity::None, |state| state.keyboard_interactivity)
+        self.committed
+            .filter(|_| self.is_mapped)
+            .map_or(KeyboardInteractivity::None, |state| state.keyboard_interactivity)
     }
 
     fn exclusive_zone(&self) -> Option<i32> {

@@ -304,7 +304,8 @@ impl<S: SurfaceId> Shell<S> {
             return false;
         }
         let owner = self.popups.owner_of(surface).clone();
-        let grab = self.windows.update(&owner, |window| MoveResize::start(window, device, start, edges, &self.monitors));
+        let grab =
+            self.windows.update(&owner, |window| MoveResize::start(window, device, start, edges, &self.monitors));
         self.move_resize = grab.flatten().map(|grab| (owner, grab));
         self.move_resize.is_some()
     }

@@ -30,7 +30,14 @@ impl<S: SurfaceId> Popups<S> {
 
     pub fn push(&mut self, surface: S, parent: Option<S>) {
         let origin = Point::default();
-        self.0.push(Popup { surface, parent, is_mapped: false, has_grab: false, position: origin, geometry_offset: origin });
+        self.0.push(Popup {
+            surface,
+            parent,
+            is_mapped: false,
+            has_grab: false,
+            position: origin,
+            geometry_offset: origin,
+        });
     }
 
     /// The window or layer surface at the bottom of a chain of popups. Any other surface is its own.

@@ -1,10 +1,10 @@
 //! From the desktop's logical pixels to those of one screen, which may be scaled and turned.
 
-use crate::display::{Extent, OutputSpace, Rect, Transform};
-use crate::plan::Layer;
 use glam::{DAffine2, DVec2};
 use smithay::utils::{Logical, Point, Rectangle, Size};
 
+use crate::display::{Extent, OutputSpace, Rect, Transform};
+use crate::plan::Layer;
 use crate::render::{crop, map_outward, pixel_transform, then, unit_transform};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -110,7 +110,7 @@ impl Window {
 
     pub(super) fn monitor<'a>(&self, monitors: &'a Monitors) -> Option<&'a Monitor> {
         let is_named = |monitor: &&Monitor| {
-            self.rule.output.as_ref().is_some_and(|pattern| pattern.fits_display(&monitor.properties))
+            self.rule.output.as_ref().is_some_and(|pattern| pattern.matches_display(&monitor.properties))
         };
         let own = self.display.and_then(|display| monitors.get(display));
         monitors.0.iter().find(is_named).or(own).or(monitors.0.first())

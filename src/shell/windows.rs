@@ -154,7 +154,8 @@ impl<S: SurfaceId> Windows<S> {
 
     /// The first place that no window has, on a diagonal from `start`.
     fn cascade(&self, start: Point<i32, Logical>) -> Point<i32, Logical> {
-        let mut places = (0..CASCADE_PLACES).map(|step| start + Point::from((step * CASCADE_STEP, step * CASCADE_STEP)));
+        let mut places =
+            (0..CASCADE_PLACES).map(|step| start + Point::from((step * CASCADE_STEP, step * CASCADE_STEP)));
         places.find(|&place| !self.positions.contains_key(&place.into())).unwrap_or(start)
     }
 

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::os::fd::AsFd;
 
-use crate::display::Format;
 use wayland_client::protocol::wl_shm::{self, WlShm};
 use wayland_client::protocol::{wl_compositor::WlCompositor, wl_subcompositor::WlSubcompositor};
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1::Flags;
@@ -14,6 +13,7 @@ use wayland_protocols::xdg::shell::client::{
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
 use crate::bench::client::{Events, Flag};
+use crate::display::Format;
 
 wayland_client::delegate_noop!(Events: ignore XdgPopup);
 wayland_client::delegate_noop!(Events: XdgPositioner);

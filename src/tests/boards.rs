@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::display::{Buffer, Extent, Format, PlaneLayout};
-
 use super::board::{SilentKernel, Window, board, windows};
 use super::fixture::{Fixture, layer};
+use crate::display::{Buffer, Extent, Format, PlaneLayout};
 
 const VIDEO: Extent = Extent::new(1280, 720);
 

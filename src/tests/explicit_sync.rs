@@ -5,13 +5,13 @@ use std::os::fd::AsFd as _;
 use std::os::unix::fs::MetadataExt as _;
 use std::time::Duration;
 
-use crate::display::{Buffer, Extent, Format};
 use drm::control::Device as _;
 use wayland_protocols::wp::linux_drm_syncobj::v1::client::wp_linux_drm_syncobj_manager_v1::WpLinuxDrmSyncobjManagerV1;
 
 use super::fixture::{Fixture, PLANES};
 use super::guest::{BLUE, GREEN, Guest, RED};
 use super::kernel::Kernel;
+use crate::display::{Buffer, Extent, Format};
 
 #[test]
 #[ignore = "needs the lab"]

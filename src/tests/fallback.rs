@@ -1,12 +1,11 @@
 //! A layer that cannot have a plane is composited, says why, and still looks right.
 
-use crate::display::{AlphaMode, Buffer, Format, Modifier, PlaneLayout, Rect, Transform};
-use crate::plan::Layer;
 use rustix::fs::{MemfdFlags, SealFlags};
 
 use super::fixture::{Fixture, PLANES, layer, wallpaper};
+use crate::display::{AlphaMode, Buffer, Format, Modifier, PlaneLayout, Rect, Transform};
 use crate::frame::{Policy, ShmWay};
-use crate::server::control::Status;
+use crate::plan::Layer;
 
 const MODEST: &str = r#"
     name = "modest"
@@ -82,7 +81,7 @@ fn the_status_table_tells_where_and_why() {
     ];
     let app = fixture.open(layers);
     fixture.assert_shows(&app);
-    insta::assert_snapshot!(crate::cli::report::status(&Status::new(&fixture.server.compositor)));
+    insta::assert_snapshot!(crate::cli::report::status(&fixture.full_status()));
 }
 
 #[test]

@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
+use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
 use crate::display::simulated::Fault;
 use crate::display::{BufferSpace, Errno, Format, Rect};
-
-use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
 
 const SPOT: Rect<BufferSpace> = Rect::new(0, 0, 10, 10);
 

@@ -4,8 +4,6 @@ use std::fs::File;
 use std::os::fd::AsFd as _;
 use std::sync::{Arc, Mutex};
 
-use crate::display::{Buffer, Extent, Format, Modifier, PlaneLayout, Rect, Transform};
-use crate::plan::Layer;
 use rustix::fs::{MemfdFlags, SealFlags};
 use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_client::{Connection, Dispatch, Proxy as _, QueueHandle, WEnum};
@@ -17,6 +15,9 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::{
 
 use super::fixture::{App, Fixture, NO_PLANES, NODE, PLANES, layer, wallpaper};
 use crate::bench::client::{Events, Flag};
+use crate::display::{Buffer, Extent, Format, Modifier, PlaneLayout, Rect, Transform};
+use crate::plan::Layer;
+use crate::server::await_gpu;
 
 type Pair = (Format, Modifier);
 
@@ -161,6 +162,12 @@ fn turn(fixture: &mut Fixture, app: &mut App, transform: Transform) {
     fixture.change(app, 1, |layer: &mut Layer| layer.transform = transform);
 }
 
+/// As if the GPU could read these.
+fn offer_readable(fixture: &mut Fixture, formats: Vec<(Format, Modifier)>) {
+    let state = &mut fixture.server.compositor;
+    state.dmabuf_feedback.set_readable(formats, None, state.quotas.clients(), &state.surfaces).unwrap();
+}
+
 #[test]
 fn planes_formats_come_first_and_display_only_ones_are_offered_only_for_video() {
     let [sand, p030, tiled] = [pair("NV12", "SAND128"), pair("P030", "SAND128"), pair("XRGB8888", "T_TILED")];
@@ -214,7 +221,7 @@ fn a_decoders_own_layout_gets_a_plane_or_else_a_placeholder_and_advice() {
 #[test]
 fn a_layout_that_the_gpu_lists_and_refuses_is_no_longer_offered_to_that_client() {
     let (mut fixture, uif) = (Fixture::simulated("rpi4", PLANES), pair("XRGB8888", "UIF"));
-    fixture.server.compositor.wayland.offer_readable(vec![XRGB, uif], None).unwrap();
+    offer_readable(&mut fixture, vec![XRGB, uif]);
     let (mut bystander, mut app) = (fixture.open([]), open(&mut fixture));
     let listener = Listener::new(&app);
     assert_eq!(listener.one_round(&mut fixture, &mut app).others, [XRGB, uif]);
@@ -283,8 +290,8 @@ fn feedback_does_not_wait_for_the_gpu_and_never_goes_beyond_what_a_client_was_fi
     assert!(fixture.outputs().renderer.ready().is_none());
 
     drop(brake);
-    fixture.server.compositor.await_gpu();
-    fixture.server.compositor.wayland.offer_readable(vec![XRGB, tiled, uif], None).unwrap();
+    await_gpu(&mut fixture.server.compositor);
+    offer_readable(&mut fixture, vec![XRGB, tiled, uif]);
     assert_eq!(listener.rounds(&mut fixture, &mut app).pop().unwrap().others, [XRGB, tiled]);
     let mut later = fixture.open([]);
     assert_eq!(Listener::new(&later).one_round(&mut fixture, &mut later).others, [XRGB, tiled, uif]);
@@ -305,7 +312,7 @@ fn parameters(app: &App, indices: &[u32], stride: u32, Modifier(modifier): Modif
 #[test]
 fn create_fails_only_for_what_nothing_can_show() {
     let (mut fixture, uif) = (Fixture::simulated("rpi4", PLANES), pair("XRGB8888", "UIF"));
-    fixture.server.compositor.wayland.offer_readable(vec![XRGB, uif], None).unwrap();
+    offer_readable(&mut fixture, vec![XRGB, uif]);
     let mut app = fixture.open([]);
     for ((format, modifier), indices, expected) in [
         (XRGB, &[0][..], true),

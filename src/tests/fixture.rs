@@ -5,18 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use crate::display::simulated::{Profile, VirtualController};
-use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Format, Rect};
-use crate::plan::{Layer, Reason};
-
 use super::kernel::Kernel;
 use super::reference::{self, Painting};
 use crate::bench::client::{Client, Flag, SceneSurface, SharedBuffer, Window};
 use crate::config::Config;
+use crate::display::simulated::{Profile, VirtualController};
+use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Format, Rect};
 use crate::frame::{Outputs, Policy, ShmWay};
+use crate::plan::{Layer, Reason};
 use crate::render::{LazyRenderer, Renderer, Validation};
 use crate::server::Server;
 use crate::server::control::{OutputStatus, Status};
+use crate::server::{await_gpu, handle_output_events};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
 pub const PLANES: Policy =
@@ -120,7 +120,7 @@ impl Fixture {
             kernel,
             _silence: silence,
         };
-        fixture.server.compositor.await_gpu();
+        await_gpu(&mut fixture.server.compositor);
         fixture.settle();
         fixture
     }
@@ -150,8 +150,12 @@ impl Fixture {
         self.server.compositor.outputs.controller.as_ref().unwrap()
     }
 
+    pub fn full_status(&self) -> Status {
+        Status::new(&self.server.compositor.outputs, None)
+    }
+
     pub fn status(&self) -> OutputStatus {
-        Status::new(&self.server.compositor).outputs.remove(0)
+        self.full_status().outputs.remove(0)
     }
 
     /// For each layer but the window itself: `plane`, `underlay`, or the cause of its having no plane.
@@ -167,7 +171,7 @@ impl Fixture {
         self.server.dispatch(Some(Duration::ZERO)).unwrap();
         if self.kernel.is_none() {
             self.outputs().renderer.ready().into_iter().for_each(Renderer::finish);
-            self.server.compositor.end_frames(true).unwrap();
+            handle_output_events(&mut self.server.compositor, true).unwrap();
             self.server.dispatch(Some(Duration::ZERO)).unwrap();
         }
     }
@@ -213,7 +217,7 @@ impl Fixture {
 
     pub fn connect(&mut self) -> Client {
         let (ours, theirs) = UnixStream::pair().unwrap();
-        self.server.compositor.wayland.add_client(ours, false).unwrap();
+        self.server.compositor.quotas.add_client(ours, false).unwrap();
         let mut client = Client::new(theirs).unwrap();
         self.roundtrip(&mut client);
         client
@@ -310,7 +314,7 @@ impl Fixture {
     #[track_caller]
     pub fn assert_picture<'a>(&mut self, paintings: impl IntoIterator<Item = &'a Painting>) {
         if let Err(fault) = reference::compare(&self.picture(0), &reference::screen(paintings, SCREEN), SCREEN.width) {
-            panic!("{fault}\n{}", crate::cli::report::status(&Status::new(&self.server.compositor)));
+            panic!("{fault}\n{}", crate::cli::report::status(&self.full_status()));
         }
     }
 }

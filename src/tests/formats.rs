@@ -4,14 +4,14 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use crate::display::{Buffer, Extent, Format, Modifier, OutputSpace, PlaneLayout, Rect, Transform};
-use crate::plan::Layer;
 use wayland_client::protocol::wl_shm::WlShm;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::reference::{self, Painting};
 use crate::bench::client::Flag;
+use crate::display::{Buffer, Extent, Format, Modifier, OutputSpace, PlaneLayout, Rect, Transform};
 use crate::frame::{Policy, ShmWay};
+use crate::plan::Layer;
 use crate::render::{Counts, DamageLog, GpuFault, Region, Renderer, Source, Step, Validation, known_formats};
 
 fn yuv_formats() -> Vec<Format> {

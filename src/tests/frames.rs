@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use crate::display::{Format, Rect};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
 use crate::bench::client::{Feedback, FeedbackState};
+use crate::display::{Format, Rect};
 use crate::frame::{Policy, ShmWay};
 
 const SPOT: Rect<crate::display::BufferSpace> = Rect::new(0, 0, 10, 10);

@@ -3,7 +3,6 @@
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex};
 
-use crate::display::{Buffer, Extent, Format};
 use smithay::backend::input::{ButtonState, KeyState, Keycode};
 use wayland_client::backend::ObjectData;
 use wayland_client::protocol::wl_compositor::WlCompositor;
@@ -19,7 +18,9 @@ use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 use super::fixture::Fixture;
 use crate::bench::client::{Client, Events};
 use crate::config::Config;
-use crate::seat::BTN_LEFT;
+use crate::display::{Buffer, Extent, Format};
+use crate::seat::{BTN_LEFT, InputEvent};
+use crate::server::{apply_config, flush_shell, handle_input};
 
 pub const SUPER: u32 = 125;
 pub const RED: u32 = 0xff_0000;
@@ -173,16 +174,28 @@ impl Guest {
 
 impl Fixture {
     pub fn configure(&mut self, text: &str) {
-        self.server.compositor.configure(Config::parse(text).unwrap()).unwrap();
+        apply_config(&mut self.server.compositor, Config::parse(text).unwrap()).unwrap();
         self.settle();
     }
 
+    pub fn input(&mut self, event: InputEvent) {
+        handle_input(&mut self.server.compositor, event, 0);
+    }
+
+    pub fn cycle_windows(&mut self) {
+        self.server.compositor.shell.cycle_windows();
+        flush_shell(&mut self.server.compositor);
+    }
+
     pub fn point(&mut self, x: f64, y: f64) {
-        self.server.compositor.move_pointer((x, y).into(), 0);
+        self.input(InputEvent::PointerMotionAbsolute((x, y).into()));
     }
 
     pub fn button(&mut self, button: u32, is_down: bool) {
-        self.server.compositor.button(button, if is_down { ButtonState::Pressed } else { ButtonState::Released }, 0);
+        self.input(InputEvent::PointerButton(
+            button,
+            if is_down { ButtonState::Pressed } else { ButtonState::Released },
+        ));
     }
 
     pub fn click(&mut self, x: f64, y: f64) {
@@ -193,11 +206,10 @@ impl Fixture {
 
     /// By its evdev code.
     pub fn key(&mut self, key: u32, is_down: bool) {
-        self.server.compositor.key(
+        self.input(InputEvent::Key(
             Keycode::new(key + 8),
             if is_down { KeyState::Pressed } else { KeyState::Released },
-            0,
-        );
+        ));
     }
 
     pub fn chord(&mut self, keys: &[u32]) {
@@ -224,12 +236,7 @@ impl Fixture {
     /// The name of the window or panel that has the keyboard.
     pub fn focus(&self) -> Option<String> {
         let compositor = &self.server.compositor;
-        let focus = compositor.input.keyboard.current_focus()?;
-        compositor
-            .shell
-            .trees(&compositor.wayland)
-            .iter()
-            .find(|tree| tree.root == focus)
-            .map(|tree| tree.name.to_string())
+        let focus = compositor.keyboard.current_focus()?;
+        compositor.shell.trees().iter().find(|tree| tree.root == focus).map(|tree| tree.name.to_string())
     }
 }

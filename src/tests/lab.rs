@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use crate::display::{Format, Rect};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::frames;
 use super::{fallback, pictures, reference};
 use crate::bench::client::FeedbackState;
+use crate::display::{Format, Rect};
 use crate::frame::{Policy, ShmWay};
 use crate::render::Validation;
 

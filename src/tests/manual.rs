@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::display::simulated::Profile;
 use clap::Parser as _;
 
 use crate::config::{Config, Scene};
+use crate::display::simulated::Profile;
 
 fn pages() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));

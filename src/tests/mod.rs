@@ -6,6 +6,7 @@ mod bad_clients;
 mod board;
 mod boards;
 mod config_files;
+mod dependencies;
 mod explicit_sync;
 mod fallback;
 mod faults;

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use crate::display::{Buffer, ColorEncoding, Extent, Format};
 use wayland_client::protocol::wl_output::{self, WlOutput};
 use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use wayland_protocols::xdg::xdg_output::zv1::client::zxdg_output_manager_v1::ZxdgOutputManagerV1;
@@ -10,6 +9,8 @@ use wayland_protocols::xdg::xdg_output::zv1::client::zxdg_output_manager_v1::Zxd
 use super::fixture::{Fixture, NO_PLANES, PLANES, layer, wallpaper};
 use super::guest::{BLUE, Guest, RED};
 use crate::bench::client::{Feedback, FeedbackState};
+use crate::display::{Buffer, ColorEncoding, Extent, Format};
+use crate::seat::InputEvent;
 
 /// A pixel that tells its own place, and is never black.
 fn marked(x: u32, y: u32) -> u32 {
@@ -18,11 +19,13 @@ fn marked(x: u32, y: u32) -> u32 {
 
 /// Touches the middle of a pixel of the screen, and returns the point on its surface that the client is told.
 fn touch(fixture: &mut Fixture, guest: &mut Guest, x: usize, y: usize) -> [f64; 2] {
-    let compositor = &mut fixture.server.compositor;
-    let view = compositor.wayland.screens[0].view;
+    let view = fixture.server.compositor.shell.monitors().0[0].projection;
     let share = |at: usize, side: u32| (at as f64 + 0.5) / f64::from(side);
-    compositor.touch_down(Some(0).into(), view.point(share(x, view.extent.width), share(y, view.extent.height)), 0);
-    compositor.touch_up(Some(0).into(), 0);
+    fixture.input(InputEvent::TouchDown(
+        Some(0).into(),
+        view.point(share(x, view.extent.width), share(y, view.extent.height)),
+    ));
+    fixture.input(InputEvent::TouchUp(Some(0).into()));
     guest.fields(fixture, "wl_touch.Down", ["x", "y"])
 }
 

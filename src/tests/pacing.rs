@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use crate::display::{Buffer, Extent, Format};
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1;
 use wayland_protocols::wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1;
@@ -14,6 +13,7 @@ use wayland_protocols::wp::tearing_control::v1::client::wp_tearing_control_v1::P
 use super::fixture::{Fixture, PLANES, layer, wallpaper};
 use super::guest::{GREEN, Guest, Pane, RED};
 use crate::bench::client::{Feedback, FeedbackState, Flag};
+use crate::display::{Buffer, Extent, Format};
 
 const MS: Duration = Duration::from_millis(1);
 

@@ -1,12 +1,12 @@
 //! The picture equals the reference, whichever layers are on planes. The lab runs the same on the kernel.
 
-use crate::display::simulated::Profile;
-use crate::display::{AlphaMode, ColorEncoding, Format, Rect, Transform};
-use crate::plan::{Crop, Layer};
 use fastrand::Rng;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
+use crate::display::simulated::Profile;
+use crate::display::{AlphaMode, ColorEncoding, Format, Rect, Transform};
 use crate::frame::{Policy, ShmWay};
+use crate::plan::{Crop, Layer};
 use crate::render::Validation;
 
 const FORMATS: [Format; 11] = [

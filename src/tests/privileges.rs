@@ -4,7 +4,6 @@ use std::os::fd::AsFd as _;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::Duration;
 
-use crate::display::{Buffer, Extent, Format};
 use wayland_client::protocol::wl_data_device_manager::{DndAction, WlDataDeviceManager};
 use wayland_client::protocol::wl_output::WlOutput;
 use wayland_protocols::ext::session_lock::v1::client::ext_session_lock_manager_v1::ExtSessionLockManagerV1;
@@ -17,6 +16,7 @@ use super::fixture::{Fixture, PLANES, layer, wallpaper};
 use super::guest::{BLUE, GREEN, Guest, RED, SUPER};
 use super::reference;
 use crate::bench::client::Client;
+use crate::display::{Buffer, Extent, Format};
 use crate::seat::BTN_LEFT;
 
 fn ask_for_lock(fixture: &mut Fixture) -> (Guest, ExtSessionLockV1) {

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
+use crate::bench::client::SharedBuffer;
 use crate::display::simulated::Fault;
 use crate::display::{Buffer, Errno, Extent, Format, Modifier, PlaneLayout};
 use crate::plan::Layer;
-
-use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
-use crate::bench::client::SharedBuffer;
 
 fn profile(keys: &str, planes: &str) -> String {
     format!(

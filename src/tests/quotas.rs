@@ -4,7 +4,6 @@ use std::io::Read as _;
 use std::os::fd::AsFd as _;
 use std::os::unix::net::UnixStream;
 
-use crate::display::{Buffer, Extent, Format};
 use rustix::process::{Resource, getrlimit};
 use wayland_client::protocol::wl_shm::{self, WlShm};
 use wayland_client::protocol::{
@@ -20,6 +19,7 @@ use super::fixture::{Fixture, PLANES, wallpaper};
 use super::guest::{Guest, Pane, RED};
 use super::process::{alone, data, with_limit};
 use crate::bench::client::Flag;
+use crate::display::{Buffer, Extent, Format};
 
 /// For the compositor and its client together.
 const MEMORY_CAP: u64 = 128 << 20;
@@ -256,7 +256,7 @@ fn connections_that_a_program_leaks() {
         let bystander = fixture.open([(wallpaper(), true)]);
         let connect = |fixture: &mut Fixture| {
             let (ours, theirs) = UnixStream::pair().unwrap();
-            fixture.server.compositor.wayland.add_client(ours, false).unwrap();
+            fixture.server.compositor.quotas.add_client(ours, false).unwrap();
             fixture.serve();
             theirs
         };

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-
 use wayland_client::backend::protocol::{AllowNull, Argument, ArgumentType, Interface, Message};
 use wayland_client::backend::{Backend, ObjectData, ObjectId};
 use wayland_client::{Proxy as _, protocol as core};

@@ -3,9 +3,10 @@
 //! It shares nothing with the renderer or the virtual controller. They map each screen pixel back into a buffer;
 //! this crops, turns and scales whole images, in double precision, with the matrices as the standards print them.
 
+use fastrand::Rng;
+
 use crate::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
 use crate::plan::Layer;
-use fastrand::Rng;
 
 /// How far a channel may be off, of 255, where a pixel is blended, scaled, converted from YUV or not of eight bits.
 /// Elsewhere it must be exact.

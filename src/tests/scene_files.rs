@@ -1,9 +1,8 @@
 //! Scene files.
 
+use crate::config::Scene;
 use crate::display::{AlphaMode, Format, Rect, Transform};
 use crate::plan::Activity;
-
-use crate::config::Scene;
 
 const GOOD: &str = "[[layer]]\nname = 'a'\nformat = 'nv12'\nsize = [64, 48]\ndst = [-1, 2, 30, 40]\n";
 

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use crate::display::simulated::Fault;
-use crate::display::{Errno, Format, Transform};
 use wayland_client::protocol::wl_output::{self, WlOutput};
 use wayland_protocols::ext::idle_notify::v1::client::ext_idle_notifier_v1::ExtIdleNotifierV1;
 use wayland_protocols::wp::cursor_shape::v1::client::wp_cursor_shape_device_v1::Shape;
@@ -15,6 +13,9 @@ use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use super::fixture::{Fixture, NO_PLANES, PLANES, layer, wallpaper};
 use super::guest::{BLUE, GREEN, Guest, RED, SUPER};
 use crate::config::Config;
+use crate::display::simulated::Fault;
+use crate::display::{Errno, Format, Transform};
+use crate::seat::{InputEvent, monitor_under};
 
 /// A pixel that tells its own place.
 fn marked(x: u32, y: u32) -> u32 {
@@ -34,10 +35,11 @@ fn a_turned_screen_shows_and_is_touched_at_the_same_pixel() {
             guest.paint(&mut fixture, &pane.surface, size, marked);
             assert_eq!(fixture.pixel(x, y), marked(10, 20), "{transform}");
 
-            let compositor = &mut fixture.server.compositor;
-            let point = compositor.wayland.screens[0].view.point((x as f64 + 0.5) / 320.0, (y as f64 + 0.5) / 200.0);
-            compositor.touch_down(Some(0).into(), point, 0);
-            compositor.touch_up(Some(0).into(), 0);
+            let point = fixture.server.compositor.shell.monitors().0[0]
+                .projection
+                .point((x as f64 + 0.5) / 320.0, (y as f64 + 0.5) / 200.0);
+            fixture.input(InputEvent::TouchDown(Some(0).into(), point));
+            fixture.input(InputEvent::TouchUp(Some(0).into()));
             assert_eq!(
                 guest.fields(&mut fixture, "wl_touch.Down", ["x", "y"]).map(f64::floor),
                 [10.0, 20.0],
@@ -96,8 +98,10 @@ fn outputs_take_their_mode_and_place_and_windows_and_touches_their_output() {
     assert_eq!(guest.fields(&mut fixture, "wl_output.Mode", ["width", "height"]), [640.0, 480.0]);
     assert_eq!(guest.fields(&mut fixture, "wl_output.Geometry", ["x", "y"]), [0.0, 50.0]);
     assert_eq!((fixture.picture(1)[2 * 320 + 1], fixture.layout().len()), ([255, 0, 0], 0));
-    let touched = [("Acme Touch", None), ("other", Some("HDMI-A-1")), ("other", None)]
-        .map(|(name, udev)| fixture.server.compositor.screen_under(name, udev).unwrap().properties.connector.clone());
+    let compositor = &fixture.server.compositor;
+    let touched = [("Acme Touch", None), ("other", Some("HDMI-A-1")), ("other", None)].map(|(name, udev)| {
+        monitor_under(name, udev, compositor.shell.monitors(), &compositor.config).unwrap().properties.connector.clone()
+    });
     assert_eq!(touched, ["HDMI-A-1", "HDMI-A-1", &first]);
 
     let second = fixture.outputs().list[1].mode.display();
@@ -119,11 +123,8 @@ fn a_mode_that_cannot_be_had_leaves_the_preferred_one() {
 fn a_screen_that_stops_lighting_does_not_end_the_session_and_a_change_made_away_waits() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     fixture.outputs().pause();
-    fixture
-        .server
-        .compositor
-        .configure(Config::parse("output = [{ name = '*', mode = '1280x720' }]").unwrap())
-        .unwrap();
+    let config = Config::parse("output = [{ name = '*', mode = '1280x720' }]").unwrap();
+    crate::server::apply_config(&mut fixture.server.compositor, config).unwrap();
     assert!(fixture.status().mode.starts_with("320x200"));
     fixture.controller().inject(Fault::Refuse("not test".to_owned(), Errno::EINVAL)).unwrap();
     fixture.outputs().resume();
@@ -225,7 +226,7 @@ fn screens_sleep_when_idle_unless_a_window_in_view_objects_and_the_waking_touch_
     fixture.run_for(Duration::from_millis(100));
     assert_eq!(fixture.server.timeout(), None);
 
-    fixture.server.compositor.touch_down(Some(0).into(), (160.0, 100.0).into(), 0);
+    fixture.input(InputEvent::TouchDown(Some(0).into(), (160.0, 100.0).into()));
     fixture.run_until(|fixture| {
         assert_ne!(fixture.pixel(160, 100), GREEN, "the picture from before the sleep");
         fixture.pixel(160, 100) == RED

@@ -13,6 +13,7 @@ use wayland_protocols_wlr::layer_shell::v1::client::zwlr_layer_surface_v1 as pan
 
 use super::fixture::{Fixture, PLANES};
 use super::guest::{BLUE, GREEN, Guest, Pane, RED, SUPER};
+use crate::seat::InputEvent;
 use crate::seat::{BTN_LEFT, BTN_RIGHT};
 
 const TAB: u32 = 15;
@@ -50,13 +51,13 @@ fn a_finger_drags_a_window_that_asks_but_a_stale_serial_does_not() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
     let finger = Some(0).into();
-    fixture.server.compositor.touch_down(finger, (130.0, 90.0).into(), 0);
-    fixture.server.compositor.touch_frame();
+    fixture.input(InputEvent::TouchDown(finger, (130.0, 90.0).into()));
+    fixture.input(InputEvent::TouchFrame);
     let serial = guest.serial(&mut fixture, "wl_touch.Down");
     pane.toplevel._move(&guest.seat, serial);
     assert_eq!(guest.names(&mut fixture, "wl_touch.Cancel"), ["Cancel"]);
-    fixture.server.compositor.touch_motion(finger, (30.0, 20.0).into(), 0);
-    fixture.server.compositor.touch_up(finger, 0);
+    fixture.input(InputEvent::TouchMotion(finger, (30.0, 20.0).into()));
+    fixture.input(InputEvent::TouchUp(finger));
     assert_eq!(fixture.layout(), ["app 80x40+20+10"]);
 
     pane.toplevel.resize(&guest.seat, serial, ResizeEdge::Right);
@@ -80,8 +81,8 @@ fn after_a_release_over_another_window_the_next_click_is_that_ones() {
 fn a_touch_ends_with_its_surface() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
-    fixture.server.compositor.touch_down(Some(0).into(), (130.0, 90.0).into(), 0);
-    fixture.server.compositor.touch_frame();
+    fixture.input(InputEvent::TouchDown(Some(0).into(), (130.0, 90.0).into()));
+    fixture.input(InputEvent::TouchFrame);
     pane.toplevel.destroy();
     pane.xdg.destroy();
     pane.surface.destroy();
@@ -93,7 +94,7 @@ fn two_fingers_reach_two_windows() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let mut guests = ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED).0);
     for (finger, at) in (0..).zip([(121.0, 82.0), (230.0, 150.0)]) {
-        fixture.server.compositor.touch_down(Some(finger).into(), at.into(), 0);
+        fixture.input(InputEvent::TouchDown(Some(finger).into(), at.into()));
     }
     let places = guests.each_mut().map(|guest| guest.fields(&mut fixture, "wl_touch.Down", ["x", "y"]));
     assert_eq!(places, [[1.0, 2.0], [78.0, 38.0]]);
@@ -236,7 +237,7 @@ fn a_menu_has_the_keyboard_until_a_touch_elsewhere_and_a_window_behind_gets_none
         (fixture.layout().pop().unwrap(), fixture.focus().unwrap()),
         ("b popup 30x20+157+117".into(), "b popup".into())
     );
-    fixture.server.compositor.touch_down(Some(0).into(), (1.0, 1.0).into(), 0);
+    fixture.input(InputEvent::TouchDown(Some(0).into(), (1.0, 1.0).into()));
     assert_eq!(front.names(&mut fixture, "xdg_popup"), ["Configure", "PopupDone"]);
     assert_eq!((fixture.layout().len(), fixture.focus().unwrap()), (2, "b".into()));
 }
@@ -364,8 +365,7 @@ fn after_any_steps_the_keyboard_is_with_something_in_view_if_there_is_a_window()
         for op in ops {
             apply(op, fixture, &mut guest, &mut panes);
             let compositor = &fixture.server.compositor;
-            let (trees, mapped) =
-                (compositor.shell.trees(&compositor.wayland), panes.iter().filter(|pane| pane.1).count());
+            let (trees, mapped) = (compositor.shell.trees(), panes.iter().filter(|pane| pane.1).count());
             prop_assert_eq!(fixture.focus().is_some(), mapped > 0);
             prop_assert!(trees.iter().filter(|tree| &*tree.name == "app").count() <= mapped);
         }

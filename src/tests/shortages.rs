@@ -3,8 +3,6 @@
 use std::os::fd::AsFd as _;
 use std::time::Duration;
 
-use crate::display::simulated::{Fault, Profile, VirtualController};
-use crate::display::{Clock, Format, Rect};
 use ash::vk;
 use rustix::process::Resource;
 use wayland_client::protocol::wl_shm::{self, WlShm};
@@ -12,8 +10,11 @@ use wayland_client::protocol::wl_shm::{self, WlShm};
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::guest::{Guest, RED};
 use super::process::{alone, data, is_gpu_memory_shared, with_limit};
+use crate::display::simulated::{Fault, Profile, VirtualController};
+use crate::display::{Clock, Format, Rect};
 use crate::frame::{Policy, ShmWay};
 use crate::render::{GpuFault, Validation};
+use crate::server::handle_output_events;
 
 fn busy(fixture: &mut Fixture) -> App {
     fixture.open([
@@ -39,7 +40,7 @@ fn last_error(fixture: &mut Fixture, app: &mut App, mut mischief: impl FnMut(&mu
         fixture
             .server
             .dispatch(Some(Duration::ZERO))
-            .and_then(|()| fixture.server.compositor.end_frames(true).map(drop))
+            .and_then(|()| handle_output_events(&mut fixture.server.compositor, true).map(drop))
     });
     format!("{:#}", turns.find_map(Result::err).expect("it goes on"))
 }

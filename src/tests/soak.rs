@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use crate::display::simulated::Fault;
-use crate::display::{Errno, Format, Rect};
-use crate::plan::Reason;
 use ash::vk;
 use fastrand::Rng;
 use rustix::process::Resource;
 
 use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
 use super::process::{alone, descriptors, heap, mappings, with_limit};
+use crate::display::simulated::Fault;
+use crate::display::{Errno, Format, Rect};
 use crate::frame::{Policy, ShmWay};
+use crate::plan::Reason;
 use crate::render::{GpuFault, Validation};
 
 /// For our own heap, and for all of it. The driver's scratch buffers and shaders come and go by the megabyte.

@@ -1,9 +1,8 @@
 //! The output follows a ten-bit client into ten bits and back, at page flips.
 
-use crate::display::{Format, Rect};
-
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::reference;
+use crate::display::{Format, Rect};
 
 fn formats(fixture: &mut Fixture) -> Vec<Format> {
     let display = fixture.outputs().list[0].mode.display();

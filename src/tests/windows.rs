@@ -1,6 +1,5 @@
 //! Windows, buffer transforms as the protocol defines them, and input.
 
-use smithay::backend::input::{KeyState, Keycode};
 use wayland_client::protocol::wl_output::Transform;
 use wayland_client::protocol::wl_surface::WlSurface;
 
@@ -67,19 +66,16 @@ fn windows_open_in_the_middle_and_a_click_raises_and_focuses() {
 fn a_title_cannot_put_control_codes_in_the_table() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let _client = floating(&mut fixture, "a\x1b[2J\nb");
-    assert!(
-        crate::cli::report::status(&crate::server::control::Status::new(&fixture.server.compositor))
-            .contains("a\\u{1b}[2J\\nb")
-    );
+    assert!(crate::cli::report::status(&fixture.full_status()).contains("a\\u{1b}[2J\\nb"));
 }
 
 #[test]
 fn ctrl_alt_backspace_quits() {
-    const CTRL_ALT_BACKSPACE: [u32; 3] = [37, 64, 22];
-    let compositor = &mut Fixture::simulated("generic", PLANES).server.compositor;
+    const CTRL_ALT_BACKSPACE: [u32; 3] = [29, 56, 14];
+    let mut fixture = Fixture::simulated("generic", PLANES);
     let statuses = CTRL_ALT_BACKSPACE.map(|key| {
-        compositor.key(Keycode::new(key), KeyState::Pressed, 0);
-        compositor.exit_status
+        fixture.key(key, true);
+        fixture.server.compositor.exit_status
     });
     assert_eq!(statuses, [None, None, Some(0)]);
 }

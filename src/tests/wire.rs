@@ -16,7 +16,7 @@ const GET_REGISTRY: [u32; 3] = [1, 12 << 16 | 1, 2];
 fn start() -> (Fixture, App, UnixStream) {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let (bystander, (ours, theirs)) = (fixture.open([(wallpaper(), true)]), UnixStream::pair().unwrap());
-    fixture.server.compositor.wayland.add_client(ours, false).unwrap();
+    fixture.server.compositor.quotas.add_client(ours, false).unwrap();
     theirs.set_nonblocking(true).unwrap();
     (fixture, bystander, theirs)
 }
@@ -100,8 +100,8 @@ fn the_keyboard_is_not_handed_to_another_window_of_a_client_that_is_going() {
     guest.open(&mut fixture, "second", [64, 64], RED, |_| ());
     (0..20).for_each(|_| drop(guest.seat.get_keyboard(&guest.handle, guest.log.clone())));
     guest.sync(&mut fixture);
-    fixture.server.compositor.cycle_windows();
-    fixture.server.compositor.cycle_windows();
+    fixture.cycle_windows();
+    fixture.cycle_windows();
     assert_eq!(fixture.focus().unwrap(), "first");
     drop((guest, first));
     fixture.settle();

@@ -35,7 +35,8 @@ pub(crate) fn read(path: &Path) -> Result<String, String> {
     decode(&bytes).map_err(|cause| fail(&cause))
 }
 
-pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
+/// The text of a file in UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks();
         let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
@@ -105,7 +106,7 @@ pub(crate) fn locate(source: &str, offset: usize, cause: &str) -> String {
 
 /// A value that a file spells as a string, read through its `FromStr`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Named<T>(pub T);
+pub struct Named<T>(pub T);
 
 impl<T: Display> serde::Serialize for Named<T> {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -82,16 +82,16 @@ impl Buffers {
         self.0.retain(|_, buffer| {
             let Some(buffer) = buffer.upgrade() else { return false };
             let disconnect = |cause: &str| quotas.post_no_memory(buffer.owner.clone(), cause);
-            match buffer.content.source.breakage() {
+            match buffer.content.source.error() {
                 // linux-dmabuf forbids an error for a buffer whose import fails after it was created.
-                Some(Breakage::Unreadable) if !buffer.content.is_shm && buffer.content.buffer().is_dma_buf() => {
+                Some(SourceError::Unreadable) if !buffer.content.is_shm && buffer.content.buffer().is_dma_buf() => {
                     buffer.content.source.mark_display_only()
                 }
-                Some(Breakage::Unreadable) if buffer.resource.is_alive() => {
+                Some(SourceError::Unreadable) if buffer.resource.is_alive() => {
                     buffer.resource.post_error(Error::InvalidFd, UNREADABLE)
                 }
-                Some(Breakage::Unreadable) => disconnect(UNREADABLE),
-                Some(Breakage::NoMemory) => disconnect("there is not enough memory to show its buffer"),
+                Some(SourceError::Unreadable) => disconnect(UNREADABLE),
+                Some(SourceError::NoMemory) => disconnect("there is not enough memory to show its buffer"),
                 None => {}
             }
             true

@@ -1,13 +1,13 @@
 //! How a surface's buffer maps onto it: transform, scale and viewport.
 
-use crate::display::{BufferSpace, Extent, Rect, Transform};
-use crate::plan::Crop;
 use glam::{DAffine2, DVec2};
 use smithay::reexports::wayland_server::protocol::wl_output;
 use smithay::utils::{Logical, Rectangle, Size};
 use smithay::wayland::compositor::{Damage, RectangleKind, RegionAttributes};
 use smithay::wayland::viewporter::ViewportCachedState;
 
+use crate::display::{BufferSpace, Extent, Rect, Transform};
+use crate::plan::Crop;
 use crate::render::{map_outward, source_under, spanning, then, unit_transform};
 
 /// Indexed by `wl_output.transform`, which tells what the client has done to its picture. These undo it.

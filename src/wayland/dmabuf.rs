@@ -95,7 +95,7 @@ impl BufferParams {
 }
 
 /// Finds out whether a new buffer is display-only, so that the planner knows before its first frame.
-pub fn try_reading(
+pub fn try_import(
     source: &Source,
     client: &Client,
     renderer: &mut LazyRenderer,
@@ -112,7 +112,7 @@ pub fn try_reading(
         return;
     }
     // An error is for a cause that passes, and drawing tries again.
-    let _ = renderer.wait().and_then(|renderer| renderer.try_reading(source));
+    let _ = renderer.wait().and_then(|renderer| renderer.try_import(source));
     if source.is_display_only() {
         feedback.note_refusal(client, format, modifier, surfaces);
     }

@@ -10,7 +10,6 @@ use std::io::{self, Write as _};
 use std::os::fd::AsFd as _;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::display::{Format, Modifier, PlaneKind};
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use rustix::fs::{MemfdFlags, SealFlags};
@@ -24,9 +23,9 @@ use smithay::reexports::wayland_server::{Client, Resource as _};
 use super::client;
 use super::surface_feedback::{FormatModifier, ScanoutTranche, SurfaceFeedback};
 use super::surfaces::Surfaces;
+use crate::display::{Format, Modifier, PlaneKind};
 use crate::frame::Outputs;
 use crate::render::known_formats;
-use crate::server::Compositor;
 
 /// libwayland limits a message to 4096 bytes.
 const INDICES_PER_EVENT: usize = 1024;
@@ -75,8 +74,9 @@ struct Listener {
 impl Table {
     fn new(readable: &BTreeSet<FormatModifier>, on_planes: &BTreeSet<FormatModifier>) -> io::Result<Self> {
         let pairs: Vec<FormatModifier> = readable.union(on_planes).copied().take(u16::MAX.into()).collect();
-        let entry =
-            |(format, modifier): &FormatModifier| [&format.0.to_ne_bytes()[..], &[0; 4], &modifier.0.to_ne_bytes()].concat();
+        let entry = |(format, modifier): &FormatModifier| {
+            [&format.0.to_ne_bytes()[..], &[0; 4], &modifier.0.to_ne_bytes()].concat()
+        };
         let mut file =
             File::from(rustix::fs::memfd_create("formats", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
         file.write_all(&pairs.iter().flat_map(entry).collect::<Vec<u8>>())?;
@@ -142,8 +142,8 @@ impl DmabufFeedback {
     pub fn send_feedback(&self, client: &Client, surfaces: &Surfaces) {
         if let Some(Listeners { each, refused }) = listeners(client).as_deref_mut() {
             for listener in each.values_mut() {
- self.send(listener, refused, surfaces);
- }
+                self.send(listener, refused, surfaces);
+            }
         }
     }
 
@@ -165,8 +165,9 @@ impl DmabufFeedback {
             ScanoutTranche::Only(pairs) => pairs.contains(pair),
             ScanoutTranche::Withdrawn | ScanoutTranche::Unimportable => false,
         };
-        let may_be_display_only =
-            |pair: &FormatModifier| (is_early_default || self.is_offered(pair)) && !own.needs_readable && !refused.contains(pair);
+        let may_be_display_only = |pair: &FormatModifier| {
+            (is_early_default || self.is_offered(pair)) && !own.needs_readable && !refused.contains(pair)
+        };
         let scanout = self.table.indices(|pair| wins(pair) && (is_readable(pair) || may_be_display_only(pair)));
         let tranches = [
             (self.display_node.unwrap_or(self.main_device), TrancheFlags::Scanout, scanout),
@@ -174,7 +175,8 @@ impl DmabufFeedback {
         ];
 
         let pairs = |indices: &[u16]| indices.iter().map(|&index| self.table.pairs[usize::from(index)]).collect();
-        let contents: [(u64, Vec<FormatModifier>); 2] = tranches.each_ref().map(|(device, _, indices)| (*device, pairs(indices)));
+        let contents: [(u64, Vec<FormatModifier>); 2] =
+            tranches.each_ref().map(|(device, _, indices)| (*device, pairs(indices)));
         let hash = FixedState::default().hash_one(contents);
         if listener.sent.replace(hash) == Some(hash) {
             return;
@@ -194,7 +196,13 @@ impl DmabufFeedback {
     }
 
     /// Offers what the GPU, which has the DRM device `gpu_node`, can read.
-    pub fn set_readable(&mut self, readable: Vec<FormatModifier>, gpu_node: Option<u64>, clients: &[Client], surfaces: &Surfaces) -> io::Result<()> {
+    pub fn set_readable(
+        &mut self,
+        readable: Vec<FormatModifier>,
+        gpu_node: Option<u64>,
+        clients: &[Client],
+        surfaces: &Surfaces,
+    ) -> io::Result<()> {
         self.readable = readable.into_iter().collect();
         self.has_gpu = true;
         self.main_device = gpu_node.unwrap_or(self.main_device);

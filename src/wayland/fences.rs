@@ -32,7 +32,11 @@ pub(super) fn unsignalled_fences(surface: &WlSurface) -> Vec<OwnedFd> {
         (None, None) => Vec::new(),
     };
     let warn = |error: &io::Error| tracing::warn!("a buffer is shown without waiting for its fence: {error}");
-    fences.into_iter().filter_map(|fence| fence.inspect_err(warn).ok()).filter(|fence| !is_readable(fence.as_fd())).collect()
+    fences
+        .into_iter()
+        .filter_map(|fence| fence.inspect_err(warn).ok())
+        .filter(|fence| !is_readable(fence.as_fd()))
+        .collect()
 }
 
 fn is_readable(fd: BorrowedFd<'_>) -> bool {

@@ -59,7 +59,15 @@ impl OutputGlobal {
         let physical = PhysicalProperties { size, subpixel: Subpixel::Unknown, make: "Unknown".to_owned(), model };
         let output = smithay::output::Output::new(properties.connector.clone(), physical);
         let global = output.create_global::<D>(handle);
-        Self { properties, projection, allows_tearing: false, output, global, waiting: HashMap::default(), last_plan: Vec::new() }
+        Self {
+            properties,
+            projection,
+            allows_tearing: false,
+            output,
+            global,
+            waiting: HashMap::default(),
+            last_plan: Vec::new(),
+        }
     }
 
     /// Tells clients of its mode and its place, if they have changed.
@@ -76,7 +84,10 @@ impl OutputGlobal {
         }
         self.output.set_preferred(mode);
         let transform = output_transform(projection.transform);
-        let scale = Scale::Custom { advertised_integer: projection.scale.ceil() as i32, fractional: projection.xdg_output_scale() };
+        let scale = Scale::Custom {
+            advertised_integer: projection.scale.ceil() as i32,
+            fractional: projection.xdg_output_scale(),
+        };
         self.output.change_current_state(Some(mode), Some(transform), Some(scale), Some(projection.area.loc));
     }
 
@@ -106,7 +117,8 @@ impl OutputGlobal {
         if is_shm && state.frame_feedback.is_empty() && !self.waiting.contains_key(&state.layer_id) {
             return;
         }
-        let new = || WaitingSurface { surface: surface.clone(), commit: state.commits, feedback: FrameFeedback::default() };
+        let new =
+            || WaitingSurface { surface: surface.clone(), commit: state.commits, feedback: FrameFeedback::default() };
         let waiting = self.waiting.entry(state.layer_id).or_insert_with(new);
         // An entry is left from a frame that failed. If the surface has committed since, that picture was never shown.
         if std::mem::replace(&mut waiting.commit, state.commits) != state.commits {
@@ -175,11 +187,12 @@ impl OutputGlobals {
         pacing: &mut Pacing,
         dmabuf_feedback: &DmabufFeedback,
     ) {
-        let Some(global) = self.list.iter_mut().find(|global| global.properties.display == output.mode.display()) else {
+        let Some(global) = self.list.iter_mut().find(|global| global.properties.display == output.mode.display())
+        else {
             return;
         };
         let frame = &output.shown;
-        let placed = || frame.items.iter().zip(&frame.plan.placements);
+        let placed = || frame.nodes.iter().zip(&frame.plan.placements);
         let key = |(PaintNode { layer, .. }, &placement): (&PaintNode, &Placement)| {
             (layer.id, layer.dst.extent(), layer.transform, placement)
         };
@@ -197,7 +210,8 @@ impl OutputGlobals {
             let id = if node.layer.is_cursor { node.root_id } else { node.layer.id };
             let Some(waiting) = global.waiting.get_mut(&id) else { continue };
             if is_in_view(placement) {
-                let is_zero_copy = placement.plane().is_some() && node.layer.access != Access::Copy && id == node.layer.id;
+                let is_zero_copy =
+                    placement.plane().is_some() && node.layer.access != Access::Copy && id == node.layer.id;
                 let mut flags = Kind::empty();
                 flags.set(Kind::Vsync, !is_torn);
                 flags.set(Kind::HwClock | Kind::HwCompletion, is_exact);

@@ -49,7 +49,8 @@ impl Pacing {
         }
         let PendingTiming { sets_barrier, waits_for_barrier, not_before } = std::mem::take(&mut state.timing);
         // The protocol has a synchronised subsurface ignore `wait_barrier`.
-        if let Some(barrier) = state.fifo_barrier.as_ref().filter(|_| waits_for_barrier && !is_sync_subsurface(surface)) {
+        if let Some(barrier) = state.fifo_barrier.as_ref().filter(|_| waits_for_barrier && !is_sync_subsurface(surface))
+        {
             barrier.block(surface);
         }
         if sets_barrier {

@@ -45,7 +45,9 @@ pub fn paint_nodes(
             layer.is_cursor = tree.hotspot.is_some() && number.is_none();
             layer.keeps_ten_bits =
                 layer.format.is_10_bit_rgb() && (tree.is_fullscreen || area.contains_rect(projection.area));
-            let Some(layer) = tree.clip.map_or(Some(layer), |clip| crop(layer, projection.rect(clip))) else { continue };
+            let Some(layer) = tree.clip.map_or(Some(layer), |clip| crop(layer, projection.rect(clip))) else {
+                continue;
+            };
             let hotspot = tree.hotspot.map_or(Offset::default(), |point| {
                 let (x, y) = projection.pixel(point);
                 Offset::new(x.saturating_sub(layer.dst.x), y.saturating_sub(layer.dst.y))

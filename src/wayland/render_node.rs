@@ -39,8 +39,8 @@ mod tests {
         let add = |name: &str, minor: u32, device: &str, driver: &str| {
             let [node, device, driver] = [class.join(name), root.path().join(device), root.path().join(driver)];
             for folder in [&node, &device, &driver] {
- fs::create_dir_all(folder).unwrap();
- }
+                fs::create_dir_all(folder).unwrap();
+            }
             fs::write(node.join("dev"), format!("226:{minor}\n")).unwrap();
             symlink(&device, node.join("device")).unwrap();
             let _ = symlink(&driver, device.join("driver"));

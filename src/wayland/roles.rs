@@ -76,7 +76,8 @@ impl Roles {
                 if is_unmapping {
                     with_attributes(surface, |own: &mut LayerSurfaceAttributes| own.initial_configure_sent = false);
                 }
-                let state = with_states(surface, |states| *states.cached_state.get::<LayerSurfaceCachedState>().current());
+                let state =
+                    with_states(surface, |states| *states.cached_state.get::<LayerSurfaceCachedState>().current());
                 shell.commit_layer_surface(surface, has_buffer, state);
             }
             Role::Popup(_) | Role::Lock(_) => {}
@@ -147,18 +148,26 @@ impl Roles {
 
 /// Calls `access` with what Smithay keeps for a surface's role. Gives the default if the surface has another role.
 pub fn with_attributes<A: 'static, T: Default>(surface: &WlSurface, access: impl FnOnce(&mut A) -> T) -> T {
-    with_states(surface, |states| Some(access(&mut *states.data_map.get::<Mutex<A>>()?.lock().ok()?))).unwrap_or_default()
+    with_states(surface, |states| Some(access(&mut *states.data_map.get::<Mutex<A>>()?.lock().ok()?)))
+        .unwrap_or_default()
 }
 
 /// Keeps a popup on its owner's monitor as far as its positioner allows, and has `send` tell the client.
-pub fn configure_popup(popup: &PopupSurface, shell: &mut Shell<WlSurface>, quotas: &Quotas, send: impl FnOnce(&PopupSurface)) {
+pub fn configure_popup(
+    popup: &PopupSurface,
+    shell: &mut Shell<WlSurface>,
+    quotas: &Quotas,
+    send: impl FnOnce(&PopupSurface),
+) {
     let surface = popup.wl_surface();
-    let unacked = with_attributes(surface, |own: &mut XdgPopupSurfaceRoleAttributes| size_of_val(own.pending_configures()));
+    let unacked =
+        with_attributes(surface, |own: &mut XdgPopupSurfaceRoleAttributes| size_of_val(own.pending_configures()));
     quotas.charge_object(popup.xdg_popup(), Quota::ListBytes, unacked as u64);
     let bounds = popup.get_parent_surface().and_then(|parent| shell.popup_bounds(&parent));
     popup.with_pending_state(|pending| {
         let positioner = pending.positioner;
-        pending.geometry = bounds.map_or(positioner.get_geometry(), |bounds| positioner.get_unconstrained_geometry(bounds));
+        pending.geometry =
+            bounds.map_or(positioner.get_geometry(), |bounds| positioner.get_unconstrained_geometry(bounds));
     });
     send(popup);
     shell.move_popup(surface, popup_position(surface));

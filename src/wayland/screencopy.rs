@@ -48,7 +48,13 @@ impl Screencopy {
     }
 
     /// Makes the copies that were waiting for the frame that `display` has shown at `time`.
-    pub fn frame_presented<D>(&mut self, display: Display, time: Duration, outputs: &mut Outputs, event_loop: &LoopHandle<'static, D>) {
+    pub fn frame_presented<D>(
+        &mut self,
+        display: Display,
+        time: Duration,
+        outputs: &mut Outputs,
+        event_loop: &LoopHandle<'static, D>,
+    ) {
         let flips = outputs.get(display).map_or(0, |output| output.counts.flips);
         for request in self.0.extract_if(.., |request| request.display == display && request.is_due(flips)) {
             if let Err(error) = request.copy(time, outputs, event_loop) {

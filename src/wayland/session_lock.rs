@@ -60,7 +60,10 @@ impl SessionLock {
     pub fn confirm(&mut self, outputs: &Outputs) {
         let is_hidden = || {
             outputs.is_inactive()
-                || outputs.list.iter().all(|output| self.shown.contains(&output.mode.display()) || output.has_given_up())
+                || outputs
+                    .list
+                    .iter()
+                    .all(|output| self.shown.contains(&output.mode.display()) || output.has_given_up())
         };
         if let Some(locker) = self.unconfirmed.take_if(|_| is_hidden()) {
             locker.lock();

@@ -71,12 +71,7 @@ impl Pool {
         Ok(BufferData { content: Some(Arc::new(ClientBuffer::new(buffer, true))), is_y_inverted: false, _charges })
     }
 
-    fn buffer(
-        &self,
-        numbers: [i32; 4],
-        code: u32,
-        renderer: &mut LazyRenderer,
-    ) -> Result<Buffer, ProtocolError> {
+    fn buffer(&self, numbers: [i32; 4], code: u32, renderer: &mut LazyRenderer) -> Result<Buffer, ProtocolError> {
         let unknown = || (Error::InvalidFormat, format!("the format {code:#x} was not offered"));
         let format = known_formats().find(|&format| format_code(format) == code).ok_or_else(unknown)?;
         let [Ok(offset), Ok(width @ 1..), Ok(height @ 1..), Ok(stride)] = numbers.map(u32::try_from) else {

@@ -4,7 +4,8 @@ use smithay::reexports::wayland_server::DisplayHandle;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point};
 use smithay::wayland::compositor::{
-    Cacheable, SubsurfaceCachedState, SurfaceAttributes, TraversalAction, get_parent, with_states, with_surface_tree_upward,
+    Cacheable, SubsurfaceCachedState, SurfaceAttributes, TraversalAction, get_parent, with_states,
+    with_surface_tree_upward,
 };
 use smithay::wayland::presentation::PresentationFeedbackCachedState;
 

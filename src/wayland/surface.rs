@@ -131,8 +131,8 @@ impl Surface {
         let release = states.cached_state.get::<SyncobjCachedState>().current().0.take();
         let Some(buffer) = buffer else { return };
         if let Some(point) = release {
- buffer.release_points.borrow_mut().push(point);
- }
+            buffer.release_points.borrow_mut().push(point);
+        }
         let pixels = buffer.content.buffer();
         let transform = transform_of(attributes.buffer_transform);
         let format = pixels.format();
@@ -143,8 +143,9 @@ impl Surface {
         let viewport = *states.cached_state.get::<ViewportCachedState>().current();
         let mapping = BufferMapping::new(extent, transform, buffer.is_y_inverted, attributes.buffer_scale, viewport);
         let damage: Region<BufferSpace> = if previous == Some((format, extent)) {
-                damage.iter().filter_map(|damage| mapping.damage_in_buffer(damage).intersection(extent.into())).collect()
-            } else { Region::from_iter([Rect::from(extent)])
+            damage.iter().filter_map(|damage| mapping.damage_in_buffer(damage).intersection(extent.into())).collect()
+        } else {
+            Region::from_iter([Rect::from(extent)])
         };
         self.damage.borrow_mut().record(damage);
 

@@ -60,7 +60,8 @@ impl Surfaces {
     }
 
     pub fn charge_region(&mut self, surface: &WlSurface, kind: RegionKind, region: Option<&WlRegion>, quotas: &Quotas) {
-        let charge = region.and_then(|region| quotas.charge(surface.client(), Quota::ListBytes, quotas.list_bytes(region)));
+        let charge =
+            region.and_then(|region| quotas.charge(surface.client(), Quota::ListBytes, quotas.list_bytes(region)));
         if let Some(state) = self.get_mut(surface) {
             state.charges.regions[kind as usize] = charge;
         }
@@ -128,7 +129,8 @@ impl Surfaces {
             self.get(surface).is_some_and(|state| state.takes_input(point - area.loc))
         };
         let mut unclipped = trees.iter().rev().filter(|tree| tree.clip.is_none_or(|clip| clip.contains(point)));
-        let (surface, area) = unclipped.find_map(|tree| self.flatten(&tree.root, tree.position).into_iter().rfind(takes_input))?;
+        let (surface, area) =
+            unclipped.find_map(|tree| self.flatten(&tree.root, tree.position).into_iter().rfind(takes_input))?;
         Some((surface, area.loc.to_f64()))
     }
 
@@ -136,7 +138,7 @@ impl Surfaces {
     pub fn is_visible(&self, root: &WlSurface, outputs: &Outputs) -> bool {
         let is_shown = |layer_id: u64| {
             let mut placed =
-                outputs.list.iter().flat_map(|output| output.shown.items.iter().zip(&output.shown.plan.placements));
+                outputs.list.iter().flat_map(|output| output.shown.nodes.iter().zip(&output.shown.plan.placements));
             placed.any(|(node, placement)| node.layer.id == layer_id && !matches!(placement, Placement::Hidden(_)))
         };
         let surfaces = self.flatten(root, Point::default());

@@ -8,7 +8,6 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, kill_process, pi
 use serde_json::{Value, json};
 
 use super::harness::{Home, Picture, Running, eventually};
-
 use super::kernel::{Kernel, vkms};
 use super::programs::{FOOT, MPV, SIMPLE_SHM};
 

@@ -9,6 +9,7 @@ use std::os::fd::IntoRawFd as _;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use overplane::internal::{Compositor, InputEvent, flush_shell, handle_input, milliseconds};
 use smithay::backend::input::{ButtonState, TouchSlot};
 use smithay::input::pointer::RelativeMotionEvent;
 use smithay::reexports::wayland_server::Client;
@@ -17,8 +18,7 @@ use smithay::utils::{Logical, Point};
 use smithay::wayland::compositor::with_states;
 use smithay::wayland::shell::wlr_layer::{Anchor, LayerSurfaceCachedState, Margins};
 
-use crate::compositor::Compositor;
-use crate::subject::Subject;
+use crate::server_thread::ServerThread;
 
 // These come from the suite's own libwayland-client.
 unsafe extern "C" {
@@ -43,7 +43,7 @@ struct Server {
     create_pointer: extern "C" fn(&mut Self) -> Box<Pointer>,
     create_touch: extern "C" fn(&mut Self) -> Box<Touch>,
     get_descriptor: extern "C" fn(&Self) -> &Descriptor,
-    subject: Rc<Subject>,
+    thread: Rc<ServerThread>,
     /// By the descriptor that wlcs has of each.
     clients: HashMap<c_int, Client>,
     descriptor: Descriptor,
@@ -71,7 +71,7 @@ struct Pointer {
     button_up: extern "C" fn(&Self, c_int),
     button_down: extern "C" fn(&Self, c_int),
     destroy: extern "C" fn(Box<Self>),
-    subject: Rc<Subject>,
+    thread: Rc<ServerThread>,
 }
 
 #[repr(C)]
@@ -81,7 +81,7 @@ struct Touch {
     motion: extern "C" fn(&Self, i32, i32),
     up: extern "C" fn(&Self),
     destroy: extern "C" fn(Box<Self>),
-    subject: Rc<Subject>,
+    thread: Rc<ServerThread>,
     slot: TouchSlot,
 }
 
@@ -96,8 +96,8 @@ extern "C" fn create_server(_: c_int, _: *const *const c_char) -> Box<Server> {
     extern "C" fn get_descriptor(server: &Server) -> &Descriptor {
         &server.descriptor
     }
-    let subject = Subject::start().expect("the compositor starts");
-    let globals = subject.globals().expect("the compositor lists its globals");
+    let thread = ServerThread::start().expect("the compositor starts");
+    let globals = thread.globals().expect("the compositor lists its globals");
     let names: Vec<CString> =
         globals.iter().map(|global| CString::new(&*global.interface).unwrap_or_default()).collect();
     let extensions: Vec<Extension> = names
@@ -114,7 +114,7 @@ extern "C" fn create_server(_: c_int, _: *const *const c_char) -> Box<Server> {
         create_pointer,
         create_touch,
         get_descriptor,
-        subject: Rc::new(subject),
+        thread: Rc::new(thread),
         clients: HashMap::new(),
         descriptor: Descriptor { version: 1, count: extensions.len(), extensions: extensions.as_ptr() },
         _owned: (names, extensions),
@@ -122,7 +122,7 @@ extern "C" fn create_server(_: c_int, _: *const *const c_char) -> Box<Server> {
 }
 
 extern "C" fn create_client_socket(server: &mut Server) -> c_int {
-    let Ok((stream, Some(client))) = server.subject.connect() else { return -1 };
+    let Ok((stream, Some(client))) = server.thread.connect() else { return -1 };
     let fd = stream.into_raw_fd();
     server.clients.insert(fd, client);
     fd
@@ -137,27 +137,32 @@ extern "C" fn position_window_absolute(
 ) {
     // SAFETY: wlcs passes a live `wl_display`, and a `wl_surface` of it.
     let (client, id) = unsafe { (server.clients[&wl_display_get_fd(display)].clone(), wl_proxy_get_id(surface)) };
-    server.subject.act(move |compositor| {
-        let surface: WlSurface =
-            client.object_from_protocol_id(&compositor.wayland.handle, id).expect("it is a surface");
-        if compositor.shell.has_panel(&surface) {
-            move_panel(compositor, &surface, x, y)
+    server.thread.call(move |compositor| {
+        let surface: WlSurface = client.object_from_protocol_id(&compositor.display, id).expect("it is a surface");
+        if compositor.shell.has_layer_surface(&surface) {
+            move_layer_surface(compositor, &surface, x, y);
         } else {
-            compositor.move_window(&surface, Point::from((x, y)))
+            compositor.shell.move_window(&surface, Point::from((x, y)));
         }
+        flush_shell(compositor);
     });
 }
 
-/// Only its client places a panel, so this asks in the client's name.
-fn move_panel(compositor: &mut Compositor, surface: &WlSurface, left: i32, top: i32) {
-    let size = compositor.wayland.geometry(surface).size;
+/// Only its client places a layer surface, so this commits an anchor and margins in the client's name.
+fn move_layer_surface(compositor: &mut Compositor, surface: &WlSurface, left: i32, top: i32) {
+    let size = compositor.surfaces.get(surface).and_then(|state| state.size()).unwrap_or_default();
     with_states(surface, |states| {
-        let mut wish = states.cached_state.get::<LayerSurfaceCachedState>();
-        let (anchor, margin) = (Anchor::TOP | Anchor::LEFT, Margins { left, top, ..Margins::default() });
-        *wish.pending() = LayerSurfaceCachedState { anchor, margin, size, ..*wish.pending() };
-        *wish.current() = *wish.pending();
+        let mut state = states.cached_state.get::<LayerSurfaceCachedState>();
+        let margin = Margins { left, top, ..Margins::default() };
+        *state.pending() =
+            LayerSurfaceCachedState { anchor: Anchor::TOP | Anchor::LEFT, margin, size, ..*state.pending() };
+        *state.current() = *state.pending();
     });
-    compositor.shell_commit(surface);
+    compositor.roles.commit(surface, &compositor.surfaces, &mut compositor.shell, &compositor.quotas);
+}
+
+fn send(compositor: &mut Compositor, event: InputEvent) {
+    handle_input(compositor, event, milliseconds(&compositor.outputs));
 }
 
 extern "C" fn create_pointer(server: &mut Server) -> Box<Pointer> {
@@ -165,47 +170,51 @@ extern "C" fn create_pointer(server: &mut Server) -> Box<Pointer> {
         Point::from((f64::from(x) / 256.0, f64::from(y) / 256.0))
     }
     extern "C" fn move_absolute(pointer: &Pointer, x: i32, y: i32) {
-        pointer.subject.act(move |compositor| compositor.move_pointer(from_fixed(x, y), compositor.milliseconds()));
+        pointer.thread.call(move |compositor| send(compositor, InputEvent::PointerMotionAbsolute(from_fixed(x, y))));
     }
     extern "C" fn move_relative(pointer: &Pointer, x: i32, y: i32) {
-        pointer.subject.act(move |compositor| {
-            let (delta, utime) = (from_fixed(x, y), compositor.outputs.now().as_micros() as u64);
-            compositor.nudge_pointer(&RelativeMotionEvent { delta, delta_unaccel: delta, utime });
+        pointer.thread.call(move |compositor| {
+            let delta = from_fixed(x, y);
+            let utime = compositor.outputs.now().as_micros() as u64;
+            send(compositor, InputEvent::PointerMotion(RelativeMotionEvent { delta, delta_unaccel: delta, utime }));
         });
     }
     extern "C" fn button<const IS_DOWN: bool>(pointer: &Pointer, button: c_int) {
         let state = if IS_DOWN { ButtonState::Pressed } else { ButtonState::Released };
         pointer
-            .subject
-            .act(move |compositor| compositor.button(button.cast_unsigned(), state, compositor.milliseconds()));
+            .thread
+            .call(move |compositor| send(compositor, InputEvent::PointerButton(button.cast_unsigned(), state)));
     }
-    let (subject, button_up, button_down) = (server.subject.clone(), button::<false>, button::<true>);
-    Box::new(Pointer { version: 1, move_absolute, move_relative, button_up, button_down, destroy, subject })
+    let thread = server.thread.clone();
+    Box::new(Pointer {
+        version: 1,
+        move_absolute,
+        move_relative,
+        button_up: button::<false>,
+        button_down: button::<true>,
+        destroy,
+        thread,
+    })
 }
 
 extern "C" fn create_touch(server: &mut Server) -> Box<Touch> {
     static FINGERS: AtomicU32 = AtomicU32::new(0);
-    fn in_a_frame(touch: &Touch, action: impl FnOnce(&mut Compositor, TouchSlot, u32) + Send + 'static) {
-        let slot = touch.slot;
-        touch.subject.act(move |compositor| {
-            action(compositor, slot, compositor.milliseconds());
-            compositor.touch_frame();
+    fn in_a_frame(touch: &Touch, event: InputEvent) {
+        touch.thread.call(move |compositor| {
+            send(compositor, event);
+            send(compositor, InputEvent::TouchFrame);
         });
     }
     // The header says that these are fixed-point numbers, but the suite passes whole pixels.
     extern "C" fn down(touch: &Touch, x: i32, y: i32) {
-        in_a_frame(touch, move |compositor, slot, time| {
-            compositor.touch_down(slot, Point::from((x, y)).to_f64(), time)
-        });
+        in_a_frame(touch, InputEvent::TouchDown(touch.slot, Point::from((x, y)).to_f64()));
     }
     extern "C" fn motion(touch: &Touch, x: i32, y: i32) {
-        in_a_frame(touch, move |compositor, slot, time| {
-            compositor.touch_motion(slot, Point::from((x, y)).to_f64(), time)
-        });
+        in_a_frame(touch, InputEvent::TouchMotion(touch.slot, Point::from((x, y)).to_f64()));
     }
     extern "C" fn up(touch: &Touch) {
-        in_a_frame(touch, Compositor::touch_up);
+        in_a_frame(touch, InputEvent::TouchUp(touch.slot));
     }
     let slot = Some(FINGERS.fetch_add(1, Ordering::Relaxed)).into();
-    Box::new(Touch { version: 1, down, motion, up, destroy, subject: server.subject.clone(), slot })
+    Box::new(Touch { version: 1, down, motion, up, destroy, thread: server.thread.clone(), slot })
 }

@@ -4,7 +4,6 @@ use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use crate::display::{Buffer, BufferSpace, Format, Rect};
 use anyhow::{Context as _, Result, ensure};
 use rustix::event::{PollFd, PollFlags, poll};
 use wayland_client::backend::WaylandError;
@@ -17,6 +16,7 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
 
 use super::events::{Events, Flag};
+use crate::display::{Buffer, BufferSpace, Format, Rect};
 
 /// How long a compositor may take to answer.
 const TIMEOUT: Duration = Duration::from_secs(60);

@@ -1,10 +1,10 @@
 //! The pictures that scenes are played with.
 
-use crate::display::{AlphaMode, Buffer};
 use anyhow::{Result, ensure};
 use glam::{Vec2, Vec3, Vec4};
 
 use crate::config::SceneLayer;
+use crate::display::{AlphaMode, Buffer};
 
 /// Paints a layer's picture: its colour if it has one, or else something that suits its format.
 pub(super) fn picture(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {

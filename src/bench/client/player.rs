@@ -4,7 +4,6 @@ use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, Rect};
 use anyhow::{Result, ensure};
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
@@ -14,6 +13,7 @@ use super::feedback::{Feedback, FeedbackState};
 use super::paint;
 use super::surface::{SceneSurface, Window};
 use crate::config::{Scene, SceneLayer};
+use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, Rect};
 
 /// One on screen, one on its way there, and one to draw in.
 const BUFFERS: usize = 3;

@@ -2,8 +2,6 @@
 
 use std::cell::OnceCell;
 
-use crate::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
-use crate::plan::{Crop, Layer};
 use anyhow::Result;
 use wayland_client::protocol::wl_compositor::WlCompositor;
 use wayland_client::protocol::wl_output;
@@ -22,6 +20,8 @@ use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::connection::{Client, SharedBuffer};
+use crate::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
+use crate::plan::{Crop, Layer};
 
 /// A black window that fills the screen.
 pub struct Window {

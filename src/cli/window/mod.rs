@@ -3,51 +3,25 @@
 //! The window has a thread of its own. The controller blends its planes on the CPU, which can take longer than a
 //! frame, so the window shows the latest picture whenever it is ready for one and never holds up the compositor.
 
+mod host;
 mod wayland;
 mod x11;
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
-use crate::display::simulated::{Picture, VirtualController};
-use crate::display::{Display, Extent};
 use anyhow::{Context as _, Result, bail};
 use calloop::channel::{Event, Sender};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
-use smithay::backend::input::{Axis, AxisSource, ButtonState, KeyState, Keycode};
+use smithay::backend::input::{AxisSource, ButtonState, KeyState, Keycode};
 use smithay::input::pointer::AxisFrame;
 
-use crate::seat::PIXELS_PER_NOTCH;
-use crate::server::Compositor;
-
-const TITLE: &str = "Overplane";
-
-/// What the user does in the window. Keys and buttons have their evdev codes.
-enum Input {
-    Key(u32, bool),
-    Button(u32, bool),
-    /// In the picture's pixels.
-    Motion(f64, f64),
-    /// In notches.
-    Scroll(Axis, f64),
-    FocusLost,
-    Close,
-}
-
-/// A window on the other desktop.
-trait Host: Send {
-    /// Readable when there may be input.
-    fn fd(&self) -> BorrowedFd<'_>;
-
-    /// Takes the input that has come, without blocking.
-    fn inputs(&mut self) -> Result<Vec<Input>>;
-
-    /// Whether it can take another picture now.
-    fn is_ready(&self) -> bool;
-
-    /// Shows a picture, and takes its size.
-    fn show(&mut self, picture: &Picture) -> Result<()>;
-}
+use self::host::{Host, Input};
+use crate::display::simulated::VirtualController;
+use crate::display::{Display, Extent};
+use crate::seat::{InputEvent, PIXELS_PER_NOTCH};
+use crate::server::{Compositor, handle_input, milliseconds};
+use crate::shell::Monitor;
 
 pub struct Window(Box<dyn Host>);
 
@@ -78,17 +52,17 @@ impl Window {
     pub fn attach(self, compositor: &mut Compositor) -> Result<()> {
         let controller = compositor.outputs.controller.clone().context("only the virtual controller can be shown")?;
         let display = compositor.outputs.device.displays().first().context("the profile has no display")?.display;
-        let (bell, (sender, inputs)) =
-            (Arc::new(eventfd(1, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?), calloop::channel::channel());
+        let wakeup = Arc::new(eventfd(1, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let (sender, inputs) = calloop::channel::channel();
         let take = move |event: Event<Input>, _: &mut (), compositor: &mut Compositor| match event {
-            Event::Msg(input) => compositor.take_input(input, display),
+            Event::Msg(input) => handle_host_input(compositor, input, display),
             Event::Closed => _ = compositor.exit_status.get_or_insert(1),
         };
         compositor.event_loop.insert_source(inputs, take).map_err(|error| error.error)?;
-        let own_bell = bell.clone();
-        compositor.on_new_picture = Some(Box::new(move || _ = rustix::io::write(&own_bell, &1_u64.to_ne_bytes())));
+        let own_wakeup = wakeup.clone();
+        compositor.on_new_picture = Some(Box::new(move || _ = rustix::io::write(&own_wakeup, &1_u64.to_ne_bytes())));
         std::thread::Builder::new().name("window".to_owned()).spawn(move || {
-            if let Err(error) = self.run(&controller, display, &bell, &sender) {
+            if let Err(error) = self.run(&controller, display, &wakeup, &sender) {
                 tracing::warn!("the window is gone: {error:#}");
             }
         })?;
@@ -99,18 +73,20 @@ impl Window {
         mut self,
         controller: &VirtualController,
         display: Display,
-        bell: &OwnedFd,
+        wakeup: &OwnedFd,
         sender: &Sender<Input>,
     ) -> Result<()> {
         let mut is_stale = false;
         while self.0.inputs()?.into_iter().all(|input| sender.send(input).is_ok()) {
-            is_stale |= rustix::io::read(bell, &mut [0; 8]).is_ok();
+            is_stale |= rustix::io::read(wakeup, &mut [0; 8]).is_ok();
             if is_stale && self.0.is_ready() {
                 is_stale = false;
-                // A client's buffer may be unreadable for the moment that it takes to disconnect that client.
-                controller.capture(display).iter().try_for_each(|capture| self.0.show(&capture.blend()))?;
+                // A capture fails while a client's buffer is unreadable, which lasts until that client is disconnected.
+                if let Ok(capture) = controller.capture(display) {
+                    self.0.show(&capture.blend())?;
+                }
             } else {
-                let mut sources = [self.0.fd(), bell.as_fd()].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+                let mut sources = [self.0.fd(), wakeup.as_fd()].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
                 rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
             }
         }
@@ -118,41 +94,31 @@ impl Window {
     }
 }
 
-/// A picture's pixels as XRGB8888, row by row.
-fn pixels(picture: &Picture) -> impl Iterator<Item = u32> {
-    let Extent { width, height } = picture.extent();
-    let word = |[red, green, blue]: [u8; 3]| u32::from_be_bytes([0, red, green, blue]);
-    (0..height).flat_map(move |y| (0..width).map(move |x| word(picture.rgb8(x, y))))
-}
-
-impl Compositor {
-    fn take_input(&mut self, input: Input, display: Display) {
-        let time = self.milliseconds();
-        match input {
-            // Keymaps count from 8.
-            Input::Key(key, is_down) => {
-                self.key(
-                    Keycode::new(key.saturating_add(8)),
-                    if is_down { KeyState::Pressed } else { KeyState::Released },
-                    time,
-                );
-            }
-            Input::Button(button, is_down) => {
-                self.button(button, if is_down { ButtonState::Pressed } else { ButtonState::Released }, time);
-            }
-            Input::Motion(x, y) => {
-                let Some(view) = self.wayland.screen(display).map(|screen| screen.view) else { return };
-                self.move_pointer(
-                    view.point(x / f64::from(view.extent.width), y / f64::from(view.extent.height)),
-                    time,
-                );
-            }
-            Input::Scroll(axis, notches) => {
-                let frame = AxisFrame::new(time).source(AxisSource::Wheel).value(axis, notches * PIXELS_PER_NOTCH);
-                self.scroll(frame.v120(axis, (notches * 120.0) as i32));
-            }
-            Input::FocusLost => self.release_keys(),
-            Input::Close => self.exit_status = Some(0),
+fn handle_host_input(state: &mut Compositor, input: Input, display: Display) {
+    let time = milliseconds(&state.outputs);
+    let event = match input {
+        // XKB's keycodes are evdev's plus 8.
+        Input::Key(key, is_down) => InputEvent::Key(
+            Keycode::new(key.saturating_add(8)),
+            if is_down { KeyState::Pressed } else { KeyState::Released },
+        ),
+        Input::Button(button, is_down) => {
+            InputEvent::PointerButton(button, if is_down { ButtonState::Pressed } else { ButtonState::Released })
         }
-    }
+        Input::Motion(x, y) => {
+            let Some(Monitor { projection, .. }) = state.shell.monitors().get(display) else { return };
+            let Extent { width, height } = projection.extent;
+            InputEvent::PointerMotionAbsolute(projection.point(x / f64::from(width), y / f64::from(height)))
+        }
+        Input::Scroll(axis, notches) => {
+            let frame = AxisFrame::new(time).source(AxisSource::Wheel).value(axis, notches * PIXELS_PER_NOTCH);
+            InputEvent::PointerAxis(frame.v120(axis, (notches * 120.0) as i32))
+        }
+        Input::FocusLost => InputEvent::ReleaseKeys,
+        Input::Close => {
+            state.exit_status = Some(0);
+            return;
+        }
+    };
+    handle_input(state, event, time);
 }

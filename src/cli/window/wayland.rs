@@ -7,8 +7,6 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use crate::display::simulated::Picture;
-use crate::display::{Buffer, Format};
 use anyhow::Result;
 use smithay::backend::input::Axis;
 use wayland_client::protocol::wl_compositor::WlCompositor;
@@ -22,8 +20,10 @@ use wayland_protocols::xdg::decoration::zv1::client::zxdg_toplevel_decoration_v1
 use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
-use super::{Input, TITLE, pixels};
+use super::host::{self, Input, TITLE, pixels};
 use crate::bench::client::{Client, Events, Flag, SharedBuffer};
+use crate::display::simulated::Picture;
+use crate::display::{Buffer, Format};
 use crate::seat::PIXELS_PER_NOTCH;
 
 pub(super) struct Host {
@@ -67,7 +67,7 @@ impl Host {
     }
 }
 
-impl super::Host for Host {
+impl host::Host for Host {
     fn fd(&self) -> BorrowedFd<'_> {
         self.client.connection.as_fd()
     }

@@ -3,8 +3,6 @@
 use std::collections::VecDeque;
 use std::os::fd::{AsFd as _, BorrowedFd};
 
-use crate::display::Extent;
-use crate::display::simulated::Picture;
 use anyhow::{Result, bail, ensure};
 use smithay::backend::input::Axis;
 use x11rb::connection::{Connection as _, RequestConnection as _};
@@ -17,7 +15,9 @@ use x11rb::protocol::xproto::{
 use x11rb::rust_connection::RustConnection;
 use x11rb::wrapper::ConnectionExt as _;
 
-use super::{Input, TITLE, pixels};
+use super::host::{self, Input, TITLE, pixels};
+use crate::display::Extent;
+use crate::display::simulated::Picture;
 use crate::seat::{BTN_LEFT, BTN_MIDDLE, BTN_RIGHT};
 
 const DEPTH: u8 = 24;
@@ -101,7 +101,7 @@ fn button(number: u8, is_down: bool) -> Option<Input> {
     }
 }
 
-impl super::Host for Host {
+impl host::Host for Host {
     fn fd(&self) -> BorrowedFd<'_> {
         self.connection.stream().as_fd()
     }

@@ -11,7 +11,9 @@
 //! checks it against the driver's [quirks](super::backend::quirks) and, on vc4, against the [`line_memory`].
 
 pub(super) mod controller;
+mod content;
 mod events;
+mod flip;
 mod line_memory;
 mod pipe;
 mod probe;

@@ -9,7 +9,7 @@
 
 use std::time::Duration;
 
-use super::state::PlaneContent;
+use super::content::PlaneContent;
 use crate::display::fence::{Fence, Signaller};
 use crate::display::mode::Mode;
 use crate::display::present::PresentId;

@@ -1,32 +1,11 @@
 //! The state of a CRTC: its mode, and the image on each of its planes.
 
+use super::content::PlaneContent;
 use super::queue::PendingPresent;
 use crate::display::backend::{Hardware, PlaneState};
 use crate::display::error::{Error, Result};
-use crate::display::image::Image;
 use crate::display::mode::Mode;
 use crate::display::plane::next_zpos;
-use crate::display::present_mode::PresentMode;
-use crate::display::surface::Surface;
-
-/// An image on a plane.
-#[derive(Clone, Debug)]
-pub(crate) struct PlaneContent {
-    pub surface: Surface,
-    pub image: Image,
-    pub state: PlaneState,
-}
-
-impl PlaneContent {
-    /// Its plane, as a bit mask.
-    pub fn bit(&self) -> u64 {
-        1 << self.state.plane
-    }
-
-    pub fn refreshes_continuously(&self) -> bool {
-        self.image.swapchain().is_some_and(|chain| chain.mode() == PresentMode::SharedContinuousRefresh)
-    }
-}
 
 /// The mode and the enabled planes of a CRTC, bottom plane first.
 #[derive(Clone, Debug, Default)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::controller::Controller;
 use super::queue::{PendingPresent, PresentFeedback};
-use super::state::PlaneContent;
+use super::content::PlaneContent;
 use crate::display::backend::{PlaneSettings, PlaneState};
 use crate::display::error::{Error, Result, Vuid};
 use crate::display::mode::Mode;

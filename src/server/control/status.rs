@@ -1,11 +1,11 @@
 //! What `status` and `plan` report. The JSON keys are a promise: add to them, and change none.
 
-use crate::plan::{Access, Layer, Placement};
 use serde::{Deserialize, Serialize};
 
-use crate::frame::Output;
+use crate::display::Modifier;
+use crate::frame::{Output, Outputs};
+use crate::plan::{Access, Layer, Placement, Reason};
 use crate::render::Renderer;
-use crate::server::Compositor;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -57,9 +57,9 @@ pub struct LayerStatus {
 }
 
 impl Status {
-    pub fn new(Compositor { outputs, config_error, .. }: &Compositor) -> Self {
+    pub fn new(outputs: &Outputs, config_error: Option<String>) -> Self {
         Self {
-            config_error: config_error.clone(),
+            config_error,
             gpu_nanoseconds: outputs.renderer.ready().and_then(Renderer::busy_time).map(|time| time.as_nanos() as u64),
             driver: outputs.device.info().driver.clone(),
             outputs: outputs.list.iter().map(OutputStatus::new).collect(),
@@ -69,7 +69,8 @@ impl Status {
 
 impl OutputStatus {
     fn new(output: &Output) -> Self {
-        let (counts, frame) = (output.counts, &output.shown);
+        let counts = output.counts;
+        let frame = &output.shown;
         let layers = frame.nodes.iter().zip(&frame.plan.placements);
         Self {
             name: output.properties.connector.clone(),
@@ -82,7 +83,7 @@ impl OutputStatus {
             copied_bytes: counts.copied_bytes,
             test_commits: counts.test_commits,
             target: TargetStatus::of(&frame.plan),
-            layers: layers.map(|(item, &placement)| LayerStatus::new(&item.name, &item.layer, placement)).collect(),
+            layers: layers.map(|(node, &placement)| LayerStatus::new(&node.name, &node.layer, placement)).collect(),
         }
     }
 }
@@ -114,7 +115,7 @@ impl LayerStatus {
             placement: kind.to_owned(),
             plane: placement.plane(),
             underlay: matches!(placement, Placement::Underlay(_)),
-            reason: placement.reason().map(|reason| format!("{preface}{reason}")),
+            reason: placement.reason().map(|reason| format!("{preface}{}", explain(reason))),
             cause: placement.reason().map(|reason| reason.cause().to_owned()),
             way: placement.plane().map(|_| way.to_owned()),
             format: layer.format.to_string(),
@@ -123,4 +124,17 @@ impl LayerStatus {
             fps: (layer.activity.updates * 10.0).round() / 10.0,
         }
     }
+}
+
+/// The planner's reason, with the command or the setting that would help.
+pub fn explain(reason: Reason) -> String {
+    let advice = match reason {
+        Reason::Format(_, Modifier::LINEAR) => "; `overplane info` lists the formats that they do",
+        Reason::Format(..) => "; `overplane info` lists what they do take",
+        Reason::ColorEncoding(encoding) if !encoding.is_full_range() => "; `exact_colors = false` accepts that",
+        Reason::SharedMemory => ", which `--shm` keeps off the planes; try `--shm auto`",
+        Reason::PlanesOff => "; try `--planes auto`",
+        _ => "",
+    };
+    format!("{reason}{advice}")
 }

@@ -1,6 +1,5 @@
 //! `wp_color_representation_v1`: straight alpha, and the matrix and range of YUV.
 
-use crate::display::ColorEncoding;
 use smithay::reexports::wayland_protocols::wp::color_representation::v1::server::{
     wp_color_representation_manager_v1 as manager, wp_color_representation_surface_v1 as representation,
 };
@@ -13,6 +12,7 @@ use self::representation::{
     AlphaMode, Coefficients, Error, Range, Request, WpColorRepresentationSurfaceV1 as Representation,
 };
 use super::macros::{Init, claim, global, requests};
+use crate::display::ColorEncoding;
 use crate::server::state::Compositor;
 use crate::wayland::ColorCachedState;
 

@@ -10,8 +10,8 @@ use smithay::reexports::wayland_server::{
 };
 use smithay::utils::{Logical, Rectangle};
 use smithay::wayland::compositor::{
-    CompositorClientState, CompositorHandler, CompositorState, Damage, RectangleKind, RegionUserData, SurfaceAttributes,
-    SurfaceUserData, with_states,
+    CompositorClientState, CompositorHandler, CompositorState, Damage, RectangleKind, RegionUserData,
+    SurfaceAttributes, SurfaceUserData, with_states,
 };
 
 use super::layer_shell::allow_commit_without_size;

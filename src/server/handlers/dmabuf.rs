@@ -13,7 +13,7 @@ use super::gpu::await_gpu;
 use super::macros::{Init, requests};
 use crate::display::{Format, Modifier, PlaneLayout};
 use crate::server::state::Compositor;
-use crate::wayland::dmabuf::{BufferParams, MemoryPlane, ProtocolError, try_reading};
+use crate::wayland::dmabuf::{BufferParams, MemoryPlane, ProtocolError, try_import};
 use crate::wayland::{Binding, BufferData, Quota};
 
 /// `None` once they have made their buffer.
@@ -56,7 +56,13 @@ fn use_manager(state: &mut Compositor, _: &Manager, request: Request, &binding: 
     state.dmabuf_feedback.add_listener(init.init(id, ()), surface, binding, &state.surfaces);
 }
 
-fn use_params(state: &mut Compositor, params: &Params, request: params::Request, data: &ParamsData, init: &mut Init<'_>) {
+fn use_params(
+    state: &mut Compositor,
+    params: &Params,
+    request: params::Request,
+    data: &ParamsData,
+    init: &mut Init<'_>,
+) {
     let mut added = data.lock().unwrap_or_else(PoisonError::into_inner);
     let result = match request {
         params::Request::Add { fd, plane_idx, offset, stride, modifier_hi, modifier_lo } => {
@@ -105,13 +111,17 @@ fn create(
     let mut buffer = added.create(size, format, params.client(), &state.dmabuf_feedback, &state.quotas)?;
     buffer.is_y_inverted = flags & Flags::YInvert.bits() != 0;
     if let (Some(content), Some(client)) = (&buffer.content, params.client()) {
-        try_reading(&content.source, &client, &mut state.outputs.renderer, &state.dmabuf_feedback, &state.surfaces);
+        try_import(&content.source, &client, &mut state.outputs.renderer, &state.dmabuf_feedback, &state.surfaces);
     }
     Ok(buffer)
 }
 
 /// After `create` a client can fall back on another buffer, so one that nothing can show just fails.
-fn answer_create(state: &Compositor, params: &Params, created: Result<BufferData, ProtocolError>) -> Result<(), ProtocolError> {
+fn answer_create(
+    state: &Compositor,
+    params: &Params,
+    created: Result<BufferData, ProtocolError>,
+) -> Result<(), ProtocolError> {
     let can_show = |data: &BufferData| {
         data.content.as_ref().is_some_and(|content| {
             let buffer = content.buffer();

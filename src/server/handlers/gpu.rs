@@ -16,7 +16,9 @@ pub fn await_gpu(state: &mut Compositor) {
     formats.retain(|&(_, modifier)| state.outputs.controller.is_none() || modifier == Modifier::LINEAR);
     // Device 0 does not exist, which makes Mesa draw in software.
     let main_device = if renderer.lacks_modifiers() { Some(0) } else { renderer.node() };
-    if let Err(error) = state.dmabuf_feedback.set_readable(formats, main_device, state.quotas.clients(), &state.surfaces) {
+    if let Err(error) =
+        state.dmabuf_feedback.set_readable(formats, main_device, state.quotas.clients(), &state.surfaces)
+    {
         tracing::warn!("dma-buf feedback lacks the GPU's formats: {error}");
     }
     if !state.protocols.has_explicit_sync {

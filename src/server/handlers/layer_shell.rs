@@ -59,7 +59,9 @@ pub(super) fn allow_commit_without_size(surface: &WlSurface, shell: &Shell<WlSur
 }
 
 fn set_pending_size(surface: &WlSurface, side: i32) {
-    with_states(surface, |states| states.cached_state.get::<LayerSurfaceCachedState>().pending().size = (side, side).into());
+    with_states(surface, |states| {
+        states.cached_state.get::<LayerSurfaceCachedState>().pending().size = (side, side).into()
+    });
 }
 
 smithay::delegate_layer_shell!(Compositor);

@@ -122,4 +122,4 @@ macro_rules! delegate_filtered {
     };
 }
 
-pub(super) use {global, requests, delegate_filtered};
+pub(super) use {delegate_filtered, global, requests};

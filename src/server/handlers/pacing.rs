@@ -99,6 +99,8 @@ fn set_tearing(
         tearing::Request::SetPresentationHint { hint: WEnum::Value(tearing::PresentationHint::Async) }
     );
     if let Ok(surface) = surface.upgrade() {
-        with_states(&surface, |states| states.cached_state.get::<PacingCachedState>().pending().wants_tearing = wants_tearing);
+        with_states(&surface, |states| {
+            states.cached_state.get::<PacingCachedState>().pending().wants_tearing = wants_tearing
+        });
     }
 }

@@ -75,11 +75,17 @@ fn describe_context(
 }
 
 /// Accepts sandboxed clients on `socket`, until `close_fd` is hung up.
-fn listen_for_sandbox(state: &Compositor, socket: OwnedFd, close_fd: OwnedFd, mut charge: Option<Charge>) -> Result<()> {
+fn listen_for_sandbox(
+    state: &Compositor,
+    socket: OwnedFd,
+    close_fd: OwnedFd,
+    mut charge: Option<Charge>,
+) -> Result<()> {
     let socket = UnixListener::from(socket);
     socket.set_nonblocking(true)?;
     let event_loop = &state.event_loop;
-    let listening = listen(event_loop, socket, |socket, state| state.quotas.add_client(socket.accept()?.0, true).map(drop))?;
+    let listening =
+        listen(event_loop, socket, |socket, state| state.quotas.add_client(socket.accept()?.0, true).map(drop))?;
     let on_close = move |_, _: &mut _, state: &mut Compositor| {
         state.event_loop.remove(listening);
         charge.take();

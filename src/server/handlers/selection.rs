@@ -87,8 +87,8 @@ fn filter_data_device(state: &mut Compositor, device: &WlDataDevice, request: Re
     match &request {
         Request::StartDrag { serial, source, .. } if held_press(state, device.id(), (*serial).into()).is_none() => {
             if let Some(source) = source.as_ref().filter(|source| source.version() >= 3) {
- source.cancelled();
- }
+                source.cancelled();
+            }
             None
         }
         _ => Some(request),

@@ -27,7 +27,8 @@ fn filter_subcompositor(
 ) -> Option<wl_subcompositor::Request> {
     if let wl_subcompositor::Request::GetSubsurface { surface, parent, .. } = &request {
         if std::iter::successors(Some(parent.clone()), get_parent).count() + height(surface) > MAX_DEPTH {
-            resource.post_error(wl_subcompositor::Error::BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
+            resource
+                .post_error(wl_subcompositor::Error::BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
             return None;
         }
         state.surfaces.set_parent(surface, Some(parent));

@@ -27,11 +27,19 @@ requests!(Manager: Arc<SyncobjDevice> => create);
 requests!(SyncobjSurface: Weak<WlSurface> => set_point);
 requests!(TimelineResource: Arc<Timeline>);
 
-fn create(_: &mut Compositor, manager: &Manager, request: manager::Request, node: &Arc<SyncobjDevice>, init: &mut Init<'_>) {
+fn create(
+    _: &mut Compositor,
+    manager: &Manager,
+    request: manager::Request,
+    node: &Arc<SyncobjDevice>,
+    init: &mut Init<'_>,
+) {
     match request {
         manager::Request::GetSurface { id, surface } => {
             let resource = init.init(id, surface.downgrade());
-            if with_states(&surface, |states| with_pending_points(states, |own| own.resource.replace(resource).is_some())) {
+            if with_states(&surface, |states| {
+                with_pending_points(states, |own| own.resource.replace(resource).is_some())
+            }) {
                 manager.post_error(manager::Error::SurfaceExists, "the surface has explicit sync already");
             }
         }
@@ -43,7 +51,13 @@ fn create(_: &mut Compositor, manager: &Manager, request: manager::Request, node
     }
 }
 
-fn set_point(_: &mut Compositor, resource: &SyncobjSurface, request: Request, surface: &Weak<WlSurface>, _: &mut Init<'_>) {
+fn set_point(
+    _: &mut Compositor,
+    resource: &SyncobjSurface,
+    request: Request,
+    surface: &Weak<WlSurface>,
+    _: &mut Init<'_>,
+) {
     let point = |timeline: &TimelineResource, high: u32, low: u32| {
         Some(SyncPoint(timeline.data::<Arc<Timeline>>()?.clone(), u64::from(high) << 32 | u64::from(low)))
     };

@@ -35,7 +35,8 @@ fn filter(state: &mut Compositor, keyboard: &Keyboard, request: Request) -> Opti
     match request {
         Request::Key { key, state: key_state, .. } => state.virtual_keyboards.note_key(keyboard, key, key_state == 1),
         Request::Keymap { format, fd, size } => {
-            let refuse = |error: &io::Error| keyboard.post_error(Error::NoKeymap, format!("cannot read the keymap: {error}"));
+            let refuse =
+                |error: &io::Error| keyboard.post_error(Error::NoKeymap, format!("cannot read the keymap: {error}"));
             return Some(Request::Keymap { format, fd: copy_keymap(fd, size).inspect_err(refuse).ok()?, size });
         }
         _ => {}

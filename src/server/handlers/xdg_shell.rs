@@ -4,9 +4,7 @@ use smithay::reexports::wayland_protocols::xdg::decoration::zv1::server::zxdg_to
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_popup::{self, XdgPopup};
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_positioner::{self, XdgPositioner};
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_surface::XdgSurface;
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::{
-    ResizeEdge, XdgToplevel,
-};
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::{ResizeEdge, XdgToplevel};
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_wm_base::{self, XdgWmBase};
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_seat::WlSeat;
@@ -17,9 +15,9 @@ use smithay::wayland::compositor::get_role;
 use smithay::wayland::shell::xdg::decoration::XdgDecorationHandler;
 use smithay::wayland::shell::xdg::dialog::XdgDialogHandler;
 use smithay::wayland::shell::xdg::{
-    PopupSurface, PositionerState, ToplevelSurface, XDG_POPUP_ROLE, XDG_TOPLEVEL_ROLE,
-    XdgPopupSurfaceRoleAttributes, XdgToplevelSurfaceRoleAttributes, XdgPositionerUserData, XdgShellHandler, XdgShellState, XdgShellSurfaceUserData,
-    XdgSurfaceUserData, XdgWmBaseUserData,
+    PopupSurface, PositionerState, ToplevelSurface, XDG_POPUP_ROLE, XDG_TOPLEVEL_ROLE, XdgPopupSurfaceRoleAttributes,
+    XdgPositionerUserData, XdgShellHandler, XdgShellState, XdgShellSurfaceUserData, XdgSurfaceUserData,
+    XdgToplevelSurfaceRoleAttributes, XdgWmBaseUserData,
 };
 
 use super::macros::delegate_filtered;
@@ -100,7 +98,9 @@ impl XdgShellHandler for Compositor {
     fn new_popup(&mut self, popup: PopupSurface, _: PositionerState) {
         // Smithay follows a popup's parents for as long as there are any, so a loop of them is cut here.
         let surface = popup.wl_surface().clone();
-        let parent = |surface: &WlSurface| with_attributes(surface, |own: &mut XdgPopupSurfaceRoleAttributes| own.parent.clone());
+        let parent = |surface: &WlSurface| {
+            with_attributes(surface, |own: &mut XdgPopupSurfaceRoleAttributes| own.parent.clone())
+        };
         if std::iter::successors(Some(surface.clone()), parent).nth(MAX_POPUP_DEPTH).is_some() {
             with_attributes(&surface, |own: &mut XdgPopupSurfaceRoleAttributes| own.parent = None);
             let cause = format!("popups nest at most {MAX_POPUP_DEPTH} deep, and none within itself");
@@ -186,8 +186,8 @@ fn filter_positioner(
 ) -> Option<xdg_positioner::Request> {
     if let xdg_positioner::Request::SetAnchorRect { width, height, .. } = &mut request {
         for side in [width, height].into_iter().filter(|side| **side == 0) {
- *side = 1;
- }
+            *side = 1;
+        }
     }
     Some(request)
 }

@@ -43,7 +43,8 @@ pub(super) fn constrain(
 pub fn update_constraint(seat: &mut Seat, pointer: &PointerHandle<Compositor>, shell: &Shell<WlSurface>) {
     let may_constrain = |(surface, origin): &Focus| {
         let point = (seat.cursor.location - *origin).to_i32_floor();
-        let is_within = |constraint: &PointerConstraint| constraint.region().is_none_or(|region| region.contains(point));
+        let is_within =
+            |constraint: &PointerConstraint| constraint.region().is_none_or(|region| region.contains(point));
         with_pointer_constraint(surface, pointer, |constraint| constraint.is_some_and(|own| is_within(&own)))
             && shell.belongs_to_active(&root_of(surface))
     };

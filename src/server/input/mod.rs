@@ -51,7 +51,11 @@ pub(super) fn cancel_grabs(state: &mut Compositor) {
 }
 
 /// Which device made the press with this serial and where, if it is still held and was on the client of `object`.
-pub(super) fn held_press(state: &Compositor, object: ObjectId, serial: Serial) -> Option<(GrabDevice, Point<f64, Logical>)> {
+pub(super) fn held_press(
+    state: &Compositor,
+    object: ObjectId,
+    serial: Serial,
+) -> Option<(GrabDevice, Point<f64, Logical>)> {
     let click = state.pointer.grab_start_data().filter(|_| state.pointer.has_grab(serial));
     let touch = state.touch.grab_start_data().filter(|_| state.touch.has_grab(serial));
     let click = click.map(|press| (GrabDevice::Pointer, press.focus, press.location));

@@ -6,7 +6,6 @@ use std::ptr::{null, null_mut};
 
 use ash::vk::{DisplayPlaneAlphaFlagsKHR as Alpha, PresentModeKHR as Mode};
 use ash::{ext, khr, vk};
-
 use drm::control::Device as _;
 
 use super::program::{MODES, Pane, Program, again_with, under_the_layer};

@@ -6,7 +6,9 @@ mod blend;
 mod chip;
 mod drm_info;
 mod formula;
+mod load;
 mod profile;
+mod profile_file;
 mod rules;
 
 pub use self::blend::{Capture, Picture};

@@ -9,13 +9,16 @@ use std::sync::{Arc, mpsc};
 use anyhow::{Context as _, Result, anyhow};
 use calloop::channel::{Event, Sender};
 
-use super::{Reply, Request, Status, TIMEOUT};
-use crate::server::Compositor;
+use super::protocol::{Reply, Request, TIMEOUT};
+use super::status::Status;
+use crate::frame::Screenshot;
+use crate::server::listen::listen;
+use crate::server::state::Compositor;
 
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST_BYTES: u64 = 4096;
 
-/// The slow part of an answer: it gives the reply and any bytes that follow it.
+/// The slow part of an answer, which runs on the connection's thread. It gives the reply and any bytes that follow it.
 type Answer = Box<dyn FnOnce() -> Result<(Reply, Vec<u8>)> + Send>;
 type Question = (Request, mpsc::Sender<Result<Answer>>);
 
@@ -23,7 +26,7 @@ type Question = (Request, mpsc::Sender<Result<Answer>>);
 pub struct Listener(PathBuf);
 
 impl Listener {
-    /// The caller must hold the lock of the Wayland socket that `path` goes with, so that one in the way is stale.
+    /// The caller must hold the lock of the Wayland socket that `path` goes with, so that a file at `path` is known to be stale.
     pub fn bind(path: PathBuf, compositor: &Compositor) -> Result<Self> {
         let _ = std::fs::remove_file(&path);
         let socket = UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))?;
@@ -33,19 +36,20 @@ impl Listener {
         let (questions, incoming) = calloop::channel::channel::<Question>();
         let ask = |event: Event<Question>, _: &mut (), compositor: &mut Compositor| {
             if let Event::Msg((request, answers)) = event {
-                let _ = answers.send(compositor.answer(request));
+                let _ = answers.send(answer(compositor, request));
             }
         };
         compositor.event_loop.insert_source(incoming, ask).map_err(|error| error.error)?;
 
         // Each connection has a thread, so that no reader, however slow, can hold up a frame.
         let questions = Arc::new(questions);
-        compositor.listen(socket, move |socket, _| {
-            let ((stream, _), questions) = (socket.accept()?, questions.clone());
-            // The socket's mode was set only after it was made.
+        listen(&compositor.event_loop, socket, move |socket, _| {
+            let (stream, _) = socket.accept()?;
+            let questions = questions.clone();
+            // Another user could connect between `bind` and `chmod`, so the peer is checked too.
             let peer = rustix::net::sockopt::socket_peercred(&stream)?.uid;
             let is_allowed = peer.is_root() || peer == rustix::process::geteuid();
-            // Two of the counts are ours, and the rest are other connections'.
+            // This closure holds two references to the channel, and each open connection one.
             if is_allowed && Arc::strong_count(&questions) - 2 < MAX_CONNECTIONS {
                 std::thread::Builder::new().name("control".to_owned()).spawn(move || serve(&stream, &questions))?;
             }
@@ -77,21 +81,18 @@ fn serve(mut stream: &UnixStream, questions: &Sender<Question>) -> Result<()> {
     Ok(stream.write_all(&payload)?)
 }
 
-impl Compositor {
-    fn answer(&mut self, request: Request) -> Result<Answer> {
-        match request {
-            Request::Status => {
-                let status = Status::new(self);
-                Ok(Box::new(|| Ok((Reply::Status(status), Vec::new()))))
-            }
-            Request::Screenshot { output } => {
-                let exposure = self.outputs.screenshot(output.as_deref())?;
-                Ok(Box::new(|| {
-                    exposure().map(|shot| {
-                        (Reply::Screenshot { width: shot.extent.width, height: shot.extent.height }, shot.rgb)
-                    })
-                }))
-            }
+fn answer(state: &mut Compositor, request: Request) -> Result<Answer> {
+    match request {
+        Request::Status => {
+            let status = Status::new(&state.outputs, state.config_error.clone());
+            Ok(Box::new(|| Ok((Reply::Status(status), Vec::new()))))
+        }
+        Request::Screenshot { output } => {
+            let finish = state.outputs.screenshot(output.as_deref())?;
+            Ok(Box::new(|| {
+                let Screenshot { extent, rgb } = finish()?;
+                Ok((Reply::Screenshot { width: extent.width, height: extent.height }, rgb))
+            }))
         }
     }
 }
