@@ -7,10 +7,10 @@ use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use super::content::PlaneContent;
 use super::flip::{FLIP_TIMEOUT, MAILBOX_MARGIN, MAX_PREDICTION_AGE, MODESET_TIMEOUT, PendingFlip};
 use super::line_memory::LineMemory;
 use super::queue::{PendingPresent, PresentFeedback, Queue};
-use super::content::PlaneContent;
 use super::state::CrtcState;
 use crate::display::backend::{Backend, Commit, CommitKind, Connector, Hardware, PlaneState};
 use crate::display::clock::Vblank;

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use super::content::PlaneContent;
 use super::controller::Controller;
 use super::queue::{PendingPresent, PresentFeedback};
-use super::content::PlaneContent;
 use crate::display::backend::{PlaneSettings, PlaneState};
 use crate::display::error::{Error, Result, Vuid};
 use crate::display::mode::Mode;

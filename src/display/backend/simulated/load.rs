@@ -60,7 +60,8 @@ impl std::str::FromStr for Profile {
 
     /// Reads a TOML profile, or the output of `drm_info -j`.
     fn from_str(text: &str) -> Result<Self> {
-        let profile = if text.trim_start().starts_with('{') { drm_info::parse(text) } else { profile_file::parse(text) };
+        let profile =
+            if text.trim_start().starts_with('{') { drm_info::parse(text) } else { profile_file::parse(text) };
         profile.and_then(|profile| profile.check().map(|()| profile)).map_err(Error::Parse)
     }
 }
