@@ -5,7 +5,6 @@
 //! frame in flight, and when nothing changes it has no deadline.
 
 mod activity;
-mod backoff;
 mod composition;
 mod displays;
 mod mode;

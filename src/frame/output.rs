@@ -4,18 +4,19 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::backoff::Backoff;
 use super::paint_node::PaintNode;
 use super::repaint::{Frame, Repainter};
 use super::schedule::Schedule;
 use super::settings::{OutputSettings, Policy};
 use crate::display::{Device, DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use crate::plan::Backoff;
 use crate::plan::{Placement, Reason};
 use crate::render::LazyRenderer;
 
 /// A failed frame is tried again at once, then after delays that double up to this.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
-/// After this many failed frames in a row, an output no longer makes the others give up their planes.
+/// After this many failed frames in a row, an output no longer makes the others give up their planes or holds up the
+/// session lock. If it has never shown a frame, its mode is dropped.
 const MAX_FAILURES: u32 = 6;
 
 pub struct Output {
@@ -32,6 +33,8 @@ pub struct Output {
     repainter: Option<Repainter>,
     /// While this waits, the composition target is linear, because frames with a tiled one have failed.
     tiling_backoff: Backoff,
+    /// The renderer can draw into tiled buffers.
+    can_tile: bool,
     schedule: Schedule,
     state: RepaintState,
     needs_repaint: bool,
@@ -98,6 +101,7 @@ impl Output {
             device: device.clone(),
             repainter: None,
             tiling_backoff: Backoff::default(),
+            can_tile: false,
             schedule: Schedule::default(),
             state: RepaintState::Idle,
             needs_repaint: true,
@@ -270,6 +274,9 @@ impl Output {
         self.repainter
             .take_if(|old| old.predates_renderer && renderer.ready().is_some() || old.is_linear_only != is_linear_only);
         let is_new = self.repainter.is_none();
+        if let Some(renderer) = renderer.ready().filter(|_| is_new) {
+            self.can_tile = renderer.target_modifiers(Format::XRGB8888).iter().any(|&each| each != Modifier::LINEAR);
+        }
         let repainter = match &mut self.repainter {
             Some(repainter) => repainter,
             none => none.insert(Repainter::new(device, self.mode, renderer.ready(), is_linear_only)?),
@@ -411,9 +418,9 @@ impl Output {
         let now = self.device.clock().now();
         if self.tiling_backoff.is_waiting(now) {
             self.tiling_backoff.expire();
-        } else if self.repainter.as_ref().is_some_and(Repainter::is_tiled) {
+        } else if self.repainter.as_ref().map_or(self.can_tile, Repainter::is_tiled) {
             if !self.tiling_backoff.has_failed() {
-                tracing::warn!("{} composes into linear buffers for a while: {error:#}", self.properties.connector);
+                tracing::warn!("{} composites into linear buffers for a while: {error:#}", self.properties.connector);
             }
             self.tiling_backoff.fail(now);
         }

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::backoff::Backoff;
 use super::paint_node::{ClientBuffer, PaintNode};
 use super::settings::{Policy, ShmWay};
 use crate::display::{
     self, Device, DeviceInfo, Extent, Format, Image, Mode, Modifier, Surface, Swapchain, SwapchainCreateInfo,
 };
+use crate::plan::Backoff;
 use crate::plan::{Access, Layer, Plan, Reason, Slot};
 
 /// How many different failures are logged. A client can cause any number, and must not be able to fill the log.

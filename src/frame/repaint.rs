@@ -23,6 +23,8 @@ const MAX_PLAN_ATTEMPTS: u32 = 3;
 pub struct Frame {
     pub nodes: Vec<PaintNode>,
     pub plan: Plan,
+    /// The policy let the planner use planes. If not, the plan says nothing of what a client could do better.
+    pub may_use_planes: bool,
     /// For each slot of the plan: its image, and the damage log's version of what is in that.
     pub(super) images: Vec<(Image, u64)>,
     /// Signals when the GPU has drawn the target, if it drew for this frame.
@@ -105,7 +107,7 @@ impl Repainter {
     ) -> Result<(Frame, Option<Present>)> {
         self.meter.measure(&mut nodes, now);
         let plan = self.plan(&mut nodes, policy, now);
-        let mut frame = Frame { nodes, plan, ..Frame::default() };
+        let mut frame = Frame { nodes, plan, may_use_planes: policy.no_planes.is_none(), ..Frame::default() };
 
         let mut fence = None;
         for slot in &frame.plan.stack {

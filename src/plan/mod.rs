@@ -52,8 +52,9 @@
 //! ```
 
 // A module imports only those after it in this list: planner, explain, bisection, search, arrange, problem,
-// refused_set, planes, fit, history, cost, visibility, outcome, layer, reason.
+// refused_set, planes, fit, history, cost, visibility, outcome, layer, reason, backoff.
 mod arrange;
+mod backoff;
 mod bisection;
 mod cost;
 mod explain;
@@ -69,6 +70,8 @@ mod refused_set;
 mod search;
 mod visibility;
 
+#[cfg(feature = "compositor")]
+pub(crate) use backoff::Backoff;
 pub use cost::cost;
 pub use layer::{Access, Activity, Crop, Layer};
 pub use outcome::{Placement, Plan, Slot, Targets, Verdict};

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::arrange::{Assignment, Assignments, Selection, assigned_items, indices_where};
+use super::backoff::Backoff;
 use super::bisection::{Bisection, OutOfTests, TestCache};
 use super::history::{Change, History};
 use super::layer::Layer;
@@ -20,9 +21,6 @@ const MAX_BISECTION_TESTS: u32 = 120;
 /// A plan that fails its second test, once it is on screen, is rolled back. Each rollback rules out lighter layers than
 /// the one before, and after this many for one scene load no longer counts. Otherwise a scene might never settle.
 const MAX_ROLLBACKS: u32 = 12;
-/// Refusals can be temporary. While one keeps a busy layer off its plane, all are forgotten after the first of
-/// these delays, and then after four times as long each time.
-const RETRY_DELAYS: (Duration, Duration) = (Duration::from_secs(4), Duration::from_secs(1024));
 
 /// Plans the frames of one display in one mode.
 #[derive(Debug)]
@@ -41,8 +39,8 @@ pub struct Planner {
     has_failed_commit: bool,
     tests_for_scene: u32,
     rollbacks_for_scene: u32,
-    retry_at: Option<Duration>,
-    retry_delay: Duration,
+    /// Refusals can be temporary. While one keeps a busy layer off its plane, all are forgotten when this runs out.
+    retry: Backoff,
 }
 
 impl Planner {
@@ -66,8 +64,7 @@ impl Planner {
             has_failed_commit: false,
             tests_for_scene: 0,
             rollbacks_for_scene: 0,
-            retry_at: None,
-            retry_delay: RETRY_DELAYS.0,
+            retry: Backoff::default(),
         }
     }
 
@@ -79,8 +76,7 @@ impl Planner {
     /// composition. While the search goes on, the layers that have planes keep them.
     pub fn plan(&mut self, layers: &[Layer], now: Duration, mut test: impl FnMut(&[Slot]) -> Verdict) -> &Plan {
         let change = self.history.update(layers, now);
-        if self.retry_at.take_if(|time| *time <= now).is_some() {
-            self.retry_delay = (self.retry_delay * 4).min(RETRY_DELAYS.1);
+        if self.retry.take_if_over(now) {
             self.forget_refusals();
         }
         if self.is_settled && change == Change::None {
@@ -98,9 +94,11 @@ impl Planner {
                     && matches!(placement.reason(), Some(Reason::Refused { .. } | Reason::CommitFailed(_)))
             };
             if self.history.layers.iter().zip(&self.plan.placements).any(is_held_back) {
-                self.retry_at.get_or_insert(now + self.retry_delay);
+                if !self.retry.is_waiting(now) {
+                    self.retry.fail(now);
+                }
             } else if self.cache.refused_sets.is_empty() {
-                self.retry_delay = RETRY_DELAYS.0;
+                self.retry = Backoff::default();
             }
         }
         &self.plan

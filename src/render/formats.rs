@@ -64,8 +64,8 @@ impl View {
             let &(_, format) = RGB_FORMATS.iter().find(|(each, _)| *each == fields)?;
             return Some(vec![Self { plane: 0, format, texel_bytes, swizzle: Default::default(), span: (1, 1) }]);
         };
-        // The shader handles subsampling by 1 or 2 only.
-        let span = Some(span).filter(|&(across, down)| across.max(down) <= 2)?;
+        // The shader handles subsampling by 1 or 2 only, and no YUV with alpha.
+        let span = Some(span).filter(|&(across, down)| across.max(down) <= 2 && format.channels().len() == 3)?;
         let luma = Self::of_channel(first, (1, 1))?;
         let mut cb = Self::of_channel(second, span)?;
         let cr = Self::of_channel(third, span)?;

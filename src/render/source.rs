@@ -110,7 +110,11 @@ impl Source {
                 }
                 pages.unwrap_or(Import::None)
             }
-            Err(error) if is_out_of_memory(&error) || gpu.is_lost.load(Ordering::Relaxed) => return Err(error),
+            Err(error)
+                if is_out_of_memory(&error) || is_out_of_descriptors(&error) || gpu.is_lost.load(Ordering::Relaxed) =>
+            {
+                return Err(error);
+            }
             Err(error) => {
                 self.fall_back_to_planes(gpu, &error);
                 return Ok(Import::DisplayOnly);
@@ -183,6 +187,10 @@ impl Source {
             }
         })
     }
+}
+
+fn is_out_of_descriptors(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref().and_then(std::io::Error::raw_os_error), Some(libc::EMFILE | libc::ENFILE))
 }
 
 pub(super) fn is_out_of_memory(error: &anyhow::Error) -> bool {

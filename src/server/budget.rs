@@ -1,10 +1,11 @@
 //! Bounds the work that one dispatch of requests can cause in the shell.
 //!
 //! Each request has its effect at once, since clients expect a configure before the reply to their next
-//! `wl_display.sync`. But with thousands of layer surfaces or popups, an arrangement for each request of a flood would
-//! stall other clients. So once the budget is spent, the rest of the dispatch shares one arrangement at its end.
+//! `wl_display.sync`. But an arrangement looks at all layer surfaces and popups, and finding the pointer's new focus at
+//! all windows, so with thousands of them a flood would stall other clients.
+//! So once the budget is spent, the rest of the dispatch shares one arrangement at its end.
 
-/// How many surfaces the arrangements of one dispatch may look at, in all.
+/// Each arrangement spends as much of this as the desktop has surfaces.
 const SURFACES_PER_DISPATCH: usize = 512;
 
 /// It has no limit outside a dispatch.

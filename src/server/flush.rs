@@ -8,7 +8,8 @@ use super::state::Compositor;
 pub fn flush_shell(state: &mut Compositor) -> bool {
     let arranges = state.shell.needs_arrange() && !state.arrange_budget.is_spent();
     if arranges {
-        state.arrange_budget.spend(state.shell.arrange());
+        state.arrange_budget.spend(state.shell.surface_count());
+        state.shell.arrange();
     }
     state.roles.send_events(&mut state.shell, &state.quotas);
     if arranges {

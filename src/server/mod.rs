@@ -42,7 +42,7 @@ use crate::frame::Outputs;
 use crate::seat::Seat;
 use crate::wayland::{DmabufFeedback, Quotas, Surfaces, render_node, wire};
 
-/// The compositor with what drives it. The fields drop in order, so the display is let go before the session.
+/// The compositor with what drives it. The compositor drops first, as the event loop holds the connection to the seat.
 pub struct Server {
     pub compositor: Compositor,
     display: Display<Compositor>,
@@ -172,7 +172,7 @@ fn new_compositor(
         keyboard,
         outputs,
         surfaces,
-        display,
+        display_handle: display,
         protocols,
         event_loop,
         shell: Default::default(),

@@ -24,14 +24,14 @@ pub(super) fn repaint(state: &mut Compositor) {
         }
         state.session_lock.frame_drawn(display);
         state.outputs.repaint(display, nodes);
-        // A client's buffer may be the cause, and no page flip will come after which to look for that.
+        // Buffers are checked after each page flip. A failed frame has none, and an unreadable buffer may be its cause.
         if state.outputs.get(display).is_some_and(Output::is_failing) {
             state.buffers.check(&state.quotas);
         }
     }
 }
 
-/// Acts on page flips and hotplugs, and returns whether there were any. `is_readable` is of the display device.
+/// Acts on page flips and hotplugs, and returns whether there were any. `is_readable` is what `poll` said of the card.
 pub fn handle_output_events(state: &mut Compositor, is_readable: bool) -> Result<bool> {
     let events = state.outputs.dispatch(is_readable)?;
     for event in &events {
@@ -58,9 +58,9 @@ pub fn handle_output_events(state: &mut Compositor, is_readable: bool) -> Result
 
 /// Makes the desktop and the `wl_output`s match the outputs and the config.
 pub(super) fn sync_outputs(state: &mut Compositor) {
-    let Compositor { outputs, output_globals, surfaces, config, display, .. } = state;
+    let Compositor { outputs, output_globals, surfaces, config, display_handle, .. } = state;
     let monitors = Monitors::new(outputs.list.iter().map(|output| (&output.properties, output.mode.extent())), config);
-    for removed in output_globals.sync::<Compositor>(outputs, &monitors, config, surfaces, display) {
+    for removed in output_globals.sync::<Compositor>(outputs, &monitors, config, surfaces, display_handle) {
         state.screencopy.cancel(removed);
         state.session_lock.output_removed(removed);
     }

@@ -30,7 +30,8 @@ use crate::wayland::roles::Roles;
 use crate::wayland::virtual_keyboard::VirtualKeyboards;
 use crate::wayland::{Buffers, DmabufFeedback, OutputGlobals, Pacing, Quotas, Screencopy, SessionLock, Surfaces};
 
-/// A bag of parts, none of which knows of it. The fields drop in order, so the display is let go before the session.
+/// A bag of parts, none of which knows of it. `outputs` drops before `seat`, so that our planes go off while the
+/// session still gives us the card.
 pub struct Compositor {
     pub outputs: Outputs,
     pub shell: Shell<WlSurface>,
@@ -46,7 +47,7 @@ pub struct Compositor {
     pub quotas: Quotas,
     pub seat: Seat,
 
-    pub display: DisplayHandle,
+    pub display_handle: DisplayHandle,
     pub protocols: Protocols,
     pub keyboard: KeyboardHandle<Self>,
     pub pointer: PointerHandle<Self>,

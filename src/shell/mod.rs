@@ -91,12 +91,17 @@ impl<S: SurfaceId> Shell<S> {
         self.needs_arrange = true;
     }
 
+    /// Has the next arrangement repeat its configures, as one of them has been held back.
+    pub fn request_arrange(&mut self) {
+        self.needs_arrange = true;
+    }
+
     pub fn needs_arrange(&self) -> bool {
         self.needs_arrange
     }
 
-    /// Brings sizes and states in line with what has changed. Returns how many surfaces it had to look at.
-    pub fn arrange(&mut self) -> usize {
+    /// Brings sizes and states in line with what has changed. Of the windows, it looks only at those affected.
+    pub fn arrange(&mut self) {
         self.needs_arrange = false;
         self.arrange_layer_surfaces();
         if let Some(lock_surfaces) = &mut self.lock_surfaces {
@@ -109,13 +114,11 @@ impl<S: SurfaceId> Shell<S> {
         let active = self.active().cloned();
         let previous = std::mem::replace(&mut self.last_active, active.clone());
         for surface in [previous, active.clone()].iter().flatten() {
-            self.windows.update(surface, |_| ());
+            self.windows.mark_changed(surface);
         }
-        let changed = self.windows.take_changed();
-        for surface in &changed {
+        for surface in &self.windows.take_changed() {
             self.configure_window(surface, active.as_ref() == Some(surface), false);
         }
-        changed.len() + self.layer_surfaces.len() + self.popups.0.len()
     }
 
     /// Everything that can be seen, bottom first.
@@ -145,8 +148,9 @@ impl<S: SurfaceId> Shell<S> {
 
     /// Follows the geometry of a window or a popup, which its subsurfaces can change without a commit of its own.
     pub fn set_geometry(&mut self, surface: &S, geometry: Rectangle<i32, Logical>) {
-        self.windows.update(surface, |window| window.committed.geometry = geometry);
-        if let Some(popup) = self.popups.get_mut(surface) {
+        if self.windows.update(surface, |window| window.committed.geometry = geometry).is_none()
+            && let Some(popup) = self.popups.get_mut(surface)
+        {
             popup.geometry_offset = geometry.loc;
         }
     }
@@ -278,7 +282,7 @@ impl<S: SurfaceId> Shell<S> {
         }
     }
 
-    /// Puts the corner of a floating window's geometry at a point on the desktop.
+    /// Puts the corner of a floating window's geometry at a point on the desktop. Only the wlcs module needs this.
     pub fn move_window(&mut self, surface: &S, to: Point<i32, Logical>) {
         self.windows.update(surface, |window| {
             window.floating_at = window.monitor(&self.monitors).map(|monitor| to - monitor.area().loc);
@@ -481,7 +485,7 @@ impl<S: SurfaceId> Shell<S> {
             let usable = monitor.usable;
             layer_surfaces::arrange(&mut self.layer_surfaces, monitor, &mut self.events);
             if monitor.usable != usable {
-                self.windows.update_all(|_| ());
+                self.windows.mark_all_changed();
             }
         }
     }

@@ -67,6 +67,7 @@ impl Projection {
     pub fn xdg_output_scale(&self) -> f64 {
         let upright = self.transform.apply(self.extent);
         let size = self.area.size;
+        // Just under a half, so that Smithay rounds up to `side`.
         let most = |pixels: u32, side: i32| f64::from(pixels) / (f64::from(side) - 0.499);
         self.scale.min(most(upright.width, size.w)).min(most(upright.height, size.h))
     }

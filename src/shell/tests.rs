@@ -23,14 +23,14 @@ fn buffer(width: i32, height: i32) -> WindowCommit {
     WindowCommit { has_buffer: true, geometry: Rectangle::from_size((width, height).into()), ..Default::default() }
 }
 
-/// Maps a window of 80x40, and returns how many surfaces the shell then looked at.
-fn open(shell: &mut Shell<Name>, name: Name, parent: Option<Name>) -> usize {
+/// Maps a window of 80x40.
+fn open(shell: &mut Shell<Name>, name: Name, parent: Option<Name>) {
     shell.add_window(&name, None);
     shell.rename_window(&name, name.to_owned(), String::new());
     shell.set_window_parent(&name, parent);
     shell.commit_window(&name, WindowCommit::default());
     shell.commit_window(&name, buffer(80, 40));
-    shell.arrange()
+    shell.arrange();
 }
 
 /// Maps a bar of 20 pixels along the top edge.
@@ -70,8 +70,9 @@ fn opening_a_window_costs_the_same_however_many_there_are() {
     open(&mut shell, "first", None);
     for number in 0..1000 {
         shell.events.clear();
-        assert_eq!(open(&mut shell, number.to_string().leak(), None), 2, "the new window and the one that was active");
-        assert_eq!(shell.events.len(), 3);
+        open(&mut shell, number.to_string().leak(), None);
+        // An arrangement makes an event for each window that it looks at.
+        assert_eq!(shell.events.len(), 3, "the initial configure, and one each for the new and the last active window");
     }
 }
 

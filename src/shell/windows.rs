@@ -112,7 +112,15 @@ impl<S: SurfaceId> Windows<S> {
         }
     }
 
-    /// The windows that have been updated since the last call, bottom first.
+    pub fn mark_changed(&mut self, surface: &S) {
+        self.changed.insert(surface.clone());
+    }
+
+    pub fn mark_all_changed(&mut self) {
+        self.changed.extend(self.entries.keys().cloned());
+    }
+
+    /// The windows that have been updated or marked since the last call, bottom first.
     pub fn take_changed(&mut self) -> Vec<S> {
         let mut changed: Vec<S> = std::mem::take(&mut self.changed).into_iter().collect();
         changed.sort_by_key(|surface| self.entries.get(surface).map(|entry| entry.raised_at));

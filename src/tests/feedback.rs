@@ -217,6 +217,22 @@ fn a_decoders_own_layout_gets_a_plane_or_else_a_placeholder_and_advice() {
     }
 }
 
+/// While a new display is modeset, the others give up their planes for a frame. That is no fault of any buffer.
+#[test]
+fn a_hotplug_does_not_withdraw_a_decoders_own_layout() {
+    let (mut fixture, sand) = (Fixture::simulated("rpi4", PLANES), pair("NV12", "SAND128_144"));
+    fixture.configure("exact_colors = false");
+    let mut app = open(&mut fixture);
+    let listener = Listener::new(&app);
+    play(&mut fixture, &mut app, buffer(sand, true));
+    listener.one_round(&mut fixture, &mut app);
+
+    fixture.controller().set_connected("HDMI-A-2", true).unwrap();
+    fixture.run_until(|fixture| fixture.outputs().list.get(1).is_some_and(|output| output.counts.flips > 0));
+    play(&mut fixture, &mut app, buffer(sand, true));
+    assert_eq!(listener.rounds(&mut fixture, &mut app).len(), 0);
+}
+
 /// v3dv lists UIF, and before Mesa 26.1 refuses most of the buffers that GL makes in it.
 #[test]
 fn a_layout_that_the_gpu_lists_and_refuses_is_no_longer_offered_to_that_client() {

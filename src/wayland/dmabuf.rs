@@ -111,7 +111,7 @@ pub fn try_import(
     if renderer.ready().is_none() && source.is_mappable() {
         return;
     }
-    // An error is for a cause that passes, and drawing tries again.
+    // An error here is transient, such as a lack of memory, and drawing tries again.
     let _ = renderer.wait().and_then(|renderer| renderer.try_import(source));
     if source.is_display_only() {
         feedback.note_refusal(client, format, modifier, surfaces);

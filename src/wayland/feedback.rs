@@ -48,7 +48,7 @@ struct Table {
 
 /// The data of a `zwp_linux_dmabuf_v1`.
 #[derive(Clone, Copy)]
-pub struct Binding {
+pub struct DmabufBinding {
     /// It was made before the GPU had started. Mesa's EGL reads the default feedback once, and cannot share a buffer
     /// whose modifier was not in it. So such a client is told of all that planes take, and later of nothing more.
     is_early: bool,
@@ -66,7 +66,7 @@ struct Listener {
     resource: Feedback,
     /// `None` for the default feedback.
     surface: Option<WlSurface>,
-    binding: Binding,
+    binding: DmabufBinding,
     /// A hash of what it was last sent.
     sent: Option<u64>,
 }
@@ -94,6 +94,14 @@ impl DmabufFeedback {
         let planes = outputs.device.planes().into_iter().map(|plane| plane.features);
         let usable = planes.filter(|plane| plane.kind != PlaneKind::Cursor && outputs.policy.no_planes.is_none());
         let on_planes = usable.flat_map(|plane| plane.formats).collect();
+        // amdgpu lists no modifiers before Vega. Mesa's GL then allocates only what no Vulkan driver can import, so clients
+        // are given no device, and draw in software. This must be known before Vulkan has started.
+        let has_no_modifiers = outputs
+            .device
+            .planes()
+            .iter()
+            .any(|plane| plane.features.formats.iter().any(|pair| pair.1 == Modifier::IMPLICIT));
+        let main_device = if has_no_modifiers && outputs.device.info().driver == "amdgpu" { 0 } else { main_device };
         let readable = known_formats().map(|format| (format, Modifier::LINEAR)).collect();
         let table = Table::new(&readable, &on_planes)?;
         Ok(Self { readable, on_planes, has_gpu: false, table, main_device, display_node })
@@ -104,8 +112,8 @@ impl DmabufFeedback {
         self.has_gpu
     }
 
-    pub fn binding(&self) -> Binding {
-        Binding { is_early: !self.has_gpu }
+    pub fn binding(&self) -> DmabufBinding {
+        DmabufBinding { is_early: !self.has_gpu }
     }
 
     pub fn is_readable(&self, format: Format, modifier: Modifier) -> bool {
@@ -214,7 +222,13 @@ impl DmabufFeedback {
     }
 
     /// Answers at once, with what is known so far, as Mesa expects its feedback within one round trip.
-    pub fn add_listener(&self, resource: Feedback, surface: Option<WlSurface>, binding: Binding, surfaces: &Surfaces) {
+    pub fn add_listener(
+        &self,
+        resource: Feedback,
+        surface: Option<WlSurface>,
+        binding: DmabufBinding,
+        surfaces: &Surfaces,
+    ) {
         let Some(client) = resource.client() else { return };
         let Some(mut listeners) = listeners(&client) else { return };
         let mut listener = Listener { resource, surface, binding, sent: None };

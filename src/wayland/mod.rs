@@ -34,7 +34,7 @@ pub mod wire;
 
 pub use self::buffer::{BufferData, Buffers};
 pub use self::client::{ClientState, is_privileged};
-pub use self::feedback::{Binding, DmabufFeedback};
+pub use self::feedback::{DmabufBinding, DmabufFeedback};
 pub use self::output::OutputGlobals;
 pub use self::pacing::Pacing;
 pub use self::paint_nodes::paint_nodes;

@@ -39,7 +39,7 @@ pub(super) struct OutputGlobal {
     /// By layer id: the surfaces that wait for the frame that is under way.
     waiting: HashMap<u64, WaitingSurface>,
     /// The layers and placements for which dma-buf feedback was last worked out.
-    last_plan: Vec<(u64, Extent, Transform, Placement)>,
+    last_plan: Vec<(u64, Extent, Transform, Placement, bool)>,
 }
 
 struct WaitingSurface {
@@ -194,7 +194,7 @@ impl OutputGlobals {
         let frame = &output.shown;
         let placed = || frame.nodes.iter().zip(&frame.plan.placements);
         let key = |(PaintNode { layer, .. }, &placement): (&PaintNode, &Placement)| {
-            (layer.id, layer.dst.extent(), layer.transform, placement)
+            (layer.id, layer.dst.extent(), layer.transform, placement, frame.may_use_planes)
         };
         let is_new_plan = !placed().map(key).eq(global.last_plan.iter().copied());
         if is_new_plan {
@@ -230,6 +230,7 @@ impl OutputGlobals {
             }
             if let Placement::Composited(reason) = placement
                 && is_new_plan
+                && frame.may_use_planes
                 && !node.content.is_shm
                 && let Some(state) = surfaces.get_mut(&waiting.surface)
             {
@@ -249,6 +250,7 @@ impl OutputGlobals {
     }
 }
 
+/// A layer that is transparent, or a black background, needs no drawing but still counts as presented.
 fn is_in_view(placement: Placement) -> bool {
     !matches!(placement, Placement::Hidden(Reason::OffScreen | Reason::Occluded))
 }

@@ -150,7 +150,7 @@ impl Quotas {
             return false;
         }
         for client in std::mem::take(&mut self.clients) {
-            let Some(objects) = self.display_of(&client).as_ref().map(wire::count_objects) else { continue };
+            let Some(objects) = self.wl_display_of(&client).as_ref().map(wire::count_objects) else { continue };
             let Some(charge) = self.charge(Some(client.clone()), Quota::Objects, objects) else { continue };
             charge.usage.0[Quota::Work as usize].store(0, Ordering::Relaxed);
             self.clients.push(client);
@@ -161,13 +161,13 @@ impl Quotas {
     /// Disconnects a client with `wl_display`'s error `no_memory`.
     pub fn post_no_memory(&self, client: Option<Client>, cause: &str) {
         const NO_MEMORY: u32 = 2;
-        if let Some(display) = client.and_then(|client| self.display_of(&client)) {
+        if let Some(display) = client.and_then(|client| self.wl_display_of(&client)) {
             let cause = std::ffi::CString::new(cause).unwrap_or_default();
             self.handle.backend_handle().post_error(display, NO_MEMORY, cause);
         }
     }
 
-    fn display_of(&self, client: &Client) -> Option<ObjectId> {
+    fn wl_display_of(&self, client: &Client) -> Option<ObjectId> {
         self.handle.backend_handle().object_for_protocol_id(client.id(), &WL_DISPLAY_INTERFACE, 1).ok()
     }
 

@@ -25,7 +25,7 @@ pub enum Role {
     Toplevel(ToplevelSurface),
     Popup(PopupSurface),
     /// With the serials of the configures that it has yet to acknowledge.
-    Layer(LayerSurface, Vec<Serial>),
+    LayerSurface(LayerSurface, Vec<Serial>),
     Lock(LockSurface),
 }
 
@@ -72,7 +72,7 @@ impl Roles {
                 shell.move_popup(surface, popup_position(surface));
                 shell.commit_popup(surface, has_buffer);
             }
-            Role::Layer(..) => {
+            Role::LayerSurface(..) => {
                 if is_unmapping {
                     with_attributes(surface, |own: &mut LayerSurfaceAttributes| own.initial_configure_sent = false);
                 }
@@ -101,7 +101,7 @@ impl Roles {
                     }
                 }
                 Event::ConfigureLayerSurface(surface, size) => {
-                    if let Some(Role::Layer(layer_surface, unacked)) = self.all.get_mut(&surface) {
+                    if let Some(Role::LayerSurface(layer_surface, unacked)) = self.all.get_mut(&surface) {
                         layer_surface.with_pending_state(|pending| pending.size = Some(size));
                         configure_layer_surface(layer_surface, unacked);
                     }
@@ -116,7 +116,7 @@ impl Roles {
                 Event::Close(surface) => match self.all.get(&surface) {
                     Some(Role::Toplevel(toplevel)) => toplevel.send_close(),
                     Some(Role::Popup(popup)) => popup.send_popup_done(),
-                    Some(Role::Layer(layer_surface, _)) => layer_surface.send_close(),
+                    Some(Role::LayerSurface(layer_surface, _)) => layer_surface.send_close(),
                     Some(Role::Lock(_)) | None => {}
                 },
             }
@@ -135,14 +135,12 @@ impl Roles {
         }
     }
 
-    pub fn ack_layer_configure(&mut self, surface: &WlSurface, serial: Serial) {
-        let Some(Role::Layer(layer_surface, unacked)) = self.all.get_mut(surface) else { return };
-        let was_held_back = unacked.len() == MAX_UNACKED_CONFIGURES;
+    /// Returns whether a configure may have been held back.
+    pub fn ack_layer_configure(&mut self, surface: &WlSurface, serial: Serial) -> bool {
+        let Some(Role::LayerSurface(_, unacked)) = self.all.get_mut(surface) else { return false };
+        let was_full = unacked.len() == MAX_UNACKED_CONFIGURES;
         unacked.retain(|&sent| sent > serial);
-        // After an unmap, the next configure must wait for the initial commit.
-        if was_held_back && with_attributes(surface, |own: &mut LayerSurfaceAttributes| own.initial_configure_sent) {
-            configure_layer_surface(layer_surface, unacked);
-        }
+        was_full
     }
 }
 
@@ -243,9 +241,9 @@ fn xdg_state(surface: &WlSurface) -> SurfaceCachedState {
 fn geometry(root: &WlSurface, surfaces: &Surfaces, overhanging: &mut HashSet<WlSurface>) -> Rectangle<i32, Logical> {
     let own = Rectangle::from_size(surfaces.get(root).and_then(|state| state.size()).unwrap_or_default());
     let stated = xdg_state(root).geometry.unwrap_or(own);
-    if stated == own || own.contains_rect(stated) {
+    if own.is_empty() || own.contains_rect(stated) {
         overhanging.remove(root);
-        return stated;
+        return if own.is_empty() { own } else { stated };
     }
     overhanging.insert(root.clone());
     let bounds = surfaces.flatten(root, Point::default()).into_iter().map(|(_, area)| area).reduce(Rectangle::merge);

@@ -31,7 +31,7 @@ impl SurfaceFeedback {
     /// Takes in why the surface is composited, and the formats that would win it a plane. Returns whether it changed.
     pub fn update(&mut self, reason: Reason, winning: Vec<FormatModifier>, is_display_only: bool) -> bool {
         let before = self.clone();
-        self.needs_readable |= is_display_only && !matches!(reason, Reason::Searching | Reason::PlanesOff);
+        self.needs_readable |= is_display_only && reason != Reason::Searching;
         let is_lasting = matches!(reason.cause(), "format" | "transform" | "alpha_mode" | "scale" | "size");
         match (&self.scanout, reason) {
             (ScanoutTranche::Unimportable, _) => {}

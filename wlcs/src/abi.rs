@@ -138,7 +138,8 @@ extern "C" fn position_window_absolute(
     // SAFETY: wlcs passes a live `wl_display`, and a `wl_surface` of it.
     let (client, id) = unsafe { (server.clients[&wl_display_get_fd(display)].clone(), wl_proxy_get_id(surface)) };
     server.thread.call(move |compositor| {
-        let surface: WlSurface = client.object_from_protocol_id(&compositor.display, id).expect("it is a surface");
+        let surface: WlSurface =
+            client.object_from_protocol_id(&compositor.display_handle, id).expect("it is a surface");
         if compositor.shell.has_layer_surface(&surface) {
             move_layer_surface(compositor, &surface, x, y);
         } else {

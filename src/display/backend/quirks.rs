@@ -99,7 +99,8 @@ const VC4: Quirks = Quirks {
     max_downscale: 31.9,
     has_line_memory: true,
     defects: &[("the doubled width of 4:4:4 overflows a register", |state, _| {
-        format(state).subsampling() == Some((1, 1)) && state.rects.src_pixels().width >= 2046
+        // The Pi 3 takes no buffer wider than 2048. Later chips have thirteen bits.
+        format(state).subsampling() == Some((1, 1)) && matches!(state.rects.src_pixels().width, 2046..=2048 | 4094..)
     })],
     ..Quirks::NONE
 };

@@ -338,6 +338,9 @@ impl DisplayPipe {
         // colour depth by itself when that runs out.
         if commit.allow_modeset && commit.deep_color && matches!(result, Err(Errno::EINVAL | Errno::ENOSPC)) {
             result = cx.commit(&Commit { deep_color: false, ..commit });
+            if let Some(mode) = commit.timings.filter(|_| result.is_ok() && kind != CommitKind::Test) {
+                tracing::warn!("the link has no room for ten bits at {}, so `max bpc` is 8", mode.extent());
+            }
         }
         match result {
             Ok(fence) => Ok(fence.map(Fence::from_sync_file)),

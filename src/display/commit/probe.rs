@@ -159,6 +159,9 @@ impl<'a> Probe<'a> {
             let subject = controller.fullscreen_update(mode, plane.plane_index)?;
             let accepted = subject.image.buffer().format().without_alpha();
             for refused in PRIMARY_FORMATS.into_iter().take_while(|&better| better != accepted) {
+                if plane.features.lists(refused, Modifier::LINEAR) {
+                    tracing::warn!("the primary plane refuses {refused} at {}, and gets {accepted}", mode.extent());
+                }
                 plane.features.formats.retain(|(format, _)| format.without_alpha() != refused);
             }
             return Ok(Self { controller, mode, primary: None, subject });

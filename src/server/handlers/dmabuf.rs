@@ -14,7 +14,7 @@ use super::macros::{Init, requests};
 use crate::display::{Format, Modifier, PlaneLayout};
 use crate::server::state::Compositor;
 use crate::wayland::dmabuf::{BufferParams, MemoryPlane, ProtocolError, try_import};
-use crate::wayland::{Binding, BufferData, Quota};
+use crate::wayland::{BufferData, DmabufBinding, Quota};
 
 /// `None` once they have made their buffer.
 type ParamsData = Mutex<Option<BufferParams>>;
@@ -38,12 +38,12 @@ impl GlobalDispatch<Manager, ()> for Compositor {
     }
 }
 
-requests!(Manager: Binding => use_manager);
+requests!(Manager: DmabufBinding => use_manager);
 requests!(Params: ParamsData => use_params);
 // Its one request is `destroy`.
 requests!(Feedback: () => |state, resource, _, (), _| state.dmabuf_feedback.remove_listener(resource));
 
-fn use_manager(state: &mut Compositor, _: &Manager, request: Request, &binding: &Binding, init: &mut Init<'_>) {
+fn use_manager(state: &mut Compositor, _: &Manager, request: Request, &binding: &DmabufBinding, init: &mut Init<'_>) {
     let (id, surface) = match request {
         Request::CreateParams { params_id } => {
             init.init(params_id, Mutex::new(Some(BufferParams::default())));
@@ -132,7 +132,7 @@ fn answer_create(
         Err((Error::InvalidFormat, _)) => None,
         other => Some(other?).filter(can_show),
     };
-    let create = |buffer| params.client()?.create_resource::<_, _, Compositor>(&state.display, 1, buffer).ok();
+    let create = |buffer| params.client()?.create_resource::<_, _, Compositor>(&state.display_handle, 1, buffer).ok();
     match buffer.and_then(create) {
         Some(resource) => params.created(&resource),
         None => params.failed(),

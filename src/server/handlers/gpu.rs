@@ -22,6 +22,6 @@ pub fn await_gpu(state: &mut Compositor) {
         tracing::warn!("dma-buf feedback lacks the GPU's formats: {error}");
     }
     if !state.protocols.has_explicit_sync {
-        state.protocols.has_explicit_sync = syncobj::create_global(&state.display, renderer.node());
+        state.protocols.has_explicit_sync = syncobj::create_global(&state.display_handle, renderer.node());
     }
 }

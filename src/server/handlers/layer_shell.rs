@@ -12,6 +12,7 @@ use smithay::wayland::shell::wlr_layer::{
 use smithay::wayland::shell::xdg::PopupSurface;
 
 use super::role::remove_role;
+use crate::server::flush::flush_shell;
 use crate::server::state::Compositor;
 use crate::shell::{Monitor, Shell};
 use crate::wayland::roles::Role;
@@ -32,9 +33,11 @@ impl WlrLayerShellHandler for Compositor {
             Some(output) => self.output_globals.display_of(&output),
             None => self.seat.cursor.monitor(self.shell.monitors()).map(Monitor::display),
         };
-        let Some(display) = display else { return role.send_close() };
-        self.shell.add_layer_surface(&surface, display, &namespace);
-        self.roles.insert(surface, Role::Layer(role, Vec::new()));
+        match display {
+            Some(display) => self.shell.add_layer_surface(&surface, display, &namespace),
+            None => role.send_close(),
+        }
+        self.roles.insert(surface, Role::LayerSurface(role, Vec::new()));
     }
 
     fn new_popup(&mut self, parent: LayerSurface, popup: PopupSurface) {
@@ -42,7 +45,10 @@ impl WlrLayerShellHandler for Compositor {
     }
 
     fn ack_configure(&mut self, surface: WlSurface, configure: LayerSurfaceConfigure) {
-        self.roles.ack_layer_configure(&surface, configure.serial);
+        if self.roles.ack_layer_configure(&surface, configure.serial) {
+            self.shell.request_arrange();
+            flush_shell(self);
+        }
     }
 
     fn layer_destroyed(&mut self, role: LayerSurface) {

@@ -13,10 +13,10 @@ pub(super) fn remove_role(state: &mut Compositor, surface: &WlSurface) {
         return;
     }
     state.shell.remove(surface);
-    // Clients are told now, while the surface may still be there for `wl_pointer.leave` to name. But while libwayland
-    // destroys a client, such an event to it aborts, so then they are told after the dispatch.
+    state.roles.send_events(&mut state.shell, &state.quotas);
+    // The focus moves now, while the surface may still be there for `wl_pointer.leave` to name. But while libwayland
+    // destroys a client, such an event to it aborts, so then it moves after the dispatch.
     if surface.client().is_some() && flush_shell(state) {
-        state.arrange_budget.spend(state.shell.surface_count());
         refocus(state);
     }
 }

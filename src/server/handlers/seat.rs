@@ -25,8 +25,8 @@ impl SeatHandler for Compositor {
 
     /// The selections are offered to the client that has the keyboard.
     fn focus_changed(&mut self, seat: &Seat<Self>, focus: Option<&WlSurface>) {
-        set_data_device_focus(&self.display, seat, focus.and_then(Resource::client));
-        set_primary_focus(&self.display, seat, focus.and_then(Resource::client));
+        set_data_device_focus(&self.display_handle, seat, focus.and_then(Resource::client));
+        set_primary_focus(&self.display_handle, seat, focus.and_then(Resource::client));
     }
 
     fn cursor_image(&mut self, _: &Seat<Self>, image: CursorImageStatus) {

@@ -48,7 +48,8 @@ pub fn configure_keyboard(state: &mut Compositor) -> Result<()> {
 fn switch_vt(state: &mut Compositor, vt: i32) {
     let Some(vt_switch) = &mut state.seat.vt_switch else { return };
     vt_switch.request(vt, &mut state.outputs);
-    // libseat does not tell us if a switch leads nowhere, as one to our own VT does. So the overlays come back by time.
+    // libseat does not tell us if a switch leads nowhere, as one to our own VT does. So a timeout enables
+    // the overlays again.
     state.after(VtSwitch::TIMEOUT, |state| {
         if let Some(vt_switch) = &mut state.seat.vt_switch {
             vt_switch.proceed();

@@ -41,13 +41,13 @@ pub fn handle_input(state: &mut Compositor, event: InputEvent, time: u32) {
 /// Ends whatever the pointer and the touch points are in the midst of.
 pub(super) fn cancel_grabs(state: &mut Compositor) {
     state.shell.end_move_resize();
-    flush_shell(state);
     pointer::take_from_client(state);
     touch::cancel(state);
     state.touch.clone().unset_grab(state);
     state.seat.touch_points.clear();
     state.seat.cursor.end_drag_and_drop();
     state.seat.last_pressed = None;
+    flush_shell(state);
 }
 
 /// Which device made the press with this serial and where, if it is still held and was on the client of `object`.

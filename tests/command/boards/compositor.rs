@@ -53,19 +53,46 @@ fn await_registers(running: &Running) {
     eventually("the registers agree with the status", attempt);
 }
 
+/// Waits for a layer in NV12, on a plane if the board can give it one, and checks the registers.
+#[track_caller]
+fn await_video(running: &Running) {
+    // The i.MX 8M Plus has one plane, which must cover the screen and does not scale.
+    let is_there = |layer: &Value| layer["format"] == "NV12" && (layer["placement"] == "plane" || board() == "imx8mp");
+    eventually("the video", || {
+        let status = running.home.json(&["status"]);
+        let outputs = status["outputs"].as_array().unwrap().iter();
+        outputs.flat_map(|output| output["layers"].as_array().unwrap()).any(is_there).then_some(())
+    });
+    await_registers(running);
+    let mut videos = windows().into_iter().filter(|window| window.format == "NV12");
+    assert!(videos.all(|video| video.matrix == Some("bt709-limited")));
+}
+
 #[test]
 #[ignore = "needs a board"]
-fn the_demo_has_its_video_on_a_plane() {
+fn the_demo_plays_to_its_end() {
+    let _kernel = SilentKernel::new();
+    let home = Home::new();
+    let arguments = ["demo", "--backend", "kms", "--seconds", "1", "--json"];
+    let output = home.command(binary()).env_remove("OVERPLANE_VALIDATE").args(arguments).output().unwrap();
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && !log.contains("ERROR") && !log.contains("a frame failed"), "{log}");
+    let status: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(named(&status, "video")["placement"] == "plane", board() != "imx8mp", "{status:#}");
+}
+
+#[test]
+#[ignore = "needs a board"]
+fn the_demos_video_reaches_the_registers() {
     let _kernel = SilentKernel::new();
     for mode in mode_names() {
-        let home = Home::new();
-        let arguments = ["demo", "--backend", "kms", "--seconds", "1", "--mode", &mode, "--json"];
-        let output = home.command(binary()).env_remove("OVERPLANE_VALIDATE").args(arguments).output().unwrap();
-        let log = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.success() && !log.contains("ERROR") && !log.contains("a frame failed"), "{mode}: {log}");
-        let status: Value = serde_json::from_slice(&output.stdout).unwrap();
-        // The i.MX 8M Plus has one plane, and it does not scale.
-        assert_eq!(named(&status, "video")["placement"] == "plane", board() != "imx8mp", "{mode}: {status:#}");
+        let mut running =
+            Running::without_validation(&["demo", "--backend", "kms", "--seconds", "1000", "--mode", &mode]);
+        await_video(&running);
+        let log = fs::read_to_string(running.home.path("log")).unwrap();
+        assert!(!log.contains("ERROR") && !log.contains("a frame failed"), "{mode}: {log}");
+        // A demo that is cut short fails. Its planes are still up when the signal comes.
+        running.may_end_badly = true;
     }
 }
 
@@ -86,21 +113,7 @@ fn real_programs_reach_the_registers_and_leave_in_silence() {
             "videotestsrc pattern=red ! video/x-raw,format=NV12,width=1280,height=720,framerate=5/1 ! waylandsink";
         let command = format!("GST_PLUGIN_SYSTEM_PATH= exec gst-launch-1.0 --gst-plugin-load={plugins} {pipeline}");
         running.spawn(&["sh", "-c", &command]);
-        eventually("the video", || {
-            let is_there =
-                |layer: &Value| layer["format"] == "NV12" && (layer["placement"] == "plane" || board() == "imx8mp");
-            let status = running.home.json(&["status"]);
-            status["outputs"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .flat_map(|output| output["layers"].as_array().unwrap())
-                .find(|layer| is_there(layer))
-                .map(drop)
-        });
-        await_registers(&running);
-        let mut videos = windows().into_iter().filter(|window| window.format == "NV12");
-        assert!(videos.all(|video| video.matrix == Some("bt709-limited")));
+        await_video(&running);
 
         // The signal comes while the programs still have their planes.
         running.terminate();

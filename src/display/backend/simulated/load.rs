@@ -10,7 +10,7 @@ use crate::text;
 macro_rules! built_in {
     ($($name:literal),+) => { [$(($name, include_str!(concat!("../../../../config/profiles/", $name, ".toml")))),+] };
 }
-const BUILT_IN: [(&str, &str); 16] = built_in!(
+const BUILT_IN: &[(&str, &str)] = &built_in!(
     "generic",
     "intel-gen9",
     "intel-gen12",

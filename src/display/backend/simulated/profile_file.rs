@@ -59,7 +59,7 @@ struct PlaneEntry {
     kind: Named<PlaneKind>,
     #[serde(default)]
     group: String,
-    count: Option<usize>,
+    count: Option<u64>,
     #[serde(default)]
     shared: bool,
     formats: Vec<Named<Format>>,
@@ -132,7 +132,7 @@ pub(super) fn parse(source: &str) -> Result<Profile, String> {
         let features = entry.features(has_zpos).map_err(|cause| at(span.clone(), cause))?;
         let masks: Vec<u32> =
             if entry.shared { vec![all_crtcs] } else { (0..crtc_count).map(|crtc| 1 << crtc).collect() };
-        for possible_crtcs in masks.into_iter().flat_map(|mask| std::iter::repeat_n(mask, entry.count.unwrap_or(1))) {
+        for possible_crtcs in masks.into_iter().flat_map(|mask| (0..entry.count.unwrap_or(1)).map(move |_| mask)) {
             if planes.len() == MAX_PLANES {
                 return Err(at(span, &format!("a device has at most {MAX_PLANES} planes")));
             }
