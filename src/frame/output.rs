@@ -39,7 +39,7 @@ pub struct Output {
     state: RepaintState,
     needs_repaint: bool,
     /// The CRTC is known to scan out `shown`. It is not before the first modeset, or after a VT switch.
-    is_lit: bool,
+    is_active: bool,
     /// How many frames in a row have failed.
     failures: u32,
     first_vblank: Option<u64>,
@@ -105,7 +105,7 @@ impl Output {
             schedule: Schedule::default(),
             state: RepaintState::Idle,
             needs_repaint: true,
-            is_lit: false,
+            is_active: false,
             failures: 0,
             first_vblank: None,
             last_flip: None,
@@ -190,7 +190,7 @@ impl Output {
     /// Whether it waits for its modeset, or even a fully composited frame has failed. Both can fail because other
     /// outputs' planes use up the controller's pipes or bandwidth.
     pub(super) fn needs_resources(&self) -> bool {
-        (!self.is_lit || self.failures >= 2) && self.failures < MAX_FAILURES
+        (!self.is_active || self.failures >= 2) && self.failures < MAX_FAILURES
     }
 
     /// Whether its last frame has failed.
@@ -200,13 +200,13 @@ impl Output {
 
     /// Whether its modeset has failed [`MAX_FAILURES`] times, so that it shows nothing of ours.
     pub fn has_given_up(&self) -> bool {
-        !self.is_lit && self.failures >= MAX_FAILURES
+        !self.is_active && self.failures >= MAX_FAILURES
     }
 
     /// Whether the frame on screen, or the one in flight, has a client's layer on a plane.
     pub(super) fn has_clients_on_planes(&self) -> bool {
         let has_clients = |frame: &Frame| frame.plan.stack.iter().any(|slot| slot.index.is_some());
-        self.is_lit && has_clients(&self.shown)
+        self.is_active && has_clients(&self.shown)
             || matches!(&self.state, RepaintState::AwaitingFlip(_, pending) if has_clients(&pending.frame))
     }
 
@@ -220,7 +220,7 @@ impl Output {
 
     /// Forgets the state of the hardware, so that the next commit sets all of it.
     pub(super) fn reset(&mut self) {
-        self.is_lit = false;
+        self.is_active = false;
         self.failures = 0;
         self.state = RepaintState::Idle;
         self.replan();
@@ -263,7 +263,7 @@ impl Output {
         is_only_output: bool,
         renderer: &mut LazyRenderer,
     ) -> Result<RepaintState> {
-        if !self.is_lit {
+        if !self.is_active {
             // The device may still hold one of the swapchain's two images, for a frame that was discarded. If `shown`
             // kept the other, there would be none to acquire.
             self.shown.images.clear();
@@ -286,7 +286,7 @@ impl Output {
         let next_vblank = device.next_vblank(display, started);
         let target_vblank = if let RepaintState::Scheduled(_, target) = self.state { target } else { None };
         // A device that cannot predict a vblank does not know the state of the CRTC, so all planes must be sent.
-        let shown = Some(&self.shown).filter(|_| self.is_lit && next_vblank.is_some() && !is_new);
+        let shown = Some(&self.shown).filter(|_| self.is_active && next_vblank.is_some() && !is_new);
         let result = repainter.repaint(nodes, shown, policy, renderer, started);
         self.counts.test_commits += std::mem::take(&mut repainter.test_commits);
         let (frame, present) = result?;
@@ -338,7 +338,7 @@ impl Output {
             Err(error) => {
                 match error {
                     Some(error) => self.handle_failure(&error.clone().into()),
-                    None => self.is_lit = false,
+                    None => self.is_active = false,
                 }
                 self.damage();
                 return None;
@@ -373,7 +373,7 @@ impl Output {
             }
         }
         self.shown = frame;
-        self.is_lit = true;
+        self.is_active = true;
         self.failures = 0;
         self.fatal_error = None;
         if let Some(repainter) = &mut self.repainter {
@@ -384,7 +384,7 @@ impl Output {
     /// Records a failed frame, and schedules the next attempt.
     fn handle_failure(&mut self, error: &anyhow::Error) {
         match (error.downcast_ref(), &mut self.repainter) {
-            (Some(Error::NotMaster), _) => self.is_lit = false,
+            (Some(Error::NotMaster), _) => self.is_active = false,
             // KMS returns EBUSY while an earlier commit is pending. That is no reason to change the plan.
             (Some(&Error::Refused(errno)), Some(repainter)) if errno != Errno::EBUSY => {
                 repainter.planner.commit_failed(errno)

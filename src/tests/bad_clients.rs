@@ -24,8 +24,8 @@ fn file(len: u64) -> File {
     file
 }
 
-fn last_words(fixture: &mut Fixture, mut app: App) -> String {
-    fixture.last_words(&mut app.client)
+fn disconnect_reason(fixture: &mut Fixture, mut app: App) -> String {
+    fixture.disconnect_reason(&mut app.client)
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn a_buffer_that_does_not_fit_its_pool_is_refused() {
         let pool =
             app.client.global::<WlShm>().unwrap().create_pool(file(file_len).as_fd(), 4096, &app.client.handle, ());
         pool.create_buffer(offset, width, height, stride, format, &app.client.handle, Flag::default());
-        let words = last_words(&mut fixture, app);
+        let words = disconnect_reason(&mut fixture, app);
         assert!(words.starts_with(expected), "{words}");
     }
     fixture.settle();
@@ -70,7 +70,7 @@ fn a_dma_buf_whose_chroma_leaves_its_memory_or_whose_format_is_only_a_flag_is_re
         parameters.add(memory.as_fd(), 0, 0, 64, 0, 0);
         parameters.add(memory.as_fd(), 1, 64 * 64, 64, 0, 0);
         parameters.create_immed(64, 64, format, Flags::empty(), &app.client.handle, Flag::default());
-        assert!(last_words(&mut fixture, app).contains(expected));
+        assert!(disconnect_reason(&mut fixture, app).contains(expected));
     }
 }
 
@@ -84,12 +84,12 @@ fn truncating_a_buffers_file_ends_only_that_client() {
         let buffer = pool.create_buffer(0, 64, 64, 256, wl_shm::Format::Xrgb8888, &app.client.handle, Flag::default());
         fixture.roundtrip(&mut app.client);
         memory.set_len(0).unwrap();
-        let surface = &app.actors[0].scene_surface.surface;
+        let surface = &app.layers[0].scene_surface.surface;
         surface.attach(Some(&buffer), 0, 0);
         surface.damage_buffer(0, 0, 64, 64);
         surface.commit();
         app.window.surface.commit();
-        assert!(last_words(&mut fixture, app).contains("truncated"));
+        assert!(disconnect_reason(&mut fixture, app).contains("truncated"));
         fixture.settle();
         fixture.assert_shows(&bystander);
     }
@@ -105,7 +105,7 @@ fn absurd_positions_sizes_and_damage_harm_nothing() {
         {
             fixture
                 .change(&mut app, 1, |layer| layer.dst = crate::display::Rect::new(at, at, size as u32, size as u32));
-            let surface = &app.actors[1].scene_surface.surface;
+            let surface = &app.layers[1].scene_surface.surface;
             surface.damage(at, at, size, size);
             surface.damage(at, at, -size, size);
             surface.damage_buffer(at, at, size, size);
@@ -120,12 +120,12 @@ fn absurd_positions_sizes_and_damage_harm_nothing() {
 fn more_damage_than_is_kept_is_still_all_drawn() {
     let mut fixture = Fixture::simulated("generic", NO_PLANES);
     let mut app = fixture.open([(wallpaper(), true)]);
-    let actor = &mut app.actors[0];
-    actor.painting.repaint(crate::display::Rect::new(0, 0, 320, 2), 1);
-    actor.painting.write_to(&actor.buffers[0].pixels);
-    actor.scene_surface.surface.attach(Some(&actor.buffers[0].resource), 0, 0);
-    (0..640).for_each(|pixel| actor.scene_surface.surface.damage_buffer(pixel % 320, pixel / 320, 1, 1));
-    actor.scene_surface.surface.commit();
+    let test_layer = &mut app.layers[0];
+    test_layer.painting.repaint(crate::display::Rect::new(0, 0, 320, 2), 1);
+    test_layer.painting.write_to(&test_layer.buffers[0].pixels);
+    test_layer.scene_surface.surface.attach(Some(&test_layer.buffers[0].resource), 0, 0);
+    (0..640).for_each(|pixel| test_layer.scene_surface.surface.damage_buffer(pixel % 320, pixel / 320, 1, 1));
+    test_layer.scene_surface.surface.commit();
     fixture.frame(&mut app);
     fixture.assert_shows(&app);
 }
@@ -136,12 +136,12 @@ fn trees_that_loop_or_go_too_deep_are_refused() {
     let cases: [(Mischief, &str); 3] = [
         (
             |app| {
-                app.actors[0]
+                app.layers[0]
                     .scene_surface
                     .subsurface
                     .as_ref()
                     .unwrap()
-                    .place_above(&app.actors[0].scene_surface.surface)
+                    .place_above(&app.layers[0].scene_surface.surface)
             },
             "a subsurface is not its own sibling",
         ),
@@ -178,7 +178,7 @@ fn trees_that_loop_or_go_too_deep_are_refused() {
     for (mischief, expected) in cases {
         let app = fixture.open([(wallpaper(), true)]);
         mischief(&app);
-        assert_eq!(last_words(&mut fixture, app), expected);
+        assert_eq!(disconnect_reason(&mut fixture, app), expected);
     }
 }
 

@@ -35,7 +35,7 @@ fn a_decoders_own_layout_reaches_a_plane() {
         let fd = Arc::new(memory.buffer().planes().next().unwrap().0.try_clone_to_owned().unwrap());
         let planes = planes.iter().map(|&(offset, stride)| (fd.clone(), PlaneLayout { offset, stride }));
         let pixels = Buffer::new(VIDEO, format.parse().unwrap(), modifier.parse().unwrap(), planes).unwrap();
-        app.actors[0].scene_surface.show(&app.client.share(pixels, false).unwrap(), VIDEO.into());
+        app.layers[0].scene_surface.show(&app.client.share(pixels, false).unwrap(), VIDEO.into());
         fixture.frame(&mut app);
         fixture.settle();
 

@@ -9,8 +9,8 @@ use drm::control::Device as _;
 use wayland_protocols::wp::linux_drm_syncobj::v1::client::wp_linux_drm_syncobj_manager_v1::WpLinuxDrmSyncobjManagerV1;
 
 use super::fixture::{Fixture, PLANES};
-use super::guest::{BLUE, GREEN, Guest, RED};
 use super::kernel::Kernel;
+use super::test_client::{BLUE, GREEN, RED, TestClient};
 use crate::display::{Buffer, Extent, Format};
 
 #[test]
@@ -20,9 +20,10 @@ fn a_buffer_waits_for_its_acquire_point_and_its_release_point_for_the_flip_that_
     let path = format!("/dev/dri/renderD{}", (128..136).find(is_on_pci).unwrap());
     let gpu = Kernel(File::options().read(true).write(true).open(path).unwrap());
     let mut fixture = Fixture::simulated_beside(gpu.0.metadata().unwrap().rdev(), PLANES);
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
-    let (manager, handle, log) = (guest.bind::<WpLinuxDrmSyncobjManagerV1>(), guest.handle.clone(), guest.log.clone());
-    let synced = manager.get_surface(&pane.surface, &handle, log.clone());
+    let (mut client, window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
+    let (manager, handle, log) =
+        (client.bind::<WpLinuxDrmSyncobjManagerV1>(), client.handle.clone(), client.log.clone());
+    let synced = manager.get_surface(&window.surface, &handle, log.clone());
     let [acquires, releases] = [(); 2].map(|()| gpu.create_syncobj(false).unwrap());
     let timelines = [acquires, releases]
         .map(|each| manager.import_timeline(gpu.syncobj_to_fd(each, false).unwrap().as_fd(), &handle, log.clone()));
@@ -37,14 +38,14 @@ fn a_buffer_waits_for_its_acquire_point_and_its_release_point_for_the_flip_that_
         pixels.paint(|_, _| color).unwrap();
         synced.set_acquire_point(&timelines[0], 0, point);
         synced.set_release_point(&timelines[1], 0, point);
-        guest.client.share(pixels.clone(), false).unwrap().show_on(&pane.surface, pixels.extent().into());
-        guest.sync(&mut fixture);
+        client.wayland.share(pixels.clone(), false).unwrap().show_on(&window.surface, pixels.extent().into());
+        client.sync(&mut fixture);
         assert_eq!(seen(&mut fixture), (before, 0));
         gpu.syncobj_timeline_signal(&[acquires], &[point.into()]).unwrap();
         assert_eq!(seen(&mut fixture), (color, u64::from(point) - 1));
     }
     synced.set_acquire_point(&timelines[0], 0, 3);
-    pane.surface.commit();
-    assert_eq!(guest.last_words(&mut fixture), "there are points but no buffer");
+    window.surface.commit();
+    assert_eq!(client.disconnect_reason(&mut fixture), "there are points but no buffer");
     assert_eq!(seen(&mut fixture), (0, 2));
 }

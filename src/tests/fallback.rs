@@ -112,10 +112,10 @@ pub fn show_awkward_memory(fixture: &mut Fixture, is_sealed: bool) -> (Option<St
     let pixels =
         Buffer::new(tile().extent, tile().format, Modifier::LINEAR, [(std::sync::Arc::new(file.into()), layout)])
             .unwrap();
-    let actor = &mut app.actors[0];
-    actor.painting.repaint(tile().extent.into(), 7);
-    actor.painting.write_to(&pixels);
-    actor.scene_surface.show(&app.client.share(pixels, true).unwrap(), tile().extent.into());
+    let test_layer = &mut app.layers[0];
+    test_layer.painting.repaint(tile().extent.into(), 7);
+    test_layer.painting.write_to(&pixels);
+    test_layer.scene_surface.show(&app.client.share(pixels, true).unwrap(), tile().extent.into());
     fixture.frame(&mut app);
     fixture.assert_shows(&app);
     let layer = fixture.status().layers.remove(1);

@@ -141,7 +141,7 @@ fn two_outputs_divide_the_shared_planes_between_them() {
     planes.sort();
     assert!(planes.into_iter().eq(0..18));
     fixture.assert_shows(&app);
-    let mut shifted: Vec<_> = app.actors.iter().map(|actor| actor.painting.clone()).collect();
+    let mut shifted: Vec<_> = app.layers.iter().map(|test_layer| test_layer.painting.clone()).collect();
     shifted.iter_mut().for_each(|painting| painting.layer.dst.x -= 320);
     super::reference::compare(&fixture.picture(1), &super::reference::screen(&shifted, super::fixture::SCREEN), 320)
         .unwrap();

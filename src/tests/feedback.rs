@@ -37,7 +37,7 @@ struct Round {
 }
 
 #[derive(Default)]
-struct Heard {
+struct Received {
     table: Vec<Pair>,
     is_scanout: bool,
     round: Round,
@@ -46,16 +46,16 @@ struct Heard {
 
 struct Listener(ZwpLinuxDmabufFeedbackV1);
 
-impl Dispatch<ZwpLinuxDmabufFeedbackV1, Mutex<Heard>> for Events {
+impl Dispatch<ZwpLinuxDmabufFeedbackV1, Mutex<Received>> for Events {
     fn event(
         _: &mut Self,
         _: &ZwpLinuxDmabufFeedbackV1,
         event: Event,
-        heard: &Mutex<Heard>,
+        heard: &Mutex<Received>,
         _: &Connection,
         _: &QueueHandle<Self>,
     ) {
-        let Heard { table, is_scanout, round, rounds } = &mut *heard.lock().unwrap();
+        let Received { table, is_scanout, round, rounds } = &mut *heard.lock().unwrap();
         match event {
             Event::FormatTable { fd, size } => {
                 let mut bytes = vec![0; size as usize];
@@ -103,11 +103,13 @@ impl Dispatch<ZwpLinuxBufferParamsV1, Answer> for Events {
 }
 
 impl Listener {
-    /// For the surface of the last actor, or else the default.
+    /// For the surface of the last layer, or else the default.
     fn new(app: &App) -> Self {
         let (dmabuf, handle) = (app.client.global::<ZwpLinuxDmabufV1>().unwrap(), &app.client.handle);
-        Self(match app.actors.last() {
-            Some(actor) => dmabuf.get_surface_feedback(&actor.scene_surface.surface, handle, Mutex::default()),
+        Self(match app.layers.last() {
+            Some(test_layer) => {
+                dmabuf.get_surface_feedback(&test_layer.scene_surface.surface, handle, Mutex::default())
+            }
             None => dmabuf.get_default_feedback(handle, Mutex::default()),
         })
     }
@@ -115,7 +117,7 @@ impl Listener {
     /// Takes the rounds so far.
     fn rounds(&self, fixture: &mut Fixture, app: &mut App) -> Vec<Round> {
         fixture.roundtrip(&mut app.client);
-        std::mem::take(&mut self.0.data::<Mutex<Heard>>().unwrap().lock().unwrap().rounds)
+        std::mem::take(&mut self.0.data::<Mutex<Received>>().unwrap().lock().unwrap().rounds)
     }
 
     #[track_caller]
@@ -152,7 +154,7 @@ fn open(fixture: &mut Fixture) -> App {
 fn play(fixture: &mut Fixture, app: &mut App, pixels: Buffer) {
     let buffer = app.client.share(pixels, false).unwrap();
     for _ in 0..4 {
-        app.actors[1].scene_surface.show(&buffer, Rect::from(SIZE));
+        app.layers[1].scene_surface.show(&buffer, Rect::from(SIZE));
         fixture.frame(app);
     }
     buffer.resource.destroy();
@@ -295,7 +297,7 @@ fn an_offer_narrows_to_the_plane_that_can_be_won_and_is_withdrawn_only_once() {
 
 #[test]
 fn feedback_does_not_wait_for_the_gpu_and_never_goes_beyond_what_a_client_was_first_told() {
-    let (mut fixture, brake) = Fixture::with_slow_gpu("rpi4");
+    let (mut fixture, gpu_gate) = Fixture::with_slow_gpu("rpi4");
     let mut app = fixture.open([]);
     let first = Listener::new(&app).one_round(&mut fixture, &mut app);
     fixture.add(&mut app, wallpaper(), false);
@@ -305,7 +307,7 @@ fn feedback_does_not_wait_for_the_gpu_and_never_goes_beyond_what_a_client_was_fi
     assert!(!listener.one_round(&mut fixture, &mut app).scanout.contains(&tiled), "the GPU may not read it");
     assert!(fixture.outputs().renderer.ready().is_none());
 
-    drop(brake);
+    drop(gpu_gate);
     await_gpu(&mut fixture.server.compositor);
     offer_readable(&mut fixture, vec![XRGB, tiled, uif]);
     assert_eq!(listener.rounds(&mut fixture, &mut app).pop().unwrap().others, [XRGB, tiled]);
@@ -366,7 +368,7 @@ fn a_malformed_buffer_gets_the_protocols_error() {
         for _ in 0..2 {
             parameters.create_immed(192, height, format.0, Flags::empty(), &app.client.handle, Flag::default());
         }
-        let words = fixture.last_words(&mut app.client);
+        let words = fixture.disconnect_reason(&mut app.client);
         assert_eq!(app.client.connection.protocol_error().unwrap().code, u32::from(expected), "{expected:?}: {words}");
     }
 }

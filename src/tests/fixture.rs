@@ -29,12 +29,12 @@ pub struct Fixture {
     pub server: Server,
     pub kernel: Option<Kernel>,
     /// Last, so that it also hears of objects that outlive the renderer.
-    _silence: Silence,
+    _validation: ValidationGuard,
 }
 
-struct Silence(Arc<AtomicU32>);
+struct ValidationGuard(Arc<AtomicU32>);
 
-impl Drop for Silence {
+impl Drop for ValidationGuard {
     fn drop(&mut self) {
         assert!(std::thread::panicking() || self.0.load(Ordering::Relaxed) == 0, "the validation layer complained");
     }
@@ -44,10 +44,10 @@ impl Drop for Silence {
 pub struct App {
     pub client: Client,
     pub window: Window,
-    pub actors: Vec<Actor>,
+    pub layers: Vec<TestLayer>,
 }
 
-pub struct Actor {
+pub struct TestLayer {
     pub painting: Painting,
     pub scene_surface: SceneSurface,
     pub is_shm: bool,
@@ -112,13 +112,14 @@ impl Fixture {
     ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
         let renderer = Renderer::new(None, validation).unwrap();
-        let (silence, renderer) = (Silence(renderer.validation_errors()), LazyRenderer::new(|| Ok(renderer)).unwrap());
+        let (guard, renderer) =
+            (ValidationGuard(renderer.validation_errors()), LazyRenderer::new(|| Ok(renderer)).unwrap());
         let mut outputs = Outputs::new(device, controller, renderer, policy);
         outputs.default_mode = std::env::var_os("BOARD").is_none().then(|| format!("{SCREEN}@60").parse().unwrap());
         let mut fixture = Self {
             server: Server::new(outputs, Some(node), Config::parse("").unwrap()).unwrap(),
             kernel,
-            _silence: silence,
+            _validation: guard,
         };
         await_gpu(&mut fixture.server.compositor);
         fixture.settle();
@@ -128,7 +129,7 @@ impl Fixture {
     /// On the virtual controller, with a renderer that starts only once the sender is dropped.
     pub fn with_slow_gpu(profile: &str) -> (Self, std::sync::mpsc::Sender<()>) {
         let (device, controller) = VirtualController::open(&Profile::load(profile).unwrap(), Clock::manual()).unwrap();
-        let (brake, held) = std::sync::mpsc::channel();
+        let (gpu_gate, held) = std::sync::mpsc::channel();
         let renderer = LazyRenderer::new(move || {
             assert_eq!(
                 held.recv_timeout(Duration::from_secs(60)),
@@ -139,7 +140,7 @@ impl Fixture {
         let mut outputs = Outputs::new(device, Some(controller), renderer.unwrap(), PLANES);
         outputs.default_mode = Some(format!("{SCREEN}@60").parse().unwrap());
         let server = Server::new(outputs, Some(NODE), Config::default()).unwrap();
-        (Self { server, kernel: None, _silence: Silence(Arc::default()) }, brake)
+        (Self { server, kernel: None, _validation: ValidationGuard(Arc::default()) }, gpu_gate)
     }
 
     pub fn outputs(&mut self) -> &mut Outputs {
@@ -183,8 +184,8 @@ impl Fixture {
             return self.server.dispatch(Some(STEP)).unwrap();
         }
         self.serve();
-        let (patience, outputs) = (self.server.timeout(), self.outputs());
-        outputs.device.clock().advance_to(outputs.now() + patience.unwrap_or(STEP).min(STEP));
+        let (timeout, outputs) = (self.server.timeout(), self.outputs());
+        outputs.device.clock().advance_to(outputs.now() + timeout.unwrap_or(STEP).min(STEP));
         self.serve();
     }
 
@@ -228,7 +229,7 @@ impl Fixture {
     }
 
     /// Runs until `client` is disconnected, and returns what it was told.
-    pub fn last_words(&mut self, client: &mut Client) -> String {
+    pub fn disconnect_reason(&mut self, client: &mut Client) -> String {
         self.run_until(|_| client.dispatch(Duration::ZERO).is_err());
         client.connection.protocol_error().unwrap().message
     }
@@ -242,7 +243,7 @@ impl Fixture {
     pub fn open(&mut self, layers: impl IntoIterator<Item = (Layer, bool)>) -> App {
         let mut client = self.connect();
         let window = Window::open(&mut client, "app", || self.serve()).unwrap();
-        let mut app = App { client, window, actors: Vec::new() };
+        let mut app = App { client, window, layers: Vec::new() };
         layers.into_iter().for_each(|(layer, is_shm)| self.add(&mut app, layer, is_shm));
         self.frame(&mut app);
         self.settle();
@@ -252,14 +253,14 @@ impl Fixture {
     pub fn add(&mut self, app: &mut App, layer: Layer, is_shm: bool) {
         let scene_surface = SceneSurface::new(&app.client, &app.window).unwrap();
         scene_surface.configure(&app.client, &layer).unwrap();
-        app.actors.push(Actor { painting: Painting::new(layer), scene_surface, is_shm, buffers: Vec::new() });
-        self.repaint(app, app.actors.len() - 1, layer.extent.into());
+        app.layers.push(TestLayer { painting: Painting::new(layer), scene_surface, is_shm, buffers: Vec::new() });
+        self.repaint(app, app.layers.len() - 1, layer.extent.into());
         self.roundtrip(&mut app.client);
     }
 
-    /// Gives an actor new noise in `damage`, in a buffer that is free or else a new one.
+    /// Gives a layer new noise in `damage`, in a buffer that is free or else a new one.
     pub fn repaint(&mut self, app: &mut App, index: usize, damage: Rect<BufferSpace>) {
-        let Actor { painting, scene_surface, is_shm, buffers } = &mut app.actors[index];
+        let TestLayer { painting, scene_surface, is_shm, buffers } = &mut app.layers[index];
         let Layer { extent, format, .. } = painting.layer;
         painting.repaint(damage, self.outputs().now().as_nanos() as u64 + painting.layer.id + buffers.len() as u64);
         let buffer =
@@ -275,12 +276,12 @@ impl Fixture {
         buffers.push(buffer);
     }
 
-    /// Changes how an actor is shown, but not its buffer.
+    /// Changes how a layer is shown, but not its buffer.
     pub fn change(&mut self, app: &mut App, index: usize, change: impl FnOnce(&mut Layer)) {
-        let actor = &mut app.actors[index];
-        change(&mut actor.painting.layer);
-        actor.scene_surface.configure(&app.client, &actor.painting.layer).unwrap();
-        actor.scene_surface.surface.commit();
+        let test_layer = &mut app.layers[index];
+        change(&mut test_layer.painting.layer);
+        test_layer.scene_surface.configure(&app.client, &test_layer.painting.layer).unwrap();
+        test_layer.scene_surface.surface.commit();
     }
 
     /// Commits the window, and runs until that frame is on screen.
@@ -289,10 +290,10 @@ impl Fixture {
         self.wait_for(&mut app.client, &is_shown);
     }
 
-    /// Keeps an actor busy for long enough that the planner believes it.
+    /// Keeps a layer busy for long enough that the planner believes it.
     pub fn animate(&mut self, app: &mut App, index: usize) {
         for _ in 0..30 {
-            self.repaint(app, index, app.actors[index].painting.layer.extent.into());
+            self.repaint(app, index, app.layers[index].painting.layer.extent.into());
             self.frame(app);
         }
     }
@@ -308,7 +309,7 @@ impl Fixture {
 
     #[track_caller]
     pub fn assert_shows(&mut self, app: &App) {
-        self.assert_picture(app.actors.iter().map(|actor| &actor.painting));
+        self.assert_picture(app.layers.iter().map(|test_layer| &test_layer.painting));
     }
 
     #[track_caller]

@@ -89,10 +89,10 @@ fn chroma_lies_on_the_left_column_of_its_pixels_and_between_their_rows() {
             let mut video = layer(1, format, [0, 0, 63, 63]);
             video.color_encoding = "bt601-full".parse().unwrap();
             let mut app = fixture.open([(video, false)]);
-            app.actors[0].painting.set_codes(|x, y| [64, if x < 4 && y < 4 { 128 } else { 192 }, 128]);
-            let actor = &app.actors[0];
-            actor.painting.write_to(&actor.buffers[0].pixels);
-            actor.scene_surface.show(&actor.buffers[0], video.extent.into());
+            app.layers[0].painting.set_codes(|x, y| [64, if x < 4 && y < 4 { 128 } else { 192 }, 128]);
+            let test_layer = &app.layers[0];
+            test_layer.painting.write_to(&test_layer.buffers[0].pixels);
+            test_layer.scene_surface.show(&test_layer.buffers[0], video.extent.into());
             fixture.frame(&mut app);
             let picture = fixture.picture(0);
             let blues = [1, SCREEN.width as usize].map(|step| [2, 3, 4, 5].map(|at| picture[at * step][2]));
@@ -115,16 +115,16 @@ fn shared_memory_has_its_planes_end_to_end_with_strides_in_proportion() {
         (Format::YUYV, &[126]),
     ] {
         let mut app = fixture.open([(layer(1, format, [10, 10, 61, 47]), true)]);
-        app.actors[0].painting.repaint(Rect::new(0, 0, 61, 47), 7);
+        app.layers[0].painting.repaint(Rect::new(0, 0, 61, 47), 7);
         let (file, mut end) = (tempfile::tempfile().unwrap(), 3);
-        for (rows, stride) in app.actors[0].painting.memory().iter().zip(strides) {
+        for (rows, stride) in app.layers[0].painting.memory().iter().zip(strides) {
             for row in rows {
                 file.write_all_at(row, end).unwrap();
                 end += stride;
             }
         }
         file.set_len(end).unwrap();
-        let (handle, surface) = (&app.client.handle, &app.actors[0].scene_surface.surface);
+        let (handle, surface) = (&app.client.handle, &app.layers[0].scene_surface.surface);
         let pool = app.client.global::<WlShm>().unwrap().create_pool(file.as_fd(), end as i32, handle, ());
         let code = format.0.try_into().unwrap();
         surface.attach(Some(&pool.create_buffer(3, 61, 47, strides[0] as i32, code, handle, Flag::default())), 0, 0);

@@ -11,9 +11,9 @@ use crate::frame::{Policy, ShmWay};
 
 const SPOT: Rect<crate::display::BufferSpace> = Rect::new(0, 0, 10, 10);
 
-/// Repaints an actor, asking what becomes of that.
+/// Repaints a layer, asking what becomes of that.
 pub fn repaint_with_feedback(fixture: &mut Fixture, app: &mut App, index: usize) -> Feedback {
-    let feedback = Feedback::ask(&app.client.global().unwrap(), &app.actors[index].scene_surface.surface, &app.client);
+    let feedback = Feedback::ask(&app.client.global().unwrap(), &app.layers[index].scene_surface.surface, &app.client);
     fixture.repaint(app, index, SPOT);
     feedback
 }
@@ -43,7 +43,7 @@ fn ten_commits_in_a_frame_make_one_flip() {
             (20, 20, 20)
         );
         assert_eq!((after.0.missed, after.1.test_commits), (0, before.1.test_commits));
-        assert!(app.actors[1].buffers.len() <= 4, "buffers that are never shown come straight back");
+        assert!(app.layers[1].buffers.len() <= 4, "buffers that are never shown come straight back");
     }
 }
 
@@ -96,11 +96,11 @@ fn a_buffer_is_released_when_it_has_left_the_screen_and_not_before() {
         app.window.surface.commit();
         while fixture.status().flips == flips {
             fixture.roundtrip(&mut app.client);
-            assert!(!app.actors[0].buffers[0].is_free() && fixture.picture(0) == old_picture);
+            assert!(!app.layers[0].buffers[0].is_free() && fixture.picture(0) == old_picture);
             fixture.step();
         }
         fixture.roundtrip(&mut app.client);
-        assert_eq!(app.actors[0].buffers.iter().map(|buffer| buffer.is_free()).collect::<Vec<_>>(), [true, false]);
+        assert_eq!(app.layers[0].buffers.iter().map(|buffer| buffer.is_free()).collect::<Vec<_>>(), [true, false]);
     }
 }
 
@@ -164,8 +164,8 @@ fn a_client_that_dies_on_a_plane_leaves_a_correct_screen_and_no_framebuffer() {
 fn a_subsurfaces_state_waits_for_the_commit_that_it_belongs_to() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let mut app = fixture.open([(wallpaper(), false), (tile(), false)]);
-    let (scene_surface, other) = (&app.actors[1].scene_surface, app.actors[0].buffers[0].resource.clone());
-    scene_surface.subsurface.as_ref().unwrap().place_below(&app.actors[0].scene_surface.surface);
+    let (scene_surface, other) = (&app.layers[1].scene_surface, app.layers[0].buffers[0].resource.clone());
+    scene_surface.subsurface.as_ref().unwrap().place_below(&app.layers[0].scene_surface.surface);
     scene_surface.subsurface.as_ref().unwrap().set_position(90, 90);
     scene_surface.subsurface.as_ref().unwrap().set_desync();
     scene_surface.surface.commit();
@@ -174,8 +174,8 @@ fn a_subsurfaces_state_waits_for_the_commit_that_it_belongs_to() {
     fixture.assert_shows(&app);
 
     // The parent's commit brings the order and the position, but not a buffer that is only attached.
-    app.actors[0].scene_surface.surface.attach(None, 0, 0);
-    app.actors[1].scene_surface.surface.attach(Some(&other), 0, 0);
+    app.layers[0].scene_surface.surface.attach(None, 0, 0);
+    app.layers[1].scene_surface.surface.attach(Some(&other), 0, 0);
     fixture.frame(&mut app);
     let layers: Vec<_> = fixture.status().layers.iter().skip(1).map(|layer| (layer.size, layer.dst.0)).collect();
     assert_eq!(layers, [([100, 100], 90), ([320, 200], 0)]);

@@ -71,10 +71,10 @@ fn dma_bufs_and_shared_memory_reach_the_kernels_planes_and_the_screenshot() {
         fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [10, 10, 100, 100]), true), (scaled, true)]);
     let ways: Vec<_> = fixture.status().layers.into_iter().filter_map(|layer| layer.way).collect();
     assert_eq!((ways, fixture.kernel.as_ref().unwrap().planes_in_use()), (vec!["dmabuf".into(), "import".into()], 3));
-    assert!(app.actors[0].buffers[0].pixels.is_dma_buf());
+    assert!(app.layers[0].buffers[0].pixels.is_dma_buf());
 
     let screenshot = fixture.outputs().screenshot(None).unwrap()().unwrap();
-    let expected = reference::screen(app.actors.iter().map(|actor| &actor.painting), SCREEN);
+    let expected = reference::screen(app.layers.iter().map(|test_layer| &test_layer.painting), SCREEN);
     reference::compare(screenshot.rgb.as_chunks().0, &expected, SCREEN.width).unwrap();
     for is_sealed in [false, true] {
         assert_eq!(fallback::show_awkward_memory(&mut fixture, is_sealed), (Some("copy".into()), None));
@@ -123,19 +123,19 @@ fn a_flood_of_commits_is_shown_on_the_kernels_vblanks_one_at_a_time() {
 fn a_late_fence_holds_up_only_its_own_surface() {
     let mut fixture = Fixture::kms(PLANES);
     let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [10, 10, 100, 100]), false)]);
-    app.actors[1].scene_surface.subsurface.as_ref().unwrap().set_desync();
-    let old = app.actors[1].painting.clone();
+    app.layers[1].scene_surface.subsurface.as_ref().unwrap().set_desync();
+    let old = app.layers[1].painting.clone();
     fixture.repaint(&mut app, 1, Rect::new(0, 0, 100, 100));
     let timeline = super::kernel::Timeline::new();
-    timeline.hold(app.actors[1].buffers[1].pixels.planes().next().unwrap().0);
+    timeline.hold(app.layers[1].buffers[1].pixels.planes().next().unwrap().0);
 
     for _ in 0..3 {
         fixture.repaint(&mut app, 0, Rect::new(0, 0, 50, 50));
         fixture.frame(&mut app);
-        fixture.assert_picture([&app.actors[0].painting, &old]);
+        fixture.assert_picture([&app.layers[0].painting, &old]);
     }
     timeline.advance();
-    fixture.run_until(|_| app.client.dispatch(Duration::ZERO).map(|()| app.actors[1].buffers[0].is_free()).unwrap());
+    fixture.run_until(|_| app.client.dispatch(Duration::ZERO).map(|()| app.layers[1].buffers[0].is_free()).unwrap());
     fixture.assert_shows(&app);
 }
 
@@ -146,10 +146,10 @@ fn a_subsurface_that_goes_while_its_fence_is_pending_does_not_freeze_its_parent(
     let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [10, 10, 100, 100]), false)]);
     fixture.repaint(&mut app, 1, Rect::new(0, 0, 100, 100));
     let timeline = super::kernel::Timeline::new();
-    timeline.hold(app.actors[1].buffers[1].pixels.planes().next().unwrap().0);
+    timeline.hold(app.layers[1].buffers[1].pixels.planes().next().unwrap().0);
     app.window.surface.commit();
     fixture.roundtrip(&mut app.client);
-    let scene_surface = app.actors.remove(1).scene_surface;
+    let scene_surface = app.layers.remove(1).scene_surface;
     scene_surface.subsurface.as_ref().unwrap().destroy();
     scene_surface.surface.destroy();
     fixture.frame(&mut app);

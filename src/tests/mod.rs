@@ -1,5 +1,5 @@
 //! The whole compositor in one thread with its clients: on the virtual controller, whose clock the tests set, and
-//! in the lab on vkms. Vulkan's validation layer is always on, and anything it says fails the test.
+//! in the lab on vkms. Unless a test says otherwise, Vulkan's validation layer is on, and any message fails the test.
 
 mod bad_clients;
 #[path = "../../tests/common/board/mod.rs"]
@@ -14,7 +14,6 @@ mod feedback;
 mod fixture;
 mod formats;
 mod frames;
-mod guest;
 #[expect(dead_code, reason = "other tests use the rest")]
 #[path = "../../tests/common/kernel.rs"]
 pub mod kernel;
@@ -36,5 +35,6 @@ mod shell;
 mod shortages;
 mod soak;
 mod ten_bits;
+mod test_client;
 mod windows;
 mod wire;

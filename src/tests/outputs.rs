@@ -7,7 +7,7 @@ use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use wayland_protocols::xdg::xdg_output::zv1::client::zxdg_output_manager_v1::ZxdgOutputManagerV1;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, layer, wallpaper};
-use super::guest::{BLUE, Guest, RED};
+use super::test_client::{BLUE, RED, TestClient};
 use crate::bench::client::{Feedback, FeedbackState};
 use crate::display::{Buffer, ColorEncoding, Extent, Format};
 use crate::seat::InputEvent;
@@ -18,7 +18,7 @@ fn marked(x: u32, y: u32) -> u32 {
 }
 
 /// Touches the middle of a pixel of the screen, and returns the point on its surface that the client is told.
-fn touch(fixture: &mut Fixture, guest: &mut Guest, x: usize, y: usize) -> [f64; 2] {
+fn touch(fixture: &mut Fixture, client: &mut TestClient, x: usize, y: usize) -> [f64; 2] {
     let view = fixture.server.compositor.shell.monitors().0[0].projection;
     let share = |at: usize, side: u32| (at as f64 + 0.5) / f64::from(side);
     fixture.input(InputEvent::TouchDown(
@@ -26,7 +26,7 @@ fn touch(fixture: &mut Fixture, guest: &mut Guest, x: usize, y: usize) -> [f64; 
         view.point(share(x, view.extent.width), share(y, view.extent.height)),
     ));
     fixture.input(InputEvent::TouchUp(Some(0).into()));
-    guest.fields(fixture, "wl_touch.Down", ["x", "y"])
+    client.fields(fixture, "wl_touch.Down", ["x", "y"])
 }
 
 #[test]
@@ -45,13 +45,13 @@ fn a_turned_panel_is_upright_and_touched_rightly_unless_the_config_says_otherwis
         );
         let mut fixture = Fixture::simulated(&profile, PLANES);
         fixture.configure(&format!("kiosk = true\n[[output]]\nname = '*'\n{config}"));
-        let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [1, 1], RED);
-        guest.bind::<WlOutput>();
-        assert!(guest.heard(&mut fixture, "wl_output.Geometry").pop().unwrap().contains(told), "{orientation}");
-        assert_eq!(guest.fields(&mut fixture, "xdg_toplevel.Configure {", ["width", "height"]), size.map(f64::from));
-        guest.paint(&mut fixture, &pane.surface, size, marked);
+        let (mut client, window) = TestClient::with_window(&mut fixture, "app", [1, 1], RED);
+        client.bind::<WlOutput>();
+        assert!(client.take_events(&mut fixture, "wl_output.Geometry").pop().unwrap().contains(told), "{orientation}");
+        assert_eq!(client.fields(&mut fixture, "xdg_toplevel.Configure {", ["width", "height"]), size.map(f64::from));
+        client.paint(&mut fixture, &window.surface, size, marked);
         assert_eq!(fixture.pixel(x, y), marked(10, 20), "{orientation} {config}");
-        assert_eq!(touch(&mut fixture, &mut guest, x, y).map(f64::floor), [10.0, 20.0], "{orientation} {config}");
+        assert_eq!(touch(&mut fixture, &mut client, x, y).map(f64::floor), [10.0, 20.0], "{orientation} {config}");
     }
 }
 
@@ -64,24 +64,28 @@ fn a_fullscreen_client_covers_the_screen_from_its_plane_at_any_scale() {
         fixture.configure(&format!(
             "kiosk = true\noutput = [{{ name = '*', scale = {factor}, transform = '{transform}' }}]"
         ));
-        let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [1, 1], RED);
-        let logical = guest.fields(&mut fixture, "xdg_toplevel.Configure {", ["width", "height"]);
-        guest.bind::<ZxdgOutputManagerV1>().get_xdg_output(&guest.bind(), &guest.handle, guest.log.clone());
-        assert_eq!(guest.fields(&mut fixture, "zxdg_output_v1.LogicalSize", ["width", "height"]), logical, "{scale}");
-        let viewport = guest.bind::<WpViewporter>().get_viewport(&pane.surface, &guest.handle, ());
+        let (mut client, window) = TestClient::with_window(&mut fixture, "app", [1, 1], RED);
+        let logical = client.fields(&mut fixture, "xdg_toplevel.Configure {", ["width", "height"]);
+        client.bind::<ZxdgOutputManagerV1>().get_xdg_output(&client.bind(), &client.handle, client.log.clone());
+        assert_eq!(client.fields(&mut fixture, "zxdg_output_v1.LogicalSize", ["width", "height"]), logical, "{scale}");
+        let viewport = client.bind::<WpViewporter>().get_viewport(&window.surface, &client.handle, ());
         viewport.set_destination(logical[0] as i32, logical[1] as i32);
-        pane.surface.set_buffer_transform(if turn { wl_output::Transform::_180 } else { wl_output::Transform::Normal });
+        window.surface.set_buffer_transform(if turn {
+            wl_output::Transform::_180
+        } else {
+            wl_output::Transform::Normal
+        });
 
         // As `wp_fractional_scale_v1` says, and in the size of the mode, as players and games have it.
         for size in [logical.map(|side| (side as u32 * scale + 60) / 120), [320, 200]] {
-            (0..30).for_each(|_| guest.paint(&mut fixture, &pane.surface, size, marked));
+            (0..30).for_each(|_| client.paint(&mut fixture, &window.surface, size, marked));
             assert_eq!(fixture.status().layers[0].plane, Some(0), "{scale}: {:?}", fixture.status().layers[0].reason);
             let [left, top] = if turn { [size[0] - 320, size[1] - 200] } else { [0, 0] };
             let expected = |at: u32| marked(left + at % 320, top + at / 320).to_be_bytes()[1..].try_into().unwrap();
             assert!(fixture.picture(0) == (0..320 * 200).map(expected).collect::<Vec<[u8; 3]>>(), "{scale} {size:?}");
         }
         let (x, y) = if turn { (0, 0) } else { (319, 199) };
-        let corner = touch(&mut fixture, &mut guest, x, y).map(|logical| (logical * factor).floor());
+        let corner = touch(&mut fixture, &mut client, x, y).map(|logical| (logical * factor).floor());
         assert_eq!(corner, [319.0, 199.0], "{scale}");
     }
 }
@@ -91,7 +95,7 @@ fn a_clients_cursor_is_padded_scaled_and_turned_for_the_cursor_plane() {
     for (profile, policy) in [("virtio-gpu", PLANES), ("intel-gen9", PLANES), ("generic", NO_PLANES)] {
         let mut fixture = Fixture::simulated(profile, policy);
         fixture.configure("kiosk = true");
-        let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [320, 200], RED);
+        let (mut client, window) = TestClient::with_window(&mut fixture, "app", [320, 200], RED);
         let planes = fixture.outputs().device.planes();
         let cursor_plane = planes.iter().position(|plane| plane.features.kind.to_string() == "cursor");
         let assert_shows = |fixture: &mut Fixture, pixel: &dyn Fn(i32, i32) -> Option<u32>| {
@@ -106,11 +110,11 @@ fn a_clients_cursor_is_padded_scaled_and_turned_for_the_cursor_plane() {
         let image = |x: i32, y: i32| ((0..24).contains(&x) && (0..18).contains(&y)).then(|| marked(x as u32, y as u32));
 
         fixture.point(100.0, 50.0);
-        let surface = guest.surface();
-        let serial = guest.serial(&mut fixture, "wl_pointer.Enter");
-        guest.pointer.set_cursor(serial, Some(&surface), 3, 4);
-        let feedback = Feedback::ask(&guest.client.global().unwrap(), &surface, &guest.client);
-        guest.paint(&mut fixture, &surface, [24, 18], marked);
+        let surface = client.surface();
+        let serial = client.serial(&mut fixture, "wl_pointer.Enter");
+        client.pointer.set_cursor(serial, Some(&surface), 3, 4);
+        let feedback = Feedback::ask(&client.wayland.global().unwrap(), &surface, &client.wayland);
+        client.paint(&mut fixture, &surface, [24, 18], marked);
         assert_shows(&mut fixture, &|x, y| image(x - 97, y - 46));
         assert!(matches!(feedback.state(), FeedbackState::Presented { .. }));
 
@@ -123,18 +127,18 @@ fn a_clients_cursor_is_padded_scaled_and_turned_for_the_cursor_plane() {
         // The next image of an animation, with a transparent half.
         let pixels = Buffer::in_shared_memory(Extent::new(24, 18), Format::ARGB8888).unwrap();
         pixels.paint(|x, _| if x < 12 { 0xff00_0000 | BLUE } else { 0 }).unwrap();
-        guest.client.share(pixels.clone(), true).unwrap().show_on(&surface, pixels.extent().into());
-        guest.sync(&mut fixture);
+        client.wayland.share(pixels.clone(), true).unwrap().show_on(&surface, pixels.extent().into());
+        client.sync(&mut fixture);
         assert_shows(&mut fixture, &|x, y| image(x - 107, y - 56).filter(|_| x < 119).and(Some(BLUE)));
 
         fixture.configure("kiosk = true\noutput = [{ name = '*', transform = '180' }]");
-        guest.paint(&mut fixture, &surface, [24, 18], marked);
+        client.paint(&mut fixture, &surface, [24, 18], marked);
         assert_shows(&mut fixture, &|x, y| image(319 - x - 107, 199 - y - 56));
 
         fixture.configure("kiosk = true\noutput = [{ name = '*', scale = 2 }]");
         fixture.point(50.0, 30.0);
-        guest.fill(&mut fixture, &pane.surface, [160, 100], RED);
-        guest.fill(&mut fixture, &surface, [24, 18], BLUE);
+        client.fill(&mut fixture, &window.surface, [160, 100], RED);
+        client.fill(&mut fixture, &surface, [24, 18], BLUE);
         assert_shows(&mut fixture, &|x, y| ((94..142).contains(&x) && (52..88).contains(&y)).then_some(BLUE));
     }
 }
@@ -151,8 +155,8 @@ fn video_has_a_plane_with_another_matrix_only_while_exact_colors_is_off() {
         fixture.run_for(Duration::from_millis(100));
         assert_eq!(fixture.places()[1], if is_exact { "color_encoding" } else { "plane" }, "{config}");
         // VOP2 converts all YUV as BT.709.
-        let mut seen = app.actors[1].painting.clone();
+        let mut seen = app.layers[1].painting.clone();
         seen.layer.color_encoding = if is_exact { ColorEncoding::Bt601Limited } else { ColorEncoding::Bt709Limited };
-        fixture.assert_picture([&app.actors[0].painting, &seen]);
+        fixture.assert_picture([&app.layers[0].painting, &seen]);
     }
 }

@@ -130,7 +130,7 @@ fn pictures_are_right_when_the_gpu_cannot_draw_in_the_scanout_buffer() {
 fn the_reference_notices_one_wrong_step() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     let app = fixture.open([(wallpaper(), false)]);
-    let (mut picture, expected) = (fixture.picture(0), super::reference::screen([&app.actors[0].painting], SCREEN));
+    let (mut picture, expected) = (fixture.picture(0), super::reference::screen([&app.layers[0].painting], SCREEN));
     picture[321][1] ^= 1;
     assert!(super::reference::compare(&picture, &expected, SCREEN.width).unwrap_err().starts_with("(1, 1) is"));
 }
@@ -172,22 +172,22 @@ pub fn play_random_scene(fixture: &mut Fixture, seed: u64, frames: u32) {
         println!("seed {seed}, frame {frame}");
         fixture.assert_shows(&app);
         for _ in 0..rng.u8(1..4) {
-            let at = rng.usize(..app.actors.len());
+            let at = rng.usize(..app.layers.len());
             match rng.u8(..10) {
-                0 if app.actors.len() < 12 => {
+                0 if app.layers.len() < 12 => {
                     fixture.add(&mut app, random_layer(rng, 100 + u64::from(frame)), rng.bool())
                 }
-                1 if app.actors.len() > 1 => app.actors.remove(at).scene_surface.subsurface.as_ref().unwrap().destroy(),
+                1 if app.layers.len() > 1 => app.layers.remove(at).scene_surface.subsurface.as_ref().unwrap().destroy(),
                 2 => {
-                    app.actors[at].scene_surface.subsurface.as_ref().unwrap().place_above(&app.window.surface);
-                    app.actors[..=at].rotate_right(1);
+                    app.layers[at].scene_surface.subsurface.as_ref().unwrap().place_above(&app.window.surface);
+                    app.layers[..=at].rotate_right(1);
                 }
                 3 => fixture.change(&mut app, at, |layer| reshape(rng, layer)),
                 4 | 5 => fixture.change(&mut app, at, |layer| {
                     (layer.dst.x, layer.dst.y) = (layer.dst.x + rng.i32(-25..25), layer.dst.y + rng.i32(-15..15))
                 }),
                 _ => {
-                    let whole = Rect::from(app.actors[at].painting.layer.extent);
+                    let whole = Rect::from(app.layers[at].painting.layer.extent);
                     let damage = Rect::new(
                         rng.i32(0..whole.width as i32),
                         rng.i32(0..whole.height as i32),

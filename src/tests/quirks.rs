@@ -24,9 +24,9 @@ fn tile() -> Layer {
     layer(1, Format::XRGB8888, [40, 30, 128, 90])
 }
 
-/// A buffer with the actor's picture, and with `padding` bytes after each row.
+/// A buffer with the layer's picture, and with `padding` bytes after each row.
 fn padded(app: &App, index: usize, padding: u32) -> SharedBuffer {
-    let painting = &app.actors[index].painting;
+    let painting = &app.layers[index].painting;
     let Layer { extent, format, .. } = painting.layer;
     let memory = Buffer::in_shared_memory(Extent::new(extent.width + padding, extent.height), format).unwrap();
     let fd = Arc::new(memory.planes().next().unwrap().0.try_clone_to_owned().unwrap());
@@ -96,7 +96,7 @@ fn a_layer_of_which_only_some_buffers_import_stays_composited() {
     let mut app = fixture.open([(tile(), false)]);
     let (good, bad) = (padded(&app, 0, 0), padded(&app, 0, 4));
     let show = |fixture: &mut Fixture, app: &mut App, buffer: &SharedBuffer| {
-        app.actors[0].scene_surface.show(buffer, tile().extent.into());
+        app.layers[0].scene_surface.show(buffer, tile().extent.into());
         fixture.frame(app);
         fixture.assert_shows(app);
         fixture.places().remove(0)
@@ -139,7 +139,7 @@ fn with_a_fixed_layout_only_buffers_like_the_target_get_the_plane() {
         fixture.assert_shows(&app);
     }
     let mut app = fixture.open([(wallpaper(), false)]);
-    app.actors[0].scene_surface.show(&padded(&app, 0, 64), SCREEN.into());
+    app.layers[0].scene_surface.show(&padded(&app, 0, 64), SCREEN.into());
     fixture.frame(&mut app);
     fixture.assert_shows(&app);
     assert_eq!((fixture.places(), fixture.controller().counts().modesets), (vec!["format".into()], modesets));

@@ -13,7 +13,7 @@ use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, wallpaper};
-use super::guest::{Guest, RED};
+use super::test_client::{RED, TestClient};
 
 /// Mostly a plausible one.
 fn number(random: &mut Rng) -> i32 {
@@ -29,23 +29,23 @@ fn any<I: Proxy>(random: &mut Rng, objects: &[I]) -> Option<I> {
 
 /// Returns how many requests it got through.
 fn babble(fixture: &mut Fixture, random: &mut Rng) -> u32 {
-    let (mut guest, pane) = Guest::with_window(fixture, "noise", [64, 64], RED);
-    let (handle, log, memory) = (guest.handle.clone(), guest.log.clone(), tempfile::tempfile().unwrap());
+    let (mut client, window) = TestClient::with_window(fixture, "noise", [64, 64], RED);
+    let (handle, log, memory) = (client.handle.clone(), client.log.clone(), tempfile::tempfile().unwrap());
     memory.set_len(1 << 16).unwrap();
-    let pool = guest.bind::<WlShm>().create_pool(memory.as_fd(), 1 << 16, &handle, log.clone());
+    let pool = client.bind::<WlShm>().create_pool(memory.as_fd(), 1 << 16, &handle, log.clone());
     let (compositor, subcompositor, shell) =
-        (guest.bind::<WlCompositor>(), guest.bind::<WlSubcompositor>(), guest.bind::<XdgWmBase>());
-    let (viewporter, fifos) = (guest.bind::<WpViewporter>(), guest.bind::<WpFifoManagerV1>());
+        (client.bind::<WlCompositor>(), client.bind::<WlSubcompositor>(), client.bind::<XdgWmBase>());
+    let (viewporter, fifos) = (client.bind::<WpViewporter>(), client.bind::<WpFifoManagerV1>());
     let (mut surfaces, mut subsurfaces, mut viewports, mut queues) =
-        (vec![pane.surface.clone()], vec![], vec![], vec![]);
-    let (mut buffers, mut parents, mut popups) = (vec![], vec![pane.xdg.clone()], vec![]);
+        (vec![window.surface.clone()], vec![], vec![], vec![]);
+    let (mut buffers, mut parents, mut popups) = (vec![], vec![window.xdg.clone()], vec![]);
 
     for step in 0..300 {
         let ([a, b, c, d], surface) = ([(); 4].map(|()| number(random)), any(random, &surfaces).unwrap());
         let (subsurface, viewport) = (any(random, &subsurfaces), any(random, &viewports));
         match random.u8(..32) {
             0..=2 => {
-                let child = guest.surface();
+                let child = client.surface();
                 subsurfaces.push(subcompositor.get_subsurface(&child, &surface, &handle, log.clone()));
                 viewports.push(viewporter.get_viewport(&child, &handle, log.clone()));
                 queues.push(fifos.get_fifo(&child, &handle, log.clone()));
@@ -81,9 +81,9 @@ fn babble(fixture: &mut Fixture, random: &mut Rng) -> u32 {
             16 => any(random, &queues)
                 .iter()
                 .for_each(|own| if a % 2 == 0 { own.set_barrier() } else { own.wait_barrier() }),
-            17 => pane.xdg.set_window_geometry(a, b, c, d),
+            17 => window.xdg.set_window_geometry(a, b, c, d),
             18 => {
-                let (positioner, (own, xdg)) = (shell.create_positioner(&handle, log.clone()), guest.xdg_surface());
+                let (positioner, (own, xdg)) = (shell.create_positioner(&handle, log.clone()), client.xdg_surface());
                 positioner.set_size(a, b);
                 positioner.set_anchor_rect(a, b, c, d);
                 positioner.set_offset(number(random), number(random));
@@ -98,10 +98,10 @@ fn babble(fixture: &mut Fixture, random: &mut Rng) -> u32 {
                 parents.push(xdg);
             }
             19 => match random.u8(..4) {
-                0 => pane.toplevel.set_fullscreen(None),
-                1 => pane.toplevel.unset_fullscreen(),
-                2 => pane.toplevel.set_maximized(),
-                _ => pane.toplevel.set_min_size(a, b),
+                0 => window.toplevel.set_fullscreen(None),
+                1 => window.toplevel.unset_fullscreen(),
+                2 => window.toplevel.set_maximized(),
+                _ => window.toplevel.set_min_size(a, b),
             },
             20 => match random.u8(..8) {
                 0 => subsurface.iter().for_each(|own| own.place_below(&surface)),
@@ -115,9 +115,9 @@ fn babble(fixture: &mut Fixture, random: &mut Rng) -> u32 {
             },
             21 => fixture.point(f64::from(a), f64::from(b)),
             22 | 23 => fixture.run_for(Duration::from_millis(17)),
-            _ => [&surface, &pane.surface].iter().for_each(|own| own.commit()),
+            _ => [&surface, &window.surface].iter().for_each(|own| own.commit()),
         }
-        if guest.client.roundtrip(|| fixture.serve()).is_err() {
+        if client.wayland.roundtrip(|| fixture.serve()).is_err() {
             return step;
         }
     }

@@ -12,7 +12,7 @@ use wayland_protocols::{ext, wp, xdg};
 use {wayland_protocols_misc as misc, wayland_protocols_wlr as wlr};
 
 use super::fixture::{Fixture, PLANES};
-use super::guest::{Guest, RED};
+use super::test_client::{RED, TestClient};
 
 struct Deaf;
 
@@ -108,15 +108,15 @@ fn send_any(backend: &Backend, objects: &mut Vec<ObjectId>, file: i32, random: &
 
 /// Returns how many requests it got through.
 fn babble(fixture: &mut Fixture, random: &mut Rng) -> u64 {
-    let (mut guest, pane) = Guest::with_window(fixture, "noise", [64, 64], RED);
-    let (backend, memory) = (guest.client.connection.backend(), tempfile::tempfile().unwrap());
+    let (mut client, window) = TestClient::with_window(fixture, "noise", [64, 64], RED);
+    let (backend, memory) = (client.wayland.connection.backend(), tempfile::tempfile().unwrap());
     memory.set_len(1 << 16).unwrap();
-    let registry = guest.client.connection.display().get_registry(&guest.handle, ());
-    let mut objects = vec![pane.surface.id(), pane.xdg.id(), pane.toplevel.id(), guest.surface().id()];
+    let registry = client.wayland.connection.display().get_registry(&client.handle, ());
+    let mut objects = vec![window.surface.id(), window.xdg.id(), window.toplevel.id(), client.surface().id()];
     let is_basic =
         |name: &str| ["wl_compositor", "wl_output", "wl_seat", "wp_single_pixel_buffer_manager_v1"].contains(&name);
     for (name, called, version) in
-        guest.client.events.globals.iter().filter(|each| is_basic(&each.1) || random.u8(..6) == 0)
+        client.wayland.events.globals.iter().filter(|each| is_basic(&each.1) || random.u8(..6) == 0)
     {
         let (interface, version) = (interface(called), interface(called).version.min(*version));
         let text = Argument::Str(Some(Box::new(std::ffi::CString::new(interface.name).unwrap())));
@@ -125,7 +125,7 @@ fn babble(fixture: &mut Fixture, random: &mut Rng) -> u64 {
         objects.push(backend.send_request(bind, Some(Arc::new(Deaf)), Some((interface, version))).unwrap());
     }
     let mut sent = 0;
-    while sent < 200 && guest.client.roundtrip(|| fixture.serve()).is_ok() {
+    while sent < 200 && client.wayland.roundtrip(|| fixture.serve()).is_ok() {
         sent += (0..8).filter_map(|_| send_any(&backend, &mut objects, memory.as_raw_fd(), random)).count() as u64;
         match random.u8(..16) {
             0 => fixture.point(160.0, 100.0),

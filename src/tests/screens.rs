@@ -11,7 +11,7 @@ use wayland_protocols::wp::idle_inhibit::zv1::client::zwp_idle_inhibit_manager_v
 use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, layer, wallpaper};
-use super::guest::{BLUE, GREEN, Guest, RED, SUPER};
+use super::test_client::{BLUE, GREEN, RED, SUPER, TestClient};
 use crate::config::Config;
 use crate::display::simulated::Fault;
 use crate::display::{Errno, Format, Transform};
@@ -28,11 +28,11 @@ fn a_turned_screen_shows_and_is_touched_at_the_same_pixel() {
     let places = [(10, 20), (299, 10), (309, 179), (20, 189), (309, 20), (299, 189), (10, 179), (20, 10)];
     for policy in [PLANES, NO_PLANES] {
         let mut fixture = Fixture::simulated("generic", policy);
-        let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
+        let (mut client, window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
         for (transform, (x, y)) in Transform::ALL.into_iter().zip(places) {
             fixture.configure(&format!("kiosk = true\noutput = [{{ name = '*', transform = '{transform}' }}]"));
             let size = if transform.swaps_axes() { [200, 320] } else { [320, 200] };
-            guest.paint(&mut fixture, &pane.surface, size, marked);
+            client.paint(&mut fixture, &window.surface, size, marked);
             assert_eq!(fixture.pixel(x, y), marked(10, 20), "{transform}");
 
             let point = fixture.server.compositor.shell.monitors().0[0]
@@ -41,7 +41,7 @@ fn a_turned_screen_shows_and_is_touched_at_the_same_pixel() {
             fixture.input(InputEvent::TouchDown(Some(0).into(), point));
             fixture.input(InputEvent::TouchUp(Some(0).into()));
             assert_eq!(
-                guest.fields(&mut fixture, "wl_touch.Down", ["x", "y"]).map(f64::floor),
+                client.fields(&mut fixture, "wl_touch.Down", ["x", "y"]).map(f64::floor),
                 [10.0, 20.0],
                 "{transform}"
             );
@@ -53,13 +53,13 @@ fn a_turned_screen_shows_and_is_touched_at_the_same_pixel() {
 fn a_client_that_turns_its_buffer_as_told_gets_a_plane_that_cannot_turn() {
     let mut fixture = Fixture::simulated("primary-only", PLANES);
     fixture.configure("kiosk = true\noutput = [{ name = '*', transform = '90' }]");
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [200, 320], RED);
+    let (mut client, window) = TestClient::with_window(&mut fixture, "app", [200, 320], RED);
     assert_eq!(fixture.status().layers[0].placement, "composited");
-    assert!(guest.heard(&mut fixture, "wl_surface.PreferredBufferTransform").pop().unwrap().contains("_270"));
-    pane.surface.set_buffer_transform(wl_output::Transform::_270);
-    guest.paint(&mut fixture, &pane.surface, [320, 200], marked);
+    assert!(client.take_events(&mut fixture, "wl_surface.PreferredBufferTransform").pop().unwrap().contains("_270"));
+    window.surface.set_buffer_transform(wl_output::Transform::_270);
+    client.paint(&mut fixture, &window.surface, [320, 200], marked);
     fixture.run_for(Duration::from_secs(1));
-    (0..30).for_each(|_| guest.paint(&mut fixture, &pane.surface, [320, 200], marked));
+    (0..30).for_each(|_| client.paint(&mut fixture, &window.surface, [320, 200], marked));
     assert_eq!((fixture.status().layers[0].plane, fixture.pixel(7, 9)), (Some(0), marked(7, 9)));
 }
 
@@ -67,12 +67,16 @@ fn a_client_that_turns_its_buffer_as_told_gets_a_plane_that_cannot_turn() {
 fn a_buffer_drawn_for_a_fractional_scale_is_shown_pixel_for_pixel() {
     let mut fixture = Fixture::simulated("generic", NO_PLANES);
     fixture.configure("output = [{ name = 'virtual-?', scale = 1.25 }]\nrule = [{ rectangle = [7, 9, 81, 43] }]");
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [1, 1], RED);
-    guest.bind::<WpFractionalScaleManagerV1>().get_fractional_scale(&pane.surface, &guest.handle, guest.log.clone());
-    assert_eq!(guest.fields(&mut fixture, "wp_fractional_scale_v1", ["scale"]), [150.0]);
-    assert_eq!(guest.fields(&mut fixture, "xdg_toplevel.ConfigureBounds", ["width", "height"]), [256.0, 160.0]);
-    guest.bind::<WpViewporter>().get_viewport(&pane.surface, &guest.handle, ()).set_destination(81, 43);
-    guest.paint(&mut fixture, &pane.surface, [101, 54], marked);
+    let (mut client, window) = TestClient::with_window(&mut fixture, "app", [1, 1], RED);
+    client.bind::<WpFractionalScaleManagerV1>().get_fractional_scale(
+        &window.surface,
+        &client.handle,
+        client.log.clone(),
+    );
+    assert_eq!(client.fields(&mut fixture, "wp_fractional_scale_v1", ["scale"]), [150.0]);
+    assert_eq!(client.fields(&mut fixture, "xdg_toplevel.ConfigureBounds", ["width", "height"]), [256.0, 160.0]);
+    client.bind::<WpViewporter>().get_viewport(&window.surface, &client.handle, ()).set_destination(81, 43);
+    client.paint(&mut fixture, &window.surface, [101, 54], marked);
 
     assert_eq!(fixture.layout(), ["app 101x54+9+11"]);
     let expected = |at: u32| match (at % 320, at / 320) {
@@ -87,16 +91,16 @@ fn outputs_take_their_mode_and_place_and_windows_and_touches_their_output() {
     let mut fixture = Fixture::simulated("amd-dcn", PLANES);
     fixture.controller().set_connected("HDMI-A-1", true).unwrap();
     fixture.settle();
-    let (mut guest, _pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
-    guest.bind::<WlOutput>();
-    guest.sync(&mut fixture);
+    let (mut client, _window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
+    client.bind::<WlOutput>();
+    client.sync(&mut fixture);
     let first = fixture.status().name;
     let rest = "rule = [{ app_id = 'app', output = 'hdmi*', rectangle = [1, 2, 80, 40] }]";
     fixture.configure(&format!(
         "output = [{{ name = '{first}', mode = '640X480' }}, {{ name = 'HDMI-A-1', position = [-320, 50], touch = 'acme*' }}]\n{rest}"
     ));
-    assert_eq!(guest.fields(&mut fixture, "wl_output.Mode", ["width", "height"]), [640.0, 480.0]);
-    assert_eq!(guest.fields(&mut fixture, "wl_output.Geometry", ["x", "y"]), [0.0, 50.0]);
+    assert_eq!(client.fields(&mut fixture, "wl_output.Mode", ["width", "height"]), [640.0, 480.0]);
+    assert_eq!(client.fields(&mut fixture, "wl_output.Geometry", ["x", "y"]), [0.0, 50.0]);
     assert_eq!((fixture.picture(1)[2 * 320 + 1], fixture.layout().len()), ([255, 0, 0], 0));
     let compositor = &fixture.server.compositor;
     let touched = [("Acme Touch", None), ("other", Some("HDMI-A-1")), ("other", None)].map(|(name, udev)| {
@@ -174,7 +178,7 @@ fn the_themes_cursor_takes_the_shape_size_and_turn_and_stays_on_the_cursor_plane
         std::fs::write(theme.path().join("cursors").join(name), cursor_file(&[8, 16], color)).unwrap();
     }
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (mut guest, _pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
+    let (mut client, _window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
     let covered = |fixture: &mut Fixture, color: u32| {
         fixture.settle();
         assert_eq!(fixture.status().layers.last().unwrap().plane, Some(8));
@@ -187,9 +191,10 @@ fn the_themes_cursor_takes_the_shape_size_and_turn_and_stays_on_the_cursor_plane
     fixture.configure(&pointer);
     fixture.point(130.0, 90.0);
     assert_eq!(covered(&mut fixture, GREEN), (128, 89, 64));
-    let device = guest.bind::<WpCursorShapeManagerV1>().get_pointer(&guest.pointer, &guest.handle, guest.log.clone());
-    device.set_shape(guest.serial(&mut fixture, "wl_pointer.Enter"), Shape::Text);
-    guest.sync(&mut fixture);
+    let device =
+        client.bind::<WpCursorShapeManagerV1>().get_pointer(&client.pointer, &client.handle, client.log.clone());
+    device.set_shape(client.serial(&mut fixture, "wl_pointer.Enter"), Shape::Text);
+    client.sync(&mut fixture);
     assert_eq!(covered(&mut fixture, BLUE), (128, 89, 64));
 
     fixture.configure(&format!("{pointer}\noutput = [{{ name = '*', scale = 2, transform = '180' }}]"));
@@ -205,20 +210,20 @@ fn the_themes_cursor_takes_the_shape_size_and_turn_and_stays_on_the_cursor_plane
 #[test]
 fn screens_sleep_when_idle_unless_a_window_in_view_objects_and_the_waking_touch_does_nothing() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "video", [80, 40], RED);
+    let (mut client, window) = TestClient::with_window(&mut fixture, "video", [80, 40], RED);
     let inhibitor =
-        guest.bind::<ZwpIdleInhibitManagerV1>().create_inhibitor(&pane.surface, &guest.handle, guest.log.clone());
-    guest.bind::<ExtIdleNotifierV1>().get_idle_notification(500, &guest.seat, &guest.handle, guest.log.clone());
-    guest.sync(&mut fixture);
+        client.bind::<ZwpIdleInhibitManagerV1>().create_inhibitor(&window.surface, &client.handle, client.log.clone());
+    client.bind::<ExtIdleNotifierV1>().get_idle_notification(500, &client.seat, &client.handle, client.log.clone());
+    client.sync(&mut fixture);
     fixture.configure("idle_seconds = 1");
     fixture.run_for(Duration::from_millis(1500));
     assert_eq!((fixture.pixel(160, 100), fixture.server.timeout()), (RED, None));
 
     // Out of view, it has no say.
-    let cover = Guest::with_window(&mut fixture, "cover", [320, 200], GREEN);
+    let cover = TestClient::with_window(&mut fixture, "cover", [320, 200], GREEN);
     for (wait, pixel, events) in [(400, GREEN, &[][..]), (200, GREEN, &["Idled"]), (500, 0, &[])] {
         fixture.run_for(Duration::from_millis(wait));
-        assert_eq!(guest.names(&mut fixture, "ext_idle_notification_v1"), events);
+        assert_eq!(client.names(&mut fixture, "ext_idle_notification_v1"), events);
         assert_eq!(fixture.pixel(160, 100), pixel);
     }
     inhibitor.destroy();
@@ -231,6 +236,6 @@ fn screens_sleep_when_idle_unless_a_window_in_view_objects_and_the_waking_touch_
         assert_ne!(fixture.pixel(160, 100), GREEN, "the picture from before the sleep");
         fixture.pixel(160, 100) == RED
     });
-    assert_eq!(guest.names(&mut fixture, "ext_idle_notification_v1"), ["Resumed"]);
-    assert_eq!(guest.names(&mut fixture, "wl_touch"), [""; 0]);
+    assert_eq!(client.names(&mut fixture, "ext_idle_notification_v1"), ["Resumed"]);
+    assert_eq!(client.names(&mut fixture, "wl_touch"), [""; 0]);
 }

@@ -12,7 +12,7 @@ use wayland_protocols_wlr::layer_shell::v1::client::zwlr_layer_shell_v1::{Layer,
 use wayland_protocols_wlr::layer_shell::v1::client::zwlr_layer_surface_v1 as panel;
 
 use super::fixture::{Fixture, PLANES};
-use super::guest::{BLUE, GREEN, Guest, Pane, RED, SUPER};
+use super::test_client::{BLUE, GREEN, RED, SUPER, TestClient, TestWindow};
 use crate::seat::InputEvent;
 use crate::seat::{BTN_LEFT, BTN_RIGHT};
 
@@ -33,43 +33,43 @@ fn drag(fixture: &mut Fixture, button: u32, [from, to]: [(f64, f64); 2]) {
 #[test]
 fn super_and_a_button_move_and_resize_and_the_far_corner_stays_put() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
+    let (mut client, window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
     drag(&mut fixture, BTN_LEFT, [(130.0, 90.0), (110.0, 120.0)]);
     assert_eq!(fixture.layout(), ["app 80x40+100+110"]);
-    assert_eq!(guest.names(&mut fixture, "wl_pointer.Button"), [""; 0]);
+    assert_eq!(client.names(&mut fixture, "wl_pointer.Button"), [""; 0]);
 
-    pane.toplevel.set_min_size(0, 35);
-    pane.surface.commit();
-    guest.sync(&mut fixture);
+    window.toplevel.set_min_size(0, 35);
+    window.surface.commit();
+    client.sync(&mut fixture);
     drag(&mut fixture, BTN_RIGHT, [(105.0, 115.0), (75.0, 135.0)]);
-    guest.obey(&mut fixture, &pane, RED);
+    client.ack_and_draw(&mut fixture, &window, RED);
     assert_eq!(fixture.layout(), ["app 110x35+70+115"]);
 }
 
 #[test]
 fn a_finger_drags_a_window_that_asks_but_a_stale_serial_does_not() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
+    let (mut client, window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
     let finger = Some(0).into();
     fixture.input(InputEvent::TouchDown(finger, (130.0, 90.0).into()));
     fixture.input(InputEvent::TouchFrame);
-    let serial = guest.serial(&mut fixture, "wl_touch.Down");
-    pane.toplevel._move(&guest.seat, serial);
-    assert_eq!(guest.names(&mut fixture, "wl_touch.Cancel"), ["Cancel"]);
+    let serial = client.serial(&mut fixture, "wl_touch.Down");
+    window.toplevel._move(&client.seat, serial);
+    assert_eq!(client.names(&mut fixture, "wl_touch.Cancel"), ["Cancel"]);
     fixture.input(InputEvent::TouchMotion(finger, (30.0, 20.0).into()));
     fixture.input(InputEvent::TouchUp(finger));
     assert_eq!(fixture.layout(), ["app 80x40+20+10"]);
 
-    pane.toplevel.resize(&guest.seat, serial, ResizeEdge::Right);
-    guest.heard(&mut fixture, "");
+    window.toplevel.resize(&client.seat, serial, ResizeEdge::Right);
+    client.take_events(&mut fixture, "");
     fixture.point(200.0, 100.0);
-    assert_eq!(guest.heard(&mut fixture, "xdg_toplevel"), [""; 0]);
+    assert_eq!(client.take_events(&mut fixture, "xdg_toplevel"), [""; 0]);
 }
 
 #[test]
 fn after_a_release_over_another_window_the_next_click_is_that_ones() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let _guests = ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED));
+    let _guests = ["a", "b"].map(|name| TestClient::with_window(&mut fixture, name, [80, 40], RED));
     fixture.point(230.0, 150.0);
     fixture.button(BTN_LEFT, true);
     fixture.point(121.0, 82.0);
@@ -80,49 +80,50 @@ fn after_a_release_over_another_window_the_next_click_is_that_ones() {
 #[test]
 fn a_touch_ends_with_its_surface() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
+    let (mut client, window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
     fixture.input(InputEvent::TouchDown(Some(0).into(), (130.0, 90.0).into()));
     fixture.input(InputEvent::TouchFrame);
-    pane.toplevel.destroy();
-    pane.xdg.destroy();
-    pane.surface.destroy();
-    assert_eq!(guest.names(&mut fixture, "wl_touch"), ["Down", "Up"]);
+    window.toplevel.destroy();
+    window.xdg.destroy();
+    window.surface.destroy();
+    assert_eq!(client.names(&mut fixture, "wl_touch"), ["Down", "Up"]);
 }
 
 #[test]
 fn two_fingers_reach_two_windows() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let mut guests = ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED).0);
+    let mut clients = ["a", "b"].map(|name| TestClient::with_window(&mut fixture, name, [80, 40], RED).0);
     for (finger, at) in (0..).zip([(121.0, 82.0), (230.0, 150.0)]) {
         fixture.input(InputEvent::TouchDown(Some(finger).into(), at.into()));
     }
-    let places = guests.each_mut().map(|guest| guest.fields(&mut fixture, "wl_touch.Down", ["x", "y"]));
+    let places = clients.each_mut().map(|client| client.fields(&mut fixture, "wl_touch.Down", ["x", "y"]));
     assert_eq!(places, [[1.0, 2.0], [78.0, 38.0]]);
 }
 
 #[test]
 fn the_default_keys_cycle_maximize_fill_the_screen_and_close() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let [(mut first, pane), _second] = ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED));
+    let [(mut first, window), _second] =
+        ["a", "b"].map(|name| TestClient::with_window(&mut fixture, name, [80, 40], RED));
     fixture.chord(&[SUPER, TAB]);
     assert_eq!(
         (fixture.focus().unwrap(), fixture.layout().join(", ")),
         ("a".into(), "b 80x40+152+112, a 80x40+120+80".into())
     );
     fixture.chord(&[SUPER, M]);
-    first.obey(&mut fixture, &pane, RED);
+    first.ack_and_draw(&mut fixture, &window, RED);
     assert_eq!(fixture.layout(), ["b 80x40+152+112", "a 320x200+0+0"]);
     fixture.chord(&[SUPER, F]);
-    first.obey(&mut fixture, &pane, RED);
+    first.ack_and_draw(&mut fixture, &window, RED);
     assert_eq!(fixture.layout(), ["a 320x200+0+0"]);
     fixture.chord(&[SUPER, F]);
     fixture.chord(&[SUPER, M]);
-    first.fill(&mut fixture, &pane.surface, [80, 40], RED);
+    first.fill(&mut fixture, &window.surface, [80, 40], RED);
     assert_eq!(fixture.layout()[1], "a 80x40+120+80");
 
     fixture.chord(&[SUPER, Q]);
     assert_eq!(first.names(&mut fixture, "xdg_toplevel.Close"), ["Close"]);
-    let keys = first.heard(&mut fixture, "wl_keyboard.Key {");
+    let keys = first.take_events(&mut fixture, "wl_keyboard.Key {");
     assert!(
         !keys.is_empty() && keys.iter().all(|key| key.contains("key: 125")),
         "only Super reaches the client: {keys:?}"
@@ -132,14 +133,14 @@ fn the_default_keys_cycle_maximize_fill_the_screen_and_close() {
 #[test]
 fn a_binding_can_be_moved_and_follows_the_layout() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (mut guest, _pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
+    let (mut client, _window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
     fixture
         .configure("keyboard = { layout = 'fr', repeat_rate = 7 }\nkeys = { 'super+Q' = 'none', 'Super+A' = 'close' }");
-    assert_eq!(guest.fields(&mut fixture, "wl_keyboard.RepeatInfo", ["rate", "delay"]), [7.0, 400.0]);
+    assert_eq!(client.fields(&mut fixture, "wl_keyboard.RepeatInfo", ["rate", "delay"]), [7.0, 400.0]);
     // A French keyboard has its A where an American one has its Q, and the other way round.
     let closes = [30, Q].map(|key| {
         fixture.chord(&[SUPER, key]);
-        guest.heard(&mut fixture, "xdg_toplevel.Close").len()
+        client.take_events(&mut fixture, "xdg_toplevel.Close").len()
     });
     assert_eq!(closes, [0, 1]);
 }
@@ -148,17 +149,21 @@ fn a_binding_can_be_moved_and_follows_the_layout() {
 fn a_kiosk_fills_the_screen_with_every_window_and_has_no_keys() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     fixture.configure("kiosk = true");
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
-    guest.bind::<ZxdgDecorationManagerV1>().get_toplevel_decoration(&pane.toplevel, &guest.handle, guest.log.clone());
-    pane.toplevel.unset_fullscreen();
-    guest.obey(&mut fixture, &pane, RED);
+    let (mut client, window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
+    client.bind::<ZxdgDecorationManagerV1>().get_toplevel_decoration(
+        &window.toplevel,
+        &client.handle,
+        client.log.clone(),
+    );
+    window.toplevel.unset_fullscreen();
+    client.ack_and_draw(&mut fixture, &window, RED);
     assert_eq!(fixture.layout(), ["app 320x200+0+0"]);
-    assert!(guest.heard(&mut fixture, "zxdg_toplevel_decoration_v1").pop().unwrap().contains("ServerSide"));
+    assert!(client.take_events(&mut fixture, "zxdg_toplevel_decoration_v1").pop().unwrap().contains("ServerSide"));
     fixture.chord(&[SUPER, Q]);
-    assert_eq!(guest.heard(&mut fixture, "xdg_toplevel.Close").len(), 0);
+    assert_eq!(client.take_events(&mut fixture, "xdg_toplevel.Close").len(), 0);
 
     fixture.configure("");
-    assert!(guest.heard(&mut fixture, "zxdg_toplevel_decoration_v1").pop().unwrap().contains("ClientSide"));
+    assert!(client.take_events(&mut fixture, "zxdg_toplevel_decoration_v1").pop().unwrap().contains("ClientSide"));
 }
 
 #[test]
@@ -170,14 +175,14 @@ fn rules_lay_out_a_panel_whatever_the_order_of_its_programs() {
             { app_id = 'CAM*', rectangle = [200, 0, 120, 100] },
             { title = 'Gauges', rectangle = [100, 150, 220, 50], stacking = 1, opacity = 0.5 }]",
     );
-    let (mut gauges, pane) = Guest::with_window(&mut fixture, "qt", [10, 10], BLUE);
-    pane.toplevel.set_title("Gauges".to_owned());
-    gauges.obey(&mut fixture, &pane, BLUE);
-    let (mut map, pane) = Guest::with_window(&mut fixture, "map", [10, 10], GREEN);
-    map.obey(&mut fixture, &pane, GREEN);
+    let (mut gauges, window) = TestClient::with_window(&mut fixture, "qt", [10, 10], BLUE);
+    window.toplevel.set_title("Gauges".to_owned());
+    gauges.ack_and_draw(&mut fixture, &window, BLUE);
+    let (mut map, window) = TestClient::with_window(&mut fixture, "map", [10, 10], GREEN);
+    map.ack_and_draw(&mut fixture, &window, GREEN);
     // This one ignores the size that it is given.
-    let (mut camera, pane) = Guest::with_window(&mut fixture, "camera", [10, 10], RED);
-    camera.paint(&mut fixture, &pane.surface, [300, 300], |x, y| x << 8 & 0xff00 | y & 0xff);
+    let (mut camera, window) = TestClient::with_window(&mut fixture, "camera", [10, 10], RED);
+    camera.paint(&mut fixture, &window.surface, [300, 300], |x, y| x << 8 & 0xff00 | y & 0xff);
     drag(&mut fixture, BTN_LEFT, [(50.0, 50.0), (90.0, 90.0)]);
 
     assert_eq!(fixture.layout(), ["camera 120x100+200+0", "map 200x200+0+0", "qt 220x50+100+150"]);
@@ -190,10 +195,10 @@ fn rules_lay_out_a_panel_whatever_the_order_of_its_programs() {
 #[test]
 fn a_dialog_opens_over_its_parent_and_stays_there_and_a_modal_one_keeps_the_keyboard() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (mut guest, parent) = Guest::with_window(&mut fixture, "parent", [100, 80], RED);
+    let (mut client, parent) = TestClient::with_window(&mut fixture, "parent", [100, 80], RED);
     drag(&mut fixture, BTN_LEFT, [(120.0, 70.0), (20.0, 20.0)]);
-    let dialog = guest.open(&mut fixture, "dialog", [40, 20], BLUE, |own| own.set_parent(Some(&parent.toplevel)));
-    let _other = Guest::with_window(&mut fixture, "other", [10, 10], GREEN);
+    let dialog = client.open(&mut fixture, "dialog", [40, 20], BLUE, |own| own.set_parent(Some(&parent.toplevel)));
+    let _other = TestClient::with_window(&mut fixture, "other", [10, 10], GREEN);
     fixture.click(12.0, 12.0);
     assert_eq!(fixture.layout(), ["other 10x10+155+95", "parent 100x80+10+10", "dialog 40x20+40+40"]);
     assert_eq!(fixture.focus().unwrap(), "parent");
@@ -203,36 +208,37 @@ fn a_dialog_opens_over_its_parent_and_stays_there_and_a_modal_one_keeps_the_keyb
     });
     assert_eq!(round, ["dialog", "other", "parent"]);
 
-    guest.bind::<XdgWmDialogV1>().get_xdg_dialog(&dialog.toplevel, &guest.handle, guest.log.clone()).set_modal();
-    guest.sync(&mut fixture);
+    client.bind::<XdgWmDialogV1>().get_xdg_dialog(&dialog.toplevel, &client.handle, client.log.clone()).set_modal();
+    client.sync(&mut fixture);
     fixture.click(12.0, 12.0);
     assert_eq!(fixture.focus().unwrap(), "dialog");
 }
 
-fn open_menu(fixture: &mut Fixture, guest: &mut Guest, parent: &Pane) {
-    let positioner = guest.client.global::<XdgWmBase>().unwrap().create_positioner(&guest.handle, guest.log.clone());
+fn open_menu(fixture: &mut Fixture, client: &mut TestClient, parent: &TestWindow) {
+    let positioner =
+        client.wayland.global::<XdgWmBase>().unwrap().create_positioner(&client.handle, client.log.clone());
     positioner.set_size(30, 20);
     positioner.set_anchor_rect(5, 5, 1, 1);
     positioner.set_anchor(Anchor::TopLeft);
     positioner.set_gravity(Gravity::BottomRight);
-    let (surface, xdg) = guest.xdg_surface();
-    xdg.get_popup(Some(&parent.xdg), &positioner, &guest.handle, guest.log.clone()).grab(&guest.seat, 0);
+    let (surface, xdg) = client.xdg_surface();
+    xdg.get_popup(Some(&parent.xdg), &positioner, &client.handle, client.log.clone()).grab(&client.seat, 0);
     surface.commit();
-    guest.fill(fixture, &surface, [30, 20], BLUE);
+    client.fill(fixture, &surface, [30, 20], BLUE);
 }
 
 #[test]
 fn a_menu_has_the_keyboard_until_a_touch_elsewhere_and_a_window_behind_gets_none() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let [(mut behind, its_pane), (mut front, pane)] =
-        ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED));
+    let [(mut behind, its_pane), (mut front, window)] =
+        ["a", "b"].map(|name| TestClient::with_window(&mut fixture, name, [80, 40], RED));
     open_menu(&mut fixture, &mut behind, &its_pane);
     assert_eq!(
         (behind.names(&mut fixture, "xdg_popup"), fixture.focus().unwrap()),
         (vec!["PopupDone".to_owned()], "b".into())
     );
 
-    open_menu(&mut fixture, &mut front, &pane);
+    open_menu(&mut fixture, &mut front, &window);
     assert_eq!(
         (fixture.layout().pop().unwrap(), fixture.focus().unwrap()),
         ("b popup 30x20+157+117".into(), "b popup".into())
@@ -245,14 +251,14 @@ fn a_menu_has_the_keyboard_until_a_touch_elsewhere_and_a_window_behind_gets_none
 #[test]
 fn only_the_client_in_use_can_hand_the_focus_on() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let [(mut behind, pane), (mut front, _)] =
-        ["a", "b"].map(|name| Guest::with_window(&mut fixture, name, [80, 40], RED));
-    let tokens = [&mut behind, &mut front].map(|guest| {
-        guest.bind::<XdgActivationV1>().get_activation_token(&guest.handle, guest.log.clone()).commit();
-        guest.heard(&mut fixture, "xdg_activation_token_v1")[0].split('"').nth(1).unwrap().to_owned()
+    let [(mut behind, window), (mut front, _)] =
+        ["a", "b"].map(|name| TestClient::with_window(&mut fixture, name, [80, 40], RED));
+    let tokens = [&mut behind, &mut front].map(|client| {
+        client.bind::<XdgActivationV1>().get_activation_token(&client.handle, client.log.clone()).commit();
+        client.take_events(&mut fixture, "xdg_activation_token_v1")[0].split('"').nth(1).unwrap().to_owned()
     });
     let focus = tokens.map(|token| {
-        behind.bind::<XdgActivationV1>().activate(token, &pane.surface);
+        behind.bind::<XdgActivationV1>().activate(token, &window.surface);
         behind.sync(&mut fixture);
         fixture.focus().unwrap()
     });
@@ -262,7 +268,7 @@ fn only_the_client_in_use_can_hand_the_focus_on() {
 #[test]
 fn a_bar_keeps_its_zone_gives_way_to_fullscreen_and_can_commit_after_its_end() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let mut bar = Guest::new(&mut fixture);
+    let mut bar = TestClient::new(&mut fixture);
     let surface = bar.surface();
     let role = bar.bind::<ZwlrLayerShellV1>().get_layer_surface(
         &surface,
@@ -279,10 +285,10 @@ fn a_bar_keeps_its_zone_gives_way_to_fullscreen_and_can_commit_after_its_end() {
     role.ack_configure(bar.serial(&mut fixture, "zwlr_layer_surface_v1.Configure"));
     bar.fill(&mut fixture, &surface, [320, 20], GREEN);
 
-    let (mut guest, pane) = Guest::with_window(&mut fixture, "app", [80, 40], RED);
+    let (mut client, window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
     for (key, layout) in [(M, "app 320x180+0+20, bar 320x20+0+0"), (F, "app 320x200+0+0")] {
         fixture.chord(&[SUPER, key]);
-        guest.obey(&mut fixture, &pane, RED);
+        client.ack_and_draw(&mut fixture, &window, RED);
         assert_eq!(fixture.layout().join(", "), layout);
     }
     role.destroy();
@@ -324,24 +330,24 @@ fn op() -> impl Strategy<Value = Op> {
 }
 
 /// Each window, with whether it is mapped.
-fn apply(op: Op, fixture: &mut Fixture, guest: &mut Guest, panes: &mut Vec<(Pane, bool)>) {
+fn apply(op: Op, fixture: &mut Fixture, client: &mut TestClient, windows: &mut Vec<(TestWindow, bool)>) {
     match op {
-        Op::Open => panes.push((guest.open(fixture, "app", [90, 70], RED, |_| ()), true)),
-        Op::Close(index) if index < panes.len() => panes.remove(index).0.toplevel.destroy(),
-        Op::Unmap(index) if index < panes.len() => {
-            panes[index].0.surface.attach(None, 0, 0);
-            panes[index].0.surface.commit();
-            panes[index].1 = false;
+        Op::Open => windows.push((client.open(fixture, "app", [90, 70], RED, |_| ()), true)),
+        Op::Close(index) if index < windows.len() => windows.remove(index).0.toplevel.destroy(),
+        Op::Unmap(index) if index < windows.len() => {
+            windows[index].0.surface.attach(None, 0, 0);
+            windows[index].0.surface.commit();
+            windows[index].1 = false;
         }
-        Op::Redraw(index) if index < panes.len() => {
-            panes[index].0.surface.commit();
-            guest.fill(fixture, &panes[index].0.surface, [120, 50], GREEN);
-            panes[index].1 = true;
+        Op::Redraw(index) if index < windows.len() => {
+            windows[index].0.surface.commit();
+            client.fill(fixture, &windows[index].0.surface, [120, 50], GREEN);
+            windows[index].1 = true;
         }
-        Op::Adopt(parent, child) if parent < child && child < panes.len() => {
-            panes[child].0.toplevel.set_parent(Some(&panes[parent].0.toplevel));
+        Op::Adopt(parent, child) if parent < child && child < windows.len() => {
+            windows[child].0.toplevel.set_parent(Some(&windows[parent].0.toplevel));
         }
-        Op::Menu(index) if index < panes.len() && panes[index].1 => open_menu(fixture, guest, &panes[index].0),
+        Op::Menu(index) if index < windows.len() && windows[index].1 => open_menu(fixture, client, &windows[index].0),
         Op::Click(x, y) => fixture.click(x.into(), y.into()),
         Op::Drag(moves, x, y) => {
             drag(fixture, if moves { BTN_LEFT } else { BTN_RIGHT }, [(160.0, 100.0), (x.into(), y.into())])
@@ -351,7 +357,7 @@ fn apply(op: Op, fixture: &mut Fixture, guest: &mut Guest, panes: &mut Vec<(Pane
         Op::Kiosk(is_kiosk) => fixture.configure(&format!("kiosk = {is_kiosk}")),
         _ => {}
     }
-    guest.sync(fixture);
+    client.sync(fixture);
 }
 
 #[test]
@@ -361,11 +367,11 @@ fn after_any_steps_the_keyboard_is_with_something_in_view_if_there_is_a_window()
     let mut runner = TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
     let check = |ops: Vec<Op>| {
         let fixture = &mut *fixture.borrow_mut();
-        let (mut guest, mut panes) = (Guest::new(fixture), Vec::new());
+        let (mut client, mut windows) = (TestClient::new(fixture), Vec::new());
         for op in ops {
-            apply(op, fixture, &mut guest, &mut panes);
+            apply(op, fixture, &mut client, &mut windows);
             let compositor = &fixture.server.compositor;
-            let (trees, mapped) = (compositor.shell.trees(), panes.iter().filter(|pane| pane.1).count());
+            let (trees, mapped) = (compositor.shell.trees(), windows.iter().filter(|window| window.1).count());
             prop_assert_eq!(fixture.focus().is_some(), mapped > 0);
             prop_assert!(trees.iter().filter(|tree| &*tree.name == "app").count() <= mapped);
         }

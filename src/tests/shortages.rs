@@ -8,8 +8,8 @@ use rustix::process::Resource;
 use wayland_client::protocol::wl_shm::{self, WlShm};
 
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
-use super::guest::{Guest, RED};
 use super::process::{alone, data, is_gpu_memory_shared, with_limit};
+use super::test_client::{RED, TestClient};
 use crate::display::simulated::{Fault, Profile, VirtualController};
 use crate::display::{Clock, Format, Rect};
 use crate::frame::{Policy, ShmWay};
@@ -25,7 +25,7 @@ fn busy(fixture: &mut Fixture) -> App {
 }
 
 fn next_frame(fixture: &mut Fixture, app: &mut App) {
-    (0..app.actors.len()).for_each(|actor| fixture.repaint(app, actor, Rect::new(0, 0, 10, 10)));
+    (0..app.layers.len()).for_each(|test_layer| fixture.repaint(app, test_layer, Rect::new(0, 0, 10, 10)));
     fixture.frame(app);
     fixture.assert_shows(app);
 }
@@ -157,20 +157,21 @@ fn under_a_memory_cap_the_client_with_the_largest_buffer_goes() {
     alone(|| {
         let mut fixture = Fixture::simulated_under(Validation::Off, "generic", NO_PLANES);
         let mut bystander = busy(&mut fixture);
-        let ((guest, pane), file) =
-            (Guest::with_window(&mut fixture, "hog", [8, 8], RED), tempfile::tempfile().unwrap());
+        let ((client, window), file) =
+            (TestClient::with_window(&mut fixture, "hog", [8, 8], RED), tempfile::tempfile().unwrap());
         file.set_len((4 * SIDE * SIDE) as u64).unwrap();
-        let pool = guest.bind::<WlShm>().create_pool(file.as_fd(), 4 * SIDE * SIDE, &guest.handle, guest.log.clone());
+        let pool =
+            client.bind::<WlShm>().create_pool(file.as_fd(), 4 * SIDE * SIDE, &client.handle, client.log.clone());
         let buffer =
-            pool.create_buffer(0, SIDE, SIDE, 4 * SIDE, wl_shm::Format::Argb8888, &guest.handle, guest.log.clone());
-        pane.surface.attach(Some(&buffer), 0, 0);
-        pane.surface.commit();
+            pool.create_buffer(0, SIDE, SIDE, 4 * SIDE, wl_shm::Format::Argb8888, &client.handle, client.log.clone());
+        window.surface.attach(Some(&buffer), 0, 0);
+        window.surface.commit();
         buffer.destroy();
         if is_gpu_memory_shared() {
             fixture.outputs().renderer.ready().unwrap().inject(GpuFault::allocations_over(64 << 20));
         }
         with_limit(Resource::Data, data() + (64 << 20), || {
-            assert_eq!(guest.last_words(&mut fixture), "there is not enough memory to show its buffer");
+            assert_eq!(client.disconnect_reason(&mut fixture), "there is not enough memory to show its buffer");
             next_frame(&mut fixture, &mut bystander);
         });
     });

@@ -34,8 +34,8 @@ fn visitor(fixture: &mut Fixture, random: &mut Rng) -> App {
 
 /// One frame, without `Fixture::frame`'s small steps of time.
 fn frame(fixture: &mut Fixture, app: &mut App, random: &mut Rng) {
-    let actor = &app.actors[random.usize(..app.actors.len())];
-    actor.scene_surface.show(&actor.buffers[actor.buffers.len() - 1], Rect::new(0, 0, 8, 8));
+    let test_layer = &app.layers[random.usize(..app.layers.len())];
+    test_layer.scene_surface.show(&test_layer.buffers[test_layer.buffers.len() - 1], Rect::new(0, 0, 8, 8));
     let is_shown = app.window.commit(&app.client);
     if fixture.kernel.is_some() {
         return fixture.wait_for(&mut app.client, &is_shown);
@@ -44,10 +44,10 @@ fn frame(fixture: &mut Fixture, app: &mut App, random: &mut Rng) {
     while app.client.dispatch(Duration::ZERO).map(|()| !is_shown.load(std::sync::atomic::Ordering::Relaxed)).unwrap() {
         assert!(fixture.outputs().now() < end, "the frame never came");
         fixture.serve();
-        let (patience, outputs) = (fixture.server.timeout(), fixture.outputs());
+        let (timeout, outputs) = (fixture.server.timeout(), fixture.outputs());
         let vblank =
             outputs.device.next_vblank(outputs.list[0].mode.display(), outputs.now()).map(|vblank| vblank.time);
-        let deadline = patience.map(|patience| outputs.now() + patience).into_iter().chain(vblank).min();
+        let deadline = timeout.map(|timeout| outputs.now() + timeout).into_iter().chain(vblank).min();
         outputs.device.clock().advance_to(deadline.unwrap_or(outputs.now() + Duration::from_millis(1)));
         fixture.serve();
     }
@@ -92,7 +92,7 @@ const ON_THE_MODEL: [Strike; 6] = [
 
 /// Asks for a frame, and does not wait for it.
 fn stir(fixture: &mut Fixture, app: &mut App) {
-    app.actors[0].scene_surface.show(&app.actors[0].buffers[0], Rect::new(0, 0, 8, 8));
+    app.layers[0].scene_surface.show(&app.layers[0].buffers[0], Rect::new(0, 0, 8, 8));
     app.window.surface.commit();
     fixture.roundtrip(&mut app.client);
     fixture.run_for(Duration::from_millis(50));
@@ -102,7 +102,7 @@ fn stir(fixture: &mut Fixture, app: &mut App) {
 fn fail_gpu(fixture: &mut Fixture, app: &mut App, count: usize, error: vk::Result) {
     fixture.outputs().renderer.ready().unwrap().inject(GpuFault::calls(0, count, error));
     fixture.outputs().policy.no_planes = Some(Reason::PlanesOff);
-    fixture.repaint(app, app.actors.len() - 1, Rect::new(0, 0, 8, 8));
+    fixture.repaint(app, app.layers.len() - 1, Rect::new(0, 0, 8, 8));
     fixture.frame(app);
     fixture.settle();
     assert!(!fixture.outputs().renderer.ready().unwrap().has_faults_left());

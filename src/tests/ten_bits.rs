@@ -19,7 +19,7 @@ fn deep_app(fixture: &mut Fixture) -> App {
 fn assert_all_ten_bits(fixture: &mut Fixture, app: &App) {
     let display = fixture.outputs().list[0].mode.display();
     let picture = fixture.controller().capture(display).unwrap().blend();
-    for (at, (expected, _)) in (0..320 * 150).zip(reference::screen([&app.actors[0].painting], SCREEN)) {
+    for (at, (expected, _)) in (0..320 * 150).zip(reference::screen([&app.layers[0].painting], SCREEN)) {
         let actual = picture.rgb(at % 320, at / 320);
         assert!(
             actual.iter().zip(expected).all(|(&actual, expected)| (f64::from(actual) - expected).abs() < 1e-4),

@@ -4,14 +4,14 @@ use wayland_client::protocol::wl_output::Transform;
 use wayland_client::protocol::wl_surface::WlSurface;
 
 use super::fixture::{Fixture, PLANES};
-use super::guest::Guest;
+use super::test_client::TestClient;
 use crate::bench::client::Client;
 
 /// A floating window whose 80x40 buffer has the blues 1 to 4 in its corners, clockwise from the top left.
 fn floating(fixture: &mut Fixture, name: &str) -> (Client, WlSurface) {
-    let (mut guest, pane) = Guest::with_window(fixture, name, [80, 40], 0);
-    guest.paint(fixture, &pane.surface, [80, 40], |x, y| [[1, 2], [4, 3]][y as usize / 20][x as usize / 40]);
-    (guest.client, pane.surface)
+    let (mut client, window) = TestClient::with_window(fixture, name, [80, 40], 0);
+    client.paint(fixture, &window.surface, [80, 40], |x, y| [[1, 2], [4, 3]][y as usize / 20][x as usize / 40]);
+    (client.wayland, window.surface)
 }
 
 fn layers(fixture: &Fixture) -> Vec<(String, (i32, i32, u32, u32))> {

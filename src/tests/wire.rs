@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 
 use super::fixture::{App, Fixture, PLANES, wallpaper};
-use super::guest::{GREEN, Guest, RED};
+use super::test_client::{GREEN, RED, TestClient};
 
 const SYNC: [u32; 3] = [1, 12 << 16, 2];
 const GET_REGISTRY: [u32; 3] = [1, 12 << 16 | 1, 2];
@@ -94,16 +94,16 @@ fn descriptors_that_no_request_takes_do_not_pile_up() {
 #[test]
 fn the_keyboard_is_not_handed_to_another_window_of_a_client_that_is_going() {
     let mut fixture = Fixture::simulated("generic", PLANES);
-    let (_bystander, _) = Guest::with_window(&mut fixture, "bystander", [64, 64], GREEN);
-    let (mut guest, first) = Guest::with_window(&mut fixture, "first", [64, 64], RED);
+    let (_bystander, _) = TestClient::with_window(&mut fixture, "bystander", [64, 64], GREEN);
+    let (mut client, first) = TestClient::with_window(&mut fixture, "first", [64, 64], RED);
     // Objects go in the order of their ids, so these outlast the first window.
-    guest.open(&mut fixture, "second", [64, 64], RED, |_| ());
-    (0..20).for_each(|_| drop(guest.seat.get_keyboard(&guest.handle, guest.log.clone())));
-    guest.sync(&mut fixture);
+    client.open(&mut fixture, "second", [64, 64], RED, |_| ());
+    (0..20).for_each(|_| drop(client.seat.get_keyboard(&client.handle, client.log.clone())));
+    client.sync(&mut fixture);
     fixture.cycle_windows();
     fixture.cycle_windows();
     assert_eq!(fixture.focus().unwrap(), "first");
-    drop((guest, first));
+    drop((client, first));
     fixture.settle();
     assert_eq!(fixture.focus().unwrap(), "bystander");
 }

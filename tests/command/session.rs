@@ -150,11 +150,11 @@ fn a_touch_wakes_a_turned_kiosk_and_the_next_lands_under_the_finger() {
     let set_idle = |seconds: u32| {
         fs::write(running.home.path("overplane/config.toml"), format!("idle_seconds = {seconds}\n{config}")).unwrap()
     };
-    let is_lit = || fs::read_to_string("/sys/kernel/debug/dri/vkms/state").unwrap().contains("\tactive=1");
+    let is_active = || fs::read_to_string("/sys/kernel/debug/dri/vkms/state").unwrap().contains("\tactive=1");
     set_idle(8);
-    eventually("the screen go off", || (!is_lit()).then_some(()));
+    eventually("the screen go off", || (!is_active()).then_some(()));
     finger.tap(900, 900);
-    eventually("the screen come on", || is_lit().then_some(()));
+    eventually("the screen come on", || is_active().then_some(()));
     set_idle(0);
 
     // A quarter across and half way down the screen is half way across and three quarters down the picture.

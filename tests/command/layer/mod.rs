@@ -27,8 +27,8 @@ const VALIDATION: (&str, &str) = ("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_valida
 fn picture_of(program: &mut Child) -> Option<Vec<[u8; 3]>> {
     assert_eq!(program.try_wait().unwrap(), None);
     let state = fs::read_to_string("/sys/kernel/debug/dri/vkms/state").unwrap();
-    let is_lit = state.lines().any(|line| line.contains("allocated by") && !line.contains("fbcon"));
-    is_lit.then(|| picture_through(program, &vkms(), 0))
+    let is_active = state.lines().any(|line| line.contains("allocated by") && !line.contains("fbcon"));
+    is_active.then(|| picture_through(program, &vkms(), 0))
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A client with plain windows that notes every event, and the user's hands.
+//! A client with plain windows that logs every event, and the fixture's methods for injecting input.
 
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex};
@@ -48,47 +48,47 @@ impl<I: Proxy<Event: Debug> + 'static> Dispatch<I, Log> for Events {
     }
 }
 
-pub struct Guest {
-    pub client: Client,
+pub struct TestClient {
+    pub wayland: Client,
     pub log: Log,
     pub handle: QueueHandle<Events>,
     pub seat: WlSeat,
     pub pointer: WlPointer,
 }
 
-pub struct Pane {
+pub struct TestWindow {
     pub surface: WlSurface,
     pub xdg: XdgSurface,
     pub toplevel: XdgToplevel,
 }
 
-impl Guest {
+impl TestClient {
     pub fn new(fixture: &mut Fixture) -> Self {
         let (client, log) = (fixture.connect(), Log::default());
         let (seat, handle) = (client.bind::<WlSeat, _>(log.clone()).unwrap(), client.handle.clone());
         seat.get_keyboard(&handle, log.clone());
         seat.get_touch(&handle, log.clone());
-        Self { pointer: seat.get_pointer(&handle, log.clone()), client, log, handle, seat }
+        Self { pointer: seat.get_pointer(&handle, log.clone()), wayland: client, log, handle, seat }
     }
 
-    /// A guest with one window, whose app id is `name`.
-    pub fn with_window(fixture: &mut Fixture, name: &str, size: [u32; 2], color: u32) -> (Self, Pane) {
-        let mut guest = Self::new(fixture);
-        let pane = guest.open(fixture, name, size, color, |_| ());
-        (guest, pane)
+    /// A client with one window, whose app id is `name`.
+    pub fn with_window(fixture: &mut Fixture, name: &str, size: [u32; 2], color: u32) -> (Self, TestWindow) {
+        let mut client = Self::new(fixture);
+        let window = client.open(fixture, name, size, color, |_| ());
+        (client, window)
     }
 
     pub fn bind<I: Proxy<Event: Debug> + 'static>(&self) -> I {
-        self.client.bind(self.log.clone()).unwrap()
+        self.wayland.bind(self.log.clone()).unwrap()
     }
 
     pub fn surface(&self) -> WlSurface {
-        self.client.global::<WlCompositor>().unwrap().create_surface(&self.handle, self.log.clone())
+        self.wayland.global::<WlCompositor>().unwrap().create_surface(&self.handle, self.log.clone())
     }
 
     pub fn xdg_surface(&self) -> (WlSurface, XdgSurface) {
         let surface = self.surface();
-        let xdg = self.client.global::<XdgWmBase>().unwrap().get_xdg_surface(&surface, &self.handle, ());
+        let xdg = self.wayland.global::<XdgWmBase>().unwrap().get_xdg_surface(&surface, &self.handle, ());
         (surface, xdg)
     }
 
@@ -99,14 +99,14 @@ impl Guest {
         size: [u32; 2],
         color: u32,
         prepare: impl FnOnce(&XdgToplevel),
-    ) -> Pane {
+    ) -> TestWindow {
         let (surface, xdg) = self.xdg_surface();
         let toplevel = xdg.get_toplevel(&self.handle, self.log.clone());
         toplevel.set_app_id(name.to_owned());
         prepare(&toplevel);
         surface.commit();
         self.fill(fixture, &surface, size, color);
-        Pane { surface, xdg, toplevel }
+        TestWindow { surface, xdg, toplevel }
     }
 
     /// Answers any configure, then shows one colour.
@@ -121,43 +121,43 @@ impl Guest {
         [width, height]: [u32; 2],
         pixel: impl FnMut(u32, u32) -> u32,
     ) {
-        fixture.roundtrip(&mut self.client);
+        fixture.roundtrip(&mut self.wayland);
         let pixels = Buffer::in_shared_memory(Extent::new(width, height), Format::XRGB8888).unwrap();
         pixels.paint(pixel).unwrap();
-        self.client.share(pixels.clone(), true).unwrap().show_on(surface, pixels.extent().into());
+        self.wayland.share(pixels.clone(), true).unwrap().show_on(surface, pixels.extent().into());
         self.sync(fixture);
     }
 
     /// Draws a window at the size that it was last told.
-    pub fn obey(&mut self, fixture: &mut Fixture, pane: &Pane, color: u32) {
+    pub fn ack_and_draw(&mut self, fixture: &mut Fixture, window: &TestWindow, color: u32) {
         let size = self.fields(fixture, "xdg_toplevel.Configure {", ["width", "height"]);
-        self.fill(fixture, &pane.surface, size.map(|side| side as u32), color);
+        self.fill(fixture, &window.surface, size.map(|side| side as u32), color);
     }
 
     /// Has its requests handled and shown, and hears what came of them.
     pub fn sync(&mut self, fixture: &mut Fixture) {
-        fixture.roundtrip(&mut self.client);
+        fixture.roundtrip(&mut self.wayland);
         fixture.settle();
-        fixture.roundtrip(&mut self.client);
+        fixture.roundtrip(&mut self.wayland);
     }
 
     /// Takes the events so far that start like this.
-    pub fn heard(&mut self, fixture: &mut Fixture, start: &str) -> Vec<String> {
-        fixture.roundtrip(&mut self.client);
-        fixture.roundtrip(&mut self.client);
+    pub fn take_events(&mut self, fixture: &mut Fixture, start: &str) -> Vec<String> {
+        fixture.roundtrip(&mut self.wayland);
+        fixture.roundtrip(&mut self.wayland);
         self.log.0.lock().unwrap().extract_if(.., |event| event.starts_with(start)).collect()
     }
 
     /// The names of those events, after their interface.
     pub fn names(&mut self, fixture: &mut Fixture, start: &str) -> Vec<String> {
         let name = |event: &String| event.split(['.', ' ']).nth(1).unwrap().to_owned();
-        self.heard(fixture, start).iter().map(name).filter(|name| name != "Frame").collect()
+        self.take_events(fixture, start).iter().map(name).filter(|name| name != "Frame").collect()
     }
 
     /// Numbers from the last of those events.
     #[track_caller]
     pub fn fields<const N: usize>(&mut self, fixture: &mut Fixture, start: &str, names: [&str; N]) -> [f64; N] {
-        let event = self.heard(fixture, start).pop().unwrap_or_else(|| panic!("no {start}"));
+        let event = self.take_events(fixture, start).pop().unwrap_or_else(|| panic!("no {start}"));
         let value = |name: &str| event.split_once(&format!(" {name}: "))?.1.split([',', ' ']).next()?.parse().ok();
         names.map(|name| value(name).unwrap_or_else(|| panic!("no {name} in {event}")))
     }
@@ -167,8 +167,8 @@ impl Guest {
     }
 
     /// Runs until it is disconnected, and returns what it was told.
-    pub fn last_words(mut self, fixture: &mut Fixture) -> String {
-        fixture.last_words(&mut self.client)
+    pub fn disconnect_reason(mut self, fixture: &mut Fixture) -> String {
+        fixture.disconnect_reason(&mut self.wayland)
     }
 }
 
