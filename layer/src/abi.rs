@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use ash::vk::{self, Handle, TaggedStructure};
 
-/// `Err` holds any code but `VK_SUCCESS`, so also those that are no errors, such as `VK_INCOMPLETE`.
+/// `Err` holds every code but `VK_SUCCESS`, including success codes such as `VK_INCOMPLETE`.
 pub type VkResult<T = ()> = Result<T, vk::Result>;
 
 /// The top bits of the layer's own handles. A driver's handles are pointers, which never have them.
@@ -27,7 +27,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The process's one `T`, which is created anew if nothing holds it any more.
+/// Returns the shared `T` that `current` points to, or creates another if that has been dropped.
 pub fn upgrade_or_create<T, E>(current: &Mutex<Weak<T>>, create: impl FnOnce() -> Result<T, E>) -> Result<Arc<T>, E> {
     let mut current = lock(current);
     let shared = current.upgrade().map_or_else(|| create().map(Arc::new), Ok)?;
@@ -60,7 +60,7 @@ pub fn result_code(result: VkResult) -> vk::Result {
     result.err().unwrap_or(vk::Result::SUCCESS)
 }
 
-/// A panic that reached the boundary of an `extern` function would abort the program.
+/// Turns a panic into `VK_ERROR_UNKNOWN`. Unwinding out of an `extern` function would abort the program.
 pub fn catch_panic(body: impl FnOnce() -> VkResult) -> vk::Result {
     catch_unwind(AssertUnwindSafe(body)).map_or(vk::Result::ERROR_UNKNOWN, result_code)
 }

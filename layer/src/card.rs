@@ -17,7 +17,7 @@ pub struct Card {
     device: Mutex<Arc<DisplayDevice>>,
     /// The device number of the card's node. A virtual controller has none.
     pub rdev: Option<u64>,
-    /// Handles stand for connector ids, which stay the same when the device is replaced.
+    /// Each handle maps to a KMS connector id, which stays the same when `device` is replaced.
     displays: Mutex<Vec<(vk::DisplayKHR, u32)>>,
     modes: Mutex<Vec<(vk::DisplayModeKHR, vk::DisplayKHR, ModeParameters)>>,
     /// Vulkan lets a program keep a pointer to a display's name until its instance is destroyed.

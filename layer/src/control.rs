@@ -69,7 +69,7 @@ entry! {
             return Err(FAILED);
         }
         let take = || card.display(display).and_then(|own| card.device().acquire_display(own));
-        // The layer's own descriptor may not be the master. Then the layer goes on with the program's.
+        // This fails if the layer's own descriptor is not DRM master. The layer then switches to the program's.
         if take().is_err() {
             let fd = fd.try_clone_to_owned().map_err(|_| FAILED)?;
             Device::from_fd(fd).and_then(|device| card.replace_device(device)).and_then(|()| take()).map_err(log_as(FAILED))?;

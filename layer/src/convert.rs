@@ -3,7 +3,7 @@
 use ash::vk;
 use overplane::display::{AlphaMode, Error, Extent, Format, Offset, PresentMode, Rect, Transform};
 
-/// The DRM formats are those with alpha. An opaque surface prefers their variants without.
+/// Each maps to the DRM format with alpha, if there is one. An opaque surface prefers the variant without.
 pub const FORMATS: [(vk::Format, Format); 7] = [
     (vk::Format::B8G8R8A8_UNORM, Format::ARGB8888),
     (vk::Format::B8G8R8A8_SRGB, Format::ARGB8888),

@@ -35,14 +35,14 @@ fn all_planes(card: &Card) -> Vec<vk::DisplayPlanePropertiesKHR> {
     card.device().planes().iter().map(describe).collect()
 }
 
-/// A display that has been unplugged has none.
+/// A display's modes. The list is empty once it has been unplugged.
 fn all_modes(card: &Card, display: vk::DisplayKHR) -> Vec<vk::DisplayModePropertiesKHR> {
     let mut modes: Vec<vk::DisplayModePropertiesKHR> = Vec::new();
     for mode in card.display(display).and_then(|own| card.device().modes(own)).unwrap_or_default() {
         let own @ ModeParameters { visible_region, refresh_rate } = mode.parameters();
         let parameters = vk::DisplayModeParametersKHR { visible_region: vk_extent(visible_region), refresh_rate };
         let display_mode = card.mode_handle(display, own);
-        // Two modelines of one size and rate are the same to Vulkan.
+        // Vulkan knows only a mode's size and refresh rate, so modelines that share both are listed once.
         if modes.iter().all(|earlier| earlier.display_mode != display_mode) {
             modes.push(vk::DisplayModePropertiesKHR { display_mode, parameters });
         }

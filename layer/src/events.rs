@@ -1,4 +1,4 @@
-//! What waits for the display device's events: the fences of `VK_EXT_display_control`, and blocked calls.
+//! Delivers the display device's events to the fences of `VK_EXT_display_control`, and wakes blocked calls.
 
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
@@ -47,7 +47,7 @@ impl Events {
             unsafe { queues.signal_event_fence(fence) };
         }
         match event {
-            // A display that is off cannot be asked for a vblank event. This present may have turned one on.
+            // A vblank event cannot be requested while a CRTC is off. This present may have enabled one, so retry.
             Event::Presented { .. } => {
                 for display in fences.iter().filter_map(|each| each.display) {
                     let _ = device.register_first_pixel_out(display);

@@ -21,13 +21,13 @@ pub struct ImageSet {
     chain: Chain,
     /// The initial present mode, then those that the program may switch to.
     pub modes: Vec<PresentMode>,
-    /// For each swapchain of the set, the images that another has acquired and it has not yet.
+    /// For each swapchain of the set, the images that another has acquired and that it will acquire next.
     pending: Mutex<Vec<VecDeque<Acquired>>>,
 }
 
 enum Chain {
     Standard(display::Swapchain),
-    /// A ten-bit chain that shares the last image of the one that it retires, so that the switch needs no modeset.
+    /// A ten-bit chain that reuses the memory of `oldSwapchain`'s last image, so that the switch needs no modeset.
     Nonstandard(NonstandardChain),
 }
 
@@ -43,7 +43,7 @@ impl Deref for Chain {
 }
 
 impl ImageSet {
-    /// Tries a nonstandard chain made from `old`, then images in their scanout buffers, then images that are copied.
+    /// Tries in order: a ten-bit chain that shares memory with `old`, drawing in scanout buffers, copying to them.
     pub unsafe fn new(
         logical: &Arc<LogicalDevice>,
         surface: &Surface,
@@ -67,7 +67,7 @@ impl ImageSet {
         };
 
         let build = |chain: display::Result<Chain>, is_in_place: bool| {
-            // Copying is still to be tried after a failure in place, so that failure is not logged.
+            // If drawing in the scanout buffers fails we fall back to copying, so only a failure of that is logged.
             let chain = chain.map_err(|error| if is_in_place { FAILED } else { log_as(FAILED)(error) })?;
             let image = |scanout: &display::Image| match is_in_place {
                 true => PresentableImage::in_place(logical, image_info, scanout.buffer()),

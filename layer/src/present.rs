@@ -42,7 +42,7 @@ impl Drop for Submission {
     }
 }
 
-/// The present thread's share of one call. Each of `groups` is for one display.
+/// The part of `vkQueuePresentKHR` that runs on the present thread. Each of `groups` is for one display.
 fn complete(submission: Submission, groups: Vec<Vec<PresentEntry>>, refreshes: &mut Refreshes) {
     // SAFETY: The fence has been submitted.
     let drawn = unsafe { submission.logical.raw.wait_for_fences(&[submission.fence], true, u64::MAX) };
@@ -101,7 +101,7 @@ impl PresentEntry {
             .map(|modes| present_mode(*modes.p_present_modes.add(position)));
         let mode = asked.transpose().map_err(swapchain_error)?.unwrap_or(*lock(&swapchain.mode));
         *lock(&swapchain.mode) = mode;
-        // Vulkan has a shared presentable image stay acquired after a present.
+        // In Vulkan, a shared presentable image stays acquired after a present.
         let acquired = if mode.is_shared() {
             lock(&swapchain.acquired_images).get(&index).cloned()
         } else {
@@ -149,8 +149,8 @@ unsafe fn submit(
     device.queue_submit(queue, &[work], submission.fence).map(|()| submission)
 }
 
-/// Presents the driver's swapchains of a call that also has the layer's. [`submit`] has consumed the call's semaphores,
-/// so this waits for the queue. The `pNext` chain is left out, as its arrays have entries for all the swapchains.
+/// Presents the driver's swapchains in a call that also has the layer's. [`submit`] has consumed the wait semaphores,
+/// so this waits for the queue to idle. It omits the `pNext` chain, whose arrays cover all the call's swapchains.
 unsafe fn present_others(
     logical: &LogicalDevice,
     queue: vk::Queue,
@@ -195,8 +195,8 @@ entry! {
         groups.retain(|entries| {
             let device = &entries[0].swapchain.surface.device.inner;
             let present = present_of(entries);
-            // The test can fail for want of a plane that an earlier present turns on. The present thread may still
-            // have that one, so wait for it and test again.
+            // The driver may refuse this without a plane that an earlier present enables. That present may still be
+            // queued on the present thread, so wait for the thread and test again.
             let result = device.test(&present).or_else(|_| {
                 present_thread.wait_idle();
                 device.test(&present).map_err(swapchain_error)
@@ -220,7 +220,7 @@ entry! {
                 info.p_results.add(position).write(result_code(result));
             }
         }
-        // Vulkan has any error, which is negative, take precedence over `VK_SUBOPTIMAL_KHR`.
+        // Vulkan requires an error code, which is negative, to take precedence over `VK_SUBOPTIMAL_KHR`.
         results.into_iter().filter_map(Result::err).min_by_key(|code| code.as_raw() > 0).map_or(Ok(()), Err)
     }
 

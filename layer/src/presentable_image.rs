@@ -24,9 +24,9 @@ pub struct PresentableImage {
     /// It has `VK_SHARING_MODE_CONCURRENT`, so no queue family owns it.
     is_concurrent: bool,
     memory: Vec<vk::DeviceMemory>,
-    /// What the GPU copies the image to, unless the image is in the scanout buffer or is mapped itself.
+    /// The buffer that the GPU copies the image to. Null if the image is in the scanout buffer or is mapped itself.
     staging: vk::Buffer,
-    /// The address and stride of rows for the CPU to copy, unless the image is in the scanout buffer.
+    /// The address and stride that the CPU copies from. `None` if the image is in the scanout buffer.
     rows: Option<(usize, usize)>,
 }
 

@@ -15,7 +15,7 @@ use crate::instance::{Instance, card_of};
 
 /// One image is on screen while the program draws in another.
 const MIN_IMAGES: u32 = 2;
-/// A mailbox must not block an acquire while one image is on screen, one in a pending page flip and one queued.
+/// In mailbox mode an acquire must not block while one image is on screen, one in a pending page flip and one queued.
 const MIN_MAILBOX_IMAGES: u32 = 4;
 const MAX_IMAGES: u32 = 64;
 const USAGE: vk::ImageUsageFlags = vk::ImageUsageFlags::from_raw(
@@ -47,7 +47,7 @@ impl Surface {
         self.device.inner.modes(self.display()).map(drop)
     }
 
-    /// The format in which its plane would show images of this one, if it can.
+    /// The DRM format in which its plane would scan out images of `format`, if it can.
     pub fn format(&self, format: vk::Format) -> Option<Format> {
         let &(_, own) = FORMATS.iter().find(|(theirs, _)| *theirs == format)?;
         let alpha = self.inner.info().alpha_mode;
@@ -55,7 +55,7 @@ impl Surface {
         candidates.into_iter().find(|&each| self.features.shows(each, display::Modifier::LINEAR, alpha))
     }
 
-    /// As [`Self::check`], with the code that Vulkan has for calls on a surface.
+    /// As [`Self::check`], but fails with `VK_ERROR_SURFACE_LOST_KHR`, as Vulkan's surface queries do.
     pub fn usable(&self) -> VkResult<&Self> {
         self.check().map(|()| self).map_err(|_| vk::Result::ERROR_SURFACE_LOST_KHR)
     }
@@ -135,7 +135,7 @@ entry! {
 
     fn destroy(instance: vk::Instance, surface: vk::SurfaceKHR, allocator: *const vk::AllocationCallbacks<'_>) {
         match SURFACES.remove(surface.as_raw()) {
-            // A driver may refuse a commit without this plane. This call cannot fail, so the picture then stays.
+            // A driver may refuse to disable the plane. `vkDestroySurfaceKHR` cannot fail, so the image then stays.
             Some(own) => _ = own.clear(),
             None => next!(Instance::of(instance)?, PFN_vkDestroySurfaceKHR)(instance, surface, allocator),
         }
@@ -171,7 +171,7 @@ entry! {
             *scaling = none.min_scaled_image_extent(extent).max_scaled_image_extent(extent);
         }
         if let (Some(list), Some(mode)) = (find_mut::<vk::SurfacePresentModeCompatibilityEXT<'_>>(out.p_next), mode) {
-            // Vulkan requires the queried mode in the list however short that is, and has no `VK_INCOMPLETE` here.
+            // Vulkan requires the queried mode even in a truncated list, and allows no `VK_INCOMPLETE` here.
             let others = own.features.present_modes().into_iter().filter(|&other| other != mode && other.is_shared() == mode.is_shared());
             let _ = write_array(vk_present_modes([mode].into_iter().chain(others)), &mut list.present_mode_count, list.p_present_modes);
         }

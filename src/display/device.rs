@@ -24,7 +24,7 @@ use super::surface::{Surface, SurfaceCreateInfo};
 
 /// A display controller. Clones are the same device, and any thread may use one.
 ///
-/// It has no thread of its own. Queued presents move on in [`Device::dispatch`], [`Device::wait`] and
+/// It has no thread of its own. Queued presents are committed in [`Device::dispatch`], [`Device::wait`] and
 /// [`Swapchain::acquire`](super::Swapchain::acquire); in an event loop, call `dispatch` whenever the device's
 /// descriptor is readable.
 #[derive(Clone)]
@@ -38,7 +38,7 @@ struct Shared {
     info: DeviceInfo,
 }
 
-/// What holds for a whole device.
+/// The properties of a device that do not depend on a display or plane.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct DeviceInfo {
@@ -48,7 +48,7 @@ pub struct DeviceInfo {
     pub min_image_extent: Extent,
     /// The largest buffer that it takes.
     pub max_image_extent: Extent,
-    /// Whether scanout is known to see what the CPU has cached. If not, a buffer in ordinary shared memory may
+    /// Whether scanout is known to be coherent with the CPU's caches. If not, a buffer in ordinary shared memory may
     /// still import, but can show stale pixels.
     pub is_coherent: bool,
 }
@@ -96,7 +96,7 @@ impl Device {
         &self.0.info
     }
 
-    /// The clock that its times are on.
+    /// The clock of its timestamps and timeouts.
     pub fn clock(&self) -> &Clock {
         &self.0.clock
     }
@@ -124,8 +124,8 @@ impl Device {
 
     /// A mode with these parameters: a built-in one if there is one, or else CVT timings that pass a test commit.
     ///
-    /// The pixel clock is in whole kilohertz, so the rate of a small mode may be off by some millihertz. The
-    /// driver's test covers the controller and the link; whether a monitor will sync, only the monitor knows.
+    /// The pixel clock is in whole kilohertz, so the rate of a small mode may be off by some millihertz. The test
+    /// commit checks the controller and the link, but cannot tell whether the monitor will sync.
     pub fn create_mode(&self, display: Display, parameters: ModeParameters) -> Result<Mode> {
         parameters.validate()?;
         match self.modes(display)?.into_iter().find(|mode| mode.parameters() == parameters) {
@@ -184,8 +184,8 @@ impl Device {
         self.with(|controller| controller.release(display))
     }
 
-    /// Call this on getting the device back after a VT switch. Nothing is assumed about the hardware any more:
-    /// connectors are read again, and each display's next present sets its mode and all its planes.
+    /// Call this on getting the device back after a VT switch. Another DRM master may have changed anything, so
+    /// connectors are read again, and each display's next present is a modeset that sets all its planes.
     #[doc(alias = "vt_switch")]
     pub fn resume(&self) -> Result<()> {
         self.with(|controller| {
@@ -206,7 +206,7 @@ impl Device {
         })
     }
 
-    /// Turns a display on or off. It comes back with the last images that were presented, also while it was off.
+    /// Turns a display on or off. It comes back with the latest presented images, even if presented while it was off.
     #[doc(alias("dpms", "vkDisplayPowerControlEXT"))]
     pub fn set_power(&self, display: Display, state: PowerState) -> Result<()> {
         self.with(|controller| {
@@ -219,10 +219,10 @@ impl Device {
         })
     }
 
-    /// Lets a display wait for a late frame, up to a limit of its own, in place of showing the last one again. The
-    /// mode's rate is then the highest. It holds until the display is released.
+    /// Sets variable refresh (VRR): the display delays its vblank for a late frame, up to a limit of its own. The
+    /// mode's refresh rate is then the maximum. The setting lasts until the display is released.
     ///
-    /// After a change the next present sets the mode, as some drivers need that.
+    /// After a change the next present is a modeset, as some drivers need that.
     #[doc(alias("vrr", "VRR_ENABLED", "adaptive_sync"))]
     pub fn set_variable_refresh(&self, display: Display, is_variable: bool) -> Result<()> {
         self.with(|controller| {
@@ -283,9 +283,9 @@ impl Device {
         })
     }
 
-    /// Queues an atomic update of one display. An [`Event`] tells what came of it.
+    /// Queues an atomic update of one display. An [`Event`] reports the outcome.
     ///
-    /// It blocks only while the driver sets a mode, and never for a fence.
+    /// It blocks only during a modeset, and never for a fence.
     #[doc(alias("atomic_commit", "page_flip", "vkQueuePresentKHR"))]
     pub fn present(&self, present: Present) -> Result<Queued> {
         self.with_interests(|controller, interests| {
@@ -313,7 +313,7 @@ impl Device {
         })
     }
 
-    /// Does what is due, and returns what has happened since the last call. It blocks only to set a mode.
+    /// Handles page flips, commits the presents that are due, and returns the new events. Only a modeset blocks it.
     ///
     /// Of the events that have gone unread, only the hotplugs and the last 1,024 are kept.
     pub fn dispatch(&self) -> Result<Vec<Event>> {
@@ -332,14 +332,13 @@ impl Device {
         Ok(self.block_on(timeout, take)?.unwrap_or_default())
     }
 
-    /// Keeps the queues moving until `poll` gives a value or `timeout` has passed.
+    /// Processes events and queued presents until `poll` returns a value or `timeout` has passed.
     pub(super) fn block_on<T>(
         &self,
         timeout: Duration,
         mut poll: impl FnMut(&mut Controller) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        /// Another thread may read the event that we wait for, and then no descriptor wakes us. So sleeps are kept
-        /// short.
+        /// Another thread may read the event that we wait for, and then no descriptor wakes us. This bounds the delay.
         const LONGEST_SLEEP: Duration = Duration::from_millis(5);
         let clock = self.clock();
         let end = clock.now().saturating_add(timeout);
@@ -381,7 +380,7 @@ impl Device {
 }
 
 impl AsFd for Device {
-    /// Readable when [`Device::dispatch`] has something to do. A manual clock makes nothing readable by advancing.
+    /// Readable when [`Device::dispatch`] has work to do. Advancing a manual clock does not make it readable.
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.poller.as_fd()
     }

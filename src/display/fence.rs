@@ -9,7 +9,7 @@ use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 use super::error::{Error, Result};
 
-/// Something that signals once. Its file descriptor can be polled for reading.
+/// A `sync_file` or eventfd that signals once, by becoming readable.
 #[derive(Clone, Debug)]
 #[doc(alias = "sync_file")]
 pub struct Fence {
@@ -57,7 +57,7 @@ impl Fence {
         type FenceInfo = [u64; 10];
         const FILE_INFO: Opcode = opcode::read_write::<FileInfo>(b'>', 4);
 
-        // A GPU gives one fence for each queue that it has used.
+        // A `sync_file` can hold several fences, one for each GPU queue. It signals with the last of them.
         let mut fences = [FenceInfo::default(); 8];
         let address = fences.as_mut_ptr().expose_provenance() as u64;
         let mut info = FileInfo { num_fences: fences.len() as u32, fences: address, ..FileInfo::default() };

@@ -1,8 +1,8 @@
 //! The direct-display stack: `VK_KHR_display` as a safe Rust API, on DRM/KMS or a virtual controller.
 //!
 //! A [`Device`] has displays, which have [`Mode`]s, and planes, which have [`PlaneCapabilities`]. A [`Surface`]
-//! configures one plane; a [`Present`] puts [`Image`]s on surfaces in one atomic update; a [`Swapchain`] lets images
-//! take turns.
+//! configures one plane; a [`Present`] puts [`Image`]s on surfaces in one atomic update; a [`Swapchain`] rotates
+//! through a set of images.
 //!
 //! - Only a present changes what is on screen, and a failed one changes nothing.
 //! - A display flips at most once per vblank, unless the [`PresentMode`] asks for tearing.
@@ -49,7 +49,7 @@ mod surface;
 // KMS, the virtual controller and Vulkan, behind one trait.
 mod backend;
 
-// What a device has.
+// Modes, planes and displays.
 mod mode;
 pub(crate) mod plane;
 mod present_mode;
@@ -58,7 +58,7 @@ mod properties;
 // Formats, buffers and geometry.
 mod pixels;
 
-// What all of them use.
+// Time, errors and fences.
 mod clock;
 mod error;
 mod fence;

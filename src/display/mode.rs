@@ -78,7 +78,7 @@ impl Mode {
     }
 }
 
-/// A modeline. Along each axis: the end of the picture, the start and end of the sync pulse, and the total.
+/// A modeline. Each axis is in KMS's order: display, sync start, sync end, total.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Timings {
     pub pixels_per_second: u64,

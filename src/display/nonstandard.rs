@@ -23,8 +23,8 @@ use super::swapchain::{MemoryUse, Swapchain, SwapchainCreateInfo, usable_modifie
 /// A swapchain in another format whose first image shares its memory with a standard swapchain's primary, the image
 /// that was presented last.
 ///
-/// If the plane is left showing it, dropping it flips back to the standard format: to the last standard picture if
-/// that has not been drawn over, and to black otherwise. Present a standard image first to choose the picture.
+/// If its image is still on the plane when it is dropped, the plane flips back to the standard format: to the last
+/// standard image if that has not been drawn over, or else to black. Present a standard image first to choose.
 #[derive(Debug)]
 #[doc(alias("10-bit", "deep_color"))]
 pub struct NonstandardChain {

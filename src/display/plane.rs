@@ -117,14 +117,14 @@ pub struct PlaneProperties {
 pub struct PlaneFeatures {
     /// The KMS type.
     pub kind: PlaneKind,
-    /// The formats that it scans out, in order.
+    /// The formats and modifiers that it scans out, sorted.
     pub formats: Vec<(Format, Modifier)>,
     /// The transforms that it applies.
     pub transforms: Vec<Transform>,
     /// The encodings that it converts YUV with.
     pub color_encodings: Vec<ColorEncoding>,
-    /// The heights that it can take in the stack, as KMS `zpos`. An order of planes is possible if each can have a
-    /// greater height than the one below. A plane that cannot move has just one.
+    /// The range of its KMS `zpos`. A stacking order is possible if each plane can have a greater `zpos` than the one
+    /// below. A plane that cannot be reordered has a single value.
     pub zpos: RangeInclusive<u32>,
     /// Whether it has an alpha value of its own. That also multiplies per-pixel alpha, which Vulkan cannot express.
     pub global_alpha: bool,
@@ -161,7 +161,7 @@ impl PlaneFeatures {
         self.formats.binary_search(&(format, modifier.base())).is_ok()
     }
 
-    /// The framebuffer format and blend mode that give `alpha_mode`.
+    /// The framebuffer format and KMS `pixel blend mode` that implement `alpha_mode`, if the plane has them.
     pub(super) fn format_and_blend(
         &self,
         format: Format,
@@ -210,18 +210,17 @@ pub struct PlaneCapabilities {
     pub min_dst_extent: Extent,
     /// The greatest size of the destination rectangle.
     pub max_dst_extent: Extent,
-    /// The most that it was seen to enlarge, across and down: 1 if it cannot, infinite if no limit was found.
+    /// The largest upscale that passed a test, in x and y: 1 if it cannot scale, infinite if no limit was found.
     pub max_upscale: (f32, f32),
-    /// The most that it was seen to shrink, likewise.
+    /// The largest downscale, likewise.
     pub max_downscale: (f32, f32),
     /// Whether the driver refuses to keep the display on without this plane.
     pub required: bool,
     /// Whether test commits confirmed the ranges. If not, they claim no more than a 1:1 mapping.
     pub probed: bool,
-    /// Why they could not, if they did not.
+    /// Why probing failed, if it did.
     pub probe_error: Option<Error>,
-    /// Whether a present with another format, pitch or colour encoding than the last sets the mode again, which
-    /// blanks the display for a moment.
+    /// Whether changing the format, pitch or colour encoding needs a modeset, which blanks the display for a moment.
     pub has_fixed_layout: bool,
 }
 

@@ -48,7 +48,7 @@ impl Poller {
 
     /// Makes the descriptor readable once `fence` signals, until [`Poller::forget_signalled`].
     pub fn watch(&self, interests: &mut Interests, fence: &Fence) -> Result<()> {
-        // epoll refuses a descriptor twice, and the same fence may come with several presents.
+        // epoll refuses to add a descriptor twice, and several presents may share a fence, so add a duplicate.
         let fd = fence.as_fd().try_clone_to_owned().map_err(Error::system("duplicate a fence"))?;
         epoll::add(&self.sources, &fd, EventData::new_u64(0), EventFlags::IN)
             .map_err(Error::system("watch a fence"))?;

@@ -1,4 +1,4 @@
-//! What is asked of a present, and what comes of it.
+//! Presents, and the events that report their outcome.
 
 use std::time::Duration;
 
@@ -57,7 +57,7 @@ impl PlaneUpdate {
 #[non_exhaustive]
 #[doc(alias("atomic_commit", "VkPresentInfoKHR"))]
 pub struct Present {
-    /// The mode of every surface in the update. If the display is in another, it changes and its planes are cleared.
+    /// The mode of every surface in the update. If it is new, the present is a modeset and other planes go off.
     pub mode: Mode,
     /// The planes that get a new image.
     pub updates: Vec<PlaneUpdate>,
@@ -67,10 +67,10 @@ pub struct Present {
     ///
     /// If `None`, an image from a swapchain uses that swapchain's mode, and any other [`PresentMode::Fifo`].
     pub present_modes: Option<Vec<PresentMode>>,
-    /// Whether to return a fence that signals when the update has left the queue for good.
+    /// Whether to return a fence that signals once the present is on screen, discarded or failed.
     pub out_fence: bool,
-    /// Whether the caller has [tested](super::Device::test) this configuration. A present that must wait its turn
-    /// is otherwise tested first, so that a refusal is an error of the call and not an [`Event::Failed`].
+    /// Whether the caller has [tested](super::Device::test) this configuration. If not, a present that must be queued
+    /// gets a test commit first, so that a refusal is an error of the call and not an [`Event::Failed`].
     pub tested: bool,
 }
 
@@ -108,7 +108,7 @@ pub enum Event {
     /// A present will never be seen: a newer one replaced it, or the display went off.
     #[non_exhaustive]
     Discarded { id: PresentId },
-    /// The driver refused a present when its turn came. The screen is as it was.
+    /// The driver refused the commit of a queued present. The screen is unchanged.
     #[non_exhaustive]
     Failed { id: PresentId, error: Error },
     /// The vblank that [`Device::register_first_pixel_out`](super::Device::register_first_pixel_out) asked for.
@@ -124,13 +124,13 @@ pub enum Event {
 #[non_exhaustive]
 #[doc(alias = "page_flip")]
 pub struct Flip {
-    /// The vblank at which it did. For a torn flip: the vblank before, with the time of the flip itself.
+    /// The vblank of the page flip. For an async flip: the sequence of the vblank before, and the flip's own time.
     pub vblank: Vblank,
-    /// It did not wait for a vblank.
+    /// It was an async page flip, which does not wait for a vblank.
     #[doc(alias = "async_flip")]
     pub is_torn: bool,
     /// The time is our estimate, because the driver's event was early or never came.
     pub is_estimated: bool,
-    /// When it was handed to the driver.
+    /// When the atomic commit was made.
     pub committed: Duration,
 }

@@ -14,9 +14,9 @@ pub enum PresentMode {
     Fifo,
     /// As `Fifo`, but an image that comes a vblank late is shown at once, where the plane can tear.
     FifoRelaxed,
-    /// One image, drawn to while on screen. Each present makes the display take up the changes.
+    /// One image, drawn to while on screen. Each present makes the display show the changes.
     SharedDemandRefresh,
-    /// One image, drawn to while on screen. After one present, the display takes up changes at every vblank.
+    /// One image, drawn to while on screen. After one present, the display shows changes at every vblank.
     SharedContinuousRefresh,
 }
 
@@ -35,7 +35,7 @@ impl PresentMode {
         matches!(self, Self::SharedDemandRefresh | Self::SharedContinuousRefresh)
     }
 
-    /// An update of several planes follows whichever of their modes is highest in this order.
+    /// A present that updates several planes uses the present mode with the highest value here.
     pub(super) fn strictness(self) -> u8 {
         match self {
             Self::Immediate => 0,

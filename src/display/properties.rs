@@ -28,14 +28,14 @@ pub struct DisplayProperties {
     pub physical_resolution: Extent,
     /// The transforms of its primary plane. Other planes list their own.
     pub supported_transforms: Vec<Transform>,
-    /// What must be done to a picture for it to be upright, where the kernel knows that the panel is mounted turned.
+    /// The transform that makes an image upright, from KMS's `panel orientation`, for a panel that is mounted rotated.
     pub panel_orientation: Transform,
     /// Whether surfaces may choose their stack index. A driver may still pin some planes, as their
     /// [`zpos`](super::PlaneFeatures::zpos) shows.
     pub plane_reorder_possible: bool,
     /// Whether the display keeps its picture without being refreshed. KMS does not tell, so there it is false.
     pub persistent_content: bool,
-    /// Whether it can wait for a late frame; see [`Device::set_variable_refresh`](super::Device::set_variable_refresh).
+    /// Whether it supports VRR; see [`Device::set_variable_refresh`](super::Device::set_variable_refresh).
     pub variable_refresh: bool,
 }
 

@@ -1,8 +1,8 @@
 //! The virtual controller: a display device made from a [`Profile`], for running without hardware.
 //!
-//! The [`Device`] sees what the profile advertises, and meets its hidden rules only as refused commits, as on
-//! hardware. The [`VirtualController`] is the other side: it looks at the screen, plugs cables and injects faults.
-//! Planes are blended only when someone looks.
+//! As on hardware, the [`Device`] sees what the profile advertises, and learns of its rules only from refused commits.
+//! The [`VirtualController`] plays the hardware: it captures the screen, hotplugs displays and injects faults. Planes
+//! are blended only by `Capture::blend`.
 //!
 //! ```
 //! use overplane::display::Clock;
@@ -70,7 +70,7 @@ impl VirtualController {
         self.with_chip(|chip| chip.counts())
     }
 
-    /// Runs `action` under the device's lock, so that the device's descriptor announces any event that results.
+    /// Runs `action` under the device's lock, so that the device's descriptor becomes readable for any resulting event.
     fn with_chip<T>(&self, action: impl FnOnce(&mut Chip) -> T) -> T {
         self.device.with(|_| {
             let mut chip = lock(&self.chip);

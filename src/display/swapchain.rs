@@ -1,4 +1,4 @@
-//! Swapchains: images that take turns on a plane.
+//! Swapchains: sets of images that are presented on a plane in rotation.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
@@ -22,9 +22,9 @@ const MAX_IMAGES: u32 = 64;
 pub struct SwapchainCreateInfo {
     /// The format of the images.
     pub format: Format,
-    /// The modifiers that whoever draws can handle. One that the plane takes too is chosen.
+    /// The modifiers that the renderer supports. One that the plane supports too is chosen.
     pub modifiers: Vec<Modifier>,
-    /// Who will draw.
+    /// Whether the CPU or a GPU draws into the images.
     pub usage: Usage,
     /// How many images there are, from 2 to 64. With a shared present mode there is always one.
     pub image_count: u32,
@@ -76,7 +76,7 @@ pub struct Acquired {
     pub is_preserved: bool,
 }
 
-/// Who uses an image's memory. A nonstandard chain shares this with the swapchain whose primary it aliases.
+/// Which swapchain has acquired an image's memory. Two can share that memory: see `nonstandard.rs`.
 #[derive(Debug, Default)]
 pub(super) struct MemoryUse {
     acquisition: Weak<Acquisition>,
@@ -166,7 +166,7 @@ impl Swapchain {
         self.chain.mode()
     }
 
-    /// The images, for setting up what is kept for each. Draw only into one that is acquired.
+    /// The images, for creating per-image resources. Draw only into one that is acquired.
     pub fn images(&self) -> impl ExactSizeIterator<Item = &Image> {
         self.images.iter().map(|(image, _)| image)
     }
@@ -220,7 +220,7 @@ impl Drop for Swapchain {
     }
 }
 
-/// Those of `modifiers` with which the surface's plane can show `format`; never none.
+/// Those of `modifiers` with which the surface's plane can scan out `format`. Fails if there are none.
 pub(super) fn usable_modifiers(
     device: &Device,
     surface: Surface,

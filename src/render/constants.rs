@@ -23,7 +23,7 @@ pub(super) struct Constants {
 }
 
 impl Constants {
-    /// For drawing near `area`. Positions are relative to its corner, because large ones would be rounded in `f32`.
+    /// `area` is one of the areas to draw. Positions are relative to its corner, as `f32` would round large ones.
     pub fn new(layer: &Layer, area: Rect<OutputSpace>, as_opaque: bool, is_tinted: bool) -> Self {
         let origin = DVec2::new(area.x.into(), area.y.into());
         let to_source = to_screen(layer).inverse() * DAffine2::from_translation(origin);
@@ -50,8 +50,8 @@ impl Constants {
 fn yuv_to_rgb(layer: &Layer) -> Mat4 {
     let (kr, kb) = layer.color_encoding.luma_weights();
     let kg = 1.0 - kr - kb;
-    // What a UNORM value of 1 is on the scale of 8-bit codes. Deeper formats keep their bits at the top of a 16-bit
-    // word.
+    // The value that a UNORM sample of 1.0 has on the 8-bit scale. Formats of more than 8 bits keep theirs at the top
+    // of a 16-bit word.
     let full = if layer.format.channels().first().is_some_and(|luma| luma.bits > 8) { 65535.0 / 256.0 } else { 255.0 };
     let (black, luma_range, chroma_range) =
         if layer.color_encoding.is_full_range() { (0.0, 255.0, 255.0) } else { (16.0, 219.0, 224.0) };

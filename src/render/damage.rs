@@ -66,7 +66,7 @@ impl<S: Copy> FromIterator<Rect<S>> for Region<S> {
     }
 }
 
-/// The versions of a picture, and what changed from each to the next.
+/// A damage history: a version number for an image, and what changed from each version to the next.
 #[derive(Debug)]
 pub struct DamageLog<S> {
     version: u64,

@@ -93,7 +93,7 @@ impl View {
 static VIEWS: LazyLock<Vec<(Format, Vec<View>)>> =
     LazyLock::new(|| Format::known().filter_map(|format| Some((format, View::all_of(format)?))).collect());
 
-/// What an image is for.
+/// Whether an image is sampled or rendered into.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Role {
     Source,
@@ -117,7 +117,7 @@ impl Role {
     }
 }
 
-/// Every format that the renderer knows. Nearly all drivers can read them all.
+/// Every format that the renderer has views for. Nearly all drivers can sample them all.
 pub fn known_formats() -> impl Iterator<Item = Format> {
     VIEWS.iter().map(|&(format, _)| format)
 }
@@ -169,7 +169,7 @@ impl Gpu {
         modifiers.into_iter().map(|(modifier, planes)| (modifier, planes + more_planes)).collect()
     }
 
-    /// Whether clients' buffers really import with `modifier`, which the driver lists.
+    /// Whether clients' buffers can be imported with `modifier`. That the driver lists it is not enough.
     ///
     /// v3dv imports a dma-buf only if it has 64 spare bytes after the image. Before Mesa 26.1, the v3d GL driver leaves
     /// none at most sizes. A linear buffer can then be copied by the CPU, but a UIF one cannot.

@@ -5,7 +5,7 @@ use glam::{DAffine2, DVec2};
 use crate::display::{BufferSpace, Extent, OutputSpace, Rect, Transform};
 use crate::plan::{Crop, Layer};
 
-/// What a transform does to the unit square.
+/// The matrix that applies `transform` to the unit square, from (0, 0) to (1, 1), and so maps it onto itself.
 pub fn unit_transform(transform: Transform) -> DAffine2 {
     let mirror = DAffine2::from_cols(DVec2::NEG_X, DVec2::Y, DVec2::X);
     let quarter_turn = DAffine2::from_cols(DVec2::Y, DVec2::NEG_X, DVec2::X);
@@ -13,7 +13,7 @@ pub fn unit_transform(transform: Transform) -> DAffine2 {
     (0..transform.quarter_turns()).fold(start, |so_far, _| quarter_turn * so_far)
 }
 
-/// What a transform does to the pixels of an image of this size.
+/// The matrix from the pixel coordinates of an image of size `extent` to those of the transformed image.
 pub fn pixel_transform(transform: Transform, extent: Extent) -> DAffine2 {
     let size = |extent: Extent| DAffine2::from_scale(DVec2::new(extent.width.into(), extent.height.into()));
     size(transform.apply(extent)) * unit_transform(transform) * size(extent).inverse()
@@ -21,13 +21,13 @@ pub fn pixel_transform(transform: Transform, extent: Extent) -> DAffine2 {
 
 /// The transform that equals `first` followed by `second`.
 pub fn then(first: Transform, second: Transform) -> Transform {
-    // A mirror reverses the turns that were made before it.
+    // Rotating and then mirroring equals mirroring and then rotating the other way. `Transform` mirrors first.
     let before = if second.is_mirrored() { 4 - first.quarter_turns() } else { first.quarter_turns() };
     let mirror = if first.is_mirrored() == second.is_mirrored() { 0 } else { 4 };
     Transform::ALL[mirror + (before + second.quarter_turns()) as usize % 4]
 }
 
-/// The part of a layer within `bounds`, if there is any.
+/// Clips a layer's destination to `bounds`, and its source rectangle to match. `None` if nothing is left.
 pub fn crop(mut layer: Layer, bounds: Rect<OutputSpace>) -> Option<Layer> {
     let dst = layer.dst.intersection(bounds)?;
     if dst != layer.dst {
@@ -38,9 +38,11 @@ pub fn crop(mut layer: Layer, bounds: Rect<OutputSpace>) -> Option<Layer> {
     Some(layer)
 }
 
-/// The source rectangle that `unit_to_buffer` maps the unit square to, clamped to a buffer of this size.
+/// The source rectangle, in buffer coordinates, that `unit_to_buffer` maps the unit square to. It is clamped to a
+/// buffer of size `extent`, and is never empty.
 pub fn source_under(unit_to_buffer: DAffine2, extent: Extent) -> Crop {
-    // `wp_viewport` gives sources as `wl_fixed`, in 256ths. Rounding to those removes the floating-point error.
+    // `wp_viewport` gives source rectangles in `wl_fixed`, 256ths of a pixel. Rounding to those removes floating-point
+    // error, which would make a crop on whole pixels look fractional.
     const STEP: f64 = 1.0 / 256.0;
     let whole = DVec2::new(extent.width.into(), extent.height.into());
     let [a, b] = [DVec2::ZERO, DVec2::ONE]
@@ -74,14 +76,15 @@ pub(super) fn to_screen(layer: &Layer) -> DAffine2 {
     onto * unit_transform(layer.transform) * spanning(x, y, width, height).inverse()
 }
 
-/// Whether each pixel on screen is exactly one of the buffer's.
+/// Whether each output pixel is exactly one buffer pixel, so needs no filtering: unscaled RGB, cropped on whole pixels.
 pub(super) fn is_one_to_one(layer: &Layer) -> bool {
     layer.format.subsampling().is_none() && layer.scale() == (1.0, 1.0) && layer.src.whole_pixels().is_some()
 }
 
-/// The pixels on screen that depend on `damage` in a layer's buffer.
+/// Converts buffer damage to output damage. `None` if it changes no pixel of the layer's destination.
 pub fn damage_on_screen(layer: &Layer, damage: Rect<BufferSpace>) -> Option<Rect<OutputSpace>> {
-    // Filtering spreads a sample over its neighbours, and a chroma sample spans two pixels.
+    // Bilinear filtering spreads a changed sample to its neighbours, and a YUV chroma sample spans two pixels. Without
+    // this margin, in buffer pixels, stale pixels would remain around the damage.
     let margin = match layer.format.subsampling() {
         Some(_) => 3.0,
         None => f64::from(!is_one_to_one(layer)),
@@ -89,7 +92,7 @@ pub fn damage_on_screen(layer: &Layer, damage: Rect<BufferSpace>) -> Option<Rect
     map_outward(damage, margin, to_screen(layer)).intersection(layer.dst)
 }
 
-/// The buffer pixels behind `area`, for a layer that is one to one.
+/// Converts `area` to buffer coordinates. It allows no margin for filtering, so `is_one_to_one` must hold.
 pub(super) fn source_of(layer: &Layer, area: Rect<OutputSpace>) -> Rect<BufferSpace> {
     map_outward(area, 0.0, to_screen(layer).inverse())
 }

@@ -33,7 +33,7 @@ pub struct Counts {
     pub draws: u32,
     /// Render passes that load their target.
     pub loads: u32,
-    /// Areas that the CPU has copied for the GPU, or will copy from it.
+    /// Areas that the CPU copies to or from staging memory.
     pub staged: u32,
 }
 
@@ -75,7 +75,7 @@ pub(super) struct Gpu {
 }
 
 impl Gpu {
-    /// Opens the GPU of the display device `display_node` or, if that has none, the best there is.
+    /// Opens the GPU of the DRM device `display_node` or, failing that, another. Drivers that run on the CPU come last.
     pub fn open(display_node: Option<u64>, validation: Validation) -> Result<Self> {
         let instance = Arc::new(Instance::new(validation)?);
         // SAFETY: The instance is live.
@@ -95,7 +95,7 @@ impl Gpu {
         let mut extensions = Vec::new();
         let mut enable = |names: &[_], in_1_1: &[_]| adapter.enable(&mut extensions, names, in_1_1);
         enable(&[], &[khr::maintenance1::NAME, khr::external_memory::NAME])?;
-        // A driver that runs on the CPU would only map a dma-buf, as we can, and it does not check the client's layout.
+        // A driver that runs on the CPU would only `mmap` a dma-buf, and not check the client's layout, so we map it.
         let has_dma_buf = !is_cpu
             && enable(&DMA_BUF_EXTENSIONS, &DMA_BUF_EXTENSIONS_IN_1_1)
                 .inspect_err(|error| tracing::warn!("the GPU {} cannot import dma-bufs: {error}", adapter.name))
@@ -173,8 +173,8 @@ impl Gpu {
         }
     }
 
-    /// Areas to copy that cover `areas`. For a GPU, many are merged into their bounding box, because a tile-based GPU
-    /// runs each copy as a hardware job of its own.
+    /// The rectangles to copy so as to cover `areas`. On a GPU, more than `MAX_COPIES` become their bounding box,
+    /// because a tile-based GPU runs each copy as a hardware job of its own.
     pub fn merge_copies<S: Copy>(&self, areas: &[Rect<S>]) -> Vec<Rect<S>> {
         const MAX_COPIES: usize = 4;
         if self.is_cpu || areas.len() <= MAX_COPIES {

@@ -27,12 +27,12 @@ pub(super) const JOBS_PER_TIMING: u64 = 7;
 /// The images of one buffer: one for each [`super::formats::View`] of its format.
 pub(super) type Images = Arc<[Image]>;
 
-/// Rows of samples in a buffer.
+/// The source or destination of a copy between a Vulkan buffer and an image.
 #[derive(Clone)]
 pub(super) struct Rows {
     pub buffer: Arc<HostBuffer>,
     pub offset: usize,
-    /// Samples from one row to the next.
+    /// The stride in texels, as `bufferRowLength`.
     pub length: u32,
 }
 
@@ -103,7 +103,7 @@ impl Job {
         self.done.is_none()
     }
 
-    /// In nanoseconds, for a job that has finished.
+    /// The GPU time in nanoseconds, if the job was timed. It must have finished.
     fn time_taken(&self) -> Option<u64> {
         let (tick, bits) = self.gpu.timestamps.filter(|_| self.is_timed)?;
         let mut times = [0_u64; 2];
@@ -120,7 +120,7 @@ impl Job {
         Some(((times[1].wrapping_sub(times[0]) & (u64::MAX >> (64 - bits))) as f64 * f64::from(tick)) as u64)
     }
 
-    /// Starts recording. The job must have been reaped.
+    /// Starts recording. The job must be new, or `reap` must have returned true.
     pub fn begin(&mut self, is_timed: bool) -> Result<()> {
         self.sets_used = 0;
         self.staging_used = 0;
@@ -162,7 +162,7 @@ impl Job {
         self.held_images.push(images.clone());
     }
 
-    /// Staging memory for `extent` samples of `size` bytes, which `fill` writes row after row.
+    /// Reserves staging memory for `extent` texels of `size` bytes, without row padding, and calls `fill` on it.
     pub fn stage(&mut self, extent: Extent, size: usize, fill: impl FnOnce(&mut [u8])) -> Result<Rows> {
         let len = extent.width as usize * extent.height as usize * size;
         let mut offset = self.staging_used.next_multiple_of(16);

@@ -1,7 +1,7 @@
 //! Starts the renderer on a thread, and again after a device loss.
 //!
-//! Loading a Vulkan driver can take longer than all the rest of start-up, and a frame that is all on planes does not
-//! need it.
+//! Loading a Vulkan driver can take longer than all the rest of start-up, and a frame in which no layer is composited
+//! does not need it.
 
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;

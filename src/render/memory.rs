@@ -57,7 +57,7 @@ fn image_info(format: vk::Format, extent: Extent, usage: vk::ImageUsageFlags) ->
 }
 
 impl Image {
-    /// One image of our own for each view of a buffer like `like`. They start in the undefined layout.
+    /// Allocates one image for each view of `like`'s format, at its size. They start in the undefined layout.
     pub fn new(gpu: &Arc<Gpu>, like: &Buffer, role: Role) -> Result<Vec<Self>> {
         let format = like.format();
         let extent = like.extent();
@@ -196,7 +196,7 @@ impl HostBuffer {
         }
     }
 
-    /// Lets the GPU read a memory plane where it is. Also returns the plane's offset in the result.
+    /// Imports a memory plane as the source of GPU copies. Also returns the plane's offset in the result.
     pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
         // A dma-buf's mapping must not be imported as host memory: it may be device memory, and each read through it
         // needs `DMA_BUF_IOCTL_SYNC`.

@@ -22,7 +22,7 @@ use super::waiter::Waiter;
 use crate::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
 use crate::plan::Layer;
 
-/// After this many frames in a row have failed to import or upload a source, one source is rejected.
+/// After this many frames in a row have failed on a source, `handle_source_failure` rejects one.
 const SOURCE_ATTEMPTS: u32 = 5;
 
 const TRANSPARENT: [f32; 4] = [0.0; 4];
@@ -62,7 +62,7 @@ impl Renderer {
         self.gpu.node
     }
 
-    /// How long the GPU has worked on the jobs that have been reaped, estimated from the timestamps of some.
+    /// The GPU time of all finished jobs, estimated from the timestamps of a sample of them.
     pub fn busy_time(&self) -> Option<Duration> {
         self.gpu.timestamps.map(|_| Duration::from_nanos(self.gpu.busy_nanoseconds.load(Ordering::Relaxed)))
     }
@@ -101,7 +101,7 @@ impl Renderer {
         source.import(&self.gpu).map(drop)
     }
 
-    /// `is_cached` is false for memory that the CPU maps write-combined.
+    /// Makes a buffer ready to composite into. `is_cached` is false if the CPU maps it write-combined.
     pub fn target(&mut self, buffer: &Buffer, is_cached: bool) -> Result<Target> {
         Target::new(&self.gpu, &mut self.pipelines, buffer, is_cached)
     }
@@ -128,7 +128,7 @@ impl Renderer {
             Some(idle) => self.jobs.swap_remove(idle),
             None => Job::new(&self.gpu)?,
         };
-        // A job that fails is never submitted, so the textures that it was to update must not be taken for up to date.
+        // A failed job never runs its uploads, so drop the textures, which would otherwise pass for up to date.
         let readback =
             self.record(&mut job, target, steps, damage, needs_alpha).inspect_err(|_| self.textures.0.clear())?;
         let sync_file = job.submit(!target.needs_readback()).inspect_err(|_| self.textures.0.clear())?;
@@ -184,7 +184,7 @@ impl Renderer {
         tiled.chain([Modifier::LINEAR]).collect()
     }
 
-    /// Records a frame: copies, then draws, then the download of a target that is not the buffer's own memory.
+    /// Records a frame: copies, then draws, then for a shadow image the download of its damage, which is returned.
     fn record(
         &mut self,
         job: &mut Job,
@@ -214,7 +214,7 @@ impl Renderer {
         let drawn = areas.iter().flat_map(|areas| areas.opaque.iter().chain(&areas.blended)).chain(uncovered.rects());
         if let Some(bounds) = drawn.copied().reduce(Rect::union) {
             // These areas do not overlap, and are written before anything reads them. If they fill the render area,
-            // a tile-based GPU need not load its tiles.
+            // `DONT_CARE` spares a tile-based GPU from loading the old contents.
             let replaced = areas.iter().flat_map(|areas| &areas.opaque).chain(uncovered.rects());
             let mut load = vk::AttachmentLoadOp::DONT_CARE;
             if replaced.map(|area| area.area()).sum::<u64>() < bounds.area() {
@@ -247,8 +247,8 @@ impl Renderer {
         downloads.iter().map(download).collect()
     }
 
-    /// Records a layer's copies, and takes what they cover out of `areas`. Returns the images to draw the rest from,
-    /// unless there is no rest or the source is display-only.
+    /// Copies a layer's opaque areas to the target if it can, and removes them from `areas`. Returns the images to draw
+    /// the remaining areas from: `None` if none remain or the source is display-only.
     fn prepare(
         &mut self,
         job: &mut Job,
@@ -313,8 +313,8 @@ impl Drop for Renderer {
     }
 }
 
-/// Counts a frame that has failed on a source. After [`SOURCE_ATTEMPTS`] it rejects one, or a single client could
-/// stop all repaints for good. If memory has run out it rejects the largest, which need not be the one that failed.
+/// Counts a frame that has failed on a source. After [`SOURCE_ATTEMPTS`] it rejects one, or a single client could stop
+/// all repaints for good. If memory has run out it rejects the largest, which need not be the one that failed.
 fn handle_source_failure(error: &anyhow::Error, failed: &Source, steps: &[Step<'_>], failures: &mut u32, gpu: &Gpu) {
     *failures += 1;
     if !failures.is_multiple_of(SOURCE_ATTEMPTS) {

@@ -37,13 +37,13 @@ pub enum SourceError {
 
 #[derive(Clone)]
 pub(super) enum Import {
-    /// The GPU samples it where it is.
+    /// The GPU samples the client's memory directly.
     Images(Images),
-    /// The GPU copies from where it is: for each memory plane, its pages and its offset in them.
+    /// The GPU copies the client's memory to a texture. Each memory plane has a Vulkan buffer and an offset in it.
     Pages(Arc<[(Arc<HostBuffer>, usize)]>),
-    /// The CPU must copy it for the GPU.
+    /// The CPU must copy it to staging memory first.
     None,
-    /// Neither can read it.
+    /// Neither the GPU nor the CPU can read it, so only a plane can show it.
     DisplayOnly,
 }
 
@@ -123,7 +123,6 @@ impl Source {
         Ok(known.insert((Arc::downgrade(gpu), import)).1.clone())
     }
 
-    /// Marks it as display-only, and logs why.
     pub(super) fn fall_back_to_planes(&self, gpu: &Gpu, cause: &anyhow::Error) {
         let cause = anyhow!("it is {} {}, and {cause:#}", self.buffer.modifier(), self.buffer.format());
         gpu.warn_once("only a plane can show a client's buffer", &cause);

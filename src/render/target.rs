@@ -1,4 +1,4 @@
-//! Buffers to draw into.
+//! Targets: the buffers that the GPU composites into.
 
 use std::sync::Arc;
 
@@ -13,13 +13,12 @@ use super::owned::Owned;
 use super::pipeline::Pipelines;
 use crate::display::Buffer;
 
-/// A buffer that is ready to be drawn into.
 pub struct Target {
     pub(super) buffer: Buffer,
     pub(super) format: vk::Format,
     pub(super) framebuffer: Arc<Owned<vk::Framebuffer>>,
-    /// The imported buffer. If the driver cannot import it, or would be slow in it, this is a shadow image instead,
-    /// whose damage is copied to the buffer after each frame.
+    /// The imported buffer. If the driver cannot import it, or would render to it slowly, this is a shadow image in our
+    /// own memory instead, whose damage is copied to the buffer after each frame.
     pub(super) images: Images,
     /// No job has used the images yet.
     pub(super) is_new: bool,

@@ -5,10 +5,10 @@ use super::source::Source;
 use crate::display::{BufferSpace, OutputSpace, Rect};
 use crate::plan::Layer;
 
-/// Once the damage is in this many pieces, drawing some pixels twice is cheaper than cutting it further.
+/// Beyond this many rectangles, occlusion culling stops: overdraw is cheaper than splitting the damage further.
 const MAX_PIECES: usize = 512;
 
-/// One thing to do to a target. Steps go from the bottom up.
+/// A layer to composite, or a hole for an underlay. A frame lists its steps bottom first.
 pub enum Step<'a> {
     Draw {
         layer: &'a Layer,
@@ -22,7 +22,7 @@ pub enum Step<'a> {
 /// Where one step draws.
 #[derive(Default)]
 pub(super) struct Areas {
-    /// Drawn without blending. No lower step draws there, so these may be drawn or copied ahead of their turn.
+    /// Drawn without blending. No lower step draws there, so these may be drawn or copied out of order.
     pub opaque: Vec<Rect<OutputSpace>>,
     /// Drawn in order, over what is beneath.
     pub blended: Vec<Rect<OutputSpace>>,

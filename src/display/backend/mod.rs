@@ -1,4 +1,4 @@
-//! What the stack asks of a display controller. The words are those of atomic KMS.
+//! The trait that KMS, the virtual controller and Vulkan implement, and its types. The terms are atomic KMS's.
 
 pub(super) mod kms;
 pub(super) mod quirks;
@@ -28,7 +28,7 @@ pub(crate) const MAX_PLANES: usize = 64;
 /// The formats to try on a primary plane, best first.
 pub(crate) const PRIMARY_FORMATS: [Format; 3] = [Format::XRGB8888, Format::XBGR8888, Format::RGB565];
 
-/// A display controller. It reports and obeys; what to commit, and when, is decided above it.
+/// A display controller. It has no policy: `display::commit` decides what to commit, and when.
 pub(crate) trait Backend: Send {
     /// The connectors as they are now.
     fn connectors(&mut self) -> Result<Vec<Connector>>;
@@ -58,7 +58,7 @@ pub(crate) trait Backend: Send {
     /// Descriptors that are readable when there are events.
     fn event_fds(&self) -> Vec<BorrowedFd<'_>>;
 
-    /// When there will be an event that no descriptor announces.
+    /// When `events` must next be called even if none of `event_fds` becomes readable.
     fn deadline(&self) -> Option<Duration> {
         None
     }
@@ -73,7 +73,7 @@ pub(crate) struct Hardware {
     pub min_framebuffer: Extent,
     pub max_framebuffer: Extent,
     pub cursor: Extent,
-    /// Scanout sees what the CPU has cached.
+    /// Scanout is coherent with the CPU's caches, so CPU writes need no flush.
     pub is_coherent: bool,
     /// A commit can carry `sync_file`s for the controller to wait on.
     pub takes_fences: bool,
@@ -87,7 +87,7 @@ pub(crate) struct Plane {
     pub features: PlaneFeatures,
     /// The `zpos` property as it was found, if there is one.
     pub initial_zpos: Option<u32>,
-    /// The connector that the previous DRM master left it showing something on.
+    /// The connector that the plane was enabled on when we opened the device, as the previous DRM master left it.
     pub initial_connector: Option<u32>,
 }
 
@@ -112,11 +112,11 @@ pub(crate) struct Connector {
     pub panel_orientation: Transform,
     pub persistent_content: bool,
     pub variable_refresh: bool,
-    /// Its link can carry more than eight bits for each colour.
+    /// `max bpc` can be set above 8.
     pub deep_color: bool,
 }
 
-/// A buffer that the controller has accepted. It is removed when dropped.
+/// A KMS framebuffer, or another backend's equivalent. It is removed when dropped.
 #[derive(Debug)]
 pub(crate) struct Framebuffer {
     pub id: u32,
@@ -131,7 +131,7 @@ pub(crate) struct PlaneState {
     pub plane: usize,
     pub framebuffer: Arc<Framebuffer>,
     pub settings: PlaneSettings,
-    /// The rectangles of `settings` as the driver is given them.
+    /// `SRC_*` and `CRTC_*`: the rectangles of `settings`, clipped to the screen unless this is a cursor plane.
     pub rects: PlaneRects,
     /// The pixels have changed, even if the framebuffer is the same.
     pub is_updated: bool,
@@ -185,7 +185,7 @@ pub(crate) enum CommitKind {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum BackendEvent {
-    /// `sequence` is the low half of the vblank counter, or zero from a driver that has none.
+    /// `sequence` is the low 32 bits of the vblank counter, or zero from a driver that has none.
     PageFlip {
         serial: u64,
         sequence: u32,
@@ -199,8 +199,8 @@ pub(crate) enum BackendEvent {
 }
 
 impl Hardware {
-    /// Evens out how drivers describe their planes: formats are sorted, every plane gets a `zpos` range, and a fixed
-    /// colour encoding is taken from the quirks.
+    /// Hides differences in how drivers describe their planes: formats are sorted, every plane gets a `zpos` range, and
+    /// a fixed colour encoding is taken from the quirks.
     ///
     /// Returns the stack index of each plane. Without `zpos`, the order is primary, overlays by id, cursor.
     pub fn normalize(&mut self) -> Vec<u32> {
@@ -215,7 +215,7 @@ impl Hardware {
         for (rank, index) in (0..).zip(order) {
             stack_indices[index] = rank;
             let features = &mut self.planes[index].features;
-            // The RK3588's primary plane lists only AFBC, and yet shows the console's linear XRGB8888.
+            // The RK3588's primary plane lists only AFBC modifiers, but does scan out linear XRGB8888, as for fbcon.
             let is_plain = |&(format, modifier): &(Format, Modifier)| {
                 modifier == Modifier::LINEAR && PRIMARY_FORMATS.contains(&format.without_alpha())
             };
@@ -236,8 +236,8 @@ impl Hardware {
 }
 
 impl Connector {
-    /// Whether both are the same physical socket. The kernel gives a connector behind an MST hub a new id each time
-    /// that the hub is plugged in.
+    /// Whether both are the same physical port. Ids alone cannot tell: the kernel gives a connector behind an MST hub a
+    /// new one each time that the hub is plugged in.
     pub fn is_same_socket(&self, other: &Self) -> bool {
         self.path == other.path && (self.id == other.id || !self.path.is_empty())
     }

@@ -1,4 +1,4 @@
-//! What drivers do that they neither advertise nor refuse: the one table of quirks.
+//! Driver quirks: limits and bugs that neither KMS properties nor test commits reveal.
 //!
 //! A driver may accept a commit and then show it wrongly. The quirks are applied by the commit logic, not by a backend,
 //! so a profile that names a driver is treated as the real card is. Sources are in Linux 7.3, under `drivers/gpu/drm`.
@@ -7,26 +7,25 @@ use super::{Plane, PlaneState};
 use crate::display::pixels::{Buffer, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
 use crate::display::plane::PlaneKind;
 
-/// One driver's row in the table.
 #[derive(Debug)]
 pub(crate) struct Quirks {
-    /// Scanout sees what the CPU has cached.
+    /// Scanout is coherent with the CPU's caches, so CPU writes need no flush.
     pub is_coherent: bool,
     /// It has the property `IN_FENCE_FD`, but commits that use it fail.
     pub refuses_fences: bool,
     /// How a plane without the property `COLOR_ENCODING` converts YUV, if not as BT.601 in limited range.
     pub fixed_encoding: Option<ColorEncoding>,
-    /// Format, pitch and YUV matrix reach the hardware only when the CRTC is turned on.
+    /// The driver programs format, pitch and YUV matrix only when it enables the CRTC, and not at a page flip.
     pub has_fixed_layout: bool,
-    /// The most that a plane may shrink, whatever the driver accepts.
+    /// The largest downscale factor that works, even if the driver accepts a larger one.
     pub max_downscale: f32,
-    /// Its planes share vc4's line memory.
+    /// Its planes allocate from the scaler memory that `commit/line_memory.rs` models.
     pub has_line_memory: bool,
-    /// What it accepts on a plane and then shows wrongly.
+    /// The plane states that the driver accepts but scans out wrongly.
     defects: &'static [Defect],
 }
 
-/// A description, and whether it applies to a state on a plane of this kind.
+/// A description for the log, and a test of whether a state on a plane of this type triggers the bug.
 type Defect = (&'static str, fn(&PlaneState, PlaneKind) -> bool);
 
 impl Quirks {
@@ -68,8 +67,8 @@ impl Quirks {
     }
 }
 
-/// `mxsfb/lcdif_kms.c`: only `lcdif_crtc_atomic_enable` writes the layout. A flip writes the address alone, which
-/// `drm_fb_dma_get_gem_addr` does not round to a pair of pixels.
+/// `mxsfb/lcdif_kms.c`: only `lcdif_crtc_atomic_enable` programs format and pitch. A page flip writes only the address,
+/// which `drm_fb_dma_get_gem_addr` does not round to a whole chroma sample.
 const LCDIF: Quirks = Quirks { has_fixed_layout: true, defects: &[SPLITS_CHROMA], ..Quirks::NONE };
 
 /// NVIDIA's own driver, before version 560.
@@ -79,7 +78,7 @@ const NVIDIA: Quirks = Quirks { refuses_fences: true, ..Quirks::NONE };
 /// sample, and `sun8i_vi_layer_update_buffer` does not round it.
 const SUN4I: Quirks = Quirks { defects: &[SPLITS_CHROMA], ..Quirks::NONE };
 
-/// `tidss/tidss_dispc.c`: `dispc_plane_setup` counts the pitch in samples, and gives each side twelve bits.
+/// `tidss/tidss_dispc.c`: `dispc_plane_setup` programs the pitch in samples, and width and height in twelve bits each.
 const TIDSS: Quirks = Quirks {
     defects: &[
         ("the pitch is not a whole number of samples", |state, _| {
@@ -105,7 +104,7 @@ const VC4: Quirks = Quirks {
     ..Quirks::NONE
 };
 
-/// The kernel passes any cursor on. QEMU's `virtio_gpu_update_cursor_data` drops all but whole ones of 64x64.
+/// The kernel accepts any cursor, but QEMU's `virtio_gpu_update_cursor_data` ignores all but uncropped 64x64 ones.
 const VIRTIO_GPU: Quirks = Quirks {
     defects: &[("the host shows only whole cursors of 64x64", |state, kind| {
         let side = Extent::new(64, 64);
@@ -114,7 +113,7 @@ const VIRTIO_GPU: Quirks = Quirks {
     ..Quirks::NONE
 };
 
-/// `vkms/vkms_composer.c`: its scanout is CPU code.
+/// `vkms/vkms_composer.c`: the CPU reads the framebuffers, so they are coherent with its caches.
 const VKMS: Quirks = Quirks { is_coherent: true, ..Quirks::NONE };
 
 /// `rockchip/rockchip_drm_vop2.c`: the matrix is from `vop2_setup_csc_mode`, the rest from `vop2_plane_atomic_update`.

@@ -19,7 +19,7 @@ use crate::display::properties::{Display, DisplayProperties};
 /// Events are dropped, oldest first, beyond this many. A program that only acquires and presents never reads them.
 const MAX_EVENTS: usize = 1024;
 
-/// A connector, with the CRTC that drives it. A head is never removed, so that a [`Display`] outlives a hotplug.
+/// A connector, with the CRTC that drives it. It is never removed, so that a [`Display`] stays valid after an unplug.
 pub(crate) struct Head {
     pub display: Display,
     pub connector: Connector,
@@ -45,7 +45,7 @@ pub(crate) struct Controller {
     /// The current stack index of each plane.
     pub stack_indices: Vec<u32>,
     pub heads: Vec<Head>,
-    /// What probing has found, by mode and plane index.
+    /// The results of probing with test commits, by mode and plane index.
     pub capabilities: HashMap<(Mode, u32), PlaneCapabilities>,
     pub events: VecDeque<Event>,
     /// How many presents there have been, which is the id of the next.
@@ -146,7 +146,7 @@ impl Controller {
     /// program's old picture in it.
     pub fn allocate(&mut self, extent: Extent, format: Format, modifiers: &[Modifier], usage: Usage) -> Result<Image> {
         let image = self.allocate_uncleared(extent, format, modifiers, usage)?;
-        // A coherent device allocates ordinary pages, which the kernel has cleared.
+        // A device with coherent scanout allocates ordinary pages, which the kernel has already zeroed.
         if usage == Usage::Cpu && !self.hardware.is_coherent && image.buffer().modifier() == Modifier::LINEAR {
             for memory in image.buffer().memories() {
                 memory.write(|bytes| bytes.fill(0))?;
@@ -155,7 +155,7 @@ impl Controller {
         Ok(image)
     }
 
-    /// Allocates an image that may hold anything. That is enough for a test commit.
+    /// Allocates an image without clearing it. That is enough for a test commit, which reads no pixels.
     pub fn allocate_uncleared(
         &mut self,
         extent: Extent,
@@ -175,8 +175,8 @@ impl Controller {
         Ok(image)
     }
 
-    /// Checks the size and format of a buffer. Returns its format if some plane lists that, or else the one without
-    /// alpha.
+    /// Checks a buffer's size and format. Returns the format for its framebuffer: its own if some plane lists that, or
+    /// else the variant without alpha.
     fn check_framebuffer(&self, extent: Extent, format: Format, modifiers: &[Modifier]) -> Result<Format> {
         let Hardware { min_framebuffer: min, max_framebuffer: max, planes, driver, .. } = &self.hardware;
         if !(min.fits_in(extent) && extent.fits_in(*max)) {
@@ -271,7 +271,7 @@ impl Controller {
         Ok(())
     }
 
-    /// When [`Controller::process_events`] next has something to do that no descriptor announces.
+    /// When [`Controller::process_events`] must next be called even if no file descriptor becomes readable.
     pub fn deadline(&self) -> Option<Duration> {
         self.heads.iter().filter_map(|head| head.pipe.as_ref()?.deadline()).chain(self.backend.deadline()).min()
     }

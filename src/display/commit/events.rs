@@ -1,4 +1,4 @@
-//! Page flip events, the watchdog for those that never come, and the prediction of vblanks.
+//! Page flip events, the timeout for lost ones, and vblank prediction.
 
 use std::time::Duration;
 
@@ -34,8 +34,8 @@ impl DisplayPipe {
         } else if let Some(last) =
             self.last_synced.filter(|last| !has_counted && time < last.time + period.mul_f64(0.95))
         {
-            // A driver without a vblank interrupt sends the event at once. It is held back until a period after the
-            // last one, or clients would draw as fast as they can.
+            // A driver without a vblank interrupt sends the event at once. We delay it until one refresh period after
+            // the last page flip, or clients would draw as fast as they can.
             flip.vblank = last.next_after(last.time, period);
             flip.is_estimated = true;
             pending_flip.deadline = flip.vblank.time;

@@ -1,4 +1,4 @@
-//! A page flip that is pending, and the times that go with it.
+//! A pending page flip, and its timeouts.
 
 use std::time::Duration;
 
@@ -6,9 +6,9 @@ use super::queue::PresentFeedback;
 use super::state::CrtcState;
 use crate::display::present::Flip;
 
-/// How long before its vblank a mailbox present goes to the driver.
+/// A mailbox present is committed this long before its vblank. Until then a newer one can replace it.
 pub(super) const MAILBOX_MARGIN: Duration = Duration::from_millis(2);
-/// How long a flip may take before its event is given up for lost. Link training makes a modeset far slower.
+/// After this long, a page flip event counts as lost. A modeset gets longer, because link training is slow.
 pub(super) const FLIP_TIMEOUT: Duration = Duration::from_secs(1);
 pub(super) const MODESET_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long vblanks are extrapolated before the driver is asked again.
@@ -23,7 +23,7 @@ pub(super) struct PendingFlip {
     pub replaced: CrtcState,
     pub is_async: bool,
     pub committed: Duration,
-    /// When to give the event up for lost or, once `flip` is known, when to report it.
+    /// When the event counts as lost or, once `flip` is set, when to report the page flip.
     pub deadline: Duration,
     /// Set when the page flip event comes.
     pub flip: Option<Flip>,

@@ -2,14 +2,14 @@
 //! on the Pi 5 all planes share another, into which their rows are fetched (UPM).
 //!
 //! vc4 logs an error for each commit that it lacks the memory for, test commits too. It also keeps the memory of the
-//! planes on screen while it checks the next commit, so it accepts states that can then be neither flipped nor
-//! removed plane by plane. We therefore allocate as it does, before it does, and allow only what fits twice.
+//! planes on screen while it checks the next commit, so it accepts states after which a page flip or the removal of one
+//! plane fails. So we model its allocator, and refuse a commit unless the LBM that it needs fits twice.
 
 use std::ops::Range;
 
 use crate::display::backend::{Commit, Hardware, PlaneSettings, PlaneState};
 
-/// The size of the Pi 5's second pool, from `__vc4_hvs_alloc`, and `VC4_NUM_UPM_HANDLES`.
+/// The size of the Pi 5's UPM, from `__vc4_hvs_alloc`, and its most blocks, `VC4_NUM_UPM_HANDLES`.
 const FETCH_WORDS: u64 = 1024;
 const FETCH_BLOCKS: usize = 32;
 
@@ -96,8 +96,8 @@ impl LineMemory {
     }
 }
 
-/// Allocates as the kernel's `drm_mm` does: from the start of the smallest hole that fits. So free memory that lies in
-/// pieces may be enough in sum, and still be refused.
+/// Allocates as the kernel's `drm_mm` does: at the start of the smallest hole that fits. So an allocation can fail from
+/// fragmentation even if enough is free in total.
 struct Pool {
     size: u64,
     /// In ascending order.
@@ -125,7 +125,7 @@ impl Pool {
 }
 
 impl Generation {
-    /// `vc4_kms_load` gives each its own largest framebuffer.
+    /// `vc4_kms_load` sets a different maximum framebuffer size for each generation, which tells them apart.
     fn of(hardware: &Hardware) -> Self {
         match hardware.max_framebuffer.width {
             ..=2048 => Self::Pi3,
@@ -143,12 +143,12 @@ impl Generation {
         }
     }
 
-    /// From `vc4_lbm_size`.
+    /// The LBM words that a plane needs, as `vc4_lbm_size` computes them.
     fn words(self, state: &PlaneState) -> u64 {
         let format = state.framebuffer.buffer.format();
         let src = state.rects.src_pixels();
         let dst = state.rects.dst;
-        // Down to two thirds the scaler filters over four lines, and below that it averages in two.
+        // Down to a scale of 2/3 the scaler filters over four lines. Below that it averages, which needs two.
         let averages = |src: u32, dst: u32| 3 * u64::from(dst) < 2 * u64::from(src);
         let lines = |src: u32| if averages(src, dst.height) { 2 } else { 4 };
         let luma_lines = if src.height == dst.height { 0 } else { lines(src.height) };

@@ -26,7 +26,7 @@ pub(crate) struct Context<'a> {
     pub backend: &'a mut dyn Backend,
     pub hardware: &'a Hardware,
     pub events: &'a mut VecDeque<Event>,
-    /// The serial of the device's last commit. A page flip event carries that of its commit.
+    /// The serial of the device's last commit. Each page flip event carries the serial of its commit.
     pub serial: &'a mut u64,
     pub line_memory: &'a mut LineMemory,
     pub now: Duration,
@@ -73,7 +73,7 @@ pub(crate) struct DisplayPipe {
     pub(super) last_synced: Option<Vblank>,
     /// The vblank counter in the driver's last page flip event.
     pub(super) last_sequence: Option<u32>,
-    /// When the picture last changed.
+    /// The time of the last page flip.
     pub(super) last_update: Duration,
     /// When to send [`Event::FirstPixelOut`] ourselves, for a driver that has no vblank events.
     pub(super) estimated_first_pixel: Option<Vblank>,
@@ -110,7 +110,7 @@ impl DisplayPipe {
         self.state.after(self.queue.as_slice(), hardware)
     }
 
-    /// A bit mask of the planes that show something, or are about to.
+    /// A bit mask of the planes that are enabled, being disabled by the pending page flip, or in a queued present.
     pub fn planes_in_use(&self) -> u64 {
         let leaving = self.pending_flip.as_ref().map_or(&[][..], |flip| &flip.replaced.planes);
         let coming = self.queue.as_slice().iter().flat_map(|pending| &pending.updates);
@@ -123,7 +123,7 @@ impl DisplayPipe {
         self.send(&state, CommitKind::Test, cx).map(drop)
     }
 
-    /// Commits a present at once if nothing stands before it, and queues it otherwise. Returns the out-fence.
+    /// Commits a present at once if the pipe is idle and the present is due, or else queues it. Returns the out-fence.
     pub fn present(
         &mut self,
         mut pending: PendingPresent,
@@ -188,7 +188,7 @@ impl DisplayPipe {
         }
     }
 
-    /// When [`DisplayPipe::advance`] next has something to do that no event or fence announces.
+    /// When [`DisplayPipe::advance`] must next be called even if no event arrives and no fence signals.
     pub fn deadline(&self) -> Option<Duration> {
         let flip = self.pending_flip.as_ref().map(|flip| flip.deadline).or_else(|| self.queue.next_latch());
         [flip, self.estimated_first_pixel.map(|vblank| vblank.time)].into_iter().flatten().min()
@@ -245,7 +245,7 @@ impl DisplayPipe {
         self.is_active && self.state.mode == Some(mode) && self.final_mode() == Some(mode)
     }
 
-    /// Applies the presents whose fences have signalled to the state alone, and reports them as discarded.
+    /// Applies the presents whose fences have signalled to `state` without a commit, and reports them as discarded.
     fn apply_without_commit(&mut self, cx: &mut Context<'_>) {
         let batches = std::iter::from_fn(|| Some(self.queue.take_due(Duration::MAX)).filter(|due| !due.is_empty()));
         for pending in batches.flatten() {
@@ -266,8 +266,8 @@ impl DisplayPipe {
         let mut state = self.state.after(&*presents, cx.hardware)?;
         let is_modeset = self.needs_modeset(&state, cx.hardware);
         if is_modeset && cx.hardware.quirks.has_fixed_layout {
-            // Such a driver programs the layout only when the CRTC is enabled, and the kernel skips a modeset to the
-            // current mode. So the CRTC is turned off in between.
+            // This driver programs format and pitch only when it enables the CRTC, and the kernel skips a modeset to
+            // the current mode. So we disable the CRTC first, once a test commit has shown that the new state works.
             self.send(&state, CommitKind::Test, cx)?;
             self.send(&CrtcState::default(), CommitKind::Blocking, cx)?;
             self.invalidate_state(cx);
@@ -293,8 +293,7 @@ impl DisplayPipe {
         *cx.serial += 1;
         let serial = *cx.serial;
         let flip = |is_async: bool| CommitKind::Flip { serial, is_async, out_fence: out_fence && !is_async };
-        // KMS refuses an asynchronous flip that changes anything but framebuffers. It is then sent again, to flip at
-        // the vblank.
+        // KMS refuses an async page flip that changes anything but framebuffers. We then retry it as a normal one.
         let is_async = may_tear && self.send(&state, flip(true), cx).is_ok();
         let result = if is_async { Ok(None) } else { self.send(&state, flip(false), cx) };
         if is_modeset && result.is_ok() || matches!(result, Err(Error::NotMaster)) {

@@ -14,7 +14,7 @@ use crate::display::present::{PlaneUpdate, Present, PresentId};
 use crate::display::properties::Display;
 use crate::display::surface::{Surface, SurfaceCreateInfo};
 
-/// The side of a rectangle that every positionable plane takes.
+/// The width and height of a test rectangle that every plane with a free position accepts.
 const TILE: u32 = 64;
 
 impl Controller {
@@ -114,7 +114,7 @@ impl Controller {
         let mut info = SurfaceCreateInfo { image_extent: extent, ..SurfaceCreateInfo::new(mode, index) };
         let shows = |&mode: &AlphaMode| features.shows(format, modifier, mode);
         info.alpha_mode = AlphaMode::ALL.into_iter().find(shows).ok_or_else(formatless)?;
-        // Stacked by the top of their `zpos` ranges, planes are always in an order that they can take.
+        // Stacking each plane at the top of its `zpos` range always gives an order that the planes support.
         let surface = Surface { info, stack_index: *features.zpos.end() };
         let color_encoding = features.color_encodings.first().copied().unwrap_or_default();
         let image = match modifier {
@@ -124,8 +124,8 @@ impl Controller {
         Ok(PlaneUpdate { color_encoding, ..PlaneUpdate::new(surface, image) })
     }
 
-    /// An image in a layout that only a GPU could allocate. A test reads no pixels, so linear memory will do, with
-    /// room for whole tiles and for the headers of compression.
+    /// An image with a modifier that only a GPU could allocate. A test commit reads no pixels, so this relabels a
+    /// linear buffer, padded for whole tiles and compression headers.
     fn fake_tiled_image(&mut self, extent: Extent, format: Format, modifier: Modifier) -> Result<Image> {
         let padded = Extent::new(extent.width.next_multiple_of(TILE), extent.height + extent.height / 8 + 2 * TILE);
         let memory = self.backend.allocate(padded, format, &[Modifier::LINEAR], Usage::Cpu)?;
@@ -145,15 +145,15 @@ impl Controller {
 struct Probe<'a> {
     controller: &'a mut Controller,
     mode: Mode,
-    /// The primary plane beneath, unless that is the plane under test.
+    /// The update for the primary plane. `None` if that is the plane under test.
     primary: Option<PlaneUpdate>,
     /// The plane under test.
     subject: PlaneUpdate,
 }
 
 impl<'a> Probe<'a> {
-    /// Fails unless the driver accepts the plane's simplest configuration. Otherwise a later refusal would not show a
-    /// limit.
+    /// Fails unless the driver accepts the plane's simplest configuration. Without that baseline, a later refusal could
+    /// not be blamed on the limit under test.
     fn start(controller: &'a mut Controller, mode: Mode, plane: &mut PlaneCapabilities) -> Result<Self> {
         if plane.features.kind == PlaneKind::Primary {
             let subject = controller.fullscreen_update(mode, plane.plane_index)?;
@@ -199,7 +199,7 @@ impl<'a> Probe<'a> {
         let at = |x: i32, y: i32| Rect::new(x, y, unit.width, unit.height);
         let moves = self.accepts(unit.into(), at(2, 2));
         if moves {
-            // How much of a plane must stay on screen: one pixel, or else its least size.
+            // How much of a plane must stay on screen: the first of these sizes that the driver accepts.
             let mut least_kept = |corner: &dyn Fn(Extent) -> Offset| {
                 let hangs = |kept: &Extent| {
                     kept.width < unit.width && self.accepts(unit.into(), at(corner(*kept).x, corner(*kept).y))
@@ -251,7 +251,7 @@ impl<'a> Probe<'a> {
         self.switch_to(Extent::new(unit.width + 2, unit.height + 2), Offset::new(2, 2), unit)
     }
 
-    /// Tries a part of a new buffer, and keeps the buffer if that works.
+    /// Tests a source rectangle in a new buffer, and uses that buffer for later tests if the driver accepts it.
     fn switch_to(&mut self, buffer: Extent, from: Offset, size: Extent) -> bool {
         let index = self.subject.surface.info.plane_index;
         let old = self.subject.image.buffer();
@@ -285,7 +285,7 @@ impl<'a> Probe<'a> {
         [Axis::Across, Axis::Down].map(ratio).into()
     }
 
-    /// On each axis, the least side up to that of `start` for which `works` holds.
+    /// On each axis, the smallest size, up to that of `start`, for which `works` holds.
     fn least(&mut self, start: Extent, works: impl Fn(&mut Self, Extent) -> bool) -> Extent {
         let [width, height] = [Axis::Across, Axis::Down].map(|axis| {
             let mut shrunk = |side: u32| works(self, axis.with(start, side));
@@ -294,7 +294,7 @@ impl<'a> Probe<'a> {
         Extent::new(width, height)
     }
 
-    /// Whether the plane can show a source of one size at another, both in the top-left corner.
+    /// Whether the driver accepts a source of size `src` scaled to `dst`, both at the origin.
     fn maps(&mut self, src: Extent, dst: Extent) -> bool {
         self.accepts(src.into(), dst.into())
     }

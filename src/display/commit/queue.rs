@@ -1,11 +1,11 @@
 //! The order in which a display's presents reach the driver.
 //!
-//! Each plane behaves as a queue of its own, and a present of several planes stands in all their queues at once.
-//! One commit takes every present that is at the front of all its queues, so two swapchains on one display each
-//! run at the full rate.
+//! Each plane behaves as a queue of its own, and a present of several planes is in all their queues at once. One commit
+//! takes every present that is first in all its queues, so two swapchains on one display each run at the full refresh
+//! rate.
 //!
-//! One rule gives every transition between present modes: a present is appended, after replacing a mailbox present
-//! that waits on the same plane. A waiting mailbox present is therefore always last on its planes.
+//! Switching present modes needs no special case: a new present is appended, and replaces any mailbox or shared present
+//! that waits on the same plane. Such a present is therefore always last on its planes.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ pub(crate) struct PresentFeedback {
     pub planes: u64,
 }
 
-/// A validated present that has not been committed, with what it kept of those that it replaced.
+/// A validated present that has not been committed. It includes what `absorb` kept of the presents that it replaced.
 #[derive(Debug)]
 pub(crate) struct PendingPresent {
     pub feedbacks: Vec<PresentFeedback>,
@@ -34,7 +34,7 @@ pub(crate) struct PendingPresent {
     pub updates: Vec<PlaneContent>,
     /// The planes that it changes. Those without an update go off.
     pub planes: u64,
-    /// It does not start a commit before this time, though it joins one that another present starts.
+    /// The latch time: the present starts no commit before this, though it joins one that another present starts.
     pub latch: Duration,
     /// In-fences that cannot be passed to the driver. The present stays in the queue until they have signalled.
     pub fences: Vec<Fence>,
@@ -60,7 +60,7 @@ impl PendingPresent {
             self.fences.extend(older.fences.into_iter().filter(|fence| !fence.is_signalled()));
         }
         self.feedbacks.splice(0..0, kept);
-        // The display never saw the replaced image, so damage measured against it means nothing.
+        // Damage is relative to the replaced image, which was never scanned out. An empty list means full damage.
         for new in self.updates.iter_mut().filter(|new| new.bit() & older.planes != 0) {
             new.state.damage.clear();
         }
@@ -108,7 +108,7 @@ impl Queue {
         }
     }
 
-    /// Puts back presents that were just taken.
+    /// Returns presents from `take_due` to the front of the queue.
     pub fn restore(&mut self, taken: Vec<PendingPresent>) {
         self.0.splice(0..0, taken);
     }
@@ -128,7 +128,7 @@ impl Queue {
     }
 }
 
-/// Called with each present in order, tells whether it is ready and at the front of all its queues.
+/// A predicate to call on each present in queue order: whether it is ready, and no earlier one uses its planes.
 fn eligibility() -> impl FnMut(&PendingPresent) -> bool {
     let mut taken = 0;
     move |pending| {

@@ -68,7 +68,7 @@ impl Buffer {
         let planes = planes.into_iter().enumerate().map(|(index, (fd, layout))| {
             let row = format.row_bytes(index, extent.width);
             let rows = u64::from(format.plane_extent(index, extent).height);
-            // The bytes that the memory must hold. Where the layout is unknown, only the offset can be checked.
+            // The bytes that the file must hold. For an unknown layout this is 1, which checks only the offset.
             let len = match modifier.sand_columns() {
                 _ if is_linear && u64::from(layout.stride) < row => {
                     let cause = format!("a row takes {row} bytes, but the stride is {}", layout.stride);
@@ -76,7 +76,7 @@ impl Buffer {
                 }
                 _ if row == 0 => 1,
                 _ if is_linear => u64::from(layout.stride) * rows,
-                // The kernel checks SAND as if it were linear, and would let vc4 read beyond the last column.
+                // The kernel checks Broadcom's SAND as if it were linear, and would let vc4 read past the last column.
                 Some((width, height @ 1..)) => {
                     (row.div_ceil(width) - 1).saturating_mul(height).saturating_add(rows).saturating_mul(width)
                 }
@@ -102,7 +102,7 @@ impl Buffer {
         let (layouts, len) = stack_planes(extent, format, stride)?;
         let create = || {
             let fd = rustix::fs::memfd_create("overplane", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
-            // Software rasterisers such as lavapipe work in tiles, and access the rows that fill up the last one.
+            // Software rasterisers such as lavapipe access whole tiles, so pad the buffer with 64 rows.
             let len = u64::from(len) + 64 * u64::from(stride);
             rustix::fs::ftruncate(&fd, len.next_multiple_of(rustix::param::page_size() as u64))?;
             rustix::fs::fcntl_add_seals(&fd, SealFlags::SHRINK).map(|()| Arc::new(fd))
@@ -199,7 +199,7 @@ impl Buffer {
     pub fn plane_area(&self, plane: usize, area: Rect<BufferSpace>) -> Rect<BufferSpace> {
         let (across, down) = self.format.subsampling().filter(|_| plane > 0).unwrap_or((1, 1));
         let end = self.format.plane_extent(plane, Extent::new(area.right().max(0) as u32, area.bottom().max(0) as u32));
-        // A pixel of YUYV has half of its chroma in its neighbour's sample.
+        // Round out to whole groups: in YUYV, two pixels share one Cb and one Cr.
         let group = self.format.samples_per_group(plane);
         let left = area.x / (across * group) as i32 * group as i32;
         let right = end.width.next_multiple_of(group).min(i32::MAX as u32);
@@ -208,7 +208,7 @@ impl Buffer {
 
     /// The whole pages around a memory plane, and the plane's offset in them, for `VK_EXT_external_memory_host`.
     ///
-    /// They stay mapped as long as the buffer or a clone lives. Memory that could be truncated is not given out.
+    /// They stay mapped as long as the buffer or a clone lives. `None` if the file could shrink, risking `SIGBUS`.
     pub fn host_pages(&self, plane: usize) -> Option<(NonNull<[u8]>, usize)> {
         let (memory, start, _) = self.linear_plane(plane).ok().filter(|(memory, ..)| memory.is_stable)?;
         Some((memory.address().ok()?, start))
@@ -216,8 +216,8 @@ impl Buffer {
 
     /// For a buffer in shared memory: its file, and the pages of it to wrap in a udmabuf.
     ///
-    /// The picture must start on a page. Controllers need an aligned base address, and vkms reads out of bounds if the
-    /// first memory plane has an offset.
+    /// The first memory plane must start on a page boundary. Display controllers need an aligned base address, and vkms
+    /// reads out of bounds if that plane has an offset.
     pub(in crate::display) fn udmabuf_pages(&self) -> Result<(BorrowedFd<'_>, Range<u64>)> {
         let (layout, first) = &self.planes[0];
         let end = self.memories().map(|memory| memory.range().end).max();
@@ -262,7 +262,7 @@ pub(crate) fn least_stride(extent: Extent, format: Format, alignment: u32) -> Re
     if format.plane_count() == 0 {
         return Err(Error::FormatNotSupported(format!("the layout of {format} is not known")));
     }
-    // No plane's stride is less than a quarter of the first's, so quarters express them all.
+    // Each plane's stride is a whole number of quarters of the first plane's, so this counts in quarters.
     let quarters = |plane: usize| format.plane_stride(plane, 4);
     let planes = 0..format.plane_count();
     let least = planes.clone().map(|plane| (4 * format.row_bytes(plane, extent.width)).div_ceil(quarters(plane))).max();

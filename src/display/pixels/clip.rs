@@ -1,4 +1,4 @@
-//! Clips a plane to the screen. Not every driver does: tidss programs a negative position as it is.
+//! Clips a plane to the screen, because not every driver does: tidss programs a negative position unchanged.
 
 use super::geometry::{BufferSpace, Extent, OutputSpace, Rect};
 use super::transform::Transform;
@@ -25,7 +25,7 @@ impl PlaneRects {
             return Self { src: [0; 4], dst: Extent::default().into() };
         };
         let (left, top) = (dst.x.abs_diff(whole.x), dst.y.abs_diff(whole.y));
-        // Clockwise from the left edge: the pixels that are cut off, and the length that they are a part of.
+        // For each edge, clockwise from the left: the pixels clipped off, and the unclipped width or height.
         let cuts = [
             (left, whole.width),
             (top, whole.height),

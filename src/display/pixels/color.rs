@@ -41,7 +41,7 @@ impl ColorEncoding {
         [(0.299, 0.114), (0.2126, 0.0722), (0.2627, 0.0593)][self as usize / 2]
     }
 
-    /// Whether samples use all their codes, rather than 16 to 235 of 255.
+    /// Whether samples use their full range, rather than 16 to 235 of 255.
     pub fn is_full_range(self) -> bool {
         self as usize % 2 == 1
     }

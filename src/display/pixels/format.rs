@@ -18,8 +18,8 @@ const fn fourcc(code: &[u8; 4]) -> Format {
 
 /// A name, a code, a layout and, for YUV, how many pixels across and down share a chroma sample.
 ///
-/// The layout has a word for each memory plane. It spells the group of bits that repeats along a row, lowest bit
-/// first: each field is a channel's letter and its width. `X` is padding, or what is not a plain integer.
+/// The layout has one space-separated word for each memory plane. It lists the bits that repeat along a row, lowest
+/// first, as channel letters with their widths. `X` is padding, or bits that are not a plain integer.
 type Row = (&'static str, &'static [u8; 4], &'static str, Option<(u32, u32)>);
 
 /// All that is known of each format. Buffers, `wl_shm`, the renderer and the virtual controller work from this alone.
@@ -112,7 +112,6 @@ const TABLE: &[Row] = &[
     ("VUY101010", b"VU30", "X30", Some((1, 1))),
 ];
 
-/// A row of the table, with its layout worked out.
 struct Description {
     format: Format,
     name: &'static str,
@@ -122,7 +121,7 @@ struct Description {
     channels: Vec<Channel>,
 }
 
-/// What repeats along a row of a memory plane.
+/// The bits that repeat along a row of a memory plane, and how many samples they hold: 32 and 2 for YUYV.
 #[derive(Clone, Copy)]
 struct Group {
     bits: u32,
@@ -142,7 +141,7 @@ pub struct Channel {
 }
 
 impl Channel {
-    /// The lowest bit of the value with this index in a row, which is read as one little-endian number.
+    /// The bit offset of this channel's `index`th value in a row, with the row read as one little-endian number.
     #[inline]
     pub fn position(&self, index: usize) -> usize {
         let (group, start) = match self.starts[..] {
@@ -263,7 +262,7 @@ impl Format {
 
     /// The bytes that a row of `width` pixels takes in a memory plane; 0 if there is no such plane.
     ///
-    /// Samples that are packed together come whole, so YUYV of an odd width has room for one more pixel.
+    /// It is rounded up to whole groups of packed samples, so YUYV of an odd width has room for one more pixel.
     pub fn row_bytes(self, plane: usize, width: u32) -> u64 {
         let samples = self.plane_extent(plane, Extent::new(width, 1)).width;
         let bits = |group: &Group| u64::from(samples.div_ceil(group.samples)) * u64::from(group.bits);

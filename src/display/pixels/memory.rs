@@ -1,8 +1,8 @@
 //! Memory shared through a file descriptor, mapped so that its other owner cannot crash us.
 //!
-//! Touching a mapping beyond the end of its file raises `SIGBUS`, and whoever else has the file can truncate it at
-//! any time. While such memory is being accessed, a signal handler stands by to put zero pages in its place; the
-//! access then ends in an error. Dma-bufs and sealed files cannot shrink, and never install the handler.
+//! Touching a mapping beyond the end of its file raises `SIGBUS`, and a client can truncate its file at any time.
+//! During an access, our signal handler replaces a faulting mapping with zero pages, and the access returns an error.
+//! Dma-bufs and sealed files cannot shrink, so they never install the handler.
 
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -46,7 +46,7 @@ impl Memory {
     /// Covers `bytes` of the file, widened to whole pages.
     pub fn new(fd: Arc<OwnedFd>, bytes: Range<u64>) -> Result<Self> {
         let is_dma_buf = is_dma_buf(fd.as_fd());
-        // The seal is read first: a size read before it could be out of date.
+        // Read the seal before the size. In the other order, the file could shrink and be sealed in between.
         let is_sealed = rustix::fs::fcntl_get_seals(&fd).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
         let size = rustix::fs::fstat(&fd).map_err(Error::system("read the size of a buffer"))?.st_size;
         let size = u64::try_from(size).unwrap_or(0);
@@ -172,7 +172,7 @@ impl Drop for Mapping {
     }
 }
 
-/// While it lives, a `SIGBUS` in `mapping` is survived. The guards of a thread form a list, as accesses can nest.
+/// While it lives, `on_sigbus` handles faults in `mapping`. Accesses can nest, so a thread's guards form a list.
 struct SigbusGuard<'a> {
     mapping: &'a Mapping,
     outer: *const c_void,
@@ -216,8 +216,7 @@ extern "C" fn on_sigbus(signal: libc::c_int, info: *mut libc::siginfo_t, _contex
         }
         link = guard.outer;
     }
-    // The fault is in none of our mappings. With the previous handler back, the instruction faults again and reaches
-    // that.
+    // The fault is in none of our mappings. Restore the previous handler, which runs when the instruction faults again.
     if let Some(previous) = PREVIOUS_HANDLER.get() {
         // SAFETY: `previous` came from the kernel, and `sigaction` may be called in a handler.
         unsafe { libc::sigaction(signal, previous, ptr::null_mut()) };

@@ -45,7 +45,7 @@ impl Modifier {
     /// A layout that only the driver knows: `DRM_FORMAT_MOD_INVALID`.
     pub const IMPLICIT: Self = Self(0x00ff_ffff_ffff_ffff);
 
-    /// The modifier as a plane lists it. A buffer in Broadcom's SAND adds the height of its columns to that.
+    /// The modifier as `IN_FORMATS` lists it: for Broadcom's SAND, without the column height that a buffer's has.
     pub fn base(self) -> Self {
         if self.sand_columns().is_some() { Self(self.0 & !SAND_HEIGHT) } else { self }
     }
@@ -60,7 +60,7 @@ impl Modifier {
         (4..).map(|bit| 1 << bit).zip(AFBC_FLAGS)
     }
 
-    /// Reads a name in capitals, with what follows it.
+    /// Parses an upper-case name, with any AFBC flags or SAND column height after it.
     fn from_name(text: &str) -> Option<Self> {
         if let Some(&(_, modifier)) = NAMES.iter().find(|&&(name, _)| name == text) {
             return Some(modifier);

@@ -1,4 +1,4 @@
-//! The eight ways to turn and mirror an image.
+//! The eight combinations of rotating and mirroring an image.
 
 use std::fmt;
 use std::str::FromStr;

@@ -1,8 +1,8 @@
 //! Allocates scanout memory, and registers buffers as framebuffers.
 //!
-//! Every buffer is held as dma-bufs alone. The kernel does not count references to a GEM handle, so two owners of one
-//! buffer would close each other's; here a handle lives only while a framebuffer is being made from it. The exception
-//! is a handle that GBM owns: GBM closes it, so we must not.
+//! We hold buffers by their dma-bufs, not by GEM handles. The kernel does not count references to a handle, so two
+//! imports of one buffer would close each other's. A handle is therefore closed as soon as its framebuffer is made,
+//! unless GBM owns it: GBM closes those itself.
 
 use std::fs::File;
 use std::io;
@@ -18,7 +18,7 @@ use crate::display::backend::Framebuffer;
 use crate::display::error::{Error, Result};
 use crate::display::pixels::{Buffer, Extent, Format, Modifier, PlaneLayout, Usage, least_stride, stack_planes};
 
-/// The Raspberry Pi's Vulkan driver reads ahead, and imports no dma-buf that ends where its image does.
+/// Padding after the image. v3dv, the Raspberry Pi's Vulkan driver, reads ahead and refuses a dma-buf without any.
 const SPARE_ROWS: u32 = 1;
 
 pub(super) struct Buffers {
@@ -29,7 +29,7 @@ pub(super) struct Buffers {
     has_modifiers: bool,
     /// Opened when first needed: it loads a whole GL driver.
     gbm: Option<gbm::Device<Card>>,
-    /// The user has been told that GBM does not allocate.
+    /// A failed GBM allocation has been logged as a warning. Later ones are logged at debug level.
     has_warned: bool,
     udmabuf: Option<File>,
 }
@@ -78,7 +78,7 @@ impl Buffers {
         let rows = if modifiers == [Modifier::LINEAR] { height + SPARE_ROWS } else { height };
         let with_modifiers = gbm.create_buffer_object_with_modifiers2::<()>(width, rows, code, explicit, flags);
         let (modifier, object) = match with_modifiers.map(|object| (Modifier(object.modifier().into()), object)) {
-            // Software drivers ignore the list, and do not say what they chose.
+            // Software drivers ignore the modifier list and do not report their choice, so they get a linear buffer.
             Ok((modifier, object)) if modifiers.contains(&modifier) => (modifier, object),
             Err(error) if !modifiers.contains(&Modifier::LINEAR) => return Err(failed()(error)),
             _ => {
@@ -116,7 +116,7 @@ impl Buffers {
         Buffer::new(extent, format, Modifier::LINEAR, layouts.into_iter().map(|layout| (fd.clone(), layout)))
     }
 
-    /// `gbm_bo_get_fd` gives a read-only dma-buf, which cannot be mapped for drawing.
+    /// Exports a GEM handle as a writable dma-buf. `gbm_bo_get_fd` gives a read-only one, which the CPU cannot draw in.
     fn export(&self, handle: u32) -> Result<Arc<OwnedFd>> {
         let handle = drm::control::from_u32(handle).ok_or(Error::InvalidBuffer("the driver gave no handle".into()))?;
         let fd = retry(|| self.card.buffer_to_prime_fd(handle, drm::CLOEXEC | drm::RDWR));
@@ -175,7 +175,6 @@ impl Buffers {
     }
 }
 
-/// Removes a framebuffer when dropped.
 struct FramebufferGuard(Card, u32);
 
 impl Drop for FramebufferGuard {

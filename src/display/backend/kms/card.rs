@@ -100,7 +100,6 @@ impl Card {
         unsafe { self.call::<{ opcode::read_write::<drm_ffi::drm_mode_atomic>(b'd', 0xbc) }, _>(&mut request) }
     }
 
-    /// `DRM_IOCTL_CRTC_GET_SEQUENCE`.
     pub fn last_vblank(&self, crtc_id: u32) -> io::Result<Vblank> {
         let mut reply = drm_ffi::drm_crtc_get_sequence { crtc_id, ..Default::default() };
         // SAFETY: This is the ioctl's own structure.

@@ -84,7 +84,7 @@ pub(super) fn connectors(card: &Card) -> io::Result<Vec<Connector>> {
     Ok(all.into_iter().map(|(connector, _)| connector).collect())
 }
 
-/// Reads a connector, and whether the driver knows its status. `None` for a writeback connector.
+/// Reads a connector. The flag is false if its status is unknown. `None` for a writeback connector.
 fn connector(
     card: &Card,
     resources: &ResourceHandles,

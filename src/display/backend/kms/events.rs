@@ -1,4 +1,4 @@
-//! Reads flips and vblanks from the DRM device, and hotplugs from the kernel's uevents.
+//! Reads page flip and vblank events from the DRM device, and hotplugs from the kernel's uevents.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -46,7 +46,7 @@ fn read_card(card: BorrowedFd<'_>, events: &mut Vec<BackendEvent>) -> io::Result
     Ok(())
 }
 
-/// Listens to the kernel itself, so that hotplug works without a udev daemon.
+/// A netlink socket for the kernel's uevents, so that hotplug works without a udev daemon.
 pub(super) struct Uevents {
     socket: OwnedFd,
     minor: String,

@@ -1,6 +1,6 @@
 //! The backend for real hardware: atomic KMS, with buffers from GBM.
 //!
-//! It asks the kernel and passes on the answer; what to show and when is decided above it.
+//! It only translates between the `Backend` trait and ioctls. `display::commit` decides what to commit, and when.
 
 mod buffers;
 mod card;
@@ -126,7 +126,7 @@ impl Backend for Kms {
     fn connectors(&mut self) -> Result<Vec<Connector>> {
         let mut read = || {
             let connectors = discover::connectors(&self.card)?;
-            // New connectors need their properties, and vanished ones must not be named in a commit.
+            // Reread the connectors' properties. The kernel refuses a commit that names a removed connector.
             let now = Objects::read(&self.card)?.connectors;
             for gone in self.objects.connectors.iter().filter(|old| now.iter().all(|new| new.id != old.id)) {
                 self.cache.retain(|&(object, _), _| object != gone.id);

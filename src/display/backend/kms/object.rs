@@ -48,7 +48,7 @@ impl Object {
         self.value("zpos").map(clamp)
     }
 
-    /// What turns a picture upright on a connector's panel. The property tells which side of the panel is at the top.
+    /// The transform that makes an image upright. KMS's `panel orientation` names the side of the panel that is on top.
     pub fn panel_orientation(&self) -> Transform {
         let is =
             |name: &str| self.property("panel orientation").is_some_and(|side| side.named(name) == Some(side.value));
@@ -105,8 +105,8 @@ impl Object {
             zpos,
             global_alpha: self.property("alpha").is_some_and(|alpha| alpha.is_mutable),
             blends: Blend::ALL.into_iter().filter(blends).collect(),
-            // For other planes than the primary, the kernel leaves it to the driver, and a test commit works only while
-            // the plane is enabled. `IN_FORMATS_ASYNC` is taken as the sign of support.
+            // For planes other than the primary, the kernel leaves async page flips to the driver, and we could test
+            // one only while the plane is enabled. So we take `IN_FORMATS_ASYNC` as the sign of support.
             async_flip: async_flip && (kind == PlaneKind::Primary || self.property("IN_FORMATS_ASYNC").is_some()),
         }
     }

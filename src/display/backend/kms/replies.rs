@@ -15,7 +15,7 @@ pub(super) fn parse_in_formats(blob: &[u8]) -> Option<Vec<(Format, Modifier)>> {
     let modifiers_at = word(20)? as usize;
     let mut pairs = Vec::new();
     for entry in (0..modifier_count).map(|index| modifiers_at.saturating_add(index * 24)) {
-        // Each entry names a modifier, and the formats that have it within a window of 64.
+        // Each `drm_format_modifier` has a modifier, and a bit mask of 64 formats that starts at index `window`.
         let mask = long(entry)?;
         let window = word(entry + 8)? as usize;
         let modifier = long(entry + 16)?;
@@ -35,7 +35,6 @@ pub(super) fn monitor_name(edid: &[u8]) -> Option<String> {
     Some(name.trim().to_owned()).filter(|name| !name.is_empty())
 }
 
-/// The events in what has been read from a card.
 pub(super) fn parse_events(mut bytes: &[u8]) -> impl Iterator<Item = BackendEvent> {
     let events = std::iter::from_fn(move || bytes.split_off(..word(bytes, 4).filter(|&len| len >= 8)? as usize));
     events.filter_map(parse_event)

@@ -26,7 +26,7 @@ pub(super) fn crtc_links(objects: &Objects) -> PropertyCache {
     objects.connectors.iter().chain(&objects.planes).filter_map(link).collect()
 }
 
-/// The other CRTC that the commit's connector is on, if it is on one.
+/// The CRTC that the commit's connector is attached to now, if that is not the commit's own.
 pub(super) fn previous_crtc(objects: &Objects, cache: &PropertyCache, commit: &Commit<'_>) -> Option<usize> {
     let id = crtc_of(cache, objects.connectors.iter().find(|connector| connector.id == commit.connector)?);
     objects.crtcs.iter().position(|crtc| crtc.id == id).filter(|&index| index != commit.crtc)
@@ -73,14 +73,14 @@ impl<'a> Request<'a> {
         Ok(request)
     }
 
-    /// Sends a value even if the cache has it. A property that the object lacks is left out.
+    /// Adds a property to the request even if the cache has that value. Missing and immutable properties are skipped.
     pub fn force(&mut self, object: &Object, name: &str, value: u64) {
         if let Some(property) = object.property(name).filter(|property| property.is_mutable) {
             self.values.push((object.id, property.id, value));
         }
     }
 
-    /// Sends a value unless the cache has it.
+    /// As `force`, but skips a property that the cache says has this value already.
     fn set(&mut self, object: &Object, name: &str, value: u64) {
         if let Some(property) = object.property(name)
             && property.is_mutable
@@ -99,7 +99,7 @@ impl<'a> Request<'a> {
     fn modeset(&mut self, crtc: &Object, commit: &Commit<'_>) -> io::Result<()> {
         let objects = self.objects;
         let connector = objects.connectors.iter().find(|connector| connector.id == commit.connector);
-        // KMS refuses an enabled CRTC without a connector, so the one that loses ours is turned off with its planes.
+        // KMS refuses an enabled CRTC without a connector, so the connector's previous CRTC and its planes go off.
         if let Some(previous) = previous_crtc(objects, self.cache, commit) {
             self.turn_off(&objects.crtcs[previous]);
         }

@@ -16,7 +16,7 @@ pub struct Capture {
     planes: Vec<CapturedPlane>,
 }
 
-/// What a monitor receives.
+/// The blended pixels that a CRTC sends to its monitor.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Picture {
     extent: Extent,
@@ -102,7 +102,7 @@ impl CapturedPlane {
         let channels = buffer.format().channels();
         let copy = |plane: usize| {
             let rows = buffer.plane_area(plane, settings.src).bottom() as usize;
-            // With room for `value` to read a whole word at the end.
+            // `value` always reads four bytes, so the last sample needs three bytes of padding.
             buffer.read(plane, |bytes, stride| ([&bytes[..stride * rows], &[0; 3]].concat(), stride))
         };
         let is_plain = buffer.modifier() == Modifier::LINEAR && !channels.is_empty();
@@ -133,8 +133,8 @@ impl CapturedPlane {
             return color;
         };
 
-        // YUV decodes to 8-bit codes, with fractions where there are more bits. Chroma is sited on the leftmost of its
-        // pixels.
+        // YUV samples are scaled to the 8-bit range; further bits become a fraction. Chroma is co-sited with the
+        // leftmost of its pixels.
         let to_8_bits = |code: f32| code / (1 << (self.channels[0].bits - 8)) as f32;
         let first = self.sample(&self.channels[..1], (1, 1), x, y).map(to_8_bits);
         let [cb, cr, ..] =
@@ -147,8 +147,8 @@ impl CapturedPlane {
         [red, (luma - kr * red - kb * blue) / (1.0 - kr - kb), blue, 1.0].map(|value| value.clamp(0.0, 1.0))
     }
 
-    /// The codes of channels whose samples each span `across` by `down` pixels, interpolated at a position where whole
-    /// numbers are the edges of pixels.
+    /// Samples `channels` bilinearly at (`x`, `y`), in buffer pixels with their centres at .5. Each sample covers
+    /// `across` by `down` pixels. The values are not normalised.
     fn sample(&self, channels: &[Channel], (across, down): (u32, u32), x: f64, y: f64) -> [f32; 4] {
         // Positions are snapped to 1/4096, so that an unscaled plane lands exactly on its samples.
         let split = |at: f64, start: i32, end: i32, span: u32| {

@@ -1,4 +1,4 @@
-//! The virtual controller's side of the backend trait: it checks commits as the kernel would, and keeps time.
+//! The virtual controller's `Backend`: it checks commits as the kernel would, and simulates vblanks and page flips.
 
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex};
@@ -32,7 +32,7 @@ struct Crtc {
     shown: Option<ActiveState>,
     /// The serial of the commit that has not flipped yet, and when it will.
     flip: Option<(u64, Vblank)>,
-    /// One vblank of the current mode. The others are whole periods after it.
+    /// A reference vblank in the current mode. Later ones are a whole number of refresh periods after it.
     anchor: Vblank,
     requested_vblank: Option<Vblank>,
     variable_refresh: bool,
@@ -91,7 +91,7 @@ impl Crtc {
 }
 
 impl Chip {
-    /// Also returns what the chip advertises, in the raw form in which a driver would.
+    /// Also returns the hardware description as a driver would report it, before `Hardware::normalize`.
     pub fn new(profile: &Profile, clock: Clock) -> (Self, Hardware) {
         let mut profile = profile.clone();
         let hardware = profile.hardware.clone();

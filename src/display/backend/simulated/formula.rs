@@ -1,9 +1,9 @@
-//! The little language of a profile's rules, such as `sum(scaled or yuv) > 2`.
+//! The expression language of a profile's rules, such as `sum(scaled or yuv) > 2`.
 //!
 //! Every value is a number; zero is false and anything else true. From loosest to tightest, the operators are `or`,
 //! `and`, `not`, the comparisons, `+ -`, and `* / %`.
 
-/// Deep enough for any rule, and shallow enough for the stack.
+/// The parser is recursive, so a formula of any length could overflow the stack.
 const MAX_TOKENS: usize = 400;
 
 type Operation = fn(f64, f64) -> f64;
@@ -29,7 +29,7 @@ pub(super) enum Scope {
     Shown,
 }
 
-/// What a formula is evaluated for.
+/// Supplies the values of a formula's variables, and the planes that its sums run over.
 pub(super) trait Subject<V>: Sized {
     fn value(&self, variable: &V) -> f64;
     fn sum(&self, scope: Scope, term: impl Fn(&Self) -> f64) -> f64;
@@ -81,7 +81,7 @@ impl<V> Formula<V> {
         }
     }
 
-    /// How many sums lie within each other. Each multiplies the work by the number of planes.
+    /// How deeply sums are nested. Each level multiplies the work by the number of planes.
     pub fn sum_depth(&self) -> usize {
         match self {
             Self::Number(_) | Self::Variable(_) => 0,

@@ -16,7 +16,7 @@ pub(crate) use self::chip::Chip;
 pub use self::profile::Profile;
 use crate::display::error::Errno;
 
-/// A way in which drivers misbehave.
+/// A driver failure that the virtual controller can simulate.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Fault {
@@ -31,7 +31,7 @@ pub enum Fault {
     RevokeMaster,
     /// No buffer can be allocated, and no framebuffer made.
     OutOfMemory,
-    /// New memory holds an old picture, as video memory can.
+    /// New buffers are not zeroed, as can happen with video memory.
     DirtyMemory,
     /// The device is gone.
     Unplug,

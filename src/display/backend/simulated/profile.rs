@@ -16,7 +16,7 @@ pub struct Profile {
     pub(super) about: String,
     pub(super) hardware: Hardware,
     pub(super) connectors: Vec<Connector>,
-    /// The group of each plane.
+    /// By plane index, the group name by which rules can refer to the plane.
     pub(super) groups: Vec<String>,
     pub(super) row_alignment: u32,
     pub(super) rules: Vec<Rule>,

@@ -95,7 +95,7 @@ struct RuleEntry {
     off_screen: bool,
 }
 
-/// Two numbers. Read as an array, TOML would silently ignore a third.
+/// Two numbers. It is parsed from a `Vec`, because with a fixed-size array a third would be silently ignored.
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(try_from = "Vec<u32>")]
 struct Pair(u32, u32);
@@ -136,7 +136,7 @@ pub(super) fn parse(source: &str) -> Result<Profile, String> {
             if planes.len() == MAX_PLANES {
                 return Err(at(span, &format!("a device has at most {MAX_PLANES} planes")));
             }
-            // Drivers start overlays above the primary, wherever else they may go.
+            // The default `zpos` is the highest primary's, within the plane's range: drivers start overlays above it.
             let usual = |Pair(min, max)| planes.iter().filter_map(primary_zpos).fold(min, u32::max).min(max);
             let initial_zpos = entry.initial_zpos.or(entry.zpos.map(usual));
             let id = planes.len() as u32 + 1;

@@ -1,4 +1,4 @@
-//! A profile's hidden rules, and the facts about a commit that they can speak of.
+//! A profile's rules, which model the limits that a driver enforces but does not advertise, and their variables.
 
 use super::formula::{Formula, Scope, Subject};
 use crate::display::backend::{PlaneSettings, PlaneState};
@@ -62,7 +62,7 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
     ("exposed", |p| f64::from(p.is_exposed)),
 ];
 
-/// Variables that a group of the same name hides, so that a profile that already has such a group keeps its meaning.
+/// These are looked up after the profile's plane groups, so a group of the same name takes precedence.
 const FURTHER_VARIABLES: &[(&str, Variable)] = &[
     ("memory_planes", Variable::OfPlane(|p| p.state.framebuffer.buffer.planes().len() as f64)),
     ("deep_color", Variable::OfCrtc(|c| f64::from(c.deep_color))),
@@ -175,7 +175,7 @@ impl PlaneFacts<'_> {
         self.dst.area() > 0
     }
 
-    /// The sides of source and destination as the driver is given them, across and down the screen.
+    /// The source and destination size as the driver is given them: horizontally on screen, then vertically.
     fn sides(&self) -> [(f64, f64); 2] {
         let PlaneRects { src: [_, _, width, height], dst } = self.state.rects;
         let (across, down) = if self.settings().transform.swaps_axes() { (height, width) } else { (width, height) };

@@ -1,4 +1,4 @@
-//! A Vulkan driver that has a display, and what it says of it.
+//! Finds the first Vulkan physical device with a display, and reads that display's properties and modes.
 
 use std::ffi::CStr;
 

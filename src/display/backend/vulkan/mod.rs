@@ -1,8 +1,8 @@
 //! The backend for a Vulkan driver's own `VK_KHR_display`, where there is no usable GBM.
 //!
-//! It offers only the driver's first display, with one opaque plane. Buffers are in shared memory, and a thread copies
-//! each to a swapchain. `VK_KHR_display` does not tell when an image reached the screen, so a page flip is reported
-//! when the driver has taken the image, and the commit logic paces flips to the mode.
+//! It exposes the driver's first display as one connector, one CRTC and one opaque plane. Buffers are in shared memory,
+//! and a thread copies each committed one into a swapchain image. Vulkan gives no presentation time here, so the page
+//! flip event is sent once `vkQueuePresentKHR` has returned, and `commit/events.rs` paces it to the mode.
 
 mod driver;
 mod swapchain;
@@ -27,9 +27,9 @@ use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
 
 /// A commit, as it is sent to the thread that presents.
 struct Request {
-    /// What to show, and in which mode. `None` releases the display.
+    /// The mode and the buffer to present. `None` turns the CRTC off, which destroys the swapchain.
     picture: Option<(vk::DisplayModeKHR, Buffer)>,
-    /// The serial to report in a page flip event, if one is wanted.
+    /// The serial for the page flip event. `None` for a blocking commit, which gets no event.
     serial: Option<u64>,
 }
 
@@ -38,7 +38,7 @@ struct Vulkan {
     modes: Vec<(Timings, vk::DisplayModeKHR)>,
     requests: Option<mpsc::Sender<Request>>,
     flips: mpsc::Receiver<Result<u64>>,
-    /// Readable when there are flips.
+    /// Readable when the thread has sent a serial or an error to `flips`, so that the event loop wakes.
     flip_eventfd: Arc<OwnedFd>,
     thread: Option<JoinHandle<()>>,
 }
@@ -46,7 +46,7 @@ struct Vulkan {
 /// Opens the first display that a Vulkan driver offers.
 pub(crate) fn open() -> Result<(Box<dyn Backend>, Hardware)> {
     let driver = Driver::open()?;
-    // A `Connector` needs timings, but Vulkan gives only a size and a rate. The rest is made up by CVT.
+    // A `Connector` needs whole modelines, but Vulkan gives only a size and a refresh rate. VESA CVT supplies the rest.
     let timings = |&(parameters, mode)| Some((Timings::cvt(parameters, Blanking::Reduced)?, mode));
     let modes: Vec<_> = driver.modes.iter().filter_map(timings).collect();
     let connector = Connector {
@@ -107,9 +107,8 @@ pub(crate) fn open() -> Result<(Box<dyn Backend>, Hardware)> {
     Ok((Box::new(Vulkan { connector, modes, requests: Some(requests), flips, flip_eventfd, thread }), hardware))
 }
 
-/// The index of the first memory type that has the flags of the first of `preferences` that can be met.
-///
-/// `allowed_bits` is the `memoryTypeBits` of the resource.
+/// The index of a memory type that `allowed_bits`, the resource's `memoryTypeBits`, permits. Each of `preferences` is a
+/// set of flags that the type must have; they are tried in order.
 #[doc(hidden)]
 pub fn find_memory_type(
     types: &[vk::MemoryType],
@@ -125,8 +124,8 @@ pub fn find_memory_type(
 impl Drop for Vulkan {
     fn drop(&mut self) {
         self.requests = None;
-        // Closing the channel ends the thread, which then closes `flips`. But while another VT is active, Mesa blocks
-        // the thread until ours is back, so it is joined only if it ends in time.
+        // Closing `requests` ends the thread, which disconnects `flips`. Mesa blocks the thread while another VT is
+        // active, so we join it only if it ends within the timeout. Otherwise `drop` would hang until a VT switch.
         let mut replies = std::iter::repeat_with(|| self.flips.recv_timeout(Duration::from_secs(5)));
         if replies.find_map(Result::err) == Some(mpsc::RecvTimeoutError::Disconnected)
             && let Some(thread) = self.thread.take()

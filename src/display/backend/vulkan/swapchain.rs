@@ -18,7 +18,7 @@ pub(super) struct DisplaySwapchain<'a> {
     device: Option<(ash::Device, khr::swapchain::Device)>,
     queue: vk::Queue,
     swapchain: vk::SwapchainKHR,
-    /// Each with the semaphore that its present waits for.
+    /// Each swapchain image, with the semaphore that `vkQueuePresentKHR` waits on for it.
     images: Vec<(vk::Image, vk::Semaphore)>,
     pool: vk::CommandPool,
     commands: vk::CommandBuffer,
@@ -29,8 +29,8 @@ pub(super) struct DisplaySwapchain<'a> {
 }
 
 impl<'a> DisplaySwapchain<'a> {
-    /// Presents a picture, in a new swapchain if the mode has changed or the old one is out of date. With no picture,
-    /// it destroys the swapchain.
+    /// Presents a buffer, in a new swapchain if the mode has changed or the old one is out of date. If `picture` is
+    /// `None`, it destroys the swapchain.
     pub fn update(
         current: &mut Option<Self>,
         driver: &'a Driver,
@@ -158,7 +158,7 @@ impl<'a> DisplaySwapchain<'a> {
         Ok(own)
     }
 
-    /// Blocks until the driver has an image for these rows, and has copied them.
+    /// Copies the pixels to a swapchain image and presents it. Blocks until an image is free and the copy is done.
     fn present(&self, bytes: &[u8], stride: usize) -> VkResult<()> {
         let (device, swapchains) = self.device.as_ref().ok_or(vk::Result::ERROR_DEVICE_LOST)?;
         let len = self.extent.width as usize * 4;
