@@ -1,4 +1,4 @@
-//! What the fuzz targets do with their bytes. A parser must not panic, and nor must the first user of its result.
+//! The bodies of the fuzz targets. Neither a parser nor the first code that uses its result may panic.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use overplane::display::{Clock, Extent, Modifier, PlaneCapabilities};
 use overplane::internal::{Config, Scene, choose_mode, decode};
 use overplane::plan::{self, Layer, Planner, Targets, Verdict};
 
-/// A config that is accepted prints as one that means the same.
+/// A config that parses must survive a round trip: printed and parsed again, it is equal.
 pub fn config(bytes: &[u8]) {
     if let Ok(config) = decode(bytes).and_then(|source| Config::parse(&source)) {
         config.rule("app", "title");

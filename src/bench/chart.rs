@@ -19,7 +19,7 @@ const FIGURES: [(&str, Figure); 2] = [
     ("Commit to present, ms", |figures| figures.latency_mean_ms),
 ];
 
-/// Each scene has its own scale, as they differ a hundredfold. A bar is the median, and a line the range of the runs.
+/// Each scene has its own scale, as scenes differ a hundredfold. A bar shows the median and a line the range.
 pub fn chart(report: &Report) -> String {
     let mut body = String::new();
     let mut y = 0;

@@ -25,11 +25,11 @@ pub struct CompositorUnderTest {
 }
 
 pub enum Launch {
-    /// This program, with these arguments and the scene's mode.
+    /// Overplane itself, started with these arguments and the scene's mode.
     Ours(Vec<OsString>),
     /// A shell command.
     Other(String),
-    /// One that is listening on this socket already.
+    /// A compositor that is already listening on this socket.
     Running(PathBuf),
 }
 
@@ -39,7 +39,7 @@ pub struct Running {
     _process: Option<Process>,
 }
 
-/// A compositor that we have process. Its process group is killed when this is dropped.
+/// A compositor that we have started. Its process group is killed when this is dropped.
 struct Process {
     child: Child,
     /// Its `XDG_RUNTIME_DIR`, which also holds its log.
@@ -51,7 +51,7 @@ pub struct Usage {
     pub cpu: Duration,
     pub wakeups: u64,
     pub resident_bytes: u64,
-    /// Only Overplane has one.
+    /// The reply to `overplane status`. `None` for other compositors.
     pub status: Option<Status>,
 }
 
@@ -138,8 +138,8 @@ impl Running {
 
     /// Runs `action`, and returns the compositor's usage before and after it.
     pub(super) fn watch<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<(T, [Usage; 2])> {
-        // A status request costs the compositor CPU time and wake-ups, so both are made outside the two readings. The
-        // sleep lets it finish with the first.
+        // A status request costs the compositor CPU time and wake-ups, so both requests are made outside the measured
+        // interval. The sleep lets the compositor finish handling the first.
         let status = || Remote::at(&self.socket).status().ok();
         let first = status();
         std::thread::sleep(Duration::from_millis(50));

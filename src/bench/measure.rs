@@ -9,7 +9,7 @@ use super::client::{Commit, FeedbackState, Player};
 use super::compositor::{Running, Usage};
 use crate::server::control::{OutputStatus, Status};
 
-/// The figures of a run. One that does not apply, or cannot be seen from outside, is absent.
+/// The results of one run. A figure is `None` if it does not apply, or the compositor does not expose it.
 #[derive(Default)]
 pub(super) struct Run {
     pub frames_per_second: Option<f64>,
@@ -51,7 +51,7 @@ impl FrameTiming {
     }
 }
 
-/// Gives the compositor time to settle on its planes, compile its shaders and learn its costs.
+/// Gives the compositor time to settle its plane assignment, compile its shaders and measure its repaint time.
 pub(super) fn warm_up(player: &mut Player<'_>, duration: Duration) -> Result<()> {
     const MIN_FRAMES: usize = 20;
     for _ in 0..MIN_FRAMES {
@@ -112,7 +112,7 @@ pub(super) fn run(
     Ok(run)
 }
 
-/// Makes frames for `duration`, and returns those that were shown. A still scene makes none.
+/// Calls `frame` for `duration`, and returns the frames that were presented. For a still scene it only sleeps.
 fn play<'a>(
     player: &mut Player<'a>,
     duration: Duration,

@@ -23,7 +23,6 @@ pub use self::report::{Outcome, Report, SceneReport};
 pub use self::table::table;
 use crate::config::ModeRequest;
 
-/// How to measure.
 pub struct Method<'a> {
     /// The length of each half of a run.
     pub duration: Duration,

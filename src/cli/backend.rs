@@ -59,7 +59,7 @@ pub struct Opened {
     pub card: Option<PathBuf>,
 }
 
-/// What the device is wanted for.
+/// Whether the caller only reads the device's capabilities, or also drives its displays.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Query,
@@ -90,7 +90,7 @@ impl DeviceArgs {
                 self.open_virtual(None, ", as there is no display device")
             }
             (Backend::Auto, None, None) => match self.open_kms(purpose) {
-                // A card that we cannot drive stays an error, as the virtual backend would leave its user at a frozen screen.
+                // An unsupported card stays an error. Falling back to `virtual` would leave the screen frozen.
                 Err(error) if !is_unsupported(&error) => {
                     self.open_virtual(None, &format!(", as kms failed: {error:#}"))
                 }
@@ -149,7 +149,7 @@ fn is_unsupported(error: &anyhow::Error) -> bool {
 fn open_vulkan(purpose: Purpose) -> Result<Opened> {
     let device = Device::open_vulkan()?;
     tracing::info!("backend vulkan ({})", device.info().driver);
-    // The driver has the display without a seat. Only input needs one.
+    // The Vulkan driver opens the display itself, so the libseat session is needed only for input devices.
     let wants_input = purpose == Purpose::Drive && !window::has_host();
     let seat = || Session::open().inspect_err(|error| tracing::warn!("there will be no input: {error:#}")).ok();
     Ok(Opened { device, controller: None, session: wants_input.then(seat).flatten(), window: None, card: None })

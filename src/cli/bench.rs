@@ -80,7 +80,7 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl BenchArgs {
-    /// The card to measure on, if it is to be a real one. Unlike for a session, `auto` never means a window.
+    /// The DRM card to measure on, or `None` if there is none to use. Here `auto` never picks the `window` backend.
     fn card(&self) -> Option<PathBuf> {
         let is_free = self.running || !super::window::has_host();
         let may_be_kms = self.device.backend == Backend::Auto && self.device.profile.is_none() && is_free;

@@ -14,7 +14,7 @@ use crate::config::Scene;
 use crate::plan::Reason;
 use crate::server::control::Remote;
 
-/// On a slow machine the time can be up before the planner has measured the layers' rates, or finished its search.
+/// Frames to play even after the time is up. On a slow machine the planner may need them to measure rates and search.
 const MIN_FRAMES: u32 = 6;
 const MAX_FRAMES_TO_SETTLE: u32 = 100;
 

@@ -25,7 +25,7 @@ struct Info {
 
 #[derive(Serialize)]
 struct DisplayInfo {
-    /// The monitor's, from its EDID.
+    /// The monitor's name, from its EDID.
     name: Option<String>,
     connector: String,
     kms_id: u32,
@@ -65,7 +65,7 @@ struct Capabilities {
     color_encodings: Vec<String>,
     present_modes: Vec<String>,
     zpos: [u32; 2],
-    /// Only for a plane that has a display, and so a mode.
+    /// `None` for a plane without a display, because the ranges are probed in a mode.
     #[serde(flatten)]
     ranges: Option<Ranges>,
 }
@@ -297,7 +297,7 @@ impl Info {
         }
         parts.push(planes);
 
-        // Planes that can do the same are described once.
+        // Planes with the same capabilities share one description.
         let mut groups: Vec<(String, Vec<u32>)> = Vec::new();
         for (abilities, index) in usable.iter().map(|plane| (plane.abilities(), plane.index)) {
             match groups.iter_mut().find(|(known, _)| *known == abilities) {

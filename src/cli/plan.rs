@@ -18,7 +18,7 @@ use crate::render::is_readable;
 use crate::server::control::{LayerStatus, TargetStatus};
 use crate::text::printing::printable;
 
-/// Far more than any search takes.
+/// Stops a plan that never settles. Real searches take far fewer frames.
 const MAX_FRAMES: u32 = 1000;
 
 #[derive(Debug, clap::Args)]
@@ -50,7 +50,7 @@ struct Report {
     /// How many frames the plan took to settle, and the test commits in them.
     frames: u32,
     test_commits: u32,
-    /// What the GPU and CPU move with this plan, and what they would with no planes.
+    /// The memory traffic of the GPU and CPU with this plan, and with everything composited.
     bytes_per_second: u64,
     bytes_per_second_without_planes: u64,
     target: Option<TargetStatus>,

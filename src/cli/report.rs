@@ -26,7 +26,7 @@ pub fn status(status: &Status) -> String {
     }
 }
 
-/// The layers from the top down, as one looks at them.
+/// A table of the layers, topmost first.
 pub fn layers(layers: &[LayerStatus], target: Option<&TargetStatus>) -> String {
     let row = |layer: &LayerStatus| {
         let [width, height] = layer.size;

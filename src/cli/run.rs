@@ -18,7 +18,7 @@ use crate::render::{LazyRenderer, Renderer, Validation};
 use crate::server::control;
 use crate::server::{self, Compositor, Server};
 
-/// A nested window must fit on its desktop.
+/// The default mode of the `window` backend, small enough to fit on the host desktop.
 const WINDOW_MODE: &str = "1280x720";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -48,7 +48,7 @@ pub struct RunArgs {
     pub shm: ShmWay,
 }
 
-/// A compositor that is listening, and has yet to run.
+/// A compositor whose sockets are bound, but whose event loop has not started.
 pub struct Started {
     pub server: Server,
     pub socket: PathBuf,
@@ -69,7 +69,8 @@ pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
 }
 
 pub fn start(args: &RunArgs) -> Result<Started> {
-    // This blocks the signals, for a signalfd. It must precede every thread, or one of them would be killed by them.
+    // This blocks the signals for a signalfd. It must run before any thread starts, because threads inherit the mask,
+    // and a signal delivered to a thread that has not blocked it would kill the process.
     let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGCHLD])?;
     let file = ConfigFile::new(args.config.as_deref());
     let config = file.load()?;
@@ -114,7 +115,7 @@ fn bind_socket(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
             .with_context(|| format!("cannot listen on {}", path.display()));
         socket.map(|socket| (socket, path))
     };
-    // Not wayland-0, which programs outside this session would find by default.
+    // We skip wayland-0: libwayland's clients outside this session connect to it if WAYLAND_DISPLAY is unset.
     let numbered = |number: u32| bind(dir.join(format!("wayland-{number}")));
     name.map_or_else(
         || (1..64).find_map(|number| numbered(number).ok()).map_or_else(|| numbered(64), Ok),
@@ -123,7 +124,7 @@ fn bind_socket(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
 }
 
 impl Started {
-    /// Runs until a signal or the exit of `child`, whose status is then ours.
+    /// Runs until a signal arrives or `child` exits. Returns the child's exit status, or 0 after a signal.
     pub fn run(mut self, child: Option<Child>) -> Result<u8> {
         let mut child = child.map(MainCommand);
         let inserted = self.server.compositor.event_loop.insert_source(self.signals, move |event, (), compositor| {
@@ -142,7 +143,7 @@ impl Started {
     }
 }
 
-/// The command that the compositor was started with. It is asked to end when the compositor does.
+/// The program given after `--`. It gets SIGTERM if the compositor exits first.
 struct MainCommand(Child);
 
 impl Drop for MainCommand {

@@ -7,7 +7,7 @@ use crate::server::control::explain;
 use crate::text::printing::escape;
 
 const PLANE_WIDTH: f64 = 300.0;
-/// Depth is drawn this much shorter, and leans this far to the right.
+/// The oblique projection: a plane's y axis is scaled by `TILT`, and sheared sideways by `LEAN`.
 const TILT: f64 = 0.42;
 const LEAN: f64 = 0.55;
 const MARGIN: f64 = 24.0;

@@ -1,4 +1,4 @@
-//! `overplane vulkan-run`: starts a Vulkan program with the layer in place.
+//! `overplane vulkan-run`: starts a Vulkan program with our `VK_KHR_display` layer enabled.
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt as _;

@@ -15,13 +15,13 @@ use super::settings::Config;
 use crate::text;
 
 pub struct ConfigFile {
-    /// Where it may be, in order of precedence.
+    /// The paths to try, in order of precedence.
     paths: Vec<PathBuf>,
-    /// Its absence is an error: it was asked for by name, or has been read before.
+    /// A missing file is an error, because the user gave its path or it has been loaded before.
     must_exist: Cell<bool>,
 }
 
-/// Its descriptor is readable when the file may have changed.
+/// An inotify watch on the config file. Its descriptor becomes readable when the file may have changed.
 pub struct Watch {
     inotify: OwnedFd,
     paths: Vec<PathBuf>,
@@ -64,7 +64,7 @@ impl ConfigFile {
 }
 
 impl Watch {
-    /// Takes the events that are waiting, and tells whether any was about the file.
+    /// Reads the pending inotify events, and returns whether any concerned the file.
     pub fn has_changed(&mut self) -> bool {
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut has_changed = false;

@@ -30,7 +30,7 @@ const BUILT_IN: [(&str, &str); 12] = built_in!(
 );
 
 const MAX_SIDE: u32 = 16384;
-/// The client that plays this many layers still stays within the compositor's quota of surfaces.
+/// Keeps the scene player within the compositor's per-client quota of surfaces.
 const MAX_LAYERS: usize = 4000;
 
 #[derive(Clone, Debug)]
@@ -49,7 +49,7 @@ pub struct SceneLayer {
     pub color: Option<[u8; 3]>,
     /// Pixels per second, to the right and down.
     pub motion: [f32; 2],
-    /// Its rate is the refresh rate or more, so it is redrawn for every frame.
+    /// Its `fps` is at least the refresh rate, so it is redrawn on every frame callback.
     pub updates_every_frame: bool,
 }
 

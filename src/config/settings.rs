@@ -173,8 +173,8 @@ impl Config {
 }
 
 impl KeyboardConfig {
-    /// Whether xkbcommon can compile this keymap. If the file names nothing, a failure would not be the file's fault,
-    /// so it is not tried.
+    /// Whether xkbcommon can compile this keymap. If the config sets no keymap field, returns true without trying,
+    /// because a failure would not be the config's fault.
     fn exists(&self) -> bool {
         let [layout, variant, model, options] =
             [&self.layout, &self.variant, &self.model, &self.options].map(|word| word.0.as_str());

@@ -27,7 +27,7 @@ impl Pattern {
     }
 }
 
-/// A number within limits. They are given in hundredths, because a const generic cannot be a float.
+/// A number from `LEAST / 100` to `MOST / 100`. The limits are in hundredths, as a const generic cannot be a float.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 #[serde(transparent)]
 pub struct Within<T, const LEAST: i32, const MOST: i32>(pub T);

@@ -23,7 +23,7 @@ pub(super) struct ActivityMeter {
 struct Record {
     version: u64,
     dst: Rect<OutputSpace>,
-    /// The last frame that it was in.
+    /// The number of the last frame that contained the layer.
     frame: u64,
     updates: Events,
     moves: Events,
@@ -79,7 +79,7 @@ impl Events {
         if last == first || idle > IDLE {
             return 0.0;
         }
-        // The time since the last event lowers the rate only where it exceeds two mean intervals.
+        // The gap since the last event counts only beyond two mean intervals, so that jitter does not lower the rate.
         let span = last - first;
         intervals as f32 / (span + idle.saturating_sub(span * 2 / intervals)).as_secs_f32()
     }

@@ -18,7 +18,7 @@ pub(super) struct Composition {
     swapchains: Swapchains,
     /// What the target is to show, bottom first.
     contents: Vec<DrawnLayer>,
-    /// The target's format and alpha mode, and whether it is tinted. A change of these damages all of it.
+    /// The target's format and alpha mode, and whether it is tinted. A change to any of them damages the whole target.
     style: Option<(Format, AlphaMode, bool)>,
     pub damage: DamageLog<OutputSpace>,
     /// The image that was drawn last, with its version in `damage`.
@@ -92,7 +92,7 @@ impl Composition {
         Some(self.swapchains.standard.0.images().next()?.buffer().planes().next()?.1.stride)
     }
 
-    /// An image like the one that the target's slot would show, for a test commit.
+    /// Any image of the swapchain that `slot` would use, as the framebuffer for a test commit.
     pub fn prepare(&mut self, slot: &Slot) -> crate::display::Result<Image> {
         let (swapchain, _) = self.swapchains.chain(slot.layer.format)?;
         swapchain.images().next().cloned().ok_or(crate::display::Error::Timeout)
@@ -142,7 +142,7 @@ impl Composition {
         }
     }
 
-    /// Records as damage every difference between `parts` and what the target was to show before.
+    /// Records as damage every difference between `parts` and the target's previous contents.
     fn accumulate_damage(&mut self, parts: &[(&PaintNode, bool)], slot: &Slot, is_tinted: bool) {
         let screen = slot.layer.dst;
         let mut damage = Region::default();

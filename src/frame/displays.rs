@@ -24,8 +24,8 @@ impl Outputs {
         }
     }
 
-    /// Turns the displays off. They are released too, so that their last frames do not reappear when they are turned
-    /// on.
+    /// Turns the displays off. It also releases them, so that their last frames do not reappear when they are
+    /// re-enabled.
     pub fn sleep(&mut self) {
         if self.is_inactive() {
             return;
@@ -43,7 +43,7 @@ impl Outputs {
             return false;
         }
         for output in &self.list {
-            // If this fails so will the next frame, which reports it and tries again.
+            // If this fails, so will the next frame, which logs the error and is retried.
             let _ = self.acquire(output.mode.display(), output.settings);
         }
         true
@@ -103,7 +103,7 @@ impl Outputs {
         primaries.any(|(index, _)| self.device.plane_capabilities(mode, index).is_ok_and(|plane| plane.probed))
     }
 
-    /// Notes whether a display has no output. It may be new, or may have been waiting for a free CRTC.
+    /// Sets `has_pending_display` if a display has no output. It may be new, or have been waiting for a free CRTC.
     pub(super) fn check_for_pending_displays(&mut self) {
         self.has_pending_display |= self.device.displays().len() > self.list.len();
     }
@@ -124,7 +124,7 @@ impl Outputs {
             match self.settings(&properties) {
                 _ if self.get(display).is_some() => {}
                 None => {
-                    // The previous DRM master may have left a picture on it.
+                    // Disable the display, as the previous DRM master may have left its CRTC enabled.
                     let _ = self.device.set_power(display, PowerState::Off);
                     self.release(display);
                 }

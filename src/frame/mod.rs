@@ -1,4 +1,4 @@
-//! The repaint loop of every output: schedule, plan, render, present, and report back.
+//! The repaint loop of every output: schedule, plan, render, present, and report the page flip.
 //!
 //! It has no timers and no thread. Its caller sleeps until [`Outputs::deadline`] or until the device is readable,
 //! then calls [`Outputs::dispatch`], and [`Outputs::repaint`] for each output that is due. An output has at most one
@@ -36,9 +36,9 @@ use crate::render::LazyRenderer;
 
 /// What the caller of [`Outputs::dispatch`] must act on.
 pub enum OutputEvent {
-    /// The output of this display shows its latest frame.
+    /// The output of this display has presented its latest frame.
     Presented(Display, Presentation),
-    /// Outputs have come or gone.
+    /// Outputs have been added or removed.
     Hotplug,
 }
 
@@ -69,7 +69,7 @@ pub struct Outputs {
     /// A display may be waiting for an output. It gets one only once the other outputs have no clients on planes,
     /// because those planes could make the test commits that choose its mode fail.
     has_pending_display: bool,
-    /// All outputs keep to their primary planes, to free the hardware for one that cannot otherwise be enabled.
+    /// All outputs use only their primary planes, to free hardware resources for another output's modeset.
     is_primary_only: bool,
 }
 
@@ -103,7 +103,7 @@ impl Outputs {
         self.list.iter().find(|output| output.mode.display() == display)
     }
 
-    /// When there is next something to do, if no event comes from the device or a client before then.
+    /// When the caller must next wake up, if no event comes from the device or a client before then.
     pub fn deadline(&self) -> Option<Duration> {
         if self.is_inactive() {
             return None;
@@ -204,7 +204,7 @@ impl Outputs {
         }
     }
 
-    /// Fails if the renderer could not start, or if no output has ever been able to show a frame. To run on would
+    /// Fails if the renderer could not start, or if no output has ever been able to show a frame. Carrying on would
     /// leave the user with a blank screen.
     pub fn check(&mut self) -> Result<()> {
         self.renderer.check()?;
@@ -227,7 +227,7 @@ impl Outputs {
         self.for_each_output(Output::damage);
     }
 
-    /// Uses planes again, because the VT switch did not happen.
+    /// Allows overlay and cursor planes again, after a VT switch that did not happen.
     pub fn cancel_vt_switch(&mut self) {
         self.is_switching_vt = false;
         self.for_each_output(Output::damage);
@@ -242,12 +242,12 @@ impl Outputs {
         self.is_paused = true;
     }
 
-    /// Whether nothing of ours is on any screen.
+    /// Whether the session is paused or the displays are off.
     pub fn is_inactive(&self) -> bool {
         self.is_paused || self.is_asleep
     }
 
-    /// Repaints again after [`Outputs::pause`], and assumes nothing about the state that the other session has left.
+    /// Restarts repainting after [`Outputs::pause`]. Assumes nothing about the KMS state that the other session left.
     pub fn resume(&mut self) {
         self.is_paused = false;
         self.is_switching_vt = false;

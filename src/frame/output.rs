@@ -15,8 +15,8 @@ use crate::render::LazyRenderer;
 
 /// A failed frame is tried again at once, then after delays that double up to this.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
-/// After this many failed frames in a row, an output no longer makes the others give up their planes or holds up the
-/// session lock. If it has never shown a frame, its mode is dropped.
+/// After this many failed frames in a row, an output stops keeping the others on their primary planes, and stops
+/// delaying the session lock. If it has never shown a frame, another mode is tried.
 const MAX_FAILURES: u32 = 6;
 
 pub struct Output {
@@ -28,17 +28,17 @@ pub struct Output {
     /// The frame that was presented last.
     pub shown: Frame,
     device: Device,
-    /// Created at the first repaint. It probes planes with test commits, which other outputs' planes could make fail,
-    /// and by then those are off.
+    /// Created at the first repaint, when the other outputs have disabled their overlay planes. Those could otherwise
+    /// fail the test commits with which it probes its own planes.
     repainter: Option<Repainter>,
-    /// While this waits, the composition target is linear, because frames with a tiled one have failed.
+    /// During this back-off the composition target is linear, because frames with a tiled one have failed.
     tiling_backoff: Backoff,
     /// The renderer can draw into tiled buffers.
     can_tile: bool,
     schedule: Schedule,
     state: RepaintState,
     needs_repaint: bool,
-    /// The CRTC is known to scan out `shown`. It is not before the first modeset, or after a VT switch.
+    /// The CRTC is known to scan out `shown`. False before the first modeset, and after a VT switch.
     is_active: bool,
     /// How many frames in a row have failed.
     failures: u32,
@@ -63,9 +63,9 @@ pub struct FrameCounts {
 
 enum RepaintState {
     Idle,
-    /// A repaint starts at this time. It has a target vblank only if the whole repaint window lies before that.
+    /// A repaint starts at this time. The vblank that it aims for is set only if a full repaint window is left.
     Scheduled(Duration, Option<Vblank>),
-    /// A frame has been presented, and its page flip has not completed.
+    /// A frame has been committed, and its page flip is pending.
     AwaitingFlip(PresentId, Box<PendingFrame>),
     /// A frame has changed nothing on screen, so there is no commit. It is reported as presented at this vblank, which
     /// keeps its clients' frame callbacks at the refresh rate.
@@ -85,7 +85,7 @@ struct PendingFrame {
 #[derive(Clone, Copy, Debug)]
 pub struct Presentation {
     pub vblank: Vblank,
-    /// The time comes from the driver's page flip event, and is no estimate.
+    /// The time comes from the driver's page flip event, and is not our estimate.
     pub is_exact: bool,
     pub is_torn: bool,
 }
@@ -114,7 +114,7 @@ impl Output {
         }
     }
 
-    /// Asks for a repaint, because what it should show has changed.
+    /// Requests a repaint.
     pub fn damage(&mut self) {
         self.needs_repaint = true;
     }
@@ -147,7 +147,7 @@ impl Output {
         matches!(self.state, RepaintState::Idle) && !self.needs_repaint
     }
 
-    /// When it next has something to do.
+    /// The time of its scheduled repaint, or of the vblank at which an unchanged frame is reported.
     pub(super) fn deadline(&self) -> Option<Duration> {
         match self.state {
             RepaintState::Scheduled(time, _) | RepaintState::AwaitingVblank(Vblank { time, .. }, _) => Some(time),
@@ -173,8 +173,8 @@ impl Output {
             (_, Some(vblank)) if now + window <= vblank.time => {
                 RepaintState::Scheduled(vblank.time - window, Some(vblank))
             }
-            // The window has begun. The frame may still make this vblank, and if frames take longer than a refresh
-            // period, waiting would not help.
+            // The repaint window has already begun, so start now. The frame may still make this vblank, and if frames
+            // take longer than a refresh period, waiting would not help.
             _ => RepaintState::Scheduled(now, None),
         }
     }
@@ -193,7 +193,6 @@ impl Output {
         (!self.is_active || self.failures >= 2) && self.failures < MAX_FAILURES
     }
 
-    /// Whether its last frame has failed.
     pub fn is_failing(&self) -> bool {
         self.failures > 0
     }
@@ -218,7 +217,7 @@ impl Output {
         self.damage();
     }
 
-    /// Forgets the state of the hardware, so that the next commit sets all of it.
+    /// Forgets the KMS state, so that the next commit sets all of it.
     pub(super) fn reset(&mut self) {
         self.is_active = false;
         self.failures = 0;
@@ -318,8 +317,8 @@ impl Output {
         }
     }
 
-    /// Finishes the frame in flight, if `id` is its present. `outcome` is the page flip, or the error of the commit,
-    /// or `Err(None)` if the present was discarded.
+    /// Finishes the frame in flight, if `id` identifies it. `outcome` is the page flip, or the error of the commit, or
+    /// `Err(None)` if the device discarded the frame.
     pub(super) fn finish_frame(
         &mut self,
         id: PresentId,
@@ -347,7 +346,7 @@ impl Output {
         let was_missed = target_vblank.is_some_and(|target| flip.vblank.time > target.time + self.mode.period() / 2);
         let was_composited = frame.composited_pixels > 0;
         if !is_modeset {
-            // With `IN_FENCE_FD` the commit is made before the GPU has finished, so the fence's time counts too.
+            // With `IN_FENCE_FD` we commit before the GPU has finished, so the cost runs until the fence signalled.
             let drawn = frame.fence.as_ref().and_then(Fence::signal_time).unwrap_or_default().min(flip.vblank.time);
             let cost = flip.committed.max(submitted).max(drawn).saturating_sub(started);
             self.schedule.record(cost, was_composited, was_missed, self.mode.period());

@@ -26,7 +26,7 @@ impl ClientBuffer {
         &self.source.buffer
     }
 
-    /// The buffer as an image for planes, if the device can use its memory.
+    /// Imports the buffer as a KMS framebuffer, and caches the result if that succeeds.
     pub(super) fn import(&self, device: &Device) -> display::Result<&Image> {
         match self.framebuffer.get() {
             Some(image) => Ok(image),
@@ -41,7 +41,7 @@ impl ClientBuffer {
 pub struct PaintNode {
     pub layer: Layer,
     pub name: Rc<str>,
-    /// The same for all the layers of one window.
+    /// The layer id of the root of its subsurface tree, so all the layers of one window share it.
     pub root_id: u64,
     /// Its client has asked for async page flips (`wp_tearing_control_v1`), and the config allows them.
     pub may_tear: bool,

@@ -20,12 +20,12 @@ const MAX_LOGGED: usize = 32;
 pub(super) struct PlaneBuffers {
     /// By layer id.
     copies: HashMap<u64, CopyChain>,
-    /// By layer id, not by buffer. Otherwise a layer with one bad buffer would move on and off its plane as it cycles
-    /// through its buffers.
+    /// Keyed by layer id, not by buffer. Otherwise a layer with one bad buffer would move on and off its plane as it
+    /// cycles through its buffers.
     failures: HashMap<(u64, Way), Failure>,
     /// The causes that have been logged.
     logged: HashSet<String>,
-    /// The only stride that the planes take without a modeset, if there is such a limit.
+    /// The only stride that the planes accept without a modeset, if the driver has such a limit.
     fixed_stride: Option<u32>,
 }
 
@@ -37,10 +37,10 @@ enum Way {
 }
 
 struct Failure {
-    /// `None` while the way is being tried again.
+    /// `None` while the import or copy is being retried.
     reason: Option<Reason>,
     buffer: Weak<ClientBuffer>,
-    /// If the layer's buffers change in one of these, the way is tried again at once.
+    /// If the layer's buffers change in one of these, the retry does not wait for the back-off.
     layout: (Extent, Format, Modifier),
     backoff: Backoff,
 }
@@ -53,7 +53,7 @@ struct CopyChain {
     latest: Option<(u64, Image)>,
 }
 
-/// The cheapest way to a plane for a buffer of this size. `shm` is the policy for it, if it is in shared memory.
+/// The cheapest way to get a buffer of this size onto a plane. `shm` is the `--shm` setting, or `None` for a dma-buf.
 pub fn access_of(extent: Extent, shm: Option<ShmWay>, may_import: bool, may_copy: bool, device: &DeviceInfo) -> Access {
     match shm {
         _ if !device.min_image_extent.fits_in(extent) => {
@@ -76,7 +76,7 @@ impl PlaneBuffers {
         Self { fixed_stride, ..Self::default() }
     }
 
-    /// How the node would reach a plane, from what is known so far.
+    /// How the node would reach a plane, given the imports and copies that have failed so far.
     pub fn access(&mut self, node: &PaintNode, policy: Policy, device: &Device) -> Access {
         if let Some(reason) = policy.no_planes {
             return Access::Never(reason);
@@ -114,8 +114,8 @@ impl PlaneBuffers {
         failure.reason
     }
 
-    /// An image like the one that the slot would show, for a test commit. `None` if there can be none: the failure is
-    /// recorded, [`Self::access`] now gives another answer, and the frame must be planned again.
+    /// A framebuffer with which to test-commit `slot`. Returns `None` if the import or allocation fails. The failure is
+    /// then recorded, which changes the result of [`Self::access`], so the frame must be planned again.
     pub fn prepare(&mut self, node: &PaintNode, slot: &Slot, device: &Device, mode: Mode) -> Option<Image> {
         let (way, image) = match slot.layer.access {
             Access::Copy => (Way::Copy, self.prepare_copies(slot, device, mode)),
@@ -164,7 +164,7 @@ impl PlaneBuffers {
         }
     }
 
-    /// Frees what a settled plan does not use, and forgets the layers that `is_live` rejects.
+    /// Frees the copies that a settled plan does not use, and all state of the layers for which `is_live` is false.
     pub fn free_unused(&mut self, settled: Option<&Plan>, is_live: impl Fn(u64) -> bool) {
         let is_used = |id: u64| settled.is_none_or(|plan| plan.stack.iter().any(|slot| slot.layer.id == id));
         self.copies.retain(|&id, _| is_live(id) && is_used(id));
@@ -193,7 +193,7 @@ impl CopyChain {
         }
         let next = self.swapchain.acquire(Duration::ZERO)?;
         let damage = node.damage.borrow().since(self.versions[next.index], node.layer.extent.into());
-        // Map our own buffer first. A failure of `copy_from` is put down to the client's buffer, and disconnects it.
+        // Map our own buffer first, because a failure of `copy_from` is blamed on the client and disconnects it.
         next.image
             .buffer()
             .host_pages(0)

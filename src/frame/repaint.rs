@@ -23,7 +23,7 @@ const MAX_PLAN_ATTEMPTS: u32 = 3;
 pub struct Frame {
     pub nodes: Vec<PaintNode>,
     pub plan: Plan,
-    /// The policy let the planner use planes. If not, the plan says nothing of what a client could do better.
+    /// The planner was allowed to use planes. If not, the plan is no basis for dma-buf feedback.
     pub may_use_planes: bool,
     /// For each slot of the plan: its image, and the damage log's version of what is in that.
     pub(super) images: Vec<(Image, u64)>,
@@ -57,7 +57,7 @@ pub fn planes_for(device: &Device, mode: Mode) -> display::Result<Vec<PlaneCapab
     (0..device.planes().len() as u32).filter(is_usable).map(|plane| device.plane_capabilities(mode, plane)).collect()
 }
 
-/// A present of exactly these slots, with an image for each.
+/// Builds the atomic commit that shows these slots, one image each, and disables the display's other planes.
 pub fn present_of(
     device: &Device,
     mode: Mode,
@@ -93,10 +93,10 @@ impl Repainter {
         })
     }
 
-    /// Makes the frame that follows `shown`, and the present that shows it. There is no present if nothing would
+    /// Builds the frame that follows `shown`, and its atomic commit. There is no commit if no plane's state would
     /// change.
     ///
-    /// Without `shown`, nothing is assumed about the screen.
+    /// Without `shown`, the commit sets the state of every plane.
     pub fn repaint(
         &mut self,
         mut nodes: Vec<PaintNode>,
@@ -183,7 +183,7 @@ impl Repainter {
                     is_outdated = true;
                     return Verdict::Unavailable;
                 };
-                // The planner counts test commits for each call, but the limit is for the whole frame.
+                // The planner limits test commits per call, but this loop may call it several times in one frame.
                 if tests == Planner::TESTS_PER_FRAME {
                     return Verdict::Unavailable;
                 }
@@ -191,7 +191,7 @@ impl Repainter {
                 *test_commits += 1;
                 images.and_then(|images| device.test(&present_of(device, *mode, slots, images)?)).into()
             });
-            // `count`, unlike `all`, prepares the slots after a failed one too.
+            // `count` is used because `all` would stop at the first failure and leave the later slots unprepared.
             let is_ready = plan.stack.iter().filter(|slot| prepare(slot).is_none()).count() == 0;
             if is_ready && !is_outdated {
                 return plan.clone();
@@ -203,7 +203,7 @@ impl Repainter {
         }
     }
 
-    /// Only a client's own buffer may flip asynchronously. Our swapchains have two images, so the next repaint would
+    /// Only a client's own buffer may use an async page flip. Our swapchains have two images, so the next repaint would
     /// need the old one too soon.
     fn may_tear(&self, update: &PlaneUpdate, frame: &Frame) -> bool {
         let plane = update.surface.info().plane_index;

@@ -10,11 +10,11 @@ use std::time::Duration;
 const INITIAL_MARGIN: Duration = Duration::from_micros(1500);
 /// With less than this, the kernel's timer slack alone would cause misses.
 const MIN_MARGIN: Duration = Duration::from_micros(500);
-/// What a miss adds to the margin, and what each frame in time takes off.
+/// What a missed vblank adds to the margin, and what each punctual frame subtracts.
 const MARGIN_INCREASE: Duration = Duration::from_millis(1);
 const MARGIN_DECREASE: Duration = Duration::from_micros(10);
-/// A miss sets the margin's floor this far above the margin that missed, and each frame in time lowers the floor by
-/// the decay. So a driver with a fixed commit deadline costs one miss in a thousand frames.
+/// A miss sets the margin's floor this far above the margin that missed, and each punctual frame lowers the floor by
+/// `FLOOR_DECAY`. So a driver with a fixed commit deadline costs one miss in a thousand frames.
 const FLOOR_HEADROOM: Duration = Duration::from_micros(250);
 const FLOOR_DECAY: Duration = Duration::from_nanos(250);
 /// The estimate of a frame's cost is the worst of this many.

@@ -55,7 +55,7 @@ pub(super) fn blend<'a>(
     renderer: &mut Renderer,
 ) -> Result<Fence> {
     let mut layers: Vec<_> = layers.collect();
-    // The renderer caches textures by layer id. With a real id, it would take a stale texture for up to date.
+    // The renderer caches textures by layer id. Unused ids keep it from mistaking a cached texture for these buffers.
     for ((layer, _), number) in layers.iter_mut().zip(1..) {
         layer.id = u64::MAX - number;
     }

@@ -1,4 +1,4 @@
-//! What the user asks of the frame loop.
+//! The user's settings for the repaint loop.
 
 use crate::config::ModeRequest;
 use crate::plan::Reason;

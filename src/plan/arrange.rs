@@ -1,4 +1,4 @@
-//! Finds a plane for each of a set of items, keeping the order of those that overlap.
+//! Assigns a plane to each item (a layer or the composition target), keeping the order of those that overlap.
 
 use smallvec::SmallVec;
 
@@ -35,7 +35,7 @@ impl Problem<'_> {
         Selection { on_planes, composited: self.candidates & !on_planes, is_complete: true, obeys_constraints: true }
     }
 
-    /// Arranges a selection outside a search, with a budget of steps of its own.
+    /// Calls `arrange` with its own step limit, for use outside a search.
     pub fn arrange_alone(&self, selection: Selection) -> Option<Assignments> {
         self.arrange(selection, &mut 1000)
     }
@@ -67,12 +67,12 @@ impl Problem<'_> {
         if !needs_target && let Some(assignments) = attempt(None, under) {
             return Some(assignments);
         }
-        // With nothing to composite, an empty target can still fill a plane that must be on.
+        // With nothing to composite, an empty target can still fill a plane that the driver requires to be enabled.
         if !needs_target && (!selection.is_complete || self.planes.required == 0) {
             return None;
         }
-        // The target goes as low as it can. If the driver has refused a cursor plane over some background, the target
-        // is also tried right beneath the cursor, which changes that background.
+        // The target goes as low in the stack as it can. If a refusal depended on what lay beneath the cursor plane,
+        // the target is also tried directly beneath the cursor, which changes that.
         let cursor = bits(selection.on_planes).find(|&item| self.fits(item) & self.planes.cursors != 0);
         let cursor = cursor.filter(|_| {
             selection.is_complete && self.constraints.iter().any(|constraint| constraint.background.is_some())
@@ -106,7 +106,7 @@ impl Problem<'_> {
             && self.violated_constraint(stack).is_none()
     }
 
-    /// Whether the assignments give this scene's picture, on planes that advertise what their items need.
+    /// Whether the assignments produce this scene's picture, on planes that advertise what their items need.
     pub fn is_valid(&self, stack: &[Assignment]) -> bool {
         let on_planes = assigned_items(stack) & self.candidates;
         let composited = self.candidates & !on_planes;

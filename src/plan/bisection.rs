@@ -1,8 +1,8 @@
 //! Finds out which planes of a refused test commit cause the refusal.
 //!
-//! A test commit only passes or fails. So the bisection takes planes away until each one left is needed for the
-//! failure. It then tests the lightest layers with the same needs on those planes: if they fail too, the hardware has
-//! run out of something that is counted, such as scalers, and the layers' sizes play no part.
+//! A test commit only passes or fails, so the bisection removes planes until each remaining one is needed for the
+//! failure. It then tests the lightest layers (see `Shape::load`) with the same needs on those planes. If they fail
+//! too, the hardware has run out of a counted resource, such as scalers, and the layers' sizes do not matter.
 //!
 //! The frame's test commits may run out at any point. Their results are cached, so the next frame starts the bisection
 //! again and gets back to that point without asking the driver.
@@ -23,7 +23,7 @@ const MAX_REFUSED_SETS: usize = 96;
 /// What a test commit's result is taken to depend on. Two stacks with the same key share their result.
 #[derive(Debug)]
 struct TestKey {
-    /// For each plane in use, its layer's shape and the planes that are alike to it.
+    /// For each plane in use: its layer's shape, and the set of planes that advertise the same capabilities.
     planes: Vec<(Shape, PlaneSet)>,
     background: Option<CursorBackground>,
 }
@@ -41,7 +41,7 @@ pub(super) struct TestCache {
     pub refused_sets: Vec<RefusedSet>,
 }
 
-/// The frame has no test commits left, or the driver cannot be asked.
+/// The frame has used up its test commits, or the device cannot make one now.
 #[derive(Debug)]
 pub(super) struct OutOfTests;
 
@@ -230,8 +230,8 @@ impl Bisection<'_> {
         Ok(suspects)
     }
 
-    /// Tests a part of `stack`, and returns the error if it is refused. The target stands in on any plane that
-    /// the driver requires to be on. A part of an accepted stack needs no test commit.
+    /// Tests a part of `stack`, and returns the error if it is refused. The target replaces a removed layer on any
+    /// plane that the driver requires to be enabled. A part of an accepted stack needs no test commit.
     fn test_part(&mut self, stack: &[Assignment], part: Subset) -> Result<Option<Errno>, OutOfTests> {
         let stand_in = |assignment: &Assignment| {
             (self.problem.planes.required >> assignment.plane & 1 == 1)

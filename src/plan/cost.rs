@@ -8,14 +8,14 @@ use super::layer::{Access, Activity, Layer};
 use super::visibility::{self, Visible};
 use crate::display::Extent;
 
-/// Redraws per second that are added for every layer. Without them a still layer would cost nothing to composite and
-/// get no spare plane, although with every layer on a plane the GPU can sleep.
+/// Redraws per second that are added for every layer. Without them a static layer would cost nothing to composite and
+/// would not get a spare plane, although the GPU can sleep only when every layer is on a plane.
 const STILL_REDRAWS: f64 = 0.1;
 const TARGET_BYTES: f64 = 4.0;
 /// Keeps sums far from overflow, whatever the input.
 const MAX_COST: f64 = 1e15;
 
-/// The figures of one visible layer from which its costs follow.
+/// The cost model's inputs and results for one visible layer.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Costs {
     pub visible: Visible,
@@ -68,8 +68,8 @@ fn whole(bytes: f64) -> u64 {
     bytes.min(MAX_COST) as u64
 }
 
-/// The bytes per second that the GPU and CPU would move for `layers`, with those on planes for whose index
-/// `is_on_plane` holds. This is what the planner makes as small as it can.
+/// The bytes per second that the GPU and CPU would move for `layers`, if `is_on_plane` tells by index which of them are
+/// on planes. The planner minimises this.
 pub fn cost(layers: &[Layer], screen: Extent, is_on_plane: impl Fn(usize) -> bool) -> u64 {
     let visible = visibility::cull(layers, screen).into_iter().flatten();
     let mut total = 0_u64;

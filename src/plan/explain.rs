@@ -16,7 +16,7 @@ impl Problem<'_> {
         (0..).zip(stack).filter_map(slot).collect()
     }
 
-    /// Until the search `is_settled`, a candidate without a plane has [`Reason::Searching`].
+    /// Builds the plan for `stack`. Unless `is_settled`, a candidate without a plane gets [`Reason::Searching`].
     pub fn plan(&self, stack: &[Assignment], refused_sets: &[RefusedSet], is_settled: bool) -> Plan {
         let unplaced = self.visibilities.iter().zip(&self.mismatches).map(|(visible, mismatch)| match visible {
             Ok(_) => Placement::Composited(mismatch.unwrap_or(Reason::Searching)),
@@ -45,7 +45,7 @@ impl Problem<'_> {
         if item.on_plane >= self.added_cost(position, self.candidates & !on_planes) {
             return Reason::CopyCostsMore;
         }
-        // The candidate could claim a plane that is free, or whose layer gains less from it.
+        // The candidate could take a free plane, or the plane of a layer that saves less by being on it.
         let gain = |item: &PlaneItem| item.composited.saturating_sub(item.on_plane);
         let is_lesser = |assignment: &&Assignment| {
             self.item(assignment.item).is_some_and(|other| other.index.is_some() && gain(other) < gain(item))

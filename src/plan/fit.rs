@@ -8,7 +8,7 @@ use crate::display::{AlphaMode, Extent, Offset, PlaneCapabilities, Rect};
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Mismatch {
     pub reason: Reason,
-    /// How far through the checks the layer came. The user is told the reason of the plane on which it came furthest.
+    /// How far the layer got through the checks. The user sees the reason from the plane where it got furthest.
     pub progress: f32,
 }
 

@@ -26,7 +26,7 @@ pub struct Layer {
     pub pixel_alpha: AlphaMode,
     /// The opacity of the whole layer, from 0 to 1.
     pub alpha: f32,
-    /// A part of `dst` whose pixels are all opaque, although others are not.
+    /// A part of `dst` in which every pixel is opaque, for a layer that is translucent elsewhere.
     pub opaque_part: Option<Rect<OutputSpace>>,
     /// How YUV is converted.
     pub color_encoding: ColorEncoding,
@@ -34,9 +34,9 @@ pub struct Layer {
     pub is_cursor: bool,
     /// Every pixel is black.
     pub is_black: bool,
-    /// If it is composited, that must be in ten bits.
+    /// If it is composited, the composition target must have ten bits per channel.
     pub keeps_ten_bits: bool,
-    /// Only a plane can show it, so it gets one before any cost is weighed.
+    /// The GPU cannot read its buffer, so it has priority for a plane whatever the costs.
     pub is_display_only: bool,
     /// How its pixels would reach a plane.
     pub access: Access,
@@ -153,7 +153,7 @@ impl Layer {
         }
     }
 
-    /// Source over destination, across and down the screen. Above 1 it shrinks.
+    /// The ratio of source size to destination size, along the screen's x and y. Above 1 is a downscale.
     pub fn scale(&self) -> (f64, f64) {
         let Crop { width, height, .. } = self.src;
         let (width, height) = if self.transform.swaps_axes() { (height, width) } else { (width, height) };

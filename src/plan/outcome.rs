@@ -68,12 +68,12 @@ pub struct Slot {
     pub stack_index: Option<u32>,
     /// The layer's index in the scene; `None` for the composition target.
     pub index: Option<usize>,
-    /// The layer. The target is one too: it covers the screen, and is opaque if it lies lowest.
+    /// The layer. For the target, one that covers the screen and is opaque if it is the lowest in the stack.
     pub layer: Layer,
 }
 
 impl Slot {
-    /// The surface for this slot.
+    /// Creates the display surface, as in `VK_KHR_display`, that holds this slot's plane state.
     pub fn surface(&self, device: &Device, mode: Mode) -> Result<Surface> {
         let layer = &self.layer;
         let mut info = SurfaceCreateInfo::new(mode, self.plane);
@@ -102,11 +102,11 @@ impl Slot {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
-    /// It would take the configuration.
+    /// The driver accepts the configuration.
     Accepted,
-    /// It would not. The planner treats every error number alike.
+    /// The driver refuses it. The planner treats every error number alike.
     Refused(Errno),
-    /// It could not be asked. Nothing is cached, and the search goes on in the next frame.
+    /// No test commit could be made. Nothing is cached, and the search continues in the next frame.
     Unavailable,
 }
 

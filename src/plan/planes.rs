@@ -17,7 +17,7 @@ pub(super) struct Planes {
     pub screen: Extent,
     /// Groups of interchangeable planes, in the order in which they are tried.
     pub groups: Vec<PlaneSet>,
-    /// For each plane, those that advertise the same. The driver is assumed to refuse the same on them.
+    /// For each plane, those that advertise the same capabilities. A refusal on one is assumed to hold for all.
     pub alike: Vec<PlaneSet>,
     pub cursors: PlaneSet,
     pub required: PlaneSet,
@@ -50,7 +50,7 @@ impl Planes {
             }
         }
         let cursors = set(&|plane| plane.features.kind == PlaneKind::Cursor);
-        // Cursor planes come first, so that the cursor leaves the others to layers that cannot use a cursor plane.
+        // Cursor planes are tried first, so that the cursor does not take an overlay that another layer could use.
         groups.sort_by_key(|group| group & cursors == 0);
         Self {
             screen,
@@ -80,7 +80,7 @@ impl Planes {
         })
     }
 
-    /// The planes for which `check` passes or, if there are none, the reason of the one that came furthest.
+    /// The planes for which `check` passes or, if there are none, the reason from the plane that passed most checks.
     pub fn fitting(&self, layer: &Layer, check: Check) -> Result<PlaneSet, Reason> {
         let mut fits = 0;
         let mut furthest: Option<fit::Mismatch> = None;

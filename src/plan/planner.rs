@@ -18,8 +18,8 @@ const TESTS_WHILE_MOVING: u32 = 1;
 const SEARCHES_PER_FRAME: u32 = 6;
 /// After this many test commits for one scene, a refusal is no longer bisected, but cached by [`broadest_refused_set`].
 const MAX_BISECTION_TESTS: u32 = 120;
-/// A plan that fails its second test, once it is on screen, is rolled back. Each rollback rules out lighter layers than
-/// the one before, and after this many for one scene load no longer counts. Otherwise a scene might never settle.
+/// A plan that fails its second test, once it is on screen, is rolled back. Each rollback also rules out lighter layers
+/// than the last did, and after this many for one scene, layers of any load. Otherwise a scene might never settle.
 const MAX_ROLLBACKS: u32 = 12;
 
 /// Plans the frames of one display in one mode.
@@ -39,7 +39,7 @@ pub struct Planner {
     has_failed_commit: bool,
     tests_for_scene: u32,
     rollbacks_for_scene: u32,
-    /// Refusals can be temporary. While one keeps a busy layer off its plane, all are forgotten when this runs out.
+    /// Refusals can be temporary. While one keeps a changing layer off its plane, all are forgotten when this expires.
     retry: Backoff,
 }
 
@@ -131,7 +131,7 @@ impl Planner {
         self.rollbacks_for_scene = 0;
     }
 
-    /// Keeps to the planes for whose index `is_available` holds, because other displays are using the rest.
+    /// Restricts plans to the planes whose index `is_available` accepts, because other displays are using the rest.
     pub fn set_available(&mut self, is_available: impl Fn(u32) -> bool) {
         let each = self.planes.all.iter().enumerate();
         let available =
@@ -139,13 +139,13 @@ impl Planner {
         self.is_settled &= std::mem::replace(&mut self.planes.available, available) == available;
     }
 
-    /// Lets video that no plane converts with its own YUV matrix have a plane with another, which shifts its colours.
+    /// Allows video on a plane with the wrong YUV matrix if no plane has the right one. This shifts its colours.
     pub fn allow_inexact_colors(&mut self, is_allowed: bool) {
         self.is_settled &= std::mem::replace(&mut self.planes.allows_inexact_colors, is_allowed) == is_allowed;
     }
 
-    /// The formats that would win a plane for the layer at `index` of the last scene; none unless its format is
-    /// all that keeps it composited.
+    /// The formats that would get the layer at `index` of the last scene onto a plane. Empty unless its format is the
+    /// only reason why it is composited.
     #[doc(alias = "scanout_tranche")]
     pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
         let plane = || {
@@ -200,7 +200,7 @@ impl Planner {
             }
         }
 
-        // The frame's last test is kept for the layers that have planes, in case the search finds no plan.
+        // Reserve the frame's last test commit for `fallback`, in case the search finds no plan.
         if accepted.is_none() && !self.last_good_layers.is_empty() {
             tests_left = tests_left.min(Self::TESTS_PER_FRAME - 1);
         }

@@ -9,19 +9,19 @@ use super::reason::Reason;
 use super::refused_set::{CursorBackground, Member, RefusedSet, Shape};
 use super::visibility::{self, Visible};
 
-/// A set of items. Candidates have the low bits, in the order of the scene; the targets have the three after.
+/// A bit set of items. Candidates have the low bits, in scene order, and the three kinds of target the next ones.
 pub(super) type ItemSet = u32;
 
-/// Candidates are the layers that are considered for planes: of those that fit one, this many with most to gain. No
-/// controller has planes for more.
+/// The limit on candidates, the layers that the search considers for planes. If more layers fit a plane, those that
+/// save most are kept. No display controller has planes for more.
 pub(super) const MAX_CANDIDATES: usize = 24;
-/// The composition target at the bottom of the stack, above other planes, and at the bottom in ten bits.
+/// The three kinds of composition target: opaque at the bottom, blended above other planes, and ten-bit at the bottom.
 pub(super) const OPAQUE_TARGET: usize = MAX_CANDIDATES;
 pub(super) const BLENDED_TARGET: usize = MAX_CANDIDATES + 1;
 pub(super) const TEN_BIT_TARGET: usize = MAX_CANDIDATES + 2;
 pub(super) const ITEMS: usize = MAX_CANDIDATES + 3;
 
-/// What it costs to leave a display-only layer without a plane: more than all other layers together.
+/// The cost of compositing a display-only layer, which shows a placeholder. It outweighs all other layers together.
 const PLACEHOLDER_COST: u64 = 1 << 55;
 
 /// Something that can go on a plane: a candidate layer, or the composition target.
@@ -33,11 +33,11 @@ pub(super) struct PlaneItem {
     pub shape: Shape,
     /// The planes that advertise what it needs.
     pub capable: PlaneSet,
-    /// Those of them that are available and have not refused it.
+    /// The `capable` planes that are available, and on which the driver has not refused it.
     pub fits: PlaneSet,
     /// The candidates that overlap it.
     pub overlaps: ItemSet,
-    /// What it costs composited, with its overlaps with the layers that are not candidates.
+    /// Its cost if composited, including its overlaps with the layers that are not candidates.
     pub composited: u64,
     pub on_plane: u64,
 }
@@ -68,10 +68,10 @@ pub(super) struct Problem<'a> {
     pub translucent: ItemSet,
     /// Candidates that need ten bits.
     pub ten_bit: ItemSet,
-    /// Whether any visible layer is not a candidate, and whether one such needs ten bits.
+    /// Whether there are *others*, visible layers that are not candidates, and whether any of them needs ten bits.
     pub has_others: bool,
     pub has_ten_bit_other: bool,
-    /// Candidates that such a layer overlaps from above, and from below.
+    /// The candidates that lie beneath one of the others, and those that lie above one.
     pub beneath_others: ItemSet,
     pub above_others: ItemSet,
     pub constraints: Vec<Constraint>,
@@ -166,7 +166,7 @@ impl<'a> Problem<'a> {
         self.items[position] = Some(item);
     }
 
-    /// A refused set of one plane takes planes from the items that match it. One of several becomes a constraint.
+    /// A refused set with one member removes planes from the matching items' `fits`. A larger one becomes a constraint.
     pub fn apply_refused_sets(&mut self, refused_sets: &[RefusedSet]) {
         self.constraints.clear();
         for (number, refused) in refused_sets.iter().enumerate() {
@@ -207,8 +207,8 @@ impl<'a> Problem<'a> {
         (overlaps & lower, overlaps & !lower)
     }
 
-    /// Of the candidates on planes, those that must lie under the target and those that must lie over it, when the
-    /// candidates in `composited` are composited. A plan in which one must do both is wrong.
+    /// Of the candidates `on_planes`, those that must lie under the target and those that must lie over it, when the
+    /// candidates in `composited` are composited. If a candidate is in both sets, no stacking order is correct.
     pub fn sides(&self, on_planes: ItemSet, composited: ItemSet) -> (ItemSet, ItemSet) {
         let mut under = on_planes & self.beneath_others;
         let mut over = on_planes & self.above_others & self.translucent;
@@ -227,7 +227,7 @@ impl<'a> Problem<'a> {
         (under, over)
     }
 
-    /// The cost of a plan, apart from what no plan can change.
+    /// The cost of a plan, without the part that is the same for every plan.
     pub fn cost(&self, on_planes: ItemSet) -> u64 {
         let composited = self.candidates & !on_planes;
         let each = self.items().filter(|&(position, _)| position < MAX_CANDIDATES).map(|(position, item)| {

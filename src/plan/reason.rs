@@ -34,9 +34,9 @@ pub enum Reason {
     Position,
     /// Its source rectangle does not lie on whole pixels.
     FractionalCrop,
-    /// This many planes could take it, and each saves more with what it shows now.
+    /// This many planes could take it, but each saves more memory traffic with what it shows now.
     NoFreePlane(u32),
-    /// No free plane is at the height in the stack that the layers it overlaps call for.
+    /// No free plane has a zpos that keeps its order with the layers that it overlaps.
     Stacking,
     /// The driver refused it in a test commit, together with some other planes or none.
     Refused { errno: Errno, other_planes: u32 },

@@ -13,15 +13,15 @@ pub(super) struct Shape {
     extent: Extent,
     src: Option<Rect<BufferSpace>>,
     size: Extent,
-    /// The part that is on screen, if the layer crosses an edge. For a moving layer it is the whole layer, however far
-    /// out that is. Otherwise every frame would bring a new shape, which no cached test result matches.
+    /// The part that is on screen, if the layer crosses an edge. For a moving layer it is the whole layer, however much
+    /// is off screen. Otherwise every frame would have a new shape, which no cached test result matches.
     clipped: Option<Rect<OutputSpace>>,
     transform: Transform,
     alpha: (AlphaMode, bool),
     is_copy: bool,
     /// Which scarce units of the display controller it is likely to use.
     pub needs: Needs,
-    /// How much it asks of them: source width, bytes fetched, and pixels on screen. More of each is "heavier".
+    /// Its demand on those units: source width, bytes fetched, and pixels on screen. More of each is "heavier".
     pub load: Load,
 }
 
@@ -97,7 +97,7 @@ pub(super) struct Member {
 }
 
 impl RefusedSet {
-    /// Lowers the load from which members match by `share`, from 0 to 1. With 1, load no longer counts.
+    /// Makes the set match lighter layers too, by cutting each `least_load` by `share`. With 1, any load matches.
     pub fn extend_to_lighter(&mut self, share: f64) {
         for load in self.members.iter_mut().filter_map(|member| member.least_load.as_mut()).flatten() {
             *load = (*load as f64 * (1.0 - share)) as u64;

@@ -15,7 +15,7 @@ struct Search<'a> {
     order: SmallVec<[usize; MAX_CANDIDATES]>,
     /// How many planes there are for them and the target.
     plane_count: u32,
-    /// Whether arranging a selection can fail although there are enough planes. If not, partial ones are not arranged.
+    /// Whether arranging can fail even with enough planes. If not, the search skips it for partial selections.
     can_arranging_fail: bool,
     best: Option<Assignments>,
     best_score: u64,
@@ -39,7 +39,7 @@ impl Problem<'_> {
         };
         search.branch(0, 0, 0, 0);
         if search.steps == 0 {
-            // The steps may all have gone into one subtree. The result must be no worse than the greedy plans.
+            // The search may have spent all its steps in one subtree, so also try two greedy plans.
             let top_down: SmallVec<[usize; MAX_CANDIDATES]> = (0..search.order.len()).rev().collect();
             for order in [search.order.clone(), top_down] {
                 search.steps = STEPS / 8;

@@ -1,4 +1,4 @@
-//! Which keys are the compositor's own, and never reach a client.
+//! Key bindings: the key presses that the compositor handles itself and does not send to clients.
 
 use std::collections::HashSet;
 
@@ -21,7 +21,7 @@ impl Binding {
             let vt = (keysym - KEY_XF86Switch_VT_1 + 1).cast_signed();
             return config.keyboard.switches_console.then_some(Self::SwitchVt(vt));
         }
-        // With a Latin layout beside a Cyrillic one, say, a binding works in both.
+        // The key's Latin keysym is tried too, so that bindings still work while, say, a Cyrillic layout is active.
         let mut keys = keysyms.raw_syms().into_iter().chain(keysyms.raw_latin_sym_or_raw_current_sym());
         let modifiers = [modifiers.logo, modifiers.ctrl, modifiers.alt, modifiers.shift];
         let action = keys.find_map(|key| config.keys.0.get(&Chord { modifiers, key }))?;

@@ -1,4 +1,4 @@
-//! What follows the pointer: its image, and the icon of whatever is being dragged.
+//! The cursor image and the drag-and-drop icon.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -19,24 +19,24 @@ use crate::plan::Layer;
 use crate::render::{DamageLog, Region};
 use crate::shell::{Monitor, Monitors, Projection, SurfaceTree};
 
-/// An icon, and the bits of the scale and the transform of the outputs that it is drawn for.
+/// The cache key of a themed cursor: its icon, and the output's scale (as `f64::to_bits`) and transform.
 type ThemeKey = (CursorIcon, u64, Transform);
-/// A client's layer as if it lay in the screen's corner, and the version of its picture.
+/// What a padded copy was made from: the client's layer, moved to (0, 0), and the version of its damage log.
 type Original = (Layer, u64);
 
 pub struct Cursor {
     pub image: CursorImageStatus,
     pub location: Point<f64, Logical>,
-    /// It stays hidden until a pointer moves.
+    /// The cursor is hidden until the pointer is first used.
     pub has_moved: bool,
-    /// The icon of a drag and drop, and where it lies from the pointer or the touch point.
+    /// The drag-and-drop icon, and its offset from the pointer or the touch point.
     pub drag_icon: Option<(WlSurface, Point<i32, Logical>)>,
     /// The touch point that moved last, while any is down.
     pub touch: Option<Point<f64, Logical>>,
     layer_id: u64,
     theme: Option<Theme>,
     pictures: HashMap<ThemeKey, (Arc<ClientBuffer>, Offset)>,
-    /// The copy of a client's image, for the screens with each transform.
+    /// The padded copy of a client's cursor image, for each transform in use.
     copies: HashMap<Transform, (Original, Arc<ClientBuffer>)>,
     last_picture: Option<Arc<ClientBuffer>>,
     damage: Rc<RefCell<DamageLog<BufferSpace>>>,
@@ -76,13 +76,13 @@ impl Cursor {
         self.pictures.clear();
     }
 
-    /// Ends a drag and drop, during which its client could set the image.
+    /// Removes the drag icon, and resets the cursor image that the dragging client may have set.
     pub fn end_drag_and_drop(&mut self) {
         self.drag_icon = None;
         self.image = CursorImageStatus::default_named();
     }
 
-    /// Follows the `wl_surface.offset` of a commit, if that is of the cursor or of the drag icon.
+    /// Applies a commit's `wl_surface.offset`, if the surface is the cursor or the drag icon.
     pub fn shift(&mut self, surface: &WlSurface, by: Point<i32, Logical>) {
         if let Some((_, offset)) = self.drag_icon.as_mut().filter(|(icon, _)| icon == surface) {
             *offset += by;
@@ -109,7 +109,7 @@ impl Cursor {
         drag_icon.into_iter().chain(image)
     }
 
-    /// The theme's picture, if that is what is to be seen on this screen.
+    /// The paint node of the themed cursor. `None` if the cursor is hidden, on another output, or a client's surface.
     pub fn themed(&mut self, projection: Projection, config: &PointerConfig) -> Option<PaintNode> {
         let icon = match &self.image {
             _ if !self.has_moved || !projection.area.to_f64().contains(self.location) => return None,
@@ -157,7 +157,7 @@ impl Cursor {
         node.damage = self.damage.clone();
     }
 
-    /// The layer for one of our own pictures, which is damaged whole if it is not the last one.
+    /// The layer for a themed or padded cursor buffer. Records full damage if the buffer differs from the last one.
     fn layer_of(&mut self, picture: &Arc<ClientBuffer>, x: i32, y: i32) -> Layer {
         let mut layer = Layer::new(self.layer_id, picture.buffer().format(), picture.buffer().extent());
         if self.last_picture.replace(picture.clone()).is_none_or(|last| !Arc::ptr_eq(&last, picture)) {

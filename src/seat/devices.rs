@@ -23,7 +23,7 @@ pub type LibinputEvent = BackendEvent<Libinput>;
 pub struct Devices(Vec<Device>);
 
 impl Devices {
-    /// Follows devices as they come and go. Any other event is returned in our terms, with its time in milliseconds.
+    /// Tracks added and removed devices. Converts other events to an `InputEvent` and its time in milliseconds.
     pub fn translate(
         &mut self,
         event: LibinputEvent,
@@ -55,7 +55,7 @@ impl Devices {
                 (InputEvent::PointerMotion(motion), event.time_msec())
             }
             BackendEvent::PointerMotionAbsolute { event } => {
-                // Such a pointer spans all monitors. With just one, it is turned with that as a touchscreen is.
+                // An absolute pointer spans all monitors. With only one, it follows that output's transform.
                 let desktop = monitors.0.iter().map(Monitor::area).reduce(Rectangle::merge).unwrap_or_default();
                 let point = on_touchscreen(event.device(), event.x_transformed(1), event.y_transformed(1))
                     .filter(|_| monitors.0.len() == 1)
@@ -98,8 +98,8 @@ impl Devices {
     }
 }
 
-/// The monitor that a touchscreen lies on: the one that the config names, or else the one in the device's udev
-/// property `WL_OUTPUT`, or else one that is built in.
+/// The monitor that a touchscreen is mapped to: the one that the config names, or else the one in the device's udev
+/// property `WL_OUTPUT`, or else a built-in panel.
 pub fn monitor_under<'a>(
     device: &str,
     udev_output: Option<&str>,

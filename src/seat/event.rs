@@ -7,10 +7,10 @@ use smithay::utils::{Logical, Point};
 pub const BTN_LEFT: u32 = 0x110;
 pub const BTN_RIGHT: u32 = 0x111;
 pub const BTN_MIDDLE: u32 = 0x112;
-/// How far a wheel scrolls.
+/// The scroll distance of one wheel notch.
 pub const PIXELS_PER_NOTCH: f64 = 15.0;
 
-/// Points are on the desktop.
+/// Positions are in the desktop's logical coordinates.
 pub enum InputEvent {
     Key(Keycode, KeyState),
     PointerMotion(RelativeMotionEvent),
@@ -22,7 +22,7 @@ pub enum InputEvent {
     TouchUp(TouchSlot),
     /// Ends a set of touch events that belong together.
     TouchFrame,
-    /// Ends all grabs and touches, without the effect that a release would have.
+    /// Cancels all grabs and touches. Unlike a release, it does not complete a drag and drop.
     Cancel,
     /// Releases every key, as the real releases will go to another program.
     ReleaseKeys,

@@ -1,6 +1,6 @@
-//! When nobody is there: outputs turn off, and clients of `ext_idle_notify_v1` are told.
+//! Idle tracking: turns the outputs off, and notifies clients of `ext_idle_notify_v1`.
 //!
-//! It has no timers, which every key and motion would have to set anew. It keeps times, and works out a deadline.
+//! It stores timestamps and computes a deadline from them, because a timer would need re-arming at every input event.
 
 use std::time::Duration;
 
@@ -52,7 +52,7 @@ impl Idle {
         self.inhibitors.entry(surface).and_modify(|count| *count = count.saturating_sub(1));
     }
 
-    /// Notes that the user is there, and turns the outputs on. Returns whether they were off.
+    /// Records user activity, and turns the outputs on. Returns whether they were off.
     pub fn note_input(&mut self, outputs: &mut Outputs) -> bool {
         self.last_input = outputs.now();
         for notification in self.notifications.iter_mut().filter(|each| each.is_idle) {
@@ -68,7 +68,7 @@ impl Idle {
     }
 
     /// Sends the notifications that are due, and returns whether it is time to turn the outputs off. An inhibitor
-    /// counts while `is_visible` says that its surface is.
+    /// applies only while `is_visible` is true of its surface.
     pub fn update(&mut self, outputs: &Outputs, config: &Config, is_visible: impl Fn(&WlSurface) -> bool) -> bool {
         let now = outputs.now();
         self.inhibitors.retain(|surface, count| *count > 0 && surface.is_alive());
@@ -85,7 +85,7 @@ impl Idle {
         self.power_off_at(outputs, config).is_some_and(|time| time <= now)
     }
 
-    /// Since when there has been no input and, if those count, no inhibitor.
+    /// The time of the last input or, with `obeys_inhibitors`, of the last inhibition if later. `None` while inhibited.
     fn quiet_since(&self, obeys_inhibitors: bool) -> Option<Duration> {
         if obeys_inhibitors { Some(self.last_inhibited?.max(self.last_input)) } else { Some(self.last_input) }
     }

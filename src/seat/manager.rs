@@ -67,7 +67,7 @@ impl Manager {
 
     pub fn close(&self, fd: OwnedFd) {
         let Connection { seat, devices } = &mut *self.0.borrow_mut();
-        // It fails only if the manager has gone, and the device with it.
+        // `close_device` fails only if seatd or logind has exited, and then there is nothing left to release.
         if let Some(device) = devices.remove(&fd.as_raw_fd()) {
             let _ = seat.close_device(device);
         }

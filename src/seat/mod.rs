@@ -32,7 +32,7 @@ use self::idle::Idle;
 pub use self::session::{Session, SessionEvent, VtSwitch, display_cards};
 use crate::shell::Shell;
 
-/// A surface, and where it lies on the desktop.
+/// A surface, and the position of its origin on the desktop.
 pub type Focus = (WlSurface, Point<f64, Logical>);
 
 pub struct Seat {
@@ -40,11 +40,11 @@ pub struct Seat {
     pub idle: Idle,
     pub bound_keys: BoundKeys,
     pub devices: Devices,
-    /// Whose surface was last clicked or touched, unless a key has been pressed since.
+    /// The client whose surface was last clicked or touched. A key press clears it.
     pub last_pressed: Option<ClientId>,
     /// Where each touch point is, and the surface that it went down on.
     pub touch_points: HashMap<TouchSlot, (Point<f64, Logical>, Option<WlSurface>)>,
-    /// What was beneath the pointer when that was last looked at. During a grab, another surface may have its events.
+    /// The surface under the pointer at the last hit test. During a grab, another surface may get the events.
     pub hovered: Option<Focus>,
     /// The surface that has locked or confined the pointer.
     pub constrained_by: Option<Focus>,
@@ -67,7 +67,7 @@ impl Seat {
         }
     }
 
-    /// Whether the user is working with this client. Only such a one may take the keyboard or hand it on.
+    /// Whether this client is active or was last clicked. Only then may it grab with a popup or activate a window.
     pub fn is_in_use(&self, client: &ClientId, shell: &Shell<WlSurface>) -> bool {
         let is_active = shell.active().and_then(|surface| surface.client()).is_some_and(|own| own.id() == *client);
         is_active || self.last_pressed.as_ref() == Some(client)

@@ -1,4 +1,4 @@
-//! Puts cursor images in buffers that cursor planes take: whole ARGB8888 squares, neither scaled nor turned.
+//! Pads cursor images to what KMS cursor planes accept: ARGB8888 squares with no cropping, scaling or rotation.
 
 use glam::{DVec2, DVec4};
 
@@ -6,12 +6,12 @@ use crate::display::{self, AlphaMode, Buffer, Extent, Format};
 use crate::plan::{Crop, Layer};
 use crate::render::{Source, spanning, unit_transform};
 
-/// Cursor planes take squares whose side is a power of two. Every one takes the least, and virtio-gpu's no other.
+/// Cursor planes take squares whose side is a power of two. All take 64, and virtio-gpu's takes no other size.
 const LEAST_SIDE: u32 = 64;
 /// The largest that i915 and amdgpu take. A copy of a larger image would gain nothing.
 const LARGEST: Extent = Extent::new(256, 256);
 
-/// The smallest such square, with `pixel(x, y)` in the `extent` at its top-left corner and nothing in the rest.
+/// The smallest such square that holds `extent`. `pixel(x, y)` fills its top-left corner; the rest is transparent.
 pub(super) fn padded(extent: Extent, pixel: impl Fn(u32, u32) -> u32) -> display::Result<Buffer> {
     let side = extent.width.max(extent.height).max(LEAST_SIDE).next_power_of_two();
     let buffer = Buffer::in_shared_memory(Extent::new(side, side), Format::ARGB8888)?;
@@ -44,7 +44,7 @@ pub(super) fn copy_padded(layer: &Layer, source: &Source) -> Option<Buffer> {
             u32::from_le_bytes(mixed.round().to_array().map(|channel| channel as u8))
         })
     };
-    // A file that has been truncated is found again by whatever shows the original.
+    // A read error (a truncated file) is ignored here. The caller then shows the original, which reports it.
     source.buffer.read(0, copy).ok()?.ok()
 }
 

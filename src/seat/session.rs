@@ -37,9 +37,9 @@ pub enum SessionEvent {
 pub struct Session {
     manager: Manager,
     events: Channel<SeatEvent>,
-    /// As of the last event that was taken.
+    /// Whether the seat was enabled while `open` waited for it.
     is_active: bool,
-    /// The seat's own descriptor of each card that it has given us.
+    /// The descriptor that libseat returned for each card that we have opened.
     cards: Vec<(PathBuf, OwnedFd)>,
 }
 
@@ -63,7 +63,7 @@ impl Session {
         let manager = Manager::connect(move |event| _ = sender.send(event));
         let manager = manager.with_context(|| format!("cannot get a seat. {ADVICE}"))?;
         let start = Instant::now();
-        // The seat hands out no device until our VT is the active one.
+        // seatd and logind give access to devices only once our VT is the active one.
         let is_active = loop {
             match events.try_recv() {
                 Ok(SeatEvent::Enable) => break true,
@@ -82,14 +82,14 @@ impl Session {
         Device::from_fd(own).with_context(|| format!("cannot use {}", path.display()))
     }
 
-    /// Gives the other cards back. With logind, libseat ends a pause as soon as any one of our cards has resumed.
+    /// Closes all other cards. With logind, libseat re-enables the seat as soon as any one of our cards has resumed.
     pub fn keep_only(&mut self, card: &Path) {
         for (_, fd) in self.cards.extract_if(.., |(path, _)| path != card) {
             self.manager.close(fd);
         }
     }
 
-    /// Calls `on_event` from now on, and returns the means to switch VTs. A session that is inactive starts with a pause.
+    /// Starts passing events to `on_event`. If the session is inactive, the first is `Pause`.
     pub fn listen<D: 'static>(
         self,
         event_loop: &LoopHandle<'static, D>,
@@ -106,7 +106,7 @@ impl Session {
         let socket = Generic::new(manager.socket()?, Interest::READ, Mode::Level);
         let listener = manager.clone();
         let on_message = move |_, _: &mut _, _: &mut D| {
-            // libseat knows a device by its descriptor's number. So the cards' stay open here, and are never reused.
+            // libseat identifies a device by its descriptor number, so this closure keeps the cards' descriptors open.
             let _ = &cards;
             listener.dispatch().map_err(|error| io::Error::other(format!("{LOST}: {error}")))?;
             Ok(PostAction::Continue)
@@ -138,7 +138,7 @@ impl Session {
     }
 }
 
-/// Switches to another VT, once the outputs have cleared their overlays.
+/// Switches to another VT, once the outputs have disabled their overlay planes.
 pub struct VtSwitch {
     manager: Manager,
     pending: Option<i32>,

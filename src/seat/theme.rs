@@ -75,16 +75,16 @@ impl Theme {
         Ok((buffer, Offset::new(tip.x, tip.y)))
     }
 
-    /// The theme's picture that is nearest in size; of an animation, the first.
+    /// The theme's image that is nearest to `size`. For an animated cursor, its first frame.
     fn load(&self, icon: CursorIcon, size: u32) -> Option<Drawing> {
-        // An old name in the theme itself comes before the modern one in a theme that it inherits.
+        // A legacy X11 name in the theme itself takes precedence over the CSS name in an inherited theme.
         let names = std::iter::once(icon.name()).chain(icon.alt_names().iter().copied());
         let (path, _) =
             names.filter_map(|name| self.theme.load_icon_with_depth(name)).min_by_key(|&(_, depth)| depth)?;
         let images = xcursor::parser::parse_xcursor(&std::fs::read(path).ok()?)?;
         let usable = images.into_iter().filter(|image| image.width.max(image.height) <= MAX_SIDE);
         let image = usable.min_by_key(|image| image.size.abs_diff(size))?;
-        // The crate calls them RGBA, but these are the file's own little-endian ARGB words.
+        // `xcursor` calls this field RGBA, but it holds the file's little-endian ARGB words.
         let pixels = image.pixels_rgba.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes)).collect();
         Some(Drawing { extent: Extent::new(image.width, image.height), pixels, hotspot: [image.xhot, image.yhot] })
     }

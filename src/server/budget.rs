@@ -1,14 +1,14 @@
 //! Bounds the work that one dispatch of requests can cause in the shell.
 //!
-//! Each request has its effect at once, since clients expect a configure before the reply to their next
-//! `wl_display.sync`. But an arrangement looks at all layer surfaces and popups, and finding the pointer's new focus at
-//! all windows, so with thousands of them a flood would stall other clients.
-//! So once the budget is spent, the rest of the dispatch shares one arrangement at its end.
+//! We run `Shell::arrange` after each request, because clients expect a configure before the reply to their next
+//! `wl_display.sync`. But it visits all layer surfaces and popups, and the pointer's hit test all windows, so with
+//! thousands of them a flood of requests would stall other clients. Once the budget is spent, we therefore arrange only
+//! once more, at the end of the dispatch.
 
-/// Each arrangement spends as much of this as the desktop has surfaces.
+/// The budget. Each `Shell::arrange` subtracts the number of windows, popups and layer surfaces.
 const SURFACES_PER_DISPATCH: usize = 512;
 
-/// It has no limit outside a dispatch.
+/// What is left of the budget. `None`, outside a dispatch, is unlimited.
 #[derive(Default)]
 pub struct ArrangeBudget(Option<usize>);
 

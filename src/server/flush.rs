@@ -1,10 +1,10 @@
-//! Tells clients what the shell has decided.
+//! Sends the shell's pending changes to clients: configures, close events and the keyboard focus.
 
 use smithay::utils::SERIAL_COUNTER;
 
 use super::state::Compositor;
 
-/// To be called after each change to the shell. Returns whether it has arranged the desktop.
+/// Call this after each change to the shell. Returns whether it ran `Shell::arrange`.
 pub fn flush_shell(state: &mut Compositor) -> bool {
     let arranges = state.shell.needs_arrange() && !state.arrange_budget.is_spent();
     if arranges {

@@ -12,8 +12,8 @@ use calloop::{Interest, LoopHandle, Mode, PostAction, RegistrationToken};
 
 use super::state::Compositor;
 
-/// When `accept` fails for want of a descriptor, the socket stays readable. It is left alone for this long, or the event
-/// loop would spin.
+/// When `accept` fails because we are out of descriptors, the socket stays readable. We stop polling it for this long,
+/// or the event loop would spin.
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// Calls `accept` whenever someone connects to `socket`.

@@ -1,4 +1,4 @@
-//! Where the parts meet: the state that Smithay needs, the handlers on it, and the event loop.
+//! The Wayland server: the state type that Smithay needs, its protocol handlers, and the event loop.
 
 mod budget;
 pub mod control;
@@ -42,7 +42,7 @@ use crate::frame::Outputs;
 use crate::seat::Seat;
 use crate::wayland::{DmabufFeedback, Quotas, Surfaces, render_node, wire};
 
-/// The compositor with what drives it. The compositor drops first, as the event loop holds the connection to the seat.
+/// The compositor and its event loop. The compositor must drop first, as the event loop owns the libseat connection.
 pub struct Server {
     pub compositor: Compositor,
     display: Display<Compositor>,
@@ -50,7 +50,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// `display_node` is the number of the display's DRM device, if it has one.
+    /// `display_node` is the `dev_t` of the KMS device, if the backend has one.
     pub fn new(outputs: Outputs, display_node: Option<u64>, config: Config) -> Result<Self> {
         let event_loop = EventLoop::try_new()?;
         let display = Display::<Compositor>::new()?;
@@ -77,7 +77,7 @@ impl Server {
         }
     }
 
-    /// How long there is nothing to do, unless a client or a device speaks.
+    /// The time until the next deadline, as the timeout for `poll`.
     pub fn timeout(&self) -> Option<Duration> {
         let Compositor { outputs, pacing, surfaces, timers, seat, config, .. } = &self.compositor;
         let deadlines =
@@ -85,7 +85,7 @@ impl Server {
         deadlines.into_iter().flatten().min().map(|deadline| deadline.saturating_sub(outputs.now()))
     }
 
-    /// Sleeps for up to `timeout`, then takes page flips and requests, and draws the frames that are due.
+    /// Sleeps for up to `timeout`, then handles page flip events and requests, and repaints the outputs that are due.
     pub fn dispatch(&mut self, timeout: Option<Duration>) -> Result<()> {
         // Clients, the display and the deadline wake us in every frame, so we poll those ourselves and leave the rarer
         // sources to calloop. `docs/performance.md` has the system calls that this saves.
@@ -98,16 +98,16 @@ impl Server {
         let [has_other_events, has_requests, has_display_events] = sources.map(|source| !source.revents().is_empty());
 
         if has_other_events {
-            // calloop's error has a message of its own. As an `io::Error` it has that of the source that failed.
+            // calloop's own error message is generic. Converting to `io::Error` gives that of the source that failed.
             self.event_loop.dispatch(Duration::ZERO, &mut self.compositor).map_err(io::Error::from)?;
         }
-        // `wayland-backend` destroys the `wl_callback`s that a page flip has used up only in its next dispatch. If none
-        // followed here, it would make its descriptor readable and wake us for that alone.
+        // Page flips also need a dispatch: `wayland-backend` frees the `wl_callback`s that we have sent `done` only in
+        // `dispatch_clients`. Until then it keeps its descriptor readable, which would cost an extra wake-up.
         if handle_output_events(&mut self.compositor, has_display_events)? || has_requests {
             self.dispatch_clients()?;
         }
         let state = &mut self.compositor;
-        // Buffers are also checked after each page flip, but an output that is off has none.
+        // `Buffers::check` normally runs after each page flip. This covers outputs that are off and have no flips.
         if has_requests && state.quotas.audit() {
             state.buffers.check(&state.quotas);
         }

@@ -8,9 +8,9 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub struct Launcher {
-    /// The folder of the Wayland socket, and the socket.
+    /// The runtime directory, and the path of the Wayland socket.
     pub socket: Option<(PathBuf, PathBuf)>,
-    /// The limit on descriptors that we were started with.
+    /// The `RLIMIT_NOFILE` that we were started with.
     descriptor_limit: Rlimit,
     children: Vec<Child>,
 }
@@ -23,8 +23,8 @@ impl Launcher {
         Self { socket: None, descriptor_limit, children: Vec::new() }
     }
 
-    /// A command that finds our socket. It inherits neither our blocked signals nor our raised limit on descriptors, which
-    /// would break programs that use `select`.
+    /// A command whose environment names our Wayland socket. It inherits neither our blocked signals nor our raised
+    /// `RLIMIT_NOFILE`, which would break programs that use `select`.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env("XDG_SESSION_TYPE", "wayland").env("XDG_CURRENT_DESKTOP", "overplane");
@@ -53,7 +53,6 @@ impl Launcher {
         }
     }
 
-    /// Collects the children that have ended.
     pub fn reap(&mut self) {
         self.children.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
     }

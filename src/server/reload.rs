@@ -15,11 +15,11 @@ use super::state::Compositor;
 use crate::config::{Config, ConfigFile};
 use crate::frame::OutputSettings;
 
-/// Editors save in several steps, between which the file is missing or half written. So it is read only once it has
-/// been left alone for this long.
+/// Editors save in several steps, between which the file is missing or half written. So we read it only after this long
+/// without a change.
 const QUIET_TIME: Duration = Duration::from_millis(100);
 
-/// Fails if the config leaves no display that works. The rest of it is in effect all the same.
+/// Fails if the config leaves no working display. Its other settings are applied even then.
 pub fn apply_config(state: &mut Compositor, config: Config) -> Result<()> {
     let config = Rc::new(config);
     let previous = std::mem::replace(&mut state.config, config.clone());
@@ -44,7 +44,7 @@ pub fn apply_config(state: &mut Compositor, config: Config) -> Result<()> {
     arranged
 }
 
-/// Reads `file` again after each change. One with a mistake leaves the settings as they are.
+/// Reloads `file` after each change. If it is invalid, the current settings stay.
 pub fn reload_on_change(state: &Compositor, file: ConfigFile) -> Result<()> {
     let mut watch = file.watch()?;
     let source = Generic::new(watch.as_fd().try_clone_to_owned()?, Interest::READ, Mode::Level);

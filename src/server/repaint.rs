@@ -1,4 +1,4 @@
-//! Between the desktop and the outputs: frames go one way, and page flips and hotplugs the other.
+//! Connects the shell to the outputs: sends them frames, and handles their page flip and hotplug events.
 
 use anyhow::Result;
 
@@ -24,14 +24,14 @@ pub(super) fn repaint(state: &mut Compositor) {
         }
         state.session_lock.frame_drawn(display);
         state.outputs.repaint(display, nodes);
-        // Buffers are checked after each page flip. A failed frame has none, and an unreadable buffer may be its cause.
+        // An unreadable buffer may have caused the failure, and no page flip will follow to trigger this check.
         if state.outputs.get(display).is_some_and(Output::is_failing) {
             state.buffers.check(&state.quotas);
         }
     }
 }
 
-/// Acts on page flips and hotplugs, and returns whether there were any. `is_readable` is what `poll` said of the card.
+/// Handles page flips and hotplugs, and returns whether there were any. `is_readable` is `poll`'s result for the card.
 pub fn handle_output_events(state: &mut Compositor, is_readable: bool) -> Result<bool> {
     let events = state.outputs.dispatch(is_readable)?;
     for event in &events {
@@ -68,7 +68,7 @@ pub(super) fn sync_outputs(state: &mut Compositor) {
     flush_shell(state);
 }
 
-/// Tells idle clients, and turns the outputs off, when it is time to.
+/// Sends the idle notifications that are due, and turns the outputs off after the idle timeout.
 pub(super) fn update_idle(state: &mut Compositor) {
     let is_visible = |surface: &_| state.surfaces.is_visible(surface, &state.outputs);
     if state.seat.idle.update(&state.outputs, &state.config, is_visible) {

@@ -1,4 +1,4 @@
-//! The one type on which Smithay wants every handler.
+//! The state type on which Smithay's handler traits are implemented.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -30,8 +30,8 @@ use crate::wayland::roles::Roles;
 use crate::wayland::virtual_keyboard::VirtualKeyboards;
 use crate::wayland::{Buffers, DmabufFeedback, OutputGlobals, Pacing, Quotas, Screencopy, SessionLock, Surfaces};
 
-/// A bag of parts, none of which knows of it. `outputs` drops before `seat`, so that our planes go off while the
-/// session still gives us the card.
+/// All compositor state, in parts that do not call back into it. `outputs` must drop before `seat`, so that our planes
+/// are disabled while we are still DRM master.
 pub struct Compositor {
     pub outputs: Outputs,
     pub shell: Shell<WlSurface>,
@@ -64,7 +64,7 @@ pub struct Compositor {
     pub on_new_picture: Option<Box<dyn Fn()>>,
     /// Set to end the compositor.
     pub exit_status: Option<u8>,
-    /// Surfaces may have changed since the pointer's focus was last worked out.
+    /// Surfaces may have changed since the pointer focus was last updated.
     pub is_damaged: bool,
 }
 
@@ -84,7 +84,7 @@ pub struct Protocols {
 }
 
 impl Compositor {
-    /// Schedules a repaint, as something to be seen may have changed. A frame that turns out the same is not committed.
+    /// Schedules a repaint of every output. If a frame turns out to be unchanged, no atomic commit is made.
     pub fn damage(&mut self) {
         self.is_damaged = true;
         for output in &mut self.outputs.list {

@@ -1,17 +1,17 @@
-//! What the shell has decided, and clients must be told.
+//! The shell's output: events that `wayland::roles` sends to clients.
 
 use std::hash::Hash;
 
 use smithay::utils::{Logical, Size};
 
-/// How the shell knows a surface: by its `WlSurface` in the compositor, and by a name in the shell's own tests.
+/// Identifies a surface: a `WlSurface` in the compositor, and a name in the shell's own tests.
 pub trait SurfaceId: Clone + Eq + Hash {}
 
 impl<S: Clone + Eq + Hash> SurfaceId for S {}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event<S> {
-    /// Unless it `is_reply`, the client need not hear a state that it has already been sent.
+    /// With `is_reply`, the configure answers a request and must be sent even if the state is unchanged.
     ConfigureWindow {
         surface: S,
         state: WindowState,
@@ -19,7 +19,7 @@ pub enum Event<S> {
     },
     ConfigureLayerSurface(S, Size<i32, Logical>),
     ConfigureLockSurface(S, Size<i32, Logical>),
-    /// A window is asked to close, or a popup or a layer surface has been taken away.
+    /// Sent as `xdg_toplevel.close`, `xdg_popup.popup_done` or `zwlr_layer_surface_v1.closed`.
     Close(S),
 }
 

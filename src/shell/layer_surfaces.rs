@@ -35,7 +35,7 @@ pub(super) struct LayerSurface<S> {
     name: Rc<str>,
 }
 
-/// What a layer surface asks for along one axis. Each pair is for the start and the end.
+/// A layer surface's requested layout along one axis. Each pair is left and right, or top and bottom.
 struct Axis {
     is_anchored: [bool; 2],
     margins: [i32; 2],
@@ -58,7 +58,7 @@ impl Axis {
         ]
     }
 
-    /// The surface's start and length, within a span that has these.
+    /// The surface's position and size on this axis, within the span given by `start` and `length`.
     fn place(&self, start: i32, length: i32) -> (i32, i32) {
         let start = start + self.margins[0];
         let length = length - self.margins[0] - self.margins[1];
@@ -74,7 +74,7 @@ impl Axis {
         self.is_anchored[0] != self.is_anchored[1]
     }
 
-    /// Takes `zone` pixels from the end of a span that it is anchored to, and leaves at least one.
+    /// Shrinks the span by an exclusive zone and the margins, at the anchored end. At least one pixel is left.
     fn reserve(&self, zone: i32, start: &mut i32, length: &mut i32) {
         let taken = (zone + self.margins[0] + self.margins[1]).min(*length - 1).max(0);
         *start += taken * i32::from(self.is_anchored[0]);
@@ -92,9 +92,9 @@ impl<S: SurfaceId> LayerSurface<S> {
         Self { surface, display, area: Rectangle::default(), is_mapped: false, committed: None, name }
     }
 
-    /// Takes in a commit, and returns whether that changes anything but the picture.
+    /// Applies a commit, and returns whether the surface was mapped or unmapped or its layer-shell state changed.
     pub fn commit(&mut self, has_buffer: bool, state: LayerSurfaceCachedState) -> bool {
-        // Smithay's type cannot be compared.
+        // Smithay's `LayerSurfaceCachedState` does not implement `PartialEq`.
         let fields = |state: LayerSurfaceCachedState| {
             let margins = [state.margin.left, state.margin.right, state.margin.top, state.margin.bottom];
             (state.size, state.anchor, state.exclusive_zone, margins, state.keyboard_interactivity, state.layer)

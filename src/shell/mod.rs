@@ -1,8 +1,8 @@
-//! What is on the desktop, in which order, and who has the keyboard. It holds no Wayland object and sends nothing.
+//! Window management: placement, stacking order and keyboard focus. It holds no Wayland object and sends nothing.
 //!
-//! A request only changes what the [`Shell`] remembers. [`Shell::arrange`] then derives sizes, states and the focus from
-//! that, so no order of requests can leave them at odds. What clients must be told comes out as [`Event`]s. From the
-//! bottom up, the desktop has:
+//! A request only changes the [`Shell`]'s stored state. [`Shell::arrange`] then derives sizes, states and the focus
+//! from that, so no order of requests can make them inconsistent. What clients must be told comes out as [`Event`]s.
+//! From the bottom up, the desktop has:
 //!
 //! 1. layer surfaces of the background and bottom layers;
 //! 2. windows, by their rule's stacking and then by when they were raised, each under its popups;
@@ -43,7 +43,7 @@ use crate::config::Config;
 use crate::display::Display;
 
 pub struct Shell<S> {
-    /// To be taken and sent after each change.
+    /// The caller must drain and send these after each change.
     pub events: Vec<Event<S>>,
     monitors: Monitors,
     config: Rc<Config>,
@@ -53,7 +53,7 @@ pub struct Shell<S> {
     /// Set while the session is locked.
     lock_surfaces: Option<Vec<(Display, S)>>,
     move_resize: Option<(S, MoveResize)>,
-    /// The surface that was last activated. It has the keyboard if it still can.
+    /// The surface that was last activated. It has the keyboard focus as long as it can accept it.
     chosen: Option<S>,
     /// What [`Shell::active`] was at the last arrangement.
     last_active: Option<S>,
@@ -91,7 +91,7 @@ impl<S: SurfaceId> Shell<S> {
         self.needs_arrange = true;
     }
 
-    /// Has the next arrangement repeat its configures, as one of them has been held back.
+    /// Makes the next `arrange` emit the layer surfaces' configures again, because one was withheld.
     pub fn request_arrange(&mut self) {
         self.needs_arrange = true;
     }
@@ -100,7 +100,7 @@ impl<S: SurfaceId> Shell<S> {
         self.needs_arrange
     }
 
-    /// Brings sizes and states in line with what has changed. Of the windows, it looks only at those affected.
+    /// Recomputes sizes and states, and queues configures. It visits only the windows that have changed.
     pub fn arrange(&mut self) {
         self.needs_arrange = false;
         self.arrange_layer_surfaces();
@@ -146,7 +146,7 @@ impl<S: SurfaceId> Shell<S> {
         })
     }
 
-    /// Follows the geometry of a window or a popup, which its subsurfaces can change without a commit of its own.
+    /// Updates the geometry of a window or a popup, which its subsurfaces can change without a commit of its own.
     pub fn set_geometry(&mut self, surface: &S, geometry: Rectangle<i32, Logical>) {
         if self.windows.update(surface, |window| window.committed.geometry = geometry).is_none()
             && let Some(popup) = self.popups.get_mut(surface)
@@ -195,7 +195,7 @@ impl<S: SurfaceId> Shell<S> {
         Some(self.popups.owner_of(surface)) == self.active()
     }
 
-    /// Gives the keyboard to a surface or to a popup's owner, if that takes it. A window is also raised.
+    /// Focuses a surface, or a popup's owner, if it accepts keyboard focus. A window is also raised.
     pub fn activate(&mut self, surface: &S) {
         let owner = self.popups.owner_of(surface).clone();
         if self.is_locked() || self.layer_surface_takes_keyboard(&owner) {
@@ -207,7 +207,7 @@ impl<S: SurfaceId> Shell<S> {
         self.needs_arrange = true;
     }
 
-    /// Activates the window that has waited longest, and so in time each one.
+    /// Activates the least recently activated window, so that repeated calls visit every window.
     pub fn cycle_windows(&mut self) {
         if let Some(next) = self.windows.least_recent().cloned() {
             self.activate(&next);
@@ -255,7 +255,7 @@ impl<S: SurfaceId> Shell<S> {
         self.needs_arrange |= was_mapped != commit.has_buffer;
     }
 
-    /// Applies a request for a state. xdg-shell wants a configure in reply, even if nothing changes.
+    /// Applies a request such as `set_maximized`. xdg-shell requires a configure in reply, even if nothing changes.
     pub fn change_window(&mut self, surface: &S, change: impl FnOnce(&mut Window)) {
         self.windows.update(surface, change);
         self.configure_window(surface, self.active() == Some(surface), true);
@@ -347,7 +347,7 @@ impl<S: SurfaceId> Shell<S> {
 
 /// Popups.
 impl<S: SurfaceId> Shell<S> {
-    /// A popup whose parent is no window and no popup is dismissed at once, so a chain can grow only at its top.
+    /// A popup whose parent is not a known window or popup is dismissed at once, so parents always precede children.
     pub fn add_popup(&mut self, surface: &S, parent: Option<S>) {
         self.remove(surface);
         if parent.as_ref().is_none_or(|parent| self.windows.get(parent).is_some() || self.has_popup(parent)) {
@@ -371,7 +371,7 @@ impl<S: SurfaceId> Shell<S> {
         }
     }
 
-    /// `position` is from its parent's geometry.
+    /// `position` is relative to the parent's window geometry.
     pub fn move_popup(&mut self, surface: &S, position: Point<i32, Logical>) {
         if let Some(popup) = self.popups.get_mut(surface) {
             popup.position = position;
@@ -387,7 +387,7 @@ impl<S: SurfaceId> Shell<S> {
         self.needs_arrange |= was_mapped != has_buffer;
     }
 
-    /// Answers `xdg_popup.grab`. A popup that may not have the keyboard is dismissed.
+    /// Handles `xdg_popup.grab`. Unless `is_allowed`, the popup is dismissed, as xdg-shell requires for a denied grab.
     pub fn grab_popup(&mut self, surface: &S, is_allowed: bool) {
         match self.popups.get_mut(surface) {
             Some(popup) if is_allowed => {
@@ -398,13 +398,13 @@ impl<S: SurfaceId> Shell<S> {
         }
     }
 
-    /// Dismisses the popups with a grab whose window or layer surface `should_end` picks.
+    /// Dismisses each grabbing popup for whose window or layer surface `should_end` returns true.
     pub fn end_popup_grabs(&mut self, should_end: impl Fn(&S) -> bool) {
         self.popups.end_grabs(should_end, &mut self.events);
         self.needs_arrange = true;
     }
 
-    /// The area that the popups of `parent` should keep to, from the corner of its geometry.
+    /// The area to which the popups of `parent` are constrained, relative to its window geometry.
     pub fn popup_bounds(&self, parent: &S) -> Option<Rectangle<i32, Logical>> {
         let (bounds, corner) = if let Some(window) = self.windows.get(parent) {
             let monitor = window.monitor(&self.monitors)?;
@@ -475,7 +475,7 @@ impl<S: SurfaceId> Shell<S> {
         self.layer_surface(surface).is_some_and(LayerSurface::takes_keyboard)
     }
 
-    /// Closes those whose monitor has gone, and places the others.
+    /// Closes the layer surfaces whose monitor has gone, and places the others.
     fn arrange_layer_surfaces(&mut self) {
         for closed in self.layer_surfaces.extract_if(.., |each| self.monitors.get(each.display).is_none()) {
             self.popups.dismiss_children(&closed.surface, &mut self.events);

@@ -14,7 +14,7 @@ pub enum GrabDevice {
 
 pub(super) struct MoveResize {
     pub device: GrabDevice,
-    /// With none, the whole window moves.
+    /// The edges being dragged. With none, this is a move.
     edges: Edges,
     /// Where the device and the window were at the start.
     start: Point<f64, Logical>,
@@ -41,7 +41,7 @@ impl MoveResize {
         Some(Self { device, edges, start, area })
     }
 
-    /// Follows the device to `point`.
+    /// Moves or resizes the window for the device's new position.
     pub fn update(&self, window: &mut Window, point: Point<f64, Logical>, monitors: &Monitors) {
         let delta = (point - self.start).to_i32_round::<i32>();
         if window.is_resizing {

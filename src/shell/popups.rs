@@ -1,4 +1,4 @@
-//! The `xdg_popup`s. One with a grab, such as a menu, has the keyboard, and goes when the user turns to another client.
+//! The `xdg_popup`s. One with a grab, such as a menu, has the keyboard focus until the user picks another client.
 
 use smithay::utils::{Logical, Point};
 
@@ -10,9 +10,9 @@ pub(super) struct Popup<S> {
     pub parent: Option<S>,
     pub is_mapped: bool,
     pub has_grab: bool,
-    /// From its parent's geometry to its own.
+    /// The offset of its window geometry from its parent's.
     pub position: Point<i32, Logical>,
-    /// From its surface to its geometry.
+    /// The offset of its window geometry within its surface.
     pub geometry_offset: Point<i32, Logical>,
 }
 
@@ -40,7 +40,7 @@ impl<S: SurfaceId> Popups<S> {
         });
     }
 
-    /// The window or layer surface at the bottom of a chain of popups. Any other surface is its own.
+    /// The window or layer surface at the root of a chain of popups. For any other surface, that surface itself.
     pub fn owner_of<'a>(&'a self, surface: &'a S) -> &'a S {
         std::iter::successors(Some(surface), |&child| self.get(child)?.parent.as_ref()).last().unwrap_or(surface)
     }
@@ -50,7 +50,7 @@ impl<S: SurfaceId> Popups<S> {
         self.0.iter().rfind(|popup| popup.has_grab && popup.is_mapped).map(|popup| &popup.surface)
     }
 
-    /// Dismisses the popups with a grab whose owner `should_end` picks.
+    /// Dismisses each grabbing popup for whose owner `should_end` returns true.
     pub fn end_grabs(&mut self, should_end: impl Fn(&S) -> bool, events: &mut Vec<Event<S>>) {
         let ended = self.0.iter().filter(|popup| popup.has_grab && should_end(self.owner_of(&popup.surface)));
         for surface in ended.map(|popup| popup.surface.clone()).collect::<Vec<_>>() {
@@ -64,7 +64,7 @@ impl<S: SurfaceId> Popups<S> {
         }
     }
 
-    /// Its children go first, as xdg-shell has clients destroy popups from the top down.
+    /// Dismisses a popup's children and then the popup, as xdg-shell requires popups to be destroyed topmost first.
     pub fn dismiss(&mut self, surface: &S, events: &mut Vec<Event<S>>) {
         if let Some(index) = self.0.iter().position(|popup| popup.surface == *surface) {
             self.0.remove(index);

@@ -1,4 +1,4 @@
-//! From the desktop's logical pixels to those of one screen, which may be scaled and turned.
+//! Maps the desktop's logical coordinates to the pixels of one output, which may be scaled and rotated.
 
 use glam::{DAffine2, DVec2};
 use smithay::utils::{Logical, Point, Rectangle, Size};
@@ -12,17 +12,17 @@ pub struct Projection {
     /// The screen's place on the desktop.
     pub area: Rectangle<i32, Logical>,
     pub scale: f64,
-    /// What is done to the upright picture on its way to the screen.
+    /// The output transform, applied to the upright picture.
     pub transform: Transform,
     /// The size of the mode.
     pub extent: Extent,
 }
 
 impl Projection {
-    /// At the desktop's origin. The scale is rounded to the 120ths in which clients are told it.
+    /// A projection at the desktop's origin. The scale is rounded to 120ths, the unit of `wp_fractional_scale_v1`.
     ///
-    /// Where it does not divide the mode, the area is large enough that a buffer drawn for it leaves no gap. Its last
-    /// logical pixel may then hang over the screen's edge.
+    /// If the scale does not divide the mode's size, the logical size is chosen so that a fullscreen buffer leaves no
+    /// gap. Its last logical pixel may then extend past the screen's edge.
     pub fn new(extent: Extent, scale: f64, transform: Transform) -> Self {
         let scale = (scale * 120.0).round() / 120.0;
         let upright = transform.apply(extent);
@@ -38,8 +38,8 @@ impl Projection {
         }
     }
 
-    /// Corner and size are rounded apart, as `wp_fractional_scale_v1` has clients round their buffers. So such a
-    /// buffer is never resampled, wherever it lies.
+    /// Converts `area` to output pixels. Position and size are rounded separately, as `wp_fractional_scale_v1` tells
+    /// clients to round their buffer size, so such a buffer is never resampled, wherever it lies.
     pub fn rect(&self, area: Rectangle<i32, Logical>) -> Rect<OutputSpace> {
         let corner = self.scaled(area.loc - self.area.loc).round().as_ivec2();
         let size = self.scaled(area.size.to_point()).round().as_uvec2().max(glam::UVec2::ONE);
@@ -48,8 +48,8 @@ impl Projection {
 
     /// Puts the layer of a surface at `area` on the screen.
     ///
-    /// A surface within the screen's area ends at the screen's edge, as many primary planes demand. If it was drawn
-    /// for this scale, what would hang over is cut off. Any other is resampled anyway, and is made to fit.
+    /// Rounding must not push a surface inside the output past the screen's edge, which many primary planes refuse. An
+    /// unscaled buffer is therefore cropped. Any other is resampled anyway, so it is scaled to fit.
     pub fn place(&self, mut layer: Layer, area: Rectangle<i32, Logical>) -> Layer {
         layer.dst = self.rect(area);
         layer.transform = then(layer.transform, self.transform);
@@ -62,8 +62,8 @@ impl Projection {
         layer
     }
 
-    /// The scale to give Smithay. It sends the mode divided by that and rounded as `xdg_output`'s size, which must cover
-    /// the whole area.
+    /// The scale to give Smithay. It reports `round(mode size / scale)` as the logical size in `xdg_output`, and that
+    /// must cover all of `area`.
     pub fn xdg_output_scale(&self) -> f64 {
         let upright = self.transform.apply(self.extent);
         let size = self.area.size;
@@ -72,7 +72,7 @@ impl Projection {
         self.scale.min(most(upright.width, size.w)).min(most(upright.height, size.h))
     }
 
-    /// The pixels that lie wholly in `part` of a surface at `area`, which is measured from the surface's corner.
+    /// The output pixels that lie wholly within `part`, a surface-local rectangle of the surface at `area`.
     pub fn part(&self, area: Rectangle<i32, Logical>, part: Rectangle<i32, Logical>) -> Rect<OutputSpace> {
         let corner = self.scaled(area.loc - self.area.loc).round();
         let start = (corner + self.scaled(part.loc)).ceil().as_ivec2();
@@ -87,7 +87,7 @@ impl Projection {
         self.turn().transform_point2(middle).floor().as_ivec2().into()
     }
 
-    /// The point on the desktop at these shares of the screen's own width and height, as a touchscreen gives them.
+    /// Converts a touchscreen position, from 0 to 1 along the untransformed screen's axes, to a desktop point.
     pub fn point(&self, across: f64, down: f64) -> Point<f64, Logical> {
         let upright = unit_transform(self.transform).inverse().transform_point2(DVec2::new(across, down));
         let extent = self.transform.apply(self.extent);
@@ -109,7 +109,7 @@ impl Projection {
     }
 }
 
-/// By way of the scale's whole 120ths, so that a half is exactly a half, and rounds as it does for the client.
+/// Multiplies by the scale in whole 120ths, so that a result of x.5 is exact and rounds as it does in the client.
 fn scaled(length: i32, scale: f64) -> f64 {
     f64::from(length) * (scale * 120.0).round() / 120.0
 }

@@ -1,4 +1,4 @@
-//! From windows, layer surfaces and popups to the one list of what can be seen, bottom first.
+//! Merges windows, layer surfaces and popups into one list of visible surface trees, bottom first.
 
 use smithay::utils::{Logical, Point};
 
@@ -21,8 +21,8 @@ pub(super) fn unlocked<S: SurfaceId>(
     let mut windows: Vec<(&S, &Window)> = windows.stack().collect();
     windows.sort_by_key(|(_, window)| window.rule.stacking.unwrap_or(0));
 
-    // From the top down, until a fullscreen window covers the monitor. If that is the topmost window, it also hides the
-    // top layer. A kiosk's does not, as on-screen keyboards live there.
+    // Walk the windows from the top down, until a fullscreen one covers the monitor. If that is the topmost window, it
+    // also hides layer-shell's top layer, except in kiosk mode, which needs that layer for on-screen keyboards.
     let mut visible = Vec::new();
     let mut has_windows = Vec::new();
     let mut covered = Vec::new();

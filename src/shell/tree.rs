@@ -15,7 +15,7 @@ pub struct SurfaceTree<S> {
     pub name: Rc<str>,
     pub is_fullscreen: bool,
     pub opacity: f32,
-    /// Nothing of it shows outside this.
+    /// The tree is clipped to this rectangle.
     pub clip: Option<Rectangle<i32, Logical>>,
     /// Set for the cursor: where its hotspot is on the desktop.
     pub hotspot: Option<Point<f64, Logical>>,
@@ -27,7 +27,7 @@ impl<S> SurfaceTree<S> {
     }
 }
 
-/// The name that `status` shows for what a client calls `given`.
+/// The layer name that `status` shows: `given`, truncated, or `otherwise` if that is empty.
 pub(super) fn layer_name(given: &str, otherwise: &str) -> Rc<str> {
     if given.is_empty() { otherwise.into() } else { given.chars().take(MAX_NAME_LETTERS).collect::<String>().into() }
 }

@@ -17,11 +17,11 @@ const MIN_VISIBLE: i32 = 32;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WindowCommit {
     pub has_buffer: bool,
-    /// The part of its surfaces that counts as the window, without shadows.
+    /// Its xdg-shell window geometry, which excludes shadows.
     pub geometry: Rectangle<i32, Logical>,
     /// How far `wl_surface.offset` asks for it to be moved.
     pub offset: Point<i32, Logical>,
-    /// The states that it has acknowledged. It is laid out by these, and not by those that it has asked for.
+    /// The states that the client has acked and committed. Layout uses these, not the ones that it has requested.
     pub is_fullscreen: bool,
     pub is_maximized: bool,
     pub has_unacked_configures: bool,
@@ -51,7 +51,7 @@ pub struct Window {
     pub(super) floating_at: Option<Point<i32, Logical>>,
     /// The size that the user has given it.
     pub(super) floating_size: Option<Size<i32, Logical>>,
-    /// The edges of the last resize, and the bottom-right corner. If the left or top edge is dragged, that stays put.
+    /// The edges and bottom-right corner of the last resize. The corner stays fixed if the left or top edge is dragged.
     pub(super) resize_anchor: Option<(Edges, Point<i32, Logical>)>,
     pub(super) is_resizing: bool,
     pub(super) is_kiosk: bool,
@@ -67,7 +67,7 @@ impl Window {
         self.is_kiosk = config.kiosk && self.rule.rectangle.is_none();
     }
 
-    /// xdg-shell has an unmapped window start over. It keeps its position, so that it comes back where it was.
+    /// xdg-shell resets a window's state when it is unmapped. We keep its position, so that it reappears where it was.
     pub(super) fn unmap(&mut self) {
         self.is_mapped = false;
         self.is_configured = false;
@@ -78,7 +78,7 @@ impl Window {
         self.is_resizing = false;
     }
 
-    /// Moves a floating window as its latest commit demands.
+    /// Moves a floating window by its commit's `wl_surface.offset`, or to keep `resize_anchor` fixed.
     pub(super) fn follow_commit(&mut self) {
         let WindowCommit { geometry, offset, is_fullscreen, is_maximized, has_unacked_configures, .. } = self.committed;
         if !self.floats() || is_fullscreen || is_maximized {
@@ -156,7 +156,7 @@ impl Window {
             bounds: monitor.map(|monitor| monitor.usable.size),
             size,
             is_fullscreen,
-            // In xdg-shell, only a maximized window must take exactly the size that it is given.
+            // A rule's rectangle is sent as maximized, the xdg-shell state that makes a client use the exact size.
             is_maximized: self.wants_maximized || has_rectangle,
             is_resizing: self.is_resizing,
             is_activated,
@@ -175,7 +175,7 @@ impl Window {
     }
 }
 
-/// A window that is too large keeps its top-left corner in view.
+/// Centres `size` in `within`. A window that is too large keeps its top-left corner in view.
 pub(super) fn centred(size: Size<i32, Logical>, within: Rectangle<i32, Logical>) -> Point<i32, Logical> {
     let margin = |side: i32, room: i32| room.saturating_sub(side).max(0) / 2;
     within.loc + Point::from((margin(size.w, within.size.w), margin(size.h, within.size.h)))

@@ -14,7 +14,7 @@ use super::window::{Window, centred};
 /// How far a new window is moved when another already has its place, and how many places are tried.
 const CASCADE_STEP: i32 = 32;
 const CASCADE_PLACES: i32 = 8;
-/// Dialogs of dialogs are followed this far, which also ends a loop of them.
+/// The limit on walks along `xdg_toplevel` parents. It also keeps a cycle of parents from hanging us.
 const MAX_DIALOG_DEPTH: usize = 32;
 
 struct Entry<S> {
@@ -81,7 +81,7 @@ impl<S: SurfaceId> Windows<S> {
         self.entries.remove(surface).is_some()
     }
 
-    /// The one way to change a window, so that the indexes follow.
+    /// Every change to a window must go through this, which keeps `stack`, `positions` and `changed` up to date.
     pub fn update<T>(&mut self, surface: &S, change: impl FnOnce(&mut Window) -> T) -> Option<T> {
         let Entry { window, raised_at, .. } = self.entries.get_mut(surface)?;
         let was_mapped = window.is_mapped;

@@ -9,7 +9,7 @@ use std::io::Read;
 use std::path::Path;
 
 const MAX_FILE_BYTES: u64 = 8 << 20;
-/// What word processors and web pages put in place of TOML's own signs.
+/// The typographic quotes, dashes and spaces that word processors and web pages substitute for ASCII ones.
 const LOOKALIKES: &str = "‘’“”„–−\u{a0}\u{200b}\u{202f}\u{3000}\u{feff}";
 
 /// The one of `choices` that prints as `text`, in any letter case.

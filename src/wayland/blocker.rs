@@ -1,4 +1,4 @@
-//! Holds a commit back, with the client's later ones behind it, for as long as a guard lives.
+//! Smithay commit blockers with a guard. The blocked commit, and those queued behind it, wait until the guard drops.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,14 +10,14 @@ use smithay::wayland::compositor::{Blocker, BlockerState, add_blocker};
 #[derive(Clone, Default)]
 pub struct CommitBlocker(Arc<AtomicBool>);
 
-/// Releases its blocker when dropped, so that no way of losing it leaves a client stuck.
+/// Releases its blocker when dropped, so that no code path can leave a client blocked for ever.
 pub struct BlockerGuard {
     pub blocker: CommitBlocker,
     client: Option<Client>,
     unblocked: UnblockedClients,
 }
 
-/// The clients with a blocker that has been released. Smithay applies their commits only once it is told.
+/// The clients with a released blocker. Smithay applies their commits only when we call `blocker_cleared`.
 #[derive(Clone, Default)]
 pub struct UnblockedClients(Arc<Mutex<Vec<Client>>>);
 
@@ -45,7 +45,7 @@ impl CommitBlocker {
         self.0.load(Ordering::Relaxed)
     }
 
-    /// Holds back the commit that the surface is making.
+    /// Blocks the surface's pending commit, unless this blocker is already released.
     pub fn block(&self, surface: &WlSurface) {
         if !self.is_released() {
             add_blocker(surface, self.clone());

@@ -20,7 +20,7 @@ use crate::render::SourceError;
 /// The user data of a `wl_buffer` in shared memory or in dma-bufs.
 #[derive(Default)]
 pub struct BufferData {
-    /// `None` only while the client is being disconnected for asking for it.
+    /// `None` if creating the buffer failed with a protocol error, which disconnects the client.
     pub content: Option<Arc<ClientBuffer>>,
     /// Its first row is the bottom one.
     pub is_y_inverted: bool,
@@ -34,16 +34,16 @@ impl BufferData {
     }
 }
 
-/// A buffer that the compositor is using. Dropping it tells the client that it may draw there again.
+/// A buffer that the compositor is using. Dropping it sends `wl_buffer.release`.
 pub(super) struct BufferRef {
     resource: WlBuffer,
-    /// A client may destroy a buffer that is still shown, and the resource then no longer knows it.
+    /// Stored here because a client may destroy a buffer that is still shown, and `resource.client()` is then `None`.
     owner: Option<Client>,
     pub content: Arc<ClientBuffer>,
     pub is_y_inverted: bool,
     /// For a client with explicit sync.
     pub release_points: RefCell<Vec<ReleasePoint>>,
-    /// For the memory that we have made for a single pixel.
+    /// The quota charge for the descriptor that we allocate to back a single-pixel buffer.
     _descriptor: Option<Charge>,
 }
 

@@ -10,7 +10,7 @@ use crate::display::{BufferSpace, Extent, Rect, Transform};
 use crate::plan::Crop;
 use crate::render::{map_outward, source_under, spanning, then, unit_transform};
 
-/// Indexed by `wl_output.transform`, which tells what the client has done to its picture. These undo it.
+/// Indexed by `wl_output.transform`, which names the transform that the client has applied. Each entry is the inverse.
 const TRANSFORMS: [Transform; 8] = [
     Transform::Identity,
     Transform::Rotate90,
@@ -27,7 +27,7 @@ pub(super) fn transform_of(transform: wl_output::Transform) -> Transform {
     TRANSFORMS.get(u32::from(transform) as usize).copied().unwrap_or_default()
 }
 
-/// What clients are told of an output whose picture gets `transform`. A buffer that has had the same needs no other.
+/// The `wl_output.transform` to advertise for an output. A buffer that is drawn with it needs no further transform.
 pub(super) fn output_transform(transform: Transform) -> smithay::utils::Transform {
     let number = TRANSFORMS.iter().position(|&undo| then(undo, transform) == Transform::Identity).unwrap_or(0);
     wl_output::Transform::try_from(number as u32).unwrap_or(wl_output::Transform::Normal).into()

@@ -20,7 +20,7 @@ pub fn is_privileged(client: &Client) -> bool {
     client.get_data::<ClientState>().is_some_and(|state| !state.is_sandboxed)
 }
 
-/// A module's own state for a client. It is made when first asked for, and goes with the client.
+/// A module's per-client state, looked up by type. It is created on first use, and dropped with the client.
 pub(super) fn data<T: Default + Send + Sync + 'static>(client: &Client) -> Option<&T> {
     Some(client.get_data::<ClientState>()?.data.get_or_insert_threadsafe(T::default))
 }

@@ -1,7 +1,7 @@
 //! Clients' dma-bufs: those that the renderer can read, or that a plane can show.
 //!
-//! Smithay's `zwp_linux_dmabuf_v1` is not used. It refuses P030, which its list of formats lacks, and holds compressed
-//! buffers to the size of linear ones.
+//! Smithay's `zwp_linux_dmabuf_v1` is not used. It refuses P030, which its list of formats lacks, and checks the size
+//! of compressed buffers as if they were linear.
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -47,7 +47,7 @@ impl BufferParams {
         }
     }
 
-    /// Whether only the GPU can say if we read this: it has a format that the renderer knows, in a tiled layout.
+    /// Whether Vulkan must be asked if it can import this buffer: the format is known, but the modifier is not linear.
     pub fn needs_gpu(&self, format: Format) -> bool {
         self.modifier() != Modifier::LINEAR && known_formats().any(|known| known == format)
     }
@@ -63,7 +63,7 @@ impl BufferParams {
     ) -> Result<BufferData, ProtocolError> {
         let modifier = self.modifier();
         if !feedback.accepts(format, modifier) {
-            // By number, as libwayland takes the text of an error for a `printf` format.
+            // Print the format as a number: the client chose its letters, and libwayland passes the text to `printf`.
             return Err((Error::InvalidFormat, format!("the format {:#x} was not offered as {modifier}", format.0)));
         }
         let mut charges: Vec<_> = self.0.iter_mut().flatten().map(|plane| plane.charge.take()).collect();
@@ -107,7 +107,7 @@ pub fn try_import(
     if !feedback.is_readable(format, modifier) {
         return source.mark_display_only();
     }
-    // The CPU can copy what it can map, so that is no reason to wait for the GPU.
+    // The CPU can copy a mappable buffer if the import fails, so do not block until Vulkan has started.
     if renderer.ready().is_none() && source.is_mappable() {
         return;
     }

@@ -31,11 +31,11 @@ use crate::render::known_formats;
 const INDICES_PER_EVENT: usize = 1024;
 
 pub struct DmabufFeedback {
-    /// Until the GPU has started, all that the renderer knows, as linear.
+    /// What the renderer can read. Until Vulkan has started, every format that it knows, with the linear modifier.
     readable: BTreeSet<FormatModifier>,
     on_planes: BTreeSet<FormatModifier>,
     has_gpu: bool,
-    /// Both sets, as clients map them.
+    /// The protocol's format table: the union of both sets, in a memfd that clients map.
     table: Table,
     main_device: u64,
     display_node: Option<u64>,
@@ -49,8 +49,8 @@ struct Table {
 /// The data of a `zwp_linux_dmabuf_v1`.
 #[derive(Clone, Copy)]
 pub struct DmabufBinding {
-    /// It was made before the GPU had started. Mesa's EGL reads the default feedback once, and cannot share a buffer
-    /// whose modifier was not in it. So such a client is told of all that planes take, and later of nothing more.
+    /// It was bound before Vulkan had started. Mesa's EGL reads the default feedback once, and cannot share a buffer
+    /// whose modifier was not in it. So such a client is offered all the planes' modifiers, and no new ones later.
     is_early: bool,
 }
 
@@ -58,7 +58,7 @@ pub struct DmabufBinding {
 #[derive(Default)]
 struct Listeners {
     each: HashMap<ObjectId, Listener>,
-    /// The GPU lists these, but has refused a buffer of this client's.
+    /// The formats and modifiers that Vulkan advertises, but with which a buffer of this client failed to import.
     refused: BTreeSet<FormatModifier>,
 }
 
@@ -124,13 +124,13 @@ impl DmabufFeedback {
         self.on_planes.contains(&(format, modifier.base()))
     }
 
-    /// All that any client has been offered, also before the GPU had started.
+    /// Whether any client may have been offered this format and modifier, including before Vulkan had started.
     pub fn accepts(&self, format: Format, modifier: Modifier) -> bool {
         let was_offered = modifier == Modifier::LINEAR && known_formats().any(|known| known == format);
         was_offered || self.is_readable(format, modifier) || self.is_on_planes(format, modifier)
     }
 
-    /// What is offered to a client that has no feedback.
+    /// The formats and modifiers for a client that binds version 3 or lower, which has no feedback.
     pub fn offered(&self) -> impl Iterator<Item = FormatModifier> {
         self.table.pairs.iter().copied().filter(|pair| self.is_offered(pair))
     }
@@ -140,13 +140,13 @@ impl DmabufFeedback {
         pairs
     }
 
-    /// Display-only formats are offered only to those who may have no other: decoders, and GL drivers without
-    /// modifiers. Any other GL driver would take a tiled layout that it does not need, and risk the placeholder.
+    /// Display-only pairs are offered only where a client may have no alternative: YUV for decoders, and the implicit
+    /// modifier for old GL drivers. Others would pick a tiling that we cannot composite, and might get the placeholder.
     fn is_offered(&self, pair @ &(format, modifier): &FormatModifier) -> bool {
         self.readable.contains(pair) || format.subsampling().is_some() || modifier == Modifier::IMPLICIT
     }
 
-    /// Sends the feedback that has changed to a client's listeners.
+    /// Sends new feedback to each of a client's feedback objects whose contents have changed.
     pub fn send_feedback(&self, client: &Client, surfaces: &Surfaces) {
         if let Some(Listeners { each, refused }) = listeners(client).as_deref_mut() {
             for listener in each.values_mut() {
@@ -203,7 +203,7 @@ impl DmabufFeedback {
         feedback.done();
     }
 
-    /// Offers what the GPU, which has the DRM device `gpu_node`, can read.
+    /// Records the formats that Vulkan can import and its device's `dev_t`, and updates every client's feedback.
     pub fn set_readable(
         &mut self,
         readable: Vec<FormatModifier>,
@@ -244,7 +244,7 @@ impl DmabufFeedback {
         }
     }
 
-    /// Stops offering a client the layout of a buffer that the GPU has refused. Linear is the last resort, and stays.
+    /// Stops offering this client a modifier that the GPU has failed to import. Linear stays, as the last resort.
     pub(super) fn note_refusal(&self, client: &Client, format: Format, modifier: Modifier, surfaces: &Surfaces) {
         let refuse = |mut listeners: MutexGuard<'_, Listeners>| listeners.refused.insert((format, modifier));
         if modifier != Modifier::LINEAR && listeners(client).is_some_and(refuse) {

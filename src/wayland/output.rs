@@ -36,7 +36,7 @@ pub(super) struct OutputGlobal {
     pub allows_tearing: bool,
     output: smithay::output::Output,
     global: GlobalId,
-    /// By layer id: the surfaces that wait for the frame that is under way.
+    /// The surfaces whose feedback is sent when the frame in flight is presented, by layer id.
     waiting: HashMap<u64, WaitingSurface>,
     /// The layers and placements for which dma-buf feedback was last worked out.
     last_plan: Vec<(u64, Extent, Transform, Placement, bool)>,
@@ -109,7 +109,7 @@ impl OutputGlobal {
         is_on_output
     }
 
-    /// Becomes a surface's primary output, and takes its frame feedback, to send it when the next frame is on screen.
+    /// Makes this the surface's primary output, and holds its frame feedback until the next frame is presented.
     pub fn take_feedback(&mut self, surface: &WlSurface, state: &mut Surface) {
         state.primary_output = Some(self.properties.display);
         // A surface with a dma-buf is always listed, as its dma-buf feedback depends on the frame's plan.
@@ -120,7 +120,7 @@ impl OutputGlobal {
         let new =
             || WaitingSurface { surface: surface.clone(), commit: state.commits, feedback: FrameFeedback::default() };
         let waiting = self.waiting.entry(state.layer_id).or_insert_with(new);
-        // An entry is left from a frame that failed. If the surface has committed since, that picture was never shown.
+        // An existing entry is from a failed frame. If the surface has committed since, that content was never shown.
         if std::mem::replace(&mut waiting.commit, state.commits) != state.commits {
             waiting.feedback.discard_presentation();
         }
@@ -206,7 +206,7 @@ impl OutputGlobals {
 
         let mut feedback_changed = Vec::new();
         for (index, (node, &placement)) in placed().enumerate() {
-            // A padded copy of a client's cursor has the seat's layer id. Its root is still the client's surface.
+            // A padded copy of a client's cursor has the seat's layer id, so look its surface up by `root_id`.
             let id = if node.layer.is_cursor { node.root_id } else { node.layer.id };
             let Some(waiting) = global.waiting.get_mut(&id) else { continue };
             if is_in_view(placement) {
@@ -223,7 +223,7 @@ impl OutputGlobals {
                 && !placed().any(|(other, &placement)| other.root_id == node.root_id && is_in_view(placement))
                 && let Some(state) = surfaces.get_mut(&waiting.surface)
             {
-                // Nothing of its window can be seen, so its frame callback waits until something can, or for its deadline.
+                // Its whole window is hidden, so hold its frame callbacks until it is visible or their deadline comes.
                 waiting.feedback.discard_presentation();
                 state.frame_feedback.append(&mut waiting.feedback);
                 pacing.waiting.insert(waiting.surface.clone());

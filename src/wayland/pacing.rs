@@ -1,4 +1,4 @@
-//! When a client's commits take effect, and when it is asked for the next.
+//! Commit pacing: when a client's commits are applied, and when hidden surfaces get their frame callbacks.
 //!
 //! A commit waits until the client's GPU has drawn its buffer, so that no frame ever waits for a client. Then the newest
 //! one wins, as in Vulkan's mailbox mode. `wp_fifo_v1` makes each wait for a vblank of its own, and
@@ -22,20 +22,20 @@ use super::surface_state::{FenceWait, PacingCachedState, PendingTiming};
 use super::surfaces::Surfaces;
 use crate::frame::Outputs;
 
-/// A client that cannot be seen gets a frame callback this often, so that it goes on but costs next to nothing.
+/// A hidden surface gets a frame callback this often, so that its client keeps running but costs almost nothing.
 const HIDDEN_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Pacing {
     unblocked: UnblockedClients,
-    /// Commits that wait for a time.
+    /// The commits that `wp_commit_timing_v1` blocks, each with the time at which it is released.
     timed: Vec<(Duration, WlSurface, BlockerGuard)>,
-    /// The surfaces with frame feedback that no frame has taken over.
+    /// The surfaces with frame feedback that is not yet tied to a frame of any output.
     pub(super) waiting: HashSet<WlSurface>,
 }
 
 impl Pacing {
-    /// Holds back the commit that a surface is making, for its fences and as far as it has asked for that.
+    /// Blocks the surface's pending commit on its buffer's fences, and on any FIFO barrier or target time.
     pub fn block_commit<D>(
         &mut self,
         surface: &WlSurface,
@@ -61,7 +61,7 @@ impl Pacing {
             });
         }
         if let Some(time) = not_before {
-            // It is released at the last vblank before its time, after which no frame can show it too soon.
+            // Release it at the last vblank before the target time, after which no page flip can show it too early.
             let output = state.primary_output.and_then(|display| outputs.get(display));
             let release = output.and_then(|output| output.vblank_before(time)).unwrap_or(time);
             let guard = self.unblocked.guard(surface);
@@ -94,7 +94,7 @@ impl Pacing {
         self.timed.iter().map(|&(time, ..)| time).chain(feedback).min()
     }
 
-    /// Releases the timed commits, and sends hidden surfaces the frame feedback, whose time has come.
+    /// Releases the timed commits that are due, and sends hidden surfaces the frame feedback that is due.
     pub fn run_due(&mut self, surfaces: &mut Surfaces, now: Duration) {
         self.timed.retain(|&(time, ..)| time > now);
         self.waiting.retain(|surface| {

@@ -1,4 +1,4 @@
-//! From trees of surfaces to what one output is to show.
+//! Converts surface trees to the paint nodes of one output.
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Rectangle};
@@ -11,8 +11,8 @@ use crate::frame::PaintNode;
 use crate::render::crop;
 use crate::shell::SurfaceTree;
 
-/// The paint nodes of `trees` on a display, bottom first. Its `wl_output` takes over the frame feedback of the surfaces
-/// that it paces.
+/// The paint nodes of `trees` on a display, bottom first. Also sends `wl_surface.enter` and `leave`, and collects the
+/// frame feedback of the surfaces whose primary output this is.
 pub fn paint_nodes(
     display: Display,
     trees: &[SurfaceTree<WlSurface>],
@@ -67,7 +67,7 @@ pub fn paint_nodes(
     nodes
 }
 
-/// The index of the output that paces a surface: the one with most of it, or the first if it is on none.
+/// The index of the output whose vblanks pace a surface: the one that it overlaps most, or else the first.
 fn primary_output(globals: &[OutputGlobal], area: Rectangle<i32, Logical>) -> Option<usize> {
     let overlap = |global: &OutputGlobal| {
         rect::<_, ()>(global.projection.area).intersection(rect(area)).map_or(0, |both| both.area())

@@ -1,7 +1,7 @@
-//! How much one client may have at once. Every limit is far above real use; past one, the client is disconnected.
+//! Per-client resource limits. Every limit is far above real use; a client that exceeds one is disconnected.
 //!
-//! Whatever a client makes us keep holds a [`Charge`], which gives its amount back when dropped. Only the total of
-//! a client's objects is counted from outside, as libwayland makes `wl_registry` and `wl_callback` without telling us.
+//! Each resource that we keep for a client holds a [`Charge`], which returns its amount when dropped. Objects are
+//! counted by a periodic audit instead, as libwayland creates `wl_registry` and `wl_callback` without telling us.
 
 use std::cell::RefCell;
 use std::io;
@@ -25,7 +25,7 @@ const AUDIT_PERIOD: u64 = 64;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Quota {
-    /// Of the client's process.
+    /// Counted per process, not per client.
     Connections,
     Objects,
     Surfaces,
@@ -40,7 +40,7 @@ pub enum Quota {
     Work,
 }
 
-/// What a client has of each quota.
+/// A client's current use of each quota.
 #[derive(Clone, Default)]
 struct Usage(Arc<[AtomicU64; Quota::Work as usize + 1]>);
 
@@ -92,7 +92,7 @@ impl Quotas {
         Ok(client)
     }
 
-    /// `None` if the client has gone, or is disconnected for this.
+    /// Adds `amount` to a client's usage. `None` if the client has gone, or is now over the limit and disconnected.
     pub fn charge(&self, client: Option<Client>, quota: Quota, amount: u64) -> Option<Charge> {
         let client = client?;
         let (limit, things) = self.limit(quota);
@@ -104,7 +104,7 @@ impl Quotas {
         None
     }
 
-    /// Sets what an object counts for until [`Quotas::release_object`], and returns whether its client may stay.
+    /// Sets an object's charge, which lasts until [`Quotas::release_object`]. Returns false if the charge failed.
     pub fn charge_object(&self, object: &impl Resource, quota: Quota, amount: u64) -> bool {
         let mut all = self.object_charges.borrow_mut();
         let charges = all.entry(object.id()).or_default();
@@ -137,13 +137,13 @@ impl Quotas {
     /// Charges for a request that affects this many other surfaces, until the next audit.
     pub fn charge_work(&self, client: Option<Client>, surfaces: u64) {
         if let Some(mut charge) = self.charge(client, Quota::Work, surfaces) {
-            // So that dropping it gives nothing back.
+            // Dropping the charge must not refund the work. Only `audit` resets it.
             charge.amount = 0;
         }
     }
 
-    /// To be called after each dispatch. Now and then it counts each client's objects and resets its work, and then
-    /// returns true.
+    /// Call this after each dispatch. Every `AUDIT_PERIOD` calls it checks each client's object count, resets its
+    /// `Quota::Work`, and returns true.
     pub fn audit(&mut self) -> bool {
         self.dispatches += 1;
         if !self.dispatches.is_multiple_of(AUDIT_PERIOD) {
@@ -188,7 +188,6 @@ impl Quotas {
     }
 }
 
-/// How much a charge is for.
 pub fn amount(charge: Option<&Charge>) -> u64 {
     charge.map_or(0, |charge| charge.amount)
 }

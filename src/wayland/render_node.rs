@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// These have render nodes, and draw nothing: the virtual GEM device, and Rockchip's neural processor.
+/// Drivers that have a render node but cannot render: the virtual GEM device, and Rockchip's neural processor.
 const NOT_GPUS: [&str; 2] = ["vgem", "RKNPU"];
 
-/// The number of the display device's own render node, or else of the first GPU's. `class` is `/sys/class/drm`.
+/// The `dev_t` of the display device's own render node, or else of the first GPU's. `class` is `/sys/class/drm`.
 pub fn for_clients(class: &Path, display_node: Option<u64>) -> Option<u64> {
     let mut nodes: Vec<PathBuf> = fs::read_dir(class).ok()?.flatten().map(|entry| entry.path()).collect();
     nodes.sort();

@@ -51,7 +51,7 @@ impl Roles {
     pub fn commit(&mut self, surface: &WlSurface, surfaces: &Surfaces, shell: &mut Shell<WlSurface>, quotas: &Quotas) {
         let (Some(role), Some(state)) = (self.all.get(surface), surfaces.get(surface)) else { return };
         let has_buffer = state.size().is_some();
-        // Each of these protocols has an unmapped surface start over, with an initial commit and its configure.
+        // xdg-shell and layer-shell both require a new initial commit and configure after a surface is unmapped.
         let is_unmapping = !has_buffer && shell.is_mapped(surface);
         match role {
             Role::Toplevel(toplevel) => {
@@ -84,7 +84,7 @@ impl Roles {
         }
     }
 
-    /// Follows the geometries that subsurfaces may have changed.
+    /// Recomputes the window geometries that depend on subsurfaces.
     pub fn update_geometries(&mut self, surfaces: &Surfaces, shell: &mut Shell<WlSurface>) {
         for surface in std::mem::take(&mut self.overhanging) {
             shell.set_geometry(&surface, geometry(&surface, surfaces, &mut self.overhanging));
@@ -123,7 +123,7 @@ impl Roles {
         }
     }
 
-    /// Places again the popups that have asked to follow their surroundings.
+    /// Repositions the popups whose `xdg_positioner` is reactive.
     pub fn configure_reactive_popups(&self, shell: &mut Shell<WlSurface>, quotas: &Quotas) {
         for surface in shell.mapped_popups() {
             if let Some(Role::Popup(popup)) = self.all.get(&surface)
@@ -135,7 +135,7 @@ impl Roles {
         }
     }
 
-    /// Returns whether a configure may have been held back.
+    /// Handles a layer surface's `ack_configure`. Returns whether it was at the limit, and so may have missed one.
     pub fn ack_layer_configure(&mut self, surface: &WlSurface, serial: Serial) -> bool {
         let Some(Role::LayerSurface(_, unacked)) = self.all.get_mut(surface) else { return false };
         let was_full = unacked.len() == MAX_UNACKED_CONFIGURES;
@@ -150,7 +150,7 @@ pub fn with_attributes<A: 'static, T: Default>(surface: &WlSurface, access: impl
         .unwrap_or_default()
 }
 
-/// Keeps a popup on its owner's monitor as far as its positioner allows, and has `send` tell the client.
+/// Constrains a popup to its owner's monitor as far as its positioner allows, and calls `send` to configure it.
 pub fn configure_popup(
     popup: &PopupSurface,
     shell: &mut Shell<WlSurface>,
@@ -171,7 +171,7 @@ pub fn configure_popup(
     shell.move_popup(surface, popup_position(surface));
 }
 
-/// Until a popup has acknowledged a configure, it lies where it was last told to.
+/// The position of a popup's current state or, until it has committed an acked configure, the one last sent.
 fn popup_position(surface: &WlSurface) -> Point<i32, Logical> {
     with_attributes(surface, |own: &mut XdgPopupSurfaceRoleAttributes| {
         if own.current_serial.is_some() { own.current.geometry.loc } else { own.current_server_state().geometry.loc }
@@ -235,9 +235,9 @@ fn xdg_state(surface: &WlSurface) -> SurfaceCachedState {
     with_states(surface, |states| *states.cached_state.get::<SurfaceCachedState>().current())
 }
 
-/// The part of a tree of surfaces that counts as the window. Notes in `overhanging` whether subsurfaces affect it.
+/// The effective xdg-shell window geometry. Records in `overhanging` whether it depends on subsurfaces.
 ///
-/// If the client has set none, it is the root alone, so that a new subsurface cannot make the window jump.
+/// If the client has set none, we use the root surface alone, so that a new subsurface cannot make the window jump.
 fn geometry(root: &WlSurface, surfaces: &Surfaces, overhanging: &mut HashSet<WlSurface>) -> Rectangle<i32, Logical> {
     let own = Rectangle::from_size(surfaces.get(root).and_then(|state| state.size()).unwrap_or_default());
     let stated = xdg_state(root).geometry.unwrap_or(own);

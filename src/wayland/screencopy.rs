@@ -24,7 +24,7 @@ pub struct CopyRequest {
     pub area: Rect<OutputSpace>,
     pub has_cursor: bool,
     pub buffer: Arc<ClientBuffer>,
-    /// It waits until the picture differs from the last one that its client copied.
+    /// From `copy_with_damage`: the copy waits until there has been a page flip since the client's last one.
     pub with_damage: bool,
 }
 
@@ -66,7 +66,7 @@ impl Screencopy {
 }
 
 impl CopyRequest {
-    /// Whether it is to be served from a display that has made this many flips. Notes that count for the client.
+    /// Whether to copy now, given the display's page flip count. Also records that count for the client.
     fn is_due(&self, flips: u64) -> bool {
         let replace = |client| client::data::<LastCopies>(&client)?.0.lock().ok()?.insert(self.display, flips);
         let last = self.frame.client().and_then(replace);
@@ -79,7 +79,7 @@ impl CopyRequest {
         let frame = self.frame.clone();
         let (fence, sources) = outputs.copy(display, area, has_cursor, self.buffer.buffer())?;
         let on_signal = move |_, _: &mut _, _: &mut D| {
-            // The closure owns these, so that no client is told to reuse a buffer while the GPU reads it.
+            // The closure owns the paint nodes, so that no client's buffer is released while the GPU reads it.
             let _ = &sources;
             frame.flags(Flags::empty());
             if with_damage {

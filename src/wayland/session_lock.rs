@@ -21,7 +21,7 @@ pub struct SessionLock {
 }
 
 impl SessionLock {
-    /// Returns whether the locker has got the lock. If not, Smithay tells it so as it is dropped.
+    /// Returns whether the lock was granted. If not, dropping `locker` makes Smithay send `finished`.
     pub fn lock(&mut self, locker: SessionLocker) -> bool {
         let is_free = self.owner.as_ref().is_none_or(|owner| !owner.is_alive());
         if is_free {
@@ -56,7 +56,7 @@ impl SessionLock {
         self.shown.remove(&display);
     }
 
-    /// Tells a waiting locker that the session is locked, if by now it is.
+    /// Sends the pending `locked` event, once no output can still show unlocked content.
     pub fn confirm(&mut self, outputs: &Outputs) {
         let is_hidden = || {
             outputs.is_inactive()

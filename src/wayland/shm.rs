@@ -21,11 +21,11 @@ type ProtocolError = (Error, String);
 pub struct Pool {
     fd: Arc<OwnedFd>,
     size: AtomicI32,
-    /// Its buffers keep the descriptor open, and so share this.
+    /// The quota charge for `fd`. The pool's buffers keep the descriptor open, so they share the charge.
     charge: Option<Arc<Charge>>,
 }
 
-/// The protocol uses DRM's codes for all formats but its first two.
+/// The `wl_shm.format` code. It is the DRM fourcc for all formats except ARGB8888 and XRGB8888.
 pub fn format_code(format: Format) -> u32 {
     match format {
         Format::ARGB8888 => 0,

@@ -1,4 +1,4 @@
-//! The places where Smithay's handling of subsurfaces departs from the protocol.
+//! Workarounds for the places where Smithay's handling of subsurfaces departs from the protocol.
 
 use smithay::reexports::wayland_server::DisplayHandle;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
@@ -16,8 +16,8 @@ pub fn root_of(surface: &WlSurface) -> WlSurface {
 
 /// A surface and its children, bottom first, with their positions on it.
 ///
-/// This is state of the parent, which takes effect with its commit. Smithay applies the order at once, and each
-/// position with the child's commit.
+/// The protocol makes this state of the parent, applied by the parent's commit. Smithay instead applies the order at
+/// once, and each position with the child's commit.
 #[derive(Default)]
 pub(super) struct StackCachedState(pub Option<Vec<StackEntry>>);
 

@@ -43,22 +43,22 @@ pub struct Surface {
     pub(super) commits: u64,
     pub(super) frame_feedback: FrameFeedback,
     pub(super) dmabuf_feedback: SurfaceFeedback,
-    /// The last barrier that it has set.
+    /// The last `wp_fifo_v1` barrier that it has set.
     pub(super) fifo_barrier: Option<CommitBlocker>,
     pub(super) fence_waits: Vec<FenceWait>,
     pub(super) wants_tearing: bool,
     pub(super) charges: SurfaceCharges,
-    /// The name of its layer, if it is a subsurface, after the tree's name and the number that it was made from.
+    /// The cache of `name_in`: the tree's name, the subsurface's number, and the name made from them.
     name: Option<(Rc<str>, u32, Rc<str>)>,
     input_region: Option<RegionAttributes>,
-    /// The scale and transform that it was last told to draw for.
+    /// The preferred scale and transform that it was last sent.
     preferred: Option<(f64, Transform)>,
 }
 
 /// A surface's buffer, and how it is shown.
 pub(super) struct SurfaceContent {
     pub buffer: Rc<BufferRef>,
-    /// All but its place on screen.
+    /// Complete except for `dst`, which depends on the output.
     pub layer: Layer,
     pub size: Size<i32, Logical>,
     pub opaque: Option<Rectangle<i32, Logical>>,
@@ -88,13 +88,13 @@ impl Surface {
             && self.input_region.as_ref().is_none_or(|region| region.contains(point))
     }
 
-    /// `tree/number`, which is made once and not for every frame.
+    /// The layer name of a subsurface, `tree/number`. It is cached to avoid an allocation in every frame.
     pub(super) fn name_in(&mut self, tree: &Rc<str>, number: u32) -> Rc<str> {
         self.name.take_if(|(own_tree, own_number, _)| (&*own_tree, *own_number) != (tree, number));
         self.name.get_or_insert_with(|| (tree.clone(), number, format!("{tree}/{number}").into())).2.clone()
     }
 
-    /// Tells the client how to draw for an output so that its buffer needs no scaling and no turning.
+    /// Sends the preferred buffer scale and transform, with which a buffer needs no scaling or rotation on this output.
     pub fn send_preferred(&mut self, surface: &WlSurface, Projection { scale, transform, .. }: Projection) {
         if self.preferred.replace((scale, transform)) != Some((scale, transform)) {
             with_states(surface, |states| {
@@ -104,7 +104,7 @@ impl Surface {
         }
     }
 
-    /// Takes in a commit. `is_attached` is set if that had a `wl_surface.attach`.
+    /// Applies a commit. `is_attached` is set if the commit included a `wl_surface.attach`.
     pub(super) fn update(&mut self, buffer: Option<Rc<BufferRef>>, is_attached: bool, states: &SurfaceData) {
         let mut attributes = states.cached_state.get::<SurfaceAttributes>();
         let attributes = attributes.current();

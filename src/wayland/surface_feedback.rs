@@ -1,6 +1,6 @@
-//! Which formats would win a plane for one surface, as far as the plans have shown.
+//! Chooses the scanout tranche of one surface's dma-buf feedback, from why the planner has composited it.
 //!
-//! A client allocates anew at each change of its dma-buf feedback, so these states never go round in a circle.
+//! A client reallocates its buffers whenever the feedback changes, so these states must not cycle endlessly.
 
 use crate::display::{Format, Modifier};
 use crate::plan::Reason;
@@ -11,7 +11,7 @@ pub(super) type FormatModifier = (Format, Modifier);
 pub(super) struct SurfaceFeedback {
     pub scanout: ScanoutTranche,
     was_withdrawn: bool,
-    /// A display-only buffer of its has been left without a plane.
+    /// One of its display-only buffers got no plane, so it is now offered only formats that the GPU can read.
     pub needs_readable: bool,
 }
 
@@ -23,12 +23,12 @@ pub(super) enum ScanoutTranche {
     Only(Vec<FormatModifier>),
     /// Nothing, as no format would help. The client may choose what suits its GPU.
     Withdrawn,
-    /// Nothing, for good: the client was told to allocate for scanout, and the display cannot use its memory.
+    /// Nothing, permanently: the client was told to allocate for scanout, and KMS still cannot import its buffers.
     Unimportable,
 }
 
 impl SurfaceFeedback {
-    /// Takes in why the surface is composited, and the formats that would win it a plane. Returns whether it changed.
+    /// Updates the state from why the surface is composited and which formats would get a plane. True if it changed.
     pub fn update(&mut self, reason: Reason, winning: Vec<FormatModifier>, is_display_only: bool) -> bool {
         let before = self.clone();
         self.needs_readable |= is_display_only && reason != Reason::Searching;
@@ -38,7 +38,7 @@ impl SurfaceFeedback {
             (ScanoutTranche::Withdrawn, Reason::Unimportable) => self.scanout = ScanoutTranche::AnyPlane,
             (_, Reason::Unimportable) => self.scanout = ScanoutTranche::Unimportable,
             _ if !winning.is_empty() => self.scanout = ScanoutTranche::Only(winning),
-            // Only once: a second time could be the result of our own feedback.
+            // Withdraw only once. Otherwise the client's reaction to our feedback could make it alternate for ever.
             _ if is_lasting && !self.was_withdrawn => {
                 self.scanout = ScanoutTranche::Withdrawn;
                 self.was_withdrawn = true;

@@ -12,13 +12,13 @@ use super::blocker::{BlockerGuard, CommitBlocker};
 use super::quota::Charge;
 use crate::display::ColorEncoding;
 
-/// What a surface is to be told once its latest commit has been shown.
+/// The frame callbacks, presentation feedback and FIFO barriers that wait for a surface's commit to be presented.
 #[derive(Default)]
 pub(super) struct FrameFeedback {
     pub callbacks: Vec<WlCallback>,
     pub presentation: Vec<PresentationFeedbackCallback>,
     pub fifo_barriers: Vec<BlockerGuard>,
-    /// When it is sent even though nothing was shown.
+    /// When to send it if no frame has shown the surface by then.
     pub deadline: Option<Duration>,
 }
 
@@ -40,7 +40,7 @@ impl FrameFeedback {
         }
     }
 
-    /// Presentation feedback that is still here is for a picture that nobody saw.
+    /// Sends the frame callbacks and clears the barriers. Any remaining presentation feedback is sent as `discarded`.
     pub fn send(&mut self, now: Duration) {
         self.discard_presentation();
         for callback in self.callbacks.drain(..) {
@@ -99,7 +99,7 @@ impl Cacheable for ColorCachedState {
     }
 }
 
-/// The charges for a commit and for its copies of the regions. They end when the commit is applied.
+/// The quota charges for a queued commit and its copies of the regions. They are dropped when it is applied.
 #[derive(Default)]
 pub(super) struct CommitCharges(pub [Option<Charge>; 2]);
 

@@ -37,7 +37,6 @@ impl Surfaces {
         self.all.get_mut(surface)
     }
 
-    /// An id that no other layer has.
     pub fn new_layer_id(&mut self) -> u64 {
         self.last_layer_id += 1;
         self.last_layer_id
@@ -67,7 +66,7 @@ impl Surfaces {
         }
     }
 
-    /// Charges for the commit that a surface is making, for as long as that waits.
+    /// Charges the client's quotas for the surface's pending commit, until that is applied.
     pub fn charge_commit(&self, surface: &WlSurface, client: &Client, quotas: &Quotas) {
         let Some(state) = self.get(surface) else { return };
         let region_bytes = state.charges.regions.iter().map(|charge| amount(charge.as_ref())).sum();
@@ -76,7 +75,7 @@ impl Surfaces {
         with_states(surface, |states| states.cached_state.get::<CommitCharges>().pending().0 = charges);
     }
 
-    /// Takes in the commit that Smithay has applied.
+    /// Updates our state of the surface from the commit that Smithay has just applied.
     pub fn commit(&mut self, surface: &WlSurface, buffers: &mut Buffers, quotas: &Quotas) -> Option<&mut Surface> {
         let assignment =
             with_states(surface, |states| states.cached_state.get::<SurfaceAttributes>().current().buffer.take());
@@ -134,7 +133,7 @@ impl Surfaces {
         Some((surface, area.loc.to_f64()))
     }
 
-    /// Whether a surface or any of its subsurfaces can be seen. A player's own is often hidden behind its video.
+    /// Whether a surface or any of its subsurfaces is visible. A video player's main surface is often fully covered.
     pub fn is_visible(&self, root: &WlSurface, outputs: &Outputs) -> bool {
         let is_shown = |layer_id: u64| {
             let mut placed =

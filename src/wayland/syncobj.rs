@@ -1,4 +1,4 @@
-//! Explicit sync: a client says when its buffer will have been drawn, and is told when it is free.
+//! Explicit sync with DRM syncobj timelines: acquire points that we wait for, and release points that we signal.
 //!
 //! Smithay's `wp_linux_drm_syncobj_v1` is not used, as it never frees a timeline's handle.
 
@@ -26,14 +26,14 @@ pub struct Timeline {
 #[derive(Clone)]
 pub struct SyncPoint(pub Arc<Timeline>, pub u64);
 
-/// A point that is signalled when this is dropped, so that no way of losing a commit leaves its client waiting.
+/// A release point. It is signalled on drop, so that even a discarded commit does not leave its client waiting.
 pub(super) struct ReleasePoint(SyncPoint);
 
 /// The release point of a committed buffer.
 #[derive(Default)]
 pub(super) struct SyncobjCachedState(pub Option<ReleasePoint>);
 
-/// What a surface has been given since its last commit.
+/// The acquire and release points that have been set since a surface's last commit.
 #[derive(Default)]
 pub struct PendingPoints {
     pub resource: Option<SyncobjSurface>,
@@ -107,7 +107,7 @@ pub fn with_pending_points<T: Default>(states: &SurfaceData, change: impl FnOnce
         .unwrap_or_default()
 }
 
-/// Checks the points of a commit, and returns the one to wait for. `is_dma_buf` is of its new buffer, if it has one.
+/// Validates a commit's points, and returns its acquire point. `is_dma_buf` is `None` if it attaches no buffer.
 pub(super) fn commit_points(states: &SurfaceData, is_dma_buf: Option<bool>) -> Option<SyncPoint> {
     let (resource, acquire, release) =
         with_pending_points(states, |own| Some((own.resource.clone()?, own.acquire.take(), own.release.take())))?;

@@ -1,4 +1,4 @@
-//! What Smithay's `zwp_virtual_keyboard_v1` leaves undone.
+//! Adds to Smithay's `zwp_virtual_keyboard_v1`: tracks held keys and focus changes, and copies keymaps.
 
 use std::fs::File;
 use std::io::{self, Write as _};
@@ -22,7 +22,7 @@ pub struct VirtualKeyboards {
 }
 
 impl VirtualKeyboards {
-    /// Returns whether the last request went to another surface.
+    /// Records the keyboard focus, and returns whether it has changed since the last virtual keyboard request.
     pub fn focus_has_moved(&mut self, focus: Option<WlSurface>) -> bool {
         let last = std::mem::replace(&mut self.last_focus, focus);
         last.is_some() && last != self.last_focus
@@ -41,7 +41,7 @@ impl VirtualKeyboards {
     }
 }
 
-/// Smithay maps the client's file, and would crash if that were shorter than claimed. It gets a copy.
+/// Copies a keymap to our own memfd. Smithay maps the file, and would crash if it were shorter than `size`.
 pub fn copy_keymap(fd: OwnedFd, size: u32) -> io::Result<OwnedFd> {
     if !(1..=MAX_KEYMAP_BYTES).contains(&size) {
         return Err(io::Error::other(format!("it must have from 1 to {MAX_KEYMAP_BYTES} bytes")));

@@ -1,13 +1,13 @@
-//! What follows from serving clients through libwayland, and not through Smithay's default, pure-Rust backend.
+//! The consequences of serving clients through libwayland instead of Smithay's default, pure-Rust backend.
 //!
-//! That one reads a client for as long as it keeps sending, keeps any number of stray descriptors, and panics at a
-//! null string. libwayland reads 4 KiB from each client in turn. With the `wayland-backend` crate over it:
+//! The Rust backend reads a client for as long as it keeps sending, keeps any number of stray descriptors, and panics
+//! at a null string. libwayland reads 4 KiB from each client in turn. But with the `wayland-backend` crate over it:
 //!
-//! - The text of a protocol error is taken for a `printf` format, so it must hold nothing that a client wrote.
-//! - A global's filter does not apply when it is announced, so one that is made later must be for every client.
-//! - An object that has been destroyed has no client, so Smithay sends nothing on its account.
-//! - While libwayland destroys a client, an event to it that names an object aborts the process. What follows from the
-//!   end of such a client's objects must wait until after the dispatch.
+//! - The text of a protocol error is used as a `printf` format, so it must contain nothing that a client wrote.
+//! - A new global is announced without applying its filter, so one created after start-up must be for every client.
+//! - A destroyed object has no client, so Smithay sends no events that concern it.
+//! - While libwayland destroys a client, an event to it that names an object aborts the process. Any event caused by
+//!   the destruction of that client's objects must wait until after the dispatch.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::os::fd::BorrowedFd;
@@ -37,7 +37,7 @@ unsafe extern "C" {
     fn wl_client_get_fd(client: *mut wl_client) -> c_int;
 }
 
-/// Logs every protocol error, and ends its client. libwayland by itself would wait for the client's next request.
+/// Logs every protocol error, and disconnects its client at once. libwayland would wait for the client's next request.
 pub fn enforce_errors(handle: &DisplayHandle) {
     // SAFETY: The display is live, and the logger needs no data.
     unsafe { wl_display_add_protocol_logger(handle.backend_handle().display_ptr(), on_message, std::ptr::null_mut()) };
@@ -53,7 +53,7 @@ unsafe extern "C" fn on_message(_: *mut c_void, direction: c_int, message: *cons
             tracing::warn!("a client was disconnected: {:?}", CStr::from_ptr((*arguments.add(2)).s));
             let socket = BorrowedFd::borrow_raw(wl_client_get_fd(wl_resource_get_client(resource)));
             let _ = shutdown(socket, Shutdown::Read);
-            // libwayland would serve one more request, and `wayland-backend` aborts if that is a `bind`.
+            // Drain the socket. libwayland would serve one more request, and `wayland-backend` aborts on a `bind`.
             while recv(socket, &mut [0; 4096], RecvFlags::DONTWAIT).is_ok_and(|(len, _)| len > 0) {}
         }
     }
@@ -63,7 +63,7 @@ unsafe extern "C" fn on_message(_: *mut c_void, direction: c_int, message: *cons
 pub(super) fn count_objects(object: &ObjectId) -> u64 {
     unsafe extern "C" fn count(_: *mut wl_resource, total: *mut c_void) -> c_int {
         const CONTINUE: c_int = 1;
-        // SAFETY: It is the counter below.
+        // SAFETY: `total` points to the `u64` that is passed to `wl_client_for_each_resource` below.
         unsafe { *total.cast::<u64>() += 1 };
         CONTINUE
     }

@@ -1,4 +1,4 @@
-//! The structures of wlcs's headers. Each of ours begins with the table that wlcs knows, and goes on with our state.
+//! The C structs of wlcs's headers. Each of ours starts with the fields that wlcs declares, followed by our own state.
 //!
 //! wlcs passes back only the pointers that it was given, from one thread, and destroys devices before their server.
 //! A panic here ends the suite, which is the right report of a compositor that has died.
@@ -44,7 +44,7 @@ struct Server {
     create_touch: extern "C" fn(&mut Self) -> Box<Touch>,
     get_descriptor: extern "C" fn(&Self) -> &Descriptor,
     thread: Rc<ServerThread>,
-    /// By the descriptor that wlcs has of each.
+    /// Keyed by the socket descriptor that wlcs holds for each client.
     clients: HashMap<c_int, Client>,
     descriptor: Descriptor,
     _owned: (Vec<CString>, Vec<Extension>),
@@ -91,7 +91,7 @@ static INTEGRATION: Integration = Integration { version: 1, create_server, destr
 extern "C" fn destroy<T>(_: Box<T>) {}
 
 extern "C" fn create_server(_: c_int, _: *const *const c_char) -> Box<Server> {
-    /// It runs from its creation to its destruction, as it must be asked what it offers before it is started.
+    /// `start` and `stop` do nothing. The compositor runs from creation, as wlcs asks for its globals before `start`.
     extern "C" fn carry_on(_: &mut Server) {}
     extern "C" fn get_descriptor(server: &Server) -> &Descriptor {
         &server.descriptor
@@ -149,7 +149,7 @@ extern "C" fn position_window_absolute(
     });
 }
 
-/// Only its client places a layer surface, so this commits an anchor and margins in the client's name.
+/// Only its client can position a layer surface, so this fakes a commit with an anchor and margins.
 fn move_layer_surface(compositor: &mut Compositor, surface: &WlSurface, left: i32, top: i32) {
     let size = compositor.surfaces.get(surface).and_then(|state| state.size()).unwrap_or_default();
     with_states(surface, |states| {

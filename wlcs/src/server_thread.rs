@@ -48,7 +48,7 @@ impl ServerThread {
         Ok(Self { jobs, wakeup, thread: Some(thread) })
     }
 
-    /// Does something after all the requests that have been sent, and returns once clients have been told of it.
+    /// Dispatches the pending requests, runs `action` on the compositor's thread, and flushes the resulting events.
     pub fn call<T: Send + 'static>(&self, action: impl FnOnce(&mut Compositor) -> T + Send + 'static) -> T {
         let (sender, answer) = mpsc::channel();
         let job = move |server: &mut Server| {
@@ -65,7 +65,6 @@ impl ServerThread {
         Ok((theirs, self.call(|compositor| compositor.quotas.add_client(ours, false).ok())))
     }
 
-    /// What it offers to a client.
     pub fn globals(&self) -> Result<Vec<Global>> {
         struct NoEvents;
         impl Dispatch<WlRegistry, GlobalListContents> for NoEvents {

@@ -27,11 +27,10 @@ pub struct Client {
     pub handle: QueueHandle<Events>,
     queue: EventQueue<Events>,
     registry: WlRegistry,
-    /// The globals that have been bound so far.
     bound: std::cell::RefCell<Vec<Box<dyn std::any::Any + Send>>>,
 }
 
-/// A buffer that the compositor knows of.
+/// A `wl_buffer` with its memory.
 pub struct SharedBuffer {
     pub pixels: Buffer,
     pub resource: WlBuffer,
@@ -44,7 +43,6 @@ impl SharedBuffer {
         self.is_free.load(Ordering::Relaxed)
     }
 
-    /// Attaches it to `surface`, and commits that.
     pub fn show_on(&self, surface: &WlSurface, damage: Rect<BufferSpace>) {
         self.attach_to(surface, damage);
         surface.commit();
@@ -108,7 +106,7 @@ impl Client {
         Ok(())
     }
 
-    /// Makes round trips until `is_there` holds. `what` names the awaited event in the error.
+    /// Makes round trips until `is_there` returns true. `what` names the awaited event in the timeout error.
     pub fn await_event(&mut self, what: &str, is_there: fn(&Events) -> bool, mut serve: impl FnMut()) -> Result<()> {
         let start = Instant::now();
         while !is_there(&self.events) {
@@ -132,7 +130,7 @@ impl Client {
         Ok(global)
     }
 
-    /// Binds the first global with this interface anew, with `data` for its events.
+    /// Binds the first global with this interface, bypassing the cache. `data` is the new object's user data.
     pub fn bind<I: Proxy + 'static, U: Send + Sync + 'static>(&self, data: U) -> Result<I>
     where
         Events: Dispatch<I, U>,
@@ -143,7 +141,7 @@ impl Client {
         Ok(self.registry.bind(name, version.min(wanted.version), &self.handle, data))
     }
 
-    /// Shares a buffer through `wl_shm`, or else as a dma-buf.
+    /// Creates a `wl_buffer` for `pixels`: through `wl_shm` if `is_shm`, and otherwise through linux-dmabuf.
     pub fn share(&self, pixels: Buffer, is_shm: bool) -> Result<SharedBuffer> {
         let is_free = Flag::new(true.into());
         let format = pixels.format();

@@ -19,7 +19,7 @@ pub(super) fn picture(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {
     })
 }
 
-/// Paints the bright colour of the bar that shows that a layer is being updated.
+/// Fills a buffer with white, the colour of the moving bar that marks each update of a layer.
 pub(super) fn marker(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {
     fill(buffer, scene, |_| Vec4::ONE)
 }

@@ -1,4 +1,5 @@
-//! Plays a scene: each layer at its own rate, on the compositor's frame callbacks.
+//! A Wayland client that shows a scene file: one surface per layer, in a fullscreen window. On each frame callback it
+//! moves and redraws the layers that are due. A redraw only moves the *marker*, a thin white bar, across the picture.
 
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering;
@@ -15,21 +16,21 @@ use super::surface::{SceneSurface, Window};
 use crate::config::{Scene, SceneLayer};
 use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, Rect};
 
-/// One on screen, one on its way there, and one to draw in.
+/// Buffers per updating layer: one on screen, one queued for the next page flip, and one to draw in.
 const BUFFERS: usize = 3;
 const FRAME_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A scene with its pictures, which are slow to paint and can be played many times.
+/// A scene with its layers' pictures. Painting is slow, so it is done once and shared by all runs.
 pub struct PaintedScene {
     pub scene: Scene,
-    /// For each layer: its picture, and one of its marker's colour.
+    /// For each layer: its picture, and a white buffer of the same format from which the marker is copied.
     pictures: Vec<[Buffer; 2]>,
 }
 
-/// Where the layers that are to be dma-bufs get their memory.
+/// Allocates the buffers of the layers that the scene wants as dma-bufs.
 #[derive(Clone)]
 pub enum Allocator {
-    /// From a display device. What it will not allocate could not be scanned out, and goes in `wl_shm`.
+    /// A display device. A buffer that it cannot allocate could not be scanned out anyway, so it uses `wl_shm`.
     Device(Device),
     None,
 }
@@ -41,20 +42,18 @@ pub struct Player<'a> {
     start: Instant,
 }
 
-/// A frame that has been committed.
 pub struct Commit {
-    /// On the monotonic clock.
+    /// When the window's `wl_surface.commit` was queued, on `CLOCK_MONOTONIC`.
     pub committed: Duration,
-    /// For each surface that it changed.
+    /// The `wp_presentation` feedback of each layer's surface that was committed.
     feedback: Vec<Feedback>,
 }
 
-/// A layer of the scene that is being played.
 struct PlayedLayer<'a> {
     scene: &'a SceneLayer,
     scene_surface: SceneSurface,
     pictures: &'a [Buffer; 2],
-    /// Each with the place of the marker that was last drawn in it.
+    /// Each buffer, with the rectangle of the marker last drawn in it, which the next redraw must erase.
     buffers: Vec<(SharedBuffer, Option<Rect<BufferSpace>>)>,
     updates: u64,
 }
@@ -87,7 +86,7 @@ impl Commit {
 }
 
 impl<'a> Player<'a> {
-    /// Opens a fullscreen window called `demo`, and returns once the scene is on it.
+    /// Opens a fullscreen window with the app id `demo`, commits the scene, and waits for a frame callback.
     pub fn new(stream: UnixStream, painted: &'a PaintedScene, allocator: &Allocator) -> Result<Self> {
         let mut client = Client::new(stream)?;
         client.roundtrip(|| ())?;
@@ -95,7 +94,7 @@ impl<'a> Player<'a> {
         window.toplevel.set_title("Overplane demo".to_owned());
         let mut layers = Vec::new();
         for (scene, pictures) in painted.scene.layers.iter().zip(&painted.pictures) {
-            // As in a real program, a picture that fills the window is the window's own.
+            // A stationary bottom layer that fills the window uses the toplevel's surface, as a real client's would.
             let fills = layers.is_empty() && scene.layer.dst == window.size.into() && scene.layer.activity.moves == 0.0;
             let scene_surface =
                 if fills { SceneSurface::of_window(&window) } else { SceneSurface::new(&client, &window)? };
@@ -108,7 +107,7 @@ impl<'a> Player<'a> {
         Ok(player)
     }
 
-    /// Whether the scene's first layer is the window's own surface, and not its first subsurface.
+    /// Whether the scene's bottom layer uses the toplevel's own surface instead of a subsurface.
     pub fn fills_window(&self) -> bool {
         self.layers.first().is_some_and(|played| played.scene_surface.subsurface.is_none())
     }
@@ -125,19 +124,19 @@ impl<'a> Player<'a> {
         self.window.size
     }
 
-    /// Commits the layers that are due, or with `is_forced` all that ever change, and waits for a frame callback.
+    /// Commits the layers that are due, and waits for a frame callback. `is_forced` makes every updating layer due.
     pub fn frame(&mut self, is_forced: bool) -> Result<Commit> {
         let elapsed = self.start.elapsed();
         let presentation = self.client.global::<WpPresentation>().ok();
         let mut feedback = Vec::new();
         let is_due = Flag::default();
-        // Some compositors send no frame callback to a surface that is covered, so each that changes requests one.
+        // Some compositors send no frame callback to an occluded surface, so every changed surface requests one.
         let mut submit = |SceneSurface { surface, subsurface, .. }: &SceneSurface| {
             surface.frame(&self.client.handle, is_due.clone());
             if let Some(presentation) = &presentation {
                 feedback.push(Feedback::ask(presentation, surface, &self.client));
             }
-            // The window's own surface is committed last.
+            // The toplevel is committed last, below, because that applies its synchronised subsurfaces' state.
             if subsurface.is_some() {
                 surface.commit();
             }
@@ -199,7 +198,7 @@ impl<'a> PlayedLayer<'a> {
         let buffers: Vec<_> =
             (0..if layer.activity.updates > 0.0 { BUFFERS } else { 1 }).map(buffer).collect::<Result<_>>()?;
         scene_surface.configure(client, layer)?;
-        // A still layer need not be synchronised with the window. In desync mode it behaves like a separate window.
+        // A layer that never changes is desynchronised, so that the compositor can treat it like a separate window.
         if let Some(subsurface) = scene_surface.subsurface.as_ref().filter(|_| is_still(scene)) {
             subsurface.set_desync();
         }
@@ -225,8 +224,8 @@ impl<'a> PlayedLayer<'a> {
         let Some((buffer, marker)) = free.filter(|_| is_due) else { return Ok(moves.is_some()) };
         self.updates = due;
 
-        // The scene's full damage is reported, but only a bar is drawn. Otherwise the player would compete for the CPU
-        // with the compositor that it measures.
+        // We report all the damage that the scene asks for, but redraw only the marker. Drawing all of it would take
+        // CPU time from the compositor that is being measured.
         let Extent { width, height } = layer.extent;
         let damage = Rect::new(0, 0, width, ((height as f32 * layer.activity.damage) as u32).clamp(1, height));
         let next =
@@ -242,7 +241,7 @@ fn is_still(scene: &SceneLayer) -> bool {
     scene.layer.activity.updates + scene.layer.activity.moves == 0.0
 }
 
-/// Folds a position into 0 to `limit`, as if it had bounced off both.
+/// Maps a distance travelled to a position that bounces back and forth between 0 and `limit`.
 fn bounce(position: f32, limit: u32) -> i32 {
     let limit = limit.max(1) as f32;
     (limit - (position.rem_euclid(2.0 * limit) - limit).abs()) as i32

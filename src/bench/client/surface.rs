@@ -56,7 +56,7 @@ impl Window {
 
         let black = client.share(Buffer::in_shared_memory(Extent::new(1, 1), Format::XRGB8888)?, true)?;
         black.attach_to(&surface, black.pixels.extent().into());
-        // Some compositors give a window its size only once it has shown something.
+        // Some compositors send a size of 0x0 until the window has committed a buffer.
         if client.events.size.is_empty() {
             surface.commit();
             client.await_event("the window's size", |events| !events.size.is_empty(), &mut serve)?;
@@ -99,7 +99,7 @@ impl SceneSurface {
         Self { surface, subsurface: None, viewport, alpha: OnceCell::new(), color: OnceCell::new() }
     }
 
-    /// Asks for the geometry, blending and colour of `layer`.
+    /// Sets the surface's pending geometry, blending and colour state from `layer`.
     pub fn configure(&self, client: &Client, layer: &Layer) -> Result<()> {
         let (transform, Crop { x, y, width, height }) = wayland_transform_and_source(layer);
         self.viewport.set_source(x, y, width, height);

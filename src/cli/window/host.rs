@@ -1,4 +1,4 @@
-//! What a window on the other desktop must do, whether that is Wayland or X11.
+//! The interface to the host: the Wayland or X11 desktop on which the `window` backend opens its window.
 
 use std::os::fd::BorrowedFd;
 
@@ -10,30 +10,29 @@ use crate::display::simulated::Picture;
 
 pub(super) const TITLE: &str = "Overplane";
 
-/// What the user does in the window. Keys and buttons have their evdev codes.
+/// An input event from the host. Keys and buttons have their evdev codes.
 pub(super) enum Input {
     Key(u32, bool),
     Button(u32, bool),
     /// In the picture's pixels.
     Motion(f64, f64),
-    /// In notches.
+    /// In wheel notches.
     Scroll(Axis, f64),
     FocusLost,
     Close,
 }
 
-/// A window on the other desktop.
 pub(super) trait Host: Send {
     /// Readable when there may be input.
     fn fd(&self) -> BorrowedFd<'_>;
 
-    /// Takes the input that has come, without blocking.
+    /// Returns the pending input events, without blocking.
     fn inputs(&mut self) -> Result<Vec<Input>>;
 
     /// Whether it can take another picture now.
     fn is_ready(&self) -> bool;
 
-    /// Shows a picture, and takes its size.
+    /// Shows a picture, and resizes the window to fit it.
     fn show(&mut self, picture: &Picture) -> Result<()>;
 }
 

@@ -29,7 +29,7 @@ fn variable(name: &str) -> Option<std::ffi::OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
-/// Whether another session has the screen.
+/// Whether we were started inside a Wayland or X11 session.
 pub fn has_host() -> bool {
     ["WAYLAND_DISPLAY", "DISPLAY"].into_iter().any(|name| variable(name).is_some())
 }

@@ -35,7 +35,7 @@ pub(super) struct Host {
     inputs: Receiver<Input>,
 }
 
-/// Where a seat's input goes, and which of its devices we listen to already.
+/// The user data of the host's `wl_seat`: where to send its input, and which of its devices we have bound.
 struct Seat {
     inputs: Sender<Input>,
     has_keyboard: Flag,
@@ -55,7 +55,7 @@ impl Host {
             decorations.get_toplevel_decoration(&toplevel, handle, ()).set_mode(Mode::ServerSide);
         }
         let (sender, inputs) = mpsc::channel();
-        // A desktop without a seat can still show us.
+        // The window works without input, so a missing `wl_seat` is no error.
         let _ = client.bind::<WlSeat, _>(Seat {
             inputs: sender,
             has_keyboard: Flag::default(),

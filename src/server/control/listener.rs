@@ -18,7 +18,7 @@ use crate::server::state::Compositor;
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST_BYTES: u64 = 4096;
 
-/// The slow part of an answer, which runs on the connection's thread. It gives the reply and any bytes that follow it.
+/// The slow part of handling a request, run on the connection's thread. Returns the reply and its binary payload.
 type Answer = Box<dyn FnOnce() -> Result<(Reply, Vec<u8>)> + Send>;
 type Question = (Request, mpsc::Sender<Result<Answer>>);
 
@@ -26,7 +26,7 @@ type Question = (Request, mpsc::Sender<Result<Answer>>);
 pub struct Listener(PathBuf);
 
 impl Listener {
-    /// The caller must hold the lock of the Wayland socket that `path` goes with, so that a file at `path` is known to be stale.
+    /// Replaces any file at `path`. The caller must hold the matching Wayland socket's lock, so that file is stale.
     pub fn bind(path: PathBuf, compositor: &Compositor) -> Result<Self> {
         let _ = std::fs::remove_file(&path);
         let socket = UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))?;

@@ -1,4 +1,4 @@
-//! Where the socket is, and what it carries.
+//! The control socket's path and messages.
 
 use std::os::unix::fs::{DirBuilderExt as _, MetadataExt as _};
 use std::path::{Path, PathBuf};
@@ -26,7 +26,7 @@ pub(super) enum Reply {
     Error(String),
 }
 
-/// Where sockets go: `XDG_RUNTIME_DIR` or, where nobody has set that up, a private folder of our own.
+/// The directory for sockets: `XDG_RUNTIME_DIR` or, if that is unset, a private one in the temporary directory.
 pub fn runtime_dir() -> Result<PathBuf> {
     if let Some(dir) = std::env::var_os("XDG_RUNTIME_DIR").filter(|dir| !dir.is_empty()) {
         return Ok(dir.into());

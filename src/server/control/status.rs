@@ -1,4 +1,4 @@
-//! What `status` and `plan` report. The JSON keys are a promise: add to them, and change none.
+//! What `status` and `plan` report. The JSON keys are a stable interface: add to them, and change none.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,4 @@
-//! `xdg_activation_v1`: the client that the user is working with may hand the focus on.
+//! `xdg_activation_v1`. Only the client that the user is working with gets valid tokens.
 
 use std::time::Duration;
 

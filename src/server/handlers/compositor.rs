@@ -23,7 +23,7 @@ use crate::server::state::Compositor;
 use crate::wayland::subsurface::commit_as_parent;
 use crate::wayland::{ClientState, RegionKind};
 
-/// A commit with more rectangles of damage than this is damaged all over.
+/// Beyond this many damage rectangles in one commit, we treat the whole surface as damaged.
 const MAX_DAMAGE_RECTANGLES: usize = 256;
 /// Smithay copies a region with every commit, and we search it at every motion of the pointer.
 const MAX_REGION_RECTANGLES: usize = 4096;
@@ -39,7 +39,7 @@ impl CompositorHandler for Compositor {
 
     fn new_surface(&mut self, surface: &WlSurface) {
         let state = self.surfaces.add(surface, &self.quotas);
-        // It will most likely open on this monitor, and can then draw at the right scale from its first frame.
+        // A new window usually opens on the pointer's monitor. Sending its scale now lets the first frame use it.
         if let Some(monitor) = self.seat.cursor.monitor(self.shell.monitors()) {
             state.send_preferred(surface, monitor.projection);
         }

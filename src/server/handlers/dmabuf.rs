@@ -16,10 +16,10 @@ use crate::server::state::Compositor;
 use crate::wayland::dmabuf::{BufferParams, MemoryPlane, ProtocolError, try_import};
 use crate::wayland::{BufferData, DmabufBinding, Quota};
 
-/// `None` once they have made their buffer.
+/// The user data of a `zwp_linux_buffer_params_v1`. `None` after `create` or `create_immed`.
 type ParamsData = Mutex<Option<BufferParams>>;
 
-/// Feedback came with version 4, and must name a device.
+/// Version 4 adds feedback, which must name a main device. Without a device we offer version 3.
 pub(super) fn create_global(handle: &DisplayHandle, has_device: bool) {
     handle.create_global::<Compositor, Manager, _>(if has_device { 5 } else { 3 }, ());
 }
@@ -40,7 +40,7 @@ impl GlobalDispatch<Manager, ()> for Compositor {
 
 requests!(Manager: DmabufBinding => use_manager);
 requests!(Params: ParamsData => use_params);
-// Its one request is `destroy`.
+// The only request of `zwp_linux_dmabuf_feedback_v1` is `destroy`.
 requests!(Feedback: () => |state, resource, _, (), _| state.dmabuf_feedback.remove_listener(resource));
 
 fn use_manager(state: &mut Compositor, _: &Manager, request: Request, &binding: &DmabufBinding, init: &mut Init<'_>) {
@@ -80,7 +80,7 @@ fn use_params(
         }
         params::Request::CreateImmed { buffer_id, width, height, format, flags } => {
             let mut created = create(state, params, added.take(), [width, height], Format(format), flags.into());
-            // wayland-server panics unless a new object is initialised, also one that has failed.
+            // wayland-server panics if a `new_id` is left uninitialised, even when the request fails.
             init.init(buffer_id, created.as_mut().map(std::mem::take).unwrap_or_default());
             created.map(drop)
         }
@@ -95,7 +95,7 @@ fn already_used() -> ProtocolError {
     (Error::AlreadyUsed, "the parameters have made a buffer already".to_owned())
 }
 
-/// A buffer that the GPU refuses is no error, but display-only.
+/// Creates the buffer's data. If the GPU cannot import it, the buffer is marked display-only; that is no error.
 fn create(
     state: &mut Compositor,
     params: &Params,
@@ -116,7 +116,7 @@ fn create(
     Ok(buffer)
 }
 
-/// After `create` a client can fall back on another buffer, so one that nothing can show just fails.
+/// Replies to `create`. If neither the GPU nor a plane can use the buffer, sends `failed` so the client can fall back.
 fn answer_create(
     state: &Compositor,
     params: &Params,

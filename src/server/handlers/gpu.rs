@@ -1,4 +1,4 @@
-//! What clients are offered once Vulkan has started.
+//! Updates the dma-buf formats and the explicit sync global once Vulkan has started.
 
 use super::syncobj;
 use crate::display::Modifier;
@@ -6,7 +6,7 @@ use crate::server::state::Compositor;
 
 /// Waits for the renderer if it has yet to start, and tells clients what it can read.
 pub fn await_gpu(state: &mut Compositor) {
-    // If it has failed, the event loop ends with that error after this dispatch.
+    // If Vulkan failed to start, `Outputs::check` ends the event loop with that error after this dispatch.
     let Ok(renderer) = state.outputs.renderer.wait() else { return };
     if state.dmabuf_feedback.has_gpu() {
         return;

@@ -56,8 +56,8 @@ impl WlrLayerShellHandler for Compositor {
     }
 }
 
-/// Smithay checks the size at each commit even after a layer surface has been closed or destroyed, and would
-/// disconnect the client for having set none.
+/// Sets a dummy size on a layer surface that has been closed or destroyed. Smithay still validates the size at each
+/// commit, and would disconnect the client for having set none.
 pub(super) fn allow_commit_without_size(surface: &WlSurface, shell: &Shell<WlSurface>) {
     if get_role(surface) == Some(LAYER_SURFACE_ROLE) && !shell.has_layer_surface(surface) {
         set_pending_size(surface, 1);

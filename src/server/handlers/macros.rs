@@ -1,4 +1,4 @@
-//! Short ways to write what protocols have in common, and what `wayland-server`'s traits spell out at length.
+//! Helpers for what protocols have in common, and macros for the boilerplate of `wayland-server`'s traits.
 
 use std::sync::Mutex;
 
@@ -8,10 +8,9 @@ use smithay::wayland::compositor::with_states;
 
 use crate::server::state::Compositor;
 
-/// The means to make the objects that a request asks for.
 pub(super) type Init<'a> = DataInit<'a, Compositor>;
 
-/// Records `extension` as the surface's one object of its interface. If it has a live one, posts `error` on `manager`.
+/// Enforces one `extension` object per surface and interface: if a live one exists, posts `error` on `manager`.
 pub(super) fn claim<I: Resource + 'static>(
     manager: &impl Resource,
     error: impl Into<u32>,
@@ -61,7 +60,7 @@ macro_rules! global {
 }
 
 /// Implements `Dispatch` with a function `(state, object, request, the object's data, init)`. Without a function, the
-/// interface's requests need nothing done.
+/// interface's requests are ignored.
 macro_rules! requests {
     ($interface:ty: $data:ty) => {
         requests!($interface: $data => |_, _, _, _, _| ());
@@ -89,7 +88,7 @@ macro_rules! requests {
 }
 
 /// Delegates an interface to Smithay, after a `$filter` of ours that may change each request or drop it. When an object
-/// is destroyed its charges end, and `$destroyed` is called with its data.
+/// is destroyed, its quota charges are released and `$destroyed` is called with its data.
 macro_rules! delegate_filtered {
     ($interface:ty: $data:ty => $smithay:ty, $filter:expr $(, $destroyed:expr)?) => {
         const _: () = {

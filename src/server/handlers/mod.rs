@@ -1,7 +1,7 @@
 //! One file for each protocol. A handler decodes a request, and calls the part of the [`Compositor`] that it changes.
 //!
-//! Smithay's own handler serves a protocol wherever it is fit to. Where it would crash or is too trusting,
-//! `delegate_filtered!` shows each request to a function of ours first.
+//! We use Smithay's handler for a protocol where we can. Where it would panic or accept an invalid request,
+//! `delegate_filtered!` passes each request through a check of ours first.
 
 mod activation;
 mod color;
@@ -52,7 +52,7 @@ pub use self::gpu::await_gpu;
 use super::state::{Compositor, Protocols};
 use crate::wayland::is_privileged;
 
-/// Creates every global but the seat and the outputs. `display_node` is the number of the display's DRM device, and
+/// Creates every global except the seat and the outputs. `display_node` is the `dev_t` of the KMS device, and
 /// `has_main_device` tells whether there is a device for dma-buf feedback to name.
 pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>, has_main_device: bool) -> Protocols {
     color::create_global(handle);

@@ -1,4 +1,4 @@
-//! The end of a window, a popup, a layer surface or a lock surface.
+//! Destroys the role of a window, a popup, a layer surface or a lock surface.
 
 use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
@@ -14,8 +14,8 @@ pub(super) fn remove_role(state: &mut Compositor, surface: &WlSurface) {
     }
     state.shell.remove(surface);
     state.roles.send_events(&mut state.shell, &state.quotas);
-    // The focus moves now, while the surface may still be there for `wl_pointer.leave` to name. But while libwayland
-    // destroys a client, such an event to it aborts, so then it moves after the dispatch.
+    // Move the focus now, while `wl_pointer.leave` can still name the surface. If the client itself is being destroyed,
+    // such an event would abort the process (see `wayland::wire`), so the focus moves after the dispatch.
     if surface.client().is_some() && flush_shell(state) {
         refocus(state);
     }

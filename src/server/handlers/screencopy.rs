@@ -72,7 +72,7 @@ fn copy_frame(state: &mut Compositor, frame: &Frame, request: Request, data: &Fr
     let Some(buffer) = BufferData::content_of(buffer).filter(fits).cloned() else {
         return frame.post_error(Error::InvalidBuffer, format!("it needs {} XRGB8888 in wl_shm", area.extent()));
     };
-    // An output that is off shows no frame, and only a copy with damage may wait for one.
+    // An output that is off presents no frames, and only `copy_with_damage` may wait indefinitely for one.
     if state.shell.monitors().get(display).is_none() || state.outputs.is_inactive() && !with_damage {
         return frame.failed();
     }

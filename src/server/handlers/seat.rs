@@ -44,7 +44,7 @@ impl PointerConstraintsHandler for Compositor {
         update_constraint(&mut self.seat, pointer, &self.shell);
     }
 
-    /// A client that draws its own cursor while it holds the lock says where the real one should then be.
+    /// A client that has locked the pointer and draws its own cursor tells us where ours should be after the unlock.
     fn cursor_position_hint(&mut self, surface: &WlSurface, pointer: &PointerHandle<Self>, hint: Point<f64, Logical>) {
         let is_inside = self.surfaces.get(surface).is_some_and(|state| state.takes_input(hint.to_i32_floor()));
         if let Some((_, origin)) = self.seat.constrained_by.as_ref().filter(|(own, _)| own == surface && is_inside) {

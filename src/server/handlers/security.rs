@@ -23,7 +23,7 @@ use crate::server::state::Compositor;
 use crate::wayland::{Charge, Quota};
 
 pub struct ContextData {
-    /// The socket, and the descriptor whose closing ends it. They are taken by the commit.
+    /// `listen_fd`, `close_fd` and their quota charge. `None` after the `commit` request.
     descriptors: Option<(OwnedFd, OwnedFd, Option<Charge>)>,
     /// Whether the engine, the app id and the instance id have been set. Every sandbox is treated alike.
     is_set: [bool; 3],

@@ -36,8 +36,8 @@ use crate::server::input::held_press;
 use crate::server::state::Compositor;
 use crate::wayland::Quotas;
 
-/// Of the MIME types of one source. The client with the focus is sent them all at once, and libwayland would drop that
-/// client if they overfilled its socket.
+/// The limit on one source's MIME types. The focused client is sent them all at once, and libwayland would disconnect
+/// that client if they overflowed its socket buffer.
 const MAX_TYPE_BYTES: u64 = 32 << 10;
 
 impl SelectionHandler for Compositor {
@@ -82,7 +82,7 @@ impl ClientDndGrabHandler for Compositor {
 
 impl ServerDndGrabHandler for Compositor {}
 
-/// Smithay lets any client that guesses the serial of a press turn it into a drag, even a press on the lock.
+/// Smithay lets any client that guesses a press's serial start a drag with it, even a press on the lock screen.
 fn filter_data_device(state: &mut Compositor, device: &WlDataDevice, request: Request) -> Option<Request> {
     match &request {
         Request::StartDrag { serial, source, .. } if held_press(state, device.id(), (*serial).into()).is_none() => {

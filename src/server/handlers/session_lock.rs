@@ -48,7 +48,7 @@ impl SessionLockHandler for Compositor {
     }
 }
 
-/// Smithay would unlock for a locker that was refused, and only then disconnect it.
+/// Smithay would unlock the session even for a lock object that we refused, and only then disconnect its client.
 fn filter_lock(state: &mut Compositor, resource: &ExtSessionLockV1, request: Request) -> Option<Request> {
     if matches!(request, Request::UnlockAndDestroy) && !state.session_lock.may_unlock(resource) {
         resource.post_error(Error::InvalidUnlock, "this lock does not hold the session");

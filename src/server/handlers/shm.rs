@@ -46,7 +46,7 @@ fn use_pool(state: &mut Compositor, resource: &WlShmPool, request: Request, pool
             let numbers = [offset, width, height, stride];
             let renderer = &mut state.outputs.renderer;
             let mut created = pool.create_buffer(numbers, format.into(), resource.client(), renderer, &state.quotas);
-            // wayland-server panics unless a new object is initialised, also one that has failed.
+            // wayland-server panics if a `new_id` is left uninitialised, even when the request fails.
             let buffer = init.init(id, created.as_mut().map(std::mem::take).unwrap_or_default());
             match created {
                 // wlcs expects this error on the buffer, where libwayland posts it when a read faults.

@@ -36,7 +36,7 @@ fn filter_subcompositor(
     Some(request)
 }
 
-/// Smithay would panic at a subsurface that is placed beside itself.
+/// Smithay would panic if `place_above` or `place_below` named the subsurface's own surface as the sibling.
 fn filter_subsurface(_: &mut Compositor, resource: &WlSubsurface, request: Request) -> Option<Request> {
     if let Request::PlaceAbove { sibling } | Request::PlaceBelow { sibling } = &request
         && sibling == resource.data::<SubsurfaceUserData>()?.surface()
@@ -47,7 +47,7 @@ fn filter_subsurface(_: &mut Compositor, resource: &WlSubsurface, request: Reque
     Some(request)
 }
 
-/// The protocol has it leave the screen at once, with no commit.
+/// The protocol unmaps a surface as soon as its `wl_subsurface` is destroyed, without waiting for a commit.
 fn subsurface_destroyed(state: &mut Compositor, data: &SubsurfaceUserData) {
     state.surfaces.set_parent(data.surface(), None);
     state.damage();

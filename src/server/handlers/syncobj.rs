@@ -17,7 +17,7 @@ use super::macros::{Init, global, requests};
 use crate::server::state::Compositor;
 use crate::wayland::syncobj::{PendingPoints, SyncPoint, SyncobjDevice, Timeline, with_pending_points};
 
-/// Offers the protocol if the DRM device with this number is fit for it, and returns whether it is.
+/// Creates the global if the DRM device with this `dev_t` supports syncobj eventfds. Returns whether it did.
 pub(super) fn create_global(handle: &DisplayHandle, device: Option<u64>) -> bool {
     device.and_then(SyncobjDevice::open).map(|node| handle.create_global::<Compositor, Manager, _>(1, node)).is_some()
 }

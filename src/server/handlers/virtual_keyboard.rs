@@ -25,7 +25,7 @@ delegate_filtered!(Keyboard: VirtualKeyboardUserData<Compositor> => VirtualKeybo
 fn filter(state: &mut Compositor, keyboard: &Keyboard, request: Request) -> Option<Request> {
     state.seat.idle.note_input(&mut state.outputs);
     // Smithay sends the virtual keymap only when it differs from the last one sent. A client that has bound its
-    // keyboard since then would never get it, so the real keymap is put back in between.
+    // `wl_keyboard` since then would never get it, so we restore the real keymap when the focus has moved.
     if state.virtual_keyboards.focus_has_moved(state.keyboard.current_focus()) {
         let modifiers = state.keyboard.modifier_state();
         // This keymap has been loaded before, so it does not fail.
@@ -44,7 +44,7 @@ fn filter(state: &mut Compositor, keyboard: &Keyboard, request: Request) -> Opti
     Some(request)
 }
 
-/// Releases the keys that it was holding, or the focused client would repeat them for ever.
+/// Releases the keys that a destroyed virtual keyboard held, or the focused client would repeat them for ever.
 fn destroyed(state: &mut Compositor, _: &VirtualKeyboardUserData<Compositor>) {
     let time = milliseconds(&state.outputs);
     let focused = state.keyboard.current_focus().and_then(|focus| focus.client());

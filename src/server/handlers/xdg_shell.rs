@@ -96,7 +96,7 @@ impl XdgShellHandler for Compositor {
     }
 
     fn new_popup(&mut self, popup: PopupSurface, _: PositionerState) {
-        // Smithay follows a popup's parents for as long as there are any, so a loop of them is cut here.
+        // Smithay walks a popup's parent chain without a limit, so a cycle would hang it. We break the cycle here.
         let surface = popup.wl_surface().clone();
         let parent = |surface: &WlSurface| {
             with_attributes(surface, |own: &mut XdgPopupSurfaceRoleAttributes| own.parent.clone())
@@ -133,7 +133,7 @@ impl XdgShellHandler for Compositor {
     }
 }
 
-/// Whichever mode a client asks for, the reply has the shell's.
+/// The client's preferred mode is ignored: we always reply with the mode that the shell has chosen.
 impl XdgDecorationHandler for Compositor {
     fn new_decoration(&mut self, toplevel: ToplevelSurface) {
         change_window(self, &toplevel, |_| ());
@@ -196,7 +196,7 @@ delegate_global_dispatch!(Compositor: [XdgWmBase: ()] => XdgShellState);
 delegate_filtered!(XdgWmBase: XdgWmBaseUserData => XdgShellState, filter_wm_base);
 delegate_filtered!(XdgPositioner: XdgPositionerUserData => XdgShellState, filter_positioner);
 delegate_dispatch!(Compositor: [XdgSurface: XdgSurfaceUserData] => XdgShellState);
-// These two filter nothing. They are here so that their charges end with them.
+// These two filter nothing. They use `delegate_filtered!` because it releases their quota charges on destruction.
 delegate_filtered!(XdgToplevel: XdgShellSurfaceUserData => XdgShellState, |_, _, request| Some(request));
 delegate_filtered!(XdgPopup: XdgShellSurfaceUserData => XdgShellState, |_, _, request| Some(request));
 smithay::delegate_xdg_decoration!(Compositor);

@@ -12,7 +12,7 @@ use crate::shell::{Shell, nearest_point};
 use crate::wayland::Surfaces;
 use crate::wayland::subsurface::root_of;
 
-/// Where the pointer may go on its way to `to`; `None` if it must stay.
+/// Applies the active constraint to a motion towards `to`. `None` if the pointer must not move.
 pub(super) fn constrain(
     seat: &Seat,
     pointer: &PointerHandle<Compositor>,

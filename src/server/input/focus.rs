@@ -1,4 +1,4 @@
-//! What the pointer and the touch points have in common.
+//! Code shared by pointer and touch input.
 
 use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
@@ -10,7 +10,7 @@ use crate::server::flush::flush_shell;
 use crate::server::state::Compositor;
 use crate::wayland::subsurface::root_of;
 
-/// The time, as input events carry it.
+/// The current time as a Wayland input timestamp.
 pub fn milliseconds(outputs: &Outputs) -> u32 {
     outputs.now().as_millis() as u32
 }

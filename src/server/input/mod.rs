@@ -1,4 +1,4 @@
-//! Hands input to the shell and to clients. Smithay's keyboard, pointer and touch need the whole state in every call.
+//! Routes input to the shell and to clients. It is in `server` because Smithay's input handles need the whole state.
 
 mod constraint;
 mod focus;
@@ -38,7 +38,7 @@ pub fn handle_input(state: &mut Compositor, event: InputEvent, time: u32) {
     }
 }
 
-/// Ends whatever the pointer and the touch points are in the midst of.
+/// Cancels all pointer and touch grabs, including a move, a resize or a drag and drop.
 pub(super) fn cancel_grabs(state: &mut Compositor) {
     state.shell.end_move_resize();
     pointer::take_from_client(state);
@@ -50,7 +50,7 @@ pub(super) fn cancel_grabs(state: &mut Compositor) {
     flush_shell(state);
 }
 
-/// Which device made the press with this serial and where, if it is still held and was on the client of `object`.
+/// The device and position of the press with this serial, if it is still held on a surface of `object`'s client.
 pub(super) fn held_press(
     state: &Compositor,
     object: ObjectId,

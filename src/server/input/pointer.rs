@@ -14,7 +14,7 @@ use crate::server::state::Compositor;
 use crate::shell::{Edges, GrabDevice};
 use crate::wayland::subsurface::root_of;
 
-/// Clients of `zwp_relative_pointer_v1` hear of this even where the pointer cannot follow.
+/// Relative motion is sent even if a constraint or the desktop's edge keeps the pointer from moving.
 pub(super) fn motion(state: &mut Compositor, event: &RelativeMotionEvent, time: u32) {
     state.pointer.clone().relative_motion(state, state.seat.hovered.clone(), event);
     motion_absolute(state, state.seat.cursor.location + event.delta, time);
@@ -76,7 +76,7 @@ pub(super) fn axis(state: &mut Compositor, frame: AxisFrame) {
     pointer.frame(state);
 }
 
-/// Tells clients what has come or gone beneath a pointer at rest, and beneath the touch points.
+/// Updates the pointer focus after surfaces have changed under it, and ends the touches on destroyed surfaces.
 pub fn refocus(state: &mut Compositor) {
     lift_touches(state, |surface| !surface.is_alive());
     let cursor = &mut state.seat.cursor;
@@ -85,7 +85,7 @@ pub fn refocus(state: &mut Compositor) {
     }
     cursor.location = state.shell.monitors().clamp(cursor.location).unwrap_or(cursor.location);
     let under = under_pointer(state);
-    // While a button is held the pressed surface keeps the focus, so after the release it may differ from the hovered one.
+    // The implicit grab keeps the focus on the pressed surface, so after the release it may not be the hovered one.
     let has_stale_focus = !state.pointer.is_grabbed()
         && state.pointer.current_focus().as_ref() != under.as_ref().map(|(surface, _)| surface);
     if under != state.seat.hovered || has_stale_focus {
@@ -95,11 +95,11 @@ pub fn refocus(state: &mut Compositor) {
     update_constraint(&mut state.seat, &state.pointer, &state.shell);
 }
 
-/// Takes the pointer away from the client that has it.
+/// Clears the pointer focus and ends any pointer grab.
 pub(super) fn take_from_client(state: &mut Compositor) {
     let pointer = state.pointer.clone();
     let time = milliseconds(&state.outputs);
-    // Smithay finishes a drag and drop when its grab ends. Over no surface, that drops nothing.
+    // Smithay performs the drop when a drag's grab ends. Clearing the focus first makes it drop on nothing.
     send_motion(state, None, time);
     pointer.unset_grab(state, SERIAL_COUNTER.next_serial(), time);
     pointer.frame(state);

@@ -58,18 +58,18 @@ pub(super) fn up(state: &mut Compositor, slot: TouchSlot, time: u32) {
     }
 }
 
-/// Tells clients that the touch points are no longer theirs.
+/// Sends `wl_touch.cancel` for all touch points.
 pub(super) fn cancel(state: &mut Compositor) {
     let touch = state.touch.clone();
     let time = milliseconds(&state.outputs);
-    // Smithay cancels only the touch points that have had an event since the last frame.
+    // Smithay cancels only the touch points that had an event since the last `wl_touch.frame`, so give each a motion.
     for (slot, (location, _)) in state.seat.touch_points.clone() {
         touch.motion(state, None, &MotionEvent { slot, location, time });
     }
     touch.cancel(state);
 }
 
-/// Ends the touches on the surfaces that `is_going` picks. Smithay sends `wl_touch.up` only while the surface lives.
+/// Ends the touches on surfaces for which `is_going` is true. Smithay sends `wl_touch.up` only for a live surface.
 pub fn lift_touches(state: &mut Compositor, is_going: impl Fn(&WlSurface) -> bool) {
     let lifted = state.seat.touch_points.iter().filter(|(_, (_, surface))| surface.as_ref().is_some_and(&is_going));
     for slot in lifted.map(|(&slot, _)| slot).collect::<Vec<_>>() {
