@@ -30,7 +30,7 @@ var<immediate> layer: Layer;
 @group(0) @binding(3) var third_plane: texture_2d<f32>;
 
 @vertex
-fn cover(@builtin(vertex_index) corner: u32) -> @builtin(position) vec4<f32> {
+fn fullscreen_triangle(@builtin(vertex_index) corner: u32) -> @builtin(position) vec4<f32> {
     return vec4(f32(corner & 1u) * 4.0 - 1.0, f32(corner >> 1u) * 4.0 - 1.0, 0.0, 1.0);
 }
 

@@ -14,6 +14,7 @@ use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_
 
 use super::client::read_clock;
 use crate::config::ModeRequest;
+use crate::config::env_var;
 use crate::server::control::{Remote, Status};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
@@ -72,7 +73,7 @@ impl CompositorUnderTest {
         let dir = tempfile::Builder::new().prefix("overplane-bench").tempdir()?;
         fs::set_permissions(&dir, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         // It gets its own `XDG_RUNTIME_DIR`, so a nested compositor needs the full path of its desktop's socket.
-        let desktop = std::env::var_os("WAYLAND_DISPLAY").filter(|name| !name.is_empty());
+        let desktop = env_var("WAYLAND_DISPLAY");
         if let (Some(name), Ok(runtime_dir)) = (desktop, crate::server::control::runtime_dir()) {
             command.env("WAYLAND_DISPLAY", runtime_dir.join(name));
         }

@@ -14,7 +14,7 @@ use crate::bench::{self, CompositorUnderTest, Launch, Method, Outcome, Report, S
 use crate::config::Scene;
 use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{Clock, Device};
-use crate::frame::ShmWay;
+use crate::frame::ShmMode;
 use crate::seat::display_cards;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -41,7 +41,7 @@ pub struct BenchArgs {
     device: DeviceArgs,
     /// How buffers in shared memory reach the screen
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
-    shm: ShmWay,
+    shm: ShmMode,
     /// Put every layer in this kind of buffer, whatever the scene says
     #[arg(long, value_enum, ignore_case = true)]
     buffers: Option<Buffers>,

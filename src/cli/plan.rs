@@ -12,7 +12,7 @@ use super::{backend, report, svg};
 use crate::config::{ModeRequest, Scene};
 use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{self, Buffer, Clock, Device, Extent, Format, Image, Mode, Modifier};
-use crate::frame::{ShmWay, access_of, choose_mode, planes_for, present_of};
+use crate::frame::{ShmMode, access_of, choose_mode, planes_for, present_of};
 use crate::plan::{self, Layer, Plan, Planner, Slot, Targets};
 use crate::render::is_readable;
 use crate::server::control::{LayerStatus, TargetStatus};
@@ -33,7 +33,7 @@ pub struct PlanArgs {
     mode: Option<ModeRequest>,
     /// How buffers in shared memory reach the screen
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
-    shm: ShmWay,
+    shm: ShmMode,
     /// Print JSON
     #[arg(long)]
     json: bool,

@@ -12,7 +12,7 @@ use smithay::reexports::wayland_server::ListeningSocket;
 
 use super::backend::{DeviceArgs, Purpose};
 use crate::config::ConfigFile;
-use crate::frame::{Outputs, Policy, ShmWay};
+use crate::frame::{Outputs, Policy, ShmMode};
 use crate::plan::Reason;
 use crate::render::{LazyRenderer, Renderer, Validation};
 use crate::server::control;
@@ -45,7 +45,7 @@ pub struct RunArgs {
     pub planes: Planes,
     /// How buffers in shared memory reach the screen
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
-    pub shm: ShmWay,
+    pub shm: ShmMode,
 }
 
 /// A compositor whose sockets are bound, but whose event loop has not started.

@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context as _, Result, bail, ensure};
 
 use super::backend::{Backend, DeviceArgs, Purpose};
+use crate::config::env_var;
 
 const MANIFEST: &str = include_str!("../../packaging/layer.json");
 const LIBRARY: &str = "liboverplane_layer.so";
@@ -63,9 +64,7 @@ pub fn vulkan_run(args: &VulkanRunArgs) -> Result<u8> {
     );
     ensure!(args.device.mode.is_none(), "--mode is not for vulkan-run, as the program chooses its own");
     let Some((program, arguments)) = args.command.split_first() else { bail!("there is no program to run") };
-    let data_dirs = std::env::var_os("XDG_DATA_DIRS")
-        .filter(|dirs| !dirs.is_empty())
-        .unwrap_or_else(|| "/usr/local/share:/usr/share".into());
+    let data_dirs = env_var("XDG_DATA_DIRS").unwrap_or_else(|| "/usr/local/share:/usr/share".into());
     let mut command = Command::new(program);
     command.args(arguments).env("OVERPLANE_LAYER", "1").env_remove("OVERPLANE_PROFILE").env_remove("OVERPLANE_DEVICE");
     command.env(

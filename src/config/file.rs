@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, anyhow};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
+use super::env::env_var;
 use super::settings::Config;
 use crate::text;
 
@@ -32,10 +33,9 @@ pub struct Watch {
 impl ConfigFile {
     /// The file at `path`, or else at the XDG paths.
     pub fn new(path: Option<&Path>) -> Self {
-        let variable = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty());
         let own =
-            variable("XDG_CONFIG_HOME").map(PathBuf::from).or(std::env::home_dir().map(|home| home.join(".config")));
-        let shared = variable("XDG_CONFIG_DIRS").unwrap_or_else(|| "/etc/xdg".into());
+            env_var("XDG_CONFIG_HOME").map(PathBuf::from).or(std::env::home_dir().map(|home| home.join(".config")));
+        let shared = env_var("XDG_CONFIG_DIRS").unwrap_or_else(|| "/etc/xdg".into());
         let xdg_paths =
             own.into_iter().chain(std::env::split_paths(&shared)).map(|dir| dir.join("overplane/config.toml"));
         Self {

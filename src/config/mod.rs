@@ -3,6 +3,7 @@
 //! - A file is read whole or refused, with its line and the cause. No key or value is ignored.
 //! - A file that one release accepts means the same to every later one. Each format has a `version` for that.
 
+mod env;
 mod file;
 mod keys;
 mod mode;
@@ -10,6 +11,7 @@ mod scene;
 mod settings;
 mod values;
 
+pub use self::env::env_var;
 pub use self::file::ConfigFile;
 pub use self::keys::{Action, Chord};
 pub use self::mode::ModeRequest;

@@ -5,7 +5,8 @@ use std::{fmt, io};
 /// The result of a call into the display stack.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a call failed. No failed call changes what is on screen.
+/// Why a call failed. No failed call changes what is on screen, with one exception: where a driver needs its CRTC
+/// disabled for a modeset, a commit that fails after passing its test leaves the display off until the next present.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

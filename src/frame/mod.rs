@@ -27,7 +27,7 @@ pub use self::paint_node::{ClientBuffer, PaintNode};
 pub use self::plane_buffers::access_of;
 pub use self::repaint::{planes_for, present_of};
 pub use self::screenshot::{PendingScreenshot, Screenshot};
-pub use self::settings::{OutputSettings, Policy, ShmWay};
+pub use self::settings::{OutputSettings, Policy, ShmMode};
 use crate::config::ModeRequest;
 use crate::display::simulated::VirtualController;
 use crate::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, Mode, OutputSpace, Rect};

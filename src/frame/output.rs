@@ -401,7 +401,7 @@ impl Output {
         self.is_refused = !is_transient && error.is::<Error>();
         self.failures += 1;
         if self.failures == MAX_FAILURES && self.counts.flips == 0 && !is_not_master {
-            self.fatal_error = Some(format!("{} does not light up: {error:#}", self.properties.connector));
+            self.fatal_error = Some(format!("{} cannot be enabled: {error:#}", self.properties.connector));
         }
         if self.failures.is_power_of_two() {
             tracing::warn!("{}: a frame failed: {error:#}", self.properties.connector);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 
 use super::paint_node::{ClientBuffer, PaintNode};
-use super::settings::{Policy, ShmWay};
+use super::settings::{Policy, ShmMode};
 use crate::display::{
     self, Device, DeviceInfo, Extent, Format, Image, Mode, Modifier, Surface, Swapchain, SwapchainCreateInfo,
 };
@@ -54,7 +54,13 @@ struct CopyChain {
 }
 
 /// The cheapest way to get a buffer of this size onto a plane. `shm` is the `--shm` setting, or `None` for a dma-buf.
-pub fn access_of(extent: Extent, shm: Option<ShmWay>, may_import: bool, may_copy: bool, device: &DeviceInfo) -> Access {
+pub fn access_of(
+    extent: Extent,
+    shm: Option<ShmMode>,
+    may_import: bool,
+    may_copy: bool,
+    device: &DeviceInfo,
+) -> Access {
     match shm {
         _ if !device.min_image_extent.fits_in(extent) => {
             Access::Never(Reason::TooSmall { size: extent, limit: device.min_image_extent })
@@ -63,10 +69,10 @@ pub fn access_of(extent: Extent, shm: Option<ShmWay>, may_import: bool, may_copy
             Access::Never(Reason::TooLarge { size: extent, limit: device.max_image_extent })
         }
         None if may_import => Access::Direct,
-        Some(ShmWay::Compose) => Access::Never(Reason::SharedMemory),
-        Some(ShmWay::Import) if may_import => Access::Import,
-        Some(ShmWay::Auto) if may_import && device.is_coherent => Access::Import,
-        Some(ShmWay::Auto | ShmWay::Copy) if may_copy => Access::Copy,
+        Some(ShmMode::Compose) => Access::Never(Reason::SharedMemory),
+        Some(ShmMode::Import) if may_import => Access::Import,
+        Some(ShmMode::Auto) if may_import && device.is_coherent => Access::Import,
+        Some(ShmMode::Auto | ShmMode::Copy) if may_copy => Access::Copy,
         _ => Access::Never(Reason::Unimportable),
     }
 }

@@ -13,7 +13,7 @@ pub struct OutputSettings {
 
 /// How buffers in shared memory reach the screen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum ShmWay {
+pub enum ShmMode {
     /// The cheapest way that is safe on the driver
     #[default]
     Auto,
@@ -30,7 +30,7 @@ pub enum ShmWay {
 pub struct Policy {
     /// If set, everything is composited, for this reason.
     pub no_planes: Option<Reason>,
-    pub shm: ShmWay,
+    pub shm: ShmMode,
     /// Tints composited pixels, so that the user can tell them from those on planes.
     pub is_tinted: bool,
     /// Video may use a plane that converts it with another YUV matrix.

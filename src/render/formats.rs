@@ -26,9 +26,6 @@ const YUV_FORMATS: [((usize, usize), vk::Format); 6] = [
     ((16, 64), vk::Format::R16G16B16A16_UNORM),
 ];
 
-/// `DRM_FORMAT_MOD_BROADCOM_UIF`, the tiling of the Raspberry Pi's GPU.
-const UIF: Modifier = Modifier(0x0700_0000_0000_0006);
-
 /// One Vulkan image over a memory plane.
 ///
 /// RGB has one. YUV has one for luma and one or two for chroma, and is converted in the shader, so that the driver
@@ -131,7 +128,7 @@ pub fn is_readable(format: Format, modifier: Modifier) -> bool {
     const QUALCOMM: u64 = 5;
     const BROADCOM: u64 = 7;
     const ARM: u64 = 8;
-    let has_separate_planes = modifier == UIF || !matches!(modifier.0 >> 56, QUALCOMM | BROADCOM | ARM);
+    let has_separate_planes = modifier == Modifier::UIF || !matches!(modifier.0 >> 56, QUALCOMM | BROADCOM | ARM);
     let is_separable = |view: &View| modifier == Modifier::LINEAR || view.plane > 0 && has_separate_planes;
     views(format).split_first().is_some_and(|(_, others)| others.iter().all(is_separable))
 }
@@ -174,7 +171,7 @@ impl Gpu {
     /// v3dv imports a dma-buf only if it has 64 spare bytes after the image. Before Mesa 26.1, the v3d GL driver leaves
     /// none at most sizes. A linear buffer can then be copied by the CPU, but a UIF one cannot.
     pub fn imports_from_clients(&self, modifier: Modifier) -> bool {
-        modifier != UIF || self.driver_version >= vk::make_api_version(0, 26, 1, 0)
+        modifier != Modifier::UIF || self.driver_version >= vk::make_api_version(0, 26, 1, 0)
     }
 
     pub fn properties(&self, format: vk::Format) -> vk::FormatProperties {

@@ -29,7 +29,7 @@ pub(super) type Images = Arc<[Image]>;
 
 /// The source or destination of a copy between a Vulkan buffer and an image.
 #[derive(Clone)]
-pub(super) struct Rows {
+pub(super) struct StagingRegion {
     pub buffer: Arc<HostBuffer>,
     pub offset: usize,
     /// The stride in texels, as `bufferRowLength`.
@@ -163,7 +163,7 @@ impl Job {
     }
 
     /// Reserves staging memory for `extent` texels of `size` bytes, without row padding, and calls `fill` on it.
-    pub fn stage(&mut self, extent: Extent, size: usize, fill: impl FnOnce(&mut [u8])) -> Result<Rows> {
+    pub fn stage(&mut self, extent: Extent, size: usize, fill: impl FnOnce(&mut [u8])) -> Result<StagingRegion> {
         let len = extent.width as usize * extent.height as usize * size;
         let mut offset = self.staging_used.next_multiple_of(16);
         let buffer = match &self.staging {
@@ -177,11 +177,11 @@ impl Job {
         self.gpu.count(|counts| &mut counts.staged);
         // SAFETY: The range lies in the mapping, and is given out once until the GPU has finished with it.
         fill(unsafe { std::slice::from_raw_parts_mut(buffer.bytes.cast::<u8>().as_ptr().add(offset), len) });
-        Ok(Rows { buffer, offset, length: extent.width })
+        Ok(StagingRegion { buffer, offset, length: extent.width })
     }
 
     /// Copies `rows` to an area of an acquired image. They must hold that much.
-    pub fn upload<S: Copy>(&mut self, rows: Rows, image: &Image, area: Rect<S>) {
+    pub fn upload<S: Copy>(&mut self, rows: StagingRegion, image: &Image, area: Rect<S>) {
         self.gpu.count(|counts| &mut counts.copies);
         self.transfer_buffer(&rows.buffer, self.gpu.foreign_family, self.gpu.queue_family);
         // SAFETY: The area lies in the image and the rows in their buffer, and the job holds both.
@@ -216,7 +216,7 @@ impl Job {
     }
 
     /// Copies an area of an acquired image to `rows`. They must have room for it.
-    pub fn download(&mut self, image: &Image, area: Rect<OutputSpace>, rows: Rows) {
+    pub fn download(&mut self, image: &Image, area: Rect<OutputSpace>, rows: StagingRegion) {
         self.gpu.count(|counts| &mut counts.copies);
         // SAFETY: As in `upload`.
         unsafe {
@@ -423,7 +423,7 @@ impl Job {
     }
 }
 
-impl Rows {
+impl StagingRegion {
     fn copy<S: Copy>(&self, area: Rect<S>) -> vk::BufferImageCopy {
         let rows = vk::BufferImageCopy::default().buffer_offset(self.offset as u64).buffer_row_length(self.length);
         rows.image_subresource(LAYERS).image_offset(corner(area)).image_extent(size(area))

@@ -103,7 +103,7 @@ impl Pipelines {
         };
         let stage = vk::PipelineShaderStageCreateInfo::default().module(*self.shader);
         let stages = [
-            stage.stage(vk::ShaderStageFlags::VERTEX).name(c"cover"),
+            stage.stage(vk::ShaderStageFlags::VERTEX).name(c"fullscreen_triangle"),
             stage.stage(vk::ShaderStageFlags::FRAGMENT).name([c"rgb", c"semi_planar", c"planar"][variant.views - 1]),
         ];
         let over = [vk::PipelineColorBlendAttachmentState::default()

@@ -192,7 +192,7 @@ impl Renderer {
         steps: &[Step<'_>],
         damage: &Region<OutputSpace>,
         needs_alpha: bool,
-    ) -> Result<Vec<(Rect<OutputSpace>, job::Rows)>> {
+    ) -> Result<Vec<(Rect<OutputSpace>, job::StagingRegion)>> {
         self.jobs_begun += 1;
         job.begin(self.jobs_begun.is_multiple_of(job::JOBS_PER_TIMING))?;
         job.acquire(&target.images, target.is_new);

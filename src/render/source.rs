@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use super::damage::{DamageLog, Region};
 use super::formats::{Role, View, views};
 use super::gpu::Gpu;
-use super::job::{Images, Job, Rows};
+use super::job::{Images, Job, StagingRegion};
 use super::memory::{HostBuffer, Image};
 use crate::display::{Buffer, BufferSpace, Errno, Error, Extent, Format, Modifier, Rect};
 
@@ -157,7 +157,7 @@ impl Source {
             done = (buffer.bytes.len().saturating_sub(start) / stride).min(from.height as usize) as u32;
             if done > 0 {
                 let offset = start + from.x as usize * view.texel_bytes as usize;
-                let rows = Rows { buffer, offset, length: layout.stride / view.texel_bytes };
+                let rows = StagingRegion { buffer, offset, length: layout.stride / view.texel_bytes };
                 job.upload(rows, image, Rect::<S>::new(to.x, to.y, to.width, done));
             }
         }
@@ -169,7 +169,7 @@ impl Source {
         Ok(())
     }
 
-    fn stage(&self, job: &mut Job, view: &View, area: Rect<BufferSpace>) -> Result<Rows> {
+    fn stage(&self, job: &mut Job, view: &View, area: Rect<BufferSpace>) -> Result<StagingRegion> {
         let size = view.texel_bytes as usize;
         let start = |stride: usize| area.y as usize * stride + area.x as usize * size;
         job.stage(area.extent(), size, |staging| {

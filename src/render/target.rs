@@ -41,7 +41,7 @@ impl Target {
             .or_else(|error| {
                 buffer.read(0, |_, _| ()).with_context(|| format!("cannot draw into the scanout buffer: {error:#}"))?;
                 if gpu.is_cpu {
-                    tracing::debug!("frames are drawn aside and copied: {error:#}");
+                    tracing::debug!("frames are drawn in a shadow image and copied: {error:#}");
                 } else {
                     gpu.warn_once("the CPU copies what the GPU has drawn", &error);
                 }

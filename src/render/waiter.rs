@@ -8,12 +8,12 @@ use anyhow::{Context as _, Result};
 use ash::vk;
 
 use super::gpu::Gpu;
-use super::job::Rows;
+use super::job::StagingRegion;
 use super::owned::Owned;
 use crate::display::{Buffer, Fence, OutputSpace, Rect, Signaller};
 
 /// A target's buffer, and the areas of it that the GPU has downloaded to staging memory.
-pub(super) type Readback = (Buffer, Vec<(Rect<OutputSpace>, Rows)>);
+pub(super) type Readback = (Buffer, Vec<(Rect<OutputSpace>, StagingRegion)>);
 
 struct WaitRequest {
     fence: Arc<Owned<vk::Fence>>,

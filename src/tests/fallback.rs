@@ -4,7 +4,7 @@ use rustix::fs::{MemfdFlags, SealFlags};
 
 use super::fixture::{Fixture, PLANES, layer, wallpaper};
 use crate::display::{AlphaMode, Buffer, Format, Modifier, PlaneLayout, Rect, Transform};
-use crate::frame::{Policy, ShmWay};
+use crate::frame::{Policy, ShmMode};
 use crate::plan::Layer;
 
 const MODEST: &str = r#"
@@ -87,11 +87,11 @@ fn the_status_table_tells_where_and_why() {
 #[test]
 fn shared_memory_takes_the_way_that_is_asked_for_or_safe() {
     for (profile, shm, expected) in [
-        ("generic", ShmWay::Auto, Some("import")),
-        ("intel-gen12", ShmWay::Auto, Some("copy")),
-        ("intel-gen12", ShmWay::Import, Some("import")),
-        ("generic", ShmWay::Copy, Some("copy")),
-        ("generic", ShmWay::Compose, None),
+        ("generic", ShmMode::Auto, Some("import")),
+        ("intel-gen12", ShmMode::Auto, Some("copy")),
+        ("intel-gen12", ShmMode::Import, Some("import")),
+        ("generic", ShmMode::Copy, Some("copy")),
+        ("generic", ShmMode::Compose, None),
     ] {
         let mut fixture = Fixture::simulated(profile, Policy { shm, ..PLANES });
         let app = fixture.open([(tile(), true)]);
@@ -124,7 +124,7 @@ pub fn show_awkward_memory(fixture: &mut Fixture, is_sealed: bool) -> (Option<St
 
 #[test]
 fn awkward_shared_memory_falls_back_quietly() {
-    for (shm, way, cause) in [(ShmWay::Auto, Some("copy"), None), (ShmWay::Import, None, Some("unimportable"))] {
+    for (shm, way, cause) in [(ShmMode::Auto, Some("copy"), None), (ShmMode::Import, None, Some("unimportable"))] {
         let mut fixture = Fixture::simulated("generic", Policy { shm, ..PLANES });
         for is_sealed in [false, true] {
             assert_eq!(show_awkward_memory(&mut fixture, is_sealed), (way.map(Into::into), cause.map(Into::into)));

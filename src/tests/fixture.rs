@@ -11,7 +11,7 @@ use crate::bench::client::{Client, Flag, SceneSurface, SharedBuffer, Window};
 use crate::config::Config;
 use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Format, Rect};
-use crate::frame::{Outputs, Policy, ShmWay};
+use crate::frame::{Outputs, Policy, ShmMode};
 use crate::plan::{Layer, Reason};
 use crate::render::{LazyRenderer, Renderer, Validation};
 use crate::server::Server;
@@ -20,7 +20,7 @@ use crate::server::{await_gpu, handle_output_events};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
 pub const PLANES: Policy =
-    Policy { no_planes: None, shm: ShmWay::Auto, is_tinted: false, allows_inexact_colors: false };
+    Policy { no_planes: None, shm: ShmMode::Auto, is_tinted: false, allows_inexact_colors: false };
 pub const NO_PLANES: Policy = Policy { no_planes: Some(Reason::PlanesOff), ..PLANES };
 /// The device number that clients are told of.
 pub const NODE: u64 = 0xe200;

@@ -10,7 +10,7 @@ use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use super::reference::{self, Painting};
 use crate::bench::client::Flag;
 use crate::display::{Buffer, Extent, Format, Modifier, OutputSpace, PlaneLayout, Rect, Transform};
-use crate::frame::{Policy, ShmWay};
+use crate::frame::{Policy, ShmMode};
 use crate::plan::Layer;
 use crate::render::{Counts, DamageLog, GpuFault, Region, Renderer, Source, Step, Validation, known_formats};
 
@@ -68,7 +68,7 @@ fn every_yuv_format_is_right_composited() {
 
 #[test]
 fn every_yuv_format_is_right_on_planes() {
-    for shm in [ShmWay::Import, ShmWay::Copy] {
+    for shm in [ShmMode::Import, ShmMode::Copy] {
         show_every_yuv_format(&mut controller_for(&yuv_formats(), Policy { shm, ..PLANES }), "plane");
     }
 }

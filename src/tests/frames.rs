@@ -7,7 +7,7 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 use super::fixture::{App, Fixture, NO_PLANES, PLANES, layer, wallpaper};
 use crate::bench::client::{Feedback, FeedbackState};
 use crate::display::{Format, Rect};
-use crate::frame::{Policy, ShmWay};
+use crate::frame::{Policy, ShmMode};
 
 const SPOT: Rect<crate::display::BufferSpace> = Rect::new(0, 0, 10, 10);
 
@@ -106,7 +106,7 @@ fn a_buffer_is_released_when_it_has_left_the_screen_and_not_before() {
 
 #[test]
 fn feedback_has_the_vblanks_time_and_sequence_and_knows_zero_copy() {
-    let copy = Policy { shm: ShmWay::Copy, ..PLANES };
+    let copy = Policy { shm: ShmMode::Copy, ..PLANES };
     for (policy, is_shm, is_zero_copy) in
         [(PLANES, false, true), (PLANES, true, true), (copy, true, false), (NO_PLANES, false, false)]
     {

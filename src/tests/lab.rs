@@ -9,13 +9,13 @@ use super::frames;
 use super::{fallback, pictures, reference};
 use crate::bench::client::FeedbackState;
 use crate::display::{Format, Rect};
-use crate::frame::{Policy, ShmWay};
+use crate::frame::{Policy, ShmMode};
 use crate::render::Validation;
 
 #[test]
 #[ignore = "needs the lab"]
 fn the_gallery_is_right_on_planes() {
-    for shm in [ShmWay::Auto, ShmWay::Copy] {
+    for shm in [ShmMode::Auto, ShmMode::Copy] {
         pictures::show_gallery(&mut Fixture::kms(Policy { shm, ..PLANES }), |name, places| {
             let is_beyond_vkms = ["ten-bit formats", "alpha", "scaling"].contains(&name);
             assert_eq!(pictures::are_all_on_planes(places, shm), !is_beyond_vkms, "{places:?}");

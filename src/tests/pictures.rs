@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
 use crate::display::simulated::Profile;
 use crate::display::{AlphaMode, ColorEncoding, Format, Rect, Transform};
-use crate::frame::{Policy, ShmWay};
+use crate::frame::{Policy, ShmMode};
 use crate::plan::{Crop, Layer};
 use crate::render::Validation;
 
@@ -98,15 +98,15 @@ pub fn show_gallery(fixture: &mut Fixture, check: impl Fn(&str, &[String])) {
 }
 
 /// What is mostly covered or cropped away is not worth a copy.
-pub fn are_all_on_planes(places: &[String], shm: ShmWay) -> bool {
+pub fn are_all_on_planes(places: &[String], shm: ShmMode) -> bool {
     places
         .iter()
-        .all(|place| ["plane", "underlay"].contains(&&**place) || shm == ShmWay::Copy && place == "copy_costs_more")
+        .all(|place| ["plane", "underlay"].contains(&&**place) || shm == ShmMode::Copy && place == "copy_costs_more")
 }
 
 #[test]
 fn the_gallery_is_right_on_planes() {
-    for shm in [ShmWay::Import, ShmWay::Copy] {
+    for shm in [ShmMode::Import, ShmMode::Copy] {
         let mut fixture = Fixture::simulated("generic", Policy { shm, ..PLANES });
         show_gallery(&mut fixture, |_, places| assert!(are_all_on_planes(places, shm), "{places:?}"));
     }

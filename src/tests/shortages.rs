@@ -12,7 +12,7 @@ use super::process::{alone, data, is_gpu_memory_shared, with_limit};
 use super::test_client::{RED, TestClient};
 use crate::display::simulated::{Fault, Profile, VirtualController};
 use crate::display::{Clock, Format, Rect};
-use crate::frame::{Policy, ShmWay};
+use crate::frame::{Policy, ShmMode};
 use crate::render::{GpuFault, Validation};
 use crate::server::handle_output_events;
 
@@ -134,7 +134,7 @@ fn old_video_memory_is_never_shown() {
 #[test]
 fn frames_wait_for_descriptors() {
     alone(|| {
-        for policy in [NO_PLANES, Policy { shm: ShmWay::Copy, ..PLANES }] {
+        for policy in [NO_PLANES, Policy { shm: ShmMode::Copy, ..PLANES }] {
             let mut fixture = Fixture::simulated("generic", policy);
             let mut app = busy(&mut fixture);
             fixture.add(&mut app, layer(3, Format::XRGB8888, [200, 100, 64, 64]), true);

@@ -10,7 +10,7 @@ use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
 use super::process::{alone, descriptors, heap, mappings, with_limit};
 use crate::display::simulated::Fault;
 use crate::display::{Errno, Format, Rect};
-use crate::frame::{Policy, ShmWay};
+use crate::frame::{Policy, ShmMode};
 use crate::plan::Reason;
 use crate::render::{GpuFault, Validation};
 
@@ -172,7 +172,7 @@ fn on_the_virtual_clock_all_stays_level() {
 #[ignore = "needs the lab"]
 fn the_kernels_framebuffers_and_dma_bufs_stay_level() {
     alone(|| {
-        for shm in [ShmWay::Import, ShmWay::Copy] {
+        for shm in [ShmMode::Import, ShmMode::Copy] {
             let count = |file: &str, word: &str| {
                 std::fs::read_to_string(format!("/sys/kernel/debug/{file}")).unwrap().matches(word).count()
             };

@@ -17,6 +17,7 @@ use smithay::backend::input::{AxisSource, ButtonState, KeyState, Keycode};
 use smithay::input::pointer::AxisFrame;
 
 use self::host::{Host, Input};
+use crate::config::env_var;
 use crate::display::simulated::VirtualController;
 use crate::display::{Display, Extent};
 use crate::seat::{InputEvent, PIXELS_PER_NOTCH};
@@ -25,20 +26,16 @@ use crate::shell::Monitor;
 
 pub struct Window(Box<dyn Host>);
 
-fn variable(name: &str) -> Option<std::ffi::OsString> {
-    std::env::var_os(name).filter(|value| !value.is_empty())
-}
-
 /// Whether we were started inside a Wayland or X11 session.
 pub fn has_host() -> bool {
-    ["WAYLAND_DISPLAY", "DISPLAY"].into_iter().any(|name| variable(name).is_some())
+    ["WAYLAND_DISPLAY", "DISPLAY"].into_iter().any(|name| env_var(name).is_some())
 }
 
 impl Window {
     /// Connects to the Wayland desktop, or else to the X11 one.
     pub fn open() -> Result<Self> {
         let on_x11 = || x11::Host::open().context("cannot open a window on the X11 desktop that DISPLAY names");
-        Ok(Self(match (variable("WAYLAND_DISPLAY").map(wayland::Host::open), variable("DISPLAY")) {
+        Ok(Self(match (env_var("WAYLAND_DISPLAY").map(wayland::Host::open), env_var("DISPLAY")) {
             (Some(Ok(host)), _) => Box::new(host),
             (_, Some(_)) => Box::new(on_x11()?),
             (Some(Err(error)), None) => {

@@ -173,7 +173,7 @@ pub(crate) struct Commit<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum CommitKind {
     Test,
-    /// Returns once it is on screen, and sends no event.
+    /// Sends no event, and takes effect before any later commit. On KMS it returns once it is on screen.
     Blocking,
     /// Returns at once. A [`BackendEvent::PageFlip`] with the same `serial` follows.
     Flip {

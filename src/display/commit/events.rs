@@ -89,7 +89,7 @@ impl DisplayPipe {
     }
 
     pub fn register_first_pixel_out(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        let inactive = || Error::Unsupported("the display is not lit, so it has no vblanks".to_owned());
+        let inactive = || Error::Unsupported("the display is off, so it has no vblanks".to_owned());
         if !(self.is_active && cx.backend.request_vblank(self.crtc)) {
             self.estimated_first_pixel = Some(self.next_vblank(cx.now, cx).ok_or_else(inactive)?);
         }

@@ -22,7 +22,7 @@ const fn fourcc(code: &[u8; 4]) -> Format {
 /// first, as channel letters with their widths. `X` is padding, or bits that are not a plain integer.
 type Row = (&'static str, &'static [u8; 4], &'static str, Option<(u32, u32)>);
 
-/// All that is known of each format. Buffers, `wl_shm`, the renderer and the virtual controller work from this alone.
+/// All that is known of each format. Buffers, `wl_shm`, the renderer and the virtual controller work from this.
 const TABLE: &[Row] = &[
     ("XRGB8888", b"XR24", "B8G8R8X8", None),
     ("ARGB8888", b"AR24", "B8G8R8A8", None),

@@ -26,7 +26,7 @@ const NAMES: [(&str, Modifier); 18] = [
     ("SAND64", Modifier(SAND32 + 1)),
     ("SAND128", Modifier(SAND32 + 2)),
     ("SAND256", Modifier(SAND32 + 3)),
-    ("UIF", Modifier(0x0700_0000_0000_0006)),
+    ("UIF", Modifier::UIF),
     ("AFBC_16X16", Modifier(AFBC + 1)),
     ("AFBC_32X8", Modifier(AFBC + 2)),
     ("AFBC_64X4", Modifier(AFBC + 3)),
@@ -44,6 +44,8 @@ impl Modifier {
     pub const LINEAR: Self = Self(0);
     /// A layout that only the driver knows: `DRM_FORMAT_MOD_INVALID`.
     pub const IMPLICIT: Self = Self(0x00ff_ffff_ffff_ffff);
+    /// The tiling of the Raspberry Pi's GPU.
+    pub(crate) const UIF: Self = Self(0x0700_0000_0000_0006);
 
     /// The modifier as `IN_FORMATS` lists it: for Broadcom's SAND, without the column height that a buffer's has.
     pub fn base(self) -> Self {

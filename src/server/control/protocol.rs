@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::status::Status;
+use crate::config::env_var;
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -28,7 +29,7 @@ pub(super) enum Reply {
 
 /// The directory for sockets: `XDG_RUNTIME_DIR` or, if that is unset, a private one in the temporary directory.
 pub fn runtime_dir() -> Result<PathBuf> {
-    if let Some(dir) = std::env::var_os("XDG_RUNTIME_DIR").filter(|dir| !dir.is_empty()) {
+    if let Some(dir) = env_var("XDG_RUNTIME_DIR") {
         return Ok(dir.into());
     }
     let user = rustix::process::geteuid().as_raw();

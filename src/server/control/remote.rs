@@ -8,6 +8,7 @@ use anyhow::{Context as _, Result, bail};
 
 use super::protocol::{Reply, Request, TIMEOUT, runtime_dir, socket_beside};
 use super::status::Status;
+use crate::config::env_var;
 use crate::display::Extent;
 use crate::frame::Screenshot;
 
@@ -22,7 +23,7 @@ impl Remote {
     /// The one that `WAYLAND_DISPLAY` names or, if that is not set, the only one.
     pub fn find() -> Result<Self> {
         let dir = runtime_dir()?;
-        if let Some(name) = std::env::var_os("WAYLAND_DISPLAY").filter(|name| !name.is_empty()) {
+        if let Some(name) = env_var("WAYLAND_DISPLAY") {
             return Ok(Self::at(&dir.join(name)));
         }
         let files = std::fs::read_dir(&dir).into_iter().flatten().flatten().map(|entry| entry.path());
