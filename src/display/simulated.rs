@@ -79,3 +79,33 @@ impl VirtualController {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::display::{Extent, Format, PlaneUpdate, Present, SurfaceCreateInfo};
+
+    /// Left to the kernel, each plane would go in a commit of its own as its framebuffer is removed.
+    #[test]
+    fn dropping_a_device_takes_its_planes_off_in_one_commit() {
+        let (device, controller) = VirtualController::open(&Profile::load("rpi3").unwrap(), Clock::manual()).unwrap();
+        let mode = device.modes(device.displays()[0].display).unwrap()[0];
+        let tile = |plane| {
+            let mut info = SurfaceCreateInfo::new(mode, plane);
+            info.image_extent = Extent::new(64, 64);
+            let image = device.allocate(info.image_extent, Format::XRGB8888).unwrap();
+            let mut update = PlaneUpdate::new(device.create_surface(info).unwrap(), image);
+            update.dst = info.image_extent.into();
+            update
+        };
+        device.present(Present::new(mode, (0..4).map(tile))).unwrap();
+        device.wait(Duration::from_secs(1)).unwrap();
+        // The controller holds the device too, so only the chip is kept.
+        let (chip, before) = (Arc::clone(&controller.chip), controller.counts());
+        drop((device, controller));
+        let after = lock(&chip).counts();
+        assert_eq!((before.framebuffers, after.commits - before.commits, after.framebuffers), (4, 1, 0));
+    }
+}

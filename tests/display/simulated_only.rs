@@ -406,15 +406,3 @@ fn the_pis_line_memory_must_have_room_for_a_flip() {
     let test = |widths: [u32; 2]| rig.device.test(&Present::new(rig.mode, (1..).zip(widths).map(video)));
     assert_eq!([test([1536, 1536]), test([1536, 1540])], [Ok(()), Err(Error::Refused(Errno::ENOSPC))]);
 }
-
-/// Left to the kernel, each plane would go in a commit of its own as its framebuffer is removed.
-#[test]
-fn dropping_a_device_takes_its_planes_off_in_one_commit() {
-    let rig = Rig::simulated("rpi3");
-    let tile = |plane| rig.tile(plane, Format::XRGB8888, Rect::new(0, 0, 64, 64), 0xff, |_| ());
-    rig.show([rig.backdrop(1), tile(1), tile(2), tile(3)]);
-    let controller = rig.controller().clone();
-    let before = controller.counts().commits;
-    drop(rig);
-    assert_eq!((controller.counts().commits - before, controller.counts().framebuffers), (1, 0));
-}
