@@ -86,9 +86,13 @@ fn waylandsink_shows_each_yuv_format_in_the_right_colour_with_planes_and_without
         let mut running = Running::start(&["--backend", "virtual", "--mode", "1280x720", "--planes", planes]);
         for (theirs, ours) in formats {
             // GStreamer takes BT.709 for the second size, and BT.601 for the others. It cannot send NV24 in `wl_shm`,
-            // nor 4:2:0 of an odd height.
-            let is_4_2_0 = ["I420", "YV12", "NV12", "NV21"].contains(&theirs);
-            for [width, height] in [[320, 240], [1280, 720], [319, if is_4_2_0 { 242 } else { 239 }]] {
+            // nor 4:2:0 of an odd height. In NV61 of an odd width, it swaps U and V in the last column.
+            let odd = match theirs {
+                "I420" | "YV12" | "NV12" | "NV21" => [319, 242],
+                "NV61" => [318, 239],
+                _ => [319, 239],
+            };
+            for [width, height] in [[320, 240], [1280, 720], odd] {
                 let caps = format!("video/x-raw,format={theirs},width={width},height={height}");
                 let source = "videotestsrc pattern=solid-color foreground-color=0xffc87828";
                 running.spawn(&["sh", "-c", &format!("exec gst-launch-1.0 {source} ! {caps} ! waylandsink")]);
