@@ -10,6 +10,7 @@ pub mod plan;
 mod text;
 
 // The compositor itself. `docs/architecture.md` follows one frame through it.
+// `doc(hidden)` exempts what `internal` exports of these modules from the `missing_docs` lint.
 #[cfg(feature = "compositor")]
 #[doc(hidden)]
 mod bench;
