@@ -58,10 +58,11 @@ mod properties;
 // Formats, buffers and geometry.
 mod pixels;
 
-// Time, errors and fences.
+// Time, errors, fences and names.
 mod clock;
 mod error;
 mod fence;
+mod names;
 
 pub(crate) use backend::PRIMARY_FORMATS;
 #[cfg(fuzzing)]

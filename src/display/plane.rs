@@ -1,99 +1,73 @@
 //! What a plane is and what it can do.
 
-use std::fmt;
 use std::ops::RangeInclusive;
-use std::str::FromStr;
 
 use super::error::Error;
+use super::names::{named_enum, parse_by_name};
 use super::pixels::{ColorEncoding, Extent, Format, Modifier, Offset, Transform};
 use super::present_mode::PresentMode;
 use super::properties::Display;
 
-/// How an image blends with what is beneath it, as `VkDisplayPlaneAlphaFlagBitsKHR`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[doc(alias = "blend_mode")]
-pub enum AlphaMode {
-    /// It hides what is beneath. Alpha in its pixels is ignored.
-    #[default]
-    Opaque,
-    /// One alpha value applies to the whole image. Alpha in its pixels is ignored.
-    Global,
-    /// Each pixel has an alpha value, and its colours have not been multiplied by it.
-    PerPixel,
-    /// Each pixel has an alpha value, and its colours have been multiplied by it.
-    PerPixelPremultiplied,
+named_enum! {
+    /// How an image blends with what is beneath it, as `VkDisplayPlaneAlphaFlagBitsKHR`.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    #[doc(alias = "blend_mode")]
+    pub enum AlphaMode {
+        /// It hides what is beneath. Alpha in its pixels is ignored.
+        #[default]
+        Opaque = "opaque",
+        /// One alpha value applies to the whole image. Alpha in its pixels is ignored.
+        Global = "global",
+        /// Each pixel has an alpha value, and its colours have not been multiplied by it.
+        PerPixel = "per_pixel",
+        /// Each pixel has an alpha value, and its colours have been multiplied by it.
+        PerPixelPremultiplied = "per_pixel_premultiplied",
+    }
+    /// All four.
+    pub const ALL;
 }
 
 impl AlphaMode {
-    /// All four.
-    pub const ALL: [Self; 4] = [Self::Opaque, Self::Global, Self::PerPixel, Self::PerPixelPremultiplied];
-
     /// Whether alpha comes from the pixels.
     pub fn is_per_pixel(self) -> bool {
         matches!(self, Self::PerPixel | Self::PerPixelPremultiplied)
     }
 }
 
-impl fmt::Display for AlphaMode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["opaque", "global", "per_pixel", "per_pixel_premultiplied"][*self as usize])
+named_enum! {
+    /// The KMS type of a plane.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+    #[non_exhaustive]
+    #[doc(alias = "plane_type")]
+    pub enum PlaneKind {
+        /// The main plane of a CRTC, which usually covers the screen.
+        Primary = "primary",
+        /// Any further plane.
+        Overlay = "overlay",
+        /// A small plane meant for the cursor.
+        Cursor = "cursor",
     }
+    const ALL;
 }
 
-/// The KMS type of a plane.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-#[non_exhaustive]
-#[doc(alias = "plane_type")]
-pub enum PlaneKind {
-    /// The main plane of a CRTC, which usually covers the screen.
-    Primary,
-    /// Any further plane.
-    Overlay,
-    /// A small plane meant for the cursor.
-    Cursor,
-}
+parse_by_name!(PlaneKind, "kind of plane", Self::ALL);
 
-impl fmt::Display for PlaneKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["primary", "overlay", "cursor"][*self as usize])
+named_enum! {
+    /// The values of the KMS property `pixel blend mode`.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+    pub(super) enum Blend {
+        None = "none",
+        Premultiplied = "premultiplied",
+        Coverage = "coverage",
     }
+    pub const ALL;
 }
 
-impl FromStr for PlaneKind {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        crate::text::one_of("kind of plane", text, [Self::Primary, Self::Overlay, Self::Cursor]).map_err(Error::Parse)
-    }
-}
-
-/// The values of the KMS property `pixel blend mode`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Blend {
-    None,
-    Premultiplied,
-    Coverage,
-}
+parse_by_name!(Blend, "blend mode", Self::ALL);
 
 impl Blend {
-    pub const ALL: [Self; 3] = [Self::None, Self::Premultiplied, Self::Coverage];
-
     pub fn kms_name(self) -> &'static str {
         ["None", "Pre-multiplied", "Coverage"][self as usize]
-    }
-}
-
-impl fmt::Display for Blend {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["none", "premultiplied", "coverage"][*self as usize])
-    }
-}
-
-impl FromStr for Blend {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        crate::text::one_of("blend mode", text, Self::ALL).map_err(Error::Parse)
     }
 }
 

@@ -1,36 +1,29 @@
 //! Colour encodings: how YUV is converted to RGB.
 
-use std::fmt;
-use std::str::FromStr;
-
 use super::geometry::Extent;
-use crate::display::error::Error;
+use crate::display::names::{named_enum, parse_by_name};
 
-/// The matrix and range that turn YUV into RGB.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-#[expect(missing_docs, reason = "the names say it all")]
-pub enum ColorEncoding {
-    /// Also what a plane is taken to use when it has no `COLOR_ENCODING` property.
-    #[default]
-    Bt601Limited,
-    Bt601Full,
-    Bt709Limited,
-    Bt709Full,
-    Bt2020Limited,
-    Bt2020Full,
+named_enum! {
+    /// The matrix and range that turn YUV into RGB.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    #[non_exhaustive]
+    #[expect(missing_docs, reason = "the names say it all")]
+    pub enum ColorEncoding {
+        /// Also what a plane is taken to use when it has no `COLOR_ENCODING` property.
+        #[default]
+        Bt601Limited = "bt601-limited",
+        Bt601Full = "bt601-full",
+        Bt709Limited = "bt709-limited",
+        Bt709Full = "bt709-full",
+        Bt2020Limited = "bt2020-limited",
+        Bt2020Full = "bt2020-full",
+    }
+    pub(crate) const ALL;
 }
 
-impl ColorEncoding {
-    pub(crate) const ALL: [Self; 6] = [
-        Self::Bt601Limited,
-        Self::Bt601Full,
-        Self::Bt709Limited,
-        Self::Bt709Full,
-        Self::Bt2020Limited,
-        Self::Bt2020Full,
-    ];
+parse_by_name!(ColorEncoding, "colour encoding", Self::ALL);
 
+impl ColorEncoding {
     /// The convention for untagged video: BT.601 up to standard definition, BT.709 above, both in limited range.
     pub fn usual_for(extent: Extent) -> Self {
         if extent.width < 1280 && extent.height <= 576 { Self::Bt601Limited } else { Self::Bt709Limited }
@@ -50,20 +43,5 @@ impl ColorEncoding {
     pub(in crate::display) fn kms_names(self) -> (&'static str, &'static str) {
         let encoding = ["ITU-R BT.601 YCbCr", "ITU-R BT.709 YCbCr", "ITU-R BT.2020 YCbCr"][self as usize / 2];
         (encoding, if self.is_full_range() { "YCbCr full range" } else { "YCbCr limited range" })
-    }
-}
-
-impl fmt::Display for ColorEncoding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let range = if self.is_full_range() { "full" } else { "limited" };
-        write!(f, "{}-{range}", ["bt601", "bt709", "bt2020"][*self as usize / 2])
-    }
-}
-
-impl FromStr for ColorEncoding {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        crate::text::one_of("colour encoding", text, Self::ALL).map_err(Error::Parse)
     }
 }

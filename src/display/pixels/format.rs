@@ -1,11 +1,10 @@
 //! Pixel formats, by their DRM names.
 
 use std::fmt;
-use std::str::FromStr;
 use std::sync::LazyLock;
 
 use super::geometry::Extent;
-use crate::display::error::Error;
+use crate::display::names::parse_by_name;
 
 /// A DRM fourcc code. It prints and parses as its name in `drm_fourcc.h`, such as `XRGB8888`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -311,13 +310,7 @@ impl fmt::Debug for Format {
     }
 }
 
-impl FromStr for Format {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        crate::text::one_of("format", text, Self::known()).map_err(Error::Parse)
-    }
-}
+parse_by_name!(Format, "format", Self::known());
 
 #[cfg(test)]
 mod tests {

@@ -1,44 +1,33 @@
 //! The eight combinations of rotating and mirroring an image.
 
-use std::fmt;
-use std::str::FromStr;
-
 use super::geometry::Extent;
-use crate::display::error::Error;
+use crate::display::names::{named_enum, parse_by_name};
 
-/// What is done to an image on its way to the screen, as `VkSurfaceTransformFlagBitsKHR`.
-///
-/// Rotations are clockwise. The mirror swaps left and right, and comes before the rotation.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[expect(missing_docs, reason = "the names say it all")]
-#[doc(alias = "rotation")]
-pub enum Transform {
-    #[default]
-    Identity,
-    Rotate90,
-    Rotate180,
-    Rotate270,
-    Mirror,
-    MirrorRotate90,
-    MirrorRotate180,
-    MirrorRotate270,
+named_enum! {
+    /// What is done to an image on its way to the screen, as `VkSurfaceTransformFlagBitsKHR`.
+    ///
+    /// Rotations are clockwise. The mirror swaps left and right, and comes before the rotation.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    #[expect(missing_docs, reason = "the names say it all")]
+    #[doc(alias = "rotation")]
+    pub enum Transform {
+        #[default]
+        Identity = "normal",
+        Rotate90 = "90",
+        Rotate180 = "180",
+        Rotate270 = "270",
+        Mirror = "mirror",
+        MirrorRotate90 = "mirror-90",
+        MirrorRotate180 = "mirror-180",
+        MirrorRotate270 = "mirror-270",
+    }
+    /// All eight.
+    pub const ALL;
 }
 
-const NAMES: [&str; 8] = ["normal", "90", "180", "270", "mirror", "mirror-90", "mirror-180", "mirror-270"];
+parse_by_name!(Transform, "transform", Self::ALL);
 
 impl Transform {
-    /// All eight.
-    pub const ALL: [Self; 8] = [
-        Self::Identity,
-        Self::Rotate90,
-        Self::Rotate180,
-        Self::Rotate270,
-        Self::Mirror,
-        Self::MirrorRotate90,
-        Self::MirrorRotate180,
-        Self::MirrorRotate270,
-    ];
-
     /// The number of clockwise quarter turns, from 0 to 3.
     pub fn quarter_turns(self) -> u32 {
         self as u32 % 4
@@ -77,20 +66,6 @@ impl Transform {
     /// The transforms that the `supported` bits of the KMS `rotation` property can express.
     pub(in crate::display) fn from_kms_rotations(supported: u64) -> Vec<Self> {
         Self::ALL.into_iter().filter(|transform| transform.kms_rotation(supported).is_some()).collect()
-    }
-}
-
-impl fmt::Display for Transform {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(NAMES[*self as usize])
-    }
-}
-
-impl FromStr for Transform {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        crate::text::one_of("transform", text, Self::ALL).map_err(Error::Parse)
     }
 }
 
