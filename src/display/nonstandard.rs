@@ -30,7 +30,7 @@ use super::swapchain::{MemoryUse, Swapchain, SwapchainCreateInfo, usable_modifie
 pub struct NonstandardChain {
     swapchain: Swapchain,
     standard: Arc<SwapchainState>,
-    standard_info: SwapchainCreateInfo,
+    standard_format: Format,
     primary: (usize, Image, Arc<Mutex<MemoryUse>>),
 }
 
@@ -56,9 +56,8 @@ impl Swapchain {
         let mut swapchain =
             Swapchain::starting_with(vec![(alias, memory_use.clone())], &self.device, self.surface, info)?;
         swapchain.next = 1.into();
-        let standard = self.chain.clone();
-        let standard_info = self.info.clone();
-        Ok(NonstandardChain { swapchain, standard, standard_info, primary: (index, primary, memory_use) })
+        let primary = (index, primary, memory_use);
+        Ok(NonstandardChain { swapchain, standard: self.chain.clone(), standard_format: standard, primary })
     }
 }
 
@@ -79,7 +78,7 @@ impl NonstandardChain {
         let picture = intact.then(|| memory_use.acquire(primary, *index, &self.standard));
         drop(memory_use);
 
-        let black = || device.allocate(surface.info.image_extent, self.standard_info.format);
+        let black = || device.allocate(surface.info.image_extent, self.standard_format);
         let mut update = PlaneUpdate::new(content.surface, picture.map_or_else(black, Ok)?);
         update.src = content.state.settings.src;
         update.dst = content.state.settings.dst;
@@ -91,7 +90,7 @@ impl Drop for NonstandardChain {
     fn drop(&mut self) {
         match self.restore() {
             Ok(()) | Err(Error::OutOfDate) => {}
-            Err(error) => tracing::warn!("cannot flip back to {}: {error}", self.standard_info.format),
+            Err(error) => tracing::warn!("cannot flip back to {}: {error}", self.standard_format),
         }
     }
 }

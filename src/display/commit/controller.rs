@@ -280,18 +280,14 @@ impl Controller {
     pub fn rescan(&mut self) -> Result<()> {
         let mut found = self.backend.connectors()?;
         // The kernel removes the connectors behind a DisplayPort MST hub when that is unplugged.
-        let vanished = self.heads.iter().filter(|head| found.iter().all(|now| !now.is_same_socket(&head.connector)));
-        found.extend(
-            vanished
-                .map(|head| Connector { is_connected: false, has_bad_link: false, ..head.connector.clone() })
-                .collect::<Vec<_>>(),
-        );
+        for Head { connector, .. } in &self.heads {
+            if found.iter().all(|now| !now.is_same_socket(connector)) {
+                found.push(Connector { is_connected: false, has_bad_link: false, ..connector.clone() });
+            }
+        }
         for connector in found {
-            let index = self
-                .heads
-                .iter()
-                .position(|head| head.connector.is_same_socket(&connector))
-                .unwrap_or(self.heads.len());
+            let known = self.heads.iter().position(|head| head.connector.is_same_socket(&connector));
+            let index = known.unwrap_or(self.heads.len());
             let display = Display { device: self.id, index };
             let identity = |of: &Connector| of.is_connected.then(|| (of.id, of.monitor.clone(), of.modes.clone()));
             if self.heads.get(index).and_then(|head| identity(&head.connector)) != identity(&connector)

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::flip::{FLIP_TIMEOUT, MAILBOX_MARGIN, MAX_PREDICTION_AGE};
-use super::pipe::{Context, DisplayPipe};
+use super::pipe::{Context, DisplayPipe, FLIP_TIMEOUT, MAILBOX_MARGIN, MAX_PREDICTION_AGE};
 use crate::display::clock::Vblank;
 use crate::display::error::{Error, Result};
 use crate::display::present::{Event, Flip};

@@ -10,10 +10,8 @@
 //! CRTC. [`probe`] sends test commits the same way to find a plane's limits. Before the driver sees a commit, the pipe
 //! checks it against the driver's [quirks](super::backend::quirks) and, on vc4, against the [`line_memory`].
 
-mod content;
 pub(super) mod controller;
 mod events;
-mod flip;
 mod line_memory;
 mod pipe;
 mod probe;

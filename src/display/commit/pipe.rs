@@ -7,19 +7,40 @@ use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use super::content::PlaneContent;
-use super::flip::{FLIP_TIMEOUT, MAILBOX_MARGIN, MAX_PREDICTION_AGE, MODESET_TIMEOUT, PendingFlip};
 use super::line_memory::LineMemory;
-use super::queue::{PendingPresent, PresentFeedback, Queue};
+use super::queue::{PendingPresent, PlaneContent, PresentFeedback, Queue};
 use super::state::CrtcState;
 use crate::display::backend::{Backend, Commit, CommitKind, Connector, Hardware, PlaneState};
 use crate::display::clock::Vblank;
 use crate::display::error::{Errno, Error, Result};
 use crate::display::fence::Fence;
 use crate::display::mode::Mode;
-use crate::display::present::Event;
+use crate::display::present::{Event, Flip};
 use crate::display::present_mode::PresentMode;
 use crate::display::properties::Display;
+
+/// A mailbox present is committed this long before its vblank. Until then a newer one can replace it.
+pub(super) const MAILBOX_MARGIN: Duration = Duration::from_millis(2);
+/// After this long, a page flip event counts as lost. A modeset gets longer, because link training is slow.
+pub(super) const FLIP_TIMEOUT: Duration = Duration::from_secs(1);
+const MODESET_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long vblanks are extrapolated before the driver is asked again.
+pub(super) const MAX_PREDICTION_AGE: Duration = Duration::from_secs(1);
+
+/// A commit that the driver has accepted, and that has not been reported as presented.
+#[derive(Debug)]
+pub(super) struct PendingFlip {
+    pub serial: u64,
+    pub feedbacks: Vec<PresentFeedback>,
+    /// The state before the commit. Its images are scanned out until the flip, and so must stay alive.
+    pub replaced: CrtcState,
+    pub is_async: bool,
+    pub committed: Duration,
+    /// When the event counts as lost or, once `flip` is set, when to report the page flip.
+    pub deadline: Duration,
+    /// Set when the page flip event comes.
+    pub flip: Option<Flip>,
+}
 
 /// What a pipe borrows from its device for one call.
 pub(crate) struct Context<'a> {

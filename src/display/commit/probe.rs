@@ -204,14 +204,8 @@ impl<'a> Probe<'a> {
                 let hangs = |kept: &Extent| {
                     kept.width < unit.width && self.accepts(unit.into(), at(corner(*kept).x, corner(*kept).y))
                 };
-                [
-                    Extent::new(1, 1),
-                    plane.min_dst_extent,
-                    least,
-                    Extent::new(unit.width.saturating_sub(2), unit.height.saturating_sub(2)),
-                ]
-                .into_iter()
-                .find(hangs)
+                let nearly_all = Extent::new(unit.width.saturating_sub(2), unit.height.saturating_sub(2));
+                [Extent::new(1, 1), plane.min_dst_extent, least, nearly_all].into_iter().find(hangs)
             };
             let before = |size: Extent, kept: Extent| Offset::new(-max_offset(size, kept).x, -max_offset(size, kept).y);
             let top_left = least_kept(&|kept| before(unit, kept));
@@ -360,9 +354,6 @@ fn tile(within: Extent) -> Extent {
 
 /// The greatest offset at which `inner` still lies in `outer`.
 fn max_offset(outer: Extent, inner: Extent) -> Offset {
-    Offset::new(signed(outer.width.saturating_sub(inner.width)), signed(outer.height.saturating_sub(inner.height)))
-}
-
-fn signed(side: u32) -> i32 {
-    side.try_into().unwrap_or(i32::MAX)
+    let room = |outer: u32, inner: u32| outer.saturating_sub(inner).try_into().unwrap_or(i32::MAX);
+    Offset::new(room(outer.width, inner.width), room(outer.height, inner.height))
 }

@@ -1,7 +1,6 @@
 //! The state of a CRTC: its mode, and the image on each of its planes.
 
-use super::content::PlaneContent;
-use super::queue::PendingPresent;
+use super::queue::{PendingPresent, PlaneContent};
 use crate::display::backend::{Hardware, PlaneState};
 use crate::display::error::{Error, Result};
 use crate::display::mode::Mode;

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::content::PlaneContent;
 use super::controller::Controller;
-use super::queue::{PendingPresent, PresentFeedback};
+use super::queue::{PendingPresent, PlaneContent, PresentFeedback};
 use crate::display::backend::{PlaneSettings, PlaneState};
 use crate::display::error::{Error, Result, Vuid};
 use crate::display::mode::Mode;
@@ -72,10 +71,8 @@ impl Controller {
         for (index, update) in present.updates.iter().enumerate() {
             let mut content = self.plane_content(update, present.mode)?;
             if planes & content.bit() != 0 {
-                return Err(Error::Unsupported(format!(
-                    "plane {} is updated twice in one present",
-                    content.state.plane
-                )));
+                let plane = content.state.plane;
+                return Err(Error::Unsupported(format!("plane {plane} is updated twice in one present")));
             }
             let mode = self.present_mode(update, present.present_modes.as_ref().map(|modes| modes[index]))?;
             if strictest.is_none_or(|other| mode.strictness() >= other.strictness()) {
@@ -91,12 +88,9 @@ impl Controller {
         if planes == 0 && !present.exclusive {
             return Err(Error::Unsupported("a present must update a plane, or be exclusive".to_owned()));
         }
+        let feedback = PresentFeedback { id, out_fence: None, planes: if planes == 0 { touched } else { planes } };
         Ok(PendingPresent {
-            feedbacks: vec![PresentFeedback {
-                id,
-                out_fence: None,
-                planes: if planes == 0 { touched } else { planes },
-            }],
+            feedbacks: vec![feedback],
             mode: present.mode,
             present_mode: strictest.unwrap_or(PresentMode::Fifo),
             updates,

@@ -61,7 +61,7 @@ impl Buffer {
             return invalid(format!("its size is {extent}"));
         }
         // Compression may add memory planes.
-        let most = if is_linear && count > 0 { count } else { 4 };
+        let most = if is_linear && format.is_known() { count } else { 4 };
         if !(count.max(1)..=most).contains(&planes.len()) {
             return invalid(format!("{format} cannot have {} memory planes", planes.len()));
         }
@@ -93,11 +93,7 @@ impl Buffer {
         Self::in_shared_memory_aligned(extent, format, 64)
     }
 
-    pub(in crate::display) fn in_shared_memory_aligned(
-        extent: Extent,
-        format: Format,
-        row_alignment: u32,
-    ) -> Result<Self> {
+    pub(crate) fn in_shared_memory_aligned(extent: Extent, format: Format, row_alignment: u32) -> Result<Self> {
         let stride = least_stride(extent, format, row_alignment)?;
         let (layouts, len) = stack_planes(extent, format, stride)?;
         let create = || {
@@ -249,7 +245,7 @@ impl Buffer {
     }
 
     fn linear_plane(&self, plane: usize) -> Result<(&Memory, usize, usize)> {
-        let is_plain = self.modifier == Modifier::LINEAR && self.format.plane_count() > 0;
+        let is_plain = self.modifier == Modifier::LINEAR && self.format.is_known();
         let (layout, memory) = self.planes.get(plane).filter(|_| is_plain).ok_or_else(|| {
             Error::InvalidBuffer(format!("the CPU cannot reach plane {plane} of {} {}", self.modifier, self.format))
         })?;
@@ -259,7 +255,7 @@ impl Buffer {
 
 /// The shortest stride for [`stack_planes`] with which the rows of all memory planes are whole and aligned.
 pub(crate) fn least_stride(extent: Extent, format: Format, alignment: u32) -> Result<u32> {
-    if format.plane_count() == 0 {
+    if !format.is_known() {
         return Err(Error::FormatNotSupported(format!("the layout of {format} is not known")));
     }
     // Each plane's stride is a whole number of quarters of the first plane's, so this counts in quarters.

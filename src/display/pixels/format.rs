@@ -215,6 +215,11 @@ impl Format {
         DESCRIPTIONS.iter().map(|description| description.format)
     }
 
+    /// Whether it is one of [`Format::known`].
+    pub(crate) fn is_known(self) -> bool {
+        self.description().is_some()
+    }
+
     /// Whether pixels carry an alpha value.
     pub fn has_alpha(self) -> bool {
         // In the codes of RGB formats, an `A` among the first two letters means alpha and nothing else.
