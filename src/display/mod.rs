@@ -65,6 +65,8 @@ mod fence;
 mod names;
 
 pub(crate) use backend::PRIMARY_FORMATS;
+#[doc(hidden)]
+pub use backend::kms::card::is_master;
 #[cfg(fuzzing)]
 pub use backend::kms::replies::parse_replies;
 #[cfg(feature = "vulkan")]
@@ -86,6 +88,8 @@ pub use present::{Event, Flip, PlaneUpdate, Present, PresentId, Queued};
 pub use present_mode::PresentMode;
 pub use properties::{Display, DisplayProperties, PowerState};
 pub use surface::{Surface, SurfaceCreateInfo};
+#[doc(hidden)]
+pub use swapchain::MAX_IMAGES;
 pub use swapchain::{Acquired, Swapchain, SwapchainCreateInfo};
 
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -14,7 +14,8 @@ use super::present::{PlaneUpdate, Present, Queued};
 use super::present_mode::PresentMode;
 use super::surface::Surface;
 
-const MAX_IMAGES: u32 = 64;
+#[doc(hidden)]
+pub const MAX_IMAGES: u32 = 64;
 
 /// The parameters of a [`Swapchain`].
 #[derive(Clone, Debug)]

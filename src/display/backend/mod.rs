@@ -47,10 +47,14 @@ pub(crate) trait Backend: Send {
     fn events(&mut self, events: &mut Vec<BackendEvent>) -> Result<()>;
 
     /// The latest vblank of an active CRTC, if the driver counts them.
-    fn last_vblank(&mut self, crtc: usize) -> Option<Vblank>;
+    fn last_vblank(&mut self, _crtc: usize) -> Option<Vblank> {
+        None
+    }
 
     /// Asks for a [`BackendEvent::Vblank`] at the next vblank. Returns whether there will be one.
-    fn request_vblank(&mut self, crtc: usize) -> bool;
+    fn request_vblank(&mut self, _crtc: usize) -> bool {
+        false
+    }
 
     /// Becomes DRM master if that is allowed, and drops all cached hardware state.
     fn become_master(&mut self) -> Result<()>;
@@ -138,6 +142,12 @@ pub(crate) struct PlaneState {
     /// Empty means the whole framebuffer.
     pub damage: Vec<Rect<BufferSpace>>,
     pub in_fence: Option<Fence>,
+}
+
+impl PlaneState {
+    pub fn format(&self) -> Format {
+        self.framebuffer.buffer.format()
+    }
 }
 
 /// The properties of a plane that an asynchronous flip may not change.

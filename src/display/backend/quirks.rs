@@ -4,7 +4,7 @@
 //! so a profile that names a driver is treated as the real card is. Sources are in Linux 7.3, under `drivers/gpu/drm`.
 
 use super::{Plane, PlaneState};
-use crate::display::pixels::{Buffer, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
+use crate::display::pixels::{Buffer, ColorEncoding, Extent, Modifier, Rect, Transform};
 use crate::display::plane::PlaneKind;
 
 #[derive(Debug)]
@@ -99,7 +99,7 @@ const VC4: Quirks = Quirks {
     has_line_memory: true,
     defects: &[("the doubled width of 4:4:4 overflows a register", |state, _| {
         // The Pi 3 takes no buffer wider than 2048. Later chips have thirteen bits.
-        format(state).subsampling() == Some((1, 1)) && matches!(state.rects.src_pixels().width, 2046..=2048 | 4094..)
+        state.format().subsampling() == Some((1, 1)) && matches!(state.rects.src_pixels().width, 2046..=2048 | 4094..)
     })],
     ..Quirks::NONE
 };
@@ -122,7 +122,7 @@ const VOP2: Quirks = Quirks {
     defects: &[
         SPLITS_CHROMA,
         ("a crop of packed ten-bit YUV gets a wrong address", |state, _| {
-            is_linear(state) && format(state).bytes_per_sample().is_empty() && state.rects.src_pixels().x > 0
+            is_linear(state) && state.format().bytes_per_sample().is_empty() && state.rects.src_pixels().x > 0
         }),
         ("the pitch is rounded up to a multiple of 4", |state, _| {
             is_linear(state) && state.framebuffer.buffer.planes().any(|(_, layout)| layout.stride % 4 != 0)
@@ -134,7 +134,7 @@ const VOP2: Quirks = Quirks {
         ("upside down, chroma starts in the right row only for 4:2:0 of an even height", |state, _| {
             let is_whole = |(_, down)| down == 2 && state.rects.src_pixels().height % 2 == 0;
             let is_flipped = is_linear(state) && state.settings.transform != Transform::Identity;
-            is_flipped && !format(state).subsampling().is_none_or(is_whole)
+            is_flipped && !state.format().subsampling().is_none_or(is_whole)
         }),
     ],
     ..Quirks::NONE
@@ -143,12 +143,8 @@ const VOP2: Quirks = Quirks {
 const SPLITS_CHROMA: Defect = ("a crop that starts within a chroma sample gets a wrong address", |state, _| {
     let Rect { x, y, .. } = state.rects.src_pixels();
     let splits = |(across, down): (u32, u32)| x.unsigned_abs() % across != 0 || y.unsigned_abs() % down != 0;
-    is_linear(state) && format(state).subsampling().is_some_and(splits)
+    is_linear(state) && state.format().subsampling().is_some_and(splits)
 });
-
-fn format(state: &PlaneState) -> Format {
-    state.framebuffer.buffer.format()
-}
 
 fn is_one_file(buffer: &Buffer) -> bool {
     let mut inodes = buffer.planes().map(|(fd, _)| rustix::fs::fstat(fd).ok().map(|file| file.st_ino));

@@ -145,7 +145,7 @@ impl Generation {
 
     /// The LBM words that a plane needs, as `vc4_lbm_size` computes them.
     fn words(self, state: &PlaneState) -> u64 {
-        let format = state.framebuffer.buffer.format();
+        let format = state.format();
         let src = state.rects.src_pixels();
         let dst = state.rects.dst;
         // Down to a scale of 2/3 the scaler filters over four lines. Below that it averages, which needs two.

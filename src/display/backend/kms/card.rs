@@ -41,11 +41,8 @@ impl Drop for Blob {
 impl Card {
     pub fn object(&self, handle: impl ResourceHandle) -> io::Result<Object> {
         let text = |letters: &[c_char]| -> String {
-            letters
-                .iter()
-                .take_while(|&&letter| letter != 0)
-                .map(|letter| char::from(letter.to_ne_bytes()[0]))
-                .collect()
+            let bytes = letters.iter().map(|letter| letter.to_ne_bytes()[0]);
+            bytes.take_while(|&byte| byte != 0).map(char::from).collect()
         };
         let mut properties = HashMap::default();
         for (id, value) in self.get_properties(handle)? {
@@ -70,13 +67,6 @@ impl Card {
     /// The contents of a blob property; empty if there are none.
     pub fn read_blob(&self, object: &Object, name: &str) -> Vec<u8> {
         object.value(name).filter(|&id| id != 0).and_then(|id| self.get_property_blob(id).ok()).unwrap_or_default()
-    }
-
-    pub fn is_master(&self) -> bool {
-        // As libdrm's `drmIsMaster`: `DRM_IOCTL_AUTH_MAGIC` fails with EACCES for all but the master, who gets EINVAL
-        // for the token zero.
-        let attempt = drm_ffi::auth::auth_magic_token(self.as_fd(), 0);
-        attempt.err().and_then(|error| error.raw_os_error()) != Some(libc::EACCES)
     }
 
     /// `DRM_IOCTL_MODE_ATOMIC`. `values` holds object, property and value; `serial` comes back in the flip event.
@@ -122,6 +112,13 @@ impl Card {
         // SAFETY: The caller vouches for the argument.
         retry(|| Ok(unsafe { ioctl(self, Updater::<OPCODE, T>::new(argument)) }?))
     }
+}
+
+/// As libdrm's `drmIsMaster`: `DRM_IOCTL_AUTH_MAGIC` fails with EACCES for all but the master, who gets EINVAL for the
+/// token zero.
+#[doc(hidden)]
+pub fn is_master(card: BorrowedFd<'_>) -> bool {
+    !drm_ffi::auth::auth_magic_token(card, 0).is_err_and(|error| error.raw_os_error() == Some(libc::EACCES))
 }
 
 /// Repeats a call after `EINTR` and `EAGAIN`, as libdrm's `drmIoctl` does. Drivers expect that, and the `drm` crate

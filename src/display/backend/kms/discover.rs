@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 use drm::control::connector::{Interface, State};
-use drm::control::{Device as _, ModeTypeFlags, ResourceHandles};
+use drm::control::{Device as _, ResourceHandles};
 use drm::{Device as _, DriverCapability};
 use drm_ffi::drm_mode_modeinfo;
 
@@ -61,13 +61,8 @@ fn plane(card: &Card, object: &Object, objects: &Objects, async_flip: bool) -> i
     let info = drm_ffi::mode::get_plane(card.as_fd(), object.id, Some(&mut codes))?;
     let formats = parse_in_formats(&card.read_blob(object, "IN_FORMATS"));
     let feeds = |connector: &&Object| info.crtc_id != 0 && connector.value("CRTC_ID") == Some(info.crtc_id.into());
-    Ok(Plane {
-        id: object.id,
-        possible_crtcs: info.possible_crtcs,
-        features: object.plane_features(&codes, formats, async_flip),
-        initial_zpos: object.zpos(),
-        initial_connector: objects.connectors.iter().find(feeds).map(|connector| connector.id),
-    })
+    let initial_connector = objects.connectors.iter().find(feeds).map(|connector| connector.id);
+    Ok(Plane { initial_connector, ..object.plane(info.possible_crtcs, &codes, formats, async_flip) })
 }
 
 pub(super) fn connectors(card: &Card) -> io::Result<Vec<Connector>> {
@@ -98,13 +93,7 @@ fn connector(
     let index = |id: u64| resources.crtcs().iter().take(32).position(|&crtc| u64::from(u32::from(crtc)) == id);
     let encoders = info.encoders().iter().filter_map(|&encoder| card.get_encoder(encoder).ok());
     let crtcs = encoders.flat_map(|encoder| resources.filter_crtcs(encoder.possible_crtcs()));
-    let mut modes = info.modes().to_vec();
-    modes.sort_by_key(|mode| !mode.mode_type().contains(ModeTypeFlags::PREFERRED));
-    let modes: Vec<Timings> = modes
-        .into_iter()
-        .map(|mode| timings(mode.into()))
-        .filter(|mode| mode.parameters().validate().is_ok())
-        .collect();
+    let modes = usable_modes(info.modes().iter().map(|&mode| mode.into()).collect());
     let (width, height) = info.size().unwrap_or_default();
     let connector = Connector {
         id: object.id,
@@ -124,6 +113,12 @@ fn connector(
         deep_color: object.property("max bpc").and_then(|bits| bits.limits.last()).is_some_and(|&most| most > 8),
     };
     Ok(Some((connector, info.state() != State::Unknown)))
+}
+
+/// A connector's valid modes, the preferred one first.
+pub(in crate::display::backend) fn usable_modes(mut modes: Vec<drm_mode_modeinfo>) -> Vec<Timings> {
+    modes.sort_by_key(|mode| mode.type_ & drm_ffi::DRM_MODE_TYPE_PREFERRED == 0);
+    modes.into_iter().map(timings).filter(|mode| mode.parameters().validate().is_ok()).collect()
 }
 
 fn timings(mode: drm_mode_modeinfo) -> Timings {

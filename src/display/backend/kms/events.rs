@@ -18,7 +18,8 @@ use crate::display::fence::wait_readable;
 ///
 /// Fails with `ENODEV` when the card is removed.
 pub(super) fn read(card: BorrowedFd<'_>, uevents: Option<&Uevents>, events: &mut Vec<BackendEvent>) -> io::Result<()> {
-    let mut sources = [card, uevents.map_or(card, AsFd::as_fd)].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+    let socket = uevents.map_or(card, |uevents| uevents.socket.as_fd());
+    let mut sources = [card, socket].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
     rustix::io::retry_on_intr(|| poll(&mut sources, Some(&Timespec::default())))?;
     let [has_flips, has_uevents] = sources.map(|source| !source.revents().is_empty());
     if has_flips {
@@ -48,7 +49,7 @@ fn read_card(card: BorrowedFd<'_>, events: &mut Vec<BackendEvent>) -> io::Result
 
 /// A netlink socket for the kernel's uevents, so that hotplug works without a udev daemon.
 pub(super) struct Uevents {
-    socket: OwnedFd,
+    pub socket: OwnedFd,
     minor: String,
 }
 
@@ -87,11 +88,5 @@ impl Uevents {
             events.push(BackendEvent::Hotplug);
         }
         Ok(())
-    }
-}
-
-impl AsFd for Uevents {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
     }
 }

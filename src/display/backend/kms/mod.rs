@@ -3,8 +3,8 @@
 //! It only translates between the `Backend` trait and ioctls. `display::commit` decides what to commit, and when.
 
 mod buffers;
-mod card;
-mod discover;
+pub(crate) mod card;
+pub(super) mod discover;
 mod events;
 pub(super) mod object;
 pub(crate) mod replies;
@@ -174,7 +174,7 @@ impl Backend for Kms {
 
     fn become_master(&mut self) -> Result<()> {
         self.may_be_stale = true;
-        if !self.card.is_master() && self.card.acquire_master_lock().is_err() {
+        if !card::is_master(self.card.as_fd()) && self.card.acquire_master_lock().is_err() {
             return Err(Error::NotMaster);
         }
         self.reload_state().map_err(Error::system("read the state of the display device"))
@@ -185,6 +185,6 @@ impl Backend for Kms {
     }
 
     fn event_fds(&self) -> Vec<BorrowedFd<'_>> {
-        [self.card.as_fd()].into_iter().chain(self.uevents.as_ref().map(AsFd::as_fd)).collect()
+        [self.card.as_fd()].into_iter().chain(self.uevents.as_ref().map(|uevents| uevents.socket.as_fd())).collect()
     }
 }

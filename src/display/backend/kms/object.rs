@@ -2,6 +2,7 @@
 
 use foldhash::HashMap;
 
+use crate::display::backend::Plane;
 use crate::display::pixels::{ColorEncoding, Format, Modifier, Transform};
 use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
 
@@ -44,10 +45,6 @@ impl Object {
         Some(self.property(name)?.value)
     }
 
-    pub fn zpos(&self) -> Option<u32> {
-        self.value("zpos").map(clamp)
-    }
-
     /// The transform that makes an image upright. KMS's `panel orientation` names the side of the panel that is on top.
     pub fn panel_orientation(&self) -> Transform {
         let is =
@@ -60,26 +57,23 @@ impl Object {
         turns.into_iter().find(|(name, _)| is(name)).map_or(Transform::Identity, |(_, transform)| transform)
     }
 
-    /// What a plane with these properties can do. `codes` are its formats if it has no `IN_FORMATS`.
-    pub fn plane_features(
+    /// The plane with these properties, on no connector. `codes` are its formats if it has no `IN_FORMATS`.
+    pub fn plane(
         &self,
+        possible_crtcs: u32,
         codes: &[u32],
         in_formats: Option<Vec<(Format, Modifier)>>,
         async_flip: bool,
-    ) -> PlaneFeatures {
+    ) -> Plane {
         let kind = match self.value("type").map(|value| value as u32) {
             Some(drm_ffi::DRM_PLANE_TYPE_PRIMARY) => PlaneKind::Primary,
             Some(drm_ffi::DRM_PLANE_TYPE_CURSOR) => PlaneKind::Cursor,
             _ => PlaneKind::Overlay,
         };
-        let formats = in_formats.unwrap_or_else(|| {
-            // A driver without modifiers takes its own GPU's buffers in their implicit layout, and dumb buffers, which
-            // are linear.
-            codes
-                .iter()
-                .flat_map(|&code| [Modifier::LINEAR, Modifier::IMPLICIT].map(|each| (Format(code), each)))
-                .collect()
-        });
+        // A driver without modifiers takes its own GPU's buffers in their implicit layout, and dumb buffers, which are
+        // linear.
+        let pairs = |&code: &u32| [Modifier::LINEAR, Modifier::IMPLICIT].map(|each| (Format(code), each));
+        let formats = in_formats.unwrap_or_else(|| codes.iter().flat_map(pairs).collect());
         let offers = |property: &str, name: &str, default: bool| {
             self.property(property).map_or(default, |property| property.named(name).is_some())
         };
@@ -95,12 +89,11 @@ impl Object {
             _ => clamp(zpos.value)..=clamp(zpos.value),
         });
         let has_yuv = formats.iter().any(|(format, _)| format.subsampling().is_some());
-        PlaneFeatures {
+        let rotations = self.property("rotation").map_or(1, Property::supported_bits);
+        let features = PlaneFeatures {
             kind,
             formats,
-            transforms: Transform::from_kms_rotations(
-                self.property("rotation").map_or(1, |bits| bits.supported_bits()),
-            ),
+            transforms: Transform::from_kms_rotations(rotations),
             color_encodings: ColorEncoding::ALL.into_iter().filter(|encoding| has_yuv && converts(encoding)).collect(),
             zpos,
             global_alpha: self.property("alpha").is_some_and(|alpha| alpha.is_mutable),
@@ -108,7 +101,9 @@ impl Object {
             // For planes other than the primary, the kernel leaves async page flips to the driver, and we could test
             // one only while the plane is enabled. So we take `IN_FORMATS_ASYNC` as the sign of support.
             async_flip: async_flip && (kind == PlaneKind::Primary || self.property("IN_FORMATS_ASYNC").is_some()),
-        }
+        };
+        let initial_zpos = self.value("zpos").map(clamp);
+        Plane { id: self.id, possible_crtcs, features, initial_zpos, initial_connector: None }
     }
 }
 

@@ -189,7 +189,7 @@ impl<'a> Request<'a> {
             self.set(plane, "rotation", bits);
         }
         self.set_named(plane, "pixel blend mode", blend.kms_name());
-        if state.framebuffer.buffer.format().subsampling().is_some() {
+        if state.format().subsampling().is_some() {
             let (matrix, range) = color_encoding.kms_names();
             self.set_named(plane, "COLOR_ENCODING", matrix);
             self.set_named(plane, "COLOR_RANGE", range);

@@ -99,7 +99,7 @@ impl CapturedPlane {
         let buffer = &state.framebuffer.buffer;
         let settings = state.settings;
         let format = buffer.format();
-        let channels = buffer.format().channels();
+        let channels = format.channels();
         let copy = |plane: usize| {
             let rows = buffer.plane_area(plane, settings.src).bottom() as usize;
             // `value` always reads four bytes, so the last sample needs three bytes of padding.

@@ -83,11 +83,6 @@ impl Crtc {
         let earliest = self.next_vblank(self.anchor.time)?.time;
         Some(if self.variable_refresh { Vblank { time: earliest.max(now), ..next } } else { next })
     }
-
-    /// Turns the CRTC off, as another DRM master might.
-    fn reset(&mut self, now: Duration) {
-        *self = Self { anchor: self.last_vblank(now).unwrap_or(self.anchor), ..Self::default() };
-    }
 }
 
 impl Chip {
@@ -140,7 +135,8 @@ impl Chip {
             Fault::RevokeMaster => {
                 self.faults.master_revoked = true;
                 for crtc in &mut self.crtcs {
-                    crtc.reset(self.clock.now());
+                    let anchor = crtc.last_vblank(self.clock.now()).unwrap_or(crtc.anchor);
+                    *crtc = Crtc { anchor, ..Crtc::default() };
                 }
             }
         }
@@ -328,10 +324,8 @@ impl Backend for Arc<Mutex<Chip>> {
             buffer.udmabuf_pages()?;
         }
         if buffer.planes().any(|(_, layout)| layout.stride % alignment != 0) {
-            return Err(Error::System(
-                format!("scan out rows that are not a multiple of {alignment} bytes"),
-                Errno::EINVAL,
-            ));
+            let operation = format!("scan out rows that are not a multiple of {alignment} bytes");
+            return Err(Error::System(operation, Errno::EINVAL));
         }
         Ok(Framebuffer { id: 0, buffer: buffer.clone(), _guard: Box::new(chip.framebuffers.clone()) })
     }

@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use drm_ffi::drm_mode_modeinfo as ModeEntry;
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::Profile;
+use crate::display::backend::kms::discover::usable_modes;
 use crate::display::backend::kms::object::{Object, Property};
 use crate::display::backend::quirks::Quirks;
 use crate::display::backend::{Connector, Hardware, MAX_PLANES, Plane};
 use crate::display::error::Result;
-use crate::display::mode::Timings;
 use crate::display::pixels::{ColorEncoding, Extent, Format, Modifier};
 
 const ABOUT: &str = "Read from a drm_info dump. A dump holds what the driver advertises and none of its hidden rules: \
@@ -41,13 +42,17 @@ struct ConnectorEntry {
     phy_width: u32,
     phy_height: u32,
     encoders: Vec<u32>,
-    modes: Vec<ModeEntry>,
+    modes: Vec<Mode>,
     #[serde(default)]
     properties: HashMap<String, PropertyEntry>,
 }
 
 #[derive(Deserialize)]
-struct ModeEntry {
+struct Mode(#[serde(with = "ModeFields")] ModeEntry);
+
+#[derive(Deserialize)]
+#[serde(remote = "ModeEntry")]
+struct ModeFields {
     clock: u32,
     hdisplay: u16,
     hsync_start: u16,
@@ -61,7 +66,11 @@ struct ModeEntry {
     vscan: u16,
     flags: u32,
     #[serde(rename = "type")]
-    origin: u32,
+    type_: u32,
+    #[serde(skip)]
+    vrefresh: u32,
+    #[serde(skip)]
+    name: [std::ffi::c_char; 32],
 }
 
 #[derive(Deserialize)]
@@ -147,10 +156,7 @@ impl Card {
                 self.connectors.iter().filter(|other| other.interface == entry.interface && other.id <= entry.id);
             let interface = drm::control::connector::Interface::from(entry.interface);
             let encoders = self.encoders.iter().filter(|encoder| entry.encoders.contains(&encoder.id));
-            let mut modes: Vec<&ModeEntry> = entry.modes.iter().collect();
-            modes.sort_by_key(|mode| mode.origin & drm_ffi::DRM_MODE_TYPE_PREFERRED == 0);
-            let modes: Vec<Timings> =
-                modes.into_iter().map(ModeEntry::timings).filter(|mode| mode.parameters().validate().is_ok()).collect();
+            let modes = usable_modes(entry.modes.iter().map(|mode| mode.0).collect());
             Connector {
                 id: entry.id,
                 name: format!("{}-{}", interface.as_str(), number.count()),
@@ -165,35 +171,15 @@ impl Card {
     }
 }
 
-impl ModeEntry {
-    fn timings(&self) -> Timings {
-        Timings {
-            pixels_per_second: u64::from(self.clock) * 1000,
-            horizontal: [self.hdisplay, self.hsync_start, self.hsync_end, self.htotal],
-            vertical: [self.vdisplay, self.vsync_start, self.vsync_end, self.vtotal],
-            hskew: self.hskew,
-            vscan: self.vscan,
-            flags: self.flags,
-        }
-    }
-}
-
 impl PlaneEntry {
     fn plane(&self, async_flip: bool) -> Result<Plane, String> {
-        let object = object(self.id, &self.properties);
         let in_formats =
             self.properties.get("IN_FORMATS").map(|entry| Option::<Vec<InFormats>>::deserialize(&entry.data));
         let in_formats = in_formats.transpose().map_err(|error| format!("IN_FORMATS of plane {}: {error}", self.id))?;
         let pairs =
             |entry: InFormats| entry.formats.into_iter().map(move |code| (Format(code), Modifier(entry.modifier)));
         let in_formats = in_formats.flatten().map(|entries| entries.into_iter().flat_map(pairs).collect());
-        Ok(Plane {
-            id: self.id,
-            possible_crtcs: self.possible_crtcs,
-            features: object.plane_features(&self.formats, in_formats, async_flip),
-            initial_zpos: object.zpos(),
-            initial_connector: None,
-        })
+        Ok(object(self.id, &self.properties).plane(self.possible_crtcs, &self.formats, in_formats, async_flip))
     }
 }
 

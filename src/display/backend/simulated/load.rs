@@ -8,25 +8,11 @@ use crate::display::error::{Error, Result};
 use crate::text;
 
 macro_rules! built_in {
-    ($($name:literal),+) => { [$(($name, include_str!(concat!("../../../../config/profiles/", $name, ".toml")))),+] };
+    ($($name:literal)+) => { [$(($name, include_str!(concat!("../../../../config/profiles/", $name, ".toml")))),+] };
 }
 const BUILT_IN: &[(&str, &str)] = &built_in!(
-    "generic",
-    "intel-gen9",
-    "intel-gen12",
-    "amd-dcn",
-    "rpi3",
-    "rpi4",
-    "rpi5",
-    "rk3568",
-    "rk3588",
-    "am62",
-    "imx8mp",
-    "a64",
-    "sdm845",
-    "virtio-gpu",
-    "primary-only",
-    "vkms"
+    "generic" "intel-gen9" "intel-gen12" "amd-dcn" "rpi3" "rpi4" "rpi5" "rk3568" "rk3588" "am62" "imx8mp" "a64" "sdm845"
+    "virtio-gpu" "primary-only" "vkms"
 );
 
 impl Profile {

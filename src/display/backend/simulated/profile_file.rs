@@ -140,13 +140,8 @@ pub(super) fn parse(source: &str) -> Result<Profile, String> {
             let usual = |Pair(min, max)| planes.iter().filter_map(primary_zpos).fold(min, u32::max).min(max);
             let initial_zpos = entry.initial_zpos.or(entry.zpos.map(usual));
             let id = planes.len() as u32 + 1;
-            planes.push(Plane {
-                id,
-                possible_crtcs,
-                features: features.clone(),
-                initial_zpos,
-                initial_connector: None,
-            });
+            let features = features.clone();
+            planes.push(Plane { id, possible_crtcs, features, initial_zpos, initial_connector: None });
             groups.push(entry.group.clone());
         }
     }

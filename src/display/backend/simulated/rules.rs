@@ -1,7 +1,7 @@
 //! A profile's rules, which model the limits that a driver enforces but does not advertise, and their variables.
 
 use super::formula::{Formula, Scope, Subject};
-use crate::display::backend::{PlaneSettings, PlaneState};
+use crate::display::backend::PlaneState;
 use crate::display::error::Errno;
 use crate::display::mode::Timings;
 use crate::display::pixels::{BufferSpace, Format, Modifier, OutputSpace, PlaneRects, Rect};
@@ -44,20 +44,22 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
     ("offset", |p| f64::from(p.state.rects.src[..2] != [0, 0])),
     ("cropped", |p| f64::from(p.state.rects.src_pixels() != p.state.framebuffer.buffer.extent().into())),
     ("pitch", |p| p.state.framebuffer.buffer.planes().next().map_or(0, |(_, layout)| layout.stride).into()),
-    ("bytes", |p| p.format().bytes_per_pixel()),
-    ("yuv", |p| f64::from(p.format().subsampling().is_some())),
-    ("planar", |p| f64::from(p.format().subsampling().is_some() && p.format().bytes_per_sample().len() != 1)),
-    ("hsub", |p| p.format().subsampling().map_or(1, |(across, _)| across).into()),
-    ("vsub", |p| p.format().subsampling().map_or(1, |(_, down)| down).into()),
+    ("bytes", |p| p.state.format().bytes_per_pixel()),
+    ("yuv", |p| f64::from(p.state.format().subsampling().is_some())),
+    ("planar", |p| {
+        f64::from(p.state.format().subsampling().is_some() && p.state.format().bytes_per_sample().len() != 1)
+    }),
+    ("hsub", |p| p.state.format().subsampling().map_or(1, |(across, _)| across).into()),
+    ("vsub", |p| p.state.format().subsampling().map_or(1, |(_, down)| down).into()),
     ("hscale", |p| p.scale().0),
     ("vscale", |p| p.scale().1),
     ("scaled", |p| f64::from(p.scale() != (1.0, 1.0))),
     ("downscale", |p| p.scale().0.max(p.scale().1)),
     ("upscale", |p| p.upscale()),
-    ("rotation", |p| f64::from((4 - p.settings().transform.quarter_turns()) % 4 * 90)),
-    ("sideways", |p| f64::from(p.settings().transform.swaps_axes())),
-    ("mirrored", |p| f64::from(p.settings().transform.is_mirrored())),
-    ("translucent", |p| f64::from(p.format().has_alpha() || p.settings().alpha < u16::MAX)),
+    ("rotation", |p| f64::from((4 - p.state.settings.transform.quarter_turns()) % 4 * 90)),
+    ("sideways", |p| f64::from(p.state.settings.transform.swaps_axes())),
+    ("mirrored", |p| f64::from(p.state.settings.transform.is_mirrored())),
+    ("translucent", |p| f64::from(p.state.format().has_alpha() || p.state.settings.alpha < u16::MAX)),
     ("fullscreen", |p| f64::from(p.is_fullscreen)),
     ("exposed", |p| f64::from(p.is_exposed)),
 ];
@@ -163,14 +165,6 @@ impl<'a> CrtcFacts<'a> {
 }
 
 impl PlaneFacts<'_> {
-    fn settings(&self) -> &PlaneSettings {
-        &self.state.settings
-    }
-
-    fn format(&self) -> Format {
-        self.state.framebuffer.buffer.format()
-    }
-
     fn is_visible(&self) -> bool {
         self.dst.area() > 0
     }
@@ -178,7 +172,7 @@ impl PlaneFacts<'_> {
     /// The source and destination size as the driver is given them: horizontally on screen, then vertically.
     fn sides(&self) -> [(f64, f64); 2] {
         let PlaneRects { src: [_, _, width, height], dst } = self.state.rects;
-        let (across, down) = if self.settings().transform.swaps_axes() { (height, width) } else { (width, height) };
+        let (across, down) = if self.state.settings.transform.swaps_axes() { (height, width) } else { (width, height) };
         [(across, dst.width), (down, dst.height)].map(|(src, dst)| (src as f64 / 65536.0, f64::from(dst)))
     }
 
@@ -206,7 +200,7 @@ impl Subject<Variable> for Case<'_> {
             (Variable::OfCrtc(read), _) => read(self.crtc),
             (Variable::OfPlane(read), Some(plane)) => read(plane),
             (Variable::Group(group), Some(plane)) => f64::from(plane.group == group),
-            (Variable::Format(format), Some(plane)) => f64::from(plane.format() == *format),
+            (Variable::Format(format), Some(plane)) => f64::from(plane.state.format() == *format),
             (Variable::Modifier(modifier), Some(plane)) => {
                 let own = plane.state.framebuffer.buffer.modifier();
                 f64::from(own == *modifier || own.base() == *modifier)

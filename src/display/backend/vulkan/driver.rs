@@ -4,8 +4,9 @@ use std::ffi::CStr;
 
 use ash::{khr, vk};
 
+use crate::display::backend::Connector;
 use crate::display::error::{Error, Result};
-use crate::display::mode::ModeParameters;
+use crate::display::mode::{Blanking, ModeParameters, Timings};
 use crate::display::pixels::Extent;
 
 pub(super) struct Driver {
@@ -13,10 +14,8 @@ pub(super) struct Driver {
     pub physical: vk::PhysicalDevice,
     pub name: String,
     pub max_side: u32,
-    pub monitor: Option<String>,
-    pub millimetres: Extent,
-    pub persistent_content: bool,
-    pub modes: Vec<(ModeParameters, vk::DisplayModeKHR)>,
+    pub connector: Connector,
+    pub modes: Vec<(Timings, vk::DisplayModeKHR)>,
     /// The lowest plane that the display can use, and its place in the stack.
     pub plane: u32,
     pub stack_index: u32,
@@ -65,31 +64,31 @@ impl Driver {
                 .map(|(plane, own)| (own.current_stack_index, plane));
             let (stack_index, plane) = usable.min().ok_or_else(none)?;
             let extent = |vk::Extent2D { width, height }| Extent::new(width, height);
-            let mode = |vk::DisplayModePropertiesKHR { display_mode, parameters: own }| {
-                (
-                    ModeParameters { visible_region: extent(own.visible_region), refresh_rate: own.refresh_rate },
-                    display_mode,
-                )
+            // A `Connector` needs whole modelines, but Vulkan gives only a size and a refresh rate. VESA CVT supplies
+            // the rest.
+            let mode = |vk::DisplayModePropertiesKHR { display_mode, parameters }| {
+                let vk::DisplayModeParametersKHR { visible_region, refresh_rate } = parameters;
+                let parameters = ModeParameters { visible_region: extent(visible_region), refresh_rate };
+                Some((Timings::cvt(parameters, Blanking::Reduced)?, display_mode))
             };
             let properties = instance.raw.get_physical_device_properties(physical);
+            let modes = ask.get_display_mode_properties(physical, display.display).map_err(failed("list its modes"))?;
+            let modes: Vec<_> = modes.into_iter().filter_map(mode).collect();
             let text = |name: &CStr| name.to_string_lossy().into_owned();
-            Ok(Self {
-                physical,
-                name: text(properties.device_name_as_c_str().unwrap_or_default()),
-                max_side: properties.limits.max_image_dimension2_d,
+            let connector = Connector {
+                id: 1,
+                name: "Vulkan-1".to_owned(),
+                is_connected: !modes.is_empty(),
                 monitor: display.display_name_as_c_str().map(text),
                 millimetres: extent(display.physical_dimensions),
+                modes: modes.iter().map(|&(timings, _)| timings).collect(),
+                possible_crtcs: 1,
                 persistent_content: display.persistent_content == vk::TRUE,
-                modes: ask
-                    .get_display_mode_properties(physical, display.display)
-                    .map_err(failed("list its modes"))?
-                    .into_iter()
-                    .map(mode)
-                    .collect(),
-                plane,
-                stack_index,
-                instance,
-            })
+                ..Connector::default()
+            };
+            let name = text(properties.device_name_as_c_str().unwrap_or_default());
+            let max_side = properties.limits.max_image_dimension2_d;
+            Ok(Self { instance, physical, name, max_side, connector, modes, plane, stack_index })
         }
     }
 }

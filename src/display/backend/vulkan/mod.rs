@@ -19,9 +19,8 @@ use self::driver::Driver;
 use self::swapchain::DisplaySwapchain;
 use crate::display::backend::quirks::Quirks;
 use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware, Plane};
-use crate::display::clock::Vblank;
 use crate::display::error::{Errno, Error, Result};
-use crate::display::mode::{Blanking, Timings};
+use crate::display::mode::Timings;
 use crate::display::pixels::{Buffer, Extent, Format, Modifier, Rect, Transform, Usage};
 use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
 
@@ -46,20 +45,8 @@ struct Vulkan {
 /// Opens the first display that a Vulkan driver offers.
 pub(crate) fn open() -> Result<(Box<dyn Backend>, Hardware)> {
     let driver = Driver::open()?;
-    // A `Connector` needs whole modelines, but Vulkan gives only a size and a refresh rate. VESA CVT supplies the rest.
-    let timings = |&(parameters, mode)| Some((Timings::cvt(parameters, Blanking::Reduced)?, mode));
-    let modes: Vec<_> = driver.modes.iter().filter_map(timings).collect();
-    let connector = Connector {
-        id: 1,
-        name: "Vulkan-1".to_owned(),
-        is_connected: !modes.is_empty(),
-        monitor: driver.monitor.clone(),
-        millimetres: driver.millimetres,
-        modes: modes.iter().map(|&(timings, _)| timings).collect(),
-        possible_crtcs: 1,
-        persistent_content: driver.persistent_content,
-        ..Connector::default()
-    };
+    let connector = driver.connector.clone();
+    let modes = driver.modes.clone();
     let features = PlaneFeatures {
         kind: PlaneKind::Primary,
         formats: vec![(Format::XRGB8888, Modifier::LINEAR)],
@@ -70,16 +57,11 @@ pub(crate) fn open() -> Result<(Box<dyn Backend>, Hardware)> {
         blends: vec![Blend::Premultiplied],
         async_flip: false,
     };
+    let plane = Plane { id: driver.plane, possible_crtcs: 1, features, initial_zpos: None, initial_connector: None };
     let hardware = Hardware {
         driver: driver.name.clone(),
         crtc_count: 1,
-        planes: vec![Plane {
-            id: driver.plane,
-            possible_crtcs: 1,
-            features,
-            initial_zpos: None,
-            initial_connector: None,
-        }],
+        planes: vec![plane],
         min_framebuffer: Extent::new(1, 1),
         max_framebuffer: Extent::new(driver.max_side, driver.max_side),
         cursor: Extent::default(),
@@ -178,14 +160,6 @@ impl Backend for Vulkan {
             events.push(BackendEvent::PageFlip { serial: serial?, sequence: 0, time: Duration::ZERO });
         }
         Ok(())
-    }
-
-    fn last_vblank(&mut self, _: usize) -> Option<Vblank> {
-        None
-    }
-
-    fn request_vblank(&mut self, _: usize) -> bool {
-        false
     }
 
     fn become_master(&mut self) -> Result<()> {

@@ -10,11 +10,11 @@ use crate::display::pixels::{Buffer, Extent};
 
 /// A handle is null until its object has been created. Vulkan allows destroying a null handle, so `drop` can clean up
 /// after a failure half way.
+#[derive(Default)]
 pub(super) struct DisplaySwapchain<'a> {
-    driver: &'a Driver,
     mode: vk::DisplayModeKHR,
     extent: vk::Extent2D,
-    surface: vk::SurfaceKHR,
+    surface: Option<(&'a Driver, vk::SurfaceKHR)>,
     device: Option<(ash::Device, khr::swapchain::Device)>,
     queue: vk::Queue,
     swapchain: vk::SwapchainKHR,
@@ -59,38 +59,25 @@ impl<'a> DisplaySwapchain<'a> {
         let instance = &driver.instance;
         let physical = driver.physical;
         let extent = vk::Extent2D { width, height };
-        let mut own = Self {
-            driver,
-            mode,
-            extent,
-            surface: vk::SurfaceKHR::null(),
-            device: None,
-            queue: vk::Queue::null(),
-            swapchain: vk::SwapchainKHR::null(),
-            images: Vec::new(),
-            pool: vk::CommandPool::null(),
-            commands: vk::CommandBuffer::null(),
-            fence: vk::Fence::null(),
-            staging: vk::Buffer::null(),
-            memory: vk::DeviceMemory::null(),
-            mapped: std::ptr::null_mut(),
-        };
+        let mut own = Self::default();
+        own.mode = mode;
+        own.extent = extent;
         let identity = vk::SurfaceTransformFlagsKHR::IDENTITY;
         let info = vk::DisplaySurfaceCreateInfoKHR::default()
             .display_mode(mode)
             .plane_index(driver.plane)
-            .plane_stack_index(driver.stack_index);
-        let info = info
+            .plane_stack_index(driver.stack_index)
             .transform(identity)
             .global_alpha(1.0)
             .alpha_mode(vk::DisplayPlaneAlphaFlagsKHR::OPAQUE)
             .image_extent(extent);
         // SAFETY: Every handle comes from this driver, and is in `own`, which frees it, from the moment it is made.
         unsafe {
-            own.surface = instance.displays.create_display_plane_surface(&info, None)?;
+            let surface = instance.displays.create_display_plane_surface(&info, None)?;
+            own.surface = Some((driver, surface));
             let families = instance.raw.get_physical_device_queue_family_properties(physical);
             let presents = |family: u32| {
-                instance.surfaces.get_physical_device_surface_support(physical, family, own.surface) == Ok(true)
+                instance.surfaces.get_physical_device_surface_support(physical, family, surface) == Ok(true)
             };
             let (family, _) = (0..)
                 .zip(families)
@@ -98,60 +85,49 @@ impl<'a> DisplaySwapchain<'a> {
                 .ok_or(UNSUITABLE)?;
             let queues = [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])];
             let extensions = [khr::swapchain::NAME.as_ptr()];
-            let device = instance.raw.create_device(
-                physical,
-                &vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&extensions),
-                None,
-            )?;
+            let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&extensions);
+            let device = instance.raw.create_device(physical, &info, None)?;
             let swapchains = khr::swapchain::Device::new(&instance.raw, &device);
             let (device, swapchains) = own.device.insert((device, swapchains));
             own.queue = device.get_device_queue(family, 0);
 
             // `vkCmdCopyBufferToImage` does not convert colours, so UNORM and SRGB give the same picture.
-            let formats = instance.surfaces.get_physical_device_surface_formats(physical, own.surface)?;
+            let formats = instance.surfaces.get_physical_device_surface_formats(physical, surface)?;
             let format = formats
                 .iter()
                 .find(|each| [vk::Format::B8G8R8A8_UNORM, vk::Format::B8G8R8A8_SRGB].contains(&each.format))
                 .ok_or(UNSUITABLE)?;
-            let least =
-                instance.surfaces.get_physical_device_surface_capabilities(physical, own.surface)?.min_image_count;
+            let least = instance.surfaces.get_physical_device_surface_capabilities(physical, surface)?.min_image_count;
             let info = vk::SwapchainCreateInfoKHR::default()
-                .surface(own.surface)
+                .surface(surface)
                 .min_image_count(least)
                 .image_format(format.format)
-                .image_color_space(format.color_space);
-            let info = info
+                .image_color_space(format.color_space)
                 .image_extent(extent)
                 .image_array_layers(1)
                 .image_usage(vk::ImageUsageFlags::TRANSFER_DST)
-                .pre_transform(identity);
-            own.swapchain = swapchains.create_swapchain(
-                &info.composite_alpha(vk::CompositeAlphaFlagsKHR::OPAQUE).present_mode(vk::PresentModeKHR::FIFO),
-                None,
-            )?;
+                .pre_transform(identity)
+                .composite_alpha(vk::CompositeAlphaFlagsKHR::OPAQUE)
+                .present_mode(vk::PresentModeKHR::FIFO);
+            own.swapchain = swapchains.create_swapchain(&info, None)?;
             for image in swapchains.get_swapchain_images(own.swapchain)? {
                 own.images.push((image, device.create_semaphore(&Default::default(), None)?));
             }
             own.fence = device.create_fence(&Default::default(), None)?;
             own.pool =
                 device.create_command_pool(&vk::CommandPoolCreateInfo::default().queue_family_index(family), None)?;
-            own.commands = device.allocate_command_buffers(
-                &vk::CommandBufferAllocateInfo::default().command_pool(own.pool).command_buffer_count(1),
-            )?[0];
+            let info = vk::CommandBufferAllocateInfo::default().command_pool(own.pool).command_buffer_count(1);
+            own.commands = device.allocate_command_buffers(&info)?[0];
 
             let size = u64::from(width) * u64::from(height) * 4;
-            own.staging = device.create_buffer(
-                &vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_SRC),
-                None,
-            )?;
+            let info = vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_SRC);
+            own.staging = device.create_buffer(&info, None)?;
             let needs = device.get_buffer_memory_requirements(own.staging);
             let types = instance.raw.get_physical_device_memory_properties(physical).memory_types;
             let mappable = vk::MemoryPropertyFlags::HOST_VISIBLE | vk::MemoryPropertyFlags::HOST_COHERENT;
             let index = find_memory_type(&types, needs.memory_type_bits, &[mappable]).ok_or(UNSUITABLE)?;
-            own.memory = device.allocate_memory(
-                &vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index),
-                None,
-            )?;
+            let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index);
+            own.memory = device.allocate_memory(&info, None)?;
             device.bind_buffer_memory(own.staging, own.memory, 0)?;
             own.mapped = device.map_memory(own.memory, 0, size, Default::default())?.cast();
         }
@@ -187,8 +163,7 @@ impl<'a> DisplaySwapchain<'a> {
                     .image(image)
                     .subresource_range(color)
                     .old_layout(from)
-                    .new_layout(to);
-                let barrier = barrier
+                    .new_layout(to)
                     .src_access_mask(written)
                     .dst_access_mask(written)
                     .src_queue_family_index(ignored)
@@ -197,29 +172,19 @@ impl<'a> DisplaySwapchain<'a> {
             };
             device.reset_command_pool(self.pool, Default::default())?;
             device.begin_command_buffer(self.commands, &Default::default())?;
-            transition(vk::ImageLayout::UNDEFINED, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
+            let writable = vk::ImageLayout::TRANSFER_DST_OPTIMAL;
+            transition(vk::ImageLayout::UNDEFINED, writable);
             let region = vk::BufferImageCopy::default().image_subresource(layers).image_extent(self.extent.into());
-            device.cmd_copy_buffer_to_image(
-                self.commands,
-                self.staging,
-                image,
-                vk::ImageLayout::TRANSFER_DST_OPTIMAL,
-                &[region],
-            );
-            transition(vk::ImageLayout::TRANSFER_DST_OPTIMAL, vk::ImageLayout::PRESENT_SRC_KHR);
+            device.cmd_copy_buffer_to_image(self.commands, self.staging, image, writable, &[region]);
+            transition(writable, vk::ImageLayout::PRESENT_SRC_KHR);
             device.end_command_buffer(self.commands)?;
-            device.queue_submit(
-                self.queue,
-                &[vk::SubmitInfo::default().command_buffers(&[self.commands]).signal_semaphores(&[drawn])],
-                self.fence,
-            )?;
-            let presented = swapchains.queue_present(
-                self.queue,
-                &vk::PresentInfoKHR::default()
-                    .wait_semaphores(&[drawn])
-                    .swapchains(&[self.swapchain])
-                    .image_indices(&[index]),
-            );
+            let commands = [self.commands];
+            let drawn = [drawn];
+            let work = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(&drawn);
+            device.queue_submit(self.queue, &[work], self.fence)?;
+            let info = vk::PresentInfoKHR::default().wait_semaphores(&drawn);
+            let presented =
+                swapchains.queue_present(self.queue, &info.swapchains(&[self.swapchain]).image_indices(&[index]));
             wait().and(presented.map(drop))
         }
     }
@@ -241,7 +206,9 @@ impl Drop for DisplaySwapchain<'_> {
                 device.free_memory(self.memory, None);
                 device.destroy_device(None);
             }
-            self.driver.instance.surfaces.destroy_surface(self.surface, None);
+            if let Some((driver, surface)) = self.surface {
+                driver.instance.surfaces.destroy_surface(surface, None);
+            }
         }
     }
 }
