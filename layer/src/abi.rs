@@ -11,6 +11,8 @@ use ash::vk::{self, Handle, TaggedStructure};
 /// `Err` holds every code but `VK_SUCCESS`, including success codes such as `VK_INCOMPLETE`.
 pub type VkResult<T = ()> = Result<T, vk::Result>;
 
+pub const FAILED: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
+
 /// The top bits of the layer's own handles. A driver's handles are pointers, which never have them.
 const TAG: u64 = 0x4f56 << 48;
 

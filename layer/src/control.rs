@@ -1,12 +1,11 @@
 //! `VK_EXT_acquire_drm_display`, `VK_EXT_direct_mode_display` and `VK_EXT_display_control`.
 
-use std::io::ErrorKind;
 use std::os::fd::BorrowedFd;
 
 use ash::vk;
-use overplane::display::{Device, PowerState};
+use overplane::display::{Device, PowerState, is_master};
 
-use crate::abi::{VkResult, entry, lock, ours};
+use crate::abi::{FAILED, VkResult, entry, lock, ours};
 use crate::card::Card;
 use crate::convert::{log_as, swapchain_error};
 use crate::device::LogicalDevice;
@@ -42,11 +41,6 @@ unsafe fn check_card_fd<'a>(card: &Card, fd: i32) -> VkResult<(BorrowedFd<'a>, V
     is_ours.then_some((fd, connectors)).ok_or(vk::Result::ERROR_UNKNOWN)
 }
 
-/// As libdrm's `drmIsMaster`: the kernel fails `DRM_IOCTL_AUTH_MAGIC` with `EACCES` for all but the master.
-fn is_master(fd: BorrowedFd<'_>) -> bool {
-    !drm_ffi::auth::auth_magic_token(fd, 0).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
-}
-
 entry! {
     fn drm_display(physical: vk::PhysicalDevice, fd: i32, connector: u32, out: *mut vk::DisplayKHR) {
         out.write(vk::DisplayKHR::null());
@@ -57,7 +51,6 @@ entry! {
     }
 
     fn acquire_drm_display(physical: vk::PhysicalDevice, fd: i32, display: vk::DisplayKHR) {
-        const FAILED: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
         let card = card_of(physical)?;
         let (fd, connectors) = check_card_fd(&card, fd)?;
         if !is_master(fd) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ash::vk::Handle as _;
 use ash::{ext, khr, vk};
 
-use crate::abi::{Extensions, HandleMap, VkResult, entry, find, is_ours, next, slice};
+use crate::abi::{Extensions, FAILED, HandleMap, VkResult, entry, find, is_ours, next, slice};
 use crate::instance::Instance;
 use crate::loader::{SetDeviceLoaderData, dispatch_key, loader_data_callback, take_link};
 use crate::queues::Queues;
@@ -50,7 +50,6 @@ impl LogicalDevice {
 
 entry! {
     fn create(physical: vk::PhysicalDevice, info: &vk::DeviceCreateInfo<'_>, allocator: *const vk::AllocationCallbacks<'_>, out: *mut vk::Device) {
-        const FAILED: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
         let instance = Instance::of(physical)?;
         let link = take_link(info.p_next, vk::StructureType::LOADER_DEVICE_CREATE_INFO)?;
         let properties = instance.raw.get_physical_device_properties(physical);

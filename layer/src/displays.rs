@@ -3,7 +3,7 @@
 use ash::vk;
 use overplane::display::{DisplayProperties, Extent, ModeParameters, Offset, PlaneProperties};
 
-use crate::abi::{VkResult, entry, write_array, write_array_fields};
+use crate::abi::{FAILED, VkResult, entry, write_array, write_array_fields};
 use crate::card::Card;
 use crate::convert::{extent, log_as, vk_alpha_modes, vk_extent, vk_offset, vk_transforms};
 use crate::instance::{Instance, card_of};
@@ -129,7 +129,7 @@ entry! {
         let parameters = ModeParameters { visible_region: extent(visible_region), refresh_rate };
         let card = card_of(physical)?;
         let made = card.display(display).and_then(|own| card.device().create_mode(own, parameters));
-        made.map(|_| out.write(card.mode_handle(display, parameters))).map_err(log_as(vk::Result::ERROR_INITIALIZATION_FAILED))
+        made.map(|_| out.write(card.mode_handle(display, parameters))).map_err(log_as(FAILED))
     }
 
     fn capabilities(physical: vk::PhysicalDevice, mode: vk::DisplayModeKHR, plane: u32, out: *mut vk::DisplayPlaneCapabilitiesKHR) {

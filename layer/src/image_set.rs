@@ -6,15 +6,13 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ash::vk;
-use overplane::display::{self, Acquired, Error, Modifier, NonstandardChain, PresentMode, SwapchainCreateInfo, Usage};
+use overplane::display::{self, Acquired, Error, Modifier, PresentMode, SwapchainCreateInfo, Usage};
 
-use crate::abi::{VkResult, find, lock, slice};
+use crate::abi::{FAILED, VkResult, find, lock, slice};
 use crate::convert::{log_as, present_mode, vk_extent};
 use crate::device::LogicalDevice;
 use crate::presentable_image::{PresentableImage, modifiers};
 use crate::surface::Surface;
-
-const FAILED: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
 
 pub struct ImageSet {
     pub images: Vec<PresentableImage>,
@@ -25,22 +23,9 @@ pub struct ImageSet {
     pending: Mutex<Vec<VecDeque<Acquired>>>,
 }
 
-enum Chain {
-    Standard(display::Swapchain),
-    /// A ten-bit chain that reuses the memory of `oldSwapchain`'s last image, so that the switch needs no modeset.
-    Nonstandard(NonstandardChain),
-}
-
-impl Deref for Chain {
-    type Target = display::Swapchain;
-
-    fn deref(&self) -> &display::Swapchain {
-        match self {
-            Self::Standard(chain) => chain,
-            Self::Nonstandard(chain) => chain,
-        }
-    }
-}
+/// A standard swapchain, or a ten-bit [`display::NonstandardChain`] that reuses the memory of `oldSwapchain`'s last
+/// image, so that the switch needs no modeset.
+type Chain = Box<dyn Deref<Target = display::Swapchain> + Send + Sync>;
 
 impl ImageSet {
     /// Tries in order: a ten-bit chain that shares memory with `old`, drawing in scanout buffers, copying to them.
@@ -74,15 +59,12 @@ impl ImageSet {
                 false => PresentableImage::copied(logical, image_info, scanout.buffer(), modes[0].is_shared()),
             };
             let images = chain.images().map(image).collect::<VkResult<_>>()?;
-            Ok(Self {
-                images,
-                chain,
-                modes: modes.clone(),
-                pending: Mutex::new(vec![VecDeque::new(); swapchain_count]),
-            })
+            let pending = Mutex::new(vec![VecDeque::new(); swapchain_count]);
+            Ok(Self { images, chain, modes: modes.clone(), pending })
         };
         let standard = |chain_info: SwapchainCreateInfo| {
-            display::Swapchain::new(&surface.device.inner, surface.inner, chain_info).map(Chain::Standard)
+            let chain = display::Swapchain::new(&surface.device.inner, surface.inner, chain_info).map(Box::new);
+            chain.map(|chain| Box::new(chain) as Chain)
         };
         let old = old.filter(|old| old.modes == modes && chain_info.format.is_10_bit_rgb());
         let old = old.filter(|old| old.chain.images().all(|image| !image.buffer().format().is_10_bit_rgb()));
@@ -93,7 +75,7 @@ impl ImageSet {
             let chain = usable_modifiers(is_in_place)
                 .contains(&modifier)
                 .then(|| old.chain.nonstandard(chain_info.format, chain_info.image_count.saturating_sub(1)))?;
-            build(chain.map(Chain::Nonstandard), is_in_place).ok()
+            build(chain.map(|chain| Box::new(chain) as Chain), is_in_place).ok()
         });
         if let Some(set) = nonstandard {
             return Ok(set);

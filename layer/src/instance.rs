@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ash::{ext, khr, vk};
 
-use crate::abi::{Extensions, HandleMap, VkResult, entry, find_mut, write_array};
+use crate::abi::{Extensions, FAILED, HandleMap, VkResult, entry, find_mut, write_array};
 use crate::card::Card;
 use crate::loader::{dispatch_key, take_link};
 
@@ -30,19 +30,19 @@ pub struct Instance {
 impl Instance {
     /// Looks it up by the handle of an instance or of one of its physical devices.
     pub unsafe fn of(handle: impl vk::Handle) -> VkResult<Arc<Self>> {
-        INSTANCES.get(dispatch_key(handle)).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
+        INSTANCES.get(dispatch_key(handle)).ok_or(FAILED)
     }
 }
 
 /// The card of an instance or physical device, for calls that must fail without one.
 pub unsafe fn card_of(handle: impl vk::Handle) -> VkResult<Arc<Card>> {
-    Instance::of(handle)?.card.clone().ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
+    Instance::of(handle)?.card.clone().ok_or(FAILED)
 }
 
 entry! {
     fn create(info: &vk::InstanceCreateInfo<'_>, allocator: *const vk::AllocationCallbacks<'_>, out: *mut vk::Instance) {
         let next = take_link(info.p_next, vk::StructureType::LOADER_INSTANCE_CREATE_INFO)?.get_instance_proc_addr;
-        let create = next(vk::Instance::null(), c"vkCreateInstance".as_ptr()).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
+        let create = next(vk::Instance::null(), c"vkCreateInstance".as_ptr()).ok_or(FAILED)?;
         let extensions = Extensions::new(info.pp_enabled_extension_names, info.enabled_extension_count);
         // The kernel makes the first to open a card its DRM master. A driver may open it too if `VK_KHR_display` is
         // enabled, so the layer opens it before it calls the driver.

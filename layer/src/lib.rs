@@ -36,7 +36,7 @@ use std::ffi::{CStr, c_char};
 
 use ash::{ext, khr, vk};
 
-use crate::abi::Extensions;
+use crate::abi::{Extensions, FAILED};
 
 /// `VkNegotiateLayerInterface` of `vk_layer.h`.
 #[repr(C)]
@@ -52,7 +52,7 @@ struct NegotiateLayerInterface {
 unsafe extern "system" fn negotiate(interface: *mut NegotiateLayerInterface) -> vk::Result {
     const VERSION: u32 = 2;
     if (*interface).version < VERSION {
-        return vk::Result::ERROR_INITIALIZATION_FAILED;
+        return FAILED;
     }
     let header = (*interface).header;
     interface.write(NegotiateLayerInterface {

@@ -4,7 +4,7 @@ use std::ffi::c_void;
 
 use ash::vk::{self, Handle};
 
-use crate::abi::{VkResult, find_all};
+use crate::abi::{FAILED, VkResult, find_all};
 
 /// Values of `VkLayerFunction`.
 const LAYER_LINK_INFO: u32 = 0;
@@ -38,9 +38,7 @@ pub struct LayerLink {
 pub type SetDeviceLoaderData = unsafe extern "system" fn(vk::Device, *mut c_void) -> vk::Result;
 
 unsafe fn create_info(chain: *const c_void, kind: vk::StructureType, function: u32) -> VkResult<*mut LayerCreateInfo> {
-    find_all::<LayerCreateInfo>(chain, kind)
-        .find(|&info| (*info).function == function)
-        .ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
+    find_all::<LayerCreateInfo>(chain, kind).find(|&info| (*info).function == function).ok_or(FAILED)
 }
 
 /// Returns this layer's link and advances the list, as the loader requires, so that the next layer finds its own.

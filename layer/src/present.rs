@@ -135,9 +135,8 @@ unsafe fn submit(
     submission.fence = device.create_fence(&Default::default(), None)?;
     submission.pool =
         device.create_command_pool(&vk::CommandPoolCreateInfo::default().queue_family_index(family), None)?;
-    let commands = device.allocate_command_buffers(
-        &vk::CommandBufferAllocateInfo::default().command_pool(submission.pool).command_buffer_count(1),
-    )?;
+    let info = vk::CommandBufferAllocateInfo::default().command_pool(submission.pool).command_buffer_count(1);
+    let commands = device.allocate_command_buffers(&info)?;
     logical.set_loader_data(commands[0])?;
     device.begin_command_buffer(commands[0], &Default::default())?;
     for entry in groups.iter().flatten() {
@@ -162,11 +161,8 @@ unsafe fn present_others(
         let swapchain = [*info.p_swapchains.add(position)];
         let index = [*info.p_image_indices.add(position)];
         logical.raw.queue_wait_idle(queue)?;
-        results[position] = next!(logical, PFN_vkQueuePresentKHR)(
-            queue,
-            &vk::PresentInfoKHR::default().swapchains(&swapchain).image_indices(&index),
-        )
-        .result();
+        let one = vk::PresentInfoKHR::default().swapchains(&swapchain).image_indices(&index);
+        results[position] = next!(logical, PFN_vkQueuePresentKHR)(queue, &one).result();
     }
     Ok(())
 }

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use ash::vk;
 use overplane::display::{Buffer, Modifier, find_memory_type};
 
-use crate::abi::{VkResult, next};
+use crate::abi::{FAILED, VkResult, next};
 use crate::convert::vk_extent;
 use crate::device::LogicalDevice;
 
 const DMA_BUF: vk::ExternalMemoryHandleTypeFlags = vk::ExternalMemoryHandleTypeFlags::DMA_BUF_EXT;
-const UNSUITABLE: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
 const MAPPABLE: vk::MemoryPropertyFlags = vk::MemoryPropertyFlags::from_raw(
     vk::MemoryPropertyFlags::HOST_VISIBLE.as_raw() | vk::MemoryPropertyFlags::HOST_COHERENT.as_raw(),
 );
@@ -36,11 +35,8 @@ pub unsafe fn modifiers(logical: &LogicalDevice, info: &vk::ImageCreateInfo<'_>)
     let instance = &logical.instance.raw;
     let mut all = [vk::DrmFormatModifierPropertiesEXT::default(); 128];
     let mut list = vk::DrmFormatModifierPropertiesListEXT::default().drm_format_modifier_properties(&mut all);
-    instance.get_physical_device_format_properties2(
-        logical.physical,
-        info.format,
-        &mut vk::FormatProperties2::default().push_next(&mut list),
-    );
+    let mut properties = vk::FormatProperties2::default().push_next(&mut list);
+    instance.get_physical_device_format_properties2(logical.physical, info.format, &mut properties);
     let count = list.drm_format_modifier_count as usize;
     let works = |modifier: u64| {
         let mut layout = vk::PhysicalDeviceImageDrmFormatModifierInfoEXT::default().drm_format_modifier(modifier);
@@ -75,7 +71,7 @@ impl PresentableImage {
         scanout: &Buffer,
     ) -> VkResult<Self> {
         let mut this = Self::empty(logical, scanout);
-        let (fd, plane) = scanout.planes().next().filter(|_| scanout.is_dma_buf()).ok_or(UNSUITABLE)?;
+        let (fd, plane) = scanout.planes().next().filter(|_| scanout.is_dma_buf()).ok_or(FAILED)?;
         this.is_concurrent = info.sharing_mode == vk::SharingMode::CONCURRENT;
         let layout = [vk::SubresourceLayout::default().offset(plane.offset.into()).row_pitch(plane.stride.into())];
         let mut explicit = vk::ImageDrmFormatModifierExplicitCreateInfoEXT::default()
@@ -94,20 +90,17 @@ impl PresentableImage {
         let mut requirements = logical.raw.get_image_memory_requirements(this.image);
         let fits = rustix::fs::fstat(fd).is_ok_and(|stat| requirements.size <= stat.st_size as u64);
         if !fits || logical.is_cpu && this.layout().row_pitch != layout[0].row_pitch {
-            return Err(UNSUITABLE);
+            return Err(FAILED);
         }
-        let fd = fd.try_clone_to_owned().map_err(|_| UNSUITABLE)?;
+        let fd = fd.try_clone_to_owned().map_err(|_| FAILED)?;
         let mut properties = vk::MemoryFdPropertiesKHR::default();
         next!(logical, PFN_vkGetMemoryFdPropertiesKHR)(logical.raw.handle(), DMA_BUF, fd.as_raw_fd(), &mut properties)
             .result()?;
         requirements.memory_type_bits &= properties.memory_type_bits;
         let mut import = vk::ImportMemoryFdInfoKHR::default().handle_type(DMA_BUF).fd(fd.as_raw_fd());
         let mut dedicated = vk::MemoryDedicatedAllocateInfo::default().image(this.image);
-        let info = this
-            .allocate_info(requirements, &[vk::MemoryPropertyFlags::empty()])?
-            .push_next(&mut import)
-            .push_next(&mut dedicated);
-        let memory = this.allocate(&info)?;
+        let info = vk::MemoryAllocateInfo::default().push_next(&mut import).push_next(&mut dedicated);
+        let memory = this.allocate(info, requirements, &[vk::MemoryPropertyFlags::empty()])?;
         // After a successful import, Vulkan gives the driver ownership of the descriptor.
         let _ = fd.into_raw_fd();
         logical.raw.bind_image_memory(this.image, memory, 0).map(|()| this)
@@ -127,21 +120,14 @@ impl PresentableImage {
         let tiling = if is_shared { vk::ImageTiling::LINEAR } else { vk::ImageTiling::OPTIMAL };
         let preferences = if is_shared { readable } else { local };
         let usage = info.usage | vk::ImageUsageFlags::TRANSFER_SRC;
-        let _limits = logical
-            .instance
-            .raw
-            .get_physical_device_image_format_properties(
-                logical.physical,
-                info.format,
-                info.image_type,
-                tiling,
-                usage,
-                info.flags,
-            )
-            .map_err(|_| UNSUITABLE)?;
+        let vk::ImageCreateInfo { format, image_type, flags, .. } = info;
+        let instance = &logical.instance.raw;
+        let _limits = instance
+            .get_physical_device_image_format_properties(logical.physical, format, image_type, tiling, usage, flags)
+            .map_err(|_| FAILED)?;
         this.image = logical.raw.create_image(&info.tiling(tiling).usage(usage), None)?;
-        let mut memory =
-            this.allocate(&this.allocate_info(logical.raw.get_image_memory_requirements(this.image), &preferences)?)?;
+        let requirements = logical.raw.get_image_memory_requirements(this.image);
+        let mut memory = this.allocate(Default::default(), requirements, &preferences)?;
         logical.raw.bind_image_memory(this.image, memory, 0)?;
 
         let mut layout = vk::SubresourceLayout::default().row_pitch(this.row_bytes() as u64);
@@ -149,12 +135,10 @@ impl PresentableImage {
             layout = this.layout();
         } else {
             let size = layout.row_pitch * u64::from(info.extent.height);
-            this.staging = logical.raw.create_buffer(
-                &vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_DST),
-                None,
-            )?;
-            memory = this
-                .allocate(&this.allocate_info(logical.raw.get_buffer_memory_requirements(this.staging), &readable)?)?;
+            let info = vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_DST);
+            this.staging = logical.raw.create_buffer(&info, None)?;
+            let requirements = logical.raw.get_buffer_memory_requirements(this.staging);
+            memory = this.allocate(Default::default(), requirements, &readable)?;
             logical.raw.bind_buffer_memory(this.staging, memory, 0)?;
         }
         let start = logical.raw.map_memory(memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty())?;
@@ -237,25 +221,21 @@ impl PresentableImage {
 
     /// The image must be linear.
     unsafe fn layout(&self) -> vk::SubresourceLayout {
-        self.logical.raw.get_image_subresource_layout(
-            self.image,
-            vk::ImageSubresource::default().aspect_mask(vk::ImageAspectFlags::COLOR),
-        )
+        let color = vk::ImageSubresource::default().aspect_mask(vk::ImageAspectFlags::COLOR);
+        self.logical.raw.get_image_subresource_layout(self.image, color)
     }
 
-    unsafe fn allocate_info(
-        &self,
+    /// Completes `info` with a size and a memory type, and allocates.
+    unsafe fn allocate(
+        &mut self,
+        info: vk::MemoryAllocateInfo<'_>,
         requirements: vk::MemoryRequirements,
         preferences: &[vk::MemoryPropertyFlags],
-    ) -> VkResult<vk::MemoryAllocateInfo<'static>> {
+    ) -> VkResult<vk::DeviceMemory> {
         let properties = self.logical.instance.raw.get_physical_device_memory_properties(self.logical.physical);
-        let index = find_memory_type(properties.memory_types_as_slice(), requirements.memory_type_bits, preferences)
-            .ok_or(UNSUITABLE)?;
-        Ok(vk::MemoryAllocateInfo::default().allocation_size(requirements.size).memory_type_index(index))
-    }
-
-    unsafe fn allocate(&mut self, info: &vk::MemoryAllocateInfo<'_>) -> VkResult<vk::DeviceMemory> {
-        self.logical.raw.allocate_memory(info, None).inspect(|&memory| self.memory.push(memory))
+        let index = find_memory_type(properties.memory_types_as_slice(), requirements.memory_type_bits, preferences);
+        let info = info.allocation_size(requirements.size).memory_type_index(index.ok_or(FAILED)?);
+        self.logical.raw.allocate_memory(&info, None).inspect(|&memory| self.memory.push(memory))
     }
 }
 

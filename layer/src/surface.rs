@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use ash::vk::{self, Handle as _};
-use overplane::display::{self, Display, Format, PlaneFeatures, Present, PresentMode, SurfaceCreateInfo};
+use overplane::display::{self, Display, Format, MAX_IMAGES, PlaneFeatures, Present, PresentMode, SurfaceCreateInfo};
 
 use crate::abi::{
-    HandleMap, VkResult, entry, find, find_mut, lock, new_handle, next, ours, write_array, write_array_fields,
+    FAILED, HandleMap, VkResult, entry, find, find_mut, lock, new_handle, next, ours, write_array, write_array_fields,
 };
 use crate::convert::{self, FORMATS, log_as, vk_extent, vk_present_modes};
 use crate::device::LogicalDevice;
@@ -17,7 +17,6 @@ use crate::instance::{Instance, card_of};
 const MIN_IMAGES: u32 = 2;
 /// In mailbox mode an acquire must not block while one image is on screen, one in a pending page flip and one queued.
 const MIN_MAILBOX_IMAGES: u32 = 4;
-const MAX_IMAGES: u32 = 64;
 const USAGE: vk::ImageUsageFlags = vk::ImageUsageFlags::from_raw(
     vk::ImageUsageFlags::COLOR_ATTACHMENT.as_raw()
         | vk::ImageUsageFlags::INPUT_ATTACHMENT.as_raw()
@@ -90,9 +89,8 @@ impl Surface {
             features.contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
         };
         let usable = FORMATS.iter().filter(|&&(format, _)| self.format(format).is_some() && can_draw(format));
-        Ok(usable
-            .map(|&(format, _)| vk::SurfaceFormatKHR { format, color_space: vk::ColorSpaceKHR::SRGB_NONLINEAR })
-            .collect())
+        let color_space = vk::ColorSpaceKHR::SRGB_NONLINEAR;
+        Ok(usable.map(|&(format, _)| vk::SurfaceFormatKHR { format, color_space }).collect())
     }
 
     /// Turns off the plane that shows this surface, and releases the display if that was its last plane.
@@ -126,7 +124,7 @@ entry! {
             own.image_extent = convert::extent(info.image_extent);
             display_device.inner.create_surface(own)
         };
-        let inner = card.mode(info.display_mode).and_then(make).map_err(log_as(vk::Result::ERROR_INITIALIZATION_FAILED))?;
+        let inner = card.mode(info.display_mode).and_then(make).map_err(log_as(FAILED))?;
         let features = display_device.inner.planes().swap_remove(info.plane_index as usize).features;
         out.write(new_handle());
         SURFACES.insert((*out).as_raw(), Arc::new(Surface { handle: *out, device: display_device, inner, swapchain: Default::default(), features }));

@@ -89,13 +89,8 @@ unsafe fn create_all(
         surfaces.push(surface);
     }
     let old = SWAPCHAINS.get(infos[0].old_swapchain.as_raw());
-    let image_set = Arc::new(ImageSet::new(
-        &logical,
-        &surfaces[0],
-        &infos[0],
-        old.as_ref().map(|old| &*old.image_set),
-        infos.len(),
-    )?);
+    let old_set = old.as_ref().map(|old| &*old.image_set);
+    let image_set = Arc::new(ImageSet::new(&logical, &surfaces[0], &infos[0], old_set, infos.len())?);
     let present_thread = PresentThread::shared()?;
     for (index_in_set, surface) in surfaces.into_iter().enumerate() {
         let handle: vk::SwapchainKHR = new_handle();
