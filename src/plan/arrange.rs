@@ -51,16 +51,9 @@ impl Problem<'_> {
             let first = if target == Some(BLENDED_TARGET) { under } else { 0 };
             let order: SmallVec<[usize; ITEMS]> =
                 bits(first).chain(target).chain(bits(selection.on_planes & !first)).collect();
-            let mut assigner = Assigner {
-                problem: self,
-                selection,
-                under,
-                over,
-                target,
-                assignments: Assignments::new(),
-                zpos: [0; ITEMS],
-                steps,
-            };
+            let assignments = Assignments::new();
+            let mut assigner =
+                Assigner { problem: self, selection, under, over, target, assignments, zpos: [0; ITEMS], steps };
             assigner.assign(&order, 0).then_some(assigner.assignments)
         };
         let needs_target = self.needs_target(selection.composited);
@@ -156,14 +149,11 @@ impl Problem<'_> {
             (constraint.items & items).count_ones() as usize >= constraint.members.len()
                 && constraint.background.is_none_or(|own| Some(own) == background)
         };
-        self.constraints.iter().filter(could_apply).find(|constraint| {
-            let matching = |&(items, planes): &(ItemSet, PlaneSet)| {
-                indices_where(assignments, |assignment| {
-                    items >> assignment.item & 1 == 1 && planes >> assignment.plane & 1 == 1
-                })
-            };
-            bipartite_matching(&constraint.members.iter().map(matching).collect::<SmallVec<[_; 12]>>()).is_some()
-        })
+        let matches = |&(items, planes): &(ItemSet, PlaneSet), assignment: &Assignment| {
+            items >> assignment.item & 1 == 1 && planes >> assignment.plane & 1 == 1
+        };
+        let mut possible = self.constraints.iter().filter(could_apply);
+        possible.find(|constraint| bipartite_matching(&constraint.members, assignments, matches).is_some())
     }
 }
 
@@ -176,8 +166,8 @@ pub(super) fn indices_where<T>(list: &[T], holds: impl Fn(&T) -> bool) -> u32 {
     list.iter().enumerate().fold(0, |set, (at, element)| set | u32::from(holds(element)) << at)
 }
 
-/// Gives each entry a different one of the bits in its `choices`, if that can be done.
-pub(super) fn bipartite_matching(choices: &[u32]) -> Option<SmallVec<[usize; 12]>> {
+/// Gives each entry a different element of `list` that it `matches`, if possible. Returns their indices as bits.
+pub(super) fn bipartite_matching<E, T>(entries: &[E], list: &[T], matches: impl Fn(&E, &T) -> bool) -> Option<u32> {
     fn place(entry: usize, choices: &[u32], owners: &mut [Option<usize>; 32], tried: &mut u32) -> bool {
         for choice in bits(choices[entry]) {
             let is_new = *tried >> choice & 1 == 0;
@@ -189,11 +179,12 @@ pub(super) fn bipartite_matching(choices: &[u32]) -> Option<SmallVec<[usize; 12]
         }
         false
     }
+    let choices: SmallVec<[u32; 12]> =
+        entries.iter().map(|entry| indices_where(list, |each| matches(entry, each))).collect();
     let mut owners = [None; 32];
     let is_possible =
-        !choices.contains(&0) && (0..choices.len()).all(|entry| place(entry, choices, &mut owners, &mut 0));
-    is_possible
-        .then(|| (0..choices.len()).filter_map(|entry| owners.iter().position(|&owner| owner == Some(entry))).collect())
+        !choices.contains(&0) && (0..choices.len()).all(|entry| place(entry, &choices, &mut owners, &mut 0));
+    is_possible.then(|| indices_where(&owners, Option::is_some))
 }
 
 /// The state of one backtracking attempt to give every item a plane.

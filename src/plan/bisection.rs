@@ -13,8 +13,7 @@ use super::arrange::{Assignment, Assignments, assigned_items, bipartite_matching
 use super::outcome::Verdict;
 use super::planes::{PlaneSet, bits};
 use super::problem::{OPAQUE_TARGET, PlaneItem, Problem};
-use super::reason::Reason;
-use super::refused_set::{CursorBackground, Load, Member, RefusedSet, Shape};
+use super::refused_set::{CursorBackground, Member, RefusedSet, Shape};
 use crate::display::Errno;
 
 const MAX_RESULTS: usize = 128;
@@ -60,19 +59,18 @@ impl TestCache {
         self.refused_sets.push(refused);
     }
 
+    fn accepted(&self) -> impl Iterator<Item = &TestKey> {
+        self.results.iter().filter(|result| result.refusal.is_none()).map(|result| &result.key)
+    }
+
     /// Whether `refused` would rule out a stack that the driver has accepted.
     fn contradicts(&self, refused: &RefusedSet) -> bool {
-        self.results
-            .iter()
-            .filter(|result| result.refusal.is_none() && result.key.has_background(refused.background))
-            .any(|result| {
-                let matching = |member: &Member| {
-                    indices_where(&result.key.planes, |(shape, alike)| {
-                        member.matches(shape) && member.planes & alike != 0
-                    })
-                };
-                bipartite_matching(&refused.members.iter().map(matching).collect::<Vec<_>>()).is_some()
-            })
+        let matches =
+            |member: &Member, (shape, alike): &(Shape, PlaneSet)| member.matches(shape) && member.planes & alike != 0;
+        self.accepted().any(|key| {
+            key.has_background(refused.background)
+                && bipartite_matching(&refused.members, &key.planes, matches).is_some()
+        })
     }
 }
 
@@ -91,28 +89,15 @@ impl TestKey {
 
 impl Problem<'_> {
     fn test_key(&self, stack: &[Assignment]) -> TestKey {
-        let planes = stack
-            .iter()
-            .filter_map(|assignment| Some((self.item(assignment.item)?.shape, self.planes.alike[assignment.plane])));
-        TestKey { planes: planes.collect(), background: self.cursor_background(stack) }
+        let plane = |each: &Assignment| Some((self.item(each.item)?.shape, self.planes.alike[each.plane]));
+        TestKey { planes: stack.iter().filter_map(plane).collect(), background: self.cursor_background(stack) }
     }
 
-    /// The refused set for a part of `stack`. A set of one plane matches only that exact shape. A set of several
-    /// matches any layers with their needs and at least their loads.
+    /// The refused set for a part of `stack`.
     pub fn refused_set(&self, stack: &[Assignment], part: Subset, errno: Errno) -> RefusedSet {
         let TestKey { planes, background } = self.test_key(&pick(stack, part));
-        let others = part.count_ones().saturating_sub(1);
-        let member = |(shape, planes): (Shape, PlaneSet)| Member {
-            shape,
-            planes,
-            least_load: (others > 0).then_some(shape.load),
-        };
-        let background = background.filter(|_| others > 0).and(self.cursor_background(stack));
-        RefusedSet {
-            members: planes.into_iter().map(member).collect(),
-            background,
-            reason: Reason::Refused { errno, other_planes: others },
-        }
+        let background = background.filter(|_| planes.len() > 1).and(self.cursor_background(stack));
+        RefusedSet { background, ..RefusedSet::new(&planes, errno) }
     }
 }
 
@@ -174,29 +159,18 @@ impl Bisection<'_> {
     /// A minimal refused subset of `stack`. Two guesses are tested first, as they save test commits: the layers
     /// that match an earlier refused set, and those that have any [`Shape::needs`].
     fn minimize(&mut self, stack: &[Assignment], errno: &mut Errno) -> Result<Subset, OutOfTests> {
-        let all = (1 << stack.len()) - 1;
-        let unusual = indices_where(stack, |assignment| {
-            self.problem.item(assignment.item).is_some_and(|item| item.shape.needs != 0)
-        });
-        let like_refused_set = self.cache.refused_sets.iter().rev().find_map(|refused| {
-            let matching = |member: &Member| {
-                indices_where(stack, |assignment| {
-                    self.problem.item(assignment.item).is_some_and(|item| member.matches(&item.shape))
-                })
-            };
-            Some(
-                bipartite_matching(&refused.members.iter().map(matching).collect::<Vec<_>>())?
-                    .iter()
-                    .fold(0, |set, at| set | 1 << at),
-            )
-        });
+        let shape = |assignment: &Assignment| self.problem.item(assignment.item).map(|item| &item.shape);
+        let unusual = indices_where(stack, |assignment| shape(assignment).is_some_and(|shape| shape.needs != 0));
+        let matches = |member: &Member, each: &Assignment| shape(each).is_some_and(|shape| member.matches(shape));
+        let mut newest_first = self.cache.refused_sets.iter().rev();
+        let like_refused_set = newest_first.find_map(|refused| bipartite_matching(&refused.members, stack, matches));
         for guess in like_refused_set.into_iter().chain([unusual]).filter(|&guess| guess != 0) {
             if let Some(refusal) = self.test_part(stack, guess)? {
                 *errno = refusal;
                 return self.minimize_from(stack, guess, errno);
             }
         }
-        self.minimize_from(stack, all, errno)
+        self.minimize_from(stack, (1 << stack.len()) - 1, errno)
     }
 
     /// Removes chunks of `suspects` while the rest is still refused, and halves the chunk when it is not. Heavy layers
@@ -233,42 +207,35 @@ impl Bisection<'_> {
     /// Tests a part of `stack`, and returns the error if it is refused. The target replaces a removed layer on any
     /// plane that the driver requires to be enabled. A part of an accepted stack needs no test commit.
     fn test_part(&mut self, stack: &[Assignment], part: Subset) -> Result<Option<Errno>, OutOfTests> {
-        let stand_in = |assignment: &Assignment| {
-            (self.problem.planes.required >> assignment.plane & 1 == 1)
-                .then_some(Assignment { item: OPAQUE_TARGET, ..*assignment })
-        };
-        let kept = stack
-            .iter()
-            .enumerate()
-            .filter_map(|(at, assignment)| if part >> at & 1 == 1 { Some(*assignment) } else { stand_in(assignment) });
-        let kept: Assignments = kept.collect();
+        let mut kept = Assignments::new();
+        for (at, &assignment) in stack.iter().enumerate() {
+            if part >> at & 1 == 1 {
+                kept.push(assignment);
+            } else if self.problem.planes.required >> assignment.plane & 1 == 1 {
+                kept.push(Assignment { item: OPAQUE_TARGET, ..assignment });
+            }
+        }
         let key = self.problem.test_key(&kept);
-        if self.cache.results.iter().any(|result| result.refusal.is_none() && key.is_part_of(&result.key)) {
+        if self.cache.accepted().any(|accepted| key.is_part_of(accepted)) {
             return Ok(None);
         }
         self.test_plan(&kept)
     }
 
-    /// The items that fit an assignment's plane, and have the needs and the modifier of its item.
-    fn peers(&self, assignment: Assignment) -> impl Iterator<Item = (usize, &PlaneItem)> {
-        let kind = |item: &PlaneItem| (item.shape.needs, item.shape.modifier);
-        let wanted = self.problem.item(assignment.item).map(kind);
-        self.problem
-            .items()
-            .filter(move |(_, item)| Some(kind(item)) == wanted && item.fits >> assignment.plane & 1 == 1)
-    }
-
-    /// The same stack, with each item of `minimal` replaced by its lightest peer.
+    /// The same stack, with each item of `minimal` replaced by the lightest that fits its plane and has its needs and
+    /// its modifier.
     fn lighten(&self, stack: &[Assignment], minimal: Subset) -> Assignments {
+        let kind = |item: &PlaneItem| (item.shape.needs, item.shape.modifier);
         let mut lighter = Assignments::from_slice(stack);
         for at in bits(minimal) {
+            let Assignment { item: own, plane } = stack[at];
+            let wanted = self.problem.item(own).map(kind);
             let taken = assigned_items(&pick(&lighter, minimal & !(1 << at)));
-            let free = self.peers(stack[at]).filter(|&(position, item)| {
-                taken >> position & 1 == 0 && (item.index.is_some() || position == stack[at].item)
+            let peers = self.problem.items().filter(|&(position, item)| {
+                let is_free = taken >> position & 1 == 0 && (item.index.is_some() || position == own);
+                is_free && Some(kind(item)) == wanted && item.fits >> plane & 1 == 1
             });
-            if let Some((item, _)) =
-                free.min_by_key(|&(position, item)| (item.shape.load[1], position != stack[at].item))
-            {
+            if let Some((item, _)) = peers.min_by_key(|&(position, item)| (item.shape.load[1], position != own)) {
                 lighter[at].item = item;
             }
         }
@@ -280,14 +247,9 @@ impl Bisection<'_> {
         let mut general = refused.clone();
         for member in &mut general.members {
             let any_load = Member { least_load: Some([0; 3]), ..*member };
-            let loads = self
-                .problem
-                .items()
-                .map(|(_, item)| item.shape)
-                .filter(|shape| any_load.matches(shape))
-                .map(|shape| shape.load);
-            member.least_load =
-                loads.reduce(|least: Load, load| std::array::from_fn(|axis| least[axis].min(load[axis])));
+            let shapes = self.problem.items().map(|(_, item)| item.shape);
+            let loads = shapes.filter(|shape| any_load.matches(shape)).map(|shape| shape.load);
+            member.least_load = loads.reduce(|least, load| std::array::from_fn(|axis| least[axis].min(load[axis])));
         }
         if !self.cache.contradicts(&general) {
             *refused = general;
@@ -296,15 +258,14 @@ impl Bisection<'_> {
 
     /// If an older refused set matches the same layers on other planes, extends it to these planes and returns true.
     fn widen_refused_set(&mut self, new: &RefusedSet) -> bool {
+        let is_match = |old: &Member, new: &Member| old.matches(&new.shape) && old.shape.needs == new.shape.needs;
         let widened = self.cache.refused_sets.iter().enumerate().find_map(|(number, old)| {
-            let is_match = |old: &Member, new: &Member| old.matches(&new.shape) && old.shape.needs == new.shape.needs;
-            let matches: Vec<u32> =
-                old.members.iter().map(|old| indices_where(&new.members, |new| is_match(old, new))).collect();
-            bipartite_matching(&matches)
+            bipartite_matching(&old.members, &new.members, is_match)
                 .filter(|_| old.members.len() == new.members.len() && old.background == new.background)?;
             let mut wider = old.clone();
-            for (member, matches) in wider.members.iter_mut().zip(matches) {
-                member.planes |= bits(matches).fold(0, |planes, at| planes | new.members[at].planes);
+            for member in &mut wider.members {
+                let matching = new.members.iter().filter(|new| is_match(member, new));
+                member.planes |= matching.fold(0, |planes, new| planes | new.planes);
             }
             (!self.cache.contradicts(&wider)).then_some((number, wider))
         });

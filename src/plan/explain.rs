@@ -18,11 +18,7 @@ impl Problem<'_> {
 
     /// Builds the plan for `stack`. Unless `is_settled`, a candidate without a plane gets [`Reason::Searching`].
     pub fn plan(&self, stack: &[Assignment], refused_sets: &[RefusedSet], is_settled: bool) -> Plan {
-        let unplaced = self.visibilities.iter().zip(&self.mismatches).map(|(visible, mismatch)| match visible {
-            Ok(_) => Placement::Composited(mismatch.unwrap_or(Reason::Searching)),
-            Err(reason) => Placement::Hidden(*reason),
-        });
-        let mut plan = Plan { placements: unplaced.collect(), stack: self.slots(stack) };
+        let mut plan = Plan { placements: self.unplaced.clone(), stack: self.slots(stack) };
         let on_planes = assigned_items(stack) & self.candidates;
         for (position, item) in self.items().filter(|(position, _)| is_settled && on_planes >> position & 1 == 0) {
             if let Some(index) = item.index {
@@ -52,28 +48,20 @@ impl Problem<'_> {
         };
         let free =
             stack.iter().fold(item.capable & self.planes.available, |free, assignment| free & !(1 << assignment.plane));
-        let claimable = stack
-            .iter()
-            .filter(is_lesser)
-            .fold(free, |planes, assignment| planes | item.capable & 1 << assignment.plane);
+        let lesser = || stack.iter().filter(is_lesser);
+        let claimable = lesser().fold(free, |planes, assignment| planes | item.capable & 1 << assignment.plane);
+        let no_free_plane = Reason::NoFreePlane(item.fits.count_ones());
 
         let is_about_it = |refused: &&RefusedSet| matches!(refused.members[..], [only] if only.matches(&item.shape));
         if item.fits & claimable == 0 {
             let refusal = refused_sets.iter().rev().find(is_about_it).filter(|_| claimable != 0 || item.fits == 0);
-            return refusal.map_or(Reason::NoFreePlane(item.fits.count_ones()), |refused| refused.reason);
+            return refusal.map_or(no_free_plane, |refused| refused.reason);
         }
-        let evictions =
-            stack.iter().filter(is_lesser).filter(|_| item.fits & free == 0).map(|assignment| 1 << assignment.item);
-        let mut with_it = [0].into_iter().chain(evictions).filter_map(|evicted: ItemSet| {
+        let evictions = lesser().filter(|_| item.fits & free == 0).map(|assignment| 1 << assignment.item);
+        let with_it = [0].into_iter().chain(evictions).find_map(|evicted: ItemSet| {
             self.arrange_alone(Selection { obeys_constraints: false, ..self.select(on_planes & !evicted) })
         });
-        match with_it.next() {
-            Some(larger) => {
-                self.violated_constraint(&larger).map_or(Reason::NoFreePlane(item.fits.count_ones()), |constraint| {
-                    refused_sets[constraint.source].reason
-                })
-            }
-            None => Reason::Stacking,
-        }
+        let Some(larger) = with_it else { return Reason::Stacking };
+        self.violated_constraint(&larger).map_or(no_free_plane, |constraint| constraint.reason)
     }
 }

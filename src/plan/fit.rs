@@ -17,11 +17,6 @@ fn require(stage: u8, holds: bool, reason: impl FnOnce() -> Reason) -> Result<()
 }
 
 pub(super) fn check(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Mismatch> {
-    check_format(layer, plane)?;
-    check_geometry(layer, plane, screen)
-}
-
-fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Mismatch> {
     let &Layer { format, modifier, color_encoding, .. } = layer;
     let features = &plane.features;
     let mode = layer.alpha_mode();
@@ -33,16 +28,15 @@ fn check_format(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Mismatch
         require(2, false, || Reason::AlphaMode { mode, lacks_opacity: false })?;
     }
     let converts = format.subsampling().is_none() || features.color_encodings.contains(&color_encoding);
-    require(1, converts, || Reason::ColorEncoding(color_encoding))
+    require(1, converts, || Reason::ColorEncoding(color_encoding))?;
+    check_geometry(layer, plane, screen)
 }
 
 /// Checks everything that does not depend on the format.
 pub(super) fn check_geometry(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) -> Result<(), Mismatch> {
     let features = &plane.features;
-    require(2, layer.alpha >= 1.0 || features.global_alpha, || Reason::AlphaMode {
-        mode: layer.alpha_mode(),
-        lacks_opacity: true,
-    })?;
+    let has_opacity = layer.alpha >= 1.0 || features.global_alpha;
+    require(2, has_opacity, || Reason::AlphaMode { mode: layer.alpha_mode(), lacks_opacity: true })?;
     require(3, features.transforms.contains(&layer.transform), || Reason::Transform(layer.transform))?;
     let Some(src) = layer.src.whole_pixels() else { return require(4, false, || Reason::FractionalCrop) };
 

@@ -35,13 +35,14 @@ pub(super) fn bits(set: impl Into<u64>) -> impl Iterator<Item = usize> + Clone {
         .map(|set| set.trailing_zeros() as usize)
 }
 
+pub(super) fn planes_where(all: &[PlaneCapabilities], holds: impl Fn(&PlaneCapabilities) -> bool) -> PlaneSet {
+    all.iter().enumerate().fold(0, |set, (position, plane)| set | u64::from(holds(plane)) << position)
+}
+
 impl Planes {
     pub fn new(mut all: Vec<PlaneCapabilities>, screen: Extent) -> Self {
         all.sort_by_key(|plane| (plane.features.kind, *plane.features.zpos.start(), plane.plane_index));
         all.truncate(PlaneSet::BITS as usize);
-        let set = |holds: &dyn Fn(&PlaneCapabilities) -> bool| {
-            all.iter().enumerate().filter(|(_, plane)| holds(plane)).fold(0, |set, (position, _)| set | 1 << position)
-        };
         let mut groups: Vec<PlaneSet> = Vec::new();
         for (position, plane) in all.iter().enumerate() {
             match groups.last_mut().filter(|_| are_interchangeable(&all[position - 1], plane, &all)) {
@@ -49,17 +50,17 @@ impl Planes {
                 None => groups.push(1 << position),
             }
         }
-        let cursors = set(&|plane| plane.features.kind == PlaneKind::Cursor);
+        let cursors = planes_where(&all, |plane| plane.features.kind == PlaneKind::Cursor);
         // Cursor planes are tried first, so that the cursor does not take an overlay that another layer could use.
         groups.sort_by_key(|group| group & cursors == 0);
         Self {
             screen,
             groups,
-            alike: all.iter().map(|plane| set(&|other| are_alike(plane, other))).collect(),
+            alike: all.iter().map(|plane| planes_where(&all, |other| are_alike(plane, other))).collect(),
             cursors,
-            required: set(&|plane| plane.required),
-            available: set(&|_| true),
-            can_reorder: set(&|plane| plane.features.zpos.start() < plane.features.zpos.end()) != 0,
+            required: planes_where(&all, |plane| plane.required),
+            available: planes_where(&all, |_| true),
+            can_reorder: planes_where(&all, |plane| plane.features.zpos.start() < plane.features.zpos.end()) != 0,
             allows_inexact_colors: false,
             all,
         }

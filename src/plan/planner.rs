@@ -8,10 +8,10 @@ use super::bisection::{Bisection, OutOfTests, TestCache};
 use super::history::{Change, History};
 use super::layer::Layer;
 use super::outcome::{Placement, Plan, Slot, Targets, Verdict};
-use super::planes::{PlaneSet, Planes};
+use super::planes::{PlaneSet, Planes, planes_where};
 use super::problem::{MAX_CANDIDATES, Problem};
 use super::reason::Reason;
-use super::refused_set::{Member, RefusedSet, Shape};
+use super::refused_set::{RefusedSet, Shape};
 use crate::display::{Errno, Extent, Format, Modifier, PlaneCapabilities};
 
 const TESTS_WHILE_MOVING: u32 = 1;
@@ -112,7 +112,7 @@ impl Planner {
     /// Reports that the driver refused to commit the last plan. The next is full composition, and this one is not
     /// tried again for a while.
     pub fn commit_failed(&mut self, errno: Errno) {
-        let mut refused = self.refused_set_of_plan(Reason::CommitFailed(errno));
+        let mut refused = RefusedSet { reason: Reason::CommitFailed(errno), ..self.refused_set_of_plan(errno) };
         // Test commits do not predict this failure, and each one drops a frame. So rule out lighter layers too.
         refused.extend_to_lighter(1.0);
         if !refused.members.is_empty() {
@@ -133,9 +133,7 @@ impl Planner {
 
     /// Restricts plans to the planes whose index `is_available` accepts, because other displays are using the rest.
     pub fn set_available(&mut self, is_available: impl Fn(u32) -> bool) {
-        let each = self.planes.all.iter().enumerate();
-        let available =
-            each.fold(0, |set, (position, plane)| set | u64::from(is_available(plane.plane_index)) << position);
+        let available = planes_where(&self.planes.all, |plane| is_available(plane.plane_index));
         self.is_settled &= std::mem::replace(&mut self.planes.available, available) == available;
     }
 
@@ -150,8 +148,8 @@ impl Planner {
     pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
         let plane = || {
             self.plan.placements.get(index)?.reason().filter(|reason| reason.cause() == "format")?;
-            let problem =
-                problem(&self.planes, &self.targets, &self.history.layers, Some(index), &self.cache.refused_sets);
+            let mut problem = Problem::new(&self.planes, &self.targets, &self.history.layers, Some(index));
+            problem.apply_refused_sets(&self.cache.refused_sets);
             let is_it =
                 |assignment: &Assignment| problem.item(assignment.item).is_some_and(|item| item.index == Some(index));
             Some(&self.planes.all[problem.search(None)?.into_iter().find(is_it)?.plane].features)
@@ -166,7 +164,8 @@ impl Planner {
     }
 
     fn replan(&mut self, mut tests_left: u32, test: &mut dyn FnMut(&[Slot]) -> Verdict) {
-        let mut problem = problem(&self.planes, &self.targets, &self.history.layers, None, &self.cache.refused_sets);
+        let mut problem = Problem::new(&self.planes, &self.targets, &self.history.layers, None);
+        problem.apply_refused_sets(&self.cache.refused_sets);
         let last = self.last_stack(&problem).filter(|stack| problem.is_valid(stack));
         // The last plan needs no new test while its planes show exactly what they did, even if a refused set matches.
         let is_unmoved =
@@ -185,9 +184,7 @@ impl Planner {
             let verdict = test(&problem.slots(stack));
             tests_left -= 1;
             if let Verdict::Refused(errno) = verdict {
-                let mut refused = self.refused_set_of_plan(Reason::CommitFailed(errno));
-                refused.reason =
-                    Reason::Refused { errno, other_planes: refused.members.len().saturating_sub(1) as u32 };
+                let mut refused = self.refused_set_of_plan(errno);
                 refused.extend_to_lighter(f64::from(self.rollbacks_for_scene) / f64::from(MAX_ROLLBACKS));
                 self.rollbacks_for_scene += 1;
                 self.cache.insert(refused);
@@ -285,40 +282,20 @@ impl Planner {
     }
 
     fn has_shapes_of(&self, problem: &Problem<'_>, stack: &[Assignment]) -> bool {
-        problem
-            .slots(stack)
-            .iter()
-            .zip(&self.plan.stack)
-            .all(|(new, old)| new.layer.without_motion() == old.layer.without_motion())
+        let slots = problem.slots(stack);
+        slots.iter().zip(&self.plan.stack).all(|(new, old)| new.layer.without_motion() == old.layer.without_motion())
     }
 
     /// A refused set for the last plan, when test commits cannot bisect it. It has the layers that scale or convert,
     /// or all of them if none does.
-    fn refused_set_of_plan(&self, reason: Reason) -> RefusedSet {
+    fn refused_set_of_plan(&self, errno: Errno) -> RefusedSet {
         let layers = self.plan.stack.iter().filter(|slot| slot.index.is_some());
         let mut shapes: Vec<Shape> = layers.map(|slot| Shape::of(&slot.layer, self.planes.screen)).collect();
         if shapes.iter().any(Shape::scales_or_converts) {
             shapes.retain(Shape::scales_or_converts);
         }
-        let member = |&shape: &Shape| Member {
-            shape,
-            least_load: (shapes.len() > 1).then_some(shape.load),
-            planes: PlaneSet::MAX,
-        };
-        RefusedSet { members: shapes.iter().map(member).collect(), background: None, reason }
+        RefusedSet::new(&shapes.into_iter().map(|shape| (shape, PlaneSet::MAX)).collect::<Vec<_>>(), errno)
     }
-}
-
-fn problem<'a>(
-    planes: &'a Planes,
-    targets: &Targets,
-    layers: &[Layer],
-    any_format: Option<usize>,
-    refused_sets: &[RefusedSet],
-) -> Problem<'a> {
-    let mut problem = Problem::new(planes, targets, layers, any_format);
-    problem.apply_refused_sets(refused_sets);
-    problem
 }
 
 /// The last resort, which is never tested or ruled out: the target alone, on the primary plane.

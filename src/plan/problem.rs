@@ -3,11 +3,11 @@
 use super::cost::Costs;
 use super::fit;
 use super::layer::{Access, Layer};
-use super::outcome::Targets;
+use super::outcome::{Placement, Targets};
 use super::planes::{PlaneSet, Planes, bits};
 use super::reason::Reason;
 use super::refused_set::{CursorBackground, Member, RefusedSet, Shape};
-use super::visibility::{self, Visible};
+use super::visibility;
 
 /// A bit set of items. Candidates have the low bits, in scene order, and the three kinds of target the next ones.
 pub(super) type ItemSet = u32;
@@ -45,8 +45,7 @@ pub(super) struct PlaneItem {
 /// A [`RefusedSet`] of several planes, in terms of this scene.
 #[derive(Debug)]
 pub(super) struct Constraint {
-    /// The index of the refused set.
-    pub source: usize,
+    pub reason: Reason,
     /// For each of its members, the items and planes that match.
     pub members: Vec<(ItemSet, PlaneSet)>,
     pub background: Option<CursorBackground>,
@@ -57,10 +56,8 @@ pub(super) struct Constraint {
 #[derive(Debug)]
 pub(super) struct Problem<'a> {
     pub planes: &'a Planes,
-    /// For each layer, what can be seen of it or why it is hidden.
-    pub visibilities: Vec<Result<Visible, Reason>>,
-    /// For each visible layer that is not a candidate, why not.
-    pub mismatches: Vec<Option<Reason>>,
+    /// Where each layer goes if it gets no plane. A candidate's reason is [`Reason::Searching`].
+    pub unplaced: Vec<Placement>,
     items: [Option<PlaneItem>; ITEMS],
     pub candidates: ItemSet,
     /// The extra cost of compositing two candidates together.
@@ -80,11 +77,12 @@ pub(super) struct Problem<'a> {
 impl<'a> Problem<'a> {
     /// The layer at `any_format`, if given, is taken to be in a format that every plane accepts.
     pub fn new(planes: &'a Planes, targets: &Targets, layers: &[Layer], any_format: Option<usize>) -> Self {
-        let visibilities = visibility::cull(layers, planes.screen);
-        let mut mismatches = vec![None; layers.len()];
+        let visible = visibility::cull(layers, planes.screen);
+        let searching = |_| Placement::Composited(Reason::Searching);
+        let mut unplaced: Vec<_> = visible.iter().map(|each| each.map_or_else(Placement::Hidden, searching)).collect();
         let mut candidates = Vec::new();
         let mut others = Vec::new();
-        for &visible in visibilities.iter().flatten() {
+        for &visible in visible.iter().flatten() {
             let layer = &layers[visible.index];
             let check = if any_format == Some(visible.index) { fit::check_geometry } else { fit::check };
             let mut costs = Costs::new(layer, visible);
@@ -92,7 +90,7 @@ impl<'a> Problem<'a> {
             match if let Access::Never(reason) = layer.access { Err(reason) } else { planes.fit_layer(layer, check) } {
                 Ok((layer, capable)) => candidates.push((costs, capable, layer.color_encoding)),
                 Err(reason) => {
-                    mismatches[visible.index] = Some(reason);
+                    unplaced[visible.index] = Placement::Composited(reason);
                     others.push(costs);
                 }
             }
@@ -101,7 +99,8 @@ impl<'a> Problem<'a> {
             let gain = |costs: &Costs| (costs.composited.saturating_sub(costs.on_plane), costs.visible.index);
             candidates.select_nth_unstable_by_key(MAX_CANDIDATES, |(costs, ..)| std::cmp::Reverse(gain(costs)));
             for (costs, capable, _) in candidates.drain(MAX_CANDIDATES..) {
-                mismatches[costs.visible.index] = Some(Reason::NoFreePlane((capable & planes.available).count_ones()));
+                let reason = Reason::NoFreePlane((capable & planes.available).count_ones());
+                unplaced[costs.visible.index] = Placement::Composited(reason);
                 others.push(costs);
             }
             candidates.sort_unstable_by_key(|(costs, ..)| costs.visible.index);
@@ -109,8 +108,7 @@ impl<'a> Problem<'a> {
 
         let mut problem = Self {
             planes,
-            visibilities,
-            mismatches,
+            unplaced,
             items: [None; ITEMS],
             candidates: (1 << candidates.len()) - 1,
             overlap_costs: [[0; MAX_CANDIDATES]; MAX_CANDIDATES],
@@ -127,7 +125,27 @@ impl<'a> Problem<'a> {
             let mut item = PlaneItem::new(Some(costs.visible.index), layer, capable, planes);
             item.composited = costs.composited;
             item.on_plane = costs.on_plane;
-            problem.add(position, item, costs, candidates[..position].iter().map(|(lower, ..)| lower), &others);
+            let bit = 1 << position;
+            problem.translucent |= if costs.is_opaque { 0 } else { bit };
+            problem.ten_bit |= if layer.keeps_ten_bits { bit } else { 0 };
+            for (below, (lower, ..)) in candidates[..position].iter().enumerate() {
+                let Some(extra) = lower.overlap_cost(costs) else { continue };
+                problem.overlap_costs[position][below] = extra;
+                problem.overlap_costs[below][position] = extra;
+                item.overlaps |= 1 << below;
+                if let Some(lower) = &mut problem.items[below] {
+                    lower.overlaps |= bit;
+                }
+            }
+            for other in &others {
+                let is_above = other.visible.index > costs.visible.index;
+                if let Some(extra) = if is_above { costs.overlap_cost(other) } else { other.overlap_cost(costs) } {
+                    // The cap keeps the sum over all candidates from overflowing.
+                    item.composited = (item.composited + extra).min(1 << 56);
+                    *if is_above { &mut problem.beneath_others } else { &mut problem.above_others } |= bit;
+                }
+            }
+            problem.items[position] = Some(item);
         }
         for (position, layer) in (OPAQUE_TARGET..).zip(targets.layers(planes.screen)) {
             problem.items[position] = layer
@@ -136,40 +154,10 @@ impl<'a> Problem<'a> {
         problem
     }
 
-    fn add<'b>(
-        &mut self,
-        position: usize,
-        mut item: PlaneItem,
-        costs: &Costs,
-        lower: impl Iterator<Item = &'b Costs>,
-        others: &[Costs],
-    ) {
-        let bit = 1 << position;
-        self.translucent |= if costs.is_opaque { 0 } else { bit };
-        self.ten_bit |= if item.layer.keeps_ten_bits { bit } else { 0 };
-        for (below, extra) in lower.enumerate().filter_map(|(below, lower)| Some((below, lower.overlap_cost(costs)?))) {
-            self.overlap_costs[position][below] = extra;
-            self.overlap_costs[below][position] = extra;
-            item.overlaps |= 1 << below;
-            if let Some(lower) = &mut self.items[below] {
-                lower.overlaps |= bit;
-            }
-        }
-        for other in others {
-            let is_above = other.visible.index > costs.visible.index;
-            if let Some(extra) = if is_above { costs.overlap_cost(other) } else { other.overlap_cost(costs) } {
-                // The cap keeps the sum over all candidates from overflowing.
-                item.composited = (item.composited + extra).min(1 << 56);
-                *if is_above { &mut self.beneath_others } else { &mut self.above_others } |= bit;
-            }
-        }
-        self.items[position] = Some(item);
-    }
-
     /// A refused set with one member removes planes from the matching items' `fits`. A larger one becomes a constraint.
     pub fn apply_refused_sets(&mut self, refused_sets: &[RefusedSet]) {
         self.constraints.clear();
-        for (number, refused) in refused_sets.iter().enumerate() {
+        for refused in refused_sets {
             if let [only] = refused.members[..] {
                 for item in self.items.iter_mut().flatten().filter(|item| only.matches(&item.shape)) {
                     item.fits &= !only.planes;
@@ -183,7 +171,8 @@ impl<'a> Problem<'a> {
             let members: Vec<(ItemSet, PlaneSet)> = refused.members.iter().map(matching).collect();
             let items = members.iter().fold(0, |set, &(items, _)| set | items);
             if members.iter().all(|&(items, _)| items != 0) && items.count_ones() as usize >= members.len().max(1) {
-                self.constraints.push(Constraint { source: number, members, background: refused.background, items });
+                let RefusedSet { reason, background, .. } = *refused;
+                self.constraints.push(Constraint { reason, members, background, items });
             }
         }
     }
@@ -227,17 +216,12 @@ impl<'a> Problem<'a> {
         (under, over)
     }
 
-    /// The cost of a plan, without the part that is the same for every plan.
+    /// The cost of a plan with these candidates on planes, without the part that is the same for every plan.
     pub fn cost(&self, on_planes: ItemSet) -> u64 {
         let composited = self.candidates & !on_planes;
-        let each = self.items().filter(|&(position, _)| position < MAX_CANDIDATES).map(|(position, item)| {
-            if on_planes >> position & 1 == 1 {
-                item.on_plane
-            } else {
-                self.added_cost(position, composited & ((1 << position) - 1))
-            }
-        });
-        each.sum()
+        let direct = bits(on_planes).filter_map(|position| self.item(position)).map(|item| item.on_plane);
+        let drawn = bits(composited).map(|position| self.added_cost(position, composited & ((1 << position) - 1)));
+        direct.chain(drawn).sum()
     }
 
     /// What compositing a candidate adds to compositing those in `composited`.

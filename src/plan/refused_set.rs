@@ -3,7 +3,7 @@
 use super::layer::{Access, Layer};
 use super::planes::PlaneSet;
 use super::reason::Reason;
-use crate::display::{AlphaMode, BufferSpace, Extent, Format, Modifier, OutputSpace, Rect, Transform};
+use crate::display::{AlphaMode, BufferSpace, Errno, Extent, Format, Modifier, OutputSpace, Rect, Transform};
 
 /// The plane state that a driver checks for a layer, without its position on the screen.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -97,6 +97,15 @@ pub(super) struct Member {
 }
 
 impl RefusedSet {
+    /// A set of one plane matches only that exact shape. A set of several matches any layers with their needs and at
+    /// least their loads.
+    pub fn new(planes: &[(Shape, PlaneSet)], errno: Errno) -> Self {
+        let other_planes = planes.len().saturating_sub(1) as u32;
+        let member = |&(shape, planes)| Member { shape, planes, least_load: (other_planes > 0).then_some(shape.load) };
+        let members = planes.iter().map(member).collect();
+        Self { members, background: None, reason: Reason::Refused { errno, other_planes } }
+    }
+
     /// Makes the set match lighter layers too, by cutting each `least_load` by `share`. With 1, any load matches.
     pub fn extend_to_lighter(&mut self, share: f64) {
         for load in self.members.iter_mut().filter_map(|member| member.least_load.as_mut()).flatten() {

@@ -77,12 +77,8 @@ impl Search<'_> {
         if self.keeps_order(selection.on_planes, composited)
             && (!self.can_arranging_fail || problem.arrange(selection, &mut self.steps).is_some())
         {
-            self.branch(
-                depth + 1,
-                selection.on_planes,
-                composited,
-                cost + problem.item(next).map_or(0, |item| item.on_plane),
-            );
+            let on_plane = problem.item(next).map_or(0, |item| item.on_plane);
+            self.branch(depth + 1, selection.on_planes, composited, cost + on_plane);
         }
         if self.keeps_order(on_planes, composited | 1 << next) {
             self.branch(depth + 1, on_planes, composited | 1 << next, cost + problem.added_cost(next, composited));
