@@ -92,14 +92,9 @@ impl Adapter {
             .handle_type(vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD);
         let mut properties = vk::ExternalSemaphoreProperties::default();
         let functions = khr::external_semaphore_capabilities::Instance::new(&instance.entry, &instance.raw);
+        let query = functions.fp().get_physical_device_external_semaphore_properties_khr;
         // SAFETY: The physical device came from this instance, which has the extension.
-        unsafe {
-            (functions.fp().get_physical_device_external_semaphore_properties_khr)(
-                self.physical,
-                &info,
-                &mut properties,
-            )
-        };
+        unsafe { query(self.physical, &info, &mut properties) };
         properties.external_semaphore_features.contains(vk::ExternalSemaphoreFeatureFlags::EXPORTABLE)
     }
 }

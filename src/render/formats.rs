@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use ash::vk;
+use ash::{khr, vk};
 
 use super::gpu::Gpu;
 use crate::display::{BufferSpace, Channel, Extent, Format, Modifier, Rect};
@@ -183,12 +183,11 @@ impl Gpu {
         if self.dma_buf.is_none() {
             return Vec::new();
         }
+        let queries = &self.instance.queries;
         let query = |list: &mut vk::DrmFormatModifierPropertiesListEXT<'_>| {
             let mut properties = vk::FormatProperties2::default().push_next(list);
             // SAFETY: The device has the modifier extension, and the list has room for its count.
-            unsafe {
-                self.instance.queries.get_physical_device_format_properties2(self.physical, format, &mut properties)
-            };
+            unsafe { queries.get_physical_device_format_properties2(self.physical, format, &mut properties) };
         };
         let mut count = vk::DrmFormatModifierPropertiesListEXT::default();
         query(&mut count);
@@ -202,7 +201,7 @@ impl Gpu {
     }
 
     /// The largest image that can be imported: as a dma-buf with `modifier`, or else from linear host memory.
-    pub fn import_limit(&self, format: vk::Format, modifier: Option<Modifier>, role: Role) -> Option<vk::Extent3D> {
+    pub fn import_limit(&self, format: vk::Format, modifier: Option<Modifier>, role: Role) -> Option<Extent> {
         let (handle, tiling) = match modifier {
             Some(_) => (vk::ExternalMemoryHandleTypeFlags::DMA_BUF_EXT, vk::ImageTiling::DRM_FORMAT_MODIFIER_EXT),
             None => (vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT, vk::ImageTiling::LINEAR),
@@ -217,16 +216,28 @@ impl Gpu {
         }
         let mut sharing = vk::ExternalImageFormatProperties::default();
         let mut properties = vk::ImageFormatProperties2::default().push_next(&mut sharing);
+        let queries = &self.instance.queries;
         // SAFETY: Callers ask only about kinds of memory whose extension the device has.
-        unsafe {
-            self.instance.queries.get_physical_device_image_format_properties2(self.physical, &info, &mut properties)
-        }
-        .ok()?;
+        unsafe { queries.get_physical_device_image_format_properties2(self.physical, &info, &mut properties) }.ok()?;
         let limit = properties.image_format_properties.max_extent;
-        sharing
-            .external_memory_properties
-            .external_memory_features
-            .contains(vk::ExternalMemoryFeatureFlags::IMPORTABLE)
-            .then_some(limit)
+        is_importable(sharing.external_memory_properties).then_some(Extent::new(limit.width, limit.height))
     }
+
+    pub fn imports_dma_bufs_as_buffers(&self, usage: vk::BufferUsageFlags) -> bool {
+        if self.dma_buf.is_none() {
+            return false;
+        }
+        let handle = vk::ExternalMemoryHandleTypeFlags::DMA_BUF_EXT;
+        let info = vk::PhysicalDeviceExternalBufferInfo::default().usage(usage).handle_type(handle);
+        let mut properties = vk::ExternalBufferProperties::default();
+        let functions = khr::external_memory_capabilities::Instance::new(&self.instance.entry, &self.instance.raw);
+        let query = functions.fp().get_physical_device_external_buffer_properties_khr;
+        // SAFETY: The instance has the extension, and the device has that of the handle type.
+        unsafe { query(self.physical, &info, &mut properties) };
+        is_importable(properties.external_memory_properties)
+    }
+}
+
+fn is_importable(memory: vk::ExternalMemoryProperties) -> bool {
+    memory.external_memory_features.contains(vk::ExternalMemoryFeatureFlags::IMPORTABLE)
 }

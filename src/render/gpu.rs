@@ -183,24 +183,6 @@ impl Gpu {
         areas.iter().copied().reduce(Rect::union).into_iter().collect()
     }
 
-    pub fn imports_dma_bufs_as_buffers(&self, usage: vk::BufferUsageFlags) -> bool {
-        if self.dma_buf.is_none() {
-            return false;
-        }
-        let handle = vk::ExternalMemoryHandleTypeFlags::DMA_BUF_EXT;
-        let info = vk::PhysicalDeviceExternalBufferInfo::default().usage(usage).handle_type(handle);
-        let mut properties = vk::ExternalBufferProperties::default();
-        let functions = khr::external_memory_capabilities::Instance::new(&self.instance.entry, &self.instance.raw);
-        // SAFETY: The instance has the extension, and the device has that of the handle type.
-        unsafe {
-            (functions.fp().get_physical_device_external_buffer_properties_khr)(self.physical, &info, &mut properties)
-        };
-        properties
-            .external_memory_properties
-            .external_memory_features
-            .contains(vk::ExternalMemoryFeatureFlags::IMPORTABLE)
-    }
-
     pub fn count(&self, _counter: fn(&mut Counts) -> &mut u32) {
         #[cfg(test)]
         {

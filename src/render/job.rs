@@ -18,6 +18,7 @@ use super::pipeline::Pipelines;
 use crate::display::{BufferSpace, Extent, Fence, OutputSpace, Rect};
 
 const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
+const GRAPHICS: vk::PipelineBindPoint = vk::PipelineBindPoint::GRAPHICS;
 const SETS_PER_POOL: u32 = 64;
 const MIN_STAGING_BYTES: usize = 1 << 20;
 /// Timestamp queries cost time, so only one job in this many is timed, and the total is extrapolated. The number is
@@ -49,9 +50,8 @@ pub(super) struct Job {
     sets_used: u32,
     staging: Option<Arc<HostBuffer>>,
     staging_used: usize,
-    /// Imported images that have been acquired from the foreign queue family, and must be released to it at the end.
-    imported: Vec<vk::Image>,
     held: Vec<Arc<dyn Any + Send + Sync>>,
+    /// The images that have been acquired. Imported ones must be released to the foreign queue family at the end.
     held_images: Vec<Images>,
     /// Signals once the job and any work that follows it on the CPU are done.
     pub done: Option<Fence>,
@@ -79,7 +79,6 @@ impl Job {
                 sets_used: 0,
                 staging: None,
                 staging_used: 0,
-                imported: Vec::new(),
                 held: Vec::new(),
                 held_images: Vec::new(),
                 done: None,
@@ -107,16 +106,9 @@ impl Job {
     fn time_taken(&self) -> Option<u64> {
         let (tick, bits) = self.gpu.timestamps.filter(|_| self.is_timed)?;
         let mut times = [0_u64; 2];
+        let pool = **self.query_pool.as_ref()?;
         // SAFETY: The pool has two queries, and the job has written both.
-        unsafe {
-            self.gpu.device.get_query_pool_results(
-                **self.query_pool.as_ref()?,
-                0,
-                &mut times,
-                vk::QueryResultFlags::TYPE_64,
-            )
-        }
-        .ok()?;
+        unsafe { self.gpu.device.get_query_pool_results(pool, 0, &mut times, vk::QueryResultFlags::TYPE_64) }.ok()?;
         Some(((times[1].wrapping_sub(times[0]) & (u64::MAX >> (64 - bits))) as f64 * f64::from(tick)) as u64)
     }
 
@@ -153,7 +145,6 @@ impl Job {
         for image in images.iter() {
             if image.origin.is_some() {
                 self.barrier(&[transfer(*image.raw, self.gpu.foreign_family, self.gpu.queue_family)]);
-                self.imported.push(*image.raw);
             } else if is_new {
                 let same = vk::QUEUE_FAMILY_IGNORED;
                 self.barrier(&[transfer(*image.raw, same, same).old_layout(vk::ImageLayout::UNDEFINED)]);
@@ -184,16 +175,9 @@ impl Job {
     pub fn upload<S: Copy>(&mut self, rows: StagingRegion, image: &Image, area: Rect<S>) {
         self.gpu.count(|counts| &mut counts.copies);
         self.transfer_buffer(&rows.buffer, self.gpu.foreign_family, self.gpu.queue_family);
+        let copy = [rows.copy(area)];
         // SAFETY: The area lies in the image and the rows in their buffer, and the job holds both.
-        unsafe {
-            self.gpu.device.cmd_copy_buffer_to_image(
-                self.commands,
-                *rows.buffer.raw,
-                *image.raw,
-                LAYOUT,
-                &[rows.copy(area)],
-            )
-        };
+        unsafe { self.gpu.device.cmd_copy_buffer_to_image(self.commands, *rows.buffer.raw, *image.raw, LAYOUT, &copy) };
         self.transfer_buffer(&rows.buffer, self.gpu.queue_family, self.gpu.foreign_family);
         self.held.push(rows.buffer);
     }
@@ -218,16 +202,9 @@ impl Job {
     /// Copies an area of an acquired image to `rows`. They must have room for it.
     pub fn download(&mut self, image: &Image, area: Rect<OutputSpace>, rows: StagingRegion) {
         self.gpu.count(|counts| &mut counts.copies);
+        let copy = [rows.copy(area)];
         // SAFETY: As in `upload`.
-        unsafe {
-            self.gpu.device.cmd_copy_image_to_buffer(
-                self.commands,
-                *image.raw,
-                LAYOUT,
-                *rows.buffer.raw,
-                &[rows.copy(area)],
-            )
-        };
+        unsafe { self.gpu.device.cmd_copy_image_to_buffer(self.commands, *image.raw, LAYOUT, *rows.buffer.raw, &copy) };
         self.held.push(rows.buffer);
     }
 
@@ -272,14 +249,9 @@ impl Job {
         let value = vk::ClearValue { color: vk::ClearColorValue { float32: rgba } };
         let color = vk::ClearAttachment::default().aspect_mask(vk::ImageAspectFlags::COLOR).clear_value(value);
         for &area in areas {
+            let rect = vk::ClearRect::default().rect(scissor(area)).layer_count(1);
             // SAFETY: A pass is under way, and the area lies in its bounds.
-            unsafe {
-                self.gpu.device.cmd_clear_attachments(
-                    self.commands,
-                    &[color],
-                    &[vk::ClearRect::default().rect(scissor(area)).layer_count(1)],
-                )
-            };
+            unsafe { self.gpu.device.cmd_clear_attachments(self.commands, &[color], &[rect]) };
         }
     }
 
@@ -313,14 +285,7 @@ impl Job {
                     .image_info(&views[binding])
             };
             device.update_descriptor_sets(&[0, 1, 2, 3].map(write), &[]);
-            device.cmd_bind_descriptor_sets(
-                self.commands,
-                vk::PipelineBindPoint::GRAPHICS,
-                *pipelines.layout,
-                0,
-                &sets,
-                &[],
-            );
+            device.cmd_bind_descriptor_sets(self.commands, GRAPHICS, *pipelines.layout, 0, &sets, &[]);
         }
         Ok(())
     }
@@ -334,16 +299,11 @@ impl Job {
         areas: &[Rect<OutputSpace>],
     ) {
         let device = &self.gpu.device;
+        let bytes = bytemuck::bytes_of(constants);
         // SAFETY: A pass is under way that the pipeline was made for, and its images are bound.
         unsafe {
-            device.cmd_bind_pipeline(self.commands, vk::PipelineBindPoint::GRAPHICS, pipeline);
-            device.cmd_push_constants(
-                self.commands,
-                *pipelines.layout,
-                vk::ShaderStageFlags::FRAGMENT,
-                0,
-                bytemuck::bytes_of(constants),
-            );
+            device.cmd_bind_pipeline(self.commands, GRAPHICS, pipeline);
+            device.cmd_push_constants(self.commands, *pipelines.layout, vk::ShaderStageFlags::FRAGMENT, 0, bytes);
             for &area in areas {
                 device.cmd_set_scissor(self.commands, 0, &[scissor(area)]);
                 device.cmd_draw(self.commands, 3, 1, 0, 0);
@@ -359,25 +319,17 @@ impl Job {
 
     /// Releases the imported images and submits the work. Returns a `sync_file` if one is wanted and can be exported.
     pub fn submit(&mut self, wants_sync_file: bool) -> Result<Option<Fence>> {
-        let releases: Vec<_> = self
-            .imported
-            .drain(..)
-            .map(|image| transfer(image, self.gpu.queue_family, self.gpu.foreign_family))
-            .collect();
-        self.barrier(&releases);
+        let imported = self.held_images.iter().flat_map(|images| images.iter()).filter(|image| image.origin.is_some());
+        let release = |image: &Image| transfer(*image.raw, self.gpu.queue_family, self.gpu.foreign_family);
+        self.barrier(&imported.map(release).collect::<Vec<_>>());
         let export = self.gpu.sync_file.as_ref().zip(self.semaphore.as_deref()).filter(|_| wants_sync_file);
         let commands = [self.commands];
         let semaphores = export.map(|(_, &semaphore)| semaphore);
         let submission = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(semaphores.as_slice());
         // SAFETY: Recording is complete, only this thread uses the queue, and the last export reset the semaphore.
         unsafe {
-            if let Some(query_pool) = self.query_pool.as_ref().filter(|_| self.is_timed) {
-                self.gpu.device.cmd_write_timestamp(
-                    self.commands,
-                    vk::PipelineStageFlags::BOTTOM_OF_PIPE,
-                    **query_pool,
-                    1,
-                );
+            if let Some(&pool) = self.query_pool.as_deref().filter(|_| self.is_timed) {
+                self.gpu.device.cmd_write_timestamp(self.commands, vk::PipelineStageFlags::BOTTOM_OF_PIPE, pool, 1);
             }
             self.gpu.device.end_command_buffer(self.commands)?;
             self.gpu.call(0, |device| device.queue_submit(self.gpu.queue, &[submission], **self.fence))?;
@@ -408,18 +360,9 @@ impl Job {
             .dst_access_mask(ANY_ACCESS | vk::AccessFlags::HOST_READ);
         let all = vk::PipelineStageFlags::ALL_COMMANDS;
         let none = vk::DependencyFlags::empty();
+        let and_host = all | vk::PipelineStageFlags::HOST;
         // SAFETY: Recording is under way outside a pass, and the job holds the images.
-        unsafe {
-            self.gpu.device.cmd_pipeline_barrier(
-                self.commands,
-                all,
-                all | vk::PipelineStageFlags::HOST,
-                none,
-                &[memory],
-                &[],
-                images,
-            )
-        };
+        unsafe { self.gpu.device.cmd_pipeline_barrier(self.commands, all, and_host, none, &[memory], &[], images) };
     }
 }
 
@@ -462,8 +405,6 @@ fn size<S>(rect: Rect<S>) -> vk::Extent3D {
 }
 
 fn scissor(rect: Rect<OutputSpace>) -> vk::Rect2D {
-    vk::Rect2D {
-        offset: vk::Offset2D { x: rect.x, y: rect.y },
-        extent: vk::Extent2D { width: rect.width, height: rect.height },
-    }
+    let Rect { x, y, width, height, .. } = rect;
+    vk::Rect2D { offset: vk::Offset2D { x, y }, extent: vk::Extent2D { width, height } }
 }

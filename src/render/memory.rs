@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
-use ash::vk;
+use ash::vk::{self, MemoryPropertyFlags as Memory};
 
 use super::formats::{Role, View, views};
 use super::gpu::Gpu;
@@ -68,8 +68,9 @@ impl Image {
             let raw = unsafe { Owned::<vk::Image>::new(gpu, &image_info(view.format, view.extent(extent), usage)) }?;
             // SAFETY: The image belongs to the device.
             let needs = unsafe { gpu.device.get_image_memory_requirements(*raw) };
-            let memory =
-                allocate(gpu, needs, &[vk::MemoryPropertyFlags::DEVICE_LOCAL, vk::MemoryPropertyFlags::empty()])?;
+            let info = memory_info(gpu, needs, &[Memory::DEVICE_LOCAL, Memory::empty()])?;
+            // SAFETY: The size and the memory type come from the driver's own requirements.
+            let memory = unsafe { Owned::new(gpu, &info) }?;
             Self::bind(gpu, raw, memory, view, None)
         });
         planes.collect()
@@ -84,11 +85,8 @@ impl Image {
             return views.iter().map(|view| Self::import_host(gpu, buffer, view, role)).collect();
         }
         let planes: Vec<_> = buffer.planes().collect();
-        ensure!(
-            gpu.modifiers(format, role).contains(&(modifier, planes.len())),
-            "{} cannot import {modifier} {format}",
-            gpu.name
-        );
+        let is_listed = gpu.modifiers(format, role).contains(&(modifier, planes.len()));
+        ensure!(is_listed, "{} cannot import {modifier} {format}", gpu.name);
         // An RGB image gets all memory planes, including those of compression metadata. A YUV view gets only its own.
         let planes_of = |view: &View| if views.len() == 1 { &planes[..] } else { &planes[view.plane..=view.plane] };
         views.iter().map(|view| Self::import_dma_buf(gpu, buffer, view, planes_of(view), role)).collect()
@@ -104,7 +102,7 @@ impl Image {
         let format = view.format;
         let extent = view.extent(buffer.extent());
         let limit = gpu.import_limit(format, Some(buffer.modifier()), role).unwrap_or_default();
-        ensure!(extent.fits_in(Extent::new(limit.width, limit.height)), "{extent} is too large for {}", gpu.name);
+        ensure!(extent.fits_in(limit), "{extent} is too large for {}", gpu.name);
         let stat = rustix::fs::fstat(planes[0].0)?;
         let is_same =
             |(fd, _): &(BorrowedFd<'_>, _)| rustix::fs::fstat(fd).is_ok_and(|other| other.st_ino == stat.st_ino);
@@ -139,7 +137,7 @@ impl Image {
         ensure!(gpu.is_cpu && gpu.host_memory.is_some(), "{} draws only in its own memory", gpu.name);
         let limit = gpu.import_limit(format, None, role).unwrap_or_default();
         let is_capable = gpu.properties(format).linear_tiling_features.contains(role.features());
-        ensure!(is_capable && extent.fits_in(Extent::new(limit.width, limit.height)), "no such linear image");
+        ensure!(is_capable && extent.fits_in(limit), "no such linear image");
         let (pages, offset) = buffer.host_pages(plane).context("the memory could be truncated")?;
 
         let mut external = vk::ExternalMemoryImageCreateInfo::default().handle_types(HOST);
@@ -182,13 +180,13 @@ impl Image {
 impl HostBuffer {
     pub fn new(gpu: &Arc<Gpu>, len: usize) -> Result<Self> {
         let usage = vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST;
-        let mappable = vk::MemoryPropertyFlags::HOST_VISIBLE | vk::MemoryPropertyFlags::HOST_COHERENT;
+        let mappable = Memory::HOST_VISIBLE | Memory::HOST_COHERENT;
         // SAFETY: The size is above zero, and the memory is made for the buffer and can be mapped.
         unsafe {
             let raw =
                 Owned::<vk::Buffer>::new(gpu, &vk::BufferCreateInfo::default().size(len.max(1) as u64).usage(usage))?;
             let needs = gpu.device.get_buffer_memory_requirements(*raw);
-            let memory = allocate(gpu, needs, &[mappable | vk::MemoryPropertyFlags::HOST_CACHED, mappable])?;
+            let memory = Owned::new(gpu, &memory_info(gpu, needs, &[mappable | Memory::HOST_CACHED, mappable])?)?;
             gpu.device.bind_buffer_memory(*raw, *memory, 0)?;
             let start = gpu.device.map_memory(*memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty())?;
             let start = NonNull::new(start.cast::<u8>()).context("the driver mapped memory at zero")?;
@@ -198,49 +196,37 @@ impl HostBuffer {
 
     /// Imports a memory plane as the source of GPU copies. Also returns the plane's offset in the result.
     pub fn import(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
+        let usage = vk::BufferUsageFlags::TRANSFER_SRC;
         // A dma-buf's mapping must not be imported as host memory: it may be device memory, and each read through it
         // needs `DMA_BUF_IOCTL_SYNC`.
-        if buffer.is_dma_buf() {
-            return Self::import_dma_buf(gpu, buffer, plane);
-        }
-        ensure!(gpu.host_memory.is_some(), "no import of host memory");
-        // Intel's driver pins imported pages for writing, and loses the device if they are read-only. An empty write
-        // checks that first.
-        buffer.write(plane, |_, _| ())?;
-        let (pages, offset) = buffer.host_pages(plane).context("the memory could be truncated")?;
-        let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST);
-        let info = vk::BufferCreateInfo::default()
-            .size(pages.len() as u64)
-            .usage(vk::BufferUsageFlags::TRANSFER_SRC)
-            .push_next(&mut external);
-        // SAFETY: The device has the extension, and the memory is checked against the buffer's requirements.
+        let (handle, (bytes, offset)) = if buffer.is_dma_buf() {
+            ensure!(gpu.imports_dma_bufs_as_buffers(usage), "no import of dma-bufs as buffers");
+            let (pages, offset) = buffer.host_pages(plane).context("the dma-buf cannot be mapped")?;
+            // Leave out the last page, because v3dv refuses an import that has no spare memory after it.
+            let len = pages.len().saturating_sub(4096);
+            ensure!(len > 0, "the dma-buf is a single page");
+            (DMA_BUF, (NonNull::slice_from_raw_parts(pages.cast(), len), offset))
+        } else {
+            ensure!(gpu.host_memory.is_some(), "no import of host memory");
+            // Intel's driver pins imported pages for writing, and loses the device if they are read-only. An empty
+            // write checks that first.
+            buffer.write(plane, |_, _| ())?;
+            (HOST, buffer.host_pages(plane).context("the memory could be truncated")?)
+        };
+        let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(handle);
+        let info = vk::BufferCreateInfo::default().size(bytes.len() as u64).usage(usage).push_next(&mut external);
+        // SAFETY: The driver imports such buffers, and the memory is checked against the buffer's requirements.
         unsafe {
             let raw = Owned::<vk::Buffer>::new(gpu, &info)?;
             let needs = gpu.device.get_buffer_memory_requirements(*raw);
-            ensure!(needs.size <= pages.len() as u64, "the driver wants more memory behind the buffer");
-            let memory = import_pages(gpu, pages, needs)?;
+            let memory = if handle == DMA_BUF {
+                let (fd, _) = buffer.planes().nth(plane).context("no such memory plane")?;
+                import_fd(gpu, fd, needs, vk::MemoryDedicatedAllocateInfo::default().buffer(*raw))?
+            } else {
+                ensure!(needs.size <= bytes.len() as u64, "the driver wants more memory behind the buffer");
+                import_pages(gpu, bytes, needs)?
+            };
             gpu.device.bind_buffer_memory(*raw, *memory, 0)?;
-            Ok((Self { raw, _memory: memory, bytes: pages, origin: Some(buffer.clone()) }, offset))
-        }
-    }
-
-    /// Leaves out the dma-buf's last page, because v3dv refuses an import that has no spare memory after it.
-    fn import_dma_buf(gpu: &Arc<Gpu>, buffer: &Buffer, plane: usize) -> Result<(Self, usize)> {
-        let usage = vk::BufferUsageFlags::TRANSFER_SRC;
-        ensure!(gpu.imports_dma_bufs_as_buffers(usage), "no import of dma-bufs as buffers");
-        let (pages, offset) = buffer.host_pages(plane).context("the dma-buf cannot be mapped")?;
-        let (fd, _) = buffer.planes().nth(plane).context("no such memory plane")?;
-        let len = pages.len().saturating_sub(4096);
-        ensure!(len > 0, "the dma-buf is a single page");
-        let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(DMA_BUF);
-        let info = vk::BufferCreateInfo::default().size(len as u64).usage(usage).push_next(&mut external);
-        // SAFETY: The driver imports such buffers, and the memory is made for this one.
-        unsafe {
-            let raw = Owned::<vk::Buffer>::new(gpu, &info)?;
-            let needs = gpu.device.get_buffer_memory_requirements(*raw);
-            let memory = import_fd(gpu, fd, needs, vk::MemoryDedicatedAllocateInfo::default().buffer(*raw))?;
-            gpu.device.bind_buffer_memory(*raw, *memory, 0)?;
-            let bytes = NonNull::slice_from_raw_parts(pages.cast(), len);
             Ok((Self { raw, _memory: memory, bytes, origin: Some(buffer.clone()) }, offset))
         }
     }
@@ -267,8 +253,7 @@ fn import_fd(
     unsafe { functions.get_memory_fd_properties(DMA_BUF, fd.as_raw_fd(), &mut properties) }?;
     needs.memory_type_bits &= properties.memory_type_bits;
     let mut import = vk::ImportMemoryFdInfoKHR::default().handle_type(DMA_BUF).fd(fd.as_raw_fd());
-    let info =
-        memory_info(gpu, needs, &[vk::MemoryPropertyFlags::empty()])?.push_next(&mut import).push_next(&mut owner);
+    let info = memory_info(gpu, needs, &[Memory::empty()])?.push_next(&mut import).push_next(&mut owner);
     // SAFETY: The memory type suits both its owner and the dma-buf.
     let memory = unsafe { Owned::new(gpu, &info) }?;
     // Vulkan takes ownership of the descriptor if the import succeeds.
@@ -311,24 +296,15 @@ fn import_pages(
     needs.size = len;
     needs.memory_type_bits &= properties.memory_type_bits;
     let mut import = vk::ImportMemoryHostPointerInfoEXT::default().handle_type(HOST).host_pointer(start);
-    let info = memory_info(gpu, needs, &[vk::MemoryPropertyFlags::HOST_COHERENT])?.push_next(&mut import);
+    let info = memory_info(gpu, needs, &[Memory::HOST_COHERENT])?.push_next(&mut import);
     // SAFETY: The range is aligned, stays mapped, and suits the memory type.
     Ok(unsafe { Owned::new(gpu, &info) }?)
-}
-
-fn allocate(
-    gpu: &Arc<Gpu>,
-    needs: vk::MemoryRequirements,
-    preferences: &[vk::MemoryPropertyFlags],
-) -> Result<Owned<vk::DeviceMemory>> {
-    // SAFETY: The size and the memory type come from the driver's own requirements.
-    Ok(unsafe { Owned::new(gpu, &memory_info(gpu, needs, preferences)?) }?)
 }
 
 fn memory_info<'a>(
     gpu: &Gpu,
     needs: vk::MemoryRequirements,
-    preferences: &[vk::MemoryPropertyFlags],
+    preferences: &[Memory],
 ) -> Result<vk::MemoryAllocateInfo<'a>> {
     let index =
         find_memory_type(&gpu.memory_types, needs.memory_type_bits, preferences).context("no suitable memory type")?;

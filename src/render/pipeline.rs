@@ -11,16 +11,10 @@ use super::constants::Constants;
 use super::gpu::Gpu;
 use super::owned::Owned;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Variant {
-    /// How many images it reads: one of RGB, or two or three of YUV.
-    pub views: usize,
-    pub blends: bool,
-}
-
 pub(super) struct Pipelines {
     gpu: Arc<Gpu>,
-    pipelines: HashMap<(vk::Format, Variant), Owned<vk::Pipeline>>,
+    /// By the arguments of [`Pipelines::pipeline`].
+    pipelines: HashMap<(vk::Format, usize, bool), Owned<vk::Pipeline>>,
     passes: HashMap<(vk::Format, vk::AttachmentLoadOp), Owned<vk::RenderPass>>,
     shader: Owned<vk::ShaderModule>,
     pub layout: Owned<vk::PipelineLayout>,
@@ -57,15 +51,13 @@ impl Pipelines {
         unsafe {
             let set_layout = Owned::new(gpu, &vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings))?;
             let sets = [*set_layout];
+            let layout = vk::PipelineLayoutCreateInfo::default().set_layouts(&sets).push_constant_ranges(&constants);
             Ok(Self {
                 gpu: gpu.clone(),
                 pipelines: HashMap::default(),
                 passes: HashMap::default(),
                 shader: Owned::new(gpu, &vk::ShaderModuleCreateInfo::default().code(&code))?,
-                layout: Owned::new(
-                    gpu,
-                    &vk::PipelineLayoutCreateInfo::default().set_layouts(&sets).push_constant_ranges(&constants),
-                )?,
+                layout: Owned::new(gpu, &layout)?,
                 set_layout,
                 nearest: Owned::new(gpu, &sampler(vk::Filter::NEAREST))?,
                 linear: Owned::new(gpu, &sampler(vk::Filter::LINEAR))?,
@@ -95,19 +87,20 @@ impl Pipelines {
         Ok(**entry.insert(unsafe { Owned::new(&self.gpu, &info) }?))
     }
 
-    pub fn pipeline(&mut self, format: vk::Format, variant: Variant) -> Result<vk::Pipeline> {
+    /// `views` is how many images it reads: one of RGB, or two or three of YUV.
+    pub fn pipeline(&mut self, format: vk::Format, views: usize, blends: bool) -> Result<vk::Pipeline> {
         let pass = self.pass(format, vk::AttachmentLoadOp::LOAD)?;
-        let entry = match self.pipelines.entry((format, variant)) {
+        let entry = match self.pipelines.entry((format, views, blends)) {
             Entry::Occupied(known) => return Ok(**known.get()),
             Entry::Vacant(entry) => entry,
         };
         let stage = vk::PipelineShaderStageCreateInfo::default().module(*self.shader);
         let stages = [
             stage.stage(vk::ShaderStageFlags::VERTEX).name(c"fullscreen_triangle"),
-            stage.stage(vk::ShaderStageFlags::FRAGMENT).name([c"rgb", c"semi_planar", c"planar"][variant.views - 1]),
+            stage.stage(vk::ShaderStageFlags::FRAGMENT).name([c"rgb", c"semi_planar", c"planar"][views - 1]),
         ];
         let over = [vk::PipelineColorBlendAttachmentState::default()
-            .blend_enable(variant.blends)
+            .blend_enable(blends)
             .src_color_blend_factor(vk::BlendFactor::ONE)
             .dst_color_blend_factor(vk::BlendFactor::ONE_MINUS_SRC_ALPHA)
             .src_alpha_blend_factor(vk::BlendFactor::ONE)

@@ -13,8 +13,8 @@ use super::formats::{Role, known_formats, views};
 use super::geometry;
 use super::gpu::Gpu;
 use super::instance::Validation;
-use super::job::{self, Job};
-use super::pipeline::{Pipelines, Variant};
+use super::job::{Images, JOBS_PER_TIMING, Job, StagingRegion};
+use super::pipeline::Pipelines;
 use super::source::{Import, Source, SourceError, Textures, is_out_of_memory};
 use super::target::Target;
 use super::visibility::{self, Areas, Step};
@@ -46,15 +46,8 @@ impl Renderer {
         tracing::info!("compositing on {}", gpu.name);
         let waiter = Waiter::new(gpu.clone())?;
         let pipelines = Pipelines::new(&gpu)?;
-        Ok(Self {
-            gpu,
-            waiter,
-            jobs: Vec::new(),
-            jobs_begun: 0,
-            textures: Textures::default(),
-            pipelines,
-            arguments: (display_node, validation),
-        })
+        let arguments = (display_node, validation);
+        Ok(Self { gpu, waiter, jobs: Vec::new(), jobs_begun: 0, textures: Textures::default(), pipelines, arguments })
     }
 
     /// The `dev_t` of the GPU's DRM node, if it has one.
@@ -175,13 +168,8 @@ impl Renderer {
     }
 
     fn modifiers(&self, format: Format, role: Role) -> Vec<Modifier> {
-        let tiled = self
-            .gpu
-            .modifiers(format, role)
-            .into_iter()
-            .map(|(modifier, _)| modifier)
-            .filter(|&each| each != Modifier::LINEAR);
-        tiled.chain([Modifier::LINEAR]).collect()
+        let listed = self.gpu.modifiers(format, role).into_iter().map(|(modifier, _)| modifier);
+        listed.filter(|&each| each != Modifier::LINEAR).chain([Modifier::LINEAR]).collect()
     }
 
     /// Records a frame: copies, then draws, then for a shadow image the download of its damage, which is returned.
@@ -192,9 +180,9 @@ impl Renderer {
         steps: &[Step<'_>],
         damage: &Region<OutputSpace>,
         needs_alpha: bool,
-    ) -> Result<Vec<(Rect<OutputSpace>, job::StagingRegion)>> {
+    ) -> Result<Vec<(Rect<OutputSpace>, StagingRegion)>> {
         self.jobs_begun += 1;
-        job.begin(self.jobs_begun.is_multiple_of(job::JOBS_PER_TIMING))?;
+        job.begin(self.jobs_begun.is_multiple_of(JOBS_PER_TIMING))?;
         job.acquire(&target.images, target.is_new);
         let (mut areas, uncovered) = visibility::areas(steps, damage);
 
@@ -256,51 +244,37 @@ impl Renderer {
         areas: &mut Areas,
         target: &Target,
         may_copy: bool,
-    ) -> Result<Option<job::Images>> {
-        if areas.is_empty() || matches!(source.import(&self.gpu)?, Import::DisplayOnly) {
+    ) -> Result<Option<Images>> {
+        if areas.is_empty() {
+            return Ok(None);
+        }
+        let import = source.import(&self.gpu)?;
+        if matches!(import, Import::DisplayOnly) {
             return Ok(None);
         }
         let is_copyable = geometry::is_one_to_one(layer) && layer.transform == Transform::Identity;
         if may_copy && is_copyable && layer.format.without_alpha() == target.buffer.format().without_alpha() {
-            self.copy(job, layer, source, target, &std::mem::take(&mut areas.opaque))?;
-        }
-        (!areas.is_empty()).then(|| self.textures.update(layer.id, source, damage, &self.gpu, job)).transpose()
-    }
-
-    fn copy(
-        &self,
-        job: &mut Job,
-        layer: &Layer,
-        source: &Source,
-        target: &Target,
-        areas: &[Rect<OutputSpace>],
-    ) -> Result<()> {
-        for &area in areas {
-            let from = geometry::source_of(layer, area);
-            if let Import::Images(images) = source.import(&self.gpu)? {
-                job.acquire(&images, false);
-                job.copy(&images[0], from, &target.images[0], area);
-            } else {
-                source.upload(&self.gpu, job, (&views(layer.format)[0], from), (&target.images[0], area))?;
+            for area in areas.opaque.drain(..) {
+                let from = geometry::source_of(layer, area);
+                if let Import::Images(images) = &import {
+                    job.acquire(images, false);
+                    job.copy(&images[0], from, &target.images[0], area);
+                } else {
+                    source.upload(&import, job, (&views(layer.format)[0], from), (&target.images[0], area))?;
+                }
             }
         }
-        Ok(())
+        (!areas.is_empty())
+            .then(|| self.textures.update(layer.id, (source, &import), damage, &self.gpu, job))
+            .transpose()
     }
 
-    fn draw(
-        &mut self,
-        job: &mut Job,
-        layer: &Layer,
-        images: &job::Images,
-        areas: &Areas,
-        target: &Target,
-    ) -> Result<()> {
+    fn draw(&mut self, job: &mut Job, layer: &Layer, images: &Images, areas: &Areas, target: &Target) -> Result<()> {
         let sampler = if geometry::is_one_to_one(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
         job.bind(&self.pipelines, images, **sampler)?;
         for (areas, is_opaque) in [(&areas.opaque, true), (&areas.blended, layer.is_opaque())] {
             let Some(&near) = areas.first() else { continue };
-            let pipeline =
-                self.pipelines.pipeline(target.format, Variant { views: images.len(), blends: !is_opaque })?;
+            let pipeline = self.pipelines.pipeline(target.format, images.len(), !is_opaque)?;
             job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque, target.is_tinted), areas);
         }
         Ok(())

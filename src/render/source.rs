@@ -142,7 +142,7 @@ impl Source {
     /// Copies the texels `from` of a view to `to` in an acquired image. What cannot be read comes out as zeros.
     pub(super) fn upload<S: Copy>(
         &self,
-        gpu: &Arc<Gpu>,
+        import: &Import,
         job: &mut Job,
         (view, from): (&View, Rect<BufferSpace>),
         (image, to): (&Image, Rect<S>),
@@ -150,7 +150,7 @@ impl Source {
         // The GPU copies the rows that lie in the imported pages. The CPU stages the rest, such as those in a dma-buf's
         // last page.
         let mut done = 0;
-        if let (Import::Pages(planes), Some((_, layout))) = (self.import(gpu)?, self.buffer.planes().nth(view.plane)) {
+        if let (Import::Pages(planes), Some((_, layout))) = (import, self.buffer.planes().nth(view.plane)) {
             let (buffer, first) = planes[view.plane].clone();
             let stride = layout.stride as usize;
             let start = first + from.y as usize * stride;
@@ -174,9 +174,8 @@ impl Source {
         let start = |stride: usize| area.y as usize * stride + area.x as usize * size;
         job.stage(area.extent(), size, |staging| {
             let copy = |bytes: &[u8], stride: usize| {
-                for (to, from) in
-                    staging.chunks_exact_mut(area.width as usize * size).zip(bytes[start(stride)..].chunks(stride))
-                {
+                let rows = bytes[start(stride)..].chunks(stride);
+                for (to, from) in staging.chunks_exact_mut(area.width as usize * size).zip(rows) {
                     to.copy_from_slice(&from[..to.len()]);
                 }
             };
@@ -193,10 +192,8 @@ fn is_out_of_descriptors(error: &anyhow::Error) -> bool {
 }
 
 pub(super) fn is_out_of_memory(error: &anyhow::Error) -> bool {
-    matches!(
-        error.downcast_ref(),
-        Some(&(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY | vk::Result::ERROR_OUT_OF_HOST_MEMORY))
-    )
+    let codes = [vk::Result::ERROR_OUT_OF_DEVICE_MEMORY, vk::Result::ERROR_OUT_OF_HOST_MEMORY];
+    error.downcast_ref().is_some_and(|code| codes.contains(code))
 }
 
 /// Textures for the layers that the GPU cannot sample in place. They are kept by layer id, not by buffer, so that only
@@ -215,15 +212,15 @@ impl Textures {
     pub fn update(
         &mut self,
         layer: u64,
-        source: &Source,
+        (source, import): (&Source, &Import),
         log: &DamageLog<BufferSpace>,
         gpu: &Arc<Gpu>,
         job: &mut Job,
     ) -> Result<Images> {
         let buffer = &source.buffer;
-        if let Import::Images(images) = source.import(gpu)? {
-            job.acquire(&images, false);
-            return Ok(images);
+        if let Import::Images(images) = import {
+            job.acquire(images, false);
+            return Ok(images.clone());
         }
         let layout = (buffer.format(), buffer.extent());
         let old = self.0.remove(&layer).filter(|texture| texture.layout == layout);
@@ -237,7 +234,7 @@ impl Textures {
             // Rectangles that share no pixel can share a chroma sample, and copies in one job must not overlap.
             let areas: Region<BufferSpace> = damage.rects().iter().map(|&area| view.area(area)).collect();
             for area in gpu.merge_copies(areas.rects()) {
-                source.upload(gpu, job, (view, area), (image, area))?;
+                source.upload(import, job, (view, area), (image, area))?;
             }
         }
         self.0.insert(layer, Texture { images: images.clone(), layout, version: log.version() });

@@ -52,18 +52,14 @@ impl Target {
         let extent = buffer.extent();
         let info = vk::FramebufferCreateInfo::default()
             .render_pass(pipelines.pass(format, vk::AttachmentLoadOp::LOAD)?)
-            .attachments(&views);
+            .attachments(&views)
+            .width(extent.width)
+            .height(extent.height)
+            .layers(1);
         // SAFETY: The view has the pass's format and this size, and lives as long as the framebuffer.
-        let framebuffer = unsafe { Owned::new(gpu, &info.width(extent.width).height(extent.height).layers(1)) }?;
-        Ok(Self {
-            buffer: buffer.clone(),
-            format,
-            framebuffer: Arc::new(framebuffer),
-            images,
-            is_new: true,
-            source_failures: 0,
-            is_tinted: false,
-        })
+        let framebuffer = Arc::new(unsafe { Owned::new(gpu, &info) }?);
+        let buffer = buffer.clone();
+        Ok(Self { buffer, format, framebuffer, images, is_new: true, source_failures: 0, is_tinted: false })
     }
 
     pub(super) fn needs_readback(&self) -> bool {

@@ -46,10 +46,8 @@ impl Waiter {
     /// A fence that signals once `fence` has, and `readback` is in its buffer.
     pub fn after(&self, fence: Arc<Owned<vk::Fence>>, readback: Readback) -> Result<Fence> {
         let (done, signaller) = Fence::pending()?;
-        let sent = self
-            .requests
-            .as_ref()
-            .and_then(|requests| requests.send(WaitRequest { fence, readback, _signaller: signaller }).ok());
+        let request = WaitRequest { fence, readback, _signaller: signaller };
+        let sent = self.requests.as_ref().and_then(|requests| requests.send(request).ok());
         sent.map(|()| done).context("the thread that waits for the GPU has ended")
     }
 }
