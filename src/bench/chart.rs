@@ -2,8 +2,7 @@
 
 use std::fmt::Write as _;
 
-use super::figures::{Figures, Spread};
-use super::report::{Report, SceneReport};
+use super::report::{Figures, Outcome, Report, Spread};
 use crate::text::printing::escape;
 
 const ROW: usize = 18;
@@ -13,10 +12,10 @@ const COLUMN: usize = 330;
 const BAR: f64 = 250.0;
 const COLORS: [&str; 6] = ["#1b6ca8", "#6fb1de", "#b5651d", "#d9a066", "#5b8c5a", "#8e7cc3"];
 
-type Figure = fn(&Figures) -> Option<Spread>;
-const FIGURES: [(&str, Figure); 2] = [
-    ("CPU ms per frame", |figures| figures.cpu_ms_per_frame),
-    ("Commit to present, ms", |figures| figures.latency_mean_ms),
+type Column = fn(&Figures) -> Option<Spread>;
+const FIGURES: [(&str, Column); 2] = [
+    ("CPU ms per frame", |figures| figures.cpu_ms_per_frame.spread()),
+    ("Commit to present, ms", |figures| figures.latency_mean_ms.spread()),
 ];
 
 /// Each scene has its own scale, as scenes differ a hundredfold. A bar shows the median and a line the range.
@@ -24,8 +23,8 @@ pub fn chart(report: &Report) -> String {
     let mut body = String::new();
     let mut y = 0;
     let mut draw = |element: String| _ = writeln!(body, "{element}");
-    let has_figures = |scene: &&SceneReport| scene.results.iter().any(|each| each.figures.cpu_ms_per_frame.is_some());
-    for scene in report.scenes.iter().filter(has_figures) {
+    let has_figures = |outcome: &Outcome| outcome.figures.cpu_ms_per_frame.spread().is_some();
+    for scene in report.scenes.iter().filter(|scene| scene.results.iter().any(has_figures)) {
         y += ROW + 8;
         draw(format!(r#"<text x="8" y="{y}" font-weight="bold">{}</text>"#, escape(&scene.name)));
         for (left, (title, figure)) in (LABELS..).step_by(COLUMN).zip(FIGURES) {

@@ -13,9 +13,8 @@ use anyhow::{Context as _, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal, test_kill_process_group};
 
 use super::client::read_clock;
-use crate::config::ModeRequest;
-use crate::config::env_var;
-use crate::server::control::{Remote, Status};
+use crate::config::{ModeRequest, env_var};
+use crate::server::control::{Remote, Status, runtime_dir};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -73,17 +72,12 @@ impl CompositorUnderTest {
         let dir = tempfile::Builder::new().prefix("overplane-bench").tempdir()?;
         fs::set_permissions(&dir, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         // It gets its own `XDG_RUNTIME_DIR`, so a nested compositor needs the full path of its desktop's socket.
-        let desktop = env_var("WAYLAND_DISPLAY");
-        if let (Some(name), Ok(runtime_dir)) = (desktop, crate::server::control::runtime_dir()) {
+        if let (Some(name), Ok(runtime_dir)) = (env_var("WAYLAND_DISPLAY"), runtime_dir()) {
             command.env("WAYLAND_DISPLAY", runtime_dir.join(name));
         }
         let log = File::create(dir.path().join("log"))?;
-        command
-            .env("XDG_RUNTIME_DIR", dir.path())
-            .stdin(Stdio::null())
-            .stdout(log.try_clone()?)
-            .stderr(log)
-            .process_group(0);
+        command.env("XDG_RUNTIME_DIR", dir.path()).process_group(0);
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         // SAFETY: The closure makes only the `prctl` system call, which is safe between fork and exec.
         unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
         let mut process = Process { child: command.spawn()?, dir };

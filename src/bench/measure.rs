@@ -1,29 +1,25 @@
-//! One run of one scene on one compositor.
+//! Measures one scene on one compositor.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
-use super::client::{Commit, FeedbackState, Player};
-use super::compositor::{Running, Usage};
+use super::client::{Allocator, Commit, FeedbackState, PaintedScene, Player};
+use super::compositor::{CompositorUnderTest, Running, Usage};
+use super::report::{Figures, Outcome, mean, p99};
+use crate::config::ModeRequest;
 use crate::server::control::{OutputStatus, Status};
 
-/// The results of one run. A figure is `None` if it does not apply, or the compositor does not expose it.
-#[derive(Default)]
-pub(super) struct Run {
-    pub frames_per_second: Option<f64>,
-    pub missed_vblanks: Option<f64>,
-    pub cpu_ms_per_frame: Option<f64>,
-    pub gpu_ms_per_frame: Option<f64>,
-    pub composited_bytes_per_frame: Option<f64>,
-    pub copied_bytes_per_frame: Option<f64>,
-    pub zero_copy_share: Option<f64>,
-    pub test_commits: Option<f64>,
-    pub late_share: Option<f64>,
-    pub wakeups_per_second: Option<f64>,
-    pub resident_bytes: Option<f64>,
-    pub latencies_ms: Vec<f64>,
+const WARM_UP_FRAMES: usize = 20;
+
+pub struct Method<'a> {
+    /// The length of each half of a run.
+    pub duration: Duration,
+    pub runs: u32,
+    pub mode: Option<ModeRequest>,
+    /// Called only once the compositor has started, because the kernel makes whoever opens a card first its DRM master.
+    pub allocator: &'a dyn Fn() -> Allocator,
 }
 
 /// The timing of a frame that reached the screen.
@@ -41,45 +37,55 @@ impl FrameTiming {
             .all(|state| matches!(state, FeedbackState::Presented { flags, .. } if flags.contains(Kind::ZeroCopy)));
         commit.states().find_map(|state| {
             let FeedbackState::Presented { time, refresh, .. } = state else { return None };
-            Some(Self {
-                time,
-                latency: time.saturating_sub(commit.committed),
-                refresh: Duration::from_nanos(refresh.into()),
-                is_zero_copy,
-            })
+            let latency = time.saturating_sub(commit.committed);
+            Some(Self { time, latency, refresh: Duration::from_nanos(refresh.into()), is_zero_copy })
         })
     }
 }
 
-/// Gives the compositor time to settle its plane assignment, compile its shaders and measure its repaint time.
-pub(super) fn warm_up(player: &mut Player<'_>, duration: Duration) -> Result<()> {
-    const MIN_FRAMES: usize = 20;
-    for _ in 0..MIN_FRAMES {
-        player.frame(false)?;
+impl Method<'_> {
+    pub fn measure(&self, compositor: &CompositorUnderTest, painted: &PaintedScene) -> Outcome {
+        let result = self.figures(compositor, painted);
+        let error = result.as_ref().err().map(|error| format!("{error:#}"));
+        Outcome { compositor: compositor.name.clone(), error, figures: result.unwrap_or_default() }
     }
-    play(player, duration.min(Duration::from_secs(2)), |player| player.frame(false)).map(drop)
+
+    fn figures(&self, compositor: &CompositorUnderTest, painted: &PaintedScene) -> Result<Figures> {
+        let running = compositor.start(self.mode.or(painted.scene.mode))?;
+        let mut player = Player::new(running.connect()?, painted, &(self.allocator)())?;
+        // Give the compositor time to settle its plane assignment, compile its shaders and measure its repaint time.
+        for _ in 0..WARM_UP_FRAMES {
+            player.frame(false)?;
+        }
+        play(&mut player, self.duration.min(Duration::from_secs(2)), |player| player.frame(false))?;
+        let screen = player.screen();
+        let mut figures = Figures { screen: Some([screen.width, screen.height]), ..Figures::default() };
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..self.runs {
+            run(&mut player, &running, self.duration, &mut random, &mut figures)?;
+        }
+        Ok(figures)
+    }
 }
 
-pub(super) fn run(
+/// Makes one run, and adds its results to `figures`.
+fn run(
     player: &mut Player<'_>,
     running: &Running,
     duration: Duration,
     random: &mut fastrand::Rng,
-) -> Result<Run> {
-    let mut start = Instant::now();
+    figures: &mut Figures,
+) -> Result<()> {
     let ((shown, elapsed), usage) = running.watch(|| {
-        start = Instant::now();
+        let start = Instant::now();
         Ok((play(player, duration, |player| player.frame(false))?, start.elapsed().as_secs_f64()))
     })?;
     let [before, after] = &usage;
-    let mut run = Run {
-        wakeups_per_second: Some(after.wakeups.saturating_sub(before.wakeups) as f64 / elapsed),
-        resident_bytes: Some(after.resident_bytes as f64),
-        test_commits: output_growth(&usage, |output| output.test_commits),
-        ..Run::default()
-    };
+    figures.wakeups_per_second.add(after.wakeups.saturating_sub(before.wakeups) as f64 / elapsed);
+    figures.resident_bytes.add(after.resident_bytes as f64);
+    figures.test_commits.add(output_growth(&usage, |output| output.test_commits));
     if player.is_still() {
-        return Ok(run);
+        return Ok(());
     }
 
     ensure!(shown.len() > 1, "it reported fewer than two frames as presented");
@@ -92,13 +98,13 @@ pub(super) fn run(
         Some(shown[0].refresh).into_iter().chain(gaps().min()).find(|period| !period.is_zero()).unwrap_or(span);
     let vblanks: f64 = gaps().map(|gap| gap.div_duration_f64(period).round().max(1.0)).sum();
     let per_frame = |total: Option<f64>| total.map(|total| total / frames);
-    run.frames_per_second = Some((frames - 1.0) / span.as_secs_f64());
-    run.missed_vblanks = Some(vblanks - (frames - 1.0));
-    run.cpu_ms_per_frame = per_frame(Some(milliseconds(after.cpu.saturating_sub(before.cpu))));
-    run.gpu_ms_per_frame = per_frame(growth(&usage, |status| status.gpu_nanoseconds).map(|total| total / 1e6));
-    run.composited_bytes_per_frame = per_frame(output_growth(&usage, |output| output.composited_pixels * 4));
-    run.copied_bytes_per_frame = per_frame(output_growth(&usage, |output| output.copied_bytes));
-    run.zero_copy_share = per_frame(Some(shown.iter().filter(|timing| timing.is_zero_copy).count() as f64));
+    figures.frames_per_second.add((frames - 1.0) / span.as_secs_f64());
+    figures.missed_vblanks.add(vblanks - (frames - 1.0));
+    figures.cpu_ms_per_frame.add(milliseconds(after.cpu.saturating_sub(before.cpu)) / frames);
+    figures.gpu_ms_per_frame.add(per_frame(growth(&usage, |status| status.gpu_nanoseconds).map(|total| total / 1e6)));
+    figures.composited_bytes_per_frame.add(per_frame(output_growth(&usage, |output| output.composited_pixels * 4)));
+    figures.copied_bytes_per_frame.add(per_frame(output_growth(&usage, |output| output.copied_bytes)));
+    figures.zero_copy_share.add(shown.iter().filter(|timing| timing.is_zero_copy).count() as f64 / frames);
 
     let (shown, usage) = running.watch(|| {
         play(player, duration, |player| {
@@ -107,9 +113,12 @@ pub(super) fn run(
             player.await_feedback(&commit).map(|()| commit)
         })
     })?;
-    run.late_share = output_growth(&usage, |output| output.missed).map(|missed| missed / shown.len().max(1) as f64);
-    run.latencies_ms = shown.iter().map(|timing| milliseconds(timing.latency)).collect();
-    Ok(run)
+    let missed = output_growth(&usage, |output| output.missed);
+    figures.late_share.add(missed.map(|missed| missed / shown.len().max(1) as f64));
+    let latencies: Vec<f64> = shown.iter().map(|timing| milliseconds(timing.latency)).collect();
+    figures.latency_mean_ms.add(mean(&latencies));
+    figures.latency_p99_ms.add(p99(&latencies));
+    Ok(())
 }
 
 /// Calls `frame` for `duration`, and returns the frames that were presented. For a still scene it only sleeps.

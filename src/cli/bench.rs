@@ -10,7 +10,7 @@ use clap::ValueEnum;
 use super::backend::{Backend, DeviceArgs};
 use super::write::{print, write_file};
 use crate::bench::client::{Allocator, PaintedScene};
-use crate::bench::{self, CompositorUnderTest, Launch, Method, Outcome, Report, SceneReport};
+use crate::bench::{self, CompositorUnderTest, Launch, Method, Report, SceneReport};
 use crate::config::Scene;
 use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{Clock, Device};
@@ -69,9 +69,8 @@ pub struct BenchArgs {
 }
 
 fn named_command(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, command)| (name.to_owned(), command.to_owned()))
-        .ok_or("it is written NAME=COMMAND")
+    let (name, command) = text.split_once('=').ok_or("it is written NAME=COMMAND")?;
+    Ok((name.to_owned(), command.to_owned()))
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
@@ -118,12 +117,8 @@ impl BenchArgs {
         };
         let on = matches!(self.offload, Offload::Both | Offload::On).then(|| ours("planes on", "auto"));
         let off = matches!(self.offload, Offload::Both | Offload::Off).then(|| ours("planes off", "off"));
-        let others = self
-            .against
-            .iter()
-            .cloned()
-            .map(|(name, command)| CompositorUnderTest { name, launch: Launch::Other(command) });
-        Ok(on.into_iter().chain(off).chain(others).collect())
+        let other = |(name, command)| CompositorUnderTest { name, launch: Launch::Other(command) };
+        Ok(on.into_iter().chain(off).chain(self.against.iter().cloned().map(other)).collect())
     }
 }
 
@@ -153,7 +148,7 @@ pub fn bench(args: &BenchArgs) -> Result<()> {
         let results = compositors.iter().map(|compositor| {
             done += 1;
             tracing::info!("[{done}/{total}] {}: {}", name.escape_debug(), compositor.name.escape_debug());
-            Outcome::measure(compositor, &painted, &method)
+            method.measure(compositor, &painted)
         });
         report.scenes.push(SceneReport { results: results.collect(), name });
     }

@@ -60,15 +60,9 @@ impl Client {
     pub fn new(stream: UnixStream) -> Result<Self> {
         let connection = Connection::from_socket(stream)?;
         let queue = connection.new_event_queue();
-        let registry = connection.display().get_registry(&queue.handle(), ());
-        Ok(Self {
-            connection,
-            events: Events::default(),
-            handle: queue.handle(),
-            queue,
-            registry,
-            bound: Default::default(),
-        })
+        let handle = queue.handle();
+        let registry = connection.display().get_registry(&handle, ());
+        Ok(Self { connection, events: Events::default(), handle, queue, registry, bound: Default::default() })
     }
 
     /// Sends requests, and handles the events that come within `timeout`.
@@ -143,6 +137,7 @@ impl Client {
 
     /// Creates a `wl_buffer` for `pixels`: through `wl_shm` if `is_shm`, and otherwise through linux-dmabuf.
     pub fn share(&self, pixels: Buffer, is_shm: bool) -> Result<SharedBuffer> {
+        let handle = &self.handle;
         let is_free = Flag::new(true.into());
         let format = pixels.format();
         let width = pixels.extent().width.try_into()?;
@@ -154,27 +149,19 @@ impl Client {
                 Format::XRGB8888 => wl_shm::Format::Xrgb8888,
                 other => other.0.try_into().ok().with_context(|| format!("wl_shm has no {format}"))?,
             };
-            let pool =
-                self.global::<WlShm>()?.create_pool(fd, rustix::fs::fstat(fd)?.st_size.try_into()?, &self.handle, ());
-            let buffer = pool.create_buffer(
-                layout.offset.try_into()?,
-                width,
-                height,
-                layout.stride.try_into()?,
-                code,
-                &self.handle,
-                is_free.clone(),
-            );
+            let pool = self.global::<WlShm>()?.create_pool(fd, rustix::fs::fstat(fd)?.st_size.try_into()?, handle, ());
+            let offset = layout.offset.try_into()?;
+            let stride = layout.stride.try_into()?;
+            let buffer = pool.create_buffer(offset, width, height, stride, code, handle, is_free.clone());
             pool.destroy();
             buffer
         } else {
-            let parameters = self.global::<ZwpLinuxDmabufV1>()?.create_params(&self.handle, ());
+            let parameters = self.global::<ZwpLinuxDmabufV1>()?.create_params(handle, ());
             let modifier = pixels.modifier().0;
             for (plane, (fd, layout)) in (0..).zip(pixels.planes()) {
                 parameters.add(fd, plane, layout.offset, layout.stride, (modifier >> 32) as u32, modifier as u32);
             }
-            let buffer =
-                parameters.create_immed(width, height, format.0, Flags::empty(), &self.handle, is_free.clone());
+            let buffer = parameters.create_immed(width, height, format.0, Flags::empty(), handle, is_free.clone());
             parameters.destroy();
             buffer
         };

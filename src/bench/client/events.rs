@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use wayland_client::delegate_noop;
 use wayland_client::protocol::{
     wl_buffer, wl_callback, wl_compositor, wl_region, wl_registry, wl_shm, wl_shm_pool, wl_subcompositor,
     wl_subsurface, wl_surface,
 };
-use wayland_client::{Connection, Dispatch, QueueHandle, delegate_noop};
 use wayland_protocols::wp::alpha_modifier::v1::client::{wp_alpha_modifier_surface_v1, wp_alpha_modifier_v1};
 use wayland_protocols::wp::color_representation::v1::client::{
     wp_color_representation_manager_v1, wp_color_representation_surface_v1,
@@ -33,96 +33,55 @@ pub struct Events {
     pub(super) clock: Option<libc::clockid_t>,
 }
 
-impl Dispatch<wl_registry::WlRegistry, ()> for Events {
-    fn event(
-        events: &mut Self,
-        _: &wl_registry::WlRegistry,
-        event: wl_registry::Event,
-        (): &(),
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        if let wl_registry::Event::Global { name, interface, version } = event {
-            events.globals.push((name, interface, version));
-        }
-    }
-}
-
-impl Dispatch<wl_callback::WlCallback, Flag> for Events {
-    fn event(
-        _: &mut Self,
-        _: &wl_callback::WlCallback,
-        _: wl_callback::Event,
-        is_done: &Flag,
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        is_done.store(true, Ordering::Relaxed);
-    }
-}
-
-impl Dispatch<wl_buffer::WlBuffer, Flag> for Events {
-    fn event(
-        _: &mut Self,
-        _: &wl_buffer::WlBuffer,
-        _: wl_buffer::Event,
-        is_free: &Flag,
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        is_free.store(true, Ordering::Relaxed);
-    }
-}
-
-impl Dispatch<xdg_wm_base::XdgWmBase, ()> for Events {
-    fn event(
-        _: &mut Self,
-        base: &xdg_wm_base::XdgWmBase,
-        event: xdg_wm_base::Event,
-        (): &(),
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        if let xdg_wm_base::Event::Ping { serial } = event {
-            base.pong(serial);
-        }
-    }
-}
-
-impl Dispatch<xdg_surface::XdgSurface, ()> for Events {
-    fn event(
-        events: &mut Self,
-        surface: &xdg_surface::XdgSurface,
-        event: xdg_surface::Event,
-        (): &(),
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        if let xdg_surface::Event::Configure { serial } = event {
-            surface.ack_configure(serial);
-            events.is_configured = true;
-        }
-    }
-}
-
-impl Dispatch<xdg_toplevel::XdgToplevel, ()> for Events {
-    fn event(
-        events: &mut Self,
-        _: &xdg_toplevel::XdgToplevel,
-        event: xdg_toplevel::Event,
-        (): &(),
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        match event {
-            xdg_toplevel::Event::Configure { width, height, .. } => {
-                events.size = Extent::new(width.unsigned_abs(), height.unsigned_abs())
+/// Implements `Dispatch` for [`Events`] with a function `(events, object, event, the object's data, queue)`.
+macro_rules! on_event {
+    ($interface:ty, $data:ty, $handle:expr) => {
+        impl wayland_client::Dispatch<$interface, $data> for Events {
+            fn event(
+                events: &mut Self,
+                object: &$interface,
+                event: <$interface as wayland_client::Proxy>::Event,
+                data: &$data,
+                _: &wayland_client::Connection,
+                queue: &wayland_client::QueueHandle<Self>,
+            ) {
+                let handle: fn(&mut Self, &$interface, _, &$data, &wayland_client::QueueHandle<Self>) = $handle;
+                handle(events, object, event, data, queue);
             }
-            xdg_toplevel::Event::Close => events.is_closed = true,
-            _ => {}
         }
-    }
+    };
 }
+pub(crate) use on_event;
+
+on_event!(wl_callback::WlCallback, Flag, |_, _, _, is_done, _| is_done.store(true, Ordering::Relaxed));
+on_event!(wl_buffer::WlBuffer, Flag, |_, _, _, is_free, _| is_free.store(true, Ordering::Relaxed));
+
+on_event!(wl_registry::WlRegistry, (), |events, _, event, _, _| {
+    if let wl_registry::Event::Global { name, interface, version } = event {
+        events.globals.push((name, interface, version));
+    }
+});
+
+on_event!(xdg_wm_base::XdgWmBase, (), |_, base, event, _, _| {
+    if let xdg_wm_base::Event::Ping { serial } = event {
+        base.pong(serial);
+    }
+});
+
+on_event!(xdg_surface::XdgSurface, (), |events, surface, event, _, _| {
+    if let xdg_surface::Event::Configure { serial } = event {
+        surface.ack_configure(serial);
+        events.is_configured = true;
+    }
+});
+
+on_event!(xdg_toplevel::XdgToplevel, (), |events, _, event, _, _| match event {
+    xdg_toplevel::Event::Configure { width, height, .. } => {
+        events.size = Extent::new(width.unsigned_abs(), height.unsigned_abs())
+    }
+    xdg_toplevel::Event::Close => events.is_closed = true,
+    _ => {}
+});
 
 delegate_noop!(Events: wl_compositor::WlCompositor);
 delegate_noop!(Events: wl_region::WlRegion);

@@ -4,12 +4,12 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use wayland_client::protocol::wl_surface::WlSurface;
-use wayland_client::{Connection, Dispatch, QueueHandle, WEnum};
 use wayland_protocols::wp::presentation_time::client::wp_presentation::{self, WpPresentation};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::{Event, Kind, WpPresentationFeedback};
 
 use super::connection::Client;
-use super::events::Events;
+use super::events::{Events, on_event};
+use crate::display::Clock;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum FeedbackState {
@@ -40,55 +40,30 @@ impl Feedback {
     }
 }
 
-impl Dispatch<WpPresentation, ()> for Events {
-    fn event(
-        events: &mut Self,
-        _: &WpPresentation,
-        event: wp_presentation::Event,
-        (): &(),
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        if let wp_presentation::Event::ClockId { clk_id } = event {
-            events.clock = Some(clk_id.cast_signed());
-        }
+on_event!(WpPresentation, (), |events, _, event, _, _| {
+    if let wp_presentation::Event::ClockId { clk_id } = event {
+        events.clock = Some(clk_id.cast_signed());
     }
-}
+});
 
-impl Dispatch<WpPresentationFeedback, Feedback> for Events {
-    fn event(
-        events: &mut Self,
-        _: &WpPresentationFeedback,
-        event: Event,
-        feedback: &Feedback,
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
-        let _ = feedback.0.set(match event {
-            Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => {
-                let time = Duration::from_secs(join(tv_sec_hi, tv_sec_lo))
-                    .saturating_add(Duration::from_nanos(tv_nsec.into()));
-                let flags = if let WEnum::Value(flags) = flags { flags } else { Kind::empty() };
-                FeedbackState::Presented {
-                    time: to_monotonic(time, events.clock),
-                    refresh,
-                    sequence: join(seq_hi, seq_lo),
-                    flags,
-                }
-            }
-            Event::Discarded => FeedbackState::Discarded,
-            _ => return,
-        });
-    }
-}
+on_event!(WpPresentationFeedback, Feedback, |events, _, event, feedback, _| {
+    let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
+    let _ = feedback.0.set(match event {
+        Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => {
+            let seconds = Duration::from_secs(join(tv_sec_hi, tv_sec_lo));
+            let time = to_monotonic(seconds.saturating_add(Duration::from_nanos(tv_nsec.into())), events.clock);
+            let flags = flags.into_result().unwrap_or(Kind::empty());
+            FeedbackState::Presented { time, refresh, sequence: join(seq_hi, seq_lo), flags }
+        }
+        Event::Discarded => FeedbackState::Discarded,
+        _ => return,
+    });
+});
 
 /// `wp_presentation` lets the compositor choose the clock of its timestamps.
 fn to_monotonic(time: Duration, clock: Option<libc::clockid_t>) -> Duration {
     let other = clock.filter(|&clock| clock != libc::CLOCK_MONOTONIC).and_then(read_clock);
-    other
-        .zip(read_clock(libc::CLOCK_MONOTONIC))
-        .map_or(time, |(other, own)| time.saturating_add(own).saturating_sub(other))
+    other.map_or(time, |other| time.saturating_add(Clock::monotonic().now()).saturating_sub(other))
 }
 
 pub fn read_clock(clock: libc::clockid_t) -> Option<Duration> {

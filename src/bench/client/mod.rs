@@ -10,6 +10,7 @@ mod player;
 mod surface;
 
 pub use self::connection::{Client, SharedBuffer};
+pub(crate) use self::events::on_event;
 pub use self::events::{Events, Flag};
 pub use self::feedback::{FeedbackState, read_clock};
 pub use self::player::{Allocator, Commit, PaintedScene, Player};

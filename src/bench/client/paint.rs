@@ -4,24 +4,29 @@ use anyhow::{Result, ensure};
 use glam::{Vec2, Vec3, Vec4};
 
 use crate::config::SceneLayer;
-use crate::display::{AlphaMode, Buffer};
+use crate::display::{AlphaMode, Buffer, Modifier};
+use crate::plan::Layer;
 
-/// Paints a layer's picture: its colour if it has one, or else something that suits its format.
-pub(super) fn picture(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {
-    let layer = &scene.layer;
-    let extent = buffer.extent();
-    let size = Vec2::new(extent.width as f32, extent.height as f32);
-    fill(buffer, scene, |at| match scene.color {
+/// Two buffers in a layer's format. The first is its picture: its colour if it has one, or else something that suits
+/// the format. If the layer updates, the second is white, for the marker to be copied from.
+pub(super) fn pictures(scene: &SceneLayer) -> Result<[Buffer; 2]> {
+    let SceneLayer { name, layer, .. } = scene;
+    ensure!(layer.modifier == Modifier::LINEAR, "the layer {name:?} is tiled, which can be planned but not played");
+    let format = layer.format;
+    let picture = Buffer::in_shared_memory(layer.extent, format)?;
+    let marker = Buffer::in_shared_memory(layer.extent, format)?;
+    ensure!(!format.channels().is_empty(), "the layer {name:?} is {format}, which can be planned but not played");
+    let size = Vec2::new(layer.extent.width as f32, layer.extent.height as f32);
+    fill(&picture, layer, |at| match scene.color {
         Some(color) => (Vec3::from(color.map(f32::from)) / 255.0).extend(1.0),
-        None if layer.format.subsampling().is_some() => colour_bars(at / size),
+        None if format.subsampling().is_some() => colour_bars(at / size),
         None if layer.alpha_mode().is_per_pixel() => glass_panel(at, size),
         None => dusk(at / size, size.x / size.y),
-    })
-}
-
-/// Fills a buffer with white, the colour of the moving bar that marks each update of a layer.
-pub(super) fn marker(buffer: &Buffer, scene: &SceneLayer) -> Result<()> {
-    fill(buffer, scene, |_| Vec4::ONE)
+    })?;
+    if layer.activity.updates > 0.0 {
+        fill(&marker, layer, |_| Vec4::ONE)?;
+    }
+    Ok([picture, marker])
 }
 
 fn colour_bars(at: Vec2) -> Vec4 {
@@ -55,19 +60,12 @@ fn dusk(at: Vec2, aspect: f32) -> Vec4 {
 }
 
 /// Sets each pixel to `color`, which gives red, green, blue and straight alpha at a point.
-fn fill(buffer: &Buffer, scene: &SceneLayer, color: impl Fn(Vec2) -> Vec4) -> Result<()> {
-    let format = buffer.format();
-    let extent = buffer.extent();
-    let encoding = scene.layer.color_encoding;
-    ensure!(
-        !format.channels().is_empty(),
-        "the layer {:?} is {format}, which can be planned but not played",
-        scene.name
-    );
+fn fill(buffer: &Buffer, layer: &Layer, color: impl Fn(Vec2) -> Vec4) -> Result<()> {
+    let &Layer { format, extent, color_encoding: encoding, .. } = layer;
     let subsampling = format.subsampling();
     // Each channel from 0 to 1 for RGB, and in 8-bit codes for YUV.
     let values = |color: Vec4| match subsampling {
-        None if scene.layer.pixel_alpha == AlphaMode::PerPixel => color.clamp(Vec4::ZERO, Vec4::ONE),
+        None if layer.pixel_alpha == AlphaMode::PerPixel => color.clamp(Vec4::ZERO, Vec4::ONE),
         None => (color.truncate() * color.w).extend(color.w).clamp(Vec4::ZERO, Vec4::ONE),
         Some(_) => {
             let (kr, kb) = encoding.luma_weights();

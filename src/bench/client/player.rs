@@ -14,7 +14,7 @@ use super::feedback::{Feedback, FeedbackState};
 use super::paint;
 use super::surface::{SceneSurface, Window};
 use crate::config::{Scene, SceneLayer};
-use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Modifier, Rect};
+use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Rect};
 
 /// Buffers per updating layer: one on screen, one queued for the next page flip, and one to draw in.
 const BUFFERS: usize = 3;
@@ -23,7 +23,7 @@ const FRAME_TIMEOUT: Duration = Duration::from_secs(30);
 /// A scene with its layers' pictures. Painting is slow, so it is done once and shared by all runs.
 pub struct PaintedScene {
     pub scene: Scene,
-    /// For each layer: its picture, and a white buffer of the same format from which the marker is copied.
+    /// The [`paint::pictures`] of each layer.
     pictures: Vec<[Buffer; 2]>,
 }
 
@@ -60,22 +60,7 @@ struct PlayedLayer<'a> {
 
 impl PaintedScene {
     pub fn new(scene: Scene) -> Result<Self> {
-        let paint = |each: &SceneLayer| {
-            let layer = &each.layer;
-            ensure!(
-                layer.modifier == Modifier::LINEAR,
-                "the layer {:?} is tiled, which can be planned but not played",
-                each.name
-            );
-            let new = || Buffer::in_shared_memory(layer.extent, layer.format);
-            let pictures = [new()?, new()?];
-            paint::picture(&pictures[0], each)?;
-            if layer.activity.updates > 0.0 {
-                paint::marker(&pictures[1], each)?;
-            }
-            Ok(pictures)
-        };
-        Ok(Self { pictures: scene.layers.iter().map(paint).collect::<Result<_>>()?, scene })
+        Ok(Self { pictures: scene.layers.iter().map(paint::pictures).collect::<Result<_>>()?, scene })
     }
 }
 
@@ -188,10 +173,10 @@ impl<'a> PlayedLayer<'a> {
                 Allocator::Device(device) => device.allocate(layer.extent, layer.format).ok(),
                 Allocator::None => anyhow::bail!("there is no device to make dma-bufs on"),
             };
-            let pixels = dma_buf.as_ref().map_or_else(
-                || Buffer::in_shared_memory(layer.extent, layer.format),
-                |image| Ok(image.buffer().clone()),
-            )?;
+            let pixels = match &dma_buf {
+                Some(image) => image.buffer().clone(),
+                None => Buffer::in_shared_memory(layer.extent, layer.format)?,
+            };
             pixels.copy_from(&pictures[0], &[layer.extent.into()])?;
             Ok((client.share(pixels, dma_buf.is_none())?, None))
         };

@@ -136,10 +136,8 @@ impl SceneSurface {
                 ColorEncoding::Bt709Limited | ColorEncoding::Bt709Full => Coefficients::Bt709,
                 _ => Coefficients::Bt2020,
             };
-            color.set_coefficients_and_range(
-                coefficients,
-                if layer.color_encoding.is_full_range() { Range::Full } else { Range::Limited },
-            );
+            let range = if layer.color_encoding.is_full_range() { Range::Full } else { Range::Limited };
+            color.set_coefficients_and_range(coefficients, range);
         }
         Ok(())
     }

@@ -14,14 +14,14 @@ use wayland_client::protocol::wl_keyboard::{self, KeyState, WlKeyboard};
 use wayland_client::protocol::wl_pointer::{self, ButtonState, WlPointer};
 use wayland_client::protocol::wl_seat::{self, Capability, WlSeat};
 use wayland_client::protocol::wl_surface::WlSurface;
-use wayland_client::{Connection, Dispatch, QueueHandle, WEnum, delegate_noop};
+use wayland_client::{WEnum, delegate_noop};
 use wayland_protocols::xdg::decoration::zv1::client::zxdg_decoration_manager_v1::ZxdgDecorationManagerV1;
 use wayland_protocols::xdg::decoration::zv1::client::zxdg_toplevel_decoration_v1::{Mode, ZxdgToplevelDecorationV1};
 use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::host::{self, Input, TITLE, pixels};
-use crate::bench::client::{Client, Events, Flag, SharedBuffer};
+use crate::bench::client::{Client, Events, Flag, SharedBuffer, on_event};
 use crate::display::simulated::Picture;
 use crate::display::{Buffer, Format};
 use crate::seat::PIXELS_PER_NOTCH;
@@ -56,11 +56,8 @@ impl Host {
         }
         let (sender, inputs) = mpsc::channel();
         // The window works without input, so a missing `wl_seat` is no error.
-        let _ = client.bind::<WlSeat, _>(Seat {
-            inputs: sender,
-            has_keyboard: Flag::default(),
-            has_pointer: Flag::default(),
-        });
+        let seat = Seat { inputs: sender, has_keyboard: Flag::default(), has_pointer: Flag::default() };
+        let _ = client.bind::<WlSeat, _>(seat);
         surface.commit();
         client.await_event("a configure", |events| events.is_configured, || ())?;
         Ok(Self { client, surface, toplevel, buffers: Vec::new(), is_due: Flag::new(true.into()), inputs })
@@ -107,73 +104,46 @@ impl host::Host for Host {
     }
 }
 
-impl Dispatch<WlSeat, Seat> for Events {
-    fn event(
-        _: &mut Self,
-        seat: &WlSeat,
-        event: wl_seat::Event,
-        own: &Seat,
-        _: &Connection,
-        handle: &QueueHandle<Self>,
-    ) {
-        let wl_seat::Event::Capabilities { capabilities: WEnum::Value(capabilities) } = event else { return };
-        let is_new = |known: &Flag, device: Capability| {
-            !known.swap(capabilities.contains(device), Ordering::Relaxed) && capabilities.contains(device)
-        };
-        if is_new(&own.has_keyboard, Capability::Keyboard) {
-            seat.get_keyboard(handle, own.inputs.clone());
-        }
-        if is_new(&own.has_pointer, Capability::Pointer) {
-            seat.get_pointer(handle, own.inputs.clone());
-        }
+on_event!(WlSeat, Seat, |_, seat, event, own, handle| {
+    let wl_seat::Event::Capabilities { capabilities: WEnum::Value(capabilities) } = event else { return };
+    let is_new = |known: &Flag, device: Capability| {
+        !known.swap(capabilities.contains(device), Ordering::Relaxed) && capabilities.contains(device)
+    };
+    if is_new(&own.has_keyboard, Capability::Keyboard) {
+        seat.get_keyboard(handle, own.inputs.clone());
     }
-}
+    if is_new(&own.has_pointer, Capability::Pointer) {
+        seat.get_pointer(handle, own.inputs.clone());
+    }
+});
 
-impl Dispatch<WlKeyboard, Sender<Input>> for Events {
-    fn event(
-        _: &mut Self,
-        _: &WlKeyboard,
-        event: wl_keyboard::Event,
-        inputs: &Sender<Input>,
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        let _ = inputs.send(match event {
-            wl_keyboard::Event::Key { key, state: WEnum::Value(KeyState::Pressed), .. } => Input::Key(key, true),
-            wl_keyboard::Event::Key { key, state: WEnum::Value(KeyState::Released), .. } => Input::Key(key, false),
-            wl_keyboard::Event::Leave { .. } => Input::FocusLost,
-            _ => return,
-        });
-    }
-}
+on_event!(WlKeyboard, Sender<Input>, |_, _, event, inputs, _| {
+    let _ = inputs.send(match event {
+        wl_keyboard::Event::Key { key, state: WEnum::Value(KeyState::Pressed), .. } => Input::Key(key, true),
+        wl_keyboard::Event::Key { key, state: WEnum::Value(KeyState::Released), .. } => Input::Key(key, false),
+        wl_keyboard::Event::Leave { .. } => Input::FocusLost,
+        _ => return,
+    });
+});
 
-impl Dispatch<WlPointer, Sender<Input>> for Events {
-    fn event(
-        _: &mut Self,
-        pointer: &WlPointer,
-        event: wl_pointer::Event,
-        inputs: &Sender<Input>,
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        let _ = inputs.send(match event {
-            wl_pointer::Event::Enter { serial, surface_x, surface_y, .. } => {
-                // Our picture includes the cursor, so the desktop's is hidden.
-                pointer.set_cursor(serial, None, 0, 0);
-                Input::Motion(surface_x, surface_y)
-            }
-            wl_pointer::Event::Motion { surface_x, surface_y, .. } => Input::Motion(surface_x, surface_y),
-            wl_pointer::Event::Button { button, state, .. } => {
-                Input::Button(button, state == WEnum::Value(ButtonState::Pressed))
-            }
-            wl_pointer::Event::Axis { axis, value, .. } => {
-                let is_vertical = axis == WEnum::Value(wl_pointer::Axis::VerticalScroll);
-                Input::Scroll(if is_vertical { Axis::Vertical } else { Axis::Horizontal }, value / PIXELS_PER_NOTCH)
-            }
-            _ => return,
-        });
-    }
-}
+on_event!(WlPointer, Sender<Input>, |_, pointer, event, inputs, _| {
+    let _ = inputs.send(match event {
+        wl_pointer::Event::Enter { serial, surface_x, surface_y, .. } => {
+            // Our picture includes the cursor, so the desktop's is hidden.
+            pointer.set_cursor(serial, None, 0, 0);
+            Input::Motion(surface_x, surface_y)
+        }
+        wl_pointer::Event::Motion { surface_x, surface_y, .. } => Input::Motion(surface_x, surface_y),
+        wl_pointer::Event::Button { button, state, .. } => {
+            Input::Button(button, state == WEnum::Value(ButtonState::Pressed))
+        }
+        wl_pointer::Event::Axis { axis, value, .. } => {
+            let is_vertical = axis == WEnum::Value(wl_pointer::Axis::VerticalScroll);
+            Input::Scroll(if is_vertical { Axis::Vertical } else { Axis::Horizontal }, value / PIXELS_PER_NOTCH)
+        }
+        _ => return,
+    });
+});
 
 delegate_noop!(Events: ZxdgDecorationManagerV1);
 delegate_noop!(Events: ignore ZxdgToplevelDecorationV1);

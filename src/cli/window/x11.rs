@@ -36,11 +36,10 @@ impl Host {
         let (connection, screen) = x11rb::connect(None)?;
         let screen = &connection.setup().roots[screen];
         ensure!(screen.root_depth == DEPTH, "it has {} bits of colour, not {DEPTH}", screen.root_depth);
-        let new_id = || connection.generate_id();
-        let window = new_id()?;
-        let gc = new_id()?;
-        let empty = new_id()?;
-        let cursor = new_id()?;
+        let window = connection.generate_id()?;
+        let gc = connection.generate_id()?;
+        let empty = connection.generate_id()?;
+        let cursor = connection.generate_id()?;
 
         // Our picture includes the cursor, so the desktop's is hidden. Core X11 does that by a cursor with an empty
         // mask.
@@ -57,13 +56,8 @@ impl Host {
         connection.create_gc(gc, window, &CreateGCAux::new().graphics_exposures(0))?;
         let atom = |name: &[u8]| Ok::<_, anyhow::Error>(connection.intern_atom(false, name)?.reply()?.atom);
         let delete_atom = atom(b"WM_DELETE_WINDOW")?;
-        connection.change_property32(
-            PropMode::REPLACE,
-            window,
-            atom(b"WM_PROTOCOLS")?,
-            AtomEnum::ATOM,
-            &[delete_atom],
-        )?;
+        let protocols = atom(b"WM_PROTOCOLS")?;
+        connection.change_property32(PropMode::REPLACE, window, protocols, AtomEnum::ATOM, &[delete_atom])?;
         for (property, text) in [(AtomEnum::WM_NAME, TITLE), (AtomEnum::WM_CLASS, "overplane\0Overplane\0")] {
             connection.change_property8(PropMode::REPLACE, window, property, AtomEnum::STRING, text.as_bytes())?;
         }
@@ -155,18 +149,8 @@ impl host::Host for Host {
         for (top, band) in (0..).step_by(rows).zip(bytes.chunks(rows * stride)) {
             let width = extent.width.try_into()?;
             let height = (band.len() / stride).try_into()?;
-            connection.put_image(
-                ImageFormat::Z_PIXMAP,
-                pixmap,
-                self.gc,
-                width,
-                height,
-                0,
-                usize::try_into(top)?,
-                0,
-                DEPTH,
-                band,
-            )?;
+            let top = usize::try_into(top)?;
+            connection.put_image(ImageFormat::Z_PIXMAP, pixmap, self.gc, width, height, 0, top, 0, DEPTH, band)?;
         }
         let background = x11rb::protocol::xproto::ChangeWindowAttributesAux::new().background_pixmap(pixmap);
         connection.change_window_attributes(self.window, &background)?;
