@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::backend::{DeviceArgs, Purpose};
 use super::write::print;
 use crate::config::ModeRequest;
-use crate::display::{Device, DisplayProperties, Error, Extent, Offset, PlaneCapabilities, PlaneProperties};
+use crate::display::{Device, DisplayProperties, Error, Extent, Mode, Offset, PlaneProperties};
 use crate::frame::choose_mode;
 use crate::text::printing::{printable, table};
 
@@ -52,7 +52,7 @@ struct PlaneInfo {
     current_display: Option<String>,
     current_stack_index: u32,
     supported_displays: Vec<String>,
-    formats: Vec<String>,
+    formats: BTreeSet<String>,
     /// The formats of each modifier.
     modifiers: BTreeMap<String, Vec<String>>,
     capabilities: Capabilities,
@@ -114,7 +114,8 @@ fn size(extent: Extent) -> [u32; 2] {
 
 impl DisplayInfo {
     fn new(device: &Device, display: DisplayProperties) -> Result<Self> {
-        let modes = device.modes(display.display)?.into_iter();
+        let mode =
+            |mode: Mode| ModeInfo { visible_region: size(mode.extent()), refresh_rate: mode.parameters().refresh_rate };
         Ok(Self {
             name: display.name,
             connector: display.connector,
@@ -125,26 +126,19 @@ impl DisplayInfo {
             plane_reorder_possible: display.plane_reorder_possible,
             persistent_content: display.persistent_content,
             variable_refresh: display.variable_refresh,
-            modes: modes
-                .map(|mode| ModeInfo {
-                    visible_region: size(mode.extent()),
-                    refresh_rate: mode.parameters().refresh_rate,
-                })
-                .collect(),
+            modes: device.modes(display.display)?.into_iter().map(mode).collect(),
         })
     }
 
     fn describe(&self) -> String {
         let [width, height] = self.physical_resolution;
         let [across, down] = self.physical_dimensions;
+        let order = if self.plane_reorder_possible { "planes can be reordered" } else { "planes in fixed order" };
         let facts = [
             self.name.as_ref().map(|name| format!("\"{name}\"")),
             Some(format!("{width}x{height}")),
             (across > 0).then(|| format!("{across}x{down} mm")),
-            Some(
-                if self.plane_reorder_possible { "planes can be reordered" } else { "planes in fixed order" }
-                    .to_owned(),
-            ),
+            Some(order.to_owned()),
             self.persistent_content.then(|| "keeps its picture".to_owned()),
             self.variable_refresh.then(|| "variable refresh".to_owned()),
         ];
@@ -170,17 +164,12 @@ impl PlaneInfo {
         let connector =
             |handle| displays.iter().find(|display| display.display == handle).map(|display| display.connector.clone());
         let mode = supported.first().map(|&display| choose_mode(device, display, mode)).transpose()?;
-        let ranges = mode.map(|mode| {
-            device.plane_capabilities(mode, index).map(|plane| Ranges::new(mode.parameters().to_string(), &plane))
-        });
-        let mut pairs: Vec<_> =
-            features.formats.iter().map(|(format, modifier)| (format.to_string(), modifier.to_string())).collect();
-        pairs.sort();
         let mut modifiers = BTreeMap::<String, Vec<String>>::new();
-        for (format, modifier) in pairs.iter().cloned() {
-            modifiers.entry(modifier).or_default().push(format);
+        for (format, modifier) in &features.formats {
+            let formats = modifiers.entry(modifier.to_string()).or_default();
+            formats.push(format.to_string());
+            formats.sort();
         }
-        pairs.dedup_by(|a, b| a.0 == b.0);
         Ok(Self {
             index,
             kms_id: plane.kms_id,
@@ -188,7 +177,7 @@ impl PlaneInfo {
             current_display: plane.current_display.and_then(connector),
             current_stack_index: plane.current_stack_index,
             supported_displays: supported.into_iter().filter_map(connector).collect(),
-            formats: pairs.into_iter().map(|(format, _)| format).collect(),
+            formats: modifiers.values().flatten().cloned().collect(),
             modifiers,
             capabilities: Capabilities {
                 supported_alpha: names(features.supported_alpha()),
@@ -196,7 +185,7 @@ impl PlaneInfo {
                 color_encodings: names(&features.color_encodings),
                 present_modes: names(features.present_modes()),
                 zpos: [*features.zpos.start(), *features.zpos.end()],
-                ranges: ranges.transpose()?,
+                ranges: mode.map(|mode| Ranges::new(device, mode, index)).transpose()?,
             },
         })
     }
@@ -205,11 +194,7 @@ impl PlaneInfo {
         let ranges = self.capabilities.ranges.as_ref().filter(|ranges| ranges.probed);
         let [size, position, scaling] = ranges.map_or(["?", "?", "?"].map(str::to_owned), Ranges::describe);
         let [lowest, highest] = self.capabilities.zpos;
-        let stack = if lowest < highest {
-            format!("{} (movable)", self.current_stack_index)
-        } else {
-            self.current_stack_index.to_string()
-        };
+        let stack = format!("{}{}", self.current_stack_index, if lowest < highest { " (movable)" } else { "" });
         let kind =
             format!("{}{}", self.kind, if ranges.is_some_and(|ranges| ranges.required) { ", always on" } else { "" });
         [self.index.to_string(), kind, self.supported_displays.join(" "), stack, size, position, scaling]
@@ -220,7 +205,7 @@ impl PlaneInfo {
         let lists = [
             ("  alpha", capabilities.supported_alpha.clone()),
             ("  transforms", capabilities.supported_transforms.clone()),
-            ("  formats", self.formats.clone()),
+            ("  formats", names(&self.formats)),
             ("  modifiers", self.modifiers.keys().cloned().collect()),
             ("  YUV", capabilities.color_encodings.clone()),
             ("  present", capabilities.present_modes.clone()),
@@ -230,10 +215,11 @@ impl PlaneInfo {
 }
 
 impl Ranges {
-    fn new(mode: String, plane: &PlaneCapabilities) -> Self {
+    fn new(device: &Device, mode: Mode, index: u32) -> Result<Self> {
+        let plane = device.plane_capabilities(mode, index)?;
         let place = |offset: Offset| [offset.x, offset.y];
-        Self {
-            mode,
+        Ok(Self {
+            mode: mode.parameters().to_string(),
             probed: plane.probed,
             probe_error: plane.probe_error.as_ref().map(ToString::to_string),
             required: plane.required,
@@ -247,7 +233,7 @@ impl Ranges {
             max_dst_extent: size(plane.max_dst_extent),
             max_upscale: plane.max_upscale,
             max_downscale: plane.max_downscale,
-        }
+        })
     }
 
     /// Size, position and scaling.
@@ -275,15 +261,10 @@ impl Info {
         let about = self.about.iter().flat_map(|about| about.split_whitespace().map(printable));
         let mut parts = vec![wrap(&printable(&self.driver), about)];
         parts.extend(self.displays.iter().map(DisplayInfo::describe));
-        let usable: Vec<&PlaneInfo> = self
-            .planes
-            .iter()
-            .filter(|plane| self.displays.is_empty() || !plane.supported_displays.is_empty())
-            .collect();
-        let mut planes = table(
-            ["PLANE", "KIND", "DISPLAYS", "STACK", "SIZE", "POSITION", "SCALING"],
-            usable.iter().map(|plane| plane.row()),
-        );
+        let is_usable = |plane: &&PlaneInfo| self.displays.is_empty() || !plane.supported_displays.is_empty();
+        let usable: Vec<&PlaneInfo> = self.planes.iter().filter(is_usable).collect();
+        let headings = ["PLANE", "KIND", "DISPLAYS", "STACK", "SIZE", "POSITION", "SCALING"];
+        let mut planes = table(headings, usable.iter().map(|plane| plane.row()));
         if self.displays.is_empty() {
             planes += "  No display is connected, so no ranges could be tested.\n";
         }

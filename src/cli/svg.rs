@@ -2,8 +2,7 @@
 
 use crate::display::{Extent, OutputSpace, Rect};
 use crate::plan::{Placement, Plan, Slot};
-use crate::server::control::LayerStatus;
-use crate::server::control::explain;
+use crate::server::control::{LayerStatus, explain};
 use crate::text::printing::escape;
 
 const PLANE_WIDTH: f64 = 300.0;
@@ -30,11 +29,8 @@ pub fn draw(title: &str, layers: &[LayerStatus], plan: &Plan, screen: Extent) ->
     let mut longest = 0;
     for slot in plan.stack.iter().rev() {
         let (shapes, lines) = contents(layers, plan, slot);
-        let rects: String = [("screen", screen.into())]
-            .into_iter()
-            .chain(shapes)
-            .filter_map(|(class, area)| rect(class, area, screen))
-            .collect();
+        let shapes = [("screen", screen.into())].into_iter().chain(shapes);
+        let rects: String = shapes.filter_map(|(class, area)| rect(class, area, screen)).collect();
         body += &format!(
             "<g transform=\"matrix({scale} 0 {} {} {} {y})\">{rects}</g>\n",
             -scale * LEAN,
@@ -60,10 +56,8 @@ fn contents(layers: &[LayerStatus], plan: &Plan, slot: &Slot) -> (Vec<(&'static 
     if let Some(layer) = slot.index.map(|index| &layers[index]) {
         let heading =
             format!("Plane {}: {}{}", slot.plane, layer.name, if layer.underlay { " (underlay)" } else { "" });
-        return (
-            vec![("plane", slot.layer.dst)],
-            vec![heading, format!("{} {}, {} fps", slot.layer.extent, layer.format, layer.fps)],
-        );
+        let buffer = format!("{} {}, {} fps", slot.layer.extent, layer.format, layer.fps);
+        return (vec![("plane", slot.layer.dst)], vec![heading, buffer]);
     }
     let mut shapes = Vec::new();
     let mut lines = Vec::new();

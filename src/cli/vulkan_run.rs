@@ -9,6 +9,7 @@ use anyhow::{Context as _, Result, bail, ensure};
 
 use super::backend::{Backend, DeviceArgs, Purpose};
 use crate::config::env_var;
+use crate::server::control::runtime_dir;
 
 const MANIFEST: &str = include_str!("../../packaging/layer.json");
 const LIBRARY: &str = "liboverplane_layer.so";
@@ -43,9 +44,7 @@ fn install_manifest() -> Result<PathBuf> {
     manifest["layer"]["library_path"] =
         library.to_str().context("the path of the layer's library is not UTF-8")?.into();
     // Each library has its own folder, so that two builds do not overwrite each other's manifest.
-    let data = crate::server::control::runtime_dir()?
-        .join("overplane-layer")
-        .join(library.strip_prefix("/").unwrap_or(&library));
+    let data = runtime_dir()?.join("overplane-layer").join(library.strip_prefix("/").unwrap_or(&library));
     let dir = data.join("vulkan/implicit_layer.d");
     let write = || -> Result<()> {
         std::fs::create_dir_all(&dir)?;
@@ -58,19 +57,15 @@ fn install_manifest() -> Result<PathBuf> {
 
 /// Replaces this process with the program, and so returns only on an error.
 pub fn vulkan_run(args: &VulkanRunArgs) -> Result<u8> {
-    ensure!(
-        !matches!(args.device.backend, Backend::Window | Backend::Vulkan),
-        "vulkan-run takes the backend kms or virtual"
-    );
+    let is_supported = !matches!(args.device.backend, Backend::Window | Backend::Vulkan);
+    ensure!(is_supported, "vulkan-run takes the backend kms or virtual");
     ensure!(args.device.mode.is_none(), "--mode is not for vulkan-run, as the program chooses its own");
     let Some((program, arguments)) = args.command.split_first() else { bail!("there is no program to run") };
     let data_dirs = env_var("XDG_DATA_DIRS").unwrap_or_else(|| "/usr/local/share:/usr/share".into());
     let mut command = Command::new(program);
     command.args(arguments).env("OVERPLANE_LAYER", "1").env_remove("OVERPLANE_PROFILE").env_remove("OVERPLANE_DEVICE");
-    command.env(
-        "XDG_DATA_DIRS",
-        std::env::join_paths([install_manifest()?].into_iter().chain(std::env::split_paths(&data_dirs)))?,
-    );
+    let data_dirs = [install_manifest()?].into_iter().chain(std::env::split_paths(&data_dirs));
+    command.env("XDG_DATA_DIRS", std::env::join_paths(data_dirs)?);
 
     // The device is opened here only to be found and checked, and is closed again before the program starts.
     match args.device.open(Purpose::Query)?.card {

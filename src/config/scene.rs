@@ -56,7 +56,7 @@ pub struct SceneLayer {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
-    version: Option<Spanned<u32>>,
+    version: Optional<u32>,
     mode: Option<Named<ModeRequest>>,
     #[serde(default)]
     layer: Vec<Spanned<Entry>>,
@@ -69,21 +69,23 @@ struct Entry {
     format: Named<Format>,
     modifier: Option<Named<Modifier>>,
     size: Spanned<Vec<u32>>,
-    src: Option<Spanned<Vec<f64>>>,
+    src: Optional<Vec<f64>>,
     dst: Spanned<Vec<i32>>,
-    fps: Option<Spanned<f32>>,
-    damage: Option<Spanned<f32>>,
-    motion: Option<Spanned<Vec<f32>>>,
-    alpha: Option<Spanned<f32>>,
-    blend: Option<Spanned<String>>,
+    fps: Optional<f32>,
+    damage: Optional<f32>,
+    motion: Optional<Vec<f32>>,
+    alpha: Optional<f32>,
+    blend: Optional<String>,
     transform: Option<Named<Transform>>,
     color_encoding: Option<Named<ColorEncoding>>,
-    color: Option<Spanned<String>>,
-    buffer: Option<Spanned<String>>,
+    color: Optional<String>,
+    buffer: Optional<String>,
     #[serde(default)]
     cursor: bool,
 }
 
+/// A value that may be left out, with its place in the file.
+type Optional<T> = Option<Spanned<T>>;
 /// The byte offset of an error in the file, and its message.
 type SceneError = (usize, String);
 
@@ -106,101 +108,79 @@ impl Scene {
         if file.layer.is_empty() {
             return Err("the scene has no layers; each begins with a `[[layer]]` line".into());
         }
-        if let Some(extra) = file.layer.get(MAX_LAYERS) {
-            return Err(text::locate(source, extra.span().start, &format!("a scene has at most {MAX_LAYERS} layers")));
-        }
-        let mode = file.mode.map(|mode| mode.0);
-        let hertz = mode.map_or(60.0, |mode| mode.parameters.refresh_rate as f32 / 1e3);
-        let read = || {
-            check(file.version.as_ref(), "this release reads only version 1 of the scene format", |&version| {
-                (version == 1).then_some(())
-            })?;
-            (0..).zip(&file.layer).map(|(id, entry)| entry.get_ref().layer(id, hertz)).collect::<Result<_, _>>()
-        };
-        Ok(Self { mode, layers: read().map_err(|(at, cause): SceneError| text::locate(source, at, &cause))? })
+        file.scene().map_err(|(at, cause)| text::locate(source, at, &cause))
     }
 }
 
-/// Converts a value, if it is present. If `convert` rejects it, the error is `rule` at the value's offset.
-fn check<T, U>(
-    value: Option<&Spanned<T>>,
-    rule: &str,
-    convert: impl FnOnce(&T) -> Option<U>,
-) -> Result<Option<U>, SceneError> {
-    value.map(|value| convert(value.get_ref()).ok_or_else(|| (value.span().start, rule.to_owned()))).transpose()
+/// An error at the place of `value`.
+fn error<T>(value: &Spanned<T>, cause: impl Into<String>) -> SceneError {
+    (value.span().start, cause.into())
 }
 
-fn choice<const N: usize>(
-    value: Option<&Spanned<String>>,
-    what: &str,
-    names: [&'static str; N],
-) -> Result<Option<&'static str>, SceneError> {
-    value
-        .map(|value| text::one_of(what, value.get_ref(), names).map_err(|cause| (value.span().start, cause)))
-        .transpose()
+/// Converts a value, if it is present. If `convert` rejects it, the error is `rule`.
+fn check<T, U>(value: &Optional<T>, rule: &str, convert: impl Fn(&T) -> Option<U>) -> Result<Option<U>, SceneError> {
+    value.as_ref().map(|value| convert(value.get_ref()).ok_or_else(|| error(value, rule))).transpose()
+}
+
+/// The one of `names` that a value spells, if it is present.
+fn choice<'a>(value: &Optional<String>, what: &str, names: &[&'a str]) -> Result<Option<&'a str>, SceneError> {
+    let Some(value) = value else { return Ok(None) };
+    text::one_of(what, value.get_ref(), names).map(|&name| Some(name)).map_err(|cause| error(value, cause))
+}
+
+impl File {
+    fn scene(&self) -> Result<Scene, SceneError> {
+        if let Some(extra) = self.layer.get(MAX_LAYERS) {
+            return Err(error(extra, format!("a scene has at most {MAX_LAYERS} layers")));
+        }
+        if let Some(version) = self.version.as_ref().filter(|version| *version.get_ref() != 1) {
+            return Err(error(version, "this release reads only version 1 of the scene format"));
+        }
+        let mode = self.mode.map(|mode| mode.0);
+        let hertz = mode.map_or(60.0, |mode| mode.parameters.refresh_rate as f32 / 1e3);
+        let layers = (0..).zip(&self.layer).map(|(id, entry)| entry.get_ref().layer(id, hertz));
+        Ok(Scene { mode, layers: layers.collect::<Result<_, _>>()? })
+    }
 }
 
 impl Entry {
     fn layer(&self, id: u64, hertz: f32) -> Result<SceneLayer, SceneError> {
-        let size =
-            check(
-                Some(&self.size),
-                &format!("`size` is [width, height], each from 1 to {MAX_SIDE}"),
-                |size| match size[..] {
-                    [width @ 1..=MAX_SIDE, height @ 1..=MAX_SIDE] => Some(Extent::new(width, height)),
-                    _ => None,
-                },
-            )?;
-        let mut layer = Layer::new(id, self.format.0, size.unwrap_or_default());
-        let dst = check(
-            Some(&self.dst),
-            "`dst` is [x, y, width, height], with a width and height above zero",
-            |dst| match dst[..] {
-                [x, y, width @ 1..=i32::MAX, height @ 1..=i32::MAX] => {
-                    Some(Rect::new(x, y, width.cast_unsigned(), height.cast_unsigned()))
-                }
-                _ => None,
-            },
-        )?;
+        let [width @ 1..=MAX_SIDE, height @ 1..=MAX_SIDE] = self.size.get_ref()[..] else {
+            return Err(error(&self.size, format!("`size` is [width, height], each from 1 to {MAX_SIDE}")));
+        };
+        let mut layer = Layer::new(id, self.format.0, Extent::new(width, height));
+        let [x, y, width @ 1..=i32::MAX, height @ 1..=i32::MAX] = self.dst.get_ref()[..] else {
+            return Err(error(&self.dst, "`dst` is [x, y, width, height], with a width and height above zero"));
+        };
+        layer.dst = Rect::new(x, y, width.cast_unsigned(), height.cast_unsigned());
         let whole = layer.src;
-        let src = check(
-            self.src.as_ref(),
-            &format!("`src` is [x, y, width, height] within the {} buffer", layer.extent),
-            |src| {
-                let [x, y, width, height] = src[..] else { return None };
-                let is_within = x >= 0.0
-                    && y >= 0.0
-                    && width > 0.0
-                    && height > 0.0
-                    && x + width <= whole.width
-                    && y + height <= whole.height;
-                is_within.then_some(Crop { x, y, width, height })
-            },
-        )?;
-        let share = |value: &f32| (0.0..=1.0).contains(value).then_some(*value);
-        let alpha = check(self.alpha.as_ref(), "`alpha` is from 0 to 1", share)?;
-        let damage =
-            check(self.damage.as_ref(), "`damage` is the share of the buffer that changes, from 0 to 1", share)?;
-        let fps =
-            check(self.fps.as_ref(), "`fps` is from 0 to 10000", |fps| (0.0..=1e4).contains(fps).then_some(*fps))?;
-        let motion = check(self.motion.as_ref(), "`motion` is [right, down], in pixels per second", |motion| {
+        let is_within = |start: f64, length: f64, end: f64| start >= 0.0 && length > 0.0 && start + length <= end;
+        let rule = format!("`src` is [x, y, width, height] within the {} buffer", layer.extent);
+        let src = check(&self.src, &rule, |src| {
+            let [x, y, width, height] = src[..] else { return None };
+            let fits = is_within(x, width, whole.width) && is_within(y, height, whole.height);
+            fits.then_some(Crop { x, y, width, height })
+        })?;
+        let up_to = |most: f32| move |value: &f32| (0.0..=most).contains(value).then_some(*value);
+        let alpha = check(&self.alpha, "`alpha` is from 0 to 1", up_to(1.0))?;
+        let damage = check(&self.damage, "`damage` is the share of the buffer that changes, from 0 to 1", up_to(1.0))?;
+        let fps = check(&self.fps, "`fps` is from 0 to 10000", up_to(1e4))?;
+        let motion = check(&self.motion, "`motion` is [right, down], in pixels per second", |motion| {
             <[f32; 2]>::try_from(&motion[..]).ok().filter(|speeds| speeds.iter().all(|speed| speed.is_finite()))
         })?;
-        let color = check(self.color.as_ref(), "`color` is written as \"#rrggbb\"", |color| {
-            let digits = color
-                .strip_prefix('#')
-                .filter(|digits| digits.len() == 6 && digits.bytes().all(|each| each.is_ascii_hexdigit()))?;
+        let color = check(&self.color, "`color` is written as \"#rrggbb\"", |color| {
+            let is_hex = |digits: &&str| digits.len() == 6 && digits.bytes().all(|each| each.is_ascii_hexdigit());
+            let digits = color.strip_prefix('#').filter(is_hex)?;
             let [_, red, green, blue] = u32::from_str_radix(digits, 16).ok()?.to_be_bytes();
             Some([red, green, blue])
         })?;
 
-        layer.dst = dst.unwrap_or(layer.dst);
         layer.src = src.unwrap_or(whole);
         layer.alpha = alpha.unwrap_or(1.0);
         layer.modifier = self.modifier.map_or(layer.modifier, |named| named.0);
         layer.transform = self.transform.map_or(layer.transform, |named| named.0);
         layer.color_encoding = self.color_encoding.map_or(layer.color_encoding, |named| named.0);
-        layer.pixel_alpha = match choice(self.blend.as_ref(), "blend", ["opaque", "premultiplied", "straight"])? {
+        layer.pixel_alpha = match choice(&self.blend, "blend", &["opaque", "premultiplied", "straight"])? {
             Some("opaque") => AlphaMode::Opaque,
             Some("straight") => AlphaMode::PerPixel,
             _ => AlphaMode::PerPixelPremultiplied,
@@ -210,14 +190,8 @@ impl Entry {
         let motion = motion.unwrap_or_default();
         let moves = motion[0].abs().max(motion[1].abs()).min(hertz);
         layer.activity = Activity::new(fps.unwrap_or(0.0).min(hertz), damage.unwrap_or(1.0), moves);
-        let is_shm = choice(self.buffer.as_ref(), "kind of buffer", ["dmabuf", "shm"])? == Some("shm");
-        Ok(SceneLayer {
-            name: self.name.clone(),
-            layer,
-            is_shm,
-            color,
-            motion,
-            updates_every_frame: fps.is_some_and(|fps| fps >= hertz),
-        })
+        let is_shm = choice(&self.buffer, "kind of buffer", &["dmabuf", "shm"])? == Some("shm");
+        let updates_every_frame = fps.is_some_and(|fps| fps >= hertz);
+        Ok(SceneLayer { name: self.name.clone(), layer, is_shm, color, motion, updates_every_frame })
     }
 }

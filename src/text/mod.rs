@@ -66,7 +66,7 @@ pub(crate) fn from_toml<T: serde::de::DeserializeOwned>(source: &str) -> Result<
         let mut quoted = error.message().split('`').skip(1).step_by(2);
         let unknown = quoted.next().filter(|_| error.message().starts_with("unknown field"));
         let distance = |a: &str, b: &str| strsim::damerau_levenshtein(&a.to_lowercase(), b);
-        let cause = match unknown.and_then(|key| Some((key, quoted.min_by_key(|known| distance(key, known))?))) {
+        let mut cause = match unknown.and_then(|key| Some((key, quoted.min_by_key(|known| distance(key, known))?))) {
             Some((key, nearest)) => {
                 format!("unknown key `{}`; the nearest known key is `{nearest}`", key.escape_debug())
             }
@@ -75,13 +75,12 @@ pub(crate) fn from_toml<T: serde::de::DeserializeOwned>(source: &str) -> Result<
         let offset = error.span().map_or(0, |span| span.start);
         let line = source.split('\n').nth(source.get(..offset).unwrap_or(source).matches('\n').count());
         let lookalike = line.unwrap_or_default().chars().find(|letter| LOOKALIKES.contains(*letter));
-        let hint = lookalike.map(|letter| {
-            format!(
-                "; the line has a U+{:04X}, which is not the plain quote, dash or space that it looks like",
-                u32::from(letter)
-            )
-        });
-        locate(source, offset, &(cause + &hint.unwrap_or_default()))
+        if let Some(code) = lookalike.map(u32::from) {
+            cause += &format!(
+                "; the line has a U+{code:04X}, which is not the plain quote, dash or space that it looks like"
+            );
+        }
+        locate(source, offset, &cause)
     })
 }
 

@@ -23,11 +23,8 @@ pub fn escape(text: &str) -> String {
 /// JSON that is safe for a terminal too. JSON itself requires escapes only for U+0000 to U+001F.
 pub fn json(value: &impl serde::Serialize) -> serde_json::Result<String> {
     let text = serde_json::to_string_pretty(value)? + "\n";
-    Ok(replace(
-        &text,
-        |character| character != '\n' && needs_escape(character),
-        |character| format!("\\u{:04x}", u32::from(character)),
-    ))
+    let needs = |character| character != '\n' && needs_escape(character);
+    Ok(replace(&text, needs, |character| format!("\\u{:04x}", u32::from(character))))
 }
 
 /// Rows in columns, each line indented by two spaces.
