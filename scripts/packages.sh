@@ -57,7 +57,8 @@ lab_dir=${LAB_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/overplane-lab}
 lab() (
     local script=$PWD/tests/lab/lab
     cd "$stage" || exit
-    as_root env LAB_DIR="$lab_dir" LAB_TIMEOUT="${LAB_TIMEOUT:-1500}" LAB_QEMU="${LAB_QEMU--device virtio-gpu-pci}" "$script" "$@"
+    as_root env LAB_DIR="$lab_dir" LAB_TIMEOUT="${LAB_TIMEOUT:-1500}" LAB_QEMU="${LAB_QEMU--device virtio-gpu-pci}" \
+        LAB_KERNEL_ARGS="${LAB_KERNEL_ARGS:-}" "$script" "$@"
 )
 
 # cross FOLDER 'SHELL COMMAND' [boot]: runs it there, in the root that builds for Arm, or on an arm64 kernel.

@@ -38,6 +38,9 @@ mod shell;
 #[cfg(feature = "compositor")]
 #[doc(hidden)]
 mod wayland;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
+mod xwayland;
 
 // The tests share files with those in `tests/`, which know the crate by its name.
 #[cfg(all(test, feature = "compositor"))]
@@ -52,7 +55,7 @@ pub mod internal {
     pub use crate::bench::client::{Events, Flag};
     pub use crate::cli::main;
     pub use crate::config::{Config, Scene};
-    pub use crate::frame::{Outputs, Policy, choose_mode};
+    pub use crate::frame::{Card, Outputs, Policy, choose_mode};
     pub use crate::render::{LazyRenderer, Renderer, Validation};
     pub use crate::seat::InputEvent;
     pub use crate::server::{Compositor, Server, flush_shell, handle_input, milliseconds};

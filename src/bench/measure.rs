@@ -83,7 +83,7 @@ fn run(
     let [before, after] = &usage;
     figures.wakeups_per_second.add(after.wakeups.saturating_sub(before.wakeups) as f64 / elapsed);
     figures.resident_bytes.add(after.resident_bytes as f64);
-    figures.test_commits.add(output_growth(&usage, |output| output.test_commits));
+    figures.test_commits.add(output_growth(&usage, |output| output.counts.test_commits));
     if player.is_still() {
         return Ok(());
     }
@@ -102,8 +102,10 @@ fn run(
     figures.missed_vblanks.add(vblanks - (frames - 1.0));
     figures.cpu_ms_per_frame.add(milliseconds(after.cpu.saturating_sub(before.cpu)) / frames);
     figures.gpu_ms_per_frame.add(per_frame(growth(&usage, |status| status.gpu_nanoseconds).map(|total| total / 1e6)));
-    figures.composited_bytes_per_frame.add(per_frame(output_growth(&usage, |output| output.composited_pixels * 4)));
-    figures.copied_bytes_per_frame.add(per_frame(output_growth(&usage, |output| output.copied_bytes)));
+    figures
+        .composited_bytes_per_frame
+        .add(per_frame(output_growth(&usage, |output| output.counts.composited_pixels * 4)));
+    figures.copied_bytes_per_frame.add(per_frame(output_growth(&usage, |output| output.counts.copied_bytes)));
     figures.zero_copy_share.add(shown.iter().filter(|timing| timing.is_zero_copy).count() as f64 / frames);
 
     let (shown, usage) = running.watch(|| {
@@ -113,7 +115,7 @@ fn run(
             player.await_feedback(&commit).map(|()| commit)
         })
     })?;
-    let missed = output_growth(&usage, |output| output.missed);
+    let missed = output_growth(&usage, |output| output.counts.missed);
     figures.late_share.add(missed.map(|missed| missed / shown.len().max(1) as f64));
     let latencies: Vec<f64> = shown.iter().map(|timing| milliseconds(timing.latency)).collect();
     figures.latency_mean_ms.add(mean(&latencies));

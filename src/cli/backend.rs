@@ -9,6 +9,7 @@ use super::window::{self, Window};
 use crate::config::ModeRequest;
 use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{Clock, Device, Error};
+use crate::frame::Card;
 use crate::seat::{Session, display_cards};
 
 pub const DEFAULT_PROFILE: &str = "generic";
@@ -33,9 +34,9 @@ pub struct DeviceArgs {
     /// What drives the display
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     pub backend: Backend,
-    /// The card for the kms backend, such as /dev/dri/card0
+    /// A card for the kms backend, such as /dev/dri/card0. The compositor takes several [default: all of the seat]
     #[arg(long, value_name = "PATH")]
-    pub device: Option<PathBuf>,
+    pub device: Vec<PathBuf>,
     /// The controller that the virtual and window backends model: a built-in name, a profile, or the output of `drm_info -j`
     #[arg(long, value_name = "NAME|FILE", conflicts_with = "device", long_help = profile_help())]
     pub profile: Option<PathBuf>,
@@ -50,13 +51,21 @@ pub fn profile_help() -> String {
 }
 
 pub struct Opened {
-    pub device: Device,
+    /// The first card with a display plugged in or, if none has one, the first card.
+    pub card: Card,
+    /// For the kms backend: that card's path, and the other cards that the compositor is to drive.
+    pub path: Option<PathBuf>,
+    pub others: Vec<Card>,
     /// For the virtual backend.
-    pub controller: Option<(VirtualController, Profile)>,
+    pub profile: Option<Profile>,
     pub session: Option<Session>,
     pub window: Option<Window>,
-    /// For the kms backend.
-    pub card: Option<PathBuf>,
+}
+
+impl Opened {
+    fn new(card: Card) -> Self {
+        Self { card, path: None, others: Vec::new(), profile: None, session: None, window: None }
+    }
 }
 
 /// Whether the caller only reads the device's capabilities, or also drives its displays.
@@ -73,7 +82,7 @@ impl DeviceArgs {
 
     pub fn open(&self, purpose: Purpose) -> Result<Opened> {
         let is_nested = window::has_host() && purpose == Purpose::Drive;
-        match (self.backend, &self.device, &self.profile) {
+        match (self.backend, self.device.first(), &self.profile) {
             (Backend::Kms, _, Some(_)) => bail!("--profile is for the virtual backend, not for kms"),
             (Backend::Virtual, Some(_), _) => bail!("--device is for the kms backend, not for virtual"),
             (Backend::Window, Some(_), _) => bail!("--device is for the kms backend, not for window"),
@@ -104,41 +113,53 @@ impl DeviceArgs {
         let (device, controller) = VirtualController::open(&profile, Clock::monotonic())?;
         let backend = if window.is_some() { "window" } else { "virtual" };
         tracing::info!("backend {backend}, profile {}{why}", profile.name());
-        Ok(Opened { device, controller: Some((controller, profile)), session: None, window, card: None })
+        let card = Card { device, controller: Some(controller), node: None };
+        Ok(Opened { profile: Some(profile), window, ..Opened::new(card) })
     }
 
-    /// Takes the first card with a display plugged in or, if none has one, the first card.
     fn open_kms(&self, purpose: Purpose) -> Result<Opened> {
-        if let Some(path) = &self.device {
+        let mut paths: Vec<PathBuf> = Vec::new();
+        for path in &self.device {
             let found = path.metadata().with_context(|| format!("cannot open {}", path.display()))?;
             ensure!(found.file_type().is_char_device(), "{} is not a device; cards are in /dev/dri", path.display());
+            if paths.iter().all(|other| Card::node_at(other) != Card::node_at(path)) {
+                paths.push(path.clone());
+            }
         }
-        let no_card = || anyhow!("there is no display device in /dev/dri; `--backend virtual` needs none");
-        let cards = self.device.clone().map_or_else(display_cards, |path| vec![path]);
-        ensure!(!cards.is_empty(), no_card());
+        let named = (!paths.is_empty()).then(|| paths.clone());
+        let paths = named.clone().unwrap_or_else(display_cards);
+        let mut error = anyhow!("there is no display device in /dev/dri; `--backend virtual` needs none");
+        ensure!(!paths.is_empty(), error);
         // A query needs no seat, and so leaves the VT as it is.
-        let mut session = (purpose == Purpose::Drive).then(Session::open).transpose()?;
-        let mut best = Err(no_card());
-        for path in &cards {
-            let opened = session.as_mut().map_or_else(|| Ok(Device::open(path)?), |session| session.open_card(path));
-            if let Some(error) = opened.as_ref().err().filter(|_| cards.len() > 1) {
-                tracing::warn!("{} is passed over: {error:#}", path.display());
-            }
-            match opened {
-                Ok(device) if !device.displays().is_empty() => {
-                    best = Ok((device, path));
-                    break;
+        let mut session = (purpose == Purpose::Drive).then(|| Session::open(named)).transpose()?;
+        let query = |path: &Path| Ok(Card { device: Device::open(path)?, controller: None, node: Card::node_at(path) });
+        let mut cards = Vec::new();
+        for path in &paths {
+            match session.as_mut().map_or_else(|| query(path), |session| session.cards.open(path)) {
+                Ok(card) => cards.push((card, path)),
+                Err(cause) => {
+                    if paths.len() > 1 {
+                        tracing::warn!("{} is passed over: {cause:#}", path.display());
+                    }
+                    error = cause;
                 }
-                opened if best.is_err() => best = opened.map(|device| (device, path)),
-                _ => {}
             }
         }
-        let (device, path) = best?;
-        if let Some(session) = &mut session {
-            session.keep_only(path);
+        cards.sort_by_key(|(card, _)| card.device.displays().is_empty());
+        if purpose == Purpose::Query {
+            cards.truncate(1);
         }
-        tracing::info!("backend kms, {} ({})", path.display(), device.info().driver);
-        Ok(Opened { device, controller: None, session, window: None, card: Some(path.clone()) })
+        for (card, path) in &cards {
+            tracing::info!("backend kms, {} ({})", path.display(), card.device.info().driver);
+        }
+        let mut cards = cards.into_iter();
+        let (card, path) = cards.next().ok_or(error)?;
+        Ok(Opened {
+            path: Some(path.clone()),
+            others: cards.map(|(card, _)| card).collect(),
+            session,
+            ..Opened::new(card)
+        })
     }
 }
 
@@ -151,6 +172,11 @@ fn open_vulkan(purpose: Purpose) -> Result<Opened> {
     tracing::info!("backend vulkan ({})", device.info().driver);
     // The Vulkan driver opens the display itself, so the libseat session is needed only for input devices.
     let wants_input = purpose == Purpose::Drive && !window::has_host();
-    let seat = || Session::open().inspect_err(|error| tracing::warn!("there will be no input: {error:#}")).ok();
-    Ok(Opened { device, controller: None, session: wants_input.then(seat).flatten(), window: None, card: None })
+    let seat = || {
+        Session::open(Some(Vec::new())).inspect_err(|error| tracing::warn!("there will be no input: {error:#}")).ok()
+    };
+    Ok(Opened {
+        session: wants_input.then(seat).flatten(),
+        ..Opened::new(Card { device, controller: None, node: None })
+    })
 }

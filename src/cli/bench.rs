@@ -85,7 +85,11 @@ impl BenchArgs {
         let may_be_kms = self.device.backend == Backend::Auto && self.device.profile.is_none() && is_free;
         let first =
             || display_cards().into_iter().find(|card| Device::open(card).is_ok_and(|own| !own.displays().is_empty()));
-        self.device.device.clone().or_else(|| (may_be_kms || self.device.backend == Backend::Kms).then(first)?)
+        self.device
+            .device
+            .first()
+            .cloned()
+            .or_else(|| (may_be_kms || self.device.backend == Backend::Kms).then(first)?)
     }
 
     fn compositors(&self, card: Option<&PathBuf>) -> Result<Vec<CompositorUnderTest>> {

@@ -49,7 +49,7 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
         .insert_source(ended, |_, (), compositor| compositor.exit_status = Some(0))
         .map_err(|error| error.error)?;
     let socket = started.socket.clone();
-    let device = compositor.outputs.device.clone();
+    let device = compositor.outputs.cards[0].device.clone();
     let mut names: Vec<String> = scene.layers.iter().map(|layer| layer.name.clone()).collect();
     let player = std::thread::spawn(move || {
         let _playing = playing;
@@ -73,7 +73,7 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
         }
         anyhow::Ok((status, remote.screenshot(None)?, player.fills_window()))
     });
-    started.run(None)?;
+    started.run()?;
     let (mut status, screenshot, fills_window) =
         player.join().map_err(|_| anyhow!("the player crashed"))?.context("the demo did not finish")?;
 

@@ -91,13 +91,13 @@ struct Ranges {
 
 pub fn info(args: &DeviceArgs, json: bool) -> Result<()> {
     let opened = args.open(Purpose::Query)?;
-    let device = &opened.device;
+    let device = &opened.card.device;
     let displays = device.displays();
     let planes =
         (0..).zip(device.planes()).map(|(index, plane)| PlaneInfo::new(device, &displays, index, &plane, args.mode));
     let info = Info {
         driver: device.info().driver.clone(),
-        about: opened.controller.map(|(_, profile)| profile.about().replace('\n', " ")),
+        about: opened.profile.map(|profile| profile.about().replace('\n', " ")),
         planes: planes.collect::<Result<_>>()?,
         displays: displays.into_iter().map(|display| DisplayInfo::new(device, display)).collect::<Result<_>>()?,
     };

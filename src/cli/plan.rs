@@ -65,7 +65,7 @@ pub fn plan(args: &PlanArgs) -> Result<()> {
     let mode = choose_mode(&device, display, args.mode.or(scene.mode))?;
     let mut layers: Vec<Layer> = scene.layers.iter().map(|each| each.layer).collect();
     for (layer, scene) in layers.iter_mut().zip(&scene.layers) {
-        layer.access = access_of(layer.extent, scene.is_shm.then_some(args.shm), true, true, device.info());
+        layer.access = access_of(layer.extent, scene.is_shm.then_some(args.shm), |_| true, device.info());
         layer.keeps_ten_bits = layer.format.is_10_bit_rgb() && layer.dst.contains(mode.extent().into());
         layer.is_display_only = !is_readable(layer.format, layer.modifier);
     }
@@ -129,10 +129,10 @@ fn settle(device: &Device, mode: Mode, layers: &[Layer]) -> Result<(Plan, u32, u
 
 /// An image for test commits. Its pixels are never read, so linear memory serves for any modifier.
 fn blank(device: &Device, (extent, format, modifier): (Extent, Format, Modifier)) -> display::Result<Image> {
-    if modifier == Modifier::LINEAR && format.plane_count() > 0 {
+    if modifier == Modifier::LINEAR && format.is_known() {
         return device.allocate(extent, format);
     }
-    let like = if format.plane_count() == 0 { Format::XRGB8888 } else { format };
+    let like = if format.is_known() { format } else { Format::XRGB8888 };
     let memory = Buffer::in_shared_memory(extent, like)?;
     let planes = memory.planes().filter_map(|(fd, layout)| Some((fd.try_clone_to_owned().ok()?.into(), layout)));
     device.import(&Buffer::new(extent, format, modifier, planes)?)

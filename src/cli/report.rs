@@ -1,28 +1,38 @@
 //! Where each layer is, and why, as a table for people.
 
-use crate::server::control::{LayerStatus, OutputStatus, Status, TargetStatus};
+use crate::frame::FrameCounts;
+use crate::server::control::{LayerStatus, OutputStatus, ProgramStatus, Status, TargetStatus};
 use crate::text::printing::{printable, table};
 
 pub fn status(status: &Status) -> String {
     let describe = |output: &OutputStatus| {
-        let OutputStatus { name, mode, vblanks, flips, missed, composited_frames, test_commits, .. } = output;
+        let OutputStatus { name, mode, driver, vblanks, .. } = output;
+        let FrameCounts { flips, missed, composited_frames, test_commits, .. } = output.counts;
         let counts = format!(
             "{vblanks} vblanks, {flips} flips, {missed} missed, {composited_frames} composited, {test_commits} test commits"
         );
-        format!(
-            "{} {mode} on {}: {counts}\n{}",
-            printable(name),
-            printable(&status.driver),
-            layers(&output.layers, output.target.as_ref())
-        )
+        let layers =
+            if output.powered { layers(&output.layers, output.target.as_ref()) } else { "  It is off.\n".to_owned() };
+        format!("{} {mode} on {}: {counts}\n{layers}", printable(name), printable(driver))
     };
     let outputs = match &status.outputs[..] {
         [] => "No display is connected.\n".to_owned(),
         outputs => outputs.iter().map(describe).collect::<Vec<_>>().join("\n"),
     };
-    match &status.config_error {
-        Some(error) => format!("Config: {}\n{outputs}", printable(error)),
-        None => outputs,
+    let error = status.config_error.as_ref().map(|error| format!("Config: {}\n", printable(error)));
+    error.unwrap_or_default() + &outputs + &programs(&status.programs)
+}
+
+fn programs(programs: &[ProgramStatus]) -> String {
+    let row = |program: &ProgramStatus| {
+        let last_exit =
+            if program.hung { Some("hung".to_owned()) } else { program.last_exit.map(|status| status.to_string()) };
+        let pid = program.pid.map_or("stopped".to_owned(), |pid| pid.to_string());
+        [pid, program.restarts.to_string(), last_exit.unwrap_or_default(), program.command.clone()]
+    };
+    match programs {
+        [] => String::new(),
+        _ => format!("\nPrograms\n{}", table(["PID", "RESTARTS", "LAST EXIT", "COMMAND"], programs.iter().map(row))),
     }
 }
 

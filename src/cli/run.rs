@@ -1,10 +1,7 @@
 //! Runs the compositor.
 
 use std::ffi::OsString;
-use std::os::unix::fs::MetadataExt as _;
-use std::os::unix::process::ExitStatusExt as _;
 use std::path::PathBuf;
-use std::process::Child;
 
 use anyhow::{Context as _, Result};
 use calloop::signals::{Signal, Signals};
@@ -16,7 +13,7 @@ use crate::frame::{Outputs, Policy, ShmMode};
 use crate::plan::Reason;
 use crate::render::{LazyRenderer, Renderer, Validation};
 use crate::server::control;
-use crate::server::{self, Compositor, Server};
+use crate::server::{self, Compositor, Server, ServiceManager, Supervisor};
 
 /// The default mode of the `window` backend, small enough to fit on the host desktop.
 const WINDOW_MODE: &str = "1280x720";
@@ -58,14 +55,19 @@ pub struct Started {
 
 pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
     let mut started = start(args)?;
-    let Compositor { config, launcher, .. } = &mut started.server.compositor;
+    let compositor = &mut started.server.compositor;
+    compositor.service_manager = ServiceManager::from_environment();
+    compositor.supervisor = Some(Supervisor::default());
+    server::start_programs(compositor);
+    let Compositor { config, launcher, supervisor, .. } = compositor;
     for line in &config.autostart {
         launcher.run(&line.0);
     }
-    let child = command.split_first().map(|(program, arguments)| {
-        launcher.command(program).args(arguments).spawn().with_context(|| format!("cannot run {}", program.display()))
-    });
-    started.run(child.transpose()?)
+    if let Some(((program, arguments), supervisor)) = command.split_first().zip(supervisor.as_mut()) {
+        let spawned = supervisor.run_main(launcher.command(program).args(arguments));
+        spawned.with_context(|| format!("cannot run {}", program.display()))?;
+    }
+    started.run()
 }
 
 pub fn start(args: &RunArgs) -> Result<Started> {
@@ -79,15 +81,15 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     let (listening, socket) = bind_socket(args.socket.as_ref())?;
     let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
     let validation = if validates { Validation::On } else { Validation::Off };
-    let node = opened.card.map(|card| card.metadata()).transpose()?.map(|card| card.rdev());
+    let node = opened.card.node;
     let renderer = LazyRenderer::new(move || Renderer::new(node, validation))?;
     let no_planes = (args.planes == Planes::Off).then_some(Reason::PlanesOff);
     let policy = Policy { no_planes, shm: args.shm, ..Policy::default() };
-    let mut outputs =
-        Outputs::new(opened.device, opened.controller.map(|(controller, _)| controller), renderer, policy);
+    let mut outputs = Outputs::new(opened.card, renderer, policy);
+    outputs.cards.extend(opened.others);
     outputs.forced_mode = args.device.mode;
     outputs.default_mode = opened.window.is_some().then(|| WINDOW_MODE.parse()).transpose()?;
-    let mut server = Server::new(outputs, node, config)?;
+    let mut server = Server::new(outputs, config)?;
 
     let compositor = &mut server.compositor;
     compositor.launcher.socket = Some((control::runtime_dir()?, socket.clone()));
@@ -124,34 +126,19 @@ fn bind_socket(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {
 }
 
 impl Started {
-    /// Runs until a signal arrives or `child` exits. Returns the child's exit status, or 0 after a signal.
-    pub fn run(mut self, child: Option<Child>) -> Result<u8> {
-        let mut child = child.map(MainCommand);
-        let inserted = self.server.compositor.event_loop.insert_source(self.signals, move |event, (), compositor| {
+    /// Runs until a signal arrives or the main command ends. Returns that command's exit status, or 0 after a signal.
+    pub fn run(mut self) -> Result<u8> {
+        let inserted = self.server.compositor.event_loop.insert_source(self.signals, |event, (), compositor| {
             compositor.launcher.reap();
-            let ended = child.as_mut().and_then(|child| child.0.try_wait().ok()?);
-            compositor.exit_status = match (ended, event.signal()) {
-                (Some(status), _) => {
-                    Some(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
-                }
-                (None, Signal::SIGCHLD) => compositor.exit_status,
-                (None, _) => Some(0),
-            };
+            if let Some(supervisor) = &mut compositor.supervisor {
+                supervisor.reap();
+            }
+            if event.signal() != Signal::SIGCHLD {
+                compositor.exit_status = Some(0);
+            }
         });
         inserted.map_err(|error| error.error)?;
         self.server.run()
-    }
-}
-
-/// The program given after `--`. It gets SIGTERM if the compositor exits first.
-struct MainCommand(Child);
-
-impl Drop for MainCommand {
-    fn drop(&mut self) {
-        if let Ok(None) = self.0.try_wait() {
-            let _ =
-                rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), rustix::process::Signal::TERM);
-        }
     }
 }
 
@@ -168,7 +155,7 @@ mod tests {
             let mut started =
                 super::start(&crate::cli::Args::parse_from(["overplane", "--device", &vkms()]).run).unwrap();
             started.server.compositor.after(std::time::Duration::ZERO, |_| std::panic::panic_any(console_is_usable()));
-            started.run(None)
+            started.run()
         });
         assert_eq!(session.join().unwrap_err().downcast_ref(), Some(&false));
         // seatd restores the console some time after we have gone.

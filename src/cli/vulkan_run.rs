@@ -68,7 +68,7 @@ pub fn vulkan_run(args: &VulkanRunArgs) -> Result<u8> {
     command.env("XDG_DATA_DIRS", std::env::join_paths(data_dirs)?);
 
     // The device is opened here only to be found and checked, and is closed again before the program starts.
-    match args.device.open(Purpose::Query)?.card {
+    match args.device.open(Purpose::Query)?.path {
         Some(card) => {
             ensure!(args.capture.is_none(), "--capture is for the virtual backend");
             command.env("OVERPLANE_DEVICE", card);

@@ -3,13 +3,14 @@
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::ffi::OsString;
+use std::io::ErrorKind;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow};
-use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use super::env::env_var;
 use super::settings::Config;
@@ -70,10 +71,12 @@ impl Watch {
         let mut has_changed = false;
         let mut events = inotify::Reader::new(&self.inotify, &mut buffer);
         while let Ok(event) = events.next() {
-            let names = self.names.get(&event.wd()).into_iter().flatten();
-            // An event without a name is about a folder itself, or is `IN_Q_OVERFLOW`: others were lost.
-            has_changed |=
-                event.file_name().is_none_or(|name| names.into_iter().any(|own| own.as_bytes() == name.to_bytes()));
+            has_changed |= match (self.names.get(&event.wd()), event.file_name()) {
+                (Some(names), Some(name)) => names.iter().any(|own| own.as_bytes() == name.to_bytes()),
+                // The folder itself has gone.
+                (Some(_), None) => true,
+                (None, _) => event.events().contains(ReadFlags::QUEUE_OVERFLOW),
+            };
         }
         if has_changed {
             self.add_watches();
@@ -81,22 +84,47 @@ impl Watch {
         has_changed
     }
 
-    /// Watches folders and not the file, because editors save by renaming. For a folder that does not exist yet,
-    /// its nearest existing ancestor is watched. For a symlink, both the link and its target are.
+    /// Watches folders and not the file, because editors save by renaming, and deployments swap symbolic links.
     fn add_watches(&mut self) {
-        self.names.clear();
-        let targets: Vec<PathBuf> = self.paths.iter().filter_map(|path| path.canonicalize().ok()).collect();
-        for path in self.paths.iter().chain(&targets) {
-            let watched = path.ancestors().find_map(|step| {
-                let mut flags = WatchFlags::CREATE | WatchFlags::MOVED_TO | WatchFlags::MASK_ADD;
-                flags.set(WatchFlags::CLOSE_WRITE | WatchFlags::DELETE, step == path);
-                Some((inotify::add_watch(&self.inotify, step.parent()?, flags).ok()?, step.file_name()?))
-            });
-            if let Some((folder, name)) = watched {
-                self.names.entry(folder).or_default().push(name.to_owned());
+        let old = std::mem::take(&mut self.names);
+        for step in self.paths.iter().flat_map(|path| links_and_end(path)) {
+            let mut flags = WatchFlags::CREATE | WatchFlags::MOVED_TO | WatchFlags::MASK_ADD;
+            // A missing step may lie in a busy folder such as the home, whose every write would wake us.
+            flags.set(WatchFlags::CLOSE_WRITE | WatchFlags::DELETE, step.exists());
+            if let (Some(folder), Some(name)) = (step.parent(), step.file_name())
+                && let Ok(watch) = inotify::add_watch(&self.inotify, folder, flags)
+            {
+                self.names.entry(watch).or_default().push(name.to_owned());
             }
         }
+        for watch in old.into_keys().filter(|watch| !self.names.contains_key(watch)) {
+            let _ = inotify::remove_watch(&self.inotify, watch);
+        }
     }
+}
+
+/// Resolves an absolute path as the kernel does. Returns each symbolic link on the way, and last the file or the first
+/// step that does not exist yet.
+fn links_and_end(path: &Path) -> Vec<PathBuf> {
+    /// The kernel's own limit, which ends a loop of links.
+    const MAX_LINKS: usize = 40;
+    let mut steps = Vec::new();
+    let mut resolved = PathBuf::new();
+    let mut rest: Vec<OsString> = path.iter().rev().map(Into::into).collect();
+    while let Some(name) = rest.pop().filter(|_| steps.len() < MAX_LINKS) {
+        resolved.push(name);
+        match resolved.read_link() {
+            Ok(target) => {
+                steps.push(resolved.clone());
+                resolved.pop();
+                rest.extend(target.iter().rev().map(Into::into));
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => break,
+            Err(_) => {}
+        }
+    }
+    steps.push(resolved);
+    steps
 }
 
 impl AsFd for Watch {

@@ -16,4 +16,5 @@ pub use self::file::ConfigFile;
 pub use self::keys::{Action, Chord};
 pub use self::mode::ModeRequest;
 pub use self::scene::{Scene, SceneLayer};
-pub use self::settings::{Config, KeyboardConfig, PointerConfig, Rule};
+pub use self::settings::{Config, KeyboardConfig, OutputConfig, PointerConfig, ProgramConfig, Rule};
+pub use self::values::{Area, Color, Position, Within};

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::mode::ModeRequest;
+use super::values::Color;
 use crate::display::{AlphaMode, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
 use crate::plan::{Activity, Crop, Layer};
 use crate::text::{self, Named};
@@ -168,12 +169,8 @@ impl Entry {
         let motion = check(&self.motion, "`motion` is [right, down], in pixels per second", |motion| {
             <[f32; 2]>::try_from(&motion[..]).ok().filter(|speeds| speeds.iter().all(|speed| speed.is_finite()))
         })?;
-        let color = check(&self.color, "`color` is written as \"#rrggbb\"", |color| {
-            let is_hex = |digits: &&str| digits.len() == 6 && digits.bytes().all(|each| each.is_ascii_hexdigit());
-            let digits = color.strip_prefix('#').filter(is_hex)?;
-            let [_, red, green, blue] = u32::from_str_radix(digits, 16).ok()?.to_be_bytes();
-            Some([red, green, blue])
-        })?;
+        let color =
+            check(&self.color, "`color` is written as \"#rrggbb\"", |text| Some(text.parse::<Color>().ok()?.0))?;
 
         layer.src = src.unwrap_or(whole);
         layer.alpha = alpha.unwrap_or(1.0);

@@ -5,9 +5,11 @@ use xkbcommon::xkb;
 
 use super::keys::Bindings;
 use super::mode::ModeRequest;
-use super::values::{Area, NulFreeString, Pattern, Position, Version, Within};
+use super::values::{Area, Color, NulFreeString, Pattern, Position, Version, Within};
 use crate::display::{DisplayProperties, Transform};
 use crate::text::{self, Named};
+
+type Scale = Within<f64, 25, 800>;
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
 
@@ -19,13 +21,20 @@ pub struct Config {
     pub autostart: Vec<NulFreeString>,
     pub idle_seconds: u32,
     pub exact_colors: bool,
+    pub background: Named<Color>,
+    pub x11: bool,
     pub keyboard: KeyboardConfig,
     pub pointer: PointerConfig,
     pub keys: Bindings,
+    #[serde(rename = "program", skip_serializing_if = "Vec::is_empty")]
+    pub programs: Vec<ProgramConfig>,
     #[serde(rename = "output", skip_serializing_if = "Vec::is_empty")]
     outputs: Vec<OutputConfig>,
     #[serde(rename = "rule", skip_serializing_if = "Vec::is_empty")]
     rules: Vec<Rule>,
+    /// What clients have set through wlr-output-management. It overrides `outputs`.
+    #[serde(skip)]
+    pub overrides: Vec<(DisplayProperties, OutputConfig)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -49,6 +58,22 @@ pub struct PointerConfig {
     pub left_handed: bool,
     pub theme: NulFreeString,
     pub size: Within<u32, 0, 25_600>,
+    pub visible: bool,
+    pub hide_after_seconds: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ProgramConfig {
+    pub command: NulFreeString,
+    #[serde(default = "always")]
+    pub restart: bool,
+    #[serde(default)]
+    pub hang_seconds: u32,
+}
+
+fn always() -> bool {
+    true
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -59,10 +84,11 @@ pub struct OutputConfig {
     pub mode: Option<Named<ModeRequest>>,
     pub position: Option<Position>,
     pub transform: Option<Named<Transform>>,
-    pub scale: Option<Within<f64, 25, 800>>,
+    pub scale: Option<Scale>,
     pub touch: Option<Pattern>,
     pub variable_refresh: Option<bool>,
     pub tearing: Option<bool>,
+    pub mirror: Option<Pattern>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -74,6 +100,7 @@ pub struct Rule {
     pub rectangle: Option<Area>,
     pub stacking: Option<i32>,
     pub opacity: Option<Within<f64, 0, 100>>,
+    pub span: Option<bool>,
 }
 
 impl Default for Config {
@@ -84,11 +111,15 @@ impl Default for Config {
             autostart: Vec::new(),
             idle_seconds: 0,
             exact_colors: true,
+            background: Named(Color::BLACK),
+            x11: true,
             keyboard: KeyboardConfig::default(),
             pointer: PointerConfig::default(),
             keys: Bindings::default(),
+            programs: Vec::new(),
             outputs: Vec::new(),
             rules: Vec::new(),
+            overrides: Vec::new(),
         }
     }
 }
@@ -116,6 +147,8 @@ impl Default for PointerConfig {
             left_handed: false,
             theme: NulFreeString::default(),
             size: Within(0),
+            visible: true,
+            hide_after_seconds: 0,
         }
     }
 }
@@ -142,18 +175,23 @@ impl Config {
 
     /// Merges the entries that match a display. Later ones override earlier ones.
     pub fn output(&self, display: &DisplayProperties) -> OutputConfig {
-        let entries = self.outputs.iter().filter(|entry| entry.name.matches_display(display)).cloned();
-        entries.fold(OutputConfig::default(), |earlier, later| OutputConfig {
-            enabled: later.enabled.or(earlier.enabled),
-            mode: later.mode.or(earlier.mode),
-            position: later.position.or(earlier.position),
-            transform: later.transform.or(earlier.transform),
-            scale: later.scale.or(earlier.scale),
-            touch: later.touch.or(earlier.touch),
-            variable_refresh: later.variable_refresh.or(earlier.variable_refresh),
-            tearing: later.tearing.or(earlier.tearing),
-            ..earlier
-        })
+        let entries = self.outputs.iter().filter(|entry| entry.name.matches_display(display));
+        let overrides = self.overrides.iter().filter(|(own, _)| own == display).map(|(_, entry)| entry);
+        entries.chain(overrides).cloned().fold(OutputConfig::default(), OutputConfig::merge)
+    }
+
+    /// Lays a client's change over a display's settings.
+    pub fn override_output(&mut self, display: &DisplayProperties, change: OutputConfig) {
+        let earlier = self.overrides.extract_if(.., |(own, _)| own == display).next();
+        let entry = earlier.map(|(_, entry)| entry).unwrap_or_default().merge(change);
+        self.overrides.push((display.clone(), entry));
+    }
+
+    /// Takes over the overrides of the config that this one replaces, unless their `[[output]]` entries differ.
+    pub fn keep_overrides(&mut self, previous: &Self) {
+        if self.outputs == previous.outputs {
+            self.overrides.clone_from(&previous.overrides);
+        }
     }
 
     /// Merges the rules that match a window. Later ones override earlier ones.
@@ -167,8 +205,32 @@ impl Config {
             rectangle: later.rectangle.or(earlier.rectangle),
             stacking: later.stacking.or(earlier.stacking),
             opacity: later.opacity.or(earlier.opacity),
+            span: later.span.or(earlier.span),
             ..earlier
         })
+    }
+}
+
+impl OutputConfig {
+    /// Applies a file's limits to values that come from elsewhere.
+    pub fn check(&self) -> Result<(), String> {
+        self.position.map(|position| Position::try_from(position.0.to_vec())).transpose()?;
+        self.scale.map(|scale| Scale::new(scale.0)).transpose().map(drop)
+    }
+
+    fn merge(self, later: Self) -> Self {
+        Self {
+            name: self.name,
+            enabled: later.enabled.or(self.enabled),
+            mode: later.mode.or(self.mode),
+            position: later.position.or(self.position),
+            transform: later.transform.or(self.transform),
+            scale: later.scale.or(self.scale),
+            touch: later.touch.or(self.touch),
+            variable_refresh: later.variable_refresh.or(self.variable_refresh),
+            tearing: later.tearing.or(self.tearing),
+            mirror: later.mirror.or(self.mirror),
+        }
     }
 }
 

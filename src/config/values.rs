@@ -1,6 +1,7 @@
 //! Values that check themselves as they are read, so that a mistake is reported at its own line and column.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
+use std::str::FromStr;
 
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -32,15 +33,46 @@ impl Pattern {
 #[serde(transparent)]
 pub struct Within<T, const LEAST: i32, const MOST: i32>(pub T);
 
+impl<T: Copy + Display + Into<f64>, const LEAST: i32, const MOST: i32> Within<T, LEAST, MOST> {
+    pub fn new(value: T) -> Result<Self, String> {
+        let [least, most] = [LEAST, MOST].map(|end| f64::from(end) / 100.0);
+        let outside = || format!("{value} is not from {least} to {most}");
+        (least..=most).contains(&value.into()).then_some(Self(value)).ok_or_else(outside)
+    }
+}
+
 impl<'de, T, const LEAST: i32, const MOST: i32> Deserialize<'de> for Within<T, LEAST, MOST>
 where
     T: Deserialize<'de> + Copy + Display + Into<f64>,
 {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let value = T::deserialize(deserializer)?;
-        let [least, most] = [LEAST, MOST].map(|end| f64::from(end) / 100.0);
-        let outside = || D::Error::custom(format!("{value} is not from {least} to {most}"));
-        (least..=most).contains(&value.into()).then_some(Self(value)).ok_or_else(outside)
+        Self::new(T::deserialize(deserializer)?).map_err(D::Error::custom)
+    }
+}
+
+/// Red, green and blue, written as `#rrggbb`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Color(pub [u8; 3]);
+
+impl Color {
+    pub const BLACK: Self = Self([0; 3]);
+}
+
+impl FromStr for Color {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, &'static str> {
+        let is_hex = |digits: &&str| digits.len() == 6 && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+        let number = text.strip_prefix('#').filter(is_hex).and_then(|digits| u32::from_str_radix(digits, 16).ok());
+        let [_, red, green, blue] = number.ok_or("a colour is written as \"#rrggbb\"")?.to_be_bytes();
+        Ok(Self([red, green, blue]))
+    }
+}
+
+impl Display for Color {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [red, green, blue] = self.0;
+        write!(f, "#{red:02x}{green:02x}{blue:02x}")
     }
 }
 

@@ -32,6 +32,8 @@ use super::surface::{Surface, SurfaceCreateInfo};
 pub struct Device(Arc<Shared>);
 
 struct Shared {
+    #[cfg(feature = "compositor")]
+    id: u32,
     state: Mutex<(Controller, Interests)>,
     poller: Poller,
     clock: Clock,
@@ -88,12 +90,31 @@ impl Device {
             is_coherent: hardware.is_coherent,
         };
         let controller = Controller::new(backend, hardware, clock.clone())?;
-        Ok(Self(Arc::new(Shared { state: Mutex::new((controller, Interests::default())), poller, clock, info })))
+        Ok(Self(Arc::new(Shared {
+            #[cfg(feature = "compositor")]
+            id: controller.id,
+            state: Mutex::new((controller, Interests::default())),
+            poller,
+            clock,
+            info,
+        })))
     }
 
     /// The driver and its limits.
     pub fn info(&self) -> &DeviceInfo {
         &self.0.info
+    }
+
+    /// Whether `display` is one of this device's.
+    #[cfg(feature = "compositor")]
+    pub(crate) fn has_display(&self, display: Display) -> bool {
+        self.0.id == display.device
+    }
+
+    /// Whether `image` was allocated or imported by this device.
+    #[cfg(feature = "compositor")]
+    pub(crate) fn has_image(&self, image: &Image) -> bool {
+        self.0.id == image.device()
     }
 
     /// The clock of its timestamps and timeouts.

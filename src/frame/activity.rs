@@ -38,7 +38,7 @@ impl ActivityMeter {
     pub fn measure(&mut self, nodes: &mut [PaintNode], now: Duration) {
         self.frames += 1;
         for node in nodes {
-            let version = node.version();
+            let version = node.version;
             let dst = node.layer.dst;
             let frame = self.frames;
             let new = || Record { version, dst, frame, updates: Events::default(), moves: Events::default() };

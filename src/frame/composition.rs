@@ -3,21 +3,20 @@
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use foldhash::HashMap;
 
+use super::damage::DamageTracker;
 use super::paint_node::PaintNode;
 use crate::display::{
     AlphaMode, Device, Fence, Format, Image, Mode, Modifier, NonstandardChain, OutputSpace, PlaneCapabilities,
-    PlaneKind, Rect, SurfaceCreateInfo, Swapchain, SwapchainCreateInfo, Usage,
+    PlaneKind, SurfaceCreateInfo, Swapchain, SwapchainCreateInfo, Usage,
 };
-use crate::plan::{Access, Activity, Layer, Placement, Plan, Slot, Targets};
-use crate::render::{DamageLog, LazyRenderer, Region, Renderer, Step, Target, damage_on_screen};
+use crate::plan::{Placement, Plan, Slot, Targets};
+use crate::render::{DamageLog, LazyRenderer, Renderer, Step, Target};
 
 pub(super) struct Composition {
     pub targets: Targets,
     swapchains: Swapchains,
-    /// What the target is to show, bottom first.
-    contents: Vec<DrawnLayer>,
+    contents: DamageTracker,
     /// The target's format and alpha mode, and whether it is tinted. A change to any of them damages the whole target.
     style: Option<(Format, AlphaMode, bool)>,
     pub damage: DamageLog<OutputSpace>,
@@ -37,13 +36,6 @@ struct Swapchains {
 /// For each image of a swapchain that has been drawn into: its render target, and the damage log's version of what it
 /// holds, which gives its buffer age.
 type RenderTargets = [Option<(Target, Option<u64>)>; 2];
-
-#[derive(Clone, Copy, PartialEq)]
-struct DrawnLayer {
-    layer: Layer,
-    /// `None` for the transparent hole above an underlay.
-    version: Option<u64>,
-}
 
 impl Composition {
     /// Without a renderer, or with `is_linear_only`, the buffers are linear.
@@ -85,7 +77,14 @@ impl Composition {
             standard: (swapchain, RenderTargets::default()),
             is_coherent: device.info().is_coherent,
         };
-        Ok(Self { targets, swapchains, contents: Vec::new(), style: None, damage: DamageLog::default(), latest: None })
+        Ok(Self {
+            targets,
+            swapchains,
+            contents: DamageTracker::default(),
+            style: None,
+            damage: DamageLog::default(),
+            latest: None,
+        })
     }
 
     pub fn stride(&self) -> Option<u32> {
@@ -144,49 +143,10 @@ impl Composition {
 
     /// Records as damage every difference between `parts` and the target's previous contents.
     fn accumulate_damage(&mut self, parts: &[(&PaintNode, bool)], slot: &Slot, is_tinted: bool) {
-        let screen = slot.layer.dst;
-        let mut damage = Region::default();
-        let mut add = |rect: Rect<OutputSpace>| {
-            if let Some(rect) = rect.intersection(screen) {
-                damage.add(rect);
-            }
-        };
+        let mut damage = self.contents.update(parts, slot.layer.dst);
         let style = Some((slot.layer.format, slot.layer.alpha_mode(), is_tinted));
         if std::mem::replace(&mut self.style, style) != style {
-            add(screen);
-        }
-
-        let mut before: HashMap<u64, (usize, DrawnLayer)> =
-            self.contents.drain(..).enumerate().map(|(at, old)| (old.layer.id, (at, old))).collect();
-        let mut highest = 0;
-        for &(node, is_hole) in parts {
-            let mut layer = node.layer;
-            // These two fields do not affect the picture.
-            layer.activity = Activity::default();
-            layer.access = Access::Direct;
-            let drawn = DrawnLayer { layer, version: (!is_hole).then(|| node.version()) };
-            match before.remove(&layer.id) {
-                // `at < highest` means that it has been restacked above another layer. All of it is then damaged,
-                // which covers where the two overlap.
-                Some((at, old)) if old.layer == layer && old.version.is_none() == is_hole && at >= highest => {
-                    highest = at;
-                    if !is_hole {
-                        let changes = node.damage.borrow().since(old.version, layer.extent.into());
-                        for rect in changes.rects().iter().filter_map(|&rect| damage_on_screen(&layer, rect)) {
-                            add(rect);
-                        }
-                    }
-                }
-                Some((_, old)) => {
-                    add(old.layer.dst);
-                    add(layer.dst);
-                }
-                None => add(layer.dst),
-            }
-            self.contents.push(drawn);
-        }
-        for (_, gone) in before.into_values() {
-            add(gone.layer.dst);
+            damage.add(slot.layer.dst);
         }
         self.damage.record(damage);
     }

@@ -1,12 +1,14 @@
 //! Hotplug and power: which displays have an output, in which mode, and when they are turned off.
 
-use anyhow::Result;
+use anyhow::{Context as _, Result, ensure};
 
 use super::Outputs;
+use super::card::Card;
 use super::mode::choose_mode;
 use super::output::Output;
 use super::settings::OutputSettings;
-use crate::display::{self, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect};
+use crate::config::ModeRequest;
+use crate::display::{self, Device, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect};
 
 impl Outputs {
     /// Adds, replaces and removes outputs to match `lookup`, which gives `None` for a display that is to be off.
@@ -24,29 +26,71 @@ impl Outputs {
         }
     }
 
-    /// Turns the displays off. It also releases them, so that their last frames do not reappear when they are
-    /// re-enabled.
-    pub fn sleep(&mut self) {
-        if self.is_inactive() {
-            return;
-        }
-        self.is_asleep = true;
-        for output in &self.list {
-            self.release(output.mode.display());
-        }
-        self.for_each_output(Output::disable);
+    /// Every connected display, with its card.
+    pub fn displays(&self) -> Vec<(Card, DisplayProperties)> {
+        let own = |card: &Card| std::iter::repeat(card.clone()).zip(card.device.displays());
+        self.cards.iter().flat_map(own).collect()
     }
 
-    /// Turns the displays on again. Returns whether they were off.
+    /// Its displays get their outputs in a later dispatch.
+    pub fn add_card(&mut self, card: Card) {
+        self.cards.push(card);
+        self.check_for_pending_displays();
+    }
+
+    pub(super) fn remove_card(&mut self, index: usize) -> Card {
+        let card = self.cards.remove(index);
+        self.list.retain(|output| !card.device.has_display(output.mode.display()));
+        self.refused_modes.retain(|mode| !card.device.has_display(mode.display()));
+        card
+    }
+
+    /// The mode that a display would get for `request`. Fails if it could not have that one.
+    pub fn check_mode(&self, display: Display, request: Option<ModeRequest>) -> Result<Mode> {
+        ensure!(!self.is_paused, "another session has the displays");
+        let device = self.device_of(display).context("the display has gone")?;
+        let mode = choose_mode(device, display, request.or(self.forced_mode).or(self.default_mode))?;
+        if self.forced_mode.is_some() {
+            ensure!(mode == choose_mode(device, display, self.forced_mode)?, "`--mode` overrides every other mode");
+        }
+        ensure!(!self.refused_modes.contains(&mode), "the modeset for {} has failed before", mode.parameters());
+        Ok(mode)
+    }
+
+    /// Turns the displays off until [`Outputs::wake`].
+    pub fn sleep(&mut self) {
+        self.is_asleep = !self.is_paused;
+        self.update_power(false);
+    }
+
+    /// Returns whether the displays were asleep.
     pub fn wake(&mut self) -> bool {
-        if !std::mem::take(&mut self.is_asleep) {
-            return false;
+        let was_asleep = std::mem::take(&mut self.is_asleep);
+        self.update_power(false);
+        was_asleep
+    }
+
+    /// Keeps exactly these displays off, also through a hotplug.
+    pub fn keep_off(&mut self, displays: Vec<Display>) {
+        self.powered_off = displays;
+        self.update_power(false);
+    }
+
+    /// Turns each output on or off. One that is off is also released, so that its last frame does not reappear later.
+    /// With `was_away`, those that are on are acquired again, as they may have been off before a VT switch.
+    pub(super) fn update_power(&mut self, was_away: bool) {
+        for output in self.list.iter_mut().filter(|_| !self.is_paused) {
+            let display = output.mode.display();
+            let is_wanted = !self.is_asleep && !self.powered_off.contains(&display);
+            let has_changed = std::mem::replace(&mut output.is_powered, is_wanted) != is_wanted;
+            if is_wanted && (has_changed || was_away) {
+                // If this fails, so will the next frame, which logs the error and is retried.
+                let _ = acquire(&output.card.device, display, output.settings);
+            } else if has_changed {
+                turn_off(&output.card.device, display);
+                output.disable();
+            }
         }
-        for output in &self.list {
-            // If this fails, so will the next frame, which logs the error and is retried.
-            let _ = self.acquire(output.mode.display(), output.settings);
-        }
-        true
     }
 
     pub(super) fn handle_hotplug(&mut self, display: Display) {
@@ -91,21 +135,21 @@ impl Outputs {
     fn fallback_mode(&self, wanted: Mode) -> Option<Mode> {
         let rate =
             |mode: &Mode| Rect::<OutputSpace>::from(mode.extent()).area() * u64::from(mode.parameters().refresh_rate);
-        let mut modes = self.device.modes(wanted.display()).ok()?;
+        let mut modes = self.device_of(wanted.display())?.modes(wanted.display()).ok()?;
         modes.sort_by_key(|mode| rate(mode) > rate(&wanted));
         modes.into_iter().find(|mode| !self.refused_modes.contains(mode) && self.test_mode(*mode))
     }
 
     /// Whether the driver accepts a test commit in this mode.
-    fn test_mode(&self, mode: Mode) -> bool {
-        let mut primaries =
-            (0..).zip(self.device.planes()).filter(|(_, plane)| plane.features.kind == PlaneKind::Primary);
-        primaries.any(|(index, _)| self.device.plane_capabilities(mode, index).is_ok_and(|plane| plane.probed))
+    pub fn test_mode(&self, mode: Mode) -> bool {
+        let Some(device) = self.device_of(mode.display()) else { return false };
+        let mut primaries = (0..).zip(device.planes()).filter(|(_, plane)| plane.features.kind == PlaneKind::Primary);
+        primaries.any(|(index, _)| device.plane_capabilities(mode, index).is_ok_and(|plane| plane.probed))
     }
 
     /// Sets `has_pending_display` if a display has no output. It may be new, or have been waiting for a free CRTC.
     pub(super) fn check_for_pending_displays(&mut self) {
-        self.has_pending_display |= self.device.displays().len() > self.list.len();
+        self.has_pending_display |= self.displays().len() > self.list.len();
     }
 
     /// Removes the outputs whose settings have changed since they were created.
@@ -119,27 +163,24 @@ impl Outputs {
     /// Gives each connected display an output. Returns the last error, if any could not have one.
     pub(super) fn add_displays(&mut self) -> Option<anyhow::Error> {
         let mut last_error = None;
-        for properties in self.device.displays() {
+        let displays = self.displays();
+        for (card, properties) in &displays {
             let display = properties.display;
-            match self.settings(&properties) {
+            match self.settings(properties) {
                 _ if self.get(display).is_some() => {}
-                None => {
-                    // Disable the display, as the previous DRM master may have left its CRTC enabled.
-                    let _ = self.device.set_power(display, PowerState::Off);
-                    self.release(display);
-                }
-                Some(settings) => match self.open(&properties, settings) {
+                None => turn_off(&card.device, display),
+                Some(settings) => match self.open(card, properties, settings) {
                     Ok(output) => self.list.push(output),
                     Err(error) => {
-                        self.release(display);
+                        release(&card.device, display);
                         tracing::warn!("{} stays dark: {error}", properties.connector);
                         last_error = Some(error.into());
                     }
                 },
             }
         }
-        let order: Vec<Display> = self.device.displays().iter().map(|properties| properties.display).collect();
-        self.list.sort_by_key(|output| order.iter().position(|&display| display == output.mode.display()));
+        self.list.sort_by_key(|output| displays.iter().position(|(_, own)| own.display == output.mode.display()));
+        self.update_power(false);
         last_error
     }
 
@@ -150,36 +191,48 @@ impl Outputs {
         Some(OutputSettings { mode, variable_refresh: variable_refresh && properties.variable_refresh })
     }
 
-    fn open(&self, properties: &DisplayProperties, settings: OutputSettings) -> display::Result<Output> {
+    fn open(&self, card: &Card, properties: &DisplayProperties, settings: OutputSettings) -> display::Result<Output> {
         let DisplayProperties { display, connector, .. } = properties;
-        self.acquire(*display, settings)?;
-        let mode = choose_mode(&self.device, *display, settings.mode).or_else(|error| match settings.mode {
+        acquire(&card.device, *display, settings)?;
+        let mode = choose_mode(&card.device, *display, settings.mode).or_else(|error| match settings.mode {
             // A wrong mode in the config must not leave the user without a screen on which to correct it.
             Some(request) if self.forced_mode.is_none() => {
                 tracing::warn!("{connector} cannot do {request}: {error}");
-                choose_mode(&self.device, *display, None)
+                choose_mode(&card.device, *display, None)
             }
             _ => Err(error),
         })?;
         let mode = if self.refused_modes.contains(&mode) { self.fallback_mode(mode).unwrap_or(mode) } else { mode };
         tracing::info!("{connector}: {}", mode.parameters());
-        Ok(Output::new(&self.device, properties.clone(), mode, settings))
+        Ok(Output::new(card.clone(), properties.clone(), mode, settings))
     }
 
     fn remove(&mut self, display: Display) {
-        self.release(display);
+        if let Some(device) = self.device_of(display) {
+            release(device, display);
+        }
         self.list.retain(|output| output.mode.display() != display);
         self.for_each_output(Output::replan);
     }
 
-    fn acquire(&self, display: Display, settings: OutputSettings) -> display::Result<()> {
-        self.device.acquire_display(display)?;
-        self.device.set_variable_refresh(display, settings.variable_refresh)
+    fn device_of(&self, display: Display) -> Option<&Device> {
+        self.cards.iter().map(|card| &card.device).find(|device| device.has_display(display))
     }
+}
 
-    fn release(&self, display: Display) {
-        if let Err(error) = self.device.release_display(display) {
-            tracing::debug!("cannot turn a display off: {error}");
-        }
+fn acquire(device: &Device, display: Display, settings: OutputSettings) -> display::Result<()> {
+    device.acquire_display(display)?;
+    device.set_variable_refresh(display, settings.variable_refresh)
+}
+
+/// Unlike a release alone, this also disables a CRTC that the previous DRM master has left enabled.
+fn turn_off(device: &Device, display: Display) {
+    let _ = device.set_power(display, PowerState::Off);
+    release(device, display);
+}
+
+fn release(device: &Device, display: Display) {
+    if let Err(error) = device.release_display(display) {
+        tracing::debug!("cannot turn a display off: {error}");
     }
 }

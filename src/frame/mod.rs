@@ -1,11 +1,14 @@
 //! The repaint loop of every output: schedule, plan, render, present, and report the page flip.
 //!
-//! It has no timers and no thread. Its caller sleeps until [`Outputs::deadline`] or until the device is readable,
+//! It has no timers and no thread. Its caller sleeps until [`Outputs::deadline`] or until a card is readable,
 //! then calls [`Outputs::dispatch`], and [`Outputs::repaint`] for each output that is due. An output has at most one
 //! frame in flight, and when nothing changes it has no deadline.
 
 mod activity;
+mod background;
+mod card;
 mod composition;
+mod damage;
 mod displays;
 mod mode;
 mod output;
@@ -21,16 +24,18 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail};
 use foldhash::HashSet;
 
+pub use self::background::Background;
+pub use self::card::Card;
+pub use self::damage::DamageTracker;
 pub use self::mode::choose_mode;
-pub use self::output::{Output, Presentation};
-pub use self::paint_node::{ClientBuffer, PaintNode};
+pub use self::output::{FrameCounts, Output, Presentation};
+pub use self::paint_node::{ClientBuffer, PaintNode, SharedDamage};
 pub use self::plane_buffers::access_of;
 pub use self::repaint::{planes_for, present_of};
 pub use self::screenshot::{PendingScreenshot, Screenshot};
 pub use self::settings::{OutputSettings, Policy, ShmMode};
 use crate::config::ModeRequest;
-use crate::display::simulated::VirtualController;
-use crate::display::{Buffer, Device, Display, DisplayProperties, Event, Fence, Mode, OutputSpace, Rect};
+use crate::display::{Buffer, Clock, Display, DisplayProperties, Error, Event, Fence, Mode, OutputSpace, Rect};
 use crate::plan::{Placement, Reason};
 use crate::render::LazyRenderer;
 
@@ -40,18 +45,19 @@ pub enum OutputEvent {
     Presented(Display, Presentation),
     /// Outputs have been added or removed.
     Hotplug,
+    /// This card was unplugged, or its driver was removed. Its outputs have gone with it.
+    CardRemoved(Card),
 }
 
 /// Gives the settings of a display, or `None` if it is to be off.
 type SettingsLookup = Box<dyn Fn(&DisplayProperties) -> Option<OutputSettings>>;
 
-/// The outputs of one display device, and the renderer that they share.
+/// The outputs of all cards, and the renderer that they share.
 pub struct Outputs {
     pub list: Vec<Output>,
-    pub device: Device,
+    pub cards: Vec<Card>,
+    pub clock: Clock,
     pub renderer: LazyRenderer,
-    /// The simulated hardware behind the device, on the virtual backend.
-    pub controller: Option<VirtualController>,
     pub policy: Policy,
     /// The mode for every display. It overrides their settings.
     pub forced_mode: Option<ModeRequest>,
@@ -61,9 +67,11 @@ pub struct Outputs {
     /// The modes whose modeset has kept failing, oldest first. A hotplug clears those of its display.
     refused_modes: Vec<Mode>,
     /// Another session is DRM master.
-    is_paused: bool,
+    pub is_paused: bool,
     /// The displays have been turned off by [`Outputs::sleep`].
     is_asleep: bool,
+    /// The displays that stay off even when the others wake.
+    powered_off: Vec<Display>,
     is_switching_vt: bool,
     has_ever_shown: bool,
     /// A display may be waiting for an output. It gets one only once the other outputs have no clients on planes,
@@ -75,12 +83,12 @@ pub struct Outputs {
 
 impl Outputs {
     /// There are no outputs until [`Outputs::configure`] is called.
-    pub fn new(device: Device, controller: Option<VirtualController>, renderer: LazyRenderer, policy: Policy) -> Self {
+    pub fn new(card: Card, renderer: LazyRenderer, policy: Policy) -> Self {
         Self {
             list: Vec::new(),
-            device,
+            clock: card.device.clock().clone(),
+            cards: vec![card],
             renderer,
-            controller,
             policy,
             forced_mode: None,
             default_mode: None,
@@ -88,6 +96,7 @@ impl Outputs {
             refused_modes: Vec::new(),
             is_paused: false,
             is_asleep: false,
+            powered_off: Vec::new(),
             is_switching_vt: false,
             has_ever_shown: false,
             has_pending_display: false,
@@ -96,7 +105,7 @@ impl Outputs {
     }
 
     pub fn now(&self) -> Duration {
-        self.device.clock().now()
+        self.clock.now()
     }
 
     pub fn get(&self, display: Display) -> Option<&Output> {
@@ -111,26 +120,15 @@ impl Outputs {
         self.list.iter().filter_map(Output::deadline).min()
     }
 
-    /// Handles the device's page flip and hotplug events, and finishes the frames that have reached the screen.
-    pub fn dispatch(&mut self, is_readable: bool) -> Result<Vec<OutputEvent>> {
+    /// Handles the page flip and hotplug events of the cards for whose index `is_readable` is true, and finishes the
+    /// frames that have reached the screen.
+    pub fn dispatch(&mut self, is_readable: impl Fn(usize) -> bool) -> Result<Vec<OutputEvent>> {
         let mut events = Vec::new();
-        for event in if is_readable { self.device.dispatch()? } else { Vec::new() } {
-            let (id, outcome) = match event {
-                Event::Presented { id, flip, .. } => (id, Ok(flip)),
-                Event::Failed { id, error, .. } => (id, Err(Some(error))),
-                Event::Discarded { id, .. } => (id, Err(None)),
-                Event::Hotplug { display, .. } => {
-                    self.handle_hotplug(display);
-                    events.push(OutputEvent::Hotplug);
-                    continue;
-                }
-                _ => continue,
-            };
-            for output in &mut self.list {
-                if let Some(presentation) = output.finish_frame(id, &outcome) {
-                    events.push(OutputEvent::Presented(output.mode.display(), presentation));
-                    break;
-                }
+        for index in (0..self.cards.len()).rev().filter(|&index| is_readable(index)) {
+            match self.cards[index].device.dispatch() {
+                Ok(own) => events.extend(own.into_iter().filter_map(|event| self.handle_event(index, event))),
+                Err(Error::DeviceLost) => events.push(OutputEvent::CardRemoved(self.remove_card(index))),
+                Err(error) => return Err(error.into()),
             }
         }
         if self.drop_refused_modes() {
@@ -199,9 +197,15 @@ impl Outputs {
 
     /// After `VK_ERROR_DEVICE_LOST`, opens a new Vulkan device and repaints everything with it.
     pub fn recover_from_device_loss(&mut self) {
-        if self.renderer.reopen_if_lost(self.device.clock()) {
+        if self.renderer.reopen_if_lost(&self.clock) {
             self.for_each_output(Output::handle_device_loss);
         }
+    }
+
+    /// Repaints everything with a new renderer, on the GPU that suits this display device.
+    pub fn reopen_renderer(&mut self, display_node: Option<u64>) {
+        self.for_each_output(Output::handle_device_loss);
+        self.renderer.reopen(display_node);
     }
 
     /// Fails if the renderer could not start, or if no output has ever been able to show a frame. Carrying on would
@@ -240,22 +244,36 @@ impl Outputs {
     /// Stops repainting, because another session has become DRM master.
     pub fn pause(&mut self) {
         self.is_paused = true;
+        self.for_each_output(Output::reset);
     }
 
-    /// Whether the session is paused or the displays are off.
+    /// Whether the session is paused or the displays are asleep.
     pub fn is_inactive(&self) -> bool {
         self.is_paused || self.is_asleep
+    }
+
+    /// Whether a display is there to show frames.
+    pub fn is_showing(&self, display: Display) -> bool {
+        !self.is_paused && self.get(display).is_some_and(|output| output.is_powered)
     }
 
     /// Restarts repainting after [`Outputs::pause`]. Assumes nothing about the KMS state that the other session left.
     pub fn resume(&mut self) {
         self.is_paused = false;
         self.is_switching_vt = false;
-        if let Err(error) = self.device.resume() {
-            tracing::warn!("cannot take the display device back: {error}");
+        self.is_asleep = false;
+        for card in &self.cards {
+            if let Err(error) = card.device.resume() {
+                tracing::warn!("cannot take the display device back: {error}");
+            }
         }
-        self.for_each_output(Output::reset);
+        for output in &mut self.list {
+            output.reset();
+            // The other session may have turned on a display that we had turned off.
+            output.is_powered = true;
+        }
         self.remove_outdated();
+        self.update_power(true);
         self.check_for_pending_displays();
     }
 
@@ -265,7 +283,7 @@ impl Outputs {
         let index = names()
             .position(|name| connector.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
             .with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))?;
-        match &self.controller {
+        match &self.list[index].card.controller {
             Some(controller) => screenshot::of_virtual(&self.list[index], controller),
             None => screenshot::of_planes(&self.list[index], self.renderer.wait()?),
         }
@@ -291,6 +309,23 @@ impl Outputs {
         }
         let layers = nodes.iter().map(|node| (node.layer, &node.content.source));
         Ok((screenshot::blend(layers, buffer, self.renderer.wait()?)?, nodes))
+    }
+
+    fn handle_event(&mut self, card: usize, event: Event) -> Option<OutputEvent> {
+        let (id, outcome) = match event {
+            Event::Presented { id, flip, .. } => (id, Ok(flip)),
+            Event::Failed { id, error, .. } => (id, Err(Some(error))),
+            Event::Discarded { id, .. } => (id, Err(None)),
+            Event::Hotplug { display, .. } => {
+                self.handle_hotplug(display);
+                return Some(OutputEvent::Hotplug);
+            }
+            _ => return None,
+        };
+        // Each card numbers its presents by itself.
+        let device = &self.cards[card].device;
+        let mut own = self.list.iter_mut().filter(|output| device.has_display(output.mode.display()));
+        own.find_map(|output| Some(OutputEvent::Presented(output.mode.display(), output.finish_frame(id, &outcome)?)))
     }
 
     fn for_each_output(&mut self, action: fn(&mut Output)) {

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::card::Card;
 use super::paint_node::PaintNode;
 use super::repaint::{Frame, Repainter};
 use super::schedule::Schedule;
 use super::settings::{OutputSettings, Policy};
-use crate::display::{Device, DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use crate::display::{DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank};
 use crate::plan::Backoff;
 use crate::plan::{Placement, Reason};
 use crate::render::LazyRenderer;
@@ -27,7 +28,9 @@ pub struct Output {
     pub(super) settings: OutputSettings,
     /// The frame that was presented last.
     pub shown: Frame,
-    device: Device,
+    pub card: Card,
+    /// False while it is turned off. It then has no frames, and holds no buffers.
+    pub is_powered: bool,
     /// Created at the first repaint, when the other outputs have disabled their overlay planes. Those could otherwise
     /// fail the test commits with which it probes its own planes.
     repainter: Option<Repainter>,
@@ -39,7 +42,7 @@ pub struct Output {
     state: RepaintState,
     needs_repaint: bool,
     /// The CRTC is known to scan out `shown`. False before the first modeset, and after a VT switch.
-    is_active: bool,
+    pub is_active: bool,
     /// How many frames in a row have failed.
     failures: u32,
     first_vblank: Option<u64>,
@@ -50,7 +53,8 @@ pub struct Output {
     pub(super) is_refused: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+/// Its fields are keys of `status`.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct FrameCounts {
     pub flips: u64,
     /// Frames that reached the screen after the vblank that they were made for.
@@ -91,14 +95,15 @@ pub struct Presentation {
 }
 
 impl Output {
-    pub(super) fn new(device: &Device, properties: DisplayProperties, mode: Mode, settings: OutputSettings) -> Self {
+    pub(super) fn new(card: Card, properties: DisplayProperties, mode: Mode, settings: OutputSettings) -> Self {
         Self {
             properties,
             mode,
             counts: FrameCounts::default(),
             settings,
             shown: Frame::default(),
-            device: device.clone(),
+            card,
+            is_powered: true,
             repainter: None,
             tiling_backoff: Backoff::default(),
             can_tile: false,
@@ -121,7 +126,7 @@ impl Output {
 
     /// How many vblanks it has had since its first frame.
     pub fn vblanks(&self) -> u64 {
-        let counter = self.device.last_vblank(self.mode.display()).zip(self.first_vblank);
+        let counter = self.card.device.last_vblank(self.mode.display()).zip(self.first_vblank);
         counter.map_or(0, |(now, first)| now.sequence.saturating_sub(first) + 1)
     }
 
@@ -129,7 +134,7 @@ impl Output {
     /// period.
     pub fn vblank_before(&self, time: Duration) -> Option<Duration> {
         let is_periodic = !self.settings.variable_refresh && !self.last_flip?.is_torn;
-        let next = self.device.next_vblank(self.mode.display(), time.checked_sub(Duration::from_nanos(1))?);
+        let next = self.card.device.next_vblank(self.mode.display(), time.checked_sub(Duration::from_nanos(1))?);
         next.filter(|_| is_periodic)?.time.checked_sub(self.mode.period())
     }
 
@@ -144,7 +149,7 @@ impl Output {
 
     #[cfg(test)]
     pub fn is_idle(&self) -> bool {
-        matches!(self.state, RepaintState::Idle) && !self.needs_repaint
+        matches!(self.state, RepaintState::Idle) && !(self.needs_repaint && self.is_powered)
     }
 
     /// The time of its scheduled repaint, or of the vblank at which an unchanged frame is reported.
@@ -157,7 +162,7 @@ impl Output {
 
     /// Schedules a repaint if one is needed, and returns whether its time has come.
     pub(super) fn is_due(&mut self, now: Duration) -> bool {
-        if matches!(self.state, RepaintState::Idle) && self.needs_repaint {
+        if matches!(self.state, RepaintState::Idle) && self.needs_repaint && self.is_powered {
             self.state = self.next_repaint(now);
         }
         matches!(self.state, RepaintState::Scheduled(time, _) if time <= now)
@@ -165,7 +170,7 @@ impl Output {
 
     fn next_repaint(&self, now: Duration) -> RepaintState {
         let window = self.schedule.repaint_window();
-        match (self.last_flip, self.device.next_vblank(self.mode.display(), now)) {
+        match (self.last_flip, self.card.device.next_vblank(self.mode.display(), now)) {
             (Some(Flip { is_torn: true, .. }), _) | (_, None) => RepaintState::Scheduled(now, None),
             (Some(flip), _) if self.settings.variable_refresh => {
                 RepaintState::Scheduled((flip.vblank.time + self.mode.period()).saturating_sub(window), None)
@@ -190,7 +195,7 @@ impl Output {
     /// Whether it waits for its modeset, or even a fully composited frame has failed. Both can fail because other
     /// outputs' planes use up the controller's pipes or bandwidth.
     pub(super) fn needs_resources(&self) -> bool {
-        (!self.is_active || self.failures >= 2) && self.failures < MAX_FAILURES
+        self.is_powered && (!self.is_active || self.failures >= 2) && self.failures < MAX_FAILURES
     }
 
     pub fn is_failing(&self) -> bool {
@@ -217,8 +222,10 @@ impl Output {
         self.damage();
     }
 
-    /// Forgets the KMS state, so that the next commit sets all of it.
+    /// Forgets the KMS state, so that the next commit sets all of it. It also drops its frames, because a client with
+    /// two buffers could not draw while we kept one.
     pub(super) fn reset(&mut self) {
+        self.shown = Frame::default();
         self.is_active = false;
         self.failures = 0;
         self.state = RepaintState::Idle;
@@ -236,7 +243,6 @@ impl Output {
     /// Drops its buffers, after its display has been released.
     pub(super) fn disable(&mut self) {
         self.repainter = None;
-        self.shown = Frame::default();
         self.first_vblank = None;
         self.reset();
     }
@@ -267,7 +273,7 @@ impl Output {
             // kept the other, there would be none to acquire.
             self.shown.images.clear();
         }
-        let device = &self.device;
+        let device = &self.card.device;
         let display = self.mode.display();
         let is_linear_only = self.tiling_backoff.is_waiting(device.clock().now());
         self.repainter
@@ -359,7 +365,7 @@ impl Output {
         self.counts.copied_bytes += frame.copied_bytes;
         self.first_vblank.get_or_insert(flip.vblank.sequence);
         // If the driver's page flip event was lost, the device predicts no vblank, and the frame may not be on screen.
-        self.needs_repaint |= self.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();
+        self.needs_repaint |= self.card.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();
         self.set_shown(frame);
         Some(Presentation { vblank: flip.vblank, is_exact: !flip.is_estimated, is_torn: flip.is_torn })
     }
@@ -407,14 +413,14 @@ impl Output {
             tracing::warn!("{}: a frame failed: {error:#}", self.properties.connector);
         }
         let delay = (self.mode.period() * ((1 << (self.failures - 1).min(16)) - 1)).min(MAX_RETRY_DELAY);
-        self.state = RepaintState::Scheduled(self.device.clock().now() + delay, None);
+        self.state = RepaintState::Scheduled(self.card.device.clock().now() + delay, None);
     }
 
     /// Alternates between tiled and linear composition targets while frames fail, as either can be the cause: tiled
     /// scanout can need more of the controller than is left for a second output, and NVIDIA's GPUs cannot draw into
     /// linear buffers.
     fn toggle_tiling(&mut self, error: &anyhow::Error) {
-        let now = self.device.clock().now();
+        let now = self.card.device.clock().now();
         if self.tiling_backoff.is_waiting(now) {
             self.tiling_backoff.expire();
         } else if self.repainter.as_ref().map_or(self.can_tile, Repainter::is_tiled) {

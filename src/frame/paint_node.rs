@@ -3,9 +3,9 @@
 use std::any::Any;
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::display::{self, Buffer, BufferSpace, Device, Image, Offset};
+use crate::display::{self, Buffer, BufferSpace, Device, Extent, Format, Image, Offset};
 use crate::plan::Layer;
 use crate::render::{DamageLog, Source};
 
@@ -14,26 +14,40 @@ pub struct ClientBuffer {
     pub source: Source,
     /// It came through `wl_shm`.
     pub is_shm: bool,
-    framebuffer: OnceLock<Image>,
+    /// One for each card that has imported it.
+    framebuffers: Mutex<Vec<Image>>,
 }
 
 impl ClientBuffer {
     pub fn new(buffer: Buffer, is_shm: bool) -> Self {
-        Self { source: Source::new(buffer), is_shm, framebuffer: OnceLock::new() }
+        Self { source: Source::new(buffer), is_shm, framebuffers: Mutex::default() }
     }
 
     pub fn buffer(&self) -> &Buffer {
         &self.source.buffer
     }
 
+    /// A buffer of one pixel, with red, green, blue and alpha.
+    pub fn single_pixel([red, green, blue, alpha]: [u8; 4]) -> Option<Arc<Self>> {
+        let format = if alpha == u8::MAX { Format::XRGB8888 } else { Format::ARGB8888 };
+        let buffer = Buffer::in_shared_memory(Extent::new(1, 1), format).ok()?;
+        buffer.paint(|_, _| u32::from_be_bytes([alpha, red, green, blue])).ok()?;
+        Some(Arc::new(Self::new(buffer, true)))
+    }
+
     /// Imports the buffer as a KMS framebuffer, and caches the result if that succeeds.
-    pub(super) fn import(&self, device: &Device) -> display::Result<&Image> {
-        match self.framebuffer.get() {
-            Some(image) => Ok(image),
-            None => device.import(self.buffer()).map(|image| self.framebuffer.get_or_init(|| image)),
+    pub(super) fn import(&self, device: &Device) -> display::Result<Image> {
+        let mut framebuffers = self.framebuffers.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(image) = framebuffers.iter().find(|image| device.has_image(image)) {
+            return Ok(image.clone());
         }
+        let image = device.import(self.buffer())?;
+        framebuffers.push(image.clone());
+        Ok(image)
     }
 }
+
+pub type SharedDamage = Rc<RefCell<DamageLog<BufferSpace>>>;
 
 /// A surface as it appears on one output: a layer with its content. The repaint fills in the layer's access and
 /// activity.
@@ -46,7 +60,9 @@ pub struct PaintNode {
     /// Its client has asked for async page flips (`wp_tearing_control_v1`), and the config allows them.
     pub may_tear: bool,
     pub content: Arc<ClientBuffer>,
-    pub damage: Rc<RefCell<DamageLog<BufferSpace>>>,
+    pub damage: SharedDamage,
+    /// The version of `content` in that log, which goes on as the client commits.
+    pub version: u64,
     /// For a cursor: its hotspot, in buffer pixels.
     pub hotspot: Offset,
     /// Kept until the frame has left the screen. Its last drop releases the client's buffer.
@@ -54,7 +70,10 @@ pub struct PaintNode {
 }
 
 impl PaintNode {
-    pub(super) fn version(&self) -> u64 {
-        self.damage.borrow().version()
+    /// A node for a picture of our own, such as the cursor.
+    pub fn new(layer: Layer, name: Rc<str>, content: Arc<ClientBuffer>, damage: SharedDamage) -> Self {
+        let version = damage.borrow().version();
+        let hotspot = Offset::default();
+        Self { layer, name, root_id: layer.id, may_tear: false, content, damage, version, hotspot, _buffer_ref: None }
     }
 }

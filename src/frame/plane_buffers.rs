@@ -31,7 +31,7 @@ pub(super) struct PlaneBuffers {
 
 /// How a layer gets its framebuffer.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Way {
+pub enum Way {
     Import,
     Copy,
 }
@@ -54,13 +54,8 @@ struct CopyChain {
 }
 
 /// The cheapest way to get a buffer of this size onto a plane. `shm` is the `--shm` setting, or `None` for a dma-buf.
-pub fn access_of(
-    extent: Extent,
-    shm: Option<ShmMode>,
-    may_import: bool,
-    may_copy: bool,
-    device: &DeviceInfo,
-) -> Access {
+pub fn access_of(extent: Extent, shm: Option<ShmMode>, works: impl Fn(Way) -> bool, device: &DeviceInfo) -> Access {
+    let may_import = works(Way::Import);
     match shm {
         _ if !device.min_image_extent.fits_in(extent) => {
             Access::Never(Reason::TooSmall { size: extent, limit: device.min_image_extent })
@@ -72,7 +67,7 @@ pub fn access_of(
         Some(ShmMode::Compose) => Access::Never(Reason::SharedMemory),
         Some(ShmMode::Import) if may_import => Access::Import,
         Some(ShmMode::Auto) if may_import && device.is_coherent => Access::Import,
-        Some(ShmMode::Auto | ShmMode::Copy) if may_copy => Access::Copy,
+        Some(ShmMode::Auto | ShmMode::Copy) if works(Way::Copy) => Access::Copy,
         _ => Access::Never(Reason::Unimportable),
     }
 }
@@ -89,7 +84,8 @@ impl PlaneBuffers {
         }
         let [import, copy] = [Way::Import, Way::Copy].map(|way| self.failure_reason(node, way, device));
         let shm = node.content.is_shm.then_some(policy.shm);
-        match access_of(node.layer.extent, shm, import.is_none(), copy.is_none(), device.info()) {
+        let works = |way: Way| if way == Way::Import { import } else { copy }.is_none();
+        match access_of(node.layer.extent, shm, works, device.info()) {
             Access::Never(Reason::Unimportable) => Access::Never(copy.or(import).unwrap_or(Reason::Unimportable)),
             access => access,
         }
@@ -109,7 +105,7 @@ impl PlaneBuffers {
             // Retry the buffer that failed. If only the current one imported, the layer would lose its plane again
             // as soon as the other was attached.
             let fails = |failed_buffer: Arc<ClientBuffer>| {
-                failed_buffer.import(device).map_or(true, |image| !has_stride(image, self.fixed_stride))
+                failed_buffer.import(device).map_or(true, |image| !has_stride(&image, self.fixed_stride))
             };
             if way == Way::Import && failed_buffer.is_some_and(fails) {
                 failure.backoff.fail(now);
@@ -125,7 +121,7 @@ impl PlaneBuffers {
     pub fn prepare(&mut self, node: &PaintNode, slot: &Slot, device: &Device, mode: Mode) -> Option<Image> {
         let (way, image) = match slot.layer.access {
             Access::Copy => (Way::Copy, self.prepare_copies(slot, device, mode)),
-            _ => (Way::Import, node.content.import(device).cloned()),
+            _ => (Way::Import, node.content.import(device)),
         };
         let (reason, cause) = match image {
             Ok(image) if has_stride(&image, self.fixed_stride) => return Some(image),
@@ -166,7 +162,7 @@ impl PlaneBuffers {
         let unprepared = || display::Error::InvalidBuffer(format!("{:?} was not prepared for a plane", node.name));
         match node.layer.access {
             Access::Copy => self.copies.get_mut(&node.layer.id).ok_or_else(unprepared)?.update(node, copied_bytes),
-            _ => node.content.import(device).cloned(),
+            _ => node.content.import(device),
         }
     }
 
@@ -194,8 +190,8 @@ impl CopyChain {
     }
 
     fn update(&mut self, node: &PaintNode, copied_bytes: &mut u64) -> display::Result<Image> {
-        if let Some((_, image)) = self.latest.take().filter(|&(version, _)| version == node.version()) {
-            return Ok(self.latest.insert((node.version(), image)).1.clone());
+        if let Some((_, image)) = self.latest.take().filter(|&(version, _)| version == node.version) {
+            return Ok(self.latest.insert((node.version, image)).1.clone());
         }
         let next = self.swapchain.acquire(Duration::ZERO)?;
         let damage = node.damage.borrow().since(self.versions[next.index], node.layer.extent.into());
@@ -211,7 +207,7 @@ impl CopyChain {
             let samples = damage.rects().iter().map(|&area| next.image.buffer().plane_area(plane, area).area());
             *copied_bytes += samples.sum::<u64>() * u64::from(size);
         }
-        self.versions[next.index] = Some(node.version());
-        Ok(self.latest.insert((node.version(), next.image)).1.clone())
+        self.versions[next.index] = Some(node.version);
+        Ok(self.latest.insert((node.version, next.image)).1.clone())
     }
 }

@@ -112,7 +112,7 @@ impl Repainter {
         let mut fence = None;
         for slot in &frame.plan.stack {
             frame.images.push(match slot.index.map(|index| &frame.nodes[index]) {
-                Some(node) => (self.plane_buffers.image(node, &self.device, &mut frame.copied_bytes)?, node.version()),
+                Some(node) => (self.plane_buffers.image(node, &self.device, &mut frame.copied_bytes)?, node.version),
                 None => {
                     let (image, ready, pixels) =
                         self.composition.draw(&frame.nodes, &frame.plan, slot, policy.is_tinted, renderer)?;

@@ -77,6 +77,14 @@ impl LazyRenderer {
         true
     }
 
+    /// Replaces the renderer with one on the GPU that suits this display device, as after a GPU's driver has loaded.
+    pub fn reopen(&mut self, display_node: Option<u64>) {
+        if let Ok(validation) = self.wait().map(|old| old.arguments.1) {
+            self.outcome = None;
+            self.outcome = Some(Renderer::new(display_node, validation));
+        }
+    }
+
     pub fn wait(&mut self) -> Result<&mut Renderer> {
         let join = || {
             self.thread.take().and_then(|thread| thread.join().ok()).unwrap_or_else(|| Err(anyhow!("Vulkan crashed")))

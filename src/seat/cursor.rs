@@ -1,9 +1,8 @@
 //! The cursor image and the drag-and-drop icon.
 
-use std::cell::RefCell;
 use std::collections::HashMap;
-use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use smithay::input::pointer::{CursorIcon, CursorImageStatus, CursorImageSurfaceData};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
@@ -13,10 +12,10 @@ use smithay::wayland::compositor::with_states;
 use super::padding::copy_padded;
 use super::theme::Theme;
 use crate::config::PointerConfig;
-use crate::display::{BufferSpace, Offset, Rect, Transform};
-use crate::frame::{ClientBuffer, PaintNode};
+use crate::display::{Display, Offset, Rect, Transform};
+use crate::frame::{ClientBuffer, PaintNode, SharedDamage};
 use crate::plan::Layer;
-use crate::render::{DamageLog, Region};
+use crate::render::Region;
 use crate::shell::{Monitor, Monitors, Projection, SurfaceTree};
 
 /// The cache key of a themed cursor: its icon, and the output's scale (as `f64::to_bits`) and transform.
@@ -27,8 +26,10 @@ type Original = (Layer, u64);
 pub struct Cursor {
     pub image: CursorImageStatus,
     pub location: Point<f64, Logical>,
-    /// The cursor is hidden until the pointer is first used.
+    /// No surface has the pointer focus until the pointer is first used.
     pub has_moved: bool,
+    /// When the pointer was last used. `None` while the cursor is hidden.
+    last_used: Option<Duration>,
     /// The drag-and-drop icon, and its offset from the pointer or the touch point.
     pub drag_icon: Option<(WlSurface, Point<i32, Logical>)>,
     /// The touch point that moved last, while any is down.
@@ -36,10 +37,16 @@ pub struct Cursor {
     layer_id: u64,
     theme: Option<Theme>,
     pictures: HashMap<ThemeKey, (Arc<ClientBuffer>, Offset)>,
-    /// The padded copy of a client's cursor image, for each transform in use.
-    copies: HashMap<Transform, (Original, Arc<ClientBuffer>)>,
-    last_picture: Option<Arc<ClientBuffer>>,
-    damage: Rc<RefCell<DamageLog<BufferSpace>>>,
+    shown: HashMap<Display, ShownCursor>,
+}
+
+/// The cursor's picture on one output. Outputs differ in scale and transform, so each has its own.
+#[derive(Default)]
+struct ShownCursor {
+    picture: Option<Arc<ClientBuffer>>,
+    /// Set if `picture` is the padded copy of a client's image.
+    original: Option<Original>,
+    damage: SharedDamage,
 }
 
 fn with_hotspot<T>(surface: &WlSurface, access: impl FnOnce(&mut Point<i32, Logical>) -> T) -> Option<T> {
@@ -54,26 +61,43 @@ impl Cursor {
             image: CursorImageStatus::default_named(),
             location: Point::default(),
             has_moved: false,
+            last_used: None,
             drag_icon: None,
             touch: None,
             layer_id,
             theme: None,
             pictures: HashMap::new(),
-            copies: HashMap::new(),
-            last_picture: None,
-            damage: Rc::default(),
+            shown: HashMap::new(),
         }
     }
 
     /// The monitor that the pointer is on, or else the first.
     pub fn monitor<'a>(&self, monitors: &'a Monitors) -> Option<&'a Monitor> {
-        monitors.at(self.location).filter(|_| self.has_moved).or(monitors.0.first())
+        monitors.at(self.location).filter(|_| self.has_moved).or(monitors.desktop.first())
     }
 
     /// Forgets the theme, which is read again when it is next needed.
-    pub fn reload(&mut self) {
+    pub fn reload(&mut self, config: &PointerConfig) {
         self.theme = None;
         self.pictures.clear();
+        self.last_used.take_if(|_| !config.visible);
+    }
+
+    /// Call this for each motion and click.
+    pub fn show(&mut self, now: Duration, config: &PointerConfig) {
+        self.has_moved = true;
+        self.last_used = config.visible.then_some(now);
+    }
+
+    /// Returns whether it was shown.
+    pub fn hide(&mut self) -> bool {
+        self.last_used.take().is_some()
+    }
+
+    /// When it is to be hidden for having rested.
+    pub fn deadline(&self, config: &PointerConfig) -> Option<Duration> {
+        let seconds = Some(config.hide_after_seconds).filter(|&seconds| seconds > 0)?;
+        Some(self.last_used? + Duration::from_secs(seconds.into()))
     }
 
     /// Removes the drag icon, and resets the cursor image that the dragging client may have set.
@@ -100,19 +124,21 @@ impl Cursor {
             .as_ref()
             .map(|(icon, offset)| SurfaceTree::new(icon.clone(), origin + *offset, "drag icon".into()));
         let image = match &self.image {
-            CursorImageStatus::Surface(surface) if self.has_moved => with_hotspot(surface, |hotspot| SurfaceTree {
-                hotspot: Some(self.location),
-                ..SurfaceTree::new(surface.clone(), self.location.to_i32_floor() - *hotspot, "cursor".into())
-            }),
+            CursorImageStatus::Surface(surface) if self.last_used.is_some() => {
+                with_hotspot(surface, |hotspot| SurfaceTree {
+                    hotspot: Some(self.location),
+                    ..SurfaceTree::new(surface.clone(), self.location.to_i32_floor() - *hotspot, "cursor".into())
+                })
+            }
             _ => None,
         };
         drag_icon.into_iter().chain(image)
     }
 
     /// The paint node of the themed cursor. `None` if the cursor is hidden, on another output, or a client's surface.
-    pub fn themed(&mut self, projection: Projection, config: &PointerConfig) -> Option<PaintNode> {
+    pub fn themed(&mut self, display: Display, projection: Projection, config: &PointerConfig) -> Option<PaintNode> {
         let icon = match &self.image {
-            _ if !self.has_moved || !projection.area.to_f64().contains(self.location) => return None,
+            _ if self.last_used.is_none() || !projection.area.to_f64().contains(self.location) => return None,
             CursorImageStatus::Named(icon) => *icon,
             CursorImageStatus::Surface(surface) if !surface.alive() => CursorIcon::Default,
             _ => return None,
@@ -129,43 +155,36 @@ impl Cursor {
         }
         let (content, hotspot) = self.pictures.get(&key)?.clone();
         let (x, y) = projection.pixel(self.location);
-        let layer = self.layer_of(&content, x - hotspot.x, y - hotspot.y);
-        Some(PaintNode {
-            layer,
-            name: "cursor".into(),
-            root_id: self.layer_id,
-            may_tear: false,
-            content,
-            damage: self.damage.clone(),
-            hotspot,
-            _buffer_ref: None,
-        })
+        let shown = self.shown.entry(display).or_default();
+        shown.original = None;
+        Some(PaintNode { hotspot, ..shown.node(self.layer_id, content, x - hotspot.x, y - hotspot.y) })
     }
 
     /// Replaces a client's cursor image with a copy that a cursor plane can show, if one can be made.
-    pub fn pad(&mut self, node: &mut PaintNode) {
+    pub fn pad(&mut self, display: Display, node: &mut PaintNode) {
         let mut at_corner = node.layer;
         at_corner.dst = node.layer.dst.extent().into();
         at_corner.opaque_part = None;
-        let original = (at_corner, node.damage.borrow().version());
-        if self.copies.get(&at_corner.transform).is_none_or(|(copied, _)| *copied != original) {
-            let Some(buffer) = copy_padded(&at_corner, &node.content.source) else { return };
-            self.copies.insert(at_corner.transform, (original, Arc::new(ClientBuffer::new(buffer, true))));
-        }
-        node.content = self.copies[&at_corner.transform].1.clone();
-        node.layer = self.layer_of(&node.content, node.layer.dst.x, node.layer.dst.y);
-        node.damage = self.damage.clone();
+        let original = Some((at_corner, node.version));
+        let shown = self.shown.entry(display).or_default();
+        let copy = || Some(Arc::new(ClientBuffer::new(copy_padded(&at_corner, &node.content.source)?, true)));
+        let Some(picture) = shown.picture.clone().filter(|_| shown.original == original).or_else(copy) else { return };
+        shown.original = original;
+        let padded = shown.node(self.layer_id, picture, node.layer.dst.x, node.layer.dst.y);
+        *node = PaintNode { root_id: node.root_id, hotspot: node.hotspot, ..padded };
     }
+}
 
-    /// The layer for a themed or padded cursor buffer. Records full damage if the buffer differs from the last one.
-    fn layer_of(&mut self, picture: &Arc<ClientBuffer>, x: i32, y: i32) -> Layer {
-        let mut layer = Layer::new(self.layer_id, picture.buffer().format(), picture.buffer().extent());
-        if self.last_picture.replace(picture.clone()).is_none_or(|last| !Arc::ptr_eq(&last, picture)) {
+impl ShownCursor {
+    /// Records full damage if the picture differs from the last one.
+    fn node(&mut self, layer_id: u64, picture: Arc<ClientBuffer>, x: i32, y: i32) -> PaintNode {
+        let mut layer = Layer::new(layer_id, picture.buffer().format(), picture.buffer().extent());
+        if self.picture.replace(picture.clone()).is_none_or(|last| !Arc::ptr_eq(&last, &picture)) {
             self.damage.borrow_mut().record(Region::from_iter([Rect::from(layer.extent)]));
         }
         layer.is_cursor = true;
         layer.dst.x = x;
         layer.dst.y = y;
-        layer
+        PaintNode::new(layer, "cursor".into(), picture, self.damage.clone())
     }
 }

@@ -2,13 +2,13 @@
 
 use smithay::backend::input::{
     AbsolutePositionEvent, Axis, AxisSource, Event as _, InputEvent as BackendEvent, KeyboardKeyEvent as _,
-    PointerAxisEvent, PointerButtonEvent as _, PointerMotionEvent as _, TouchEvent as _,
+    PointerAxisEvent, PointerButtonEvent as _, PointerMotionEvent as _, TouchSlot,
 };
 use smithay::backend::libinput::LibinputInputBackend as Libinput;
 use smithay::input::keyboard::LedState;
 use smithay::input::pointer::{AxisFrame, RelativeMotionEvent};
-use smithay::reexports::input::Device;
-use smithay::utils::Rectangle;
+use smithay::reexports::input::event::touch::TouchEventSlot;
+use smithay::reexports::input::{Device, DeviceCapability};
 
 use super::event::{InputEvent, PIXELS_PER_NOTCH};
 use crate::config::{Config, PointerConfig};
@@ -42,8 +42,10 @@ impl Devices {
                 return None;
             }
             BackendEvent::DeviceRemoved { device } => {
+                // libinput has released its keys and buttons by now, and cancelled its touches.
                 self.0.retain(|known| *known != device);
-                return None;
+                let is_pointer = |device: &Device| device.has_capability(DeviceCapability::Pointer);
+                return (is_pointer(&device) && !self.0.iter().any(is_pointer)).then_some((InputEvent::HideCursor, 0));
             }
             BackendEvent::Keyboard { event } => (InputEvent::Key(event.key_code(), event.state()), event.time_msec()),
             BackendEvent::PointerMotion { event } => {
@@ -56,9 +58,9 @@ impl Devices {
             }
             BackendEvent::PointerMotionAbsolute { event } => {
                 // An absolute pointer spans all monitors. With only one, it follows that output's transform.
-                let desktop = monitors.0.iter().map(Monitor::area).reduce(Rectangle::merge).unwrap_or_default();
+                let desktop = monitors.bounds();
                 let point = on_touchscreen(event.device(), event.x_transformed(1), event.y_transformed(1))
-                    .filter(|_| monitors.0.len() == 1)
+                    .filter(|_| monitors.desktop.len() == 1)
                     .unwrap_or(desktop.loc.to_f64() + event.position_transformed(desktop.size));
                 (InputEvent::PointerMotionAbsolute(point), event.time_msec())
             }
@@ -68,13 +70,13 @@ impl Devices {
             BackendEvent::PointerAxis { event } => (InputEvent::PointerAxis(axis_frame(&event)), event.time_msec()),
             BackendEvent::TouchDown { event } => {
                 let point = on_touchscreen(event.device(), event.x_transformed(1), event.y_transformed(1))?;
-                (InputEvent::TouchDown(event.slot(), point), event.time_msec())
+                (InputEvent::TouchDown(slot_of(&event), point), event.time_msec())
             }
             BackendEvent::TouchMotion { event } => {
                 let point = on_touchscreen(event.device(), event.x_transformed(1), event.y_transformed(1))?;
-                (InputEvent::TouchMotion(event.slot(), point), event.time_msec())
+                (InputEvent::TouchMotion(slot_of(&event), point), event.time_msec())
             }
-            BackendEvent::TouchUp { event } => (InputEvent::TouchUp(event.slot()), event.time_msec()),
+            BackendEvent::TouchUp { event } => (InputEvent::TouchUp(slot_of(&event)), event.time_msec()),
             BackendEvent::TouchFrame { event } => (InputEvent::TouchFrame, event.time_msec()),
             BackendEvent::TouchCancel { event } => (InputEvent::Cancel, event.time_msec()),
             _ => return None,
@@ -106,11 +108,16 @@ pub fn monitor_under<'a>(
     monitors: &'a Monitors,
     config: &Config,
 ) -> Option<&'a Monitor> {
-    monitors.0.iter().min_by_key(|monitor| {
+    monitors.all().min_by_key(|monitor| {
         let connector = &*monitor.properties.connector;
         let is_named = config.output(&monitor.properties).touch.is_some_and(|pattern| pattern.matches(device));
         (!is_named, udev_output != Some(connector), !BUILT_IN.iter().any(|kind| connector.starts_with(kind)))
     })
+}
+
+/// Smithay gives the slot within one device, which two touchscreens would share.
+fn slot_of(event: &impl TouchEventSlot) -> TouchSlot {
+    Some(event.seat_slot()).into()
 }
 
 fn axis_frame(event: &impl PointerAxisEvent<Libinput>) -> AxisFrame {

@@ -10,6 +10,9 @@ use foldhash::HashMap;
 use libseat::{Seat, SeatEvent};
 use smithay::reexports::input::LibinputInterface;
 
+pub(super) const ADVICE: &str = "Log in on the active text console, where logind gives one; or start seatd and join its \
+    group (`sudo apt install seatd; sudo adduser $USER video`); or use `--backend virtual`";
+
 #[derive(Clone)]
 pub(super) struct Manager(Rc<RefCell<Connection>>);
 

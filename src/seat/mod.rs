@@ -3,6 +3,7 @@
 //! Every source of input ends in an [`InputEvent`]. `server::input` hands those to the shell and to clients.
 
 mod bindings;
+mod cards;
 mod cursor;
 mod devices;
 mod event;
@@ -23,13 +24,14 @@ use smithay::utils::{Logical, Point};
 
 pub use self::bindings::Binding;
 use self::bindings::BoundKeys;
+pub use self::cards::{Cards, display_cards};
 use self::cursor::Cursor;
 use self::devices::Devices;
 #[cfg(test)]
 pub use self::devices::monitor_under;
 pub use self::event::{BTN_LEFT, BTN_MIDDLE, BTN_RIGHT, InputEvent, PIXELS_PER_NOTCH};
 use self::idle::Idle;
-pub use self::session::{Session, SessionEvent, VtSwitch, display_cards};
+pub use self::session::{Session, SessionEvent, VtSwitch};
 use crate::shell::Shell;
 
 /// A surface, and the position of its origin on the desktop.
@@ -48,8 +50,9 @@ pub struct Seat {
     pub hovered: Option<Focus>,
     /// The surface that has locked or confined the pointer.
     pub constrained_by: Option<Focus>,
-    /// `None` without a session.
+    /// These two are `None` without a session.
     pub vt_switch: Option<VtSwitch>,
+    pub cards: Option<Cards>,
 }
 
 impl Seat {
@@ -64,6 +67,7 @@ impl Seat {
             hovered: None,
             constrained_by: None,
             vt_switch: None,
+            cards: None,
         }
     }
 

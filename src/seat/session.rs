@@ -1,8 +1,7 @@
 //! The session: who may use the display and input devices, through seatd or logind.
 
 use std::io;
-use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
@@ -11,19 +10,15 @@ use calloop::generic::Generic;
 use calloop::{Interest, LoopHandle, Mode, PostAction};
 use libseat::SeatEvent;
 use smithay::backend::libinput::LibinputInputBackend;
-use smithay::backend::udev;
 use smithay::reexports::input::Libinput;
 
+use super::cards::Cards;
 use super::devices::LibinputEvent;
-use super::manager::Manager;
-use crate::display::Device;
+use super::manager::{ADVICE, Manager};
 use crate::frame::Outputs;
 
 /// A display manager may start us before its own VT switch has finished.
 const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(10);
-
-const ADVICE: &str = "Log in on the active text console, where logind gives one; or start seatd and join its group \
-    (`sudo apt install seatd; sudo adduser $USER video`); or use `--backend virtual`";
 
 const LOST: &str = "the connection to seatd or logind has ended";
 
@@ -32,6 +27,8 @@ pub enum SessionEvent {
     /// Another session gets the devices, as after a VT switch.
     Pause,
     Resume,
+    /// udev has announced a card.
+    CardAdded,
 }
 
 pub struct Session {
@@ -39,26 +36,12 @@ pub struct Session {
     events: Channel<SeatEvent>,
     /// Whether the seat was enabled while `open` waited for it.
     is_active: bool,
-    /// The descriptor that libseat returned for each card that we have opened.
-    cards: Vec<(PathBuf, OwnedFd)>,
-}
-
-/// The DRM devices of our seat that have connectors, the one that showed the boot console first.
-pub fn display_cards() -> Vec<PathBuf> {
-    let seat = &std::env::var("XDG_SEAT").unwrap_or_else(|_| "seat0".to_owned());
-    let has_connectors = |card: &PathBuf| {
-        let name = card.file_name().unwrap_or_default().to_string_lossy();
-        let mut entries = std::fs::read_dir(Path::new("/sys/class/drm").join(&*name)).into_iter().flatten().flatten();
-        entries.any(|entry| entry.file_name().to_string_lossy().starts_with(&format!("{name}-")))
-    };
-    let mut cards: Vec<PathBuf> = udev::all_gpus(seat).unwrap_or_default().into_iter().filter(has_connectors).collect();
-    let primary = udev::primary_gpu(seat).ok().flatten();
-    cards.sort_by_key(|card| Some(card) != primary.as_ref());
-    cards
+    pub cards: Cards,
 }
 
 impl Session {
-    pub fn open() -> Result<Self> {
+    /// It will use the cards that are `named`, or with `None` all of the seat.
+    pub fn open(named: Option<Vec<PathBuf>>) -> Result<Self> {
         let (sender, events) = channel();
         let manager = Manager::connect(move |event| _ = sender.send(event));
         let manager = manager.with_context(|| format!("cannot get a seat. {ADVICE}"))?;
@@ -71,22 +54,7 @@ impl Session {
                 _ => manager.dispatch().context(LOST)?,
             }
         };
-        Ok(Self { manager, events, is_active, cards: Vec::new() })
-    }
-
-    pub fn open_card(&mut self, path: &Path) -> Result<Device> {
-        let advice = || format!("the seat does not give us {}. {ADVICE}", path.display());
-        let fd = self.manager.open(path).with_context(advice)?;
-        let own = fd.try_clone()?;
-        self.cards.push((path.to_owned(), fd));
-        Device::from_fd(own).with_context(|| format!("cannot use {}", path.display()))
-    }
-
-    /// Closes all other cards. With logind, libseat re-enables the seat as soon as any one of our cards has resumed.
-    pub fn keep_only(&mut self, card: &Path) {
-        for (_, fd) in self.cards.extract_if(.., |(path, _)| path != card) {
-            self.manager.close(fd);
-        }
+        Ok(Self { cards: Cards::new(manager.clone(), named), manager, events, is_active })
     }
 
     /// Starts passing events to `on_event`. If the session is inactive, the first is `Pause`.
@@ -95,7 +63,7 @@ impl Session {
         event_loop: &LoopHandle<'static, D>,
         data: &mut D,
         on_event: fn(&mut D, SessionEvent),
-    ) -> Result<VtSwitch> {
+    ) -> Result<(VtSwitch, Cards)> {
         let Self { manager, events, is_active, cards } = self;
         let mut libinput = Libinput::new_with_udev(manager.clone());
         let name = manager.seat_name();
@@ -106,12 +74,12 @@ impl Session {
         let socket = Generic::new(manager.socket()?, Interest::READ, Mode::Level);
         let listener = manager.clone();
         let on_message = move |_, _: &mut _, _: &mut D| {
-            // libseat identifies a device by its descriptor number, so this closure keeps the cards' descriptors open.
-            let _ = &cards;
             listener.dispatch().map_err(|error| io::Error::other(format!("{LOST}: {error}")))?;
             Ok(PostAction::Continue)
         };
         event_loop.insert_source(socket, on_message).map_err(|error| error.error)?;
+
+        cards.watch(event_loop, move |data| on_event(data, SessionEvent::CardAdded))?;
 
         if !is_active {
             on_event(data, SessionEvent::Pause);
@@ -134,7 +102,7 @@ impl Session {
             Event::Closed => {}
         };
         event_loop.insert_source(events, on_switch).map_err(|error| error.error)?;
-        Ok(vt_switch)
+        Ok((vt_switch, cards))
     }
 }
 

@@ -1,17 +1,21 @@
 //! The Wayland server: the state type that Smithay needs, its protocol handlers, and the event loop.
 
 mod budget;
+mod cards;
 pub mod control;
 mod flush;
 mod handlers;
 mod input;
 mod listen;
+mod notify;
+mod output_changes;
 mod programs;
 mod reload;
 mod repaint;
 mod session;
 mod state;
 mod timers;
+mod xwayland;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -23,18 +27,23 @@ use anyhow::{Context as _, Result};
 use calloop::generic::Generic;
 use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
 use rustix::event::{PollFd, PollFlags, poll};
+use smallvec::SmallVec;
 use smithay::input::keyboard::XkbConfig;
 use smithay::reexports::wayland_server::{Display, DisplayHandle};
 use smithay::wayland::compositor::CompositorHandler as _;
 
 use self::budget::ArrangeBudget;
+#[cfg(test)]
+pub use self::cards::add_card;
+pub use self::cards::handle_output_events;
 pub use self::flush::flush_shell;
 pub use self::handlers::await_gpu;
 pub use self::input::{handle_input, milliseconds};
 pub use self::listen::listen;
+pub use self::notify::ServiceManager;
 use self::programs::Launcher;
-pub use self::reload::{apply_config, reload_on_change};
-pub use self::repaint::handle_output_events;
+pub use self::programs::Supervisor;
+pub use self::reload::{apply_config, reload_on_change, start_programs};
 pub use self::session::attach_session;
 pub use self::state::Compositor;
 use crate::config::{Config, KeyboardConfig};
@@ -50,8 +59,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// `display_node` is the `dev_t` of the KMS device, if the backend has one.
-    pub fn new(outputs: Outputs, display_node: Option<u64>, config: Config) -> Result<Self> {
+    pub fn new(outputs: Outputs, config: Config) -> Result<Self> {
         let event_loop = EventLoop::try_new()?;
         let display = Display::<Compositor>::new()?;
         let gpu_started = Generic::new(outputs.renderer.done.clone(), Interest::READ, Mode::Level);
@@ -60,7 +68,7 @@ impl Server {
             Ok(PostAction::Remove)
         };
         event_loop.handle().insert_source(gpu_started, on_start).map_err(|error| error.error)?;
-        let mut compositor = new_compositor(outputs, display_node, display.handle(), event_loop.handle())?;
+        let mut compositor = new_compositor(outputs, display.handle(), event_loop.handle())?;
         apply_config(&mut compositor, config)?;
         Ok(Self { compositor, display, event_loop })
     }
@@ -79,9 +87,16 @@ impl Server {
 
     /// The time until the next deadline, as the timeout for `poll`.
     pub fn timeout(&self) -> Option<Duration> {
-        let Compositor { outputs, pacing, surfaces, timers, seat, config, .. } = &self.compositor;
-        let deadlines =
-            [outputs.deadline(), pacing.deadline(surfaces), timers.deadline(), seat.idle.deadline(outputs, config)];
+        let state @ Compositor { outputs, seat, config, .. } = &self.compositor;
+        let deadlines = [
+            outputs.deadline(),
+            state.pacing.deadline(&state.surfaces),
+            state.timers.deadline(),
+            seat.idle.deadline(outputs, config),
+            seat.cursor.deadline(&config.pointer),
+            state.supervisor.as_ref().and_then(Supervisor::deadline),
+            state.service_manager.as_ref().and_then(ServiceManager::deadline),
+        ];
         deadlines.into_iter().flatten().min().map(|deadline| deadline.saturating_sub(outputs.now()))
     }
 
@@ -89,13 +104,15 @@ impl Server {
     pub fn dispatch(&mut self, timeout: Option<Duration>) -> Result<()> {
         // Clients, the display and the deadline wake us in every frame, so we poll those ourselves and leave the rarer
         // sources to calloop. `docs/performance.md` has the system calls that this saves.
-        let sources = [self.event_loop.as_fd(), self.display.as_fd(), self.compositor.outputs.device.as_fd()];
-        let mut sources = sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+        let cards = self.compositor.outputs.cards.iter().map(|card| card.device.as_fd());
+        let sources = [self.event_loop.as_fd(), self.display.as_fd()].into_iter().chain(cards);
+        let mut sources: SmallVec<[_; 6]> = sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         match poll(&mut sources, timeout.and_then(|timeout| timeout.try_into().ok()).as_ref()) {
             Ok(_) | Err(rustix::io::Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
-        let [has_other_events, has_requests, has_display_events] = sources.map(|source| !source.revents().is_empty());
+        let ready: SmallVec<[bool; 6]> = sources.into_iter().map(|source| !source.revents().is_empty()).collect();
+        let [has_other_events, has_requests] = [ready[0], ready[1]];
 
         if has_other_events {
             // calloop's own error message is generic. Converting to `io::Error` gives that of the source that failed.
@@ -103,7 +120,7 @@ impl Server {
         }
         // Page flips also need a dispatch: `wayland-backend` frees the `wl_callback`s that we have sent `done` only in
         // `dispatch_clients`. Until then it keeps its descriptor readable, which would cost an extra wake-up.
-        if handle_output_events(&mut self.compositor, has_display_events)? || has_requests {
+        if handle_output_events(&mut self.compositor, |card| ready.get(2 + card) == Some(&true))? || has_requests {
             self.dispatch_clients()?;
         }
         let state = &mut self.compositor;
@@ -120,11 +137,28 @@ impl Server {
         while let Some(client) = state.pacing.next_unblocked() {
             state.client_compositor_state(&client).blocker_cleared(state, &self.display.handle());
         }
-        if std::mem::take(&mut state.is_damaged) {
+        if state.seat.cursor.deadline(&state.config.pointer).is_some_and(|time| time <= now) {
+            input::hide_cursor(state);
+        }
+        if state.is_damaged {
             state.roles.update_geometries(&state.surfaces, &mut state.shell);
+            xwayland::update_windows(state);
+            state.input_method.place_popup(&state.surfaces, &mut state.shell);
+            state.is_damaged = false;
             input::refocus(state);
         }
         repaint::update_idle(state);
+        if output_changes::finish_change(state) | std::mem::take(&mut state.are_heads_stale) {
+            output_changes::announce_heads::<Compositor>(state);
+        }
+        state.output_power.announce(&state.outputs);
+        state.screencopy.cancel_hopeless(&state.outputs);
+        if let Some(supervisor) = &mut state.supervisor {
+            state.exit_status = supervisor.update(&state.launcher, now).or(state.exit_status);
+        }
+        if let Some(service_manager) = &mut state.service_manager {
+            service_manager.update(&state.outputs);
+        }
         state.session_lock.confirm(&state.outputs);
         if let Some(vt_switch) = state.seat.vt_switch.as_mut().filter(|_| state.outputs.is_ready_for_vt_switch()) {
             vt_switch.proceed();
@@ -149,11 +183,11 @@ impl Server {
 
 fn new_compositor(
     outputs: Outputs,
-    display_node: Option<u64>,
     display: DisplayHandle,
     event_loop: LoopHandle<'static, Compositor>,
 ) -> Result<Compositor> {
     wire::enforce_errors(&display);
+    let display_node = outputs.cards.first().and_then(|card| card.node);
     let main_device = render_node::for_clients(Path::new("/sys/class/drm"), display_node).or(display_node);
     let mut protocols = handlers::create_globals(&display, display_node, main_device.is_some());
     let mut wl_seat = protocols.seat.new_wl_seat(&display, "seat0");
@@ -163,12 +197,13 @@ fn new_compositor(
         .context("cannot load the keyboard layout; check XKB_DEFAULT_LAYOUT, and that xkb-data is installed")?;
     let mut surfaces = Surfaces::default();
     Ok(Compositor {
-        dmabuf_feedback: DmabufFeedback::new(&outputs, main_device.unwrap_or(0), display_node)?,
+        dmabuf_feedback: DmabufFeedback::new(&outputs, main_device.unwrap_or(0))?,
         seat: Seat::new(surfaces.new_layer_id(), outputs.now()),
         quotas: Quotas::new(display.clone()),
         pointer: wl_seat.add_pointer(),
         touch: wl_seat.add_touch(),
         launcher: Launcher::new(),
+        wl_seat,
         keyboard,
         outputs,
         surfaces,
@@ -180,6 +215,16 @@ fn new_compositor(
         roles: Default::default(),
         pacing: Default::default(),
         output_globals: Default::default(),
+        output_power: Default::default(),
+        heads: Default::default(),
+        pending_change: None,
+        background: Default::default(),
+        input_method: Default::default(),
+        selections: Default::default(),
+        x11_windows: Default::default(),
+        supervisor: None,
+        x11_display: None,
+        service_manager: None,
         screencopy: Default::default(),
         session_lock: Default::default(),
         virtual_keyboards: Default::default(),
@@ -189,6 +234,7 @@ fn new_compositor(
         config_error: None,
         on_new_picture: None,
         exit_status: None,
+        are_heads_stale: false,
         is_damaged: false,
     })
 }

@@ -12,8 +12,9 @@ use calloop::{Interest, Mode, PostAction};
 use super::input::configure_keyboard;
 use super::repaint::sync_outputs;
 use super::state::Compositor;
+use super::xwayland::configure_x11;
 use crate::config::{Config, ConfigFile};
-use crate::frame::OutputSettings;
+use crate::frame::{Background, OutputSettings};
 
 /// Editors save in several steps, between which the file is missing or half written. So we read it only after this long
 /// without a change.
@@ -28,7 +29,11 @@ pub fn apply_config(state: &mut Compositor, config: Config) -> Result<()> {
         configure_keyboard(state)?;
     }
     state.seat.devices.configure(&config.pointer);
-    state.seat.cursor.reload();
+    state.seat.cursor.reload(&config.pointer);
+    if config.background != previous.background {
+        state.background = Background::new(config.background.0, state.surfaces.new_layer_id());
+    }
+    start_programs(state);
     state.outputs.policy.allows_inexact_colors = !config.exact_colors;
     // A change counts as input and turns the outputs on, as whoever made it wants to see its effect.
     state.seat.idle.note_input(&mut state.outputs);
@@ -42,6 +47,14 @@ pub fn apply_config(state: &mut Compositor, config: Config) -> Result<()> {
     });
     sync_outputs(state);
     arranged
+}
+
+/// Starts and stops the X11 display and the supervised programs, to match the config.
+pub fn start_programs(state: &mut Compositor) {
+    if let Some(supervisor) = &mut state.supervisor {
+        supervisor.configure(&state.config.programs, state.outputs.now());
+        configure_x11(state);
+    }
 }
 
 /// Reloads `file` after each change. If it is invalid, the current settings stay.
@@ -69,8 +82,12 @@ pub fn reload_on_change(state: &Compositor, file: ConfigFile) -> Result<()> {
 }
 
 fn reload(state: &mut Compositor, file: &ConfigFile) {
-    let loaded = file.load().map_err(|error| error.context("the settings stay as they were"));
-    state.config_error = loaded.and_then(|config| apply_config(state, config)).err().map(|error| format!("{error:#}"));
+    let applied =
+        file.load().map_err(|error| error.context("the settings stay as they were")).and_then(|mut config| {
+            config.keep_overrides(&state.config);
+            apply_config(state, config)
+        });
+    state.config_error = applied.err().map(|error| format!("{error:#}"));
     match &state.config_error {
         Some(error) => tracing::warn!("{error}"),
         None => tracing::info!("the config was read again"),

@@ -1,27 +1,26 @@
-//! Connects the shell to the outputs: sends them frames, and handles their page flip and hotplug events.
-
-use anyhow::Result;
+//! Connects the shell to the outputs: sends them frames, and follows their page flips, hotplugs and power.
 
 use super::flush::flush_shell;
 use super::state::Compositor;
-use crate::frame::{Output, OutputEvent};
+use crate::display::Display;
+use crate::frame::{Output, Presentation};
 use crate::shell::Monitors;
 use crate::wayland::paint_nodes;
 
 /// Draws the frames that are due.
 pub(super) fn repaint(state: &mut Compositor) {
     for display in state.outputs.due() {
-        let Some(monitor) = state.shell.monitors().get(display) else { continue };
+        let Some(projection) = state.shell.monitors().projection(display) else { continue };
         let cursor = &mut state.seat.cursor;
         let mut trees = state.shell.trees();
         trees.extend(cursor.trees());
-        let mut nodes = paint_nodes(display, &trees, &mut state.surfaces, &mut state.output_globals);
+        let mut nodes =
+            paint_nodes(display, projection, &trees, &mut state.surfaces, &mut state.output_globals, &state.outputs);
+        nodes.splice(..0, state.background.node(projection.extent));
         for node in nodes.iter_mut().filter(|node| node.layer.is_cursor) {
-            cursor.pad(node);
+            cursor.pad(display, node);
         }
-        if let Some(themed) = cursor.themed(monitor.projection, &state.config.pointer) {
-            nodes.push(themed);
-        }
+        nodes.extend(cursor.themed(display, projection, &state.config.pointer));
         state.session_lock.frame_drawn(display);
         state.outputs.repaint(display, nodes);
         // An unreadable buffer may have caused the failure, and no page flip will follow to trigger this check.
@@ -31,41 +30,35 @@ pub(super) fn repaint(state: &mut Compositor) {
     }
 }
 
-/// Handles page flips and hotplugs, and returns whether there were any. `is_readable` is `poll`'s result for the card.
-pub fn handle_output_events(state: &mut Compositor, is_readable: bool) -> Result<bool> {
-    let events = state.outputs.dispatch(is_readable)?;
-    for event in &events {
-        let &OutputEvent::Presented(display, presentation) = event else {
-            sync_outputs(state);
-            continue;
-        };
-        if let Some(output) = state.outputs.get(display) {
-            state.output_globals.frame_presented(
-                output,
-                presentation,
-                &mut state.surfaces,
-                &mut state.pacing,
-                &state.dmabuf_feedback,
-            );
-        }
-        state.session_lock.frame_presented(display);
-        state.buffers.check(&state.quotas);
-        state.screencopy.frame_presented(display, presentation.vblank.time, &mut state.outputs, &state.event_loop);
-        announce_picture(state);
+/// Tells clients that `display` shows a new frame.
+pub(super) fn frame_presented(state: &mut Compositor, display: Display, presentation: Presentation) {
+    if let Some(output) = state.outputs.get(display) {
+        state.output_globals.frame_presented(output, presentation, &mut state.surfaces, &state.dmabuf_feedback);
     }
-    Ok(!events.is_empty())
+    state.session_lock.frame_presented(display);
+    state.buffers.check(&state.quotas);
+    state.screencopy.frame_presented(display, presentation.vblank.time, &mut state.outputs, &state.event_loop);
+    announce_picture(state);
 }
 
 /// Makes the desktop and the `wl_output`s match the outputs and the config.
 pub(super) fn sync_outputs(state: &mut Compositor) {
     let Compositor { outputs, output_globals, surfaces, config, display_handle, .. } = state;
     let monitors = Monitors::new(outputs.list.iter().map(|output| (&output.properties, output.mode.extent())), config);
-    for removed in output_globals.sync::<Compositor>(outputs, &monitors, config, surfaces, display_handle) {
-        state.screencopy.cancel(removed);
-        state.session_lock.output_removed(removed);
-    }
+    output_globals.sync::<Compositor>(outputs, &monitors, config, surfaces, display_handle);
+    state.session_lock.forget_removed(&state.outputs);
     state.shell.configure(monitors, state.config.clone());
+    state.are_heads_stale = true;
+    update_power(state);
     flush_shell(state);
+}
+
+/// Turns outputs off and on as clients have asked.
+pub(super) fn update_power(state: &mut Compositor) {
+    state.outputs.keep_off(state.output_power.displays_off(state.shell.monitors()));
+    // Surfaces that an output has paced may now need another to do so.
+    state.damage();
+    announce_picture(state);
 }
 
 /// Sends the idle notifications that are due, and turns the outputs off after the idle timeout.

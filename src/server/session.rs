@@ -1,13 +1,18 @@
-//! Follows the session: its input devices, and VT switches.
+//! Follows the session: its input devices, new cards, and VT switches.
 
 use anyhow::Result;
 
+use super::cards::open_new_cards;
 use super::input::{handle_input, milliseconds};
 use super::state::Compositor;
 use crate::seat::{InputEvent, Session, SessionEvent};
 
 pub fn attach_session(state: &mut Compositor, session: Session) -> Result<()> {
-    state.seat.vt_switch = Some(session.listen(&state.event_loop.clone(), state, handle_event)?);
+    let (vt_switch, cards) = session.listen(&state.event_loop.clone(), state, handle_event)?;
+    state.seat.vt_switch = Some(vt_switch);
+    state.seat.cards = Some(cards);
+    // A card may have come since the others were opened.
+    open_new_cards(state);
     Ok(())
 }
 
@@ -30,6 +35,8 @@ fn handle_event(state: &mut Compositor, event: SessionEvent) {
         SessionEvent::Resume => {
             state.outputs.resume();
             state.seat.idle.note_input(&mut state.outputs);
+            open_new_cards(state);
         }
+        SessionEvent::CardAdded => open_new_cards(state),
     }
 }

@@ -3,11 +3,12 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use calloop::LoopHandle;
-use smithay::input::SeatState;
+use calloop::{LoopHandle, RegistrationToken};
 use smithay::input::keyboard::KeyboardHandle;
 use smithay::input::pointer::PointerHandle;
 use smithay::input::touch::TouchHandle;
+use smithay::input::{Seat as WlSeat, SeatState};
+use smithay::reexports::wayland_protocols_wlr::output_management::v1::server::zwlr_output_configuration_v1::ZwlrOutputConfigurationV1;
 use smithay::reexports::wayland_server::DisplayHandle;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::wayland::compositor::CompositorState;
@@ -18,17 +19,25 @@ use smithay::wayland::session_lock::SessionLockManagerState;
 use smithay::wayland::shell::wlr_layer::WlrLayerShellState;
 use smithay::wayland::shell::xdg::XdgShellState;
 use smithay::wayland::xdg_activation::XdgActivationState;
+use smithay::wayland::xdg_foreign::XdgForeignState;
 
 use super::budget::ArrangeBudget;
-use super::programs::Launcher;
+use super::notify::ServiceManager;
+use super::programs::{Launcher, Supervisor};
 use super::timers::Timers;
-use crate::config::Config;
-use crate::frame::Outputs;
+use crate::config::{Config, OutputConfig};
+use crate::display::{DisplayProperties, Mode};
+use crate::frame::{Background, Outputs};
 use crate::seat::Seat;
 use crate::shell::Shell;
 use crate::wayland::roles::Roles;
+use crate::wayland::selection::Selections;
 use crate::wayland::virtual_keyboard::VirtualKeyboards;
-use crate::wayland::{Buffers, DmabufFeedback, OutputGlobals, Pacing, Quotas, Screencopy, SessionLock, Surfaces};
+use crate::wayland::{
+    Buffers, DmabufFeedback, Heads, InputMethod, OutputGlobals, OutputPower, Pacing, Quotas, Screencopy, SessionLock,
+    Surfaces,
+};
+use crate::xwayland::{X11Display, X11Windows};
 
 /// All compositor state, in parts that do not call back into it. `outputs` must drop before `seat`, so that our planes
 /// are disabled while we are still DRM master.
@@ -40,15 +49,23 @@ pub struct Compositor {
     pub roles: Roles,
     pub pacing: Pacing,
     pub output_globals: OutputGlobals,
+    pub output_power: OutputPower,
+    pub heads: Heads,
+    pub pending_change: Option<PendingChange>,
+    pub background: Background,
     pub dmabuf_feedback: DmabufFeedback,
     pub screencopy: Screencopy,
     pub session_lock: SessionLock,
     pub virtual_keyboards: VirtualKeyboards,
+    pub input_method: InputMethod,
+    pub selections: Selections,
+    pub x11_windows: X11Windows,
     pub quotas: Quotas,
     pub seat: Seat,
 
     pub display_handle: DisplayHandle,
     pub protocols: Protocols,
+    pub wl_seat: WlSeat<Self>,
     pub keyboard: KeyboardHandle<Self>,
     pub pointer: PointerHandle<Self>,
     pub touch: TouchHandle<Self>,
@@ -57,6 +74,11 @@ pub struct Compositor {
     /// Why the config's file is not in effect, if it is not.
     pub config_error: Option<String>,
     pub launcher: Launcher,
+    /// `None` in `demo` and in tests, which start neither the config's programs nor Xwayland.
+    pub supervisor: Option<Supervisor>,
+    /// The X11 display, and the event sources that wait for its first client.
+    pub x11_display: Option<(X11Display, Vec<RegistrationToken>)>,
+    pub service_manager: Option<ServiceManager>,
     pub timers: Timers<Self>,
     pub event_loop: LoopHandle<'static, Self>,
     pub arrange_budget: ArrangeBudget,
@@ -64,8 +86,18 @@ pub struct Compositor {
     pub on_new_picture: Option<Box<dyn Fn()>>,
     /// Set to end the compositor.
     pub exit_status: Option<u8>,
+    /// The outputs may have changed since the output managers were last told of them.
+    pub are_heads_stale: bool,
     /// Surfaces may have changed since the pointer focus was last updated.
     pub is_damaged: bool,
+}
+
+/// A client's change of the outputs, which has been applied and waits for their first frames.
+pub struct PendingChange {
+    pub resource: ZwlrOutputConfigurationV1,
+    /// The config's overrides before it.
+    pub previous: Vec<(DisplayProperties, OutputConfig)>,
+    pub modes: Vec<Mode>,
 }
 
 /// Smithay's own state for the protocols that it serves.
@@ -79,6 +111,7 @@ pub struct Protocols {
     pub seat: SeatState<Compositor>,
     pub session_lock: SessionLockManagerState,
     pub wlr_data_control: wlr_data_control::DataControlState,
+    pub xdg_foreign: XdgForeignState,
     pub xdg_shell: XdgShellState,
     pub has_explicit_sync: bool,
 }

@@ -133,7 +133,7 @@ impl<S: SurfaceId> LayerSurface<S> {
             .map_or(KeyboardInteractivity::None, |state| state.keyboard_interactivity)
     }
 
-    fn exclusive_zone(&self) -> Option<i32> {
+    pub fn exclusive_zone(&self) -> Option<i32> {
         match self.committed?.exclusive_zone {
             ExclusiveZone::Exclusive(zone) => Some(clamp_length(zone)),
             _ => None,

@@ -6,7 +6,8 @@
 //!
 //! 1. layer surfaces of the background and bottom layers;
 //! 2. windows, by their rule's stacking and then by when they were raised, each under its popups;
-//! 3. layer surfaces of the top and overlay layers, and then all layer surfaces' popups.
+//! 3. layer surfaces of the top and overlay layers, and then all layer surfaces' popups;
+//! 4. unmanaged surfaces, which their owners place: X11's menus and an input method's popup.
 //!
 //! A fullscreen window hides what is beneath it on its monitor. While the session is locked there is only the lock.
 
@@ -36,7 +37,7 @@ pub use self::move_resize::GrabDevice;
 use self::move_resize::MoveResize;
 use self::popups::Popups;
 pub use self::projection::Projection;
-pub use self::tree::SurfaceTree;
+pub use self::tree::{SurfaceTree, layer_name};
 pub use self::window::{Edges, Window, WindowCommit};
 use self::windows::Windows;
 use crate::config::Config;
@@ -50,6 +51,7 @@ pub struct Shell<S> {
     windows: Windows<S>,
     layer_surfaces: Vec<LayerSurface<S>>,
     popups: Popups<S>,
+    unmanaged: Vec<SurfaceTree<S>>,
     /// Set while the session is locked.
     lock_surfaces: Option<Vec<(Display, S)>>,
     move_resize: Option<(S, MoveResize)>,
@@ -69,6 +71,7 @@ impl<S: SurfaceId> Default for Shell<S> {
             windows: Windows::new(),
             layer_surfaces: Vec::new(),
             popups: Popups(Vec::new()),
+            unmanaged: Vec::new(),
             lock_surfaces: None,
             move_resize: None,
             chosen: None,
@@ -85,7 +88,7 @@ impl<S: SurfaceId> Shell<S> {
     }
 
     pub fn configure(&mut self, monitors: Monitors, config: Rc<Config>) {
-        self.windows.update_all(|window| window.apply_config(&config));
+        self.windows.apply_config(&config);
         self.monitors = monitors;
         self.config = config;
         self.needs_arrange = true;
@@ -124,7 +127,10 @@ impl<S: SurfaceId> Shell<S> {
     /// Everything that can be seen, bottom first.
     pub fn trees(&self) -> Vec<SurfaceTree<S>> {
         let Some(lock_surfaces) = &self.lock_surfaces else {
-            return stack::unlocked(&self.windows, &self.layer_surfaces, &self.popups, &self.monitors, self.active());
+            let mut trees =
+                stack::unlocked(&self.windows, &self.layer_surfaces, &self.popups, &self.monitors, self.active());
+            trees.extend_from_slice(&self.unmanaged);
+            return trees;
         };
         let tree = |(display, surface): &(Display, S)| {
             let area = self.monitors.get(*display)?.area();
@@ -155,6 +161,14 @@ impl<S: SurfaceId> Shell<S> {
         }
     }
 
+    /// Puts an unmanaged surface on the desktop, or moves it.
+    pub fn place_unmanaged(&mut self, tree: SurfaceTree<S>) {
+        match self.unmanaged.iter_mut().find(|each| each.root == tree.root) {
+            Some(known) => *known = tree,
+            None => self.unmanaged.push(tree),
+        }
+    }
+
     /// Takes a surface off the desktop, whatever its role, and dismisses its popups.
     pub fn remove(&mut self, surface: &S) {
         let count = |shell: &Self| shell.surface_count() + shell.lock_surfaces.as_ref().map_or(0, Vec::len);
@@ -163,6 +177,7 @@ impl<S: SurfaceId> Shell<S> {
         if !self.windows.remove(surface) {
             self.layer_surfaces.retain(|each| each.surface != *surface);
             self.popups.0.retain(|each| each.surface != *surface);
+            self.unmanaged.retain(|each| each.root != *surface);
             if let Some(lock_surfaces) = &mut self.lock_surfaces {
                 lock_surfaces.retain(|(_, each)| each != surface);
             }
@@ -227,7 +242,7 @@ impl<S: SurfaceId> Shell<S> {
 
     pub fn commit_window(&mut self, surface: &S, commit: WindowCommit) {
         let Some((was_configured, was_mapped)) = self.windows.update(surface, |window| {
-            window.committed = commit;
+            self.needs_arrange |= window.commit(commit);
             (std::mem::replace(&mut window.is_configured, true), window.is_mapped)
         }) else {
             return;
@@ -277,6 +292,7 @@ impl<S: SurfaceId> Shell<S> {
     /// A mapped window that becomes a dialog is put over its parent.
     pub fn set_window_parent(&mut self, surface: &S, parent: Option<S>) {
         self.windows.set_parent(surface, parent);
+        self.needs_arrange = true;
         if self.is_mapped_window(surface) {
             self.windows.raise(surface);
         }
@@ -288,6 +304,12 @@ impl<S: SurfaceId> Shell<S> {
             window.floating_at = window.monitor(&self.monitors).map(|monitor| to - monitor.area().loc);
         });
         self.needs_arrange = true;
+    }
+
+    /// Where a window's geometry lies, and the state that it should have.
+    pub fn placement_of(&self, surface: &S) -> Option<(Point<i32, Logical>, WindowState)> {
+        let window = self.windows.get(surface)?;
+        Some((window.area(&self.monitors).loc, window.state(self.active() == Some(surface), &self.monitors)))
     }
 
     pub fn close_window(&mut self, surface: &S) {
@@ -407,10 +429,12 @@ impl<S: SurfaceId> Shell<S> {
     /// The area to which the popups of `parent` are constrained, relative to its window geometry.
     pub fn popup_bounds(&self, parent: &S) -> Option<Rectangle<i32, Logical>> {
         let (bounds, corner) = if let Some(window) = self.windows.get(parent) {
-            let monitor = window.monitor(&self.monitors)?;
             // Outside the usable area, a bar would lie over the popup, unless the window hides the bars.
-            let bounds = if window.covers_monitor() && !window.is_kiosk { monitor.area() } else { monitor.usable };
-            (bounds, window.area(&self.monitors).loc)
+            let room = |monitor: &Monitor| if window.covers_bars() { monitor.area() } else { monitor.usable };
+            (
+                window.monitors(&self.monitors).iter().map(room).reduce(Rectangle::merge)?,
+                window.area(&self.monitors).loc,
+            )
         } else if let Some(layer_surface) = self.layer_surface(parent) {
             (self.monitors.get(layer_surface.display)?.area(), layer_surface.area.loc)
         } else {
@@ -481,7 +505,7 @@ impl<S: SurfaceId> Shell<S> {
             self.popups.dismiss_children(&closed.surface, &mut self.events);
             self.events.push(Event::Close(closed.surface));
         }
-        for monitor in &mut self.monitors.0 {
+        for monitor in &mut self.monitors.desktop {
             let usable = monitor.usable;
             layer_surfaces::arrange(&mut self.layer_surfaces, monitor, &mut self.events);
             if monitor.usable != usable {

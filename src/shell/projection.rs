@@ -16,6 +16,10 @@ pub struct Projection {
     pub transform: Transform,
     /// The size of the mode.
     pub extent: Extent,
+    /// The scale in 120ths. It is a whole number except on a mirror.
+    steps: f64,
+    /// On a mirror of another shape: the bars to the left of and above the upright picture, in pixels.
+    margin: DVec2,
 }
 
 impl Projection {
@@ -24,24 +28,45 @@ impl Projection {
     /// If the scale does not divide the mode's size, the logical size is chosen so that a fullscreen buffer leaves no
     /// gap. Its last logical pixel may then extend past the screen's edge.
     pub fn new(extent: Extent, scale: f64, transform: Transform) -> Self {
-        let scale = (scale * 120.0).round() / 120.0;
+        let steps = (scale * 120.0).round();
+        let scale = steps / 120.0;
         let upright = transform.apply(extent);
         let side = |pixels: u32| {
             let nearest = (f64::from(pixels) / scale).round() as i32;
-            (nearest + i32::from(scaled(nearest, scale).round() < pixels.into())).max(1)
+            (nearest + i32::from(scaled(nearest, steps).round() < pixels.into())).max(1)
         };
         Self {
             area: Rectangle::from_size(Size::from((side(upright.width), side(upright.height)))),
             scale,
             transform,
             extent,
+            steps,
+            margin: DVec2::ZERO,
         }
+    }
+
+    /// Makes this screen show what `source` does, as large as fits and in the middle.
+    pub fn mirror(&mut self, source: &Self) {
+        let upright = |projection: &Self| {
+            let Extent { width, height } = projection.transform.apply(projection.extent);
+            DVec2::new(width.into(), height.into())
+        };
+        let zoom = (upright(self) / upright(source)).min_element();
+        self.area = source.area;
+        self.steps = source.steps * zoom;
+        self.scale = self.steps / 120.0;
+        self.margin = ((upright(self) - (upright(source) * zoom).round()) / 2.0).floor();
+    }
+
+    /// Whether there are bars beside the picture, in which nothing may be drawn.
+    pub fn has_margin(&self) -> bool {
+        self.margin != DVec2::ZERO
     }
 
     /// Converts `area` to output pixels. Position and size are rounded separately, as `wp_fractional_scale_v1` tells
     /// clients to round their buffer size, so such a buffer is never resampled, wherever it lies.
     pub fn rect(&self, area: Rectangle<i32, Logical>) -> Rect<OutputSpace> {
-        let corner = self.scaled(area.loc - self.area.loc).round().as_ivec2();
+        let corner = self.corner(area).as_ivec2();
         let size = self.scaled(area.size.to_point()).round().as_uvec2().max(glam::UVec2::ONE);
         map_outward(Rect::<OutputSpace>::new(corner.x, corner.y, size.x, size.y), 0.0, self.turn())
     }
@@ -74,7 +99,7 @@ impl Projection {
 
     /// The output pixels that lie wholly within `part`, a surface-local rectangle of the surface at `area`.
     pub fn part(&self, area: Rectangle<i32, Logical>, part: Rectangle<i32, Logical>) -> Rect<OutputSpace> {
-        let corner = self.scaled(area.loc - self.area.loc).round();
+        let corner = self.corner(area);
         let start = (corner + self.scaled(part.loc)).ceil().as_ivec2();
         let end = (corner + self.scaled(part.loc + part.size)).floor().as_ivec2();
         map_outward(Rect::<OutputSpace>::from_edges(start.x, start.y, end.x, end.y), 0.0, self.turn())
@@ -83,7 +108,7 @@ impl Projection {
     /// The screen's pixel at a point on the desktop.
     pub fn pixel(&self, point: Point<f64, Logical>) -> (i32, i32) {
         let offset = point - self.area.loc.to_f64();
-        let middle = (DVec2::new(offset.x, offset.y) * self.scale).floor() + 0.5;
+        let middle = (DVec2::new(offset.x, offset.y) * self.scale).floor() + self.margin + 0.5;
         self.turn().transform_point2(middle).floor().as_ivec2().into()
     }
 
@@ -94,14 +119,17 @@ impl Projection {
         let size = self.area.size.to_f64();
         // The far edge is outside the area, so a point stays one step of `wl_fixed_t` short of it.
         let last = 1.0 / 256.0;
-        let along =
-            |share: f64, pixels: u32, side: f64| (share * f64::from(pixels) / self.scale).clamp(0.0, side - last);
-        let offset = (along(upright.x, extent.width, size.w), along(upright.y, extent.height, size.h));
-        self.area.loc.to_f64() + Point::from(offset)
+        let offset = (upright * DVec2::new(extent.width.into(), extent.height.into()) - self.margin) / self.scale;
+        self.area.loc.to_f64() + Point::from((offset.x.clamp(0.0, size.w - last), offset.y.clamp(0.0, size.h - last)))
+    }
+
+    /// The top-left corner of `area`, in the pixels of the upright screen.
+    fn corner(&self, area: Rectangle<i32, Logical>) -> DVec2 {
+        self.scaled(area.loc - self.area.loc).round() + self.margin
     }
 
     fn scaled(&self, point: Point<i32, Logical>) -> DVec2 {
-        DVec2::new(scaled(point.x, self.scale), scaled(point.y, self.scale))
+        DVec2::new(scaled(point.x, self.steps), scaled(point.y, self.steps))
     }
 
     fn turn(&self) -> DAffine2 {
@@ -110,6 +138,6 @@ impl Projection {
 }
 
 /// Multiplies by the scale in whole 120ths, so that a result of x.5 is exact and rounds as it does in the client.
-fn scaled(length: i32, scale: f64) -> f64 {
-    f64::from(length) * (scale * 120.0).round() / 120.0
+fn scaled(length: i32, steps: f64) -> f64 {
+    f64::from(length) * steps / 120.0
 }

@@ -22,33 +22,43 @@ pub(super) fn unlocked<S: SurfaceId>(
     windows.sort_by_key(|(_, window)| window.rule.stacking.unwrap_or(0));
 
     // Walk the windows from the top down, until a fullscreen one covers the monitor. If that is the topmost window, it
-    // also hides layer-shell's top layer, except in kiosk mode, which needs that layer for on-screen keyboards.
+    // may also hide layer-shell's top layer.
     let mut visible = Vec::new();
     let mut has_windows = Vec::new();
     let mut covered = Vec::new();
-    let mut hides_top_layer = Vec::new();
+    let mut hides_bars = Vec::new();
+    let mut keeps_bars = Vec::new();
     for (surface, window) in windows.into_iter().rev() {
-        let display = window.monitor(monitors).map(Monitor::display);
-        if covered.contains(&display) {
-            continue;
-        }
-        let is_topmost = !has_windows.contains(&display);
-        if is_topmost {
-            has_windows.push(display);
-        }
-        if window.covers_monitor() {
-            covered.push(display);
-            if is_topmost && !window.is_kiosk {
-                hides_top_layer.push(display);
+        let own = window.monitors(monitors);
+        let mut is_visible = own.is_empty();
+        for display in own.iter().map(Monitor::display) {
+            if covered.contains(&display) {
+                continue;
+            }
+            is_visible = true;
+            let is_topmost = !has_windows.contains(&display);
+            if is_topmost {
+                has_windows.push(display);
+            }
+            if window.covers_monitor() {
+                covered.push(display);
+                if !window.covers_bars() {
+                    keeps_bars.push(display);
+                } else if is_topmost {
+                    hides_bars.push(display);
+                }
             }
         }
-        visible.push((surface, window));
+        if is_visible {
+            visible.push((surface, window));
+        }
     }
     let mut layer_surfaces: Vec<&LayerSurface<S>> = layer_surfaces.iter().filter(|each| each.is_mapped).collect();
     layer_surfaces.retain(|each| match each.level() {
         Level::Overlay => true,
-        Level::Top => !hides_top_layer.contains(&Some(each.display)) || Some(&each.surface) == active,
-        Level::Bottom | Level::Background => !covered.contains(&Some(each.display)),
+        Level::Top => !hides_bars.contains(&each.display) || Some(&each.surface) == active,
+        _ if keeps_bars.contains(&each.display) => each.exclusive_zone().is_some(),
+        Level::Bottom | Level::Background => !covered.contains(&each.display),
     });
     layer_surfaces.sort_by_key(|each| each.level());
     let (below, above) = layer_surfaces.split_at(layer_surfaces.partition_point(|each| each.level() < Level::Top));

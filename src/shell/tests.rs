@@ -43,7 +43,7 @@ fn open_bar(shell: &mut Shell<Name>, keyboard_interactivity: KeyboardInteractivi
         layer: Layer::Top,
         ..Default::default()
     };
-    shell.add_layer_surface(&"bar", shell.monitors().0[0].display(), "bar");
+    shell.add_layer_surface(&"bar", shell.monitors().desktop[0].display(), "bar");
     shell.commit_layer_surface(&"bar", true, state);
     shell.arrange();
 }
@@ -163,7 +163,7 @@ fn the_lock_hides_everything_and_nothing_else_gets_the_keyboard() {
     open(&mut shell, "app", None);
     shell.activate(&"app");
     assert_eq!((stack(&shell), shell.keyboard_focus()), (vec![], None));
-    shell.add_lock_surface(&"lock", shell.monitors().0[0].display());
+    shell.add_lock_surface(&"lock", shell.monitors().desktop[0].display());
     assert_eq!((stack(&shell), shell.keyboard_focus()), (vec!["lock"], Some(&"lock")));
     shell.unlock();
     assert_eq!((stack(&shell), shell.keyboard_focus()), (vec!["app", "bar"], Some(&"bar")));
@@ -180,4 +180,36 @@ fn a_resize_from_the_left_keeps_the_right_edge_and_the_minimum_size() {
     assert_eq!(last_state(&shell, "app").size, Some(Size::from((50, 40))));
     shell.commit_window(&"app", buffer(50, 40));
     assert_eq!(position(&shell, "app"), (150, 80));
+}
+
+#[test]
+fn a_kiosks_program_and_its_dialog_make_room_for_an_exclusive_zone_and_get_it_back() {
+    let mut shell = shell("kiosk = true");
+    open(&mut shell, "app", None);
+    open(&mut shell, "dialog", Some("app"));
+    shell.commit_window(&"dialog", buffer(100, 190));
+    let sizes = |shell: &mut Shell<Name>| {
+        shell.arrange();
+        ["app", "dialog"].map(|name| last_state(shell, name).size.map(<(i32, i32)>::from))
+    };
+    assert_eq!((sizes(&mut shell), position(&shell, "dialog")), ([Some((320, 200)), None], (110, 5)));
+    let WindowState { is_fullscreen, is_maximized, is_undecorated, .. } = last_state(&shell, "dialog");
+    assert_eq!([is_fullscreen, is_maximized, is_undecorated], [false; 3]);
+
+    open_bar(&mut shell, KeyboardInteractivity::None);
+    assert_eq!(sizes(&mut shell), [Some((320, 180)), Some((100, 180))]);
+    shell.commit_window(&"app", WindowCommit { is_fullscreen: true, ..buffer(320, 180) });
+    shell.commit_window(&"dialog", WindowCommit { is_maximized: true, ..buffer(100, 180) });
+    assert_eq!(["app", "dialog"].map(|name| position(&shell, name)), [(0, 20), (110, 20)]);
+    shell.remove(&"bar");
+    assert_eq!(sizes(&mut shell), [Some((320, 200)), None]);
+}
+
+#[test]
+fn a_kiosks_dialog_is_centred_in_its_parents_rectangle_as_far_as_the_screen_allows() {
+    let mut shell = shell("kiosk = true\nrule = [{ app_id = 'map*', rectangle = [280, 0, 40, 100] }]");
+    open(&mut shell, "map", None);
+    open(&mut shell, "map's dialog", Some("map"));
+    open(&mut shell, "question", Some("map's dialog"));
+    assert_eq!(["map's dialog", "question"].map(|name| position(&shell, name)), [(240, 30); 2]);
 }

@@ -28,6 +28,6 @@ impl<S> SurfaceTree<S> {
 }
 
 /// The layer name that `status` shows: `given`, truncated, or `otherwise` if that is empty.
-pub(super) fn layer_name(given: &str, otherwise: &str) -> Rc<str> {
+pub fn layer_name(given: &str, otherwise: &str) -> Rc<str> {
     if given.is_empty() { otherwise.into() } else { given.chars().take(MAX_NAME_LETTERS).collect::<String>().into() }
 }

@@ -1,4 +1,4 @@
-//! One `xdg_toplevel`: where it lies, and which size and states it should have.
+//! One window: where it lies, and which size and states it should have.
 
 use std::rc::Rc;
 
@@ -7,14 +7,14 @@ use smithay::utils::{Logical, Point, Rectangle, Size};
 use super::event::WindowState;
 use super::monitors::{Monitor, Monitors};
 use super::tree::{SurfaceTree, layer_name};
-use crate::config::{Config, Rule};
+use crate::config::{Area, Config, Rule};
 use crate::display::Display;
 
 /// This many pixels of a floating window stay on its monitor when that shrinks, so that the user can still drag it.
 const MIN_VISIBLE: i32 = 32;
 
 /// What a window's client has committed.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct WindowCommit {
     pub has_buffer: bool,
     /// Its xdg-shell window geometry, which excludes shadows.
@@ -33,6 +33,20 @@ pub struct WindowCommit {
 /// The edges that a resize drags. For x and for y: -1 is the left or top edge, 1 the right or bottom one, 0 neither.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Edges(pub [i32; 2]);
+
+/// Who decides a window's place and size.
+#[derive(Clone, Copy, PartialEq)]
+enum Layout {
+    /// The user and the client.
+    Free,
+    /// Fullscreen, within what exclusive zones leave.
+    Kiosk,
+    /// The client, within what exclusive zones leave. It is centred in its parent's rectangle, if that has one.
+    KioskDialog(Option<Area>),
+    /// Fullscreen across all monitors.
+    Span,
+    Rectangle(Area),
+}
 
 #[derive(Default)]
 pub struct Window {
@@ -54,7 +68,11 @@ pub struct Window {
     /// The edges and bottom-right corner of the last resize. The corner stays fixed if the left or top edge is dragged.
     pub(super) resize_anchor: Option<(Edges, Point<i32, Logical>)>,
     pub(super) is_resizing: bool,
-    pub(super) is_kiosk: bool,
+    /// It has a parent. The value is the rectangle that a rule gives that parent.
+    pub(super) dialog_in: Option<Option<Area>>,
+    /// The last size that its client has chosen freely.
+    natural_size: Size<i32, Logical>,
+    is_in_kiosk: bool,
     pub(super) rule: Rule,
     name: Rc<str>,
 }
@@ -64,7 +82,16 @@ impl Window {
     pub(super) fn apply_config(&mut self, config: &Config) {
         self.name = layer_name(if self.app_id.is_empty() { &self.title } else { &self.app_id }, "window");
         self.rule = config.rule(&self.app_id, &self.title);
-        self.is_kiosk = config.kiosk && self.rule.rectangle.is_none();
+        self.is_in_kiosk = config.kiosk;
+    }
+
+    /// Returns whether it may need a configure, because it is a kiosk's dialog and has chosen another size.
+    pub(super) fn commit(&mut self, commit: WindowCommit) -> bool {
+        self.committed = commit;
+        let is_free = !commit.is_maximized && !commit.is_fullscreen;
+        is_free
+            && std::mem::replace(&mut self.natural_size, commit.geometry.size) != commit.geometry.size
+            && matches!(self.layout(), Layout::KioskDialog(_))
     }
 
     /// xdg-shell resets a window's state when it is unmapped. We keep its position, so that it reappears where it was.
@@ -101,11 +128,25 @@ impl Window {
 
     /// Whether the user decides where it is and how large.
     pub(super) fn floats(&self) -> bool {
-        !(self.wants_fullscreen || self.wants_maximized || self.is_kiosk || self.rule.rectangle.is_some())
+        !self.wants_fullscreen && !self.wants_maximized && self.layout() == Layout::Free
     }
 
+    /// Whether nothing beneath it is to be seen on its monitors.
     pub(super) fn covers_monitor(&self) -> bool {
-        self.committed.is_fullscreen && self.rule.rectangle.is_none() && self.opacity() == 1.0
+        self.committed.is_fullscreen && !matches!(self.layout(), Layout::Rectangle(_)) && self.opacity() == 1.0
+    }
+
+    /// Whether it hides bars too. In a kiosk it does not, as an on-screen keyboard is one.
+    pub(super) fn covers_bars(&self) -> bool {
+        self.covers_monitor() && !self.is_in_kiosk
+    }
+
+    /// The rectangle of a rule in which its dialogs are centred.
+    pub(super) fn frame(&self) -> Option<Area> {
+        match self.layout() {
+            Layout::Rectangle(area) | Layout::KioskDialog(Some(area)) => Some(area),
+            _ => None,
+        }
     }
 
     pub(super) fn monitor<'a>(&self, monitors: &'a Monitors) -> Option<&'a Monitor> {
@@ -113,7 +154,15 @@ impl Window {
             self.rule.output.as_ref().is_some_and(|pattern| pattern.matches_display(&monitor.properties))
         };
         let own = self.display.and_then(|display| monitors.get(display));
-        monitors.0.iter().find(is_named).or(own).or(monitors.0.first())
+        monitors.desktop.iter().find(is_named).or(own).or(monitors.desktop.first())
+    }
+
+    /// Its own monitor, or all that it spans.
+    pub(super) fn monitors<'a>(&self, monitors: &'a Monitors) -> &'a [Monitor] {
+        match self.layout() {
+            Layout::Span => &monitors.desktop,
+            _ => self.monitor(monitors).map_or(&[], std::slice::from_ref),
+        }
     }
 
     /// Where its geometry lies on the desktop.
@@ -121,8 +170,19 @@ impl Window {
         let size = self.committed.geometry.size;
         let Some(monitor) = self.monitor(monitors) else { return Rectangle::from_size(size) };
         let whole = monitor.area();
-        let corner = match (self.rule_area(monitor), self.floating_at) {
-            (Some(area), _) => area.loc,
+        let corner = match (self.layout(), self.floating_at) {
+            (Layout::Rectangle(area), _) => on_desktop(area, monitor).loc,
+            (Layout::Span, _) => centred(size, monitors.bounds()),
+            (Layout::Kiosk | Layout::KioskDialog(None), _) => centred(size, monitor.usable),
+            (Layout::KioskDialog(Some(parent)), _) => {
+                let Rectangle { loc, size: room } = monitor.usable;
+                let parent = on_desktop(parent, monitor);
+                let along = |middle: i32, side: i32, start: i32, room: i32| {
+                    (middle - side / 2).min((start + room).saturating_sub(side)).max(start)
+                };
+                let middle = parent.loc + parent.size.downscale(2);
+                Point::from((along(middle.x, size.w, loc.x, room.w), along(middle.y, size.h, loc.y, room.h)))
+            }
             _ if self.committed.is_fullscreen => centred(size, whole),
             _ if self.committed.is_maximized => monitor.usable.loc,
             (_, Some(at)) => {
@@ -134,45 +194,70 @@ impl Window {
     }
 
     pub(super) fn tree<S>(&self, surface: S, monitors: &Monitors) -> SurfaceTree<S> {
+        let clip = match self.layout() {
+            Layout::Rectangle(area) => self.monitor(monitors).map(|monitor| on_desktop(area, monitor)),
+            _ => None,
+        };
         SurfaceTree {
             is_fullscreen: self.committed.is_fullscreen,
             opacity: self.opacity(),
-            clip: self.monitor(monitors).and_then(|monitor| self.rule_area(monitor)),
+            clip,
             ..SurfaceTree::new(surface, self.area(monitors).loc - self.committed.geometry.loc, self.name.clone())
         }
     }
 
     pub(super) fn state(&self, is_activated: bool, monitors: &Monitors) -> WindowState {
         let monitor = self.monitor(monitors);
-        let has_rectangle = self.rule.rectangle.is_some();
-        let is_fullscreen = (self.wants_fullscreen || self.is_kiosk) && !has_rectangle;
-        let size = monitor.and_then(|monitor| match self.rule_area(monitor) {
-            Some(area) => Some(area.size),
-            None if is_fullscreen => Some(monitor.area().size),
-            None if self.wants_maximized => Some(monitor.usable.size),
-            None => self.floating_size,
+        let layout = self.layout();
+        let natural = self.natural_size;
+        let is_too_large = |room: Size<i32, Logical>| natural.w > room.w || natural.h > room.h;
+        let size = monitor.and_then(|monitor @ Monitor { usable, .. }| match layout {
+            Layout::Rectangle(area) => Some(on_desktop(area, monitor).size),
+            Layout::Span => Some(monitors.bounds().size),
+            Layout::Free if self.wants_fullscreen => Some(monitor.area().size),
+            _ if layout == Layout::Kiosk || self.wants_fullscreen || self.wants_maximized => Some(usable.size),
+            Layout::KioskDialog(_) if is_too_large(usable.size) => {
+                Some(Size::from((natural.w.min(usable.size.w), natural.h.min(usable.size.h))))
+            }
+            Layout::Free => self.floating_size,
+            Layout::Kiosk | Layout::KioskDialog(_) => None,
         });
+        // Maximized is the xdg-shell state that makes a client use the exact size.
+        let (is_fullscreen, is_exact) = match layout {
+            Layout::Free => (self.wants_fullscreen, false),
+            Layout::KioskDialog(_) => (self.wants_fullscreen, size.is_some() && !self.wants_fullscreen),
+            Layout::Kiosk | Layout::Span => (true, false),
+            Layout::Rectangle(_) => (false, true),
+        };
         WindowState {
-            bounds: monitor.map(|monitor| monitor.usable.size),
+            bounds: monitor.map(|monitor| if layout == Layout::Span { monitors.bounds() } else { monitor.usable }.size),
             size,
             is_fullscreen,
-            // A rule's rectangle is sent as maximized, the xdg-shell state that makes a client use the exact size.
-            is_maximized: self.wants_maximized || has_rectangle,
+            is_maximized: self.wants_maximized || is_exact,
             is_resizing: self.is_resizing,
             is_activated,
-            is_undecorated: has_rectangle || self.is_kiosk,
+            is_undecorated: !matches!(layout, Layout::Free | Layout::KioskDialog(_)),
+        }
+    }
+
+    fn layout(&self) -> Layout {
+        match (self.rule.rectangle, self.dialog_in) {
+            // A dialog has the app id of its parent, so the rule that places the parent fits the dialog too.
+            (own, Some(parent)) if self.is_in_kiosk && (own.is_none() || own == parent) => Layout::KioskDialog(parent),
+            (Some(area), _) => Layout::Rectangle(area),
+            (None, None) if self.rule.span == Some(true) => Layout::Span,
+            _ if self.is_in_kiosk => Layout::Kiosk,
+            _ => Layout::Free,
         }
     }
 
     fn opacity(&self) -> f32 {
         self.rule.opacity.map_or(1.0, |opacity| opacity.0 as f32)
     }
+}
 
-    /// The rectangle that a rule gives it, on the desktop.
-    fn rule_area(&self, monitor: &Monitor) -> Option<Rectangle<i32, Logical>> {
-        let [x, y, width, height] = self.rule.rectangle?.0;
-        Some(Rectangle::new(monitor.area().loc + Point::from((x, y)), (width, height).into()))
-    }
+fn on_desktop(Area([x, y, width, height]): Area, monitor: &Monitor) -> Rectangle<i32, Logical> {
+    Rectangle::new(monitor.area().loc + Point::from((x, y)), (width, height).into())
 }
 
 /// Centres `size` in `within`. A window that is too large keeps its top-left corner in view.

@@ -10,6 +10,7 @@ use smithay::utils::{Logical, Point};
 use super::event::SurfaceId;
 use super::monitors::Monitors;
 use super::window::{Window, centred};
+use crate::config::Config;
 
 /// How far a new window is moved when another already has its place, and how many places are tried.
 const CASCADE_STEP: i32 = 32;
@@ -106,9 +107,13 @@ impl<S: SurfaceId> Windows<S> {
         Some(result)
     }
 
-    pub fn update_all(&mut self, change: impl Fn(&mut Window)) {
-        for surface in self.entries.keys().cloned().collect::<Vec<_>>() {
-            self.update(&surface, &change);
+    pub fn apply_config(&mut self, config: &Config) {
+        let mut surfaces: Vec<S> = self.entries.keys().cloned().collect();
+        // Parents lie lower than their dialogs, which follow them.
+        surfaces.sort_by_key(|surface| self.entries.get(surface).map(|entry| entry.raised_at));
+        for surface in &surfaces {
+            self.update(surface, |window| window.apply_config(config));
+            self.follow_parent(surface);
         }
     }
 
@@ -140,6 +145,14 @@ impl<S: SurfaceId> Windows<S> {
         if let Some(parent) = parent {
             self.children.entry(parent).or_default().insert(surface.clone());
         }
+        self.follow_parent(surface);
+    }
+
+    /// Tells a window whether it is a dialog, and where its parent lies.
+    fn follow_parent(&mut self, surface: &S) {
+        let parent = self.entries.get(surface).and_then(|entry| entry.parent.as_ref());
+        let dialog_in = parent.map(|parent| self.get(parent).and_then(Window::frame));
+        self.update(surface, |window| window.dialog_in = dialog_in);
     }
 
     /// Maps a window. A dialog opens over the middle of its parent, and any other window in the middle of its monitor.

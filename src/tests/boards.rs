@@ -31,7 +31,7 @@ fn a_decoders_own_layout_reaches_a_plane() {
     for &(format, modifier, planes, pitch) in layouts {
         let video = layer(1, Format::NV12, [100, 50, 1280, 720]);
         let mut app = fixture.open([(video, false)]);
-        let memory = fixture.outputs().device.allocate(VIDEO, Format::XRGB8888).unwrap();
+        let memory = fixture.outputs().cards[0].device.allocate(VIDEO, Format::XRGB8888).unwrap();
         let fd = Arc::new(memory.buffer().planes().next().unwrap().0.try_clone_to_owned().unwrap());
         let planes = planes.iter().map(|&(offset, stride)| (fd.clone(), PlaneLayout { offset, stride }));
         let pixels = Buffer::new(VIDEO, format.parse().unwrap(), modifier.parse().unwrap(), planes).unwrap();

@@ -11,12 +11,12 @@ use crate::bench::client::{Client, Flag, SceneSurface, SharedBuffer, Window};
 use crate::config::Config;
 use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Format, Rect};
-use crate::frame::{Outputs, Policy, ShmMode};
+use crate::frame::{Card, Outputs, Policy, ShmMode};
 use crate::plan::{Layer, Reason};
 use crate::render::{LazyRenderer, Renderer, Validation};
 use crate::server::Server;
 use crate::server::control::{OutputStatus, Status};
-use crate::server::{await_gpu, handle_output_events};
+use crate::server::{add_card, await_gpu, handle_output_events};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
 pub const PLANES: Policy =
@@ -114,13 +114,10 @@ impl Fixture {
         let renderer = Renderer::new(None, validation).unwrap();
         let (guard, renderer) =
             (ValidationGuard(renderer.validation_errors()), LazyRenderer::new(|| Ok(renderer)).unwrap());
-        let mut outputs = Outputs::new(device, controller, renderer, policy);
+        let mut outputs = Outputs::new(Card { device, controller, node: Some(node) }, renderer, policy);
         outputs.default_mode = std::env::var_os("BOARD").is_none().then(|| format!("{SCREEN}@60").parse().unwrap());
-        let mut fixture = Self {
-            server: Server::new(outputs, Some(node), Config::parse("").unwrap()).unwrap(),
-            kernel,
-            _validation: guard,
-        };
+        let mut fixture =
+            Self { server: Server::new(outputs, Config::parse("").unwrap()).unwrap(), kernel, _validation: guard };
         await_gpu(&mut fixture.server.compositor);
         fixture.settle();
         fixture
@@ -137,9 +134,10 @@ impl Fixture {
             );
             Renderer::new(None, Validation::Off)
         });
-        let mut outputs = Outputs::new(device, Some(controller), renderer.unwrap(), PLANES);
+        let mut outputs =
+            Outputs::new(Card { device, controller: Some(controller), node: Some(NODE) }, renderer.unwrap(), PLANES);
         outputs.default_mode = Some(format!("{SCREEN}@60").parse().unwrap());
-        let server = Server::new(outputs, Some(NODE), Config::default()).unwrap();
+        let server = Server::new(outputs, Config::default()).unwrap();
         (Self { server, kernel: None, _validation: ValidationGuard(Arc::default()) }, gpu_gate)
     }
 
@@ -148,11 +146,19 @@ impl Fixture {
     }
 
     pub fn controller(&self) -> &VirtualController {
-        self.server.compositor.outputs.controller.as_ref().unwrap()
+        self.server.compositor.outputs.cards[0].controller.as_ref().unwrap()
+    }
+
+    /// Plugs in another virtual card.
+    pub fn add_card(&mut self, profile: &str, node: u64) -> VirtualController {
+        let (device, controller) =
+            VirtualController::open(&Profile::load(profile).unwrap(), self.outputs().clock.clone()).unwrap();
+        add_card(&mut self.server.compositor, Card { device, controller: Some(controller.clone()), node: Some(node) });
+        controller
     }
 
     pub fn full_status(&self) -> Status {
-        Status::new(&self.server.compositor.outputs, None)
+        Status::new(&self.server.compositor)
     }
 
     pub fn status(&self) -> OutputStatus {
@@ -172,7 +178,7 @@ impl Fixture {
         self.server.dispatch(Some(Duration::ZERO)).unwrap();
         if self.kernel.is_none() {
             self.outputs().renderer.ready().into_iter().for_each(Renderer::finish);
-            handle_output_events(&mut self.server.compositor, true).unwrap();
+            handle_output_events(&mut self.server.compositor, |_| true).unwrap();
             self.server.dispatch(Some(Duration::ZERO)).unwrap();
         }
     }
@@ -185,14 +191,14 @@ impl Fixture {
         }
         self.serve();
         let (timeout, outputs) = (self.server.timeout(), self.outputs());
-        outputs.device.clock().advance_to(outputs.now() + timeout.unwrap_or(STEP).min(STEP));
+        outputs.clock.advance_to(outputs.now() + timeout.unwrap_or(STEP).min(STEP));
         self.serve();
     }
 
     /// Lets time pass in which the compositor does nothing.
     pub fn skip(&mut self, duration: Duration) {
         let outputs = self.outputs();
-        outputs.device.clock().advance_to(outputs.now() + duration);
+        outputs.clock.advance_to(outputs.now() + duration);
     }
 
     pub fn run_for(&mut self, duration: Duration) {
@@ -266,7 +272,8 @@ impl Fixture {
         let buffer =
             buffers.iter().position(SharedBuffer::is_free).map(|free| buffers.remove(free)).unwrap_or_else(|| {
                 // A real dma-buf if the device has them. The virtual controller takes a memfd for one.
-                let allocated = (!*is_shm).then(|| self.outputs().device.allocate(extent, format).ok()).flatten();
+                let allocated =
+                    (!*is_shm).then(|| self.outputs().cards[0].device.allocate(extent, format).ok()).flatten();
                 let pixels = allocated
                     .map_or_else(|| Buffer::in_shared_memory(extent, format).unwrap(), |image| image.buffer().clone());
                 app.client.share(pixels, *is_shm).unwrap()
@@ -286,8 +293,12 @@ impl Fixture {
 
     /// Commits the window, and runs until that frame is on screen.
     pub fn frame(&mut self, app: &mut App) {
-        let is_shown = app.window.commit(&app.client);
+        let (start, is_shown) = (self.outputs().now(), app.window.commit(&app.client));
         self.wait_for(&mut app.client, &is_shown);
+        // On an emulated CPU a frame can take so long that the callback comes for its deadline.
+        if self.kernel.is_some() && self.outputs().now() - start >= Duration::from_secs(1) {
+            self.settle();
+        }
     }
 
     /// Keeps a layer busy for long enough that the planner believes it.
@@ -303,7 +314,18 @@ impl Fixture {
         let display = self.outputs().list[output].mode.display();
         match &self.kernel {
             Some(kernel) => kernel.picture(),
-            None => self.controller().capture(display).unwrap().blend().to_rgb8().as_chunks().0.to_vec(),
+            None => self.outputs().list[output]
+                .card
+                .controller
+                .as_ref()
+                .unwrap()
+                .capture(display)
+                .unwrap()
+                .blend()
+                .to_rgb8()
+                .as_chunks()
+                .0
+                .to_vec(),
         }
     }
 

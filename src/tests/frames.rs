@@ -39,10 +39,14 @@ fn ten_commits_in_a_frame_make_one_flip() {
         }
         let after = (fixture.status(), fixture.controller().counts());
         assert_eq!(
-            (after.0.vblanks - before.0.vblanks, after.0.flips - before.0.flips, after.1.flips - before.1.flips),
+            (
+                after.0.vblanks - before.0.vblanks,
+                after.0.counts.flips - before.0.counts.flips,
+                after.1.flips - before.1.flips
+            ),
             (20, 20, 20)
         );
-        assert_eq!((after.0.missed, after.1.test_commits), (0, before.1.test_commits));
+        assert_eq!((after.0.counts.missed, after.1.test_commits), (0, before.1.test_commits));
         assert!(app.layers[1].buffers.len() <= 4, "buffers that are never shown come straight back");
     }
 }
@@ -91,10 +95,10 @@ fn a_buffer_is_released_when_it_has_left_the_screen_and_not_before() {
     for policy in [PLANES, NO_PLANES] {
         let mut fixture = Fixture::simulated("generic", policy);
         let mut app = fixture.open([(tile(), false)]);
-        let (old_picture, flips) = (fixture.picture(0), fixture.status().flips);
+        let (old_picture, flips) = (fixture.picture(0), fixture.status().counts.flips);
         fixture.repaint(&mut app, 0, SPOT);
         app.window.surface.commit();
-        while fixture.status().flips == flips {
+        while fixture.status().counts.flips == flips {
             fixture.roundtrip(&mut app.client);
             assert!(!app.layers[0].buffers[0].is_free() && fixture.picture(0) == old_picture);
             fixture.step();
@@ -118,7 +122,7 @@ fn feedback_has_the_vblanks_time_and_sequence_and_knows_zero_copy() {
         fixture.frame(&mut app);
 
         let mode = fixture.outputs().list[0].mode;
-        let vblank = fixture.outputs().device.last_vblank(mode.display()).unwrap();
+        let vblank = fixture.outputs().cards[0].device.last_vblank(mode.display()).unwrap();
         let flags = Kind::Vsync
             | Kind::HwClock
             | Kind::HwCompletion

@@ -93,7 +93,7 @@ fn a_flood_of_commits_is_shown_on_the_kernels_vblanks_one_at_a_time() {
     let mut fixture = Fixture::kms(PLANES);
     let mut app = fixture.open([(layer(1, Format::XRGB8888, [10, 10, 16, 16]), false)]);
     let (before, mut feedbacks) = (fixture.status(), Vec::new());
-    while fixture.status().flips < before.flips + 20 {
+    while fixture.status().counts.flips < before.counts.flips + 20 {
         for _ in 0..10 {
             feedbacks.push(frames::repaint_with_feedback(&mut fixture, &mut app, 0));
             app.window.surface.commit();
@@ -110,7 +110,7 @@ fn a_flood_of_commits_is_shown_on_the_kernels_vblanks_one_at_a_time() {
         })
         .collect();
     let (after, period) = (fixture.status(), fixture.outputs().list[0].mode.period());
-    assert!(shown.len() as u64 == after.flips - before.flips && shown.len() * 10 <= feedbacks.len());
+    assert!(shown.len() as u64 == after.counts.flips - before.counts.flips && shown.len() * 10 <= feedbacks.len());
     for pair in shown.windows(2) {
         let ((earlier, first, _), (later, second, flags)) = (pair[0], pair[1]);
         assert!(second > first && flags.contains(Kind::ZeroCopy | Kind::Vsync), "{pair:?}");

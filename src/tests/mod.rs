@@ -5,6 +5,7 @@ mod bad_clients;
 #[path = "../../tests/common/board/mod.rs"]
 mod board;
 mod boards;
+mod cards;
 mod config_files;
 mod dependencies;
 mod explicit_sync;
@@ -17,8 +18,10 @@ mod frames;
 #[expect(dead_code, reason = "other tests use the rest")]
 #[path = "../../tests/common/kernel.rs"]
 pub mod kernel;
+mod kiosk;
 mod lab;
 mod manual;
+mod never_stuck;
 mod outputs;
 mod pacing;
 mod pictures;
@@ -29,6 +32,7 @@ mod quotas;
 mod random_client;
 mod random_requests;
 mod reference;
+mod remote;
 mod scene_files;
 mod screens;
 mod shell;

@@ -19,7 +19,7 @@ fn marked(x: u32, y: u32) -> u32 {
 
 /// Touches the middle of a pixel of the screen, and returns the point on its surface that the client is told.
 fn touch(fixture: &mut Fixture, client: &mut TestClient, x: usize, y: usize) -> [f64; 2] {
-    let view = fixture.server.compositor.shell.monitors().0[0].projection;
+    let view = fixture.server.compositor.shell.monitors().desktop[0].projection;
     let share = |at: usize, side: u32| (at as f64 + 0.5) / f64::from(side);
     fixture.input(InputEvent::TouchDown(
         Some(0).into(),
@@ -96,7 +96,7 @@ fn a_clients_cursor_is_padded_scaled_and_turned_for_the_cursor_plane() {
         let mut fixture = Fixture::simulated(profile, policy);
         fixture.configure("kiosk = true");
         let (mut client, window) = TestClient::with_window(&mut fixture, "app", [320, 200], RED);
-        let planes = fixture.outputs().device.planes();
+        let planes = fixture.outputs().cards[0].device.planes();
         let cursor_plane = planes.iter().position(|plane| plane.features.kind.to_string() == "cursor");
         let assert_shows = |fixture: &mut Fixture, pixel: &dyn Fn(i32, i32) -> Option<u32>| {
             let cursor = fixture.status().layers.pop().unwrap();

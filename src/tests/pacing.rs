@@ -165,7 +165,7 @@ fn a_client_that_cannot_be_seen_draws_once_a_second_and_at_full_rate_when_it_can
 fn frames_on_planes_do_not_wait_for_vulkan_to_start() {
     let (mut fixture, gpu_gate) = Fixture::with_slow_gpu("generic");
     fixture.settle();
-    assert_eq!((fixture.status().flips, fixture.pixel(9, 9)), (1, 0));
+    assert_eq!((fixture.status().counts.flips, fixture.pixel(9, 9)), (1, 0));
     let mut app = fixture.open([(wallpaper(), true), (layer(1, Format::NV12, [20, 20, 64, 64]), false)]);
     fixture.assert_shows(&app);
     assert!(fixture.outputs().renderer.ready().is_none());

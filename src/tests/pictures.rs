@@ -227,10 +227,10 @@ pub fn show_underlay(fixture: &mut Fixture) {
     layers[2..].iter_mut().for_each(|widget| (widget.extent.width, widget.src.width) = (600, 600.0));
     let mut app = fixture.open(layers.into_iter().map(|layer| (layer, false)));
     fixture.animate(&mut app, 1);
-    let before = fixture.status().composited_frames;
+    let before = fixture.status().counts.composited_frames;
     fixture.animate(&mut app, 1);
     assert_eq!((&*fixture.places()[1], &fixture.places()[2..]), ("underlay", &vec!["scale".to_owned(); 12][..]));
-    assert_eq!(fixture.status().composited_frames, before, "the GPU sleeps while the video plays");
+    assert_eq!(fixture.status().counts.composited_frames, before, "the GPU sleeps while the video plays");
     fixture.assert_shows(&app);
 }
 
@@ -246,11 +246,11 @@ fn only_damage_is_redrawn() {
     let mut fixture = Fixture::simulated("generic", NO_PLANES);
     let mut app = fixture.open([(wallpaper(), true), (layer(1, Format::ARGB8888, [10, 10, 200, 100]), true)]);
     let mut redrawn = || {
-        let before = fixture.status().composited_pixels;
+        let before = fixture.status().counts.composited_pixels;
         fixture.repaint(&mut app, 1, Rect::new(5, 5, 20, 10));
         fixture.frame(&mut app);
         fixture.assert_shows(&app);
-        fixture.status().composited_pixels - before
+        fixture.status().counts.composited_pixels - before
     };
     // The first frame finds the other buffer a whole scene behind.
     assert_eq!([redrawn(), redrawn(), redrawn()], [320 * 200, 200, 200]);

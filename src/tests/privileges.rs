@@ -134,7 +134,7 @@ fn a_copy_of_the_screen_has_every_plane_and_the_cursor_only_if_asked() {
         is_ready.then(|| reference::compare(&buffer.pixels.read(0, rows).unwrap(), &expected, 100).is_ok())
     };
     assert_eq!(
-        [(0, false), (1, false), (0, true)].map(|(cursor, change)| copy(&mut fixture, cursor, change)),
+        [(0, false), (1, false), (1, true)].map(|(cursor, change)| copy(&mut fixture, cursor, change)),
         [Some(true), Some(false), None]
     );
     fixture.point(45.0, 45.0);
@@ -168,7 +168,8 @@ fn a_sandbox_sees_none_of_the_privileged_protocols_and_its_socket_ends_with_it()
     let mut hidden: Vec<&str> = hidden.map(|(_, name, _)| &**name).collect();
     hidden.sort_unstable();
     let expected = "ext_data_control_manager_v1 ext_idle_notifier_v1 ext_session_lock_manager_v1 wp_security_context_manager_v1 \
-        zwlr_data_control_manager_v1 zwlr_layer_shell_v1 zwlr_screencopy_manager_v1 zwp_virtual_keyboard_manager_v1";
+        zwlr_data_control_manager_v1 zwlr_layer_shell_v1 zwlr_output_manager_v1 zwlr_output_power_manager_v1 \
+        zwlr_screencopy_manager_v1 zwlr_virtual_pointer_manager_v1 zwp_input_method_manager_v2 zwp_virtual_keyboard_manager_v1";
     assert_eq!(hidden.join(" "), expected);
 
     drop(keeper);

@@ -65,7 +65,7 @@ fn a_refused_mode_gives_way_to_a_smaller_one_and_then_to_any() {
         let rule = format!(r#"rule = [{{ refuse = "{refused}", errno = "ENOSPC" }}]"#);
         let fixture = Fixture::simulated(&profile(&rule, PLAIN), PLANES);
         let status = fixture.status();
-        assert!(status.mode.starts_with(mode) && status.flips > 0, "{refused}: {status:?}");
+        assert!(status.mode.starts_with(mode) && status.counts.flips > 0, "{refused}: {status:?}");
     }
 }
 

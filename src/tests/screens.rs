@@ -35,7 +35,7 @@ fn a_turned_screen_shows_and_is_touched_at_the_same_pixel() {
             client.paint(&mut fixture, &window.surface, size, marked);
             assert_eq!(fixture.pixel(x, y), marked(10, 20), "{transform}");
 
-            let point = fixture.server.compositor.shell.monitors().0[0]
+            let point = fixture.server.compositor.shell.monitors().desktop[0]
                 .projection
                 .point((x as f64 + 0.5) / 320.0, (y as f64 + 0.5) / 200.0);
             fixture.input(InputEvent::TouchDown(Some(0).into(), point));
@@ -135,7 +135,7 @@ fn a_screen_that_stops_lighting_does_not_end_the_session_and_a_change_made_away_
     fixture.run_for(Duration::from_secs(2));
     fixture.controller().clear_faults();
     fixture.settle();
-    assert_eq!((&*fixture.status().mode, fixture.status().flips > 0), ("1280x720@60", true));
+    assert_eq!((&*fixture.status().mode, fixture.status().counts.flips > 0), ("1280x720@60", true));
 }
 
 #[test]

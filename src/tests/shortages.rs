@@ -40,7 +40,7 @@ fn last_error(fixture: &mut Fixture, app: &mut App, mut mischief: impl FnMut(&mu
         fixture
             .server
             .dispatch(Some(Duration::ZERO))
-            .and_then(|()| handle_output_events(&mut fixture.server.compositor, true).map(drop))
+            .and_then(|()| handle_output_events(&mut fixture.server.compositor, |_| true).map(drop))
     });
     format!("{:#}", turns.find_map(Result::err).expect("it goes on"))
 }
@@ -146,6 +146,7 @@ fn frames_wait_for_descriptors() {
                 assert!(fixture.outputs().list[0].is_failing());
             });
             fixture.wait_for(&mut app.client, &is_shown);
+            fixture.settle();
             fixture.assert_shows(&app);
         }
     });

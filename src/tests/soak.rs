@@ -45,10 +45,12 @@ fn frame(fixture: &mut Fixture, app: &mut App, random: &mut Rng) {
         assert!(fixture.outputs().now() < end, "the frame never came");
         fixture.serve();
         let (timeout, outputs) = (fixture.server.timeout(), fixture.outputs());
-        let vblank =
-            outputs.device.next_vblank(outputs.list[0].mode.display(), outputs.now()).map(|vblank| vblank.time);
+        let vblank = outputs.cards[0]
+            .device
+            .next_vblank(outputs.list[0].mode.display(), outputs.now())
+            .map(|vblank| vblank.time);
         let deadline = timeout.map(|timeout| outputs.now() + timeout).into_iter().chain(vblank).min();
-        outputs.device.clock().advance_to(deadline.unwrap_or(outputs.now() + Duration::from_millis(1)));
+        outputs.clock.advance_to(deadline.unwrap_or(outputs.now() + Duration::from_millis(1)));
         fixture.serve();
     }
 }
@@ -124,7 +126,7 @@ fn play(fixture: &mut Fixture, resident: &mut App, visits: u64, frames: u64, fau
         (0..frames / 2).for_each(|_| frame(fixture, &mut app, &mut random));
         fixture.settle();
         fixture.assert_shows(&app);
-        fixture.outputs().controller.iter().for_each(|controller| controller.clear_faults());
+        fixture.outputs().cards[0].controller.iter().for_each(|controller| controller.clear_faults());
         fixture.roundtrip(&mut resident.client);
     }
 }

@@ -14,6 +14,7 @@ use wayland_client::{Connection, Dispatch, Proxy, QueueHandle};
 use wayland_protocols::xdg::shell::client::xdg_surface::XdgSurface;
 use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
+use wayland_protocols_wlr::output_management::v1::client::zwlr_output_mode_v1::ZwlrOutputModeV1;
 
 use super::fixture::Fixture;
 use crate::bench::client::{Client, Events};
@@ -42,9 +43,12 @@ impl<I: Proxy<Event: Debug> + 'static> Dispatch<I, Log> for Events {
         log.0.lock().unwrap().push(format!("{}.{event:?}", I::interface().name));
     }
 
-    /// Of the objects that a compositor makes, these tests meet only this one.
+    /// Of the objects that a compositor makes, these tests meet only these two.
     fn event_created_child(_: u16, handle: &QueueHandle<Self>) -> Arc<dyn ObjectData> {
-        handle.make_data::<WlDataOffer, _>(Log::default())
+        match I::interface().name {
+            "zwlr_output_head_v1" => handle.make_data::<ZwlrOutputModeV1, _>(Log::default()),
+            _ => handle.make_data::<WlDataOffer, _>(Log::default()),
+        }
     }
 }
 

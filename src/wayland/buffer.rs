@@ -13,7 +13,6 @@ use smithay::wayland::single_pixel_buffer::get_single_pixel_buffer;
 
 use super::quota::{Charge, Quota, Quotas};
 use super::syncobj::ReleasePoint;
-use crate::display::{Buffer, Extent, Format};
 use crate::frame::ClientBuffer;
 use crate::render::SourceError;
 
@@ -66,7 +65,11 @@ impl Buffers {
             Some(data) => (data.content.clone()?, data.is_y_inverted, None),
             None => {
                 let descriptor = quotas.charge(resource.client(), Quota::Descriptors, 1)?;
-                (single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888())?, false, Some(descriptor))
+                (
+                    ClientBuffer::single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888())?,
+                    false,
+                    Some(descriptor),
+                )
             }
         };
         let owner = resource.client();
@@ -97,11 +100,4 @@ impl Buffers {
             true
         });
     }
-}
-
-fn single_pixel([red, green, blue, alpha]: [u8; 4]) -> Option<Arc<ClientBuffer>> {
-    let format = if alpha == u8::MAX { Format::XRGB8888 } else { Format::ARGB8888 };
-    let buffer = Buffer::in_shared_memory(Extent::new(1, 1), format).ok()?;
-    buffer.paint(|_, _| u32::from_be_bytes([alpha, red, green, blue])).ok()?;
-    Some(Arc::new(ClientBuffer::new(buffer, true)))
 }

@@ -33,6 +33,12 @@ pub(super) fn output_transform(transform: Transform) -> smithay::utils::Transfor
     wl_output::Transform::try_from(number as u32).unwrap_or(wl_output::Transform::Normal).into()
 }
 
+/// The inverse of [`output_transform`].
+pub fn from_output_transform(advertised: wl_output::Transform) -> Transform {
+    let undo = transform_of(advertised);
+    Transform::ALL.into_iter().find(|&transform| then(undo, transform) == Transform::Identity).unwrap_or_default()
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct BufferMapping {
     pub size: Size<i32, Logical>,

@@ -24,7 +24,7 @@ use super::client;
 use super::surface_feedback::{FormatModifier, ScanoutTranche, SurfaceFeedback};
 use super::surfaces::Surfaces;
 use crate::display::{Format, Modifier, PlaneKind};
-use crate::frame::Outputs;
+use crate::frame::{Card, Outputs};
 use crate::render::known_formats;
 
 /// libwayland limits a message to 4096 bytes.
@@ -33,13 +33,17 @@ const INDICES_PER_EVENT: usize = 1024;
 pub struct DmabufFeedback {
     /// What the renderer can read. Until Vulkan has started, every format that it knows, with the linear modifier.
     readable: BTreeSet<FormatModifier>,
+    /// What a plane of any card can show.
     on_planes: BTreeSet<FormatModifier>,
+    cards: Vec<CardFormats>,
     has_gpu: bool,
     /// The protocol's format table: the union of both sets, in a memfd that clients map.
     table: Table,
     main_device: u64,
-    display_node: Option<u64>,
 }
+
+/// A card's `dev_t`, and what its planes can show.
+type CardFormats = (Option<u64>, BTreeSet<FormatModifier>);
 
 struct Table {
     pairs: Vec<FormatModifier>,
@@ -90,21 +94,39 @@ impl Table {
 }
 
 impl DmabufFeedback {
-    pub fn new(outputs: &Outputs, main_device: u64, display_node: Option<u64>) -> io::Result<Self> {
-        let planes = outputs.device.planes().into_iter().map(|plane| plane.features);
-        let usable = planes.filter(|plane| plane.kind != PlaneKind::Cursor && outputs.policy.no_planes.is_none());
-        let on_planes = usable.flat_map(|plane| plane.formats).collect();
+    pub fn new(outputs: &Outputs, main_device: u64) -> io::Result<Self> {
         // amdgpu lists no modifiers before Vega. Mesa's GL then allocates only what no Vulkan driver can import, so clients
         // are given no device, and draw in software. This must be known before Vulkan has started.
-        let has_no_modifiers = outputs
-            .device
-            .planes()
-            .iter()
-            .any(|plane| plane.features.formats.iter().any(|pair| pair.1 == Modifier::IMPLICIT));
-        let main_device = if has_no_modifiers && outputs.device.info().driver == "amdgpu" { 0 } else { main_device };
+        let is_old_amdgpu = outputs.cards.first().is_some_and(|Card { device, .. }| {
+            let mut pairs = device.planes().into_iter().flat_map(|plane| plane.features.formats);
+            device.info().driver == "amdgpu" && pairs.any(|pair| pair.1 == Modifier::IMPLICIT)
+        });
+        let main_device = if is_old_amdgpu { 0 } else { main_device };
         let readable = known_formats().map(|format| (format, Modifier::LINEAR)).collect();
+        let cards = formats_of_cards(outputs);
+        let on_planes = cards.iter().flat_map(|(_, pairs)| pairs).copied().collect();
         let table = Table::new(&readable, &on_planes)?;
-        Ok(Self { readable, on_planes, has_gpu: false, table, main_device, display_node })
+        Ok(Self { readable, on_planes, cards, has_gpu: false, table, main_device })
+    }
+
+    /// Follows a change of the cards. It takes effect with the next [`DmabufFeedback::set_readable`]. What a card that
+    /// has gone was offered is still accepted, as clients may go on allocating it.
+    pub fn set_cards(&mut self, outputs: &Outputs) {
+        self.cards = formats_of_cards(outputs);
+        self.on_planes.extend(self.cards.iter().flat_map(|(_, pairs)| pairs));
+    }
+
+    /// Starts a surface's feedback afresh if it is now shown by another card, and returns whether it is.
+    pub(super) fn move_to_card(&self, own: &mut SurfaceFeedback, card: Option<u64>) -> bool {
+        let has_moved = self.card_of(own).is_some_and(|(known, _)| *known != card);
+        if has_moved {
+            *own = SurfaceFeedback::on_card(card);
+        }
+        has_moved
+    }
+
+    fn card_of(&self, own: &SurfaceFeedback) -> Option<&CardFormats> {
+        self.cards.iter().find(|(node, _)| *node == own.card).or(self.cards.first())
     }
 
     /// Whether the GPU's formats are known.
@@ -168,8 +190,9 @@ impl DmabufFeedback {
             let is_new = listener.binding.is_early && pair.1 != Modifier::LINEAR && !self.on_planes.contains(pair);
             self.readable.contains(pair) && !refused.contains(pair) && !is_new
         };
+        let card = self.card_of(own);
         let wins = |pair: &FormatModifier| match &own.scanout {
-            ScanoutTranche::AnyPlane => self.on_planes.contains(pair),
+            ScanoutTranche::AnyPlane => card.is_some_and(|(_, pairs)| pairs.contains(pair)),
             ScanoutTranche::Only(pairs) => pairs.contains(pair),
             ScanoutTranche::Withdrawn | ScanoutTranche::Unimportable => false,
         };
@@ -178,7 +201,7 @@ impl DmabufFeedback {
         };
         let scanout = self.table.indices(|pair| wins(pair) && (is_readable(pair) || may_be_display_only(pair)));
         let tranches = [
-            (self.display_node.unwrap_or(self.main_device), TrancheFlags::Scanout, scanout),
+            (card.and_then(|&(node, _)| node).unwrap_or(self.main_device), TrancheFlags::Scanout, scanout),
             (self.main_device, TrancheFlags::empty(), self.table.indices(is_readable)),
         ];
 
@@ -251,6 +274,15 @@ impl DmabufFeedback {
             self.send_feedback(client, surfaces);
         }
     }
+}
+
+fn formats_of_cards(outputs: &Outputs) -> Vec<CardFormats> {
+    let formats = |card: &Card| {
+        let planes = card.device.planes().into_iter().map(|plane| plane.features);
+        let usable = planes.filter(|plane| plane.kind != PlaneKind::Cursor && outputs.policy.no_planes.is_none());
+        (card.node, usable.flat_map(|plane| plane.formats).collect())
+    };
+    outputs.cards.iter().map(formats).collect()
 }
 
 fn listeners(client: &Client) -> Option<MutexGuard<'_, Listeners>> {

@@ -9,15 +9,12 @@ use smithay::reexports::wayland_server::backend::GlobalId;
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, GlobalDispatch, Resource as _};
-use smithay::utils::{Logical, Rectangle};
 use smithay::wayland::output::WlOutputData;
 use smithay::wayland::presentation::Refresh;
 
 use super::buffer_mapping::output_transform;
 use super::feedback::DmabufFeedback;
-use super::pacing::Pacing;
 use super::surface::Surface;
-use super::surface_state::FrameFeedback;
 use super::surfaces::Surfaces;
 use crate::config::Config;
 use crate::display::{Display, DisplayProperties, Extent, Transform};
@@ -37,16 +34,9 @@ pub(super) struct OutputGlobal {
     output: smithay::output::Output,
     global: GlobalId,
     /// The surfaces whose feedback is sent when the frame in flight is presented, by layer id.
-    waiting: HashMap<u64, WaitingSurface>,
+    waiting: HashMap<u64, WlSurface>,
     /// The layers and placements for which dma-buf feedback was last worked out.
     last_plan: Vec<(u64, Extent, Transform, Placement, bool)>,
-}
-
-struct WaitingSurface {
-    surface: WlSurface,
-    /// The value of `Surface::commits` that the feedback is for.
-    commit: u64,
-    feedback: FrameFeedback,
 }
 
 impl OutputGlobal {
@@ -91,10 +81,9 @@ impl OutputGlobal {
         self.output.change_current_state(Some(mode), Some(transform), Some(scale), Some(projection.area.loc));
     }
 
-    /// Sends `wl_surface.enter` or `leave` for a surface that has `area`. Returns whether it is on this output.
-    pub fn enter_or_leave(&self, surface: &WlSurface, state: &mut Surface, area: Rectangle<i32, Logical>) -> bool {
+    /// Sends `wl_surface.enter` or `leave`, if that is news to the surface.
+    pub fn enter_or_leave(&self, surface: &WlSurface, state: &mut Surface, is_on_output: bool) {
         let display = self.properties.display;
-        let is_on_output = !area.is_empty() && self.projection.area.overlaps(area);
         match (is_on_output, state.entered.contains(&display)) {
             (true, false) => {
                 self.output.enter(surface);
@@ -106,7 +95,6 @@ impl OutputGlobal {
             }
             _ => {}
         }
-        is_on_output
     }
 
     /// Makes this the surface's primary output, and holds its frame feedback until the next frame is presented.
@@ -114,23 +102,21 @@ impl OutputGlobal {
         state.primary_output = Some(self.properties.display);
         // A surface with a dma-buf is always listed, as its dma-buf feedback depends on the frame's plan.
         let is_shm = state.content.as_ref().is_none_or(|content| content.buffer.content.is_shm);
-        if is_shm && state.frame_feedback.is_empty() && !self.waiting.contains_key(&state.layer_id) {
+        if is_shm && state.frame_feedback.is_empty() && state.latched.is_empty() {
             return;
         }
-        let new =
-            || WaitingSurface { surface: surface.clone(), commit: state.commits, feedback: FrameFeedback::default() };
-        let waiting = self.waiting.entry(state.layer_id).or_insert_with(new);
-        // An existing entry is from a failed frame. If the surface has committed since, that content was never shown.
-        if std::mem::replace(&mut waiting.commit, state.commits) != state.commits {
-            waiting.feedback.discard_presentation();
+        self.waiting.entry(state.layer_id).or_insert_with(|| surface.clone());
+        // What is latched already is from a frame that was never shown. A commit since then has replaced its content.
+        if std::mem::replace(&mut state.latched_commit, state.commits) != state.commits {
+            state.latched.discard_presentation();
         }
-        waiting.feedback.append(&mut state.frame_feedback);
+        state.latched.append(&mut state.frame_feedback);
     }
 }
 
 #[derive(Default)]
 pub struct OutputGlobals {
-    /// One for each output, in their order.
+    /// One for each monitor of the desktop, in their order.
     pub(super) list: Vec<OutputGlobal>,
     /// The globals of outputs that have gone, with when they did.
     disabled: Vec<(Duration, GlobalId)>,
@@ -141,7 +127,7 @@ impl OutputGlobals {
         self.list.iter().find(|global| global.output.owns(resource)).map(|global| global.properties.display)
     }
 
-    /// Makes the globals match the outputs, and returns the displays whose global has gone.
+    /// Makes the globals match the monitors.
     pub fn sync<D: GlobalDispatch<WlOutput, WlOutputData> + 'static>(
         &mut self,
         outputs: &Outputs,
@@ -149,10 +135,11 @@ impl OutputGlobals {
         config: &Config,
         surfaces: &mut Surfaces,
         handle: &DisplayHandle,
-    ) -> Vec<Display> {
+    ) {
         let now = outputs.now();
         let mut old = std::mem::take(&mut self.list);
-        for (output, monitor) in outputs.list.iter().zip(&monitors.0) {
+        for monitor in &monitors.desktop {
+            let Some(output) = outputs.get(monitor.display()) else { continue };
             let mut global = match old.iter().position(|global| global.properties == output.properties) {
                 Some(index) => old.remove(index),
                 None => OutputGlobal::new::<D>(output.properties.clone(), monitor.projection, handle),
@@ -167,15 +154,11 @@ impl OutputGlobals {
         }
         for global in &mut old {
             for (surface, state) in &mut surfaces.all {
-                global.enter_or_leave(surface, state, Rectangle::default());
+                global.enter_or_leave(surface, state, false);
             }
             handle.disable_global::<D>(global.global.clone());
             self.disabled.push((now, global.global.clone()));
-            for waiting in global.waiting.values_mut() {
-                waiting.feedback.send(now);
-            }
         }
-        old.iter().map(|global| global.properties.display).collect()
     }
 
     /// Sends the presentation feedback, dma-buf feedback and frame callbacks of the frame that `output` now shows.
@@ -184,7 +167,6 @@ impl OutputGlobals {
         output: &Output,
         Presentation { vblank, is_exact, is_torn }: Presentation,
         surfaces: &mut Surfaces,
-        pacing: &mut Pacing,
         dmabuf_feedback: &DmabufFeedback,
     ) {
         let Some(global) = self.list.iter_mut().find(|global| global.properties.display == output.mode.display())
@@ -204,11 +186,15 @@ impl OutputGlobals {
         let period = output.mode.period();
         let refresh = if output.has_variable_refresh() { Refresh::variable(period) } else { Refresh::fixed(period) };
 
+        // A surface may have moved to another output since this frame was drawn.
+        let display = Some(global.properties.display);
+        global.waiting.retain(|_, surface| surfaces.get(surface).is_some_and(|state| state.primary_output == display));
         let mut feedback_changed = Vec::new();
         for (index, (node, &placement)) in placed().enumerate() {
             // A padded copy of a client's cursor has the seat's layer id, so look its surface up by `root_id`.
             let id = if node.layer.is_cursor { node.root_id } else { node.layer.id };
-            let Some(waiting) = global.waiting.get_mut(&id) else { continue };
+            let Some(surface) = global.waiting.get(&id) else { continue };
+            let Some(state) = surfaces.get_mut(surface) else { continue };
             if is_in_view(placement) {
                 let is_zero_copy =
                     placement.plane().is_some() && node.layer.access != Access::Copy && id == node.layer.id;
@@ -216,36 +202,37 @@ impl OutputGlobals {
                 flags.set(Kind::Vsync, !is_torn);
                 flags.set(Kind::HwClock | Kind::HwCompletion, is_exact);
                 flags.set(Kind::ZeroCopy, is_zero_copy);
-                for feedback in waiting.feedback.presentation.drain(..) {
+                for feedback in state.latched.presentation.drain(..) {
                     feedback.presented(&global.output, vblank.time, refresh, vblank.sequence, flags);
                 }
-            } else if waiting.feedback.deadline.is_some()
+            } else if !state.latched.is_empty()
                 && !placed().any(|(other, &placement)| other.root_id == node.root_id && is_in_view(placement))
-                && let Some(state) = surfaces.get_mut(&waiting.surface)
             {
                 // Its whole window is hidden, so hold its frame callbacks until it is visible or their deadline comes.
-                waiting.feedback.discard_presentation();
-                state.frame_feedback.append(&mut waiting.feedback);
-                pacing.waiting.insert(waiting.surface.clone());
+                state.latched.discard_presentation();
+                state.frame_feedback.append(&mut state.latched);
             }
+            if node.content.is_shm {
+                continue;
+            }
+            let mut has_changed = dmabuf_feedback.move_to_card(&mut state.dmabuf_feedback, output.card.node);
             if let Placement::Composited(reason) = placement
                 && is_new_plan
                 && frame.may_use_planes
-                && !node.content.is_shm
-                && let Some(state) = surfaces.get_mut(&waiting.surface)
             {
                 let winning = dmabuf_feedback.only_offered(output.winning_formats(index));
-                if state.dmabuf_feedback.update(reason, winning, node.content.source.is_display_only()) {
-                    feedback_changed.push(waiting.surface.client());
-                }
+                has_changed |= state.dmabuf_feedback.update(reason, winning, node.content.source.is_display_only());
             }
+            feedback_changed.extend(has_changed.then(|| surface.client()).flatten());
         }
         // Dma-buf feedback goes before the frame callbacks, so that a client's next buffer can follow it.
-        for client in feedback_changed.iter().flatten() {
+        for client in &feedback_changed {
             dmabuf_feedback.send_feedback(client, surfaces);
         }
-        for (_, mut waiting) in global.waiting.drain() {
-            waiting.feedback.send(vblank.time);
+        for (_, surface) in global.waiting.drain() {
+            if let Some(state) = surfaces.get_mut(&surface) {
+                state.latched.send(vblank.time);
+            }
         }
     }
 }

@@ -3,6 +3,9 @@
 //! A commit waits until the client's GPU has drawn its buffer, so that no frame ever waits for a client. Then the newest
 //! one wins, as in Vulkan's mailbox mode. `wp_fifo_v1` makes each wait for a vblank of its own, and
 //! `wp_commit_timing_v1` makes one wait for a time.
+//!
+//! No client is ever stuck. A commit's frame callbacks, FIFO barrier and presentation feedback stay with its surface,
+//! under a deadline, until a page flip answers them. If none does, for whatever reason, [`Pacing::run_due`] does.
 
 use std::os::fd::OwnedFd;
 use std::time::Duration;
@@ -30,8 +33,8 @@ pub struct Pacing {
     unblocked: UnblockedClients,
     /// The commits that `wp_commit_timing_v1` blocks, each with the time at which it is released.
     timed: Vec<(Duration, WlSurface, BlockerGuard)>,
-    /// The surfaces with frame feedback that is not yet tied to a frame of any output.
-    pub(super) waiting: HashSet<WlSurface>,
+    /// The surfaces with frame feedback that has yet to be sent.
+    waiting: HashSet<WlSurface>,
 }
 
 impl Pacing {
@@ -81,6 +84,7 @@ impl Pacing {
     /// Releases the commits of a destroyed surface, as its parent's may be queued behind them.
     pub fn remove<D>(&mut self, surface: &WlSurface, mut state: Surface, event_loop: &LoopHandle<'static, D>) {
         state.frame_feedback.discard_presentation();
+        state.latched.discard_presentation();
         for wait in state.fence_waits {
             event_loop.remove(wait.source);
         }
@@ -90,7 +94,8 @@ impl Pacing {
 
     /// When [`Pacing::run_due`] next has something to do.
     pub fn deadline(&self, surfaces: &Surfaces) -> Option<Duration> {
-        let feedback = self.waiting.iter().filter_map(|surface| surfaces.get(surface)?.frame_feedback.deadline);
+        let waiting = self.waiting.iter().filter_map(|surface| surfaces.get(surface));
+        let feedback = waiting.filter_map(|state| state.latched.deadline.or(state.frame_feedback.deadline));
         self.timed.iter().map(|&(time, ..)| time).chain(feedback).min()
     }
 
@@ -98,11 +103,10 @@ impl Pacing {
     pub fn run_due(&mut self, surfaces: &mut Surfaces, now: Duration) {
         self.timed.retain(|&(time, ..)| time > now);
         self.waiting.retain(|surface| {
-            let Some(Surface { frame_feedback, .. }) = surfaces.get_mut(surface) else { return false };
-            if frame_feedback.deadline.is_some_and(|deadline| deadline <= now) {
-                frame_feedback.send(now);
-            }
-            frame_feedback.deadline.is_some()
+            let Some(Surface { latched, frame_feedback, .. }) = surfaces.get_mut(surface) else { return false };
+            latched.send_if_due(now);
+            frame_feedback.send_if_due(now);
+            latched.deadline.or(frame_feedback.deadline).is_some()
         });
     }
 

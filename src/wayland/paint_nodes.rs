@@ -7,35 +7,40 @@ use super::buffer_mapping::rect;
 use super::output::{OutputGlobal, OutputGlobals};
 use super::surfaces::Surfaces;
 use crate::display::{Display, Offset};
-use crate::frame::PaintNode;
+use crate::frame::{Outputs, PaintNode};
 use crate::render::crop;
-use crate::shell::SurfaceTree;
+use crate::shell::{Projection, SurfaceTree};
 
-/// The paint nodes of `trees` on a display, bottom first. Also sends `wl_surface.enter` and `leave`, and collects the
-/// frame feedback of the surfaces whose primary output this is.
+/// The paint nodes of `trees` on a display, bottom first. Unless it is a mirror, this also sends `wl_surface.enter` and
+/// `leave`, and latches the frame feedback of the surfaces whose primary output it is.
 pub fn paint_nodes(
     display: Display,
+    projection: Projection,
     trees: &[SurfaceTree<WlSurface>],
     surfaces: &mut Surfaces,
     globals: &mut OutputGlobals,
+    outputs: &Outputs,
 ) -> Vec<PaintNode> {
     let mut nodes = Vec::new();
-    let Some(index) = globals.list.iter().position(|global| global.properties.display == display) else { return nodes };
-    let projection = globals.list[index].projection;
+    let index = globals.list.iter().position(|global| global.properties.display == display);
     for tree in trees {
         let root_id = surfaces.get(&tree.root).map_or(0, |root| root.layer_id);
         let mut subsurface_numbers = 1..;
         for (surface, area) in surfaces.flatten(&tree.root, tree.position) {
             let number = if surface == tree.root { None } else { subsurface_numbers.next() };
             let visible = tree.clip.map_or(Some(area), |clip| area.intersection(clip)).unwrap_or_default();
-            let is_primary = primary_output(&globals.list, visible) == Some(index);
+            let is_on_output = !visible.is_empty() && projection.area.overlaps(visible);
+            let is_primary = primary_output(&globals.list, outputs, visible) == Some(display);
             let Some(state) = surfaces.get_mut(&surface) else { continue };
-            let global = &mut globals.list[index];
-            let is_on_output = global.enter_or_leave(&surface, state, visible);
             let name = number.map_or_else(|| tree.name.clone(), |number| state.name_in(&tree.name, number));
-            if is_primary {
-                global.take_feedback(&surface, state);
-                state.send_preferred(&surface, projection);
+            let mut may_tear = false;
+            if let Some(global) = index.map(|index| &mut globals.list[index]) {
+                global.enter_or_leave(&surface, state, is_on_output);
+                may_tear = state.wants_tearing && tree.is_fullscreen && global.allows_tearing;
+                if is_primary {
+                    global.take_feedback(&surface, state);
+                    state.send_preferred(&surface, projection);
+                }
             }
             let Some(content) = state.content.as_ref().filter(|_| is_on_output || is_primary) else { continue };
 
@@ -45,9 +50,8 @@ pub fn paint_nodes(
             layer.is_cursor = tree.hotspot.is_some() && number.is_none();
             layer.keeps_ten_bits =
                 layer.format.is_10_bit_rgb() && (tree.is_fullscreen || area.contains_rect(projection.area));
-            let Some(layer) = tree.clip.map_or(Some(layer), |clip| crop(layer, projection.rect(clip))) else {
-                continue;
-            };
+            let mut clips = tree.clip.into_iter().chain(projection.has_margin().then_some(projection.area));
+            let Some(layer) = clips.try_fold(layer, |layer, clip| crop(layer, projection.rect(clip))) else { continue };
             let hotspot = tree.hotspot.map_or(Offset::default(), |point| {
                 let (x, y) = projection.pixel(point);
                 Offset::new(x.saturating_sub(layer.dst.x), y.saturating_sub(layer.dst.y))
@@ -56,9 +60,10 @@ pub fn paint_nodes(
                 layer,
                 name,
                 root_id,
-                may_tear: state.wants_tearing && tree.is_fullscreen && global.allows_tearing,
+                may_tear,
                 content: content.buffer.content.clone(),
                 damage: state.damage.clone(),
+                version: state.damage.borrow().version(),
                 hotspot,
                 _buffer_ref: Some(content.buffer.clone()),
             });
@@ -67,10 +72,12 @@ pub fn paint_nodes(
     nodes
 }
 
-/// The index of the output whose vblanks pace a surface: the one that it overlaps most, or else the first.
-fn primary_output(globals: &[OutputGlobal], area: Rectangle<i32, Logical>) -> Option<usize> {
-    let overlap = |global: &OutputGlobal| {
+/// The display whose vblanks pace a surface. Of those that are on, it is the one that the surface overlaps most, or else
+/// the first.
+fn primary_output(globals: &[OutputGlobal], outputs: &Outputs, area: Rectangle<i32, Logical>) -> Option<Display> {
+    let overlap = |global: &&OutputGlobal| {
         rect::<_, ()>(global.projection.area).intersection(rect(area)).map_or(0, |both| both.area())
     };
-    globals.iter().enumerate().rev().max_by_key(|(_, global)| overlap(global)).map(|(index, _)| index)
+    let showing = globals.iter().filter(|global| outputs.is_showing(global.properties.display));
+    Some(showing.rev().max_by_key(overlap)?.properties.display)
 }

@@ -8,7 +8,7 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::wayland::session_lock::SessionLocker;
 
 use crate::display::Display;
-use crate::frame::Outputs;
+use crate::frame::{Output, Outputs};
 
 #[derive(Default)]
 pub struct SessionLock {
@@ -51,21 +51,18 @@ impl SessionLock {
         }
     }
 
-    pub fn output_removed(&mut self, display: Display) {
-        self.drawn.remove(&display);
-        self.shown.remove(&display);
+    pub fn forget_removed(&mut self, outputs: &Outputs) {
+        self.drawn.retain(|&display| outputs.get(display).is_some());
+        self.shown.retain(|&display| outputs.get(display).is_some());
     }
 
     /// Sends the pending `locked` event, once no output can still show unlocked content.
     pub fn confirm(&mut self, outputs: &Outputs) {
-        let is_hidden = || {
-            outputs.is_inactive()
-                || outputs
-                    .list
-                    .iter()
-                    .all(|output| self.shown.contains(&output.mode.display()) || output.has_given_up())
+        let is_safe = |output: &Output| {
+            let display = output.mode.display();
+            self.shown.contains(&display) || !outputs.is_showing(display) || output.has_given_up()
         };
-        if let Some(locker) = self.unconfirmed.take_if(|_| is_hidden()) {
+        if let Some(locker) = self.unconfirmed.take_if(|_| outputs.list.iter().all(is_safe)) {
             locker.lock();
         }
     }

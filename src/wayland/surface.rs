@@ -41,7 +41,11 @@ pub struct Surface {
     /// The display whose vblanks pace it.
     pub(super) primary_output: Option<Display>,
     pub(super) commits: u64,
+    /// What waits for a frame to include the surface.
     pub(super) frame_feedback: FrameFeedback,
+    /// What waits for the page flip of such a frame, and the value of `commits` that the frame shows.
+    pub(super) latched: FrameFeedback,
+    pub(super) latched_commit: u64,
     pub(super) dmabuf_feedback: SurfaceFeedback,
     /// The last `wp_fifo_v1` barrier that it has set.
     pub(super) fifo_barrier: Option<CommitBlocker>,

@@ -9,6 +9,8 @@ pub(super) type FormatModifier = (Format, Modifier);
 
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct SurfaceFeedback {
+    /// The `dev_t` of the card that shows the surface. `None` is the first card.
+    pub card: Option<u64>,
     pub scanout: ScanoutTranche,
     was_withdrawn: bool,
     /// One of its display-only buffers got no plane, so it is now offered only formats that the GPU can read.
@@ -28,6 +30,10 @@ pub(super) enum ScanoutTranche {
 }
 
 impl SurfaceFeedback {
+    pub fn on_card(card: Option<u64>) -> Self {
+        Self { card, ..Self::default() }
+    }
+
     /// Updates the state from why the surface is composited and which formats would get a plane. True if it changed.
     pub fn update(&mut self, reason: Reason, winning: Vec<FormatModifier>, is_display_only: bool) -> bool {
         let before = self.clone();

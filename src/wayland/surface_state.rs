@@ -40,6 +40,12 @@ impl FrameFeedback {
         }
     }
 
+    pub fn send_if_due(&mut self, now: Duration) {
+        if self.deadline.is_some_and(|deadline| deadline <= now) {
+            self.send(now);
+        }
+    }
+
     /// Sends the frame callbacks and clears the barriers. Any remaining presentation feedback is sent as `discarded`.
     pub fn send(&mut self, now: Duration) {
         self.discard_presentation();

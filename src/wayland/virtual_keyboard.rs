@@ -14,11 +14,17 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 const MAX_KEYMAP_BYTES: u32 = 1 << 20;
 const MAX_HELD_KEYS: usize = 256;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Held {
+    Key(u32),
+    Modifiers,
+}
+
 #[derive(Default)]
 pub struct VirtualKeyboards {
     /// The surface that had the keyboard focus at the last request.
     last_focus: Option<WlSurface>,
-    held: Vec<(ZwpVirtualKeyboardV1, u32)>,
+    held: Vec<(ZwpVirtualKeyboardV1, Held)>,
 }
 
 impl VirtualKeyboards {
@@ -28,15 +34,15 @@ impl VirtualKeyboards {
         last.is_some() && last != self.last_focus
     }
 
-    pub fn note_key(&mut self, keyboard: &ZwpVirtualKeyboardV1, key: u32, is_pressed: bool) {
+    pub fn note(&mut self, keyboard: &ZwpVirtualKeyboardV1, key: Held, is_pressed: bool) {
         self.held.retain(|(other, held)| (other, *held) != (keyboard, key));
         if is_pressed && self.held.len() < MAX_HELD_KEYS {
             self.held.push((keyboard.clone(), key));
         }
     }
 
-    /// The keys that keyboards were holding when they were destroyed.
-    pub fn take_stuck_keys(&mut self) -> impl Iterator<Item = u32> {
+    /// What keyboards were holding when they were destroyed.
+    pub fn take_stuck(&mut self) -> impl Iterator<Item = Held> {
         self.held.extract_if(.., |(keyboard, _)| !keyboard.is_alive()).map(|(_, key)| key)
     }
 }

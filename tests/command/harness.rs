@@ -12,7 +12,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 /// Only ever spent by a test that fails. The lab's CPU is emulated.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 pub const NOBODY: u32 = 65534;
 
@@ -36,13 +36,18 @@ pub fn binary() -> PathBuf {
 }
 
 #[track_caller]
-pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+pub fn eventually<T>(what: &str, attempt: impl FnMut() -> Option<T>) -> T {
+    eventually_within(PATIENCE, what, attempt)
+}
+
+#[track_caller]
+pub fn eventually_within<T>(patience: Duration, what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
     loop {
         if let Some(value) = attempt() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "never saw {what}");
+        assert!(start.elapsed() < patience, "never saw {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
 }
@@ -165,6 +170,14 @@ impl Running {
     pub fn assert_clients_live(&mut self) {
         for client in &mut self.clients {
             assert_eq!(client.try_wait().unwrap(), None);
+        }
+    }
+
+    /// Waits until all that [`Running::spawn`] has started has ended well.
+    #[track_caller]
+    pub fn await_clients(&mut self) {
+        for mut client in self.clients.drain(..) {
+            assert!(eventually("a client end", || client.try_wait().unwrap()).success());
         }
     }
 

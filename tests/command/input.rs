@@ -60,6 +60,11 @@ impl Hands {
         }
     }
 
+    /// Presses a key and the left button, and keeps them down.
+    pub fn hold(&mut self, key: u16) {
+        report(&mut self.0, &[(EV_KEY, key, 1), (EV_KEY, BTN_LEFT, 1)]);
+    }
+
     pub fn nudge(&mut self) {
         report(&mut self.0, &[(EV_REL, 0, 10), (EV_REL, 1, 10)]);
     }
@@ -72,8 +77,12 @@ impl Finger {
         Self(create(axes.into_iter().chain([(UI_SET_KEYBIT, BTN_TOUCH), (UI_SET_PROPBIT, INPUT_PROP_DIRECT)])))
     }
 
-    pub fn tap(&mut self, x: i32, y: i32) {
+    pub fn hold(&mut self, x: i32, y: i32) {
         report(&mut self.0, &[(EV_ABS, 0, x), (EV_ABS, 1, y), (EV_KEY, BTN_TOUCH, 1)]);
+    }
+
+    pub fn tap(&mut self, x: i32, y: i32) {
+        self.hold(x, y);
         report(&mut self.0, &[(EV_KEY, BTN_TOUCH, 0)]);
     }
 }

@@ -11,7 +11,7 @@ use super::harness::{Home, Picture, Running, eventually};
 use super::kernel::{Kernel, vkms};
 use super::programs::{FOOT, MPV, SIMPLE_SHM};
 
-fn virtio_gpu() -> String {
+pub fn virtio_gpu() -> String {
     let is_on_pci = |card: &u32| fs::exists(format!("/sys/class/drm/card{card}/device/vendor")).unwrap();
     format!("/dev/dri/card{}", (0..8).find(is_on_pci).expect("scripts/test lab adds a virtio-gpu"))
 }

@@ -4,6 +4,7 @@ mod bench;
 #[path = "../common/board/mod.rs"]
 mod board;
 mod boards;
+mod cards;
 mod commands;
 mod debian;
 mod gpus;
@@ -12,9 +13,13 @@ mod input;
 #[expect(dead_code, reason = "other tests use the rest")]
 #[path = "../common/kernel.rs"]
 mod kernel;
+mod kiosk;
 mod lab;
 mod layer;
 mod nested;
 mod programs;
 mod session;
 mod settings;
+mod supervision;
+mod systemd;
+mod vnc;

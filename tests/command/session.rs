@@ -26,6 +26,26 @@ fn await_flips(running: &Running, output: usize, more: u64) {
     eventually("flips", || flips().filter(|&now| now >= before + more));
 }
 
+/// The lines of a client's `WAYLAND_DEBUG` log that hold all these words.
+fn events(running: &Running, words: &[&str]) -> Vec<String> {
+    let log = fs::read_to_string(running.home.path("events")).unwrap();
+    log.lines()
+        .filter(|line| line.ends_with(')') && words.iter().all(|word| line.contains(word)))
+        .map(Into::into)
+        .collect()
+}
+
+/// Where each touch has gone down, as y and x.
+fn await_touches(running: &Running) -> Vec<Vec<f64>> {
+    let place = |line: &String| {
+        line.trim_end_matches(')').rsplit(", ").take(2).map(|number| number.parse::<f64>().unwrap().round()).collect()
+    };
+    eventually("a touch", || Some(events(running, &[".down("])).filter(|downs| !downs.is_empty()))
+        .iter()
+        .map(place)
+        .collect()
+}
+
 fn assert_gives_up(running: &mut Running, cause: &str) {
     running.may_end_badly = true;
     assert_eq!(eventually("its end", || running.compositor.try_wait().unwrap()).code(), Some(1));
@@ -112,7 +132,7 @@ fn a_second_screen_comes_and_goes_twenty_times_and_then_both_do() {
 
 #[test]
 #[ignore = "needs the lab"]
-fn when_the_card_goes_it_says_so_and_gives_the_console_back() {
+fn when_the_only_named_card_goes_it_says_so_and_gives_the_console_back() {
     for is_busy in [false, true] {
         let heads = TwoHeads::new(&format!("doomed-{is_busy}"));
         let mut running = Running::as_nobody("", &["--device", &heads.card, "--mode", "640x480"]);
@@ -159,20 +179,7 @@ fn a_touch_wakes_a_turned_kiosk_and_the_next_lands_under_the_finger() {
 
     // A quarter across and half way down the screen is half way across and three quarters down the picture.
     finger.tap(250, 500);
-    let downs = eventually("a touch", || {
-        let events = fs::read_to_string(running.home.path("events")).unwrap();
-        let place = |line: &str| {
-            line.trim_end_matches(')')
-                .rsplit(", ")
-                .take(2)
-                .map(|number| number.parse::<f64>().unwrap().round())
-                .collect()
-        };
-        let downs: Vec<Vec<f64>> =
-            events.lines().filter(|line| line.contains(".down(") && line.ends_with(')')).map(place).collect();
-        (!downs.is_empty()).then_some(downs)
-    });
-    assert_eq!(downs, [[240.0, 120.0]]);
+    assert_eq!(await_touches(&running), [[240.0, 120.0]]);
     eventually("the picture", || {
         (kernels_picture(&running, &vkms(), 0).pixels[240 * 640 + 160] == BACKGROUND).then_some(())
     });
@@ -199,4 +206,72 @@ fn the_console_comes_back_after_a_signal_and_without_a_seat_it_says_what_to_do()
         .unwrap();
     let log = String::from_utf8_lossy(&refused.stderr);
     assert!(!refused.status.success() && log.contains("start seatd and join its group"), "{log}");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn what_an_unplugged_device_held_is_released_and_the_cursor_goes_with_the_mouse() {
+    let (mut hands, mut fingers) = (Hands::new(), [Finger::new(), Finger::new()]);
+    let mut running = Running::as_nobody("kiosk = true", &["--device", &vkms(), "--mode", "640x480"]);
+    running.spawn(&["sh", "-c", &format!("WAYLAND_DEBUG=client exec {FOOT} 2>events")]);
+    running.await_color("foot", (0.3, 0.7), BACKGROUND);
+    let await_count = |words: &[&str], count: usize| {
+        eventually(&words.concat(), || (events(&running, words).len() == count).then_some(()));
+    };
+    fingers.iter_mut().for_each(|finger| finger.hold(500, 500));
+    await_count(&["wl_touch", ".down("], 2);
+    let slots: Vec<_> =
+        events(&running, &[".down("]).iter().map(|line| line.rsplit(", ").nth(2).unwrap().to_owned()).collect();
+    assert_ne!(slots[0], slots[1]);
+    drop(fingers);
+    eventually("the touches end", || events(&running, &["wl_touch", ".cancel("]).pop());
+
+    hands.nudge();
+    hands.hold(42);
+    running.layer("cursor");
+    await_count(&["wl_pointer", ".button(", ", 1)"], 1);
+    drop(hands);
+    await_count(&["wl_keyboard", ".key(", "42, 0)"], 1);
+    await_count(&["wl_pointer", ".button(", ", 0)"], 1);
+    eventually("no cursor", || (running.output()["layers"].as_array()?.len() == 1).then_some(()));
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn root_needs_no_seatd_or_logind_and_udev_calibrates_the_touchscreen() {
+    // The manual's rule, which swaps left and right.
+    let manual = include_str!("../../docs/kiosk.md");
+    let rule = manual.lines().find(|line| line.contains("ENV{LIBINPUT_CALIBRATION_MATRIX}")).unwrap();
+    let set_rules = |text: &str| {
+        fs::create_dir_all("/run/udev/rules.d")
+            .and_then(|()| fs::write("/run/udev/rules.d/99-touch.rules", text))
+            .unwrap();
+        assert!(Command::new("udevadm").args(["control", "--reload"]).status().unwrap().success());
+    };
+    set_rules(&format!("{rule}\n"));
+    let mut finger = Finger::new();
+    set_rules("");
+
+    let home = Home::new();
+    let mut command = Command::new(binary());
+    // As an init script would, apart from the folders. The lab's seatd is out of its reach.
+    command
+        .env_clear()
+        .env("SEATD_SOCK", "/nonexistent")
+        .envs(["XDG_RUNTIME_DIR", "XDG_CONFIG_HOME"].map(|name| (name, home.path(""))));
+    command.args(["--device", &vkms(), "--mode", "640x480"]);
+    let mut running = Running::of(home, "kiosk = true", command);
+    assert!(!console_is_usable());
+    running.spawn(&["sh", "-c", &format!("WAYLAND_DEBUG=client exec {FOOT} 2>events")]);
+    running.await_color("foot", (0.3, 0.7), BACKGROUND);
+    finger.tap(250, 500);
+    assert_eq!(await_touches(&running), [[240.0, 480.0]]);
+    let own = console();
+    running.client(&["sh", "-c", &format!("chvt 5 && chvt {own}")]);
+    await_flips(&running, 0, 0);
+    eventually("the picture", || {
+        (kernels_picture(&running, &vkms(), 0).pixels[240 * 640 + 160] == BACKGROUND).then_some(())
+    });
+    running.terminate();
+    eventually("the console", || console_is_usable().then_some(()));
 }

@@ -36,3 +36,38 @@ fn check_config_prints_the_effective_settings_and_a_bad_file_stops_the_start() {
         assert_eq!((output.status.code(), &*String::from_utf8_lossy(&output.stderr)), (Some(1), expected));
     }
 }
+
+#[test]
+fn a_config_behind_symbolic_links_is_read_again_when_any_of_them_is_swapped() {
+    let home = Home::new();
+    for width in [400, 500, 600, 700, 800] {
+        fs::create_dir(home.path(&width.to_string())).unwrap();
+        let text = format!("output = [{{ name = '*', mode = '{width}x300' }}]");
+        fs::write(home.path(&format!("{width}/file.toml")), text).unwrap();
+    }
+    fs::create_dir(home.path("etc")).unwrap();
+    for (target, name) in [("400", "static"), ("../static/file.toml", "etc/config.toml"), ("etc", "current")] {
+        std::os::unix::fs::symlink(target, home.path(name)).unwrap();
+    }
+    let mut command = home.command(super::harness::binary());
+    command.args(["--backend", "virtual", "--config", "current/config.toml"]);
+    let running = Running::of(home, "", command);
+    let home = &running.home;
+    std::os::unix::fs::symlink("file.toml", home.path("700/config.toml")).unwrap();
+    // A link in the middle, the last link, a folder's link, a loop of links, and the link that it leads to now.
+    for (target, name, width) in [
+        ("500", "static", 500),
+        ("../600/file.toml", "etc/config.toml", 600),
+        ("700", "current", 700),
+        ("config.toml", "700/config.toml", 700),
+        ("../800/file.toml", "700/config.toml", 800),
+    ] {
+        std::os::unix::fs::symlink(target, home.path("new")).unwrap();
+        fs::rename(home.path("new"), home.path(name)).unwrap();
+        eventually(name, || {
+            let status = home.json(&["status"]);
+            let has_mode = status["outputs"][0]["mode"].as_str()?.starts_with(&format!("{width}x"));
+            (has_mode && status["config_error"].is_null() == (target != "config.toml")).then_some(())
+        });
+    }
+}

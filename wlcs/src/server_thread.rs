@@ -9,7 +9,7 @@ use anyhow::Result;
 use calloop::ping::{Ping, make_ping};
 use overplane::display::Clock;
 use overplane::display::simulated::{Profile, VirtualController};
-use overplane::internal::{Compositor, Config, LazyRenderer, Outputs, Policy, Renderer, Server, Validation};
+use overplane::internal::{Card, Compositor, Config, LazyRenderer, Outputs, Policy, Renderer, Server, Validation};
 use smithay::reexports::wayland_server::Client;
 use wayland_client::globals::{Global, GlobalListContents, registry_queue_init};
 use wayland_client::protocol::wl_registry::{Event, WlRegistry};
@@ -30,12 +30,11 @@ impl ServerThread {
         let thread = std::thread::spawn(move || {
             let (device, controller) = VirtualController::open(&Profile::load("generic")?, Clock::monotonic())?;
             let outputs = Outputs::new(
-                device,
-                Some(controller),
+                Card { device, controller: Some(controller), node: None },
                 LazyRenderer::new(|| Renderer::new(None, Validation::Off))?,
                 Policy::default(),
             );
-            let mut server = Server::new(outputs, None, Config::default())?;
+            let mut server = Server::new(outputs, Config::default())?;
             server.compositor.event_loop.insert_source(wakeup_source, |(), (), _| ()).map_err(|error| error.error)?;
             while server.compositor.exit_status.is_none() {
                 server.dispatch(server.timeout())?;

@@ -22,7 +22,6 @@ use crate::display::simulated::VirtualController;
 use crate::display::{Display, Extent};
 use crate::seat::{InputEvent, PIXELS_PER_NOTCH};
 use crate::server::{Compositor, handle_input, milliseconds};
-use crate::shell::Monitor;
 
 pub struct Window(Box<dyn Host>);
 
@@ -47,8 +46,10 @@ impl Window {
 
     /// Shows the compositor's first output from now on.
     pub fn attach(self, compositor: &mut Compositor) -> Result<()> {
-        let controller = compositor.outputs.controller.clone().context("only the virtual controller can be shown")?;
-        let display = compositor.outputs.device.displays().first().context("the profile has no display")?.display;
+        let (card, properties) =
+            compositor.outputs.displays().into_iter().next().context("the profile has no display")?;
+        let controller = card.controller.context("only the virtual controller can be shown")?;
+        let display = properties.display;
         let wakeup = Arc::new(eventfd(1, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
         let (sender, inputs) = calloop::channel::channel();
         let take = move |event: Event<Input>, _: &mut (), compositor: &mut Compositor| match event {
@@ -103,7 +104,7 @@ fn handle_host_input(state: &mut Compositor, input: Input, display: Display) {
             InputEvent::PointerButton(button, if is_down { ButtonState::Pressed } else { ButtonState::Released })
         }
         Input::Motion(x, y) => {
-            let Some(Monitor { projection, .. }) = state.shell.monitors().get(display) else { return };
+            let Some(projection) = state.shell.monitors().projection(display) else { return };
             let Extent { width, height } = projection.extent;
             InputEvent::PointerMotionAbsolute(projection.point(x / f64::from(width), y / f64::from(height)))
         }

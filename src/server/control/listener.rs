@@ -84,7 +84,7 @@ fn serve(mut stream: &UnixStream, questions: &Sender<Question>) -> Result<()> {
 fn answer(state: &mut Compositor, request: Request) -> Result<Answer> {
     match request {
         Request::Status => {
-            let status = Status::new(&state.outputs, state.config_error.clone());
+            let status = Status::new(state);
             Ok(Box::new(|| Ok((Reply::Status(status), Vec::new()))))
         }
         Request::Screenshot { output } => {

@@ -12,3 +12,4 @@ pub use self::listener::Listener;
 pub use self::protocol::{runtime_dir, socket_beside};
 pub use self::remote::Remote;
 pub use self::status::{LayerStatus, OutputStatus, Status, TargetStatus, explain};
+pub use super::programs::ProgramStatus;

@@ -3,31 +3,37 @@
 use serde::{Deserialize, Serialize};
 
 use crate::display::Modifier;
-use crate::frame::{Output, Outputs};
+use crate::frame::{FrameCounts, Output};
 use crate::plan::{Access, Layer, Placement, Reason};
 use crate::render::Renderer;
+use crate::server::programs::{ProgramStatus, Supervisor};
+use crate::server::state::Compositor;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
+    /// The first card's.
     pub driver: String,
     pub outputs: Vec<OutputStatus>,
     /// Why the config's file is not in effect, if it is not.
     pub config_error: Option<String>,
     /// How long the GPU has worked for us, if it can tell.
     pub gpu_nanoseconds: Option<u64>,
+    /// The keys with a default are missing if the running compositor is an older release.
+    #[serde(default)]
+    pub programs: Vec<ProgramStatus>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct OutputStatus {
     pub name: String,
     pub mode: String,
+    #[serde(default)]
+    pub driver: String,
+    #[serde(default = "is_on")]
+    pub powered: bool,
     pub vblanks: u64,
-    pub flips: u64,
-    pub missed: u64,
-    pub composited_frames: u64,
-    pub composited_pixels: u64,
-    pub copied_bytes: u64,
-    pub test_commits: u64,
+    #[serde(flatten)]
+    pub counts: FrameCounts,
     pub target: Option<TargetStatus>,
     pub layers: Vec<LayerStatus>,
 }
@@ -56,12 +62,17 @@ pub struct LayerStatus {
     pub fps: f32,
 }
 
+fn is_on() -> bool {
+    true
+}
+
 impl Status {
-    pub fn new(outputs: &Outputs, config_error: Option<String>) -> Self {
+    pub fn new(state @ Compositor { outputs, .. }: &Compositor) -> Self {
         Self {
-            config_error,
+            config_error: state.config_error.clone(),
+            programs: state.supervisor.as_ref().map(Supervisor::status).unwrap_or_default(),
             gpu_nanoseconds: outputs.renderer.ready().and_then(Renderer::busy_time).map(|time| time.as_nanos() as u64),
-            driver: outputs.device.info().driver.clone(),
+            driver: outputs.cards.first().map(|card| card.device.info().driver.clone()).unwrap_or_default(),
             outputs: outputs.list.iter().map(OutputStatus::new).collect(),
         }
     }
@@ -69,19 +80,15 @@ impl Status {
 
 impl OutputStatus {
     fn new(output: &Output) -> Self {
-        let counts = output.counts;
         let frame = &output.shown;
         let layers = frame.nodes.iter().zip(&frame.plan.placements);
         Self {
             name: output.properties.connector.clone(),
             mode: output.mode.parameters().to_string(),
             vblanks: output.vblanks(),
-            flips: counts.flips,
-            missed: counts.missed,
-            composited_frames: counts.composited_frames,
-            composited_pixels: counts.composited_pixels,
-            copied_bytes: counts.copied_bytes,
-            test_commits: counts.test_commits,
+            driver: output.card.device.info().driver.clone(),
+            powered: output.is_powered,
+            counts: output.counts,
             target: TargetStatus::of(&frame.plan),
             layers: layers.map(|(node, &placement)| LayerStatus::new(&node.name, &node.layer, placement)).collect(),
         }

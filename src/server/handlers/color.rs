@@ -34,7 +34,7 @@ global!(Manager, (), list_supported, |_| true);
 requests!(Manager: () => claim_surface);
 requests!(Representation: Weak<WlSurface> => describe);
 
-fn list_supported(_: &Compositor, manager: &Manager) {
+fn list_supported(_: &mut Compositor, manager: &Manager) {
     manager.supported_alpha_mode(AlphaMode::PremultipliedElectrical);
     manager.supported_alpha_mode(AlphaMode::Straight);
     for (coefficients, range, _) in ENCODINGS {

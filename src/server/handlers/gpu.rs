@@ -6,14 +6,20 @@ use crate::server::state::Compositor;
 
 /// Waits for the renderer if it has yet to start, and tells clients what it can read.
 pub fn await_gpu(state: &mut Compositor) {
+    if !state.dmabuf_feedback.has_gpu() {
+        announce_formats(state);
+    }
+}
+
+/// Tells clients what the renderer can read and what the cards can show, wherever that has changed.
+pub fn announce_formats(state: &mut Compositor) {
+    state.dmabuf_feedback.set_cards(&state.outputs);
     // If Vulkan failed to start, `Outputs::check` ends the event loop with that error after this dispatch.
     let Ok(renderer) = state.outputs.renderer.wait() else { return };
-    if state.dmabuf_feedback.has_gpu() {
-        return;
-    }
     let mut formats = renderer.source_formats();
     // The virtual controller reads buffers with the CPU.
-    formats.retain(|&(_, modifier)| state.outputs.controller.is_none() || modifier == Modifier::LINEAR);
+    let is_virtual = state.outputs.cards.iter().any(|card| card.controller.is_some());
+    formats.retain(|&(_, modifier)| !is_virtual || modifier == Modifier::LINEAR);
     // Device 0 does not exist, which makes Mesa draw in software.
     let main_device = if renderer.lacks_modifiers() { Some(0) } else { renderer.node() };
     if let Err(error) =

@@ -46,7 +46,7 @@ macro_rules! global {
                     data: &$data,
                     init: &mut DataInit<'_, Self>,
                 ) {
-                    let on_bind: fn(&Self, &$interface) = $on_bind;
+                    let on_bind: fn(&mut Self, &$interface) = $on_bind;
                     on_bind(state, &init.init(new, <$data as Clone>::clone(data)));
                 }
 
@@ -60,12 +60,12 @@ macro_rules! global {
 }
 
 /// Implements `Dispatch` with a function `(state, object, request, the object's data, init)`. Without a function, the
-/// interface's requests are ignored.
+/// interface's requests are ignored. A second function `(state, object, data)` is called when an object is destroyed.
 macro_rules! requests {
     ($interface:ty: $data:ty) => {
         requests!($interface: $data => |_, _, _, _, _| ());
     };
-    ($interface:ty: $data:ty => $handle:expr) => {
+    ($interface:ty: $data:ty => $handle:expr $(, $destroyed:expr)?) => {
         const _: () = {
             use smithay::reexports::wayland_server::{Client, DataInit, Dispatch, DisplayHandle, Resource};
             type Request = <$interface as Resource>::Request;
@@ -82,13 +82,22 @@ macro_rules! requests {
                     let handle: fn(&mut Self, &$interface, Request, &$data, &mut DataInit<'_, Self>) = $handle;
                     handle(state, resource, request, data, init);
                 }
+
+                $(fn destroyed(
+                    state: &mut Self,
+                    _: smithay::reexports::wayland_server::backend::ClientId,
+                    resource: &$interface,
+                    data: &$data,
+                ) {
+                    $destroyed(state, resource, data);
+                })?
             }
         };
     };
 }
 
 /// Delegates an interface to Smithay, after a `$filter` of ours that may change each request or drop it. When an object
-/// is destroyed, its quota charges are released and `$destroyed` is called with its data.
+/// is destroyed, its quota charges are released and `$destroyed` is called with it.
 macro_rules! delegate_filtered {
     ($interface:ty: $data:ty => $smithay:ty, $filter:expr $(, $destroyed:expr)?) => {
         const _: () = {
@@ -114,7 +123,7 @@ macro_rules! delegate_filtered {
                 fn destroyed(state: &mut Self, client: ClientId, resource: &$interface, data: &$data) {
                     <$smithay as Dispatch<_, _, Self>>::destroyed(state, client, resource, data);
                     state.quotas.release_object(resource);
-                    $($destroyed(state, data);)?
+                    $($destroyed(state, resource);)?
                 }
             }
         };

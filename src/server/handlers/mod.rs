@@ -11,6 +11,8 @@ mod gpu;
 mod idle;
 mod layer_shell;
 mod macros;
+mod output_management;
+mod output_power;
 mod pacing;
 mod role;
 mod screencopy;
@@ -21,11 +23,12 @@ mod session_lock;
 mod shm;
 mod subsurface;
 mod syncobj;
+mod text_input;
 mod virtual_keyboard;
+mod virtual_pointer;
 mod xdg_shell;
 
 use smithay::input::SeatState;
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::WmCapabilities;
 use smithay::reexports::wayland_server::DisplayHandle;
 use smithay::wayland::alpha_modifier::AlphaModifierState;
 use smithay::wayland::compositor::CompositorState;
@@ -47,8 +50,9 @@ use smithay::wayland::single_pixel_buffer::SinglePixelBufferState;
 use smithay::wayland::viewporter::ViewporterState;
 use smithay::wayland::virtual_keyboard::VirtualKeyboardManagerState;
 use smithay::wayland::xdg_activation::XdgActivationState;
+use smithay::wayland::xdg_foreign::XdgForeignState;
 
-pub use self::gpu::await_gpu;
+pub use self::gpu::{announce_formats, await_gpu};
 use super::state::{Compositor, Protocols};
 use crate::wayland::is_privileged;
 
@@ -58,10 +62,14 @@ pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>, 
     color::create_global(handle);
     dmabuf::create_global(handle, has_main_device);
     idle::create_globals(handle);
+    output_management::create_global(handle);
+    output_power::create_global(handle);
     pacing::create_globals(handle);
     screencopy::create_global(handle);
     security::create_global(handle);
     shm::create_global(handle);
+    text_input::create_globals(handle);
+    virtual_pointer::create_global(handle);
 
     AlphaModifierState::new::<Compositor>(handle);
     CursorShapeManagerState::new::<Compositor>(handle);
@@ -78,7 +86,6 @@ pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>, 
 
     let primary_selection = PrimarySelectionState::new::<Compositor>(handle);
     let primary = Some(&primary_selection);
-    let capabilities = [WmCapabilities::Fullscreen, WmCapabilities::Maximize];
     Protocols {
         activation: XdgActivationState::new::<Compositor>(handle),
         compositor: CompositorState::new_v6::<Compositor>(handle),
@@ -89,7 +96,8 @@ pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>, 
         wlr_data_control: wlr_data_control::DataControlState::new::<Compositor, _>(handle, primary, is_privileged),
         ext_data_control: ext_data_control::DataControlState::new::<Compositor, _>(handle, primary, is_privileged),
         primary_selection,
-        xdg_shell: XdgShellState::new_with_capabilities::<Compositor>(handle, capabilities),
+        xdg_shell: XdgShellState::new_with_capabilities::<Compositor>(handle, xdg_shell::WM_CAPABILITIES),
+        xdg_foreign: XdgForeignState::new::<Compositor>(handle),
         has_explicit_sync: syncobj::create_global(handle, display_node),
     }
 }

@@ -72,10 +72,6 @@ fn copy_frame(state: &mut Compositor, frame: &Frame, request: Request, data: &Fr
     let Some(buffer) = BufferData::content_of(buffer).filter(fits).cloned() else {
         return frame.post_error(Error::InvalidBuffer, format!("it needs {} XRGB8888 in wl_shm", area.extent()));
     };
-    // An output that is off presents no frames, and only `copy_with_damage` may wait indefinitely for one.
-    if state.shell.monitors().get(display).is_none() || state.outputs.is_inactive() && !with_damage {
-        return frame.failed();
-    }
     let has_cursor = data.has_cursor;
     state.screencopy.request(CopyRequest { frame: frame.clone(), display, area, has_cursor, buffer, with_damage });
     state.damage();

@@ -1,5 +1,7 @@
 //! The clipboard, the primary selection, and drag and drop. The data goes from client to client.
 
+use std::os::fd::{AsFd as _, OwnedFd};
+
 use smithay::input::Seat;
 use smithay::reexports::wayland_protocols::ext::data_control::v1::server::{
     ext_data_control_device_v1::ExtDataControlDeviceV1 as ExtDevice,
@@ -8,7 +10,7 @@ use smithay::reexports::wayland_protocols::ext::data_control::v1::server::{
 };
 use smithay::reexports::wayland_protocols::wp::primary_selection::zv1::server::{
     zwp_primary_selection_device_manager_v1::ZwpPrimarySelectionDeviceManagerV1 as PrimaryManager,
-    zwp_primary_selection_device_v1::ZwpPrimarySelectionDeviceV1 as PrimaryDevice,
+    zwp_primary_selection_device_v1::{self as primary, ZwpPrimarySelectionDeviceV1 as PrimaryDevice},
     zwp_primary_selection_source_v1::ZwpPrimarySelectionSourceV1 as PrimarySource,
 };
 use smithay::reexports::wayland_protocols_wlr::data_control::v1::server::{
@@ -23,25 +25,36 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Resource, delegate_dispatch, delegate_global_dispatch};
 use smithay::wayland::selection::data_device::{
     ClientDndGrabHandler, DataDeviceHandler, DataDeviceState, DataDeviceUserData, DataSourceUserData,
-    ServerDndGrabHandler,
+    ServerDndGrabHandler, clear_data_device_selection, set_data_device_selection,
 };
 use smithay::wayland::selection::primary_selection::{
     PrimaryDeviceManagerGlobalData, PrimaryDeviceUserData, PrimarySelectionHandler, PrimarySelectionState,
-    PrimarySourceUserData,
+    PrimarySourceUserData, clear_primary_selection, set_primary_selection,
 };
-use smithay::wayland::selection::{SelectionHandler, ext_data_control as ext, wlr_data_control as wlr};
+use smithay::wayland::selection::{
+    SelectionHandler, SelectionSource, SelectionTarget, ext_data_control as ext, wlr_data_control as wlr,
+};
 
 use super::macros::delegate_filtered;
 use crate::server::input::held_press;
 use crate::server::state::Compositor;
-use crate::wayland::Quotas;
+use crate::wayland::is_privileged;
+use crate::wayland::selection::Source;
 
 /// The limit on one source's MIME types. The focused client is sent them all at once, and libwayland would disconnect
 /// that client if they overflowed its socket buffer.
 const MAX_TYPE_BYTES: u64 = 32 << 10;
 
 impl SelectionHandler for Compositor {
-    type SelectionUserData = ();
+    type SelectionUserData = Source;
+
+    fn new_selection(&mut self, target: SelectionTarget, _: Option<SelectionSource>, _: Seat<Self>) {
+        self.selections.replace(target, None);
+    }
+
+    fn send_selection(&mut self, _: SelectionTarget, mime_type: String, fd: OwnedFd, _: Seat<Self>, source: &Source) {
+        source.send(mime_type, fd.as_fd());
+    }
 }
 
 impl DataDeviceHandler for Compositor {
@@ -91,18 +104,56 @@ fn filter_data_device(state: &mut Compositor, device: &WlDataDevice, request: Re
             }
             None
         }
+        Request::SetSelection { source: Some(source), .. } => {
+            (!offer_if_unfocused(state, Source::Clipboard(source.clone()), device)).then_some(request)
+        }
         _ => Some(request),
     }
 }
 
-fn charge_mime_type(quotas: &Quotas, source: &impl Resource, mime_type: &str) {
-    if quotas.grow_list(source, size_of::<String>() + mime_type.len()) > MAX_TYPE_BYTES {
-        let cause = format!("a source may have at most {MAX_TYPE_BYTES} bytes of MIME types");
-        quotas.post_no_memory(source.client(), &cause);
+fn filter_primary(
+    state: &mut Compositor,
+    device: &PrimaryDevice,
+    request: primary::Request,
+) -> Option<primary::Request> {
+    let primary::Request::SetSelection { source: Some(source), .. } = &request else { return Some(request) };
+    (!offer_if_unfocused(state, Source::Primary(source.clone()), device)).then_some(request)
+}
+
+/// Returns whether it did. A sandboxed client needs the focus; any other could use data-control anyway.
+fn offer_if_unfocused(state: &mut Compositor, source: Source, device: &impl Resource) -> bool {
+    let has_focus = state.keyboard.current_focus().is_some_and(|focus| focus.id().same_client_as(&device.id()));
+    if has_focus || !device.client().as_ref().is_some_and(is_privileged) {
+        return false;
+    }
+    let mime_types = state.selections.mime_types.get(&source.id()).cloned().unwrap_or_default();
+    state.selections.replace(source.target(), Some(source.clone()));
+    match source.target() {
+        SelectionTarget::Clipboard => {
+            set_data_device_selection(&state.display_handle, &state.wl_seat, mime_types, source)
+        }
+        SelectionTarget::Primary => set_primary_selection(&state.display_handle, &state.wl_seat, mime_types, source),
+    }
+    true
+}
+
+fn remove_source(state: &mut Compositor, source: &impl Resource) {
+    match state.selections.remove(&source.id()) {
+        Some(SelectionTarget::Clipboard) => clear_data_device_selection(&state.display_handle, &state.wl_seat),
+        Some(SelectionTarget::Primary) => clear_primary_selection(&state.display_handle, &state.wl_seat),
+        None => {}
     }
 }
 
-/// Hands the manager and the source of a selection protocol to Smithay, and counts the source's MIME types.
+fn add_mime_type(state: &mut Compositor, source: &impl Resource, mime_type: &str) {
+    state.selections.mime_types.entry(source.id()).or_default().push(mime_type.to_owned());
+    if state.quotas.grow_list(source, size_of::<String>() + mime_type.len()) > MAX_TYPE_BYTES {
+        let cause = format!("a source may have at most {MAX_TYPE_BYTES} bytes of MIME types");
+        state.quotas.post_no_memory(source.client(), &cause);
+    }
+}
+
+/// Hands the manager and the source of a selection protocol to Smithay, and keeps the source's MIME types.
 macro_rules! selection {
     ($state:ty, $manager:ty: $global:ty, $own:ty; $source:ty: $data:ty) => {
         delegate_global_dispatch!(Compositor: [$manager: $global] => $state);
@@ -110,17 +161,17 @@ macro_rules! selection {
         delegate_filtered!($source: $data => $state, |state, source, request| {
             type Request = <$source as Resource>::Request;
             if let Request::Offer { mime_type } = &request {
-                charge_mime_type(&state.quotas, source, mime_type);
+                add_mime_type(state, source, mime_type);
             }
             Some(request)
-        });
+        }, remove_source);
     };
 }
 
 selection!(DataDeviceState, WlDataDeviceManager: (), (); WlDataSource: DataSourceUserData);
 delegate_filtered!(WlDataDevice: DataDeviceUserData => DataDeviceState, filter_data_device);
 selection!(PrimarySelectionState, PrimaryManager: PrimaryDeviceManagerGlobalData, (); PrimarySource: PrimarySourceUserData);
-delegate_dispatch!(Compositor: [PrimaryDevice: PrimaryDeviceUserData] => PrimarySelectionState);
+delegate_filtered!(PrimaryDevice: PrimaryDeviceUserData => PrimarySelectionState, filter_primary);
 selection!(
     wlr::DataControlState, WlrManager: wlr::DataControlManagerGlobalData, wlr::DataControlManagerUserData;
     WlrSource: wlr::DataControlSourceUserData

@@ -23,7 +23,7 @@ requests!(WlShmPool: Pool => use_pool);
 requests!(WlBuffer: BufferData);
 
 /// Until the GPU has started, all formats that the renderer knows are offered.
-fn list_formats(state: &Compositor, shm: &WlShm) {
+fn list_formats(state: &mut Compositor, shm: &WlShm) {
     let readable = known_formats().filter(|&format| state.dmabuf_feedback.is_readable(format, Modifier::LINEAR));
     for code in readable.filter_map(|format| format_code(format).try_into().ok()) {
         shm.format(code);

@@ -48,7 +48,9 @@ fn filter_subsurface(_: &mut Compositor, resource: &WlSubsurface, request: Reque
 }
 
 /// The protocol unmaps a surface as soon as its `wl_subsurface` is destroyed, without waiting for a commit.
-fn subsurface_destroyed(state: &mut Compositor, data: &SubsurfaceUserData) {
-    state.surfaces.set_parent(data.surface(), None);
+fn subsurface_destroyed(state: &mut Compositor, resource: &WlSubsurface) {
+    if let Some(data) = resource.data::<SubsurfaceUserData>() {
+        state.surfaces.set_parent(data.surface(), None);
+    }
     state.damage();
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use smithay::input::keyboard::Layout;
 use smithay::reexports::wayland_protocols_misc::zwp_virtual_keyboard_v1::server::zwp_virtual_keyboard_manager_v1::ZwpVirtualKeyboardManagerV1 as Manager;
 use smithay::reexports::wayland_protocols_misc::zwp_virtual_keyboard_v1::server::zwp_virtual_keyboard_v1::{
     Error, Request, ZwpVirtualKeyboardV1 as Keyboard,
@@ -16,7 +17,7 @@ use smithay::wayland::virtual_keyboard::{
 use super::macros::delegate_filtered;
 use crate::server::input::{configure_keyboard, milliseconds};
 use crate::server::state::Compositor;
-use crate::wayland::virtual_keyboard::copy_keymap;
+use crate::wayland::virtual_keyboard::{Held, copy_keymap};
 
 delegate_global_dispatch!(Compositor: [Manager: VirtualKeyboardManagerGlobalData] => VirtualKeyboardManagerState);
 delegate_dispatch!(Compositor: [Manager: ()] => VirtualKeyboardManagerState);
@@ -31,9 +32,17 @@ fn filter(state: &mut Compositor, keyboard: &Keyboard, request: Request) -> Opti
         // This keymap has been loaded before, so it does not fail.
         let _ = configure_keyboard(state);
         state.keyboard.set_modifier_state(modifiers);
+        let layout = Layout(modifiers.serialized.layout_effective);
+        state.keyboard.clone().with_xkb_state(state, |mut context| context.set_layout(layout));
     }
     match request {
-        Request::Key { key, state: key_state, .. } => state.virtual_keyboards.note_key(keyboard, key, key_state == 1),
+        Request::Key { key, state: key_state, .. } => {
+            state.virtual_keyboards.note(keyboard, Held::Key(key), key_state == 1)
+        }
+        Request::Modifiers { mods_depressed, mods_latched, mods_locked, group } => {
+            let holds_any = mods_depressed | mods_latched | mods_locked | group != 0;
+            state.virtual_keyboards.note(keyboard, Held::Modifiers, holds_any);
+        }
         Request::Keymap { format, fd, size } => {
             let refuse =
                 |error: &io::Error| keyboard.post_error(Error::NoKeymap, format!("cannot read the keymap: {error}"));
@@ -44,14 +53,21 @@ fn filter(state: &mut Compositor, keyboard: &Keyboard, request: Request) -> Opti
     Some(request)
 }
 
-/// Releases the keys that a destroyed virtual keyboard held, or the focused client would repeat them for ever.
-fn destroyed(state: &mut Compositor, _: &VirtualKeyboardUserData<Compositor>) {
+/// Releases what a destroyed virtual keyboard held, or the focused client would repeat its keys for ever.
+fn destroyed(state: &mut Compositor, _: &Keyboard) {
     let time = milliseconds(&state.outputs);
     let focused = state.keyboard.current_focus().and_then(|focus| focus.client());
-    for key in state.virtual_keyboards.take_stuck_keys() {
+    let real = state.keyboard.modifier_state().serialized;
+    for held in state.virtual_keyboards.take_stuck() {
         let Some(client) = &focused else { continue };
         for keyboard in state.keyboard.client_keyboards(client) {
-            keyboard.key(SERIAL_COUNTER.next_serial().into(), time, key, KeyState::Released);
+            let serial = SERIAL_COUNTER.next_serial().into();
+            match held {
+                Held::Key(key) => keyboard.key(serial, time, key, KeyState::Released),
+                Held::Modifiers => {
+                    keyboard.modifiers(serial, real.depressed, real.latched, real.locked, real.layout_effective)
+                }
+            }
         }
     }
 }

@@ -4,7 +4,9 @@ use smithay::reexports::wayland_protocols::xdg::decoration::zv1::server::zxdg_to
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_popup::{self, XdgPopup};
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_positioner::{self, XdgPositioner};
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_surface::XdgSurface;
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::{ResizeEdge, XdgToplevel};
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::{
+    ResizeEdge, WmCapabilities, XdgToplevel,
+};
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_wm_base::{self, XdgWmBase};
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_seat::WlSeat;
@@ -19,16 +21,19 @@ use smithay::wayland::shell::xdg::{
     XdgPositionerUserData, XdgShellHandler, XdgShellState, XdgShellSurfaceUserData, XdgSurfaceUserData,
     XdgToplevelSurfaceRoleAttributes, XdgWmBaseUserData,
 };
+use smithay::wayland::xdg_foreign::{XdgForeignHandler, XdgForeignState};
 
 use super::macros::delegate_filtered;
 use super::role::remove_role;
 use crate::server::flush::flush_shell;
 use crate::server::input::start_move_resize;
+use crate::server::programs::WindowOwner;
 use crate::server::state::Compositor;
 use crate::shell::{Edges, Monitor, Window};
 use crate::wayland::Quota;
 use crate::wayland::roles::{Role, configure_popup, with_attributes};
 
+pub(super) const WM_CAPABILITIES: [WmCapabilities; 2] = [WmCapabilities::Fullscreen, WmCapabilities::Maximize];
 const MAX_POPUP_DEPTH: usize = 64;
 
 impl XdgShellHandler for Compositor {
@@ -39,6 +44,16 @@ impl XdgShellHandler for Compositor {
     fn new_toplevel(&mut self, toplevel: ToplevelSurface) {
         let display = self.seat.cursor.monitor(self.shell.monitors()).map(Monitor::display);
         self.shell.add_window(toplevel.wl_surface(), display);
+        // Smithay sends these only with the first configure. A client may want them for its first commit.
+        if toplevel.xdg_toplevel().version() >= 5 {
+            let capabilities = WM_CAPABILITIES.iter().flat_map(|&each| u32::from(each).to_ne_bytes());
+            toplevel.xdg_toplevel().wm_capabilities(capabilities.collect());
+        }
+        if let Some(supervisor) = &mut self.supervisor
+            && let Some(Ok(peer)) = toplevel.wl_surface().client().map(|own| own.get_credentials(&self.display_handle))
+        {
+            supervisor.window_opened(peer.pid, WindowOwner::Wayland(toplevel.client()));
+        }
         self.roles.insert(toplevel.wl_surface().clone(), Role::Toplevel(toplevel));
     }
 
@@ -88,11 +103,11 @@ impl XdgShellHandler for Compositor {
         self.title_changed(toplevel);
     }
 
+    /// This does not flush the shell, as xdg-foreign also calls it while a client is destroyed (see `wayland::wire`).
     fn parent_changed(&mut self, toplevel: ToplevelSurface) {
         let windows = self.protocols.xdg_shell.toplevel_surfaces().len();
         self.quotas.charge_work(toplevel.wl_surface().client(), windows as u64);
         self.shell.set_window_parent(toplevel.wl_surface(), toplevel.parent());
-        flush_shell(self);
     }
 
     fn new_popup(&mut self, popup: PopupSurface, _: PositionerState) {
@@ -154,6 +169,13 @@ impl XdgDialogHandler for Compositor {
     }
 }
 
+/// Through xdg-foreign, a portal's or a browser's file chooser becomes the dialog of another client's window.
+impl XdgForeignHandler for Compositor {
+    fn xdg_foreign_state(&mut self) -> &mut XdgForeignState {
+        &mut self.protocols.xdg_foreign
+    }
+}
+
 fn change_window(state: &mut Compositor, toplevel: &ToplevelSurface, change: impl FnOnce(&mut Window)) {
     state.shell.change_window(toplevel.wl_surface(), change);
     flush_shell(state);
@@ -201,3 +223,4 @@ delegate_filtered!(XdgToplevel: XdgShellSurfaceUserData => XdgShellState, |_, _,
 delegate_filtered!(XdgPopup: XdgShellSurfaceUserData => XdgShellState, |_, _, request| Some(request));
 smithay::delegate_xdg_decoration!(Compositor);
 smithay::delegate_xdg_dialog!(Compositor);
+smithay::delegate_xdg_foreign!(Compositor);

@@ -15,6 +15,12 @@ pub fn milliseconds(outputs: &Outputs) -> u32 {
     outputs.now().as_millis() as u32
 }
 
+pub fn hide_cursor(state: &mut Compositor) {
+    if state.seat.cursor.hide() {
+        state.damage();
+    }
+}
+
 pub(super) fn surface_under(state: &Compositor, point: Point<f64, Logical>) -> Option<Focus> {
     state.surfaces.under(&state.shell.trees(), point)
 }

@@ -65,7 +65,10 @@ fn run_action(state: &mut Compositor, action: Action) {
         (Action::Quit, _) => state.exit_status = Some(0),
         (Action::Tint, _) => state.outputs.policy.is_tinted ^= true,
         (Action::Cycle, _) => shell.cycle_windows(),
-        (Action::Close, Some(window)) => shell.close_window(&window),
+        (Action::Close, Some(window)) => {
+            shell.close_window(&window);
+            state.x11_windows.close(&window);
+        }
         (Action::Fullscreen, Some(window)) => shell.change_window(&window, |window| window.wants_fullscreen ^= true),
         (Action::Maximize, Some(window)) => shell.change_window(&window, |window| window.wants_maximized ^= true),
         (Action::None, _) | (_, None) => {}

@@ -12,6 +12,7 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Serial};
 
 pub(super) use self::constraint::update_constraint;
+pub(super) use self::focus::hide_cursor;
 pub use self::focus::milliseconds;
 pub(super) use self::keyboard::configure_keyboard;
 pub(super) use self::pointer::refocus;
@@ -35,6 +36,7 @@ pub fn handle_input(state: &mut Compositor, event: InputEvent, time: u32) {
         InputEvent::TouchFrame => state.touch.clone().frame(state),
         InputEvent::Cancel => cancel_grabs(state),
         InputEvent::ReleaseKeys => keyboard::release_all(state, time),
+        InputEvent::HideCursor => hide_cursor(state),
     }
 }
 

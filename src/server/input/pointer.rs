@@ -23,7 +23,7 @@ pub(super) fn motion(state: &mut Compositor, event: &RelativeMotionEvent, time: 
 /// Moves the pointer as near to a point as the monitors and any constraint allow.
 pub(super) fn motion_absolute(state: &mut Compositor, to: Point<f64, Logical>, time: u32) {
     state.seat.idle.note_input(&mut state.outputs);
-    state.seat.cursor.has_moved = true;
+    state.seat.cursor.show(state.outputs.now(), &state.config.pointer);
     let allowed = constrain(&state.seat, &state.pointer, &state.surfaces, to);
     if let Some(location) = allowed.and_then(|to| state.shell.monitors().clamp(to)) {
         state.seat.cursor.location = location;
@@ -46,7 +46,7 @@ pub(super) fn button(state: &mut Compositor, button: u32, button_state: ButtonSt
     let pointer = state.pointer.clone();
     let was_moving = is_moving_a_window(state);
     if is_press && !pointer.is_grabbed() && !was_moving {
-        state.seat.cursor.has_moved = true;
+        state.seat.cursor.show(state.outputs.now(), &state.config.pointer);
         refocus(state);
         let surface = pointer.current_focus();
         press(state, surface.as_ref());

@@ -5,14 +5,17 @@ use smithay::input::touch::{DownEvent, MotionEvent, TouchDownGrab, UpEvent};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, SERIAL_COUNTER};
 
-use super::focus::{milliseconds, press, surface_under};
+use super::focus::{hide_cursor, milliseconds, press, surface_under};
 use crate::server::flush::flush_shell;
 use crate::server::state::Compositor;
 use crate::shell::GrabDevice;
 
 pub(super) fn down(state: &mut Compositor, slot: TouchSlot, location: Point<f64, Logical>, time: u32) {
-    // A touch that turns the outputs on does nothing else, as the user could not see what it would hit.
-    if state.seat.idle.note_input(&mut state.outputs) {
+    // A touch on a dark screen only counts as activity, as the user could not see what it would hit.
+    let is_dark = state.shell.monitors().at(location).is_some_and(|own| !state.outputs.is_showing(own.display()));
+    state.seat.idle.note_input(&mut state.outputs);
+    hide_cursor(state);
+    if is_dark {
         return;
     }
     let touch = state.touch.clone();

@@ -7,9 +7,13 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::server::notify;
+
 pub struct Launcher {
     /// The runtime directory, and the path of the Wayland socket.
     pub socket: Option<(PathBuf, PathBuf)>,
+    /// The number of the X11 display.
+    pub x11_display: Option<u32>,
     /// The `RLIMIT_NOFILE` that we were started with.
     descriptor_limit: Rlimit,
     children: Vec<Child>,
@@ -20,15 +24,18 @@ impl Launcher {
     pub fn new() -> Self {
         let descriptor_limit = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptor_limit.maximum, ..descriptor_limit });
-        Self { socket: None, descriptor_limit, children: Vec::new() }
+        Self { socket: None, x11_display: None, descriptor_limit, children: Vec::new() }
     }
 
-    /// A command whose environment names our Wayland socket. It inherits neither our blocked signals nor our raised
+    /// A command whose environment names our sockets. It inherits neither our blocked signals nor our raised
     /// `RLIMIT_NOFILE`, which would break programs that use `select`.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env("XDG_SESSION_TYPE", "wayland").env("XDG_CURRENT_DESKTOP", "overplane");
-        command.env_remove("DISPLAY").env_remove("WAYLAND_SOCKET").env_remove("WAYLAND_DISPLAY");
+        for name in ["DISPLAY", "WAYLAND_SOCKET", "WAYLAND_DISPLAY"].iter().chain(&notify::VARIABLES) {
+            command.env_remove(name);
+        }
+        command.envs(self.x11_display.map(|number| ("DISPLAY", format!(":{number}"))));
         if let Some((dir, socket)) = &self.socket {
             command.env("XDG_RUNTIME_DIR", dir).env("WAYLAND_DISPLAY", socket.strip_prefix(dir).unwrap_or(socket));
         }
@@ -45,9 +52,16 @@ impl Launcher {
         command
     }
 
+    /// A shell command, detached from our terminal's input and signals.
+    pub fn shell(&self, line: &str) -> Command {
+        let mut command = self.command("/bin/sh");
+        command.args(["-c", line]).stdin(Stdio::null()).process_group(0);
+        command
+    }
+
     /// Runs a shell command, and does not wait for it.
     pub fn run(&mut self, line: &str) {
-        match self.command("/bin/sh").args(["-c", line]).stdin(Stdio::null()).process_group(0).spawn() {
+        match self.shell(line).spawn() {
             Ok(child) => self.children.push(child),
             Err(error) => tracing::warn!("cannot run {line:?}: {error}"),
         }

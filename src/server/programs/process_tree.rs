@@ -1,0 +1,165 @@
+//! A command with all its descendants.
+//!
+//! Launchers and self-updaters start a child and exit. So a command has ended only when its first process has exited
+//! and none of its processes is a client that has opened a window. A helper daemon opens none, and so does not count.
+//!
+//! Descendants are recognised by their `RLIMIT_LOCKS`, which we set to the first process's id. The kernel does not
+//! enforce that limit, and every process inherits it. Parents and process groups are lost when a child detaches,
+//! Chromium overwrites its environment, and cgroups need privileges.
+
+use std::fs;
+use std::io;
+use std::os::unix::process::{CommandExt as _, ExitStatusExt as _};
+use std::process::{Child, Command, ExitStatus};
+use std::time::Duration;
+
+use rustix::process::{Pid, Resource, Rlimit, Signal, getpid, getrlimit, kill_process, setrlimit};
+use smithay::utils::SERIAL_COUNTER;
+use smithay::wayland::shell::xdg::ShellClient;
+
+use crate::xwayland::X11Window;
+
+/// A child needs time to open its window. It is given up on once all that is left has slept for `IDLE_TIMEOUT`, or
+/// after `START_TIMEOUT` however busy it is.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A client that has opened a window.
+#[derive(PartialEq)]
+pub enum WindowOwner {
+    Wayland(ShellClient),
+    X11(X11Window),
+}
+
+pub(super) struct ProcessTree {
+    first: Child,
+    /// Set once the first process has exited.
+    status: Option<ExitStatus>,
+    owners: Vec<WindowOwner>,
+    hand_over: Option<HandOver>,
+}
+
+/// The wait for a child's window.
+struct HandOver {
+    started: Duration,
+    last_busy: Duration,
+    next_poll: Duration,
+}
+
+impl WindowOwner {
+    fn is_alive(&self) -> bool {
+        match self {
+            Self::Wayland(client) => client.alive(),
+            Self::X11(window) => window.is_alive(),
+        }
+    }
+
+    /// Sends a ping, unless the last one is unanswered. Returns whether it did.
+    fn ping(&self) -> bool {
+        match self {
+            Self::Wayland(client) => client.send_ping(SERIAL_COUNTER.next_serial()).is_ok(),
+            Self::X11(window) => window.ping(),
+        }
+    }
+}
+
+impl ProcessTree {
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        let mark = || {
+            let current = Some(getpid().as_raw_pid().unsigned_abs().into());
+            // Under a low hard limit this fails, and only the first process is known.
+            let _ = setrlimit(Resource::Locks, Rlimit { current, ..getrlimit(Resource::Locks) });
+            Ok(())
+        };
+        // SAFETY: The closure makes only system calls, which is safe between fork and exec.
+        let first = unsafe { command.pre_exec(mark) }.spawn()?;
+        Ok(Self { first, status: None, owners: Vec::new(), hand_over: None })
+    }
+
+    /// The id of the first process.
+    pub fn id(&self) -> u32 {
+        self.first.id()
+    }
+
+    pub fn contains(&self, pid: i32) -> bool {
+        let mut limit = libc::rlimit64 { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: With a null pointer for the new limit, the call only writes the old one.
+        let is_read =
+            pid > 0 && unsafe { libc::prlimit64(pid, libc::RLIMIT_LOCKS, std::ptr::null(), &raw mut limit) } == 0;
+        is_read && limit.rlim_cur == u64::from(self.id()) || self.status.is_none() && pid.cast_unsigned() == self.id()
+    }
+
+    pub fn add_owner(&mut self, owner: WindowOwner) {
+        self.owners.retain(|known| known.is_alive() && *known != owner);
+        self.owners.push(owner);
+    }
+
+    /// Pings its clients, and returns whether all of them have answered the last time.
+    pub fn ping(&self) -> bool {
+        self.owners.iter().filter(|owner| owner.is_alive() && !owner.ping()).count() == 0
+    }
+
+    /// Call this after each `SIGCHLD`.
+    pub fn reap(&mut self) {
+        self.status = self.status.or_else(|| self.first.try_wait().ok().flatten());
+    }
+
+    pub fn is_reaped(&self) -> bool {
+        self.status.is_some()
+    }
+
+    pub fn signal_first(&self, signal: Signal) {
+        if self.status.is_none() {
+            let _ = kill_process(Pid::from_child(&self.first), signal);
+        }
+    }
+
+    pub fn signal_all(&self, signal: Signal) {
+        for pid in self.members().filter_map(Pid::from_raw) {
+            let _ = kill_process(pid, signal);
+        }
+    }
+
+    /// When [`ProcessTree::exit_status`] must be asked again, if nothing happens before then.
+    pub fn deadline(&self) -> Option<Duration> {
+        Some(self.hand_over.as_ref()?.next_poll)
+    }
+
+    /// Once the command has ended: the status of its first process, as a shell reports it.
+    pub fn exit_status(&mut self, now: Duration) -> Option<u8> {
+        let status = self.status?;
+        if self.owners.iter().any(WindowOwner::is_alive) {
+            self.hand_over = None;
+            return None;
+        }
+        let Some(code) = status.code() else { return Some((128 + status.signal().unwrap_or(0)) as u8) };
+        let HandOver { started, mut last_busy, next_poll } =
+            *self.hand_over.get_or_insert(HandOver { started: now, last_busy: now, next_poll: now });
+        if now < next_poll {
+            return None;
+        }
+        let states: Vec<char> = self.members().flat_map(thread_states).filter(|&state| state != 'Z').collect();
+        // These two are running, and waiting for the disk.
+        if states.contains(&'R') || states.contains(&'D') {
+            last_busy = now;
+        }
+        self.hand_over = Some(HandOver { started, last_busy, next_poll: now + POLL_INTERVAL });
+        (states.is_empty() || now >= last_busy + IDLE_TIMEOUT || now >= started + START_TIMEOUT).then_some(code as u8)
+    }
+
+    fn members(&self) -> impl Iterator<Item = i32> {
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(|&pid| self.contains(pid))
+    }
+}
+
+/// The state of each thread of a process, as a letter of `proc_pid_stat(5)`.
+fn thread_states(pid: i32) -> impl Iterator<Item = char> {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    threads.filter_map(|thread| {
+        let stat = fs::read(thread.path().join("stat")).ok()?;
+        // The state follows the name, which is in brackets and may hold any byte.
+        Some(char::from(*stat.rsplit(|&byte| byte == b')').next()?.get(1)?))
+    })
+}

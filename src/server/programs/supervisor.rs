@@ -1,0 +1,234 @@
+//! Keeps the config's programs running, and watches the command after `--`.
+
+use std::io;
+use std::os::unix::process::CommandExt as _;
+use std::process::Command;
+use std::time::Duration;
+
+use rustix::process::{Signal, set_parent_process_death_signal};
+use serde::{Deserialize, Serialize};
+
+use super::launcher::Launcher;
+use super::process_tree::{ProcessTree, WindowOwner};
+use crate::config::ProgramConfig;
+
+/// The delay before a restart doubles from the first of these to the second. A run as long as the second resets it.
+const MIN_DELAY: Duration = Duration::from_millis(250);
+const MAX_DELAY: Duration = Duration::from_secs(30);
+/// From `SIGTERM` to `SIGKILL`.
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+/// A program has hung when this many pings in a row find the last one unanswered. Pings are counted, and not time, so
+/// that a program is not blamed when we or the whole machine have stood still.
+const PINGS_PER_HANG: u32 = 4;
+
+#[derive(Default)]
+pub struct Supervisor {
+    main: Option<ProcessTree>,
+    programs: Vec<Program>,
+    /// What has had `SIGTERM`, with when it gets `SIGKILL`.
+    stopping: Vec<(ProcessTree, Option<Duration>)>,
+}
+
+struct Program {
+    config: ProgramConfig,
+    state: State,
+    status: ProgramStatus,
+    delay: Duration,
+}
+
+enum State {
+    Waiting { until: Duration },
+    Running(Run),
+    Ended,
+}
+
+struct Run {
+    tree: ProcessTree,
+    started: Duration,
+    last_ping: Duration,
+    missed_pings: u32,
+}
+
+/// A program's entry in `status`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ProgramStatus {
+    pub command: String,
+    /// The id of its first process, while it runs.
+    pub pid: Option<u32>,
+    pub restarts: u64,
+    /// As a shell reports it: 128 plus the number for a signal.
+    pub last_exit: Option<u8>,
+    /// That exit was our doing, as it had hung.
+    pub hung: bool,
+}
+
+impl Supervisor {
+    /// Starts the command with whose end the compositor ends.
+    pub fn run_main(&mut self, command: &mut Command) -> io::Result<()> {
+        self.main = Some(ProcessTree::spawn(command)?);
+        Ok(())
+    }
+
+    /// Stops the programs whose command is no longer in the list. New ones start at the next [`Supervisor::update`].
+    pub fn configure(&mut self, configs: &[ProgramConfig], now: Duration) {
+        let mut old = std::mem::take(&mut self.programs);
+        for config in configs {
+            let known = old.iter().position(|program| program.config.command == config.command);
+            let mut program = known.map_or_else(|| Program::new(config), |index| old.remove(index));
+            if matches!(program.state, State::Ended) && config.restart {
+                program.state = State::Waiting { until: now };
+            }
+            program.config = config.clone();
+            self.programs.push(program);
+        }
+        for program in old {
+            if let State::Running(run) = program.state {
+                self.stopping.push(stop(run.tree, now));
+            }
+        }
+    }
+
+    pub fn window_opened(&mut self, pid: i32, owner: WindowOwner) {
+        if let Some(tree) = self.trees().find(|tree| tree.contains(pid)) {
+            tree.add_owner(owner);
+        }
+    }
+
+    /// Call this after each `SIGCHLD`.
+    pub fn reap(&mut self) {
+        for tree in self.trees() {
+            tree.reap();
+        }
+    }
+
+    pub fn status(&self) -> Vec<ProgramStatus> {
+        self.programs.iter().map(|program| program.status.clone()).collect()
+    }
+
+    /// When [`Supervisor::update`] next has something to do.
+    pub fn deadline(&self) -> Option<Duration> {
+        let programs = self.programs.iter().filter_map(Program::deadline);
+        let kills = self.stopping.iter().filter_map(|&(_, time)| time);
+        programs.chain(kills).chain(self.main.as_ref().and_then(ProcessTree::deadline)).min()
+    }
+
+    /// Starts, pings and stops what is due. Returns the main command's status, once that has ended.
+    pub fn update(&mut self, launcher: &Launcher, now: Duration) -> Option<u8> {
+        for program in &mut self.programs {
+            self.stopping.extend(program.update(launcher, now).map(|leftovers| stop(leftovers, now)));
+        }
+        self.stopping.retain_mut(|(tree, time)| {
+            if time.take_if(|time| *time <= now).is_some() {
+                tree.signal_all(Signal::KILL);
+            }
+            time.is_some() || !tree.is_reaped()
+        });
+        self.main.as_mut()?.exit_status(now)
+    }
+
+    fn trees(&mut self) -> impl Iterator<Item = &mut ProcessTree> {
+        let running = self.programs.iter_mut().filter_map(|program| match &mut program.state {
+            State::Running(run) => Some(&mut run.tree),
+            _ => None,
+        });
+        running.chain(&mut self.main).chain(self.stopping.iter_mut().map(|(tree, _)| tree))
+    }
+}
+
+impl Drop for Supervisor {
+    /// The main command's daemons are left alone, as a shell would leave them.
+    fn drop(&mut self) {
+        if let Some(main) = self.main.take() {
+            main.signal_first(Signal::TERM);
+        }
+        for tree in self.trees() {
+            tree.signal_all(Signal::TERM);
+        }
+    }
+}
+
+fn stop(tree: ProcessTree, now: Duration) -> (ProcessTree, Option<Duration>) {
+    tree.signal_all(Signal::TERM);
+    (tree, Some(now + STOP_TIMEOUT))
+}
+
+impl Program {
+    fn new(config: &ProgramConfig) -> Self {
+        let status = ProgramStatus { command: config.command.0.clone(), ..ProgramStatus::default() };
+        Self { config: config.clone(), state: State::Waiting { until: Duration::ZERO }, status, delay: MIN_DELAY }
+    }
+
+    fn ping_interval(&self) -> Option<Duration> {
+        (self.config.hang_seconds > 0).then(|| Duration::from_secs(self.config.hang_seconds.into()) / PINGS_PER_HANG)
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        match &self.state {
+            State::Waiting { until } => Some(*until),
+            State::Running(run) => {
+                let ping = self.ping_interval().map(|interval| run.last_ping + interval);
+                ping.into_iter().chain(run.tree.deadline()).min()
+            }
+            State::Ended => None,
+        }
+    }
+
+    /// Returns what is left of a run that has ended and is to be replaced.
+    fn update(&mut self, launcher: &Launcher, now: Duration) -> Option<ProcessTree> {
+        if matches!(self.state, State::Waiting { until } if until <= now) {
+            self.start(launcher, now);
+        }
+        let interval = self.ping_interval();
+        let State::Running(run) = &mut self.state else { return None };
+        if interval.is_some_and(|interval| run.last_ping + interval <= now) {
+            run.last_ping = now;
+            if run.missed_pings < PINGS_PER_HANG {
+                run.missed_pings = if run.tree.ping() { 0 } else { run.missed_pings + 1 };
+            }
+            if run.missed_pings == PINGS_PER_HANG {
+                run.tree.signal_all(Signal::KILL);
+            }
+        }
+        let status = run.tree.exit_status(now)?;
+        self.status.hung = run.missed_pings == PINGS_PER_HANG;
+        if now >= run.started + MAX_DELAY {
+            self.delay = MIN_DELAY;
+        }
+        let how =
+            if self.status.hung { "has hung, and was killed".to_owned() } else { format!("has ended with {status}") };
+        tracing::warn!("{:?} {how}", self.status.command);
+        match self.end(status, now) {
+            State::Running(run) if self.config.restart => Some(run.tree),
+            _ => None,
+        }
+    }
+
+    fn start(&mut self, launcher: &Launcher, now: Duration) {
+        /// What a shell reports for a command that it cannot run.
+        const CANNOT_RUN: u8 = 126;
+        let mut command = launcher.shell(&self.config.command.0);
+        // If we crash and are restarted, a program that is no client would otherwise run twice.
+        // SAFETY: The closure makes one system call, which is safe between fork and exec.
+        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
+        self.status.restarts += u64::from(self.status.last_exit.is_some());
+        match ProcessTree::spawn(&mut command) {
+            Ok(tree) => {
+                self.status.pid = Some(tree.id());
+                self.state = State::Running(Run { tree, started: now, last_ping: now, missed_pings: 0 });
+            }
+            Err(error) => {
+                tracing::warn!("cannot run {:?}: {error}", self.status.command);
+                self.end(CANNOT_RUN, now);
+            }
+        }
+    }
+
+    /// Returns the state that it had.
+    fn end(&mut self, status: u8, now: Duration) -> State {
+        self.status.pid = None;
+        self.status.last_exit = Some(status);
+        let next = if self.config.restart { State::Waiting { until: now + self.delay } } else { State::Ended };
+        self.delay = (self.delay * 2).min(MAX_DELAY);
+        std::mem::replace(&mut self.state, next)
+    }
+}
