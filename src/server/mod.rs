@@ -189,7 +189,7 @@ fn new_compositor(
     wire::enforce_errors(&display);
     let display_node = outputs.cards.first().and_then(|card| card.node);
     let main_device = render_node::for_clients(Path::new("/sys/class/drm"), display_node).or(display_node);
-    let mut protocols = handlers::create_globals(&display, display_node, main_device.is_some());
+    let mut protocols = handlers::create_globals(&display, display_node);
     let mut wl_seat = protocols.seat.new_wl_seat(&display, "seat0");
     let KeyboardConfig { repeat_delay, repeat_rate, .. } = KeyboardConfig::default();
     let keyboard = wl_seat

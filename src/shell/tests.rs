@@ -213,3 +213,15 @@ fn a_kiosks_dialog_is_centred_in_its_parents_rectangle_as_far_as_the_screen_allo
     open(&mut shell, "question", Some("map's dialog"));
     assert_eq!(["map's dialog", "question"].map(|name| position(&shell, name)), [(240, 30); 2]);
 }
+
+#[test]
+fn a_window_that_is_below_its_own_minimum_size_is_told_to_grow() {
+    let mut shell = shell("");
+    open(&mut shell, "box", None);
+    for (height, expected) in [(41, Some(Size::from((80, 70)))), (70, None)] {
+        shell.commit_window(&"box", WindowCommit { min_size: (50, 70).into(), ..buffer(80, height) });
+        assert!(shell.needs_arrange());
+        shell.arrange();
+        assert_eq!(last_state(&shell, "box").size, expected);
+    }
+}

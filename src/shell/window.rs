@@ -85,13 +85,22 @@ impl Window {
         self.is_in_kiosk = config.kiosk;
     }
 
-    /// Returns whether it may need a configure, because it is a kiosk's dialog and has chosen another size.
+    /// Returns whether it may need a configure, because of the size that it has chosen.
     pub(super) fn commit(&mut self, commit: WindowCommit) -> bool {
+        let was_too_small = self.size_if_too_small().is_some();
         self.committed = commit;
         let is_free = !commit.is_maximized && !commit.is_fullscreen;
         is_free
             && std::mem::replace(&mut self.natural_size, commit.geometry.size) != commit.geometry.size
-            && matches!(self.layout(), Layout::KioskDialog(_))
+            && (was_too_small || self.size_if_too_small().is_some() || matches!(self.layout(), Layout::KioskDialog(_)))
+    }
+
+    /// Its minimum size, if it has chosen a smaller one. Qt 6.8 does that when it adds a title bar to a message box,
+    /// and squeezes the buttons.
+    fn size_if_too_small(&self) -> Option<Size<i32, Logical>> {
+        let natural = self.natural_size;
+        let enough = Size::from((natural.w.max(self.committed.min_size.w), natural.h.max(self.committed.min_size.h)));
+        Some(enough).filter(|&enough| !natural.is_empty() && enough != natural)
     }
 
     /// xdg-shell resets a window's state when it is unmapped. We keep its position, so that it reappears where it was.
@@ -209,7 +218,7 @@ impl Window {
     pub(super) fn state(&self, is_activated: bool, monitors: &Monitors) -> WindowState {
         let monitor = self.monitor(monitors);
         let layout = self.layout();
-        let natural = self.natural_size;
+        let natural = self.size_if_too_small().unwrap_or(self.natural_size);
         let is_too_large = |room: Size<i32, Logical>| natural.w > room.w || natural.h > room.h;
         let size = monitor.and_then(|monitor @ Monitor { usable, .. }| match layout {
             Layout::Rectangle(area) => Some(on_desktop(area, monitor).size),
@@ -231,7 +240,7 @@ impl Window {
         };
         WindowState {
             bounds: monitor.map(|monitor| if layout == Layout::Span { monitors.bounds() } else { monitor.usable }.size),
-            size,
+            size: size.or(self.size_if_too_small()),
             is_fullscreen,
             is_maximized: self.wants_maximized || is_exact,
             is_resizing: self.is_resizing,

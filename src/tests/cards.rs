@@ -3,8 +3,8 @@
 use super::fixture::{Fixture, NODE, PLANES, SCREEN, layer, wallpaper};
 use super::reference;
 use super::test_client::{BLUE, RED, TestClient};
-use crate::display::Format;
 use crate::display::simulated::Fault;
+use crate::display::{Buffer, Extent, Format};
 
 fn placements(fixture: &Fixture, output: usize) -> Vec<String> {
     let layers = fixture.full_status().outputs.remove(output).layers;
@@ -82,7 +82,10 @@ fn a_spanning_window_covers_two_cards_with_a_plane_on_each_and_shrinks_when_one_
     let (mut client, window) = TestClient::with_window(&mut fixture, "wall", [10, 10], RED);
     assert_eq!(client.fields(&mut fixture, "xdg_toplevel.Configure {", ["width", "height"]), [640.0, 200.0]);
     for _ in 0..10 {
-        client.paint(&mut fixture, &window.surface, [640, 200], |x, y| x << 8 | y);
+        let pixels = Buffer::in_shared_memory(Extent::new(640, 200), Format::XRGB8888).unwrap();
+        pixels.paint(|x, y| x << 8 | y).unwrap();
+        client.wayland.share(pixels.clone(), false).unwrap().show_on(&window.surface, pixels.extent().into());
+        client.sync(&mut fixture);
     }
     for output in 0..2 {
         let expected = (0..320 * 200).map(|at| (at % 320 + 320 * output as u32) << 8 | (at / 320));

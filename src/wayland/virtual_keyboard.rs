@@ -47,13 +47,16 @@ impl VirtualKeyboards {
     }
 }
 
-/// Copies a keymap to our own memfd. Smithay maps the file, and would crash if it were shorter than `size`.
-pub fn copy_keymap(fd: OwnedFd, size: u32) -> io::Result<OwnedFd> {
+/// Copies a keymap to our own memfd, and returns that with its size. Smithay maps the file, and would crash if it were
+/// shorter than `size`. It also drops the last byte as the terminating NUL, which wvkbd does not send.
+pub fn copy_keymap(fd: OwnedFd, size: u32) -> io::Result<(OwnedFd, u32)> {
     if !(1..=MAX_KEYMAP_BYTES).contains(&size) {
         return Err(io::Error::other(format!("it must have from 1 to {MAX_KEYMAP_BYTES} bytes")));
     }
     let mut text = vec![0; size as usize];
     let mut copy = File::from(memfd_create("keymap", MemfdFlags::CLOEXEC)?);
     File::from(fd).read_exact_at(&mut text, 0)?;
-    copy.write_all(&text).map(|()| copy.into())
+    text.truncate(text.iter().position(|&byte| byte == 0).unwrap_or(text.len()));
+    text.push(0);
+    copy.write_all(&text).map(|()| (copy.into(), text.len() as u32))
 }

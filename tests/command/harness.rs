@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-/// Only ever spent by a test that fails. The lab's CPU is emulated.
+/// Only ever spent by a test that fails. The lab's CPU is emulated. The variable `PATIENCE` sets other seconds.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
 pub const NOBODY: u32 = 65534;
@@ -37,7 +37,8 @@ pub fn binary() -> PathBuf {
 
 #[track_caller]
 pub fn eventually<T>(what: &str, attempt: impl FnMut() -> Option<T>) -> T {
-    eventually_within(PATIENCE, what, attempt)
+    let shorter = std::env::var("PATIENCE").ok().map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
+    eventually_within(shorter.unwrap_or(PATIENCE), what, attempt)
 }
 
 #[track_caller]
@@ -203,7 +204,7 @@ impl Running {
     }
 
     pub fn output(&self) -> Value {
-        self.home.json(&["status"])["outputs"][0].take()
+        self.home.json(&["status"])["outputs"][0].clone()
     }
 
     /// The layer whose name starts with `name`, once there is one.
@@ -235,10 +236,17 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            let name = format!("failed-{}.png", std::thread::current().name().unwrap_or_default().replace("::", "-"));
+            self.home.run(&["screenshot", binary().with_file_name(name).to_str().unwrap()]);
+            println!("{}", String::from_utf8_lossy(&self.home.run(&["status"]).stdout));
+        }
         self.stop_clients();
         let (status, log) = (self.terminate(), fs::read_to_string(self.home.path("log")).unwrap());
         println!("{log}");
-        let is_clean = status.success() && !log.contains("ERROR") && !self.home.path("test").exists();
+        // Chromium writes to the same log, and has that word within its lines.
+        let has_errors = log.lines().any(|line| line.starts_with("ERROR"));
+        let is_clean = status.success() && !has_errors && !self.home.path("test").exists();
         assert!(
             is_clean || self.may_end_badly || std::thread::panicking(),
             "the compositor did not end cleanly: {status}"

@@ -102,7 +102,7 @@ fn then_it_boots_into_a_browser_and_outlives_a_vt_switch_a_kill_and_a_hang() {
         })
     });
     let [top, rows] = [1, 3].map(|at| keyboard["dst"][at].as_i64().unwrap());
-    tap(width / 9, top + rows / 8);
+    tap(width / 2 - 20, top + rows / 8);
     viewer.await_picture(PATIENCE, |picture| picture.pixels[200 * picture.width] == [0, 0x80, 0]);
     viewer.picture.keep("kiosk.png");
     let restarts: Vec<Value> =

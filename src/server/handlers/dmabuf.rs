@@ -19,9 +19,9 @@ use crate::wayland::{BufferData, DmabufBinding, Quota};
 /// The user data of a `zwp_linux_buffer_params_v1`. `None` after `create` or `create_immed`.
 type ParamsData = Mutex<Option<BufferParams>>;
 
-/// Version 4 adds feedback, which must name a main device. Without a device we offer version 3.
-pub(super) fn create_global(handle: &DisplayHandle, has_device: bool) {
-    handle.create_global::<Compositor, Manager, _>(if has_device { 5 } else { 3 }, ());
+/// Version 4's feedback must name a main device, but wf-recorder binds that version even if we have none to name.
+pub(super) fn create_global(handle: &DisplayHandle) {
+    handle.create_global::<Compositor, Manager, _>(5, ());
 }
 
 impl GlobalDispatch<Manager, ()> for Compositor {

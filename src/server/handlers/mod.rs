@@ -56,11 +56,10 @@ pub use self::gpu::{announce_formats, await_gpu};
 use super::state::{Compositor, Protocols};
 use crate::wayland::is_privileged;
 
-/// Creates every global except the seat and the outputs. `display_node` is the `dev_t` of the KMS device, and
-/// `has_main_device` tells whether there is a device for dma-buf feedback to name.
-pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>, has_main_device: bool) -> Protocols {
+/// Creates every global except the seat and the outputs. `display_node` is the `dev_t` of the KMS device.
+pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>) -> Protocols {
     color::create_global(handle);
-    dmabuf::create_global(handle, has_main_device);
+    dmabuf::create_global(handle);
     idle::create_globals(handle);
     output_management::create_global(handle);
     output_power::create_global(handle);

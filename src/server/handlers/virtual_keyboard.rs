@@ -46,7 +46,8 @@ fn filter(state: &mut Compositor, keyboard: &Keyboard, request: Request) -> Opti
         Request::Keymap { format, fd, size } => {
             let refuse =
                 |error: &io::Error| keyboard.post_error(Error::NoKeymap, format!("cannot read the keymap: {error}"));
-            return Some(Request::Keymap { format, fd: copy_keymap(fd, size).inspect_err(refuse).ok()?, size });
+            let (fd, size) = copy_keymap(fd, size).inspect_err(refuse).ok()?;
+            return Some(Request::Keymap { format, fd, size });
         }
         _ => {}
     }

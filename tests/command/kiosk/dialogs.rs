@@ -7,9 +7,9 @@ use crate::harness::{Running, eventually};
 pub fn await_dialog(running: &Running) -> [i64; 4] {
     eventually("a dialog in the middle", || {
         let [x, y, width, height] = *running.windows().get(1)?;
-        // A shadow is larger below than above.
+        // The rectangle includes the shadow, which is larger below than above.
         let is_centred = (2 * x + width).abs_diff(800) <= 2 && (2 * y + height).abs_diff(480) <= 16;
-        (is_centred && width <= 800 && height <= 480).then_some([x, y, width, height])
+        (is_centred && width <= 830 && height <= 480).then_some([x, y, width, height])
     })
 }
 
@@ -17,12 +17,16 @@ pub fn await_dialog(running: &Running) -> [i64; 4] {
 pub fn open_both(running: &Running, name: &str) {
     running.await_pixel([790, 470], BLUE);
     running.press("F2");
-    let [.., width, height] = await_dialog(running);
-    assert!(width < 500 && height < 300, "{name}: {width}x{height}");
+    await_dialog(running);
     running.keep_still(&format!("{name}-message"));
+    let [x, y, width, height] = await_dialog(running);
+    assert!(width < 500 && height < 300, "{name}: {width}x{height}");
     let [red, _, blue] = running.screenshot().pixels[470 * 800 + 790];
     assert!(u32::from(blue) > u32::from(red) + 20, "the parent shows around it");
-    running.press("Return");
+    running.click(
+        if name.contains("gtk") { x + width / 2 } else { x + width - 50 },
+        y + height - if name.starts_with("gtk") { 50 } else { 24 },
+    );
     running.take_answer("yes");
     running.await_windows(1);
 
@@ -55,10 +59,9 @@ fn a_browser_opens_a_select_an_alert_a_print_dialog_and_a_file_chooser() {
         running.await_pixel([790, 470], BLUE);
         running.keep_still(name);
         running.click(290, 20);
-        let [x, y, width, height] = running.await_windows(2)[1];
+        running.await_pixel([340, 102], [255; 3]);
         running.keep_still(&format!("{name}-select"));
-        assert!((150..250).contains(&x) && (20..60).contains(&y), "{name}: {x}, {y}");
-        running.click(x + width / 2, y + height / 2);
+        running.click(290, 80);
         running.await_pixel([790, 470], GREEN);
 
         // Both browsers draw these two within their window.
@@ -81,7 +84,8 @@ fn a_browser_opens_a_select_an_alert_a_print_dialog_and_a_file_chooser() {
         running.click(40, 62);
         await_dialog(&running);
         running.keep_still(&format!("{name}-chooser"));
-        running.press("Escape");
+        let [x, y, ..] = await_dialog(&running);
+        running.click(x + 40, y + 24);
         running.await_windows(1);
     }
 }

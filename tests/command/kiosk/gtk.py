@@ -61,6 +61,7 @@ else:
     box.append(field)
     box.append(blue)
     window.set_child(box)
+    window.set_focus(blue)
     window.present()
 blue.grab_focus()
 GLib.MainLoop().run()

@@ -11,7 +11,7 @@ const SQUEEKBOARD: &str = "export GSETTINGS_BACKEND=keyfile; \
 #[track_caller]
 fn await_keyboard(running: &Running) -> [i64; 4] {
     eventually("the keyboard under the program", || match running.windows()[..] {
-        [[0, 0, 800, height], keyboard @ [0, y, 800, _]] if height == y && y + keyboard[3] == 480 => Some(keyboard),
+        [[0, 0, 800, height], keyboard @ [0, y, 800, _], ..] if height == y && y + keyboard[3] == 480 => Some(keyboard),
         _ => None,
     })
 }
@@ -28,14 +28,20 @@ fn squeekboard_comes_up_for_a_field_types_into_it_and_goes() {
         running.click(90, 15);
         let [_, y, _, height] = await_keyboard(&running);
         running.keep_still(&format!("squeekboard-{name}"));
-        running.click(90, y + height / 8);
+        running.click(375, y + height / 8);
         if command.contains("page.html") {
             running.await_pixel([790, 100], GREEN);
         } else {
-            running.await_file("typed", "q");
+            running.await_file("typed", "t");
         }
-        running.click(400, 150);
-        eventually("the keyboard go", || (running.windows() == [[0, 0, 800, 480]]).then_some(()));
+        // Qt 6.8 disables its text input only when its window loses the focus.
+        if name == "qt" {
+            running.press("F2")
+        } else {
+            running.click(400, 150)
+        }
+        eventually("the keyboard go", || (running.windows()[0] == [0, 0, 800, 480]).then_some(()));
+        assert!(!running.output().to_string().contains("osk"));
     }
 }
 
@@ -49,7 +55,8 @@ fn wvkbd_types_and_a_dialog_moves_out_of_its_way() {
     running.click(40, y + height / 8);
     running.await_file("typed", "q");
     running.press("F2");
-    let [_, top, _, height] = running.await_windows(3)[1];
+    // The fourth is the popup in which wvkbd shows a pressed key.
+    let [_, top, _, height] = running.await_windows(4)[1];
     running.keep_still("wvkbd");
     assert!((2 * top + height).abs_diff(280) <= 16, "{top}, {height}");
 }

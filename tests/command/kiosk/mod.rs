@@ -80,9 +80,11 @@ impl Running {
         picture.keep(&format!("{name}.png"));
     }
 
+    /// The last step is within the surface, as toolkits' menus want a motion before a click.
     fn click(&self, x: i64, y: i64) {
-        let script = format!("wlrctl pointer move -9999 -9999 && wlrctl pointer move {x} {y} && wlrctl pointer click");
-        self.client(&["sh", "-c", &script]);
+        for words in ["move -9999 -9999", &format!("move {} {y}", x - 1), "move 1 0", "click"] {
+            self.client(&["sh", "-c", &format!("wlrctl pointer {words}")]);
+        }
     }
 
     fn press(&self, key: &str) {

@@ -149,7 +149,7 @@ fn wf_recorder_records_what_changes_and_a_still_screen_is_free() {
         let shown = running.screenshot();
         // It looks at signals only when a frame arrives.
         running.client(&["sh", "-c", "kill -INT $(cat pid)"]);
-        running.press("Return");
+        running.click(400, 275);
         running.await_clients();
         running.client(&["mpv", "--no-config", "--vo=image", "--vo-image-format=png", "--untimed", "film.mkv"]);
         let names = (1..).map(|number| format!("{number:08}.png")).take_while(|name| running.home.path(name).exists());
