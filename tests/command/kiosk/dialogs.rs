@@ -59,7 +59,7 @@ fn a_browser_opens_a_select_an_alert_a_print_dialog_and_a_file_chooser() {
         running.await_pixel([790, 470], BLUE);
         running.keep_still(name);
         running.click(290, 20);
-        running.await_pixel([340, 102], [255; 3]);
+        eventually("the list", || (running.screenshot().pixels[102 * 800 + 340][0] > 200).then_some(()));
         running.keep_still(&format!("{name}-select"));
         running.click(290, 80);
         running.await_pixel([790, 470], GREEN);

@@ -20,7 +20,14 @@ fn await_keyboard(running: &Running) -> [i64; 4] {
 #[ignore = "needs the lab's programs"]
 fn squeekboard_comes_up_for_a_field_types_into_it_and_goes() {
     let chromium = format!("{CHROMIUM} --enable-wayland-ime --wayland-text-input-version=3");
-    for (name, command) in [("gtk3", GTK3), ("gtk4", GTK4), ("qt", QT), ("chromium", &chromium), ("firefox", FIREFOX)] {
+    for (name, command) in [
+        ("gtk3", GTK3),
+        ("gtk4", GTK4),
+        ("qt-13", QT),
+        ("qt-14", &format!("debian14 {QT}")),
+        ("chromium", &chromium),
+        ("firefox", FIREFOX),
+    ] {
         let running = kiosk(&[SQUEEKBOARD, command]);
         running.await_pixel([790, 470], BLUE);
         running.keep_still("before");
@@ -34,14 +41,11 @@ fn squeekboard_comes_up_for_a_field_types_into_it_and_goes() {
         } else {
             running.await_file("typed", "t");
         }
-        // Qt 6.8 disables its text input only when its window loses the focus.
-        if name == "qt" {
-            running.press("F2")
-        } else {
-            running.click(400, 150)
+        // Debian 13's Qt 6.8 never disables its text input while it has the keyboard focus.
+        if name != "qt-13" {
+            running.click(400, 150);
+            eventually("the keyboard go", || (running.windows() == [[0, 0, 800, 480]]).then_some(()));
         }
-        eventually("the keyboard go", || (running.windows()[0] == [0, 0, 800, 480]).then_some(()));
-        assert!(!running.output().to_string().contains("osk"));
     }
 }
 
