@@ -8,6 +8,7 @@ use smithay::wayland::shell::wlr_layer::{
     Anchor, ExclusiveZone, KeyboardInteractivity, Layer, LayerSurfaceCachedState,
 };
 
+use super::Shell;
 use super::event::{Event, SurfaceId};
 use super::monitors::Monitor;
 use super::tree::{SurfaceTree, layer_name};
@@ -162,4 +163,50 @@ pub(super) fn arrange<S: SurfaceId>(all: &mut [LayerSurface<S>], monitor: &mut M
         events.push(Event::ConfigureLayerSurface(each.surface.clone(), each.area.size));
     }
     monitor.usable = usable;
+}
+
+impl<S: SurfaceId> Shell<S> {
+    pub fn add_layer_surface(&mut self, surface: &S, display: Display, namespace: &str) {
+        self.layer_surfaces.push(LayerSurface::new(surface.clone(), display, namespace));
+    }
+
+    pub fn has_layer_surface(&self, surface: &S) -> bool {
+        self.layer_surface(surface).is_some()
+    }
+
+    pub fn commit_layer_surface(&mut self, surface: &S, has_buffer: bool, state: LayerSurfaceCachedState) {
+        let Some(own) = self.layer_surfaces.iter_mut().find(|each| each.surface == *surface) else { return };
+        let took_keyboard = own.takes_keyboard();
+        let was_mapped = own.is_mapped;
+        self.needs_arrange |= own.commit(has_buffer, state);
+        if was_mapped && !has_buffer {
+            self.popups.dismiss_children(surface, &mut self.events);
+        } else if own.takes_keyboard() && !took_keyboard && !self.is_locked() {
+            self.chosen = Some(surface.clone());
+            self.end_popup_grabs(|owner| owner != surface);
+        }
+    }
+
+    pub(super) fn layer_surface(&self, surface: &S) -> Option<&LayerSurface<S>> {
+        self.layer_surfaces.iter().find(|each| each.surface == *surface)
+    }
+
+    pub(super) fn layer_surface_takes_keyboard(&self, surface: &S) -> bool {
+        self.layer_surface(surface).is_some_and(LayerSurface::takes_keyboard)
+    }
+
+    /// Closes the layer surfaces whose monitor has gone, and places the others.
+    pub(super) fn arrange_layer_surfaces(&mut self) {
+        for closed in self.layer_surfaces.extract_if(.., |each| self.monitors.get(each.display).is_none()) {
+            self.popups.dismiss_children(&closed.surface, &mut self.events);
+            self.events.push(Event::Close(closed.surface));
+        }
+        for monitor in &mut self.monitors.desktop {
+            let usable = monitor.usable;
+            arrange(&mut self.layer_surfaces, monitor, &mut self.events);
+            if monitor.usable != usable {
+                self.windows.mark_all_changed();
+            }
+        }
+    }
 }

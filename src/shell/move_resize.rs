@@ -3,6 +3,8 @@
 use smithay::backend::input::TouchSlot;
 use smithay::utils::{Logical, Point, Rectangle, Size};
 
+use super::Shell;
+use super::event::SurfaceId;
 use super::monitors::Monitors;
 use super::window::{Edges, Window};
 
@@ -57,6 +59,45 @@ impl MoveResize {
         } else {
             window.display = monitors.at(point).map(|monitor| monitor.display()).or(window.display);
             window.floating_at = window.monitor(monitors).map(|monitor| self.area.loc + delta - monitor.area().loc);
+        }
+    }
+}
+
+impl<S: SurfaceId> Shell<S> {
+    /// Starts to move or resize a window or a popup's owner, and returns whether it could.
+    pub fn start_move_resize(
+        &mut self,
+        surface: &S,
+        device: GrabDevice,
+        start: Point<f64, Logical>,
+        edges: Option<Edges>,
+    ) -> bool {
+        if self.move_resize.is_some() {
+            return false;
+        }
+        let owner = self.popups.owner_of(surface).clone();
+        let grab =
+            self.windows.update(&owner, |window| MoveResize::start(window, device, start, edges, &self.monitors));
+        self.move_resize = grab.flatten().map(|grab| (owner, grab));
+        self.move_resize.is_some()
+    }
+
+    /// The device that is moving or resizing a window.
+    pub fn move_resize_device(&self) -> Option<GrabDevice> {
+        self.move_resize.as_ref().map(|(_, grab)| grab.device)
+    }
+
+    pub fn update_move_resize(&mut self, point: Point<f64, Logical>) {
+        if let Some((surface, grab)) = &self.move_resize {
+            self.windows.update(surface, |window| grab.update(window, point, &self.monitors));
+            self.needs_arrange = true;
+        }
+    }
+
+    pub fn end_move_resize(&mut self) {
+        if let Some((surface, _)) = self.move_resize.take() {
+            self.windows.update(&surface, |window| window.is_resizing = false);
+            self.needs_arrange = true;
         }
     }
 }

@@ -1,8 +1,10 @@
 //! The `xdg_popup`s. One with a grab, such as a menu, has the keyboard focus until the user picks another client.
 
-use smithay::utils::{Logical, Point};
+use smithay::utils::{Logical, Point, Rectangle};
 
+use super::Shell;
 use super::event::{Event, SurfaceId};
+use super::monitors::Monitor;
 
 pub(super) struct Popup<S> {
     pub surface: S,
@@ -71,5 +73,82 @@ impl<S: SurfaceId> Popups<S> {
             self.dismiss_children(surface, events);
             events.push(Event::Close(surface.clone()));
         }
+    }
+}
+
+impl<S: SurfaceId> Shell<S> {
+    /// A popup whose parent is not a known window or popup is dismissed at once, so parents always precede children.
+    pub fn add_popup(&mut self, surface: &S, parent: Option<S>) {
+        self.remove(surface);
+        if parent.as_ref().is_none_or(|parent| self.windows.get(parent).is_some() || self.has_popup(parent)) {
+            self.popups.push(surface.clone(), parent);
+        } else {
+            self.events.push(Event::Close(surface.clone()));
+        }
+    }
+
+    pub fn has_popup(&self, surface: &S) -> bool {
+        self.popups.get(surface).is_some()
+    }
+
+    pub fn mapped_popups(&self) -> Vec<S> {
+        self.popups.0.iter().filter(|popup| popup.is_mapped).map(|popup| popup.surface.clone()).collect()
+    }
+
+    pub fn give_popup_to_layer_surface(&mut self, surface: &S, layer_surface: S) {
+        if let Some(popup) = self.popups.get_mut(surface) {
+            popup.parent = Some(layer_surface);
+        }
+    }
+
+    /// `position` is relative to the parent's window geometry.
+    pub fn move_popup(&mut self, surface: &S, position: Point<i32, Logical>) {
+        if let Some(popup) = self.popups.get_mut(surface) {
+            popup.position = position;
+        }
+    }
+
+    pub fn commit_popup(&mut self, surface: &S, has_buffer: bool) {
+        let Some(popup) = self.popups.get_mut(surface) else { return };
+        let was_mapped = std::mem::replace(&mut popup.is_mapped, has_buffer);
+        if was_mapped && !has_buffer {
+            self.popups.dismiss_children(surface, &mut self.events);
+        }
+        self.needs_arrange |= was_mapped != has_buffer;
+    }
+
+    /// Handles `xdg_popup.grab`. Unless `is_allowed`, the popup is dismissed, as xdg-shell requires for a denied grab.
+    pub fn grab_popup(&mut self, surface: &S, is_allowed: bool) {
+        match self.popups.get_mut(surface) {
+            Some(popup) if is_allowed => {
+                popup.has_grab = true;
+                self.activate(surface);
+            }
+            _ => self.popups.dismiss(surface, &mut self.events),
+        }
+    }
+
+    /// Dismisses each grabbing popup for whose window or layer surface `should_end` returns true.
+    pub fn end_popup_grabs(&mut self, should_end: impl Fn(&S) -> bool) {
+        self.popups.end_grabs(should_end, &mut self.events);
+        self.needs_arrange = true;
+    }
+
+    /// The area to which the popups of `parent` are constrained, relative to its window geometry.
+    pub fn popup_bounds(&self, parent: &S) -> Option<Rectangle<i32, Logical>> {
+        let (bounds, corner) = if let Some(window) = self.windows.get(parent) {
+            // Outside the usable area, a bar would lie over the popup, unless the window hides the bars.
+            let room = |monitor: &Monitor| if window.covers_bars() { monitor.area() } else { monitor.usable };
+            (
+                window.monitors(&self.monitors).iter().map(room).reduce(Rectangle::merge)?,
+                window.area(&self.monitors).loc,
+            )
+        } else if let Some(layer_surface) = self.layer_surface(parent) {
+            (self.monitors.get(layer_surface.display)?.area(), layer_surface.area.loc)
+        } else {
+            let popup = self.popups.get(parent)?;
+            (self.popup_bounds(popup.parent.as_ref()?)?, popup.position)
+        };
+        Some(Rectangle::new(bounds.loc - corner, bounds.size))
     }
 }

@@ -1,7 +1,9 @@
 //! The shell's rules, with names for surfaces and no socket.
 
 use smithay::utils::Size;
-use smithay::wayland::shell::wlr_layer::{Anchor, ExclusiveZone, KeyboardInteractivity, Layer};
+use smithay::wayland::shell::wlr_layer::{
+    Anchor, ExclusiveZone, KeyboardInteractivity, Layer, LayerSurfaceCachedState,
+};
 
 use super::*;
 use crate::display::simulated::{Profile, VirtualController};
