@@ -44,8 +44,8 @@ impl Devices {
             BackendEvent::DeviceRemoved { device } => {
                 // libinput has released its keys and buttons by now, and cancelled its touches.
                 self.0.retain(|known| *known != device);
-                let is_pointer = |device: &Device| device.has_capability(DeviceCapability::Pointer);
-                return (is_pointer(&device) && !self.0.iter().any(is_pointer)).then_some((InputEvent::HideCursor, 0));
+                // The pointers that remain may be no mice, as an empty PS/2 port. A real one shows the cursor again.
+                return device.has_capability(DeviceCapability::Pointer).then_some((InputEvent::HideCursor, 0));
             }
             BackendEvent::Keyboard { event } => (InputEvent::Key(event.key_code(), event.state()), event.time_msec()),
             BackendEvent::PointerMotion { event } => {

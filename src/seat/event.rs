@@ -26,6 +26,6 @@ pub enum InputEvent {
     Cancel,
     /// Releases every key, as the real releases will go to another program.
     ReleaseKeys,
-    /// The last mouse has gone.
+    /// A mouse has been unplugged.
     HideCursor,
 }
