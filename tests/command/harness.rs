@@ -216,8 +216,9 @@ impl Running {
     }
 
     pub fn screenshot(&self) -> Picture {
-        self.home.text(&["screenshot", "shot.png"]);
-        self.home.picture("shot.png")
+        // The file is hidden, or a file chooser would show its size, and so change the next screenshot.
+        self.home.text(&["screenshot", ".shot.png"]);
+        self.home.picture(".shot.png")
     }
 
     pub fn terminate(&mut self) -> ExitStatus {
