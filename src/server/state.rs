@@ -19,7 +19,6 @@ use smithay::wayland::session_lock::SessionLockManagerState;
 use smithay::wayland::shell::wlr_layer::WlrLayerShellState;
 use smithay::wayland::shell::xdg::XdgShellState;
 use smithay::wayland::xdg_activation::XdgActivationState;
-use smithay::wayland::xdg_foreign::XdgForeignState;
 
 use super::budget::ArrangeBudget;
 use super::notify::ServiceManager;
@@ -30,6 +29,7 @@ use crate::display::{DisplayProperties, Mode};
 use crate::frame::{Background, Outputs};
 use crate::seat::Seat;
 use crate::shell::Shell;
+use crate::wayland::exports::Exports;
 use crate::wayland::roles::Roles;
 use crate::wayland::selection::Selections;
 use crate::wayland::virtual_keyboard::VirtualKeyboards;
@@ -100,7 +100,7 @@ pub struct PendingChange {
     pub modes: Vec<Mode>,
 }
 
-/// Smithay's own state for the protocols that it serves.
+/// The state that only a protocol's own handler needs. Most of it is Smithay's.
 pub struct Protocols {
     pub activation: XdgActivationState,
     pub compositor: CompositorState,
@@ -111,8 +111,8 @@ pub struct Protocols {
     pub seat: SeatState<Compositor>,
     pub session_lock: SessionLockManagerState,
     pub wlr_data_control: wlr_data_control::DataControlState,
-    pub xdg_foreign: XdgForeignState,
     pub xdg_shell: XdgShellState,
+    pub exports: Exports,
     pub has_explicit_sync: bool,
 }
 

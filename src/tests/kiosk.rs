@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use wayland_protocols::wp::text_input::zv3::client::zwp_text_input_manager_v3::ZwpTextInputManagerV3;
+use wayland_protocols::xdg::foreign::zv2::client::zxdg_exported_v2::ZxdgExportedV2;
 use wayland_protocols::xdg::foreign::zv2::client::zxdg_exporter_v2::ZxdgExporterV2;
 use wayland_protocols::xdg::foreign::zv2::client::zxdg_importer_v2::ZxdgImporterV2;
 use wayland_protocols_misc::zwp_input_method_v2::client::zwp_input_method_manager_v2::ZwpInputMethodManagerV2;
 
 use super::fixture::{Fixture, PLANES};
-use super::test_client::{BLUE, GREEN, RED, SUPER, TestClient};
+use super::test_client::{BLUE, GREEN, RED, SUPER, TestClient, TestWindow};
 use crate::seat::InputEvent;
 
 fn kiosk(more: &str) -> Fixture {
@@ -17,12 +18,16 @@ fn kiosk(more: &str) -> Fixture {
     fixture
 }
 
+fn export(fixture: &mut Fixture, client: &mut TestClient, window: &TestWindow) -> (ZxdgExportedV2, String) {
+    let exported = client.bind::<ZxdgExporterV2>().export_toplevel(&window.surface, &client.handle, client.log.clone());
+    (exported, client.take_events(fixture, "zxdg_exported_v2").remove(0).split('"').nth(1).unwrap().to_owned())
+}
+
 #[test]
 fn another_clients_window_becomes_a_dialog_and_is_made_to_fit() {
     let mut fixture = kiosk("");
     let (mut app, window) = TestClient::with_window(&mut fixture, "app", [320, 200], BLUE);
-    app.bind::<ZxdgExporterV2>().export_toplevel(&window.surface, &app.handle, app.log.clone());
-    let handle = app.take_events(&mut fixture, "zxdg_exported_v2").remove(0).split('"').nth(1).unwrap().to_owned();
+    let (exported, handle) = export(&mut fixture, &mut app, &window);
     let (mut portal, dialog) = TestClient::with_window(&mut fixture, "chooser", [320, 200], RED);
     let parent = portal.bind::<ZxdgImporterV2>().import_toplevel(handle, &portal.handle, portal.log.clone());
     parent.set_parent_of(&dialog.surface);
@@ -32,6 +37,27 @@ fn another_clients_window_becomes_a_dialog_and_is_made_to_fit() {
     portal.fill(&mut fixture, &dialog.surface, [500, 50], RED);
     portal.ack_and_draw(&mut fixture, &dialog, RED);
     assert_eq!(fixture.layout()[1], "chooser 320x50+0+75");
+
+    exported.destroy();
+    app.sync(&mut fixture);
+    assert_eq!(portal.names(&mut fixture, "zxdg_imported_v2"), ["Destroyed"]);
+    portal.ack_and_draw(&mut fixture, &dialog, RED);
+    assert_eq!(fixture.layout().last().unwrap(), "chooser 320x200+0+0");
+}
+
+#[test]
+fn a_cycle_of_imported_parents_is_a_protocol_error() {
+    let mut fixture = kiosk("");
+    for length in 1..=3 {
+        let mut client = TestClient::new(&mut fixture);
+        let windows: Vec<_> = (0..length).map(|_| client.open(&mut fixture, "app", [32, 32], BLUE, |_| ())).collect();
+        for (index, parent) in windows.iter().enumerate() {
+            let (_, handle) = export(&mut fixture, &mut client, parent);
+            let imported = client.bind::<ZxdgImporterV2>().import_toplevel(handle, &client.handle, client.log.clone());
+            imported.set_parent_of(&windows[(index + 1) % length].surface);
+        }
+        assert!(client.disconnect_reason(&mut fixture).contains("its own ancestor"));
+    }
 }
 
 #[test]

@@ -26,6 +26,7 @@ mod syncobj;
 mod text_input;
 mod virtual_keyboard;
 mod virtual_pointer;
+mod xdg_foreign;
 mod xdg_shell;
 
 use smithay::input::SeatState;
@@ -50,7 +51,6 @@ use smithay::wayland::single_pixel_buffer::SinglePixelBufferState;
 use smithay::wayland::viewporter::ViewporterState;
 use smithay::wayland::virtual_keyboard::VirtualKeyboardManagerState;
 use smithay::wayland::xdg_activation::XdgActivationState;
-use smithay::wayland::xdg_foreign::XdgForeignState;
 
 pub use self::gpu::{announce_formats, await_gpu};
 use super::state::{Compositor, Protocols};
@@ -69,6 +69,7 @@ pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>) 
     shm::create_global(handle);
     text_input::create_globals(handle);
     virtual_pointer::create_global(handle);
+    xdg_foreign::create_globals(handle);
 
     AlphaModifierState::new::<Compositor>(handle);
     CursorShapeManagerState::new::<Compositor>(handle);
@@ -96,7 +97,7 @@ pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>) 
         ext_data_control: ext_data_control::DataControlState::new::<Compositor, _>(handle, primary, is_privileged),
         primary_selection,
         xdg_shell: XdgShellState::new_with_capabilities::<Compositor>(handle, xdg_shell::WM_CAPABILITIES),
-        xdg_foreign: XdgForeignState::new::<Compositor>(handle),
+        exports: Default::default(),
         has_explicit_sync: syncobj::create_global(handle, display_node),
     }
 }

@@ -21,7 +21,6 @@ use smithay::wayland::shell::xdg::{
     XdgPositionerUserData, XdgShellHandler, XdgShellState, XdgShellSurfaceUserData, XdgSurfaceUserData,
     XdgToplevelSurfaceRoleAttributes, XdgWmBaseUserData,
 };
-use smithay::wayland::xdg_foreign::{XdgForeignHandler, XdgForeignState};
 
 use super::macros::delegate_filtered;
 use super::role::remove_role;
@@ -169,13 +168,6 @@ impl XdgDialogHandler for Compositor {
     }
 }
 
-/// Through xdg-foreign, a portal's or a browser's file chooser becomes the dialog of another client's window.
-impl XdgForeignHandler for Compositor {
-    fn xdg_foreign_state(&mut self) -> &mut XdgForeignState {
-        &mut self.protocols.xdg_foreign
-    }
-}
-
 fn change_window(state: &mut Compositor, toplevel: &ToplevelSurface, change: impl FnOnce(&mut Window)) {
     state.shell.change_window(toplevel.wl_surface(), change);
     flush_shell(state);
@@ -223,4 +215,3 @@ delegate_filtered!(XdgToplevel: XdgShellSurfaceUserData => XdgShellState, |_, _,
 delegate_filtered!(XdgPopup: XdgShellSurfaceUserData => XdgShellState, |_, _, request| Some(request));
 smithay::delegate_xdg_decoration!(Compositor);
 smithay::delegate_xdg_dialog!(Compositor);
-smithay::delegate_xdg_foreign!(Compositor);
