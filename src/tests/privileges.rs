@@ -9,6 +9,7 @@ use wayland_client::protocol::wl_output::WlOutput;
 use wayland_protocols::ext::session_lock::v1::client::ext_session_lock_manager_v1::ExtSessionLockManagerV1;
 use wayland_protocols::ext::session_lock::v1::client::ext_session_lock_v1::ExtSessionLockV1;
 use wayland_protocols::wp::security_context::v1::client::wp_security_context_manager_v1::WpSecurityContextManagerV1;
+use wayland_protocols_misc::zwp_input_method_v2::client::zwp_input_method_manager_v2::ZwpInputMethodManagerV2;
 use wayland_protocols_misc::zwp_virtual_keyboard_v1::client::zwp_virtual_keyboard_manager_v1::ZwpVirtualKeyboardManagerV1;
 use wayland_protocols_wlr::screencopy::v1::client::zwlr_screencopy_manager_v1::ZwlrScreencopyManagerV1;
 
@@ -250,4 +251,35 @@ fn a_drag_carries_its_icon_to_another_client_and_a_lock_ends_one() {
         // The sink has accepted nothing.
         assert_eq!(source.names(&mut fixture, "wl_data_source.Cancelled"), ["Cancelled"]);
     }
+}
+
+#[test]
+fn an_input_methods_grab_gets_no_keys_under_the_lock_or_after_its_end() {
+    let mut fixture = Fixture::simulated("generic", PLANES);
+    let (mut app, _window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
+    let mut ime = TestClient::new(&mut fixture);
+    let method = ime.bind::<ZwpInputMethodManagerV2>().get_input_method(&ime.seat, &ime.handle, ime.log.clone());
+    // How many key events the grab and the other client get for one stroke.
+    let stroke = |fixture: &mut Fixture, ime: &mut TestClient, other: &mut TestClient| {
+        ime.sync(fixture);
+        other.sync(fixture);
+        fixture.chord(&[30]);
+        let grabbed = ime.take_events(fixture, "zwp_input_method_keyboard_grab_v2.Key {");
+        [grabbed.len(), other.take_events(fixture, "wl_keyboard.Key {").len()]
+    };
+    let grab = method.grab_keyboard(&ime.handle, ime.log.clone());
+    assert_eq!(stroke(&mut fixture, &mut ime, &mut app), [2, 0]);
+
+    let (mut locker, lock) = ask_for_lock(&mut fixture);
+    cover(&mut fixture, &mut locker, &lock);
+    assert_eq!(stroke(&mut fixture, &mut ime, &mut locker), [0, 2]);
+    grab.release();
+    method.grab_keyboard(&ime.handle, ime.log.clone());
+    assert_eq!(stroke(&mut fixture, &mut ime, &mut locker), [0, 2]);
+
+    lock.unlock_and_destroy();
+    locker.sync(&mut fixture);
+    assert_eq!(stroke(&mut fixture, &mut ime, &mut app), [2, 0]);
+    method.destroy();
+    assert_eq!(stroke(&mut fixture, &mut ime, &mut app), [0, 2]);
 }

@@ -2,7 +2,7 @@
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle};
-use smithay::wayland::input_method::PopupSurface;
+use smithay::wayland::input_method::{InputMethodKeyboardGrab, PopupSurface};
 
 use super::surfaces::Surfaces;
 use crate::shell::{Shell, SurfaceTree};
@@ -11,6 +11,8 @@ use crate::shell::{Shell, SurfaceTree};
 pub struct InputMethod {
     /// A client is the seat's input method.
     pub is_present: bool,
+    /// Its keyboard grab, while the session is locked.
+    pub suspended_grab: Option<InputMethodKeyboardGrab>,
     popup: Option<PopupSurface>,
     /// Where the popup was last told that the text cursor is, relative to itself.
     sent: Option<Rectangle<i32, Logical>>,

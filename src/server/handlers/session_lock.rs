@@ -13,6 +13,7 @@ use smithay::wayland::session_lock::{
 };
 
 use super::macros::delegate_filtered;
+use super::text_input::update_keyboard_grab;
 use crate::server::flush::flush_shell;
 use crate::server::input::cancel_grabs;
 use crate::server::state::Compositor;
@@ -27,6 +28,7 @@ impl SessionLockHandler for Compositor {
     fn lock(&mut self, locker: SessionLocker) {
         if self.session_lock.lock(locker) {
             self.shell.lock();
+            update_keyboard_grab(self);
             cancel_grabs(self);
         }
     }
@@ -34,6 +36,7 @@ impl SessionLockHandler for Compositor {
     fn unlock(&mut self) {
         self.session_lock = SessionLock::default();
         self.shell.unlock();
+        update_keyboard_grab(self);
         flush_shell(self);
     }
 

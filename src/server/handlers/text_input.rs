@@ -13,10 +13,10 @@ use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{
     Client, Dispatch, DisplayHandle, Resource as _, WEnum, delegate_dispatch, delegate_global_dispatch,
 };
-use smithay::utils::{Logical, Rectangle};
+use smithay::utils::{Logical, Rectangle, SERIAL_COUNTER};
 use smithay::wayland::input_method::{
-    InputMethodHandler, InputMethodKeyboardUserData, InputMethodManagerGlobalData, InputMethodManagerState,
-    InputMethodPopupSurfaceUserData, InputMethodUserData, PopupSurface,
+    InputMethodHandler, InputMethodKeyboardGrab, InputMethodKeyboardUserData, InputMethodManagerGlobalData,
+    InputMethodManagerState, InputMethodPopupSurfaceUserData, InputMethodSeat as _, InputMethodUserData, PopupSurface,
 };
 use smithay::wayland::text_input::{TextInputManagerState, TextInputSeat as _, TextInputUserData};
 
@@ -30,6 +30,22 @@ pub struct Unavailable;
 pub(super) fn create_globals(handle: &DisplayHandle) {
     TextInputManagerState::new::<Compositor>(handle);
     InputMethodManagerState::new::<Compositor, _>(handle, is_privileged);
+}
+
+/// Suspends the input method's keyboard grab while the session is locked. The input method would otherwise get the
+/// password, and one that has hung would keep it from the locker.
+pub(super) fn update_keyboard_grab(state: &mut Compositor) {
+    let keyboard = state.keyboard.clone();
+    if state.shell.is_locked() {
+        if let Some(grab) = keyboard.with_grab(|_, grab| grab.downcast_ref::<InputMethodKeyboardGrab>().cloned()) {
+            state.input_method.suspended_grab = grab;
+            keyboard.unset_grab(state);
+        }
+    } else if let Some(grab) = state.input_method.suspended_grab.take()
+        && state.wl_seat.input_method().keyboard_grabbed()
+    {
+        keyboard.set_grab(state, grab, SERIAL_COUNTER.next_serial());
+    }
 }
 
 /// Smithay calls these with its lock held, so they only take note. The popup is placed after the dispatch.
@@ -119,11 +135,15 @@ impl Dispatch<InputMethod, InputMethodUserData<Self>> for Compositor {
         <InputMethodManagerState as Dispatch<_, _, Self>>::request(
             state, client, resource, request, data, handle, init,
         );
+        update_keyboard_grab(state);
     }
 
     fn destroyed(state: &mut Self, client: ClientId, resource: &InputMethod, data: &InputMethodUserData<Self>) {
         state.input_method.show_popup(None, &mut state.shell);
         state.input_method.is_present = false;
+        // Smithay ends the grab only with the grab's own object.
+        state.input_method.suspended_grab = None;
+        state.keyboard.clone().unset_grab(state);
         state.damage();
         // Smithay sends `leave` to the focused text input. If its client is the one that is going, that event would
         // abort the process (see `wayland::wire`).
