@@ -112,12 +112,15 @@ fn an_input_method_types_into_the_field_and_its_popup_follows_the_text_cursor() 
         (client, method)
     });
     assert_eq!(second.names(&mut fixture, "zwp_input_method_v2"), ["Unavailable"]);
+    second.bind::<ZwpTextInputManagerV3>().get_text_input(&second.seat, &second.handle, second.log.clone());
+    second.sync(&mut fixture);
+    assert_eq!(app.names(&mut fixture, "zwp_text_input_v3"), ["Enter"]);
     drop(second);
     let popup = keyboard.surface();
     method.get_input_popup_surface(&popup, &keyboard.handle, keyboard.log.clone());
 
     field.enable();
-    for (x, y, expected) in [(10, 20, "60x30+10+35"), (300, 180, "60x30+260+150")] {
+    for (x, y, expected) in [(10, 20, "60x30+10+35"), (300, 170, "60x30+260+140"), (300, 180, "60x30+260+150")] {
         field.set_cursor_rectangle(x, y, 2, 15);
         field.commit();
         app.sync(&mut fixture);
@@ -125,9 +128,9 @@ fn an_input_method_types_into_the_field_and_its_popup_follows_the_text_cursor() 
         assert_eq!(fixture.layout()[1], format!("input method {expected}"));
     }
     assert_eq!(keyboard.fields(&mut fixture, "zwp_input_popup_surface_v2", ["x", "y", "height"]), [40.0, 30.0, 15.0]);
-    assert_eq!(keyboard.names(&mut fixture, "zwp_input_method_v2"), ["Activate", "Done", "Done"]);
+    assert_eq!(keyboard.names(&mut fixture, "zwp_input_method_v2"), ["Activate", "Done", "Done", "Done"]);
     method.commit_string("é".to_owned());
-    method.commit(2);
+    method.commit(3);
     keyboard.sync(&mut fixture);
     assert!(app.take_events(&mut fixture, "zwp_text_input_v3.CommitString")[0].contains("é"));
 

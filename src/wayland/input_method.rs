@@ -26,6 +26,11 @@ impl InputMethod {
         }
     }
 
+    /// Call this when Smithay has sent the popup the text cursor's rectangle. That one is relative to the window.
+    pub fn resend_rectangle(&mut self) {
+        self.sent = None;
+    }
+
     /// Puts the popup under the text cursor, or above it if there is no room.
     pub fn place_popup(&mut self, surfaces: &Surfaces, shell: &mut Shell<WlSurface>) {
         let Some(popup) = &self.popup else { return };

@@ -1,6 +1,8 @@
 //! `zwp_text_input_v3` and `zwp_input_method_v2`: text fields, and the on-screen keyboard that types into them.
 
-use smithay::reexports::wayland_protocols::wp::text_input::zv3::server::zwp_text_input_manager_v3::ZwpTextInputManagerV3;
+use smithay::reexports::wayland_protocols::wp::text_input::zv3::server::zwp_text_input_manager_v3::{
+    self, ZwpTextInputManagerV3,
+};
 use smithay::reexports::wayland_protocols::wp::text_input::zv3::server::zwp_text_input_v3::{self, ZwpTextInputV3};
 use smithay::reexports::wayland_protocols_misc::zwp_input_method_v2::server::{
     zwp_input_method_keyboard_grab_v2::ZwpInputMethodKeyboardGrabV2 as KeyboardGrab,
@@ -61,6 +63,7 @@ impl InputMethodHandler for Compositor {
     }
 
     fn popup_repositioned(&mut self, _: PopupSurface) {
+        self.input_method.resend_rectangle();
         self.damage();
     }
 
@@ -88,6 +91,28 @@ fn filter_text_input(
         _ => {}
     }
     Some(request)
+}
+
+/// At every new text input, whoever makes it, Smithay sends `enter` to the focused client's first one. If that is not the
+/// new one, it has had its `enter`, so we hide the focus meanwhile.
+impl Dispatch<ZwpTextInputManagerV3, ()> for Compositor {
+    fn request(
+        state: &mut Self,
+        client: &Client,
+        resource: &ZwpTextInputManagerV3,
+        request: zwp_text_input_manager_v3::Request,
+        (): &(),
+        handle: &DisplayHandle,
+        init: &mut Init<'_>,
+    ) {
+        let text_input = state.wl_seat.text_input().clone();
+        let focus = text_input.focus();
+        let mut has_entered = false;
+        text_input.with_focused_text_input(|_, _| has_entered = true);
+        text_input.set_focus(focus.clone().filter(|_| !has_entered));
+        <TextInputManagerState as Dispatch<_, _, Self>>::request(state, client, resource, request, &(), handle, init);
+        text_input.set_focus(focus);
+    }
 }
 
 /// A seat has one input method. Smithay would answer a second by telling the first that it is unavailable.
@@ -164,7 +189,6 @@ requests!(Popup: Unavailable);
 requests!(KeyboardGrab: Unavailable);
 
 delegate_global_dispatch!(Compositor: [ZwpTextInputManagerV3: ()] => TextInputManagerState);
-delegate_dispatch!(Compositor: [ZwpTextInputManagerV3: ()] => TextInputManagerState);
 delegate_filtered!(ZwpTextInputV3: TextInputUserData => TextInputManagerState, filter_text_input);
 delegate_global_dispatch!(Compositor: [Manager: InputMethodManagerGlobalData] => InputMethodManagerState);
 delegate_dispatch!(Compositor: [KeyboardGrab: InputMethodKeyboardUserData<Compositor>] => InputMethodManagerState);
