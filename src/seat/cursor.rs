@@ -43,6 +43,8 @@ pub struct Cursor {
 /// The cursor's picture on one output. Outputs differ in scale and transform, so each has its own.
 #[derive(Default)]
 struct ShownCursor {
+    /// The renderer keeps one texture for each layer id, and compares its version with that of `damage`.
+    layer_id: u64,
     picture: Option<Arc<ClientBuffer>>,
     /// Set if `picture` is the padded copy of a client's image.
     original: Option<Original>,
@@ -155,9 +157,9 @@ impl Cursor {
         }
         let (content, hotspot) = self.pictures.get(&key)?.clone();
         let (x, y) = projection.pixel(self.location);
-        let shown = self.shown.entry(display).or_default();
+        let shown = self.shown_on(display);
         shown.original = None;
-        Some(PaintNode { hotspot, ..shown.node(self.layer_id, content, x - hotspot.x, y - hotspot.y) })
+        Some(PaintNode { hotspot, ..shown.node(content, x - hotspot.x, y - hotspot.y) })
     }
 
     /// Replaces a client's cursor image with a copy that a cursor plane can show, if one can be made.
@@ -166,19 +168,25 @@ impl Cursor {
         at_corner.dst = node.layer.dst.extent().into();
         at_corner.opaque_part = None;
         let original = Some((at_corner, node.version));
-        let shown = self.shown.entry(display).or_default();
+        let shown = self.shown_on(display);
         let copy = || Some(Arc::new(ClientBuffer::new(copy_padded(&at_corner, &node.content.source)?, true)));
         let Some(picture) = shown.picture.clone().filter(|_| shown.original == original).or_else(copy) else { return };
         shown.original = original;
-        let padded = shown.node(self.layer_id, picture, node.layer.dst.x, node.layer.dst.y);
+        let padded = shown.node(picture, node.layer.dst.x, node.layer.dst.y);
         *node = PaintNode { root_id: node.root_id, hotspot: node.hotspot, ..padded };
+    }
+
+    fn shown_on(&mut self, display: Display) -> &mut ShownCursor {
+        // Other layers' ids are counted up from 1, and never reach these bits.
+        let layer_id = self.layer_id | (self.shown.len() as u64) << 48;
+        self.shown.entry(display).or_insert_with(|| ShownCursor { layer_id, ..ShownCursor::default() })
     }
 }
 
 impl ShownCursor {
     /// Records full damage if the picture differs from the last one.
-    fn node(&mut self, layer_id: u64, picture: Arc<ClientBuffer>, x: i32, y: i32) -> PaintNode {
-        let mut layer = Layer::new(layer_id, picture.buffer().format(), picture.buffer().extent());
+    fn node(&mut self, picture: Arc<ClientBuffer>, x: i32, y: i32) -> PaintNode {
+        let mut layer = Layer::new(self.layer_id, picture.buffer().format(), picture.buffer().extent());
         if self.picture.replace(picture.clone()).is_none_or(|last| !Arc::ptr_eq(&last, &picture)) {
             self.damage.borrow_mut().record(Region::from_iter([Rect::from(layer.extent)]));
         }

@@ -239,3 +239,18 @@ fn screens_sleep_when_idle_unless_a_window_in_view_objects_and_the_waking_touch_
     assert_eq!(client.names(&mut fixture, "ext_idle_notification_v1"), ["Resumed"]);
     assert_eq!(client.names(&mut fixture, "wl_touch"), [""; 0]);
 }
+
+#[test]
+fn a_composited_cursor_has_each_outputs_own_picture() {
+    let [direct, after_the_first] = [&[400.0][..], &[100.0, 400.0]].map(|stops| {
+        let mut fixture = Fixture::simulated("amd-dcn", NO_PLANES);
+        fixture.controller().set_connected("HDMI-A-1", true).unwrap();
+        fixture.configure("output = [{ name = 'HDMI-A-1', transform = '180' }]");
+        for &x in stops {
+            fixture.point(x, 100.0);
+            fixture.settle();
+        }
+        fixture.picture(1)
+    });
+    assert!(direct.iter().any(|&pixel| pixel != [0; 3]) && direct == after_the_first);
+}
