@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
 use serde_json::Value;
 
 /// Only ever spent by a test that fails. The lab's CPU is emulated. The variable `PATIENCE` sets other seconds.
@@ -51,6 +51,15 @@ pub fn eventually_within<T>(patience: Duration, what: &str, mut attempt: impl Fn
         assert!(start.elapsed() < patience, "never saw {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
+}
+
+/// Lets a compositor open nothing during `action`.
+pub fn without_descriptors(compositor: &Child, action: impl FnOnce()) {
+    let set = |limit| prlimit(Some(Pid::from_child(compositor)), Resource::Nofile, limit).unwrap();
+    // `poll` refuses more descriptors than the limit.
+    let before = set(Rlimit { current: Some(3), ..getrlimit(Resource::Nofile) });
+    action();
+    set(before);
 }
 
 impl Home {

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 use serde_json::{Value, json};
 
-use super::harness::{Home, PATIENCE, Running, binary, eventually};
+use super::harness::{Home, PATIENCE, Running, binary, eventually, without_descriptors};
 
 const VIRTUAL: [&str; 4] = ["--backend", "virtual", "--mode", "320x240"];
 
@@ -93,6 +93,22 @@ fn the_compositor_outlives_a_launcher_while_its_child_is_a_client_and_a_daemon_d
     kill_process(child, Signal::KILL).unwrap();
     assert_eq!(eventually("its end", || compositor.try_wait().unwrap()).code(), Some(7));
     kill_process(daemon, Signal::KILL).expect("the daemon was left alone");
+}
+
+#[test]
+fn a_hand_over_outlasts_a_shortage_of_descriptors() {
+    let command = "echo $$ >first; until [ -e go ]; do sleep 0.1; done; while :; do :; done & exit";
+    let running = Running::with_config(&format!("program = [{{ command = '{command}' }}]"), &VIRTUAL);
+    let first = pid_in(&running.home, "first");
+    eventually("a frame", || (running.output()["flips"].as_u64() > Some(0)).then_some(()));
+    // A screenshot waits for Vulkan, which needs descriptors to start.
+    running.screenshot();
+    without_descriptors(&running.compositor, || {
+        fs::write(running.home.path("go"), "").unwrap();
+        eventually("the launcher be reaped", || test_kill_process(first).err());
+        std::thread::sleep(std::time::Duration::from_millis(300));
+    });
+    assert_eq!(programs(&running)[0]["last_exit"], Value::Null);
 }
 
 #[test]

@@ -115,8 +115,11 @@ impl ProcessTree {
         }
     }
 
+    /// If `/proc` cannot be read, as when we have no descriptors, this reaches only the first process.
     pub fn signal_all(&self, signal: Signal) {
-        for pid in self.members().filter_map(Pid::from_raw) {
+        self.signal_first(signal);
+        let others = self.members().into_iter().flatten().filter(|pid| pid.cast_unsigned() != self.id());
+        for pid in others.filter_map(Pid::from_raw) {
             let _ = kill_process(pid, signal);
         }
     }
@@ -139,27 +142,45 @@ impl ProcessTree {
         if now < next_poll {
             return None;
         }
-        let states: Vec<char> = self.members().flat_map(thread_states).filter(|&state| state != 'Z').collect();
-        // These two are running, and waiting for the disk.
-        if states.contains(&'R') || states.contains(&'D') {
+        let states = self.thread_states().ok();
+        // `R` is running, and `D` is waiting for the disk. What cannot be read may be busy too.
+        if states.as_ref().is_none_or(|states| states.contains(&b'R') || states.contains(&b'D')) {
             last_busy = now;
         }
         self.hand_over = Some(HandOver { started, last_busy, next_poll: now + POLL_INTERVAL });
-        (states.is_empty() || now >= last_busy + IDLE_TIMEOUT || now >= started + START_TIMEOUT).then_some(code as u8)
+        let is_gone = states.is_some_and(|states| states.is_empty());
+        (is_gone || now >= last_busy + IDLE_TIMEOUT || now >= started + START_TIMEOUT).then_some(code as u8)
     }
 
-    fn members(&self) -> impl Iterator<Item = i32> {
-        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(|&pid| self.contains(pid))
+    fn members(&self) -> io::Result<Vec<i32>> {
+        Ok(ids_in("/proc")?.into_iter().filter(|&pid| self.contains(pid)).collect())
+    }
+
+    /// The state of each of its threads that is no zombie, as a letter of `proc_pid_stat(5)`.
+    fn thread_states(&self) -> io::Result<Vec<u8>> {
+        let mut states = Vec::new();
+        for pid in self.members()? {
+            for thread in ids_in(&format!("/proc/{pid}/task"))? {
+                let stat = empty_if_gone(fs::read(format!("/proc/{pid}/task/{thread}/stat")))?;
+                // The state follows the name, which is in brackets and may hold any byte.
+                let state = stat.rsplit(|&byte| byte == b')').next().and_then(|rest| rest.get(1));
+                states.extend(state.filter(|&&state| state != b'Z'));
+            }
+        }
+        Ok(states)
     }
 }
 
-/// The state of each thread of a process, as a letter of `proc_pid_stat(5)`.
-fn thread_states(pid: i32) -> impl Iterator<Item = char> {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
-    threads.filter_map(|thread| {
-        let stat = fs::read(thread.path().join("stat")).ok()?;
-        // The state follows the name, which is in brackets and may hold any byte.
-        Some(char::from(*stat.rsplit(|&byte| byte == b')').next()?.get(1)?))
-    })
+/// The processes or threads that a folder of `/proc` lists.
+fn ids_in(folder: &str) -> io::Result<Vec<i32>> {
+    let entries: Vec<_> = empty_if_gone(fs::read_dir(folder).and_then(Iterator::collect))?;
+    Ok(entries.iter().filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect())
+}
+
+/// A process may end while we read of it.
+fn empty_if_gone<T>(result: io::Result<Vec<T>>) -> io::Result<Vec<T>> {
+    match result {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ESRCH)) => Ok(Vec::new()),
+        other => other,
+    }
 }
