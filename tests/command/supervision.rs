@@ -73,11 +73,19 @@ fn a_reload_starts_and_stops_only_what_changed_and_the_end_stops_all() {
     let pids = ["kept", "stubborn"].map(|file| pid_in(&running.home, file));
     fs::write(running.home.path("overplane/config.toml"), format!("{kept}hang_seconds = 9\n{new}")).unwrap();
     let new = pid_in(&running.home, "new");
-    eventually("the removed one be killed and reaped", || test_kill_process(pids[1]).err());
+    assert!(test_kill_process(pids[1]).is_err(), "the removed one is killed and reaped before the new one starts");
     let listed = programs(&running).as_array().unwrap().iter().map(|each| each["pid"].clone()).collect::<Vec<_>>();
     assert_eq!(listed, [pids[0].as_raw_pid(), new.as_raw_pid()]);
     running.terminate();
     eventually("the others end", || (!is_running(pids[0]) && !is_running(new)).then_some(()));
+}
+
+#[test]
+fn what_a_program_leaves_behind_is_stopped_even_if_it_is_not_restarted() {
+    let config = "program = [{ command = 'sleep 1000 & echo $! >helper; kill $$', restart = false }]";
+    let running = Running::with_config(config, &VIRTUAL);
+    let helper = pid_in(&running.home, "helper");
+    eventually("the helper end", || (!is_running(helper)).then_some(()));
 }
 
 #[test]

@@ -23,7 +23,7 @@ use crate::xwayland::X11Window;
 /// after `START_TIMEOUT` however busy it is.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 const START_TIMEOUT: Duration = Duration::from_secs(30);
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A client that has opened a window.
 #[derive(PartialEq)]
@@ -107,6 +107,11 @@ impl ProcessTree {
 
     pub fn is_reaped(&self) -> bool {
         self.status.is_some()
+    }
+
+    /// Whether all its processes are known to have ended.
+    pub fn is_gone(&self) -> bool {
+        self.is_reaped() && self.thread_states().is_ok_and(|states| states.is_empty())
     }
 
     pub fn signal_first(&self, signal: Signal) {

@@ -9,7 +9,7 @@ use rustix::process::{Signal, set_parent_process_death_signal};
 use serde::{Deserialize, Serialize};
 
 use super::launcher::Launcher;
-use super::process_tree::{ProcessTree, WindowOwner};
+use super::process_tree::{POLL_INTERVAL, ProcessTree, WindowOwner};
 use crate::config::ProgramConfig;
 
 /// The delay before a restart doubles from the first of these to the second. A run as long as the second resets it.
@@ -17,6 +17,8 @@ const MIN_DELAY: Duration = Duration::from_millis(250);
 const MAX_DELAY: Duration = Duration::from_secs(30);
 /// From `SIGTERM` to `SIGKILL`.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long we wait after `SIGKILL`. A process that is stuck in the kernel must not keep others from starting.
+const KILL_TIMEOUT: Duration = Duration::from_secs(1);
 /// A program has hung when this many pings in a row find the last one unanswered. Pings are counted, and not time, so
 /// that a program is not blamed when we or the whole machine have stood still.
 const PINGS_PER_HANG: u32 = 4;
@@ -25,8 +27,15 @@ const PINGS_PER_HANG: u32 = 4;
 pub struct Supervisor {
     main: Option<ProcessTree>,
     programs: Vec<Program>,
-    /// What has had `SIGTERM`, with when it gets `SIGKILL`.
-    stopping: Vec<(ProcessTree, Option<Duration>)>,
+    stopping: Vec<Stopping>,
+}
+
+/// A run that has had `SIGTERM`.
+struct Stopping {
+    tree: ProcessTree,
+    kill_time: Duration,
+    /// `None` once we no longer wait for its end.
+    next_poll: Option<Duration>,
 }
 
 struct Program {
@@ -69,7 +78,7 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Stops the programs whose command is no longer in the list. New ones start at the next [`Supervisor::update`].
+    /// Stops the programs whose command is no longer in the list. New ones start in [`Supervisor::update`].
     pub fn configure(&mut self, configs: &[ProgramConfig], now: Duration) {
         let mut old = std::mem::take(&mut self.programs);
         for config in configs {
@@ -83,7 +92,7 @@ impl Supervisor {
         }
         for program in old {
             if let State::Running(run) = program.state {
-                self.stopping.push(stop(run.tree, now));
+                self.stopping.push(Stopping::new(run.tree, now));
             }
         }
     }
@@ -107,23 +116,25 @@ impl Supervisor {
 
     /// When [`Supervisor::update`] next has something to do.
     pub fn deadline(&self) -> Option<Duration> {
-        let programs = self.programs.iter().filter_map(Program::deadline);
-        let kills = self.stopping.iter().filter_map(|&(_, time)| time);
-        programs.chain(kills).chain(self.main.as_ref().and_then(ProcessTree::deadline)).min()
+        let programs = self.programs.iter().filter_map(|program| program.deadline(self.may_start()));
+        let polls = self.stopping.iter().filter_map(|stopping| stopping.next_poll);
+        programs.chain(polls).chain(self.main.as_ref().and_then(ProcessTree::deadline)).min()
     }
 
     /// Starts, pings and stops what is due. Returns the main command's status, once that has ended.
     pub fn update(&mut self, launcher: &Launcher, now: Duration) -> Option<u8> {
+        self.stopping.retain_mut(|stopping| stopping.update(now));
+        let may_start = self.may_start();
         for program in &mut self.programs {
-            self.stopping.extend(program.update(launcher, now).map(|leftovers| stop(leftovers, now)));
+            let leftovers = program.update(launcher, may_start, now);
+            self.stopping.extend(leftovers.map(|tree| Stopping::new(tree, now)));
         }
-        self.stopping.retain_mut(|(tree, time)| {
-            if time.take_if(|time| *time <= now).is_some() {
-                tree.signal_all(Signal::KILL);
-            }
-            time.is_some() || !tree.is_reaped()
-        });
         self.main.as_mut()?.exit_status(now)
+    }
+
+    /// A run that is still stopping may hold a lock or a port that its successor needs.
+    fn may_start(&self) -> bool {
+        self.stopping.iter().all(|stopping| stopping.next_poll.is_none())
     }
 
     fn trees(&mut self) -> impl Iterator<Item = &mut ProcessTree> {
@@ -131,7 +142,7 @@ impl Supervisor {
             State::Running(run) => Some(&mut run.tree),
             _ => None,
         });
-        running.chain(&mut self.main).chain(self.stopping.iter_mut().map(|(tree, _)| tree))
+        running.chain(&mut self.main).chain(self.stopping.iter_mut().map(|stopping| &mut stopping.tree))
     }
 }
 
@@ -147,9 +158,23 @@ impl Drop for Supervisor {
     }
 }
 
-fn stop(tree: ProcessTree, now: Duration) -> (ProcessTree, Option<Duration>) {
-    tree.signal_all(Signal::TERM);
-    (tree, Some(now + STOP_TIMEOUT))
+impl Stopping {
+    fn new(tree: ProcessTree, now: Duration) -> Self {
+        tree.signal_all(Signal::TERM);
+        Self { tree, kill_time: now + STOP_TIMEOUT, next_poll: Some(now) }
+    }
+
+    /// Returns whether it must be kept.
+    fn update(&mut self, now: Duration) -> bool {
+        if self.next_poll.is_some_and(|time| time <= now) {
+            let is_gone = self.tree.is_gone();
+            if !is_gone && self.kill_time <= now {
+                self.tree.signal_all(Signal::KILL);
+            }
+            self.next_poll = (!is_gone && now < self.kill_time + KILL_TIMEOUT).then_some(now + POLL_INTERVAL);
+        }
+        self.next_poll.is_some() || !self.tree.is_reaped()
+    }
 }
 
 impl Program {
@@ -162,9 +187,9 @@ impl Program {
         (self.config.hang_seconds > 0).then(|| Duration::from_secs(self.config.hang_seconds.into()) / PINGS_PER_HANG)
     }
 
-    fn deadline(&self) -> Option<Duration> {
+    fn deadline(&self, may_start: bool) -> Option<Duration> {
         match &self.state {
-            State::Waiting { until } => Some(*until),
+            State::Waiting { until } => may_start.then_some(*until),
             State::Running(run) => {
                 let ping = self.ping_interval().map(|interval| run.last_ping + interval);
                 ping.into_iter().chain(run.tree.deadline()).min()
@@ -173,9 +198,9 @@ impl Program {
         }
     }
 
-    /// Returns what is left of a run that has ended and is to be replaced.
-    fn update(&mut self, launcher: &Launcher, now: Duration) -> Option<ProcessTree> {
-        if matches!(self.state, State::Waiting { until } if until <= now) {
+    /// Returns what is left of a run that has ended.
+    fn update(&mut self, launcher: &Launcher, may_start: bool, now: Duration) -> Option<ProcessTree> {
+        if may_start && matches!(self.state, State::Waiting { until } if until <= now) {
             self.start(launcher, now);
         }
         let interval = self.ping_interval();
@@ -198,7 +223,7 @@ impl Program {
             if self.status.hung { "has hung, and was killed".to_owned() } else { format!("has ended with {status}") };
         tracing::warn!("{:?} {how}", self.status.command);
         match self.end(status, now) {
-            State::Running(run) if self.config.restart => Some(run.tree),
+            State::Running(run) => Some(run.tree),
             _ => None,
         }
     }
