@@ -46,6 +46,10 @@ fn check(state: &Compositor, changes: Vec<(Display, OutputConfig)>) -> Result<(C
     for (display, mut change) in changes {
         let head =
             state.heads.list.iter().find(|head| head.properties.display == display).context("a display has gone")?;
+        // wlr-randr names every head. One that is off may only be waiting for a CRTC, and must not be pinned off.
+        if head.state.is_none() && change.enabled == Some(false) {
+            continue;
+        }
         let connector = &head.properties.connector;
         change.check().map_err(|cause| anyhow!("{connector}: {cause}"))?;
         let has_variable_refresh = head.properties.variable_refresh;

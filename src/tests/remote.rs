@@ -94,6 +94,23 @@ fn a_change_that_passes_its_test_and_fails_its_modeset_is_undone_on_every_output
 }
 
 #[test]
+fn a_head_that_is_left_off_is_not_pinned_off() {
+    let mut fixture = Fixture::simulated("amd-dcn", PLANES);
+    fixture.controller().set_connected("HDMI-A-1", true).unwrap();
+    fixture.configure("output = [{ name = 'HDMI-A-1', enabled = false }]");
+    let mut client = TestClient::new(&mut fixture);
+    let heads = Heads::default();
+    let manager: ZwlrOutputManagerV1 = client.wayland.bind(heads.clone()).unwrap();
+    client.sync(&mut fixture);
+    let (heads, serial) = heads.0.lock().unwrap().clone();
+    let configuration = manager.create_configuration(serial, &client.handle, client.log.clone());
+    configuration.disable_head(&heads[1]);
+    configuration.apply();
+    assert_eq!(client.names(&mut fixture, "zwlr_output_configuration_v1"), ["Succeeded"]);
+    assert!(fixture.server.compositor.config.overrides.is_empty());
+}
+
+#[test]
 fn a_screen_that_a_client_turned_off_stays_off_through_input_a_replug_and_a_vt_switch() {
     let mut fixture = Fixture::simulated("generic", PLANES);
     fixture.configure("idle_seconds = 1");
