@@ -10,7 +10,7 @@ use crate::config::ModeRequest;
 use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{Clock, Device, Error};
 use crate::frame::Card;
-use crate::seat::{Session, display_cards};
+use crate::seat::{CardMonitor, Session, display_cards};
 
 pub const DEFAULT_PROFILE: &str = "generic";
 
@@ -127,11 +127,12 @@ impl DeviceArgs {
             }
         }
         let named = (!paths.is_empty()).then(|| paths.clone());
+        // A query needs no seat, and so leaves the VT as it is.
+        let monitor = (purpose == Purpose::Drive).then(CardMonitor::new);
         let paths = named.clone().unwrap_or_else(display_cards);
         let mut error = anyhow!("there is no display device in /dev/dri; `--backend virtual` needs none");
         ensure!(!paths.is_empty(), error);
-        // A query needs no seat, and so leaves the VT as it is.
-        let mut session = (purpose == Purpose::Drive).then(|| Session::open(named)).transpose()?;
+        let mut session = monitor.map(|monitor| Session::open(named, monitor?)).transpose()?;
         let query = |path: &Path| Ok(Card { device: Device::open(path)?, controller: None, node: Card::node_at(path) });
         let mut cards = Vec::new();
         for path in &paths {
@@ -173,7 +174,8 @@ fn open_vulkan(purpose: Purpose) -> Result<Opened> {
     // The Vulkan driver opens the display itself, so the libseat session is needed only for input devices.
     let wants_input = purpose == Purpose::Drive && !window::has_host();
     let seat = || {
-        Session::open(Some(Vec::new())).inspect_err(|error| tracing::warn!("there will be no input: {error:#}")).ok()
+        let session = CardMonitor::new().and_then(|monitor| Session::open(Some(Vec::new()), monitor));
+        session.inspect_err(|error| tracing::warn!("there will be no input: {error:#}")).ok()
     };
     Ok(Opened {
         session: wants_input.then(seat).flatten(),

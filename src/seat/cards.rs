@@ -73,14 +73,23 @@ impl Cards {
             self.manager.close(fd);
         }
     }
+}
 
-    /// Calls `on_added` when udev announces a card or a connector. Only then will logind open the card for us.
+/// Hears when udev announces a card or a connector. Only then will logind open the card for us. Make it before the
+/// first call of [`display_cards`], so that no card is missed.
+pub struct CardMonitor(MonitorSocket);
+
+impl CardMonitor {
+    pub fn new() -> Result<Self> {
+        let listen = || MonitorBuilder::new()?.match_subsystem("drm")?.listen();
+        listen().map(Self).context("cannot listen to udev")
+    }
+
     pub(super) fn watch<D>(
-        &self,
+        self,
         event_loop: &LoopHandle<'static, D>,
         on_added: impl Fn(&mut D) + 'static,
     ) -> Result<()> {
-        let monitor = MonitorBuilder::new()?.match_subsystem("drm")?.listen()?;
         let on_event = move |_, monitor: &mut calloop::generic::NoIoDrop<MonitorSocket>, data: &mut D| {
             if monitor.iter().filter(|event| event.event_type() == EventType::Add).count() > 0 {
                 on_added(data);
@@ -88,7 +97,7 @@ impl Cards {
             Ok(PostAction::Continue)
         };
         event_loop
-            .insert_source(Generic::new(monitor, Interest::READ, Mode::Level), on_event)
+            .insert_source(Generic::new(self.0, Interest::READ, Mode::Level), on_event)
             .map_err(|error| error.error)?;
         Ok(())
     }

@@ -24,7 +24,7 @@ use smithay::utils::{Logical, Point};
 
 pub use self::bindings::Binding;
 use self::bindings::BoundKeys;
-pub use self::cards::{Cards, display_cards};
+pub use self::cards::{CardMonitor, Cards, display_cards};
 use self::cursor::Cursor;
 use self::devices::Devices;
 #[cfg(test)]

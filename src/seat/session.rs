@@ -12,7 +12,7 @@ use libseat::SeatEvent;
 use smithay::backend::libinput::LibinputInputBackend;
 use smithay::reexports::input::Libinput;
 
-use super::cards::Cards;
+use super::cards::{CardMonitor, Cards};
 use super::devices::LibinputEvent;
 use super::manager::{ADVICE, Manager};
 use crate::frame::Outputs;
@@ -36,12 +36,13 @@ pub struct Session {
     events: Channel<SeatEvent>,
     /// Whether the seat was enabled while `open` waited for it.
     is_active: bool,
+    monitor: CardMonitor,
     pub cards: Cards,
 }
 
 impl Session {
     /// It will use the cards that are `named`, or with `None` all of the seat.
-    pub fn open(named: Option<Vec<PathBuf>>) -> Result<Self> {
+    pub fn open(named: Option<Vec<PathBuf>>, monitor: CardMonitor) -> Result<Self> {
         let (sender, events) = channel();
         let manager = Manager::connect(move |event| _ = sender.send(event));
         let manager = manager.with_context(|| format!("cannot get a seat. {ADVICE}"))?;
@@ -54,7 +55,7 @@ impl Session {
                 _ => manager.dispatch().context(LOST)?,
             }
         };
-        Ok(Self { cards: Cards::new(manager.clone(), named), manager, events, is_active })
+        Ok(Self { cards: Cards::new(manager.clone(), named), manager, events, is_active, monitor })
     }
 
     /// Starts passing events to `on_event`. If the session is inactive, the first is `Pause`.
@@ -64,7 +65,7 @@ impl Session {
         data: &mut D,
         on_event: fn(&mut D, SessionEvent),
     ) -> Result<(VtSwitch, Cards)> {
-        let Self { manager, events, is_active, cards } = self;
+        let Self { manager, events, is_active, monitor, cards } = self;
         let mut libinput = Libinput::new_with_udev(manager.clone());
         let name = manager.seat_name();
         libinput.udev_assign_seat(&name).map_err(|()| anyhow!("libinput cannot use the seat {name}"))?;
@@ -79,7 +80,7 @@ impl Session {
         };
         event_loop.insert_source(socket, on_message).map_err(|error| error.error)?;
 
-        cards.watch(event_loop, move |data| on_event(data, SessionEvent::CardAdded))?;
+        monitor.watch(event_loop, move |data| on_event(data, SessionEvent::CardAdded))?;
 
         if !is_active {
             on_event(data, SessionEvent::Pause);

@@ -11,8 +11,6 @@ pub fn attach_session(state: &mut Compositor, session: Session) -> Result<()> {
     let (vt_switch, cards) = session.listen(&state.event_loop.clone(), state, handle_event)?;
     state.seat.vt_switch = Some(vt_switch);
     state.seat.cards = Some(cards);
-    // A card may have come since the others were opened.
-    open_new_cards(state);
     Ok(())
 }
 
