@@ -1,16 +1,15 @@
 //! Starts Xwayland with the first X11 client, and again with the first after it has ended.
 
-use anyhow::{Context as _, Result};
-use calloop::channel::{Event, channel};
-use calloop::generic::Generic;
-use calloop::{Interest, Mode, PostAction};
+use std::io;
+
+use calloop::ping::make_ping;
 
 use super::flush::flush_shell;
 use super::programs::WindowOwner;
 use super::state::Compositor;
 use crate::config::env_var;
 use crate::shell::Monitor;
-use crate::xwayland::{self, Report, X11Display};
+use crate::xwayland::{self, MAX_REPORTS, Report, Reporter, X11Display};
 
 const PROGRAM: &str = "Xwayland";
 
@@ -51,16 +50,16 @@ fn listen(state: &mut Compositor) {
     let Some((display, sources)) = state.x11_display.as_mut().filter(|_| !state.x11_windows.is_connected()) else {
         return;
     };
-    for socket in display.sockets.iter().filter_map(|socket| socket.try_clone().ok()) {
-        let on_client = |_, _: &mut _, state: &mut Compositor| {
-            if let Err(error) = start(state) {
-                tracing::warn!("cannot start {PROGRAM}: {error:#}");
-                refuse_waiting(state);
+    for socket in &display.sockets {
+        let on_client = |_: &_, state: &mut Compositor| match start(state) {
+            // The client waits while we are out of descriptors.
+            Err(error) if !matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                tracing::warn!("cannot start {PROGRAM}: {error}");
+                refuse_waiting(state)
             }
-            Ok(PostAction::Continue)
+            result => result,
         };
-        sources
-            .extend(state.event_loop.insert_source(Generic::new(socket, Interest::READ, Mode::Level), on_client).ok());
+        sources.extend(super::listen(&state.event_loop, socket.clone(), on_client).ok());
     }
 }
 
@@ -70,38 +69,41 @@ fn stop_listening(state: &mut Compositor) {
     }
 }
 
-fn refuse_waiting(state: &Compositor) {
-    if let Some((display, _)) = &state.x11_display {
-        display.refuse_waiting();
-    }
+fn refuse_waiting(state: &Compositor) -> io::Result<()> {
+    state.x11_display.as_ref().map_or(Ok(()), |(display, _)| display.refuse_waiting())
 }
 
-fn start(state: &mut Compositor) -> Result<()> {
-    let (display, _) = state.x11_display.as_ref().context("its display is closed")?;
-    let (sender, reports) = channel();
-    let (socket, commands) = xwayland::start(state.launcher.command(PROGRAM), display, sender)?;
+fn start(state: &mut Compositor) -> io::Result<()> {
+    let Some((display, _)) = &state.x11_display else { return Ok(()) };
+    // calloop's own channel panics if it gets no descriptor.
+    let (ping, pings) = make_ping()?;
+    let (reporter, reports) = Reporter::new(ping);
+    let (socket, commands) = xwayland::start(state.launcher.command(PROGRAM), display, reporter)?;
     let client = state.quotas.add_client(socket, false)?;
     let mut has_started = false;
-    let on_report = move |event: Event<Report>, _: &mut (), state: &mut Compositor| {
-        match event {
-            Event::Msg(Report::Started) => has_started = true,
-            Event::Msg(report) => {
-                let opened = state.x11_windows.handle(report, &mut state.shell);
-                if let Some(((pid, window), supervisor)) = opened.zip(state.supervisor.as_mut()) {
-                    supervisor.window_opened(pid, WindowOwner::X11(window));
+    let on_ping = move |(), _: &mut (), state: &mut Compositor| {
+        for report in reports.try_iter().take(MAX_REPORTS) {
+            match report {
+                Report::Started => has_started = true,
+                Report::Ended => {
+                    state.x11_windows.disconnect(&mut state.shell);
+                    if !has_started {
+                        // If this fails, `listen` finds the same clients again.
+                        let _ = refuse_waiting(state);
+                    }
+                    listen(state);
                 }
-            }
-            Event::Closed => {
-                state.x11_windows.disconnect(&mut state.shell);
-                if !has_started {
-                    refuse_waiting(state);
+                report => {
+                    let opened = state.x11_windows.handle(report, &mut state.shell);
+                    if let Some(((pid, window), supervisor)) = opened.zip(state.supervisor.as_mut()) {
+                        supervisor.window_opened(pid, WindowOwner::X11(window));
+                    }
                 }
-                listen(state);
             }
         }
         flush_shell(state);
     };
-    state.event_loop.insert_source(reports, on_report).map_err(|error| error.error)?;
+    state.event_loop.insert_source(pings, on_ping).map_err(|error| error.error)?;
     state.x11_windows.connect(client, commands);
     stop_listening(state);
     Ok(())

@@ -6,6 +6,7 @@ use std::os::linux::net::SocketAddrExt as _;
 use std::os::unix::fs::{MetadataExt as _, PermissionsExt as _};
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::PathBuf;
+use std::rc::Rc;
 
 use anyhow::{Context as _, Result, ensure};
 use rustix::process::{Pid, geteuid, test_kill_process};
@@ -17,7 +18,7 @@ const MAX_DISPLAYS: u32 = 64;
 pub struct X11Display {
     pub number: u32,
     /// libxcb tries the abstract socket before the one in the folder, so we must own both.
-    pub sockets: Vec<UnixListener>,
+    pub sockets: Vec<Rc<UnixListener>>,
     /// They are removed when this drops.
     files: Vec<PathBuf>,
 }
@@ -38,7 +39,7 @@ impl X11Display {
     fn bind_number(number: u32) -> io::Result<Self> {
         let path = format!("{FOLDER}/X{number}");
         let lock = format!("/tmp/.X{number}-lock");
-        let sockets = vec![UnixListener::bind_addr(&SocketAddr::from_abstract_name(&path)?)?];
+        let sockets = vec![UnixListener::bind_addr(&SocketAddr::from_abstract_name(&path)?)?.into()];
         let mut display = Self { number, sockets, files: Vec::new() };
         let owner = fs::read_to_string(&lock)
             .ok()
@@ -50,16 +51,22 @@ impl X11Display {
         display.files.push(lock.into());
         writeln!(file, "{:10}", std::process::id())?;
         let _ = fs::remove_file(&path);
-        display.sockets.push(UnixListener::bind(&path)?);
+        display.sockets.push(UnixListener::bind(&path)?.into());
         display.files.push(path.into());
         Ok(display)
     }
 
     /// Hangs up on the clients that wait, so that an Xwayland that cannot start is not started for ever.
-    pub fn refuse_waiting(&self) {
-        for socket in self.sockets.iter().filter(|socket| socket.set_nonblocking(true).is_ok()) {
-            while socket.accept().is_ok() {}
+    pub fn refuse_waiting(&self) -> io::Result<()> {
+        for socket in &self.sockets {
+            socket.set_nonblocking(true)?;
+            if let Some(error) = socket.incoming().find_map(Result::err)
+                && error.kind() != io::ErrorKind::WouldBlock
+            {
+                return Err(error);
+            }
         }
+        Ok(())
     }
 }
 

@@ -8,7 +8,6 @@ use std::process::{self, Child, Stdio};
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use anyhow::Result;
-use calloop::channel;
 use foldhash::HashMap;
 use rustix::io::{FdFlags, fcntl_setfd};
 use x11rb::connection::Connection as _;
@@ -25,7 +24,7 @@ use x11rb::{CURRENT_TIME, NONE};
 
 use super::atoms::Atoms;
 use super::display::X11Display;
-use super::messages::{Command, Placement, Properties, Report};
+use super::messages::{Command, Placement, Properties, Report, Reporter};
 use super::properties;
 
 /// ICCCM's values for `WM_STATE`.
@@ -36,7 +35,7 @@ struct Manager<'a> {
     connection: &'a RustConnection,
     atoms: Atoms,
     root: Window,
-    reports: channel::Sender<Report>,
+    reporter: &'a Reporter,
     mapped: HashMap<Window, Mapped>,
 }
 
@@ -51,7 +50,7 @@ struct Mapped {
 pub fn start(
     mut command: process::Command,
     display: &X11Display,
-    reports: channel::Sender<Report>,
+    reporter: Reporter,
 ) -> io::Result<(UnixStream, Sender<Command>)> {
     let (wayland, their_wayland) = UnixStream::pair()?;
     let (x11, their_x11) = UnixStream::pair()?;
@@ -72,7 +71,7 @@ pub fn start(
     let (commands, queue) = mpsc::channel();
     let events = commands.clone();
     std::thread::Builder::new().name("xwm".to_owned()).spawn(move || {
-        if let Err(error) = run(x11, &mut child, reports.clone(), &events, &queue) {
+        if let Err(error) = run(x11, &mut child, &reporter, &events, &queue) {
             tracing::warn!("Xwayland cannot be used: {error:#}");
         }
         let _ = child.kill();
@@ -86,12 +85,12 @@ pub fn start(
 fn run(
     socket: UnixStream,
     child: &mut Child,
-    reports: channel::Sender<Report>,
+    reporter: &Reporter,
     events: &Sender<Command>,
     queue: &Receiver<Command>,
 ) -> Result<()> {
     let connection = &RustConnection::connect_to_stream(DefaultStream::from_unix_stream(socket)?.0, 0)?;
-    let mut manager = Manager::new(connection, reports)?;
+    let mut manager = Manager::new(connection, reporter)?;
     std::thread::scope(|scope| {
         std::thread::Builder::new().name("xwm-events".to_owned()).spawn_scoped(scope, || {
             while connection.wait_for_event().is_ok_and(|event| events.send(Command::Handle(event)).is_ok()) {}
@@ -109,7 +108,7 @@ fn run(
 }
 
 impl<'a> Manager<'a> {
-    fn new(connection: &'a RustConnection, reports: channel::Sender<Report>) -> Result<Self> {
+    fn new(connection: &'a RustConnection, reporter: &'a Reporter) -> Result<Self> {
         /// The arrow in X11's built-in font of cursors.
         const LEFT_PTR: u16 = 68;
         let atoms = Atoms::new(connection)?.reply()?;
@@ -125,7 +124,7 @@ impl<'a> Manager<'a> {
 
         connection.create_window(0, own, root, 0, 0, 1, 1, 0, WindowClass::INPUT_ONLY, 0, &CreateWindowAux::new())?;
         connection.change_property8(PropMode::REPLACE, own, atoms._NET_WM_NAME, atoms.UTF8_STRING, b"Overplane")?;
-        let manager = Self { connection, atoms, root, reports, mapped: HashMap::default() };
+        let manager = Self { connection, atoms, root, reporter, mapped: HashMap::default() };
         for window in [own, root] {
             manager.set(window, atoms._NET_SUPPORTING_WM_CHECK, AtomEnum::WINDOW, &[own])?;
         }
@@ -143,7 +142,7 @@ impl<'a> Manager<'a> {
         for selection in [atoms._NET_WM_CM_S0, atoms.WM_S0] {
             connection.set_selection_owner(own, selection, CURRENT_TIME)?.check()?;
         }
-        manager.report(Report::Started);
+        reporter.send(Report::Started);
         Ok(manager)
     }
 
@@ -175,7 +174,7 @@ impl<'a> Manager<'a> {
             }
             // A client that knows no pings must not count as hung.
             Command::Ping(window) if !self.send_protocol(window, atoms._NET_WM_PING)? => {
-                self.report(Report::Pong(window))
+                self.reporter.send(Report::Pong(window))
             }
             Command::Close(_) | Command::Ping(_) | Command::Stop => {}
         }
@@ -189,7 +188,7 @@ impl<'a> Manager<'a> {
             // surface destroyed, so it never names an older surface.
             Event::ClientMessage(message) if message.type_ == atoms.WL_SURFACE_ID && !event.sent_event() => {
                 self.add(message.window)?;
-                self.report(Report::Surface(message.window, message.data.as_data32()[0]));
+                self.reporter.send(Report::Surface(message.window, message.data.as_data32()[0]));
             }
             Event::ClientMessage(message) => self.handle_message(&message),
             Event::MapRequest(request) => {
@@ -199,7 +198,7 @@ impl<'a> Manager<'a> {
             }
             Event::UnmapNotify(notice) if !event.sent_event() => {
                 if let Some(mapped) = self.mapped.remove(&notice.window) {
-                    self.report(Report::Unmapped(notice.window));
+                    self.reporter.send(Report::Unmapped(notice.window));
                     if mapped.properties.position.is_none() {
                         self.set(notice.window, atoms.WM_STATE, atoms.WM_STATE, &[WITHDRAWN, NONE])?;
                         connection.delete_property(notice.window, atoms._NET_WM_STATE)?;
@@ -235,7 +234,7 @@ impl<'a> Manager<'a> {
         self.connection.change_window_attributes(window, &watch)?;
         let properties = properties::read(self.connection, &self.atoms, window)?;
         let geometry = self.connection.get_geometry(window)?.reply()?;
-        self.report(Report::Window(window, properties.clone()));
+        self.reporter.send(Report::Window(window, properties.clone()));
         let own_size = (geometry.width, geometry.height);
         self.mapped.entry(window).or_insert(Mapped { properties, own_size, placement: Placement::default() });
         Ok(())
@@ -247,7 +246,7 @@ impl<'a> Manager<'a> {
         change(properties);
         if *properties != before {
             let report = Report::Window(window, properties.clone());
-            self.report(report);
+            self.reporter.send(report);
         }
     }
 
@@ -255,7 +254,7 @@ impl<'a> Manager<'a> {
         let atoms = self.atoms;
         let [first, second, third, ..] = message.data.as_data32();
         if message.type_ == atoms.WM_PROTOCOLS && first == atoms._NET_WM_PING {
-            self.report(Report::Pong(third));
+            self.reporter.send(Report::Pong(third));
         } else if message.type_ == atoms._NET_WM_STATE {
             self.change(message.window, |own| {
                 for (state, flag) in [
@@ -325,10 +324,5 @@ impl<'a> Manager<'a> {
     fn set(&self, window: Window, name: Atom, kind: impl Into<Atom>, words: &[u32]) -> Result<()> {
         self.connection.change_property32(PropMode::REPLACE, window, name, kind, words)?;
         Ok(())
-    }
-
-    /// This fails only while the compositor exits.
-    fn report(&self, report: Report) {
-        let _ = self.reports.send(report);
     }
 }

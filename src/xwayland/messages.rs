@@ -1,8 +1,14 @@
 //! What passes between the compositor and the window manager's thread.
 
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+
+use calloop::ping::Ping;
 use smithay::utils::{Logical, Point, Size};
 use x11rb::protocol::Event;
 use x11rb::protocol::xproto::Window;
+
+/// The window manager waits while the compositor has this many reports to read.
+pub const MAX_REPORTS: usize = 256;
 
 /// What an X11 client has said of its window.
 #[derive(Clone, Default, PartialEq)]
@@ -21,7 +27,7 @@ pub struct Properties {
     pub pid: i32,
 }
 
-/// From the window manager. Its channel closes when Xwayland has ended.
+/// From the window manager.
 pub enum Report {
     Started,
     /// A window has been mapped, or has changed since.
@@ -30,6 +36,30 @@ pub enum Report {
     Surface(Window, u32),
     Unmapped(Window),
     Pong(Window),
+    /// Xwayland has ended. This is the last report.
+    Ended,
+}
+
+/// Sends reports and wakes the event loop. It sends [`Report::Ended`] when it drops.
+pub struct Reporter(SyncSender<Report>, Ping);
+
+impl Reporter {
+    pub fn new(ping: Ping) -> (Self, Receiver<Report>) {
+        let (sender, receiver) = sync_channel(MAX_REPORTS);
+        (Self(sender, ping), receiver)
+    }
+
+    pub(super) fn send(&self, report: Report) {
+        // This fails only when the compositor no longer listens.
+        let _ = self.0.send(report);
+        self.1.ping();
+    }
+}
+
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        self.send(Report::Ended);
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -13,5 +13,5 @@ mod windows;
 
 pub use self::display::X11Display;
 pub use self::manager::start;
-pub use self::messages::Report;
+pub use self::messages::{MAX_REPORTS, Report, Reporter};
 pub use self::windows::{X11Window, X11Windows};

@@ -111,7 +111,7 @@ impl X11Windows {
                 self.focus.take_if(|focus| *focus == id);
             }
             Report::Pong(id) => self.entry(id)?.owes_pong.set(false),
-            Report::Started => {}
+            Report::Started | Report::Ended => {}
         }
         None
     }

@@ -54,12 +54,13 @@ pub fn eventually_within<T>(patience: Duration, what: &str, mut attempt: impl Fn
 }
 
 /// Lets a compositor open nothing during `action`.
-pub fn without_descriptors(compositor: &Child, action: impl FnOnce()) {
+pub fn without_descriptors<T>(compositor: &Child, action: impl FnOnce() -> T) -> T {
     let set = |limit| prlimit(Some(Pid::from_child(compositor)), Resource::Nofile, limit).unwrap();
     // `poll` refuses more descriptors than the limit.
     let before = set(Rlimit { current: Some(3), ..getrlimit(Resource::Nofile) });
-    action();
+    let result = action();
     set(before);
+    result
 }
 
 impl Home {

@@ -23,3 +23,4 @@ mod settings;
 mod supervision;
 mod systemd;
 mod vnc;
+mod x11_clients;
