@@ -8,7 +8,7 @@ use std::process::{self, Child, Stdio};
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use anyhow::Result;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use rustix::io::{FdFlags, fcntl_setfd};
 use x11rb::connection::Connection as _;
 use x11rb::protocol::Event;
@@ -37,6 +37,8 @@ struct Manager<'a> {
     root: Window,
     reporter: &'a Reporter,
     mapped: HashMap<Window, Mapped>,
+    /// The windows whose properties must be read again at the end of the batch.
+    stale: HashSet<Window>,
 }
 
 struct Mapped {
@@ -96,10 +98,10 @@ fn run(
             while connection.wait_for_event().is_ok_and(|event| events.send(Command::Handle(event)).is_ok()) {}
             let _ = events.send(Command::Stop);
         })?;
-        for command in queue.iter().take_while(|command| !matches!(command, Command::Stop)) {
-            // A request fails if its window has just been destroyed, of which an event follows.
-            if let Err(error) = manager.execute(command).and_then(|()| Ok(connection.flush()?)) {
-                tracing::debug!("an X11 request failed: {error:#}");
+        while let Ok(first) = queue.recv() {
+            let batch: Vec<Command> = std::iter::once(first).chain(queue.try_iter()).collect();
+            if batch.iter().any(|command| matches!(command, Command::Stop)) || manager.execute_batch(batch).is_err() {
+                break;
             }
         }
         // This ends the other thread.
@@ -124,7 +126,7 @@ impl<'a> Manager<'a> {
 
         connection.create_window(0, own, root, 0, 0, 1, 1, 0, WindowClass::INPUT_ONLY, 0, &CreateWindowAux::new())?;
         connection.change_property8(PropMode::REPLACE, own, atoms._NET_WM_NAME, atoms.UTF8_STRING, b"Overplane")?;
-        let manager = Self { connection, atoms, root, reporter, mapped: HashMap::default() };
+        let manager = Self { connection, atoms, root, reporter, mapped: HashMap::default(), stale: HashSet::default() };
         for window in [own, root] {
             manager.set(window, atoms._NET_SUPPORTING_WM_CHECK, AtomEnum::WINDOW, &[own])?;
         }
@@ -144,6 +146,23 @@ impl<'a> Manager<'a> {
         }
         reporter.send(Report::Started);
         Ok(manager)
+    }
+
+    /// Holds a server grab meanwhile. Other clients then wait, and cannot make events faster than we handle them. A
+    /// bounded channel would not do that, as x11rb and Xwayland both queue events without a limit.
+    fn execute_batch(&mut self, batch: Vec<Command>) -> Result<()> {
+        // A request fails if its window has just been destroyed, of which an event follows.
+        let log = |error| tracing::debug!("an X11 request failed: {error:#}");
+        self.connection.grab_server()?;
+        self.connection.flush()?;
+        for command in batch {
+            self.execute(command).unwrap_or_else(log);
+        }
+        for window in std::mem::take(&mut self.stale) {
+            self.read_again(window).unwrap_or_else(log);
+        }
+        self.connection.ungrab_server()?;
+        Ok(self.connection.flush()?)
     }
 
     fn execute(&mut self, command: Command) -> Result<()> {
@@ -213,15 +232,7 @@ impl<'a> Manager<'a> {
                 let ours =
                     [AtomEnum::WM_NAME, AtomEnum::WM_CLASS, AtomEnum::WM_TRANSIENT_FOR, AtomEnum::WM_NORMAL_HINTS];
                 if notice.atom == atoms._NET_WM_NAME || ours.map(Atom::from).contains(&notice.atom) {
-                    let new = properties::read(connection, &atoms, notice.window)?;
-                    // Once a window is mapped, `_NET_WM_STATE` holds our answer, and no longer its wishes.
-                    self.change(notice.window, |own| {
-                        *own = Properties {
-                            wants_fullscreen: own.wants_fullscreen,
-                            wants_maximized: own.wants_maximized,
-                            ..new
-                        };
-                    });
+                    self.stale.insert(notice.window);
                 }
             }
             _ => {}
@@ -237,6 +248,15 @@ impl<'a> Manager<'a> {
         self.reporter.send(Report::Window(window, properties.clone()));
         let own_size = (geometry.width, geometry.height);
         self.mapped.entry(window).or_insert(Mapped { properties, own_size, placement: Placement::default() });
+        Ok(())
+    }
+
+    fn read_again(&mut self, window: Window) -> Result<()> {
+        let new = properties::read(self.connection, &self.atoms, window)?;
+        // Once a window is mapped, `_NET_WM_STATE` holds our answer, and no longer its wishes.
+        self.change(window, |own| {
+            *own = Properties { wants_fullscreen: own.wants_fullscreen, wants_maximized: own.wants_maximized, ..new };
+        });
         Ok(())
     }
 

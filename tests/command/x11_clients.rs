@@ -3,7 +3,10 @@
 use std::fs;
 use std::os::unix::net::UnixStream;
 
+use x11rb::connection::Connection as _;
+use x11rb::protocol::xproto::{AtomEnum, ConnectionExt as _, CreateWindowAux, PropMode, Window, WindowClass};
 use x11rb::rust_connection::{DefaultStream, RustConnection};
+use x11rb::wrapper::ConnectionExt as _;
 
 use super::harness::{Running, eventually, without_descriptors};
 
@@ -21,6 +24,24 @@ fn greet(stream: UnixStream) -> RustConnection {
     RustConnection::connect_to_stream(DefaultStream::from_unix_stream(stream).unwrap().0, 0).unwrap()
 }
 
+fn set_title(x11: &RustConnection, window: Window, title: &str) {
+    x11.change_property8(PropMode::REPLACE, window, AtomEnum::WM_NAME, AtomEnum::STRING, title.as_bytes()).unwrap();
+}
+
+/// An unmapped window of 100x50.
+fn create(x11: &RustConnection, title: &str) -> Window {
+    let window = x11.generate_id().unwrap();
+    let white = CreateWindowAux::new().background_pixel(0xff_ffff);
+    x11.create_window(0, window, x11.setup().roots[0].root, 0, 0, 100, 50, 0, WindowClass::INPUT_OUTPUT, 0, &white)
+        .unwrap();
+    set_title(x11, window, title);
+    window
+}
+
+fn map(x11: &RustConnection, window: Window) {
+    x11.map_window(window).unwrap().check().unwrap();
+}
+
 #[test]
 #[ignore = "needs the lab's programs"]
 fn the_first_client_waits_for_descriptors() {
@@ -35,4 +56,20 @@ fn the_first_client_waits_for_descriptors() {
     });
     greet(stream);
     assert!(refusals() < 10);
+}
+
+#[test]
+#[ignore = "needs the lab's programs"]
+fn the_window_manager_keeps_up_with_a_flood_of_titles() {
+    let (running, socket) = kiosk();
+    let x11 = greet(UnixStream::connect(socket).unwrap());
+    let window = create(&x11, "first");
+    map(&x11, window);
+    running.layer("first");
+    for number in 0..1_000_000 {
+        set_title(&x11, window, &number.to_string());
+    }
+    set_title(&x11, window, "last");
+    x11.flush().unwrap();
+    running.layer("last");
 }
