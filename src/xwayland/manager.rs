@@ -252,12 +252,14 @@ impl<'a> Manager<'a> {
     }
 
     fn read_again(&mut self, window: Window) -> Result<()> {
+        let Some(old) = self.mapped.get(&window) else { return Ok(()) };
         let new = properties::read(self.connection, &self.atoms, window)?;
+        let needs_placing = new.position.is_none() && new.min_size != old.properties.min_size;
         // Once a window is mapped, `_NET_WM_STATE` holds our answer, and no longer its wishes.
         self.change(window, |own| {
             *own = Properties { wants_fullscreen: own.wants_fullscreen, wants_maximized: own.wants_maximized, ..new };
         });
-        Ok(())
+        if needs_placing { self.place(window) } else { Ok(()) }
     }
 
     fn change(&mut self, window: Window, change: impl FnOnce(&mut Properties)) {
@@ -312,7 +314,9 @@ impl<'a> Manager<'a> {
         let coordinate = |number: i32| number.clamp(i16::MIN.into(), i16::MAX.into()) as i16;
         let side = |number: i32| coordinate(number).max(1).cast_unsigned();
         let (x, y) = (coordinate(placement.position.x), coordinate(placement.position.y));
-        let (width, height) = placement.size.map_or(*own_size, |size| (side(size.w), side(size.h)));
+        // The shell enlarges a window that is below its minimum. To shrink it again would repeat that for ever.
+        let own_size = (own_size.0.max(side(properties.min_size.w)), own_size.1.max(side(properties.min_size.h)));
+        let (width, height) = placement.size.map_or(own_size, |size| (side(size.w), side(size.h)));
         let geometry = ConfigureWindowAux::new().x(i32::from(x)).y(i32::from(y));
         self.connection.configure_window(window, &geometry.width(u32::from(width)).height(u32::from(height)))?;
         // ICCCM has the window manager answer every request, even if nothing has changed.
