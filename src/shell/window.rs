@@ -48,6 +48,16 @@ enum Layout {
     Rectangle(Area),
 }
 
+/// What a window knows of its parent.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Parent {
+    #[default]
+    None,
+    Unframed,
+    /// A rule gives the parent this rectangle.
+    Framed(Area),
+}
+
 #[derive(Default)]
 pub struct Window {
     /// If this display is gone, the window is on the first.
@@ -55,6 +65,8 @@ pub struct Window {
     pub wants_fullscreen: bool,
     pub wants_maximized: bool,
     pub is_modal: bool,
+    /// It is a dialog even without a parent, as X11's can be.
+    pub is_dialog: bool,
     pub(super) app_id: String,
     pub(super) title: String,
     pub(super) committed: WindowCommit,
@@ -68,8 +80,7 @@ pub struct Window {
     /// The edges and bottom-right corner of the last resize. The corner stays fixed if the left or top edge is dragged.
     pub(super) resize_anchor: Option<(Edges, Point<i32, Logical>)>,
     pub(super) is_resizing: bool,
-    /// It has a parent. The value is the rectangle that a rule gives that parent.
-    pub(super) dialog_in: Option<Option<Area>>,
+    pub(super) parent: Parent,
     /// The last size that its client has chosen freely.
     natural_size: Size<i32, Logical>,
     is_in_kiosk: bool,
@@ -150,11 +161,11 @@ impl Window {
         self.covers_monitor() && !self.is_in_kiosk
     }
 
-    /// The rectangle of a rule in which its dialogs are centred.
-    pub(super) fn frame(&self) -> Option<Area> {
+    /// What its dialogs know of it.
+    pub(super) fn as_parent(&self) -> Parent {
         match self.layout() {
-            Layout::Rectangle(area) | Layout::KioskDialog(Some(area)) => Some(area),
-            _ => None,
+            Layout::Rectangle(area) | Layout::KioskDialog(Some(area)) => Parent::Framed(area),
+            _ => Parent::Unframed,
         }
     }
 
@@ -250,11 +261,15 @@ impl Window {
     }
 
     fn layout(&self) -> Layout {
-        match (self.rule.rectangle, self.dialog_in) {
+        let is_dialog = self.is_dialog || self.parent != Parent::None;
+        match (self.rule.rectangle, self.parent) {
             // A dialog has the app id of its parent, so the rule that places the parent fits the dialog too.
-            (own, Some(parent)) if self.is_in_kiosk && (own.is_none() || own == parent) => Layout::KioskDialog(parent),
+            (own, Parent::Framed(frame)) if self.is_in_kiosk && own.is_none_or(|own| own == frame) => {
+                Layout::KioskDialog(Some(frame))
+            }
             (Some(area), _) => Layout::Rectangle(area),
-            (None, None) if self.rule.span == Some(true) => Layout::Span,
+            _ if is_dialog && self.is_in_kiosk => Layout::KioskDialog(None),
+            _ if !is_dialog && self.rule.span == Some(true) => Layout::Span,
             _ if self.is_in_kiosk => Layout::Kiosk,
             _ => Layout::Free,
         }

@@ -9,7 +9,7 @@ use smithay::utils::{Logical, Point};
 
 use super::event::SurfaceId;
 use super::monitors::Monitors;
-use super::window::{Window, centred};
+use super::window::{Parent, Window, centred};
 use crate::config::Config;
 
 /// How far a new window is moved when another already has its place, and how many places are tried.
@@ -151,8 +151,8 @@ impl<S: SurfaceId> Windows<S> {
     /// Tells a window whether it is a dialog, and where its parent lies.
     fn follow_parent(&mut self, surface: &S) {
         let parent = self.entries.get(surface).and_then(|entry| entry.parent.as_ref());
-        let dialog_in = parent.map(|parent| self.get(parent).and_then(Window::frame));
-        self.update(surface, |window| window.dialog_in = dialog_in);
+        let parent = parent.map_or(Parent::None, |parent| self.get(parent).map_or(Parent::Unframed, Window::as_parent));
+        self.update(surface, |window| window.parent = parent);
     }
 
     /// Maps a window. A dialog opens over the middle of its parent, and any other window in the middle of its monitor.

@@ -18,7 +18,7 @@ use crate::wayland::Surfaces;
 pub struct X11Windows {
     /// Xwayland as a Wayland client, and the channel to its window manager.
     connection: Option<(Client, Sender<Command>)>,
-    /// In the order in which they were mapped, so parents come first.
+    /// In the order in which they were mapped.
     entries: Vec<Entry>,
     /// What the window manager was last told.
     focus: Option<Window>,
@@ -34,6 +34,8 @@ struct Entry {
     /// The id of a surface that Xwayland has announced, and that we have yet to see.
     surface_id: Option<u32>,
     surface: Option<WlSurface>,
+    /// The parent that the shell knows of.
+    parent: Option<WlSurface>,
     committed: Option<WindowCommit>,
     placement: Option<Placement>,
     owes_pong: Rc<Cell<bool>>,
@@ -130,19 +132,12 @@ impl X11Windows {
         display: Option<Display>,
         handle: &DisplayHandle,
     ) -> bool {
-        let Some((client, _)) = &self.connection else { return false };
+        let Some(client) = self.connection.as_ref().map(|(client, _)| client.clone()) else { return false };
         for index in 0..self.entries.len() {
             let entry = &self.entries[index];
             // If this window's messages are late, its surface's id may be another window's by now.
             let announced = entry.surface_id.and_then(|id| client.object_from_protocol_id(handle, id).ok());
             let new = announced.filter(|surface| self.id_of(surface).is_none());
-            // A dialog that names no window of its own belongs to the last one of its process.
-            let mut candidates = self.entries[..index].iter().filter(|_| entry.properties.is_dialog);
-            let named = candidates.clone().find(|other| Some(other.id) == entry.properties.parent);
-            let is_sibling =
-                |other: &&Entry| other.properties.pid == entry.properties.pid && other.properties.position.is_none();
-            let parent = named.or_else(|| candidates.rfind(is_sibling)).and_then(|parent| parent.surface.clone());
-
             let entry = &mut self.entries[index];
             if entry.surface.as_ref().is_some_and(|surface| !surface.is_alive()) {
                 entry.detach(shell);
@@ -154,9 +149,29 @@ impl X11Windows {
                 entry.surface = Some(surface);
                 entry.surface_id = None;
             }
-            entry.update_shell(shell, surfaces, parent);
+            self.update_parent(index, shell);
+            self.entries[index].update_shell(shell, surfaces);
+        }
+        // A parent that was mapped after its dialog has only now got its surface.
+        for index in 0..self.entries.len() {
+            self.update_parent(index, shell);
         }
         !self.entries.is_empty()
+    }
+
+    /// A dialog that names no mapped window belongs to the last one that its process had opened before it.
+    fn update_parent(&mut self, index: usize, shell: &mut Shell<WlSurface>) {
+        let Entry { id, properties, .. } = &self.entries[index];
+        let is_named = |other: &&Entry| Some(other.id) == properties.parent && other.id != *id;
+        let is_sibling = |other: &&Entry| other.properties.pid == properties.pid && other.properties.position.is_none();
+        let find = || self.entries.iter().find(is_named).or_else(|| self.entries[..index].iter().rfind(is_sibling));
+        let is_managed_dialog = properties.is_dialog && properties.position.is_none();
+        let parent = is_managed_dialog.then(find).flatten().and_then(|parent| parent.surface.clone());
+        let entry = &mut self.entries[index];
+        if let Some(surface) = entry.surface.as_ref().filter(|_| entry.parent != parent) {
+            entry.parent.clone_from(&parent);
+            shell.set_window_parent(surface, parent);
+        }
     }
 
     /// Makes X11's places, stacking and focus those of the shell. Xwayland needs them to find the window under the
@@ -213,10 +228,11 @@ impl Entry {
             shell.remove(&surface);
         }
         self.applied = None;
+        self.parent = None;
         self.committed = None;
     }
 
-    fn update_shell(&mut self, shell: &mut Shell<WlSurface>, surfaces: &Surfaces, parent: Option<WlSurface>) {
+    fn update_shell(&mut self, shell: &mut Shell<WlSurface>, surfaces: &Surfaces) {
         let Some(surface) = &self.surface else { return };
         let new = &self.properties;
         if self.applied.as_ref() != Some(new) {
@@ -227,11 +243,9 @@ impl Entry {
             }
             shell.rename_window(surface, new.class.clone(), new.title.clone());
             shell.set_modal(surface, new.is_modal);
-            if (old.is_dialog, old.parent) != (new.is_dialog, new.parent) {
-                shell.set_window_parent(surface, parent);
-            }
-            // Only a change counts, or a new title would undo the user's own choice.
             shell.change_window(surface, |window| {
+                window.is_dialog = new.is_dialog;
+                // Only a change counts, or a new title would undo the user's own choice.
                 if old.wants_fullscreen != new.wants_fullscreen {
                     window.wants_fullscreen = new.wants_fullscreen;
                 }

@@ -3,7 +3,9 @@
 use std::fs;
 use std::os::unix::net::UnixStream;
 
+use serde_json::json;
 use x11rb::connection::Connection as _;
+use x11rb::properties::WmSizeHints;
 use x11rb::protocol::xproto::{AtomEnum, ConnectionExt as _, CreateWindowAux, PropMode, Window, WindowClass};
 use x11rb::rust_connection::{DefaultStream, RustConnection};
 use x11rb::wrapper::ConnectionExt as _;
@@ -72,4 +74,24 @@ fn the_window_manager_keeps_up_with_a_flood_of_titles() {
     set_title(&x11, window, "last");
     x11.flush().unwrap();
     running.layer("last");
+}
+
+#[test]
+#[ignore = "needs the lab's programs"]
+fn a_dialog_of_a_hidden_window_settles_at_its_minimum_size_and_stays_above_that_window() {
+    let (running, socket) = kiosk();
+    let x11 = greet(UnixStream::connect(socket).unwrap());
+    let [owner, dialog] = ["owner", "dialog"].map(|title| create(&x11, title));
+    x11.change_property32(PropMode::REPLACE, dialog, AtomEnum::WM_TRANSIENT_FOR, AtomEnum::WINDOW, &[owner]).unwrap();
+    WmSizeHints { min_size: Some((120, 80)), ..WmSizeHints::new() }.set_normal_hints(&x11, dialog).unwrap();
+    map(&x11, dialog);
+    eventually("a still dialog", || {
+        let before = running.output();
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        (before["flips"] == running.output()["flips"] && before["layers"][0]["dst"] == json!([100, 80, 120, 80]))
+            .then_some(())
+    });
+    map(&x11, owner);
+    eventually("a fullscreen owner", || (running.layer("owner")["dst"] == json!([0, 0, 320, 240])).then_some(()));
+    assert_eq!(running.output()["layers"][1]["dst"], json!([100, 80, 120, 80]));
 }
