@@ -103,8 +103,8 @@ impl DmabufFeedback {
         });
         let main_device = if is_old_amdgpu { 0 } else { main_device };
         let readable = known_formats().map(|format| (format, Modifier::LINEAR)).collect();
-        let cards = formats_of_cards(outputs);
-        let on_planes = cards.iter().flat_map(|(_, pairs)| pairs).copied().collect();
+        let mut on_planes = BTreeSet::new();
+        let cards = formats_of_cards(outputs, &mut on_planes);
         let table = Table::new(&readable, &on_planes)?;
         Ok(Self { readable, on_planes, cards, has_gpu: false, table, main_device })
     }
@@ -112,8 +112,7 @@ impl DmabufFeedback {
     /// Follows a change of the cards. It takes effect with the next [`DmabufFeedback::set_readable`]. What a card that
     /// has gone was offered is still accepted, as clients may go on allocating it.
     pub fn set_cards(&mut self, outputs: &Outputs) {
-        self.cards = formats_of_cards(outputs);
-        self.on_planes.extend(self.cards.iter().flat_map(|(_, pairs)| pairs));
+        self.cards = formats_of_cards(outputs, &mut self.on_planes);
     }
 
     /// Starts a surface's feedback afresh if it is now shown by another card, and returns whether it is.
@@ -276,13 +275,16 @@ impl DmabufFeedback {
     }
 }
 
-fn formats_of_cards(outputs: &Outputs) -> Vec<CardFormats> {
+/// Also adds them all to `on_planes`.
+fn formats_of_cards(outputs: &Outputs, on_planes: &mut BTreeSet<FormatModifier>) -> Vec<CardFormats> {
     let formats = |card: &Card| {
         let planes = card.device.planes().into_iter().map(|plane| plane.features);
         let usable = planes.filter(|plane| plane.kind != PlaneKind::Cursor && outputs.policy.no_planes.is_none());
         (card.node, usable.flat_map(|plane| plane.formats).collect())
     };
-    outputs.cards.iter().map(formats).collect()
+    let cards: Vec<CardFormats> = outputs.cards.iter().map(formats).collect();
+    on_planes.extend(cards.iter().flat_map(|(_, pairs)| pairs));
+    cards
 }
 
 fn listeners(client: &Client) -> Option<MutexGuard<'_, Listeners>> {

@@ -20,7 +20,7 @@ pub enum Source {
 
 #[derive(Default)]
 pub struct Selections {
-    /// What each source has offered.
+    /// What each source that could become a [`Source`] has offered.
     pub mime_types: HashMap<ObjectId, Vec<String>>,
     /// The sources that we offer now, by `SelectionTarget`.
     offered: [Option<Source>; 2],

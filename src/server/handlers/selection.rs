@@ -120,7 +120,8 @@ fn filter_primary(
     (!offer_if_unfocused(state, Source::Primary(source.clone()), device)).then_some(request)
 }
 
-/// Returns whether it did. A sandboxed client needs the focus; any other could use data-control anyway.
+/// Makes `source` the selection if its client lacks the keyboard focus, where Smithay would ignore it. Returns whether
+/// it did. A sandboxed client needs the focus; any other could use data-control anyway.
 fn offer_if_unfocused(state: &mut Compositor, source: Source, device: &impl Resource) -> bool {
     let has_focus = state.keyboard.current_focus().is_some_and(|focus| focus.id().same_client_as(&device.id()));
     if has_focus || !device.client().as_ref().is_some_and(is_privileged) {
@@ -145,40 +146,47 @@ fn remove_source(state: &mut Compositor, source: &impl Resource) {
     }
 }
 
-fn add_mime_type(state: &mut Compositor, source: &impl Resource, mime_type: &str) {
+fn keep_mime_type(state: &mut Compositor, source: &impl Resource, mime_type: &str) {
     state.selections.mime_types.entry(source.id()).or_default().push(mime_type.to_owned());
+    charge_mime_type(state, source, mime_type);
+}
+
+fn charge_mime_type(state: &mut Compositor, source: &impl Resource, mime_type: &str) {
     if state.quotas.grow_list(source, size_of::<String>() + mime_type.len()) > MAX_TYPE_BYTES {
         let cause = format!("a source may have at most {MAX_TYPE_BYTES} bytes of MIME types");
         state.quotas.post_no_memory(source.client(), &cause);
     }
 }
 
-/// Hands the manager and the source of a selection protocol to Smithay, and keeps the source's MIME types.
+/// Hands the manager and the source of a selection protocol to Smithay, and calls `$on_offer` for each MIME type.
 macro_rules! selection {
-    ($state:ty, $manager:ty: $global:ty, $own:ty; $source:ty: $data:ty) => {
+    ($state:ty, $manager:ty: $global:ty, $own:ty; $source:ty: $data:ty, $on_offer:ident) => {
         delegate_global_dispatch!(Compositor: [$manager: $global] => $state);
         delegate_dispatch!(Compositor: [$manager: $own] => $state);
         delegate_filtered!($source: $data => $state, |state, source, request| {
             type Request = <$source as Resource>::Request;
             if let Request::Offer { mime_type } = &request {
-                add_mime_type(state, source, mime_type);
+                $on_offer(state, source, mime_type);
             }
             Some(request)
         }, remove_source);
     };
 }
 
-selection!(DataDeviceState, WlDataDeviceManager: (), (); WlDataSource: DataSourceUserData);
+selection!(DataDeviceState, WlDataDeviceManager: (), (); WlDataSource: DataSourceUserData, keep_mime_type);
 delegate_filtered!(WlDataDevice: DataDeviceUserData => DataDeviceState, filter_data_device);
-selection!(PrimarySelectionState, PrimaryManager: PrimaryDeviceManagerGlobalData, (); PrimarySource: PrimarySourceUserData);
+selection!(
+    PrimarySelectionState, PrimaryManager: PrimaryDeviceManagerGlobalData, ();
+    PrimarySource: PrimarySourceUserData, keep_mime_type
+);
 delegate_filtered!(PrimaryDevice: PrimaryDeviceUserData => PrimarySelectionState, filter_primary);
 selection!(
     wlr::DataControlState, WlrManager: wlr::DataControlManagerGlobalData, wlr::DataControlManagerUserData;
-    WlrSource: wlr::DataControlSourceUserData
+    WlrSource: wlr::DataControlSourceUserData, charge_mime_type
 );
 delegate_dispatch!(Compositor: [WlrDevice: wlr::DataControlDeviceUserData] => wlr::DataControlState);
 selection!(
     ext::DataControlState, ExtManager: ext::ExtDataControlManagerGlobalData, ext::ExtDataControlManagerUserData;
-    ExtSource: ext::ExtDataControlSourceUserData
+    ExtSource: ext::ExtDataControlSourceUserData, charge_mime_type
 );
 delegate_dispatch!(Compositor: [ExtDevice: ext::ExtDataControlDeviceUserData] => ext::DataControlState);
