@@ -1,7 +1,7 @@
 // Draws one layer. A triangle covers the whole target and the scissor picks the pixels, so rasterisation
 // never rounds a layer's edge. Colour comes out premultiplied.
 
-// Must match `Constants` in src/render/constants.rs.
+// Must match `Constants` in src/render/vulkan/constants.rs.
 struct Layer {
     // The source position is `start + across * x + down * y`, for a target pixel (x, y) away from `origin`.
     across: vec2<f32>,
@@ -17,9 +17,10 @@ struct Layer {
     // One over the width and height of the first image, and of chroma. `textureDimensions` is slow on some drivers.
     steps: vec4<f32>,
     opacity: f32,
-    // 1 or 0: whether the pixels' alpha counts, whether colour has yet to be multiplied by it, and whether to tint.
+    // 1 or 0: whether the pixels' alpha counts, and whether colour has yet to be multiplied by it.
     has_alpha: f32,
     is_straight: f32,
+    // The share of magenta.
     tint: f32,
 }
 
@@ -44,7 +45,7 @@ fn sample_position(pixel: vec2<f32>, span: vec2<f32>, step: vec2<f32>) -> vec2<f
 }
 
 fn finish(color: vec3<f32>, alpha: f32) -> vec4<f32> {
-    return vec4(mix(color, vec3(alpha, 0.0, alpha), layer.tint * 0.25), alpha) * layer.opacity;
+    return vec4(mix(color, vec3(alpha, 0.0, alpha), layer.tint), alpha) * layer.opacity;
 }
 
 @fragment

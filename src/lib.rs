@@ -56,7 +56,7 @@ pub mod internal {
     pub use crate::cli::main;
     pub use crate::config::{Config, Scene};
     pub use crate::frame::{Card, Outputs, Policy, choose_mode};
-    pub use crate::render::{LazyRenderer, Renderer, Validation};
+    pub use crate::render::{LazyRenderer, RendererKind, Validation, VulkanRenderer};
     pub use crate::seat::InputEvent;
     pub use crate::server::{Compositor, Server, flush_shell, handle_input, milliseconds};
     pub use crate::text::decode;

@@ -3,17 +3,18 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use calloop::signals::{Signal, Signals};
 use smithay::reexports::wayland_server::ListeningSocket;
 
 use super::backend::{DeviceArgs, Purpose};
 use crate::config::ConfigFile;
-use crate::frame::{Outputs, Policy, ShmMode};
+use crate::frame::{Card, Outputs, Policy, ShmMode};
 use crate::plan::Reason;
-use crate::render::{LazyRenderer, Renderer, Validation};
+use crate::render::{LazyRenderer, RendererKind, Validation, VulkanRenderer};
 use crate::server::control;
 use crate::server::{self, Compositor, Server, ServiceManager, Supervisor};
+use crate::wayland::render_node;
 
 /// The default mode of the `window` backend, small enough to fit on the host desktop.
 const WINDOW_MODE: &str = "1280x720";
@@ -43,6 +44,9 @@ pub struct RunArgs {
     /// How buffers in shared memory reach the screen
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     pub shm: ShmMode,
+    /// What composites the layers that are not on planes
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    pub renderer: RendererKind,
 }
 
 /// A compositor whose sockets are bound, but whose event loop has not started.
@@ -79,10 +83,7 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     // Our socket is made after this, or the `window` backend could connect to it through a stale WAYLAND_DISPLAY.
     let opened = args.device.open(Purpose::Drive)?;
     let (listening, socket) = bind_socket(args.socket.as_ref())?;
-    let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
-    let validation = if validates { Validation::On } else { Validation::Off };
-    let node = opened.card.node;
-    let renderer = LazyRenderer::new(move || Renderer::new(node, validation))?;
+    let renderer = choose_renderer(args.renderer, &opened.card)?;
     let no_planes = (args.planes == Planes::Off).then_some(Reason::PlanesOff);
     let policy = Policy { no_planes, shm: args.shm, ..Policy::default() };
     let mut outputs = Outputs::new(opened.card, renderer, policy);
@@ -108,6 +109,19 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     let control = control::Listener::bind(control::socket_beside(&socket), compositor)?;
     tracing::info!("listening on {}", socket.display());
     Ok(Started { server, socket, signals, _control: control })
+}
+
+fn choose_renderer(kind: RendererKind, card: &Card) -> Result<LazyRenderer> {
+    let validates = std::env::var_os("OVERPLANE_VALIDATE").is_some_and(|value| value == "1");
+    let validation = if validates { Validation::On } else { Validation::Off };
+    // The other backends model a board that has a GPU, and a software driver can stand in for that.
+    let is_kms = card.node.is_some();
+    LazyRenderer::new(kind, card.node, !is_kms || render_node::has_vulkan_gpu(), move |display_node| {
+        let vulkan = VulkanRenderer::new(display_node, validation)?;
+        let is_too_slow = kind == RendererKind::Auto && is_kms && vulkan.is_software();
+        ensure!(!is_too_slow, "Vulkan has no driver for a GPU here, and {} is slower", vulkan.name());
+        Ok(vulkan)
+    })
 }
 
 fn bind_socket(name: Option<&PathBuf>) -> Result<(ListeningSocket, PathBuf)> {

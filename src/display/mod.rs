@@ -79,6 +79,8 @@ pub use fence::{Fence, Signaller};
 pub use image::Image;
 pub use mode::{Mode, ModeParameters};
 pub use nonstandard::NonstandardChain;
+#[cfg(feature = "compositor")]
+pub(crate) use pixels::MappedPlane;
 pub use pixels::{
     Buffer, BufferSpace, Channel, ColorEncoding, Extent, Format, Modifier, Offset, OutputSpace, PlaneLayout, Rect,
     Transform, Usage,

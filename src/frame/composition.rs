@@ -16,12 +16,14 @@ use crate::render::{DamageLog, LazyRenderer, Renderer, Step, Target};
 pub(super) struct Composition {
     pub targets: Targets,
     swapchains: Swapchains,
+    /// Nothing has been drawn yet.
+    is_blank: bool,
     contents: DamageTracker,
     /// The target's format and alpha mode, and whether it is tinted. A change to any of them damages the whole target.
     style: Option<(Format, AlphaMode, bool)>,
     pub damage: DamageLog<OutputSpace>,
     /// The image that was drawn last, with its version in `damage`.
-    latest: Option<(u64, Image, Fence)>,
+    latest: Option<(u64, Image, Option<Fence>)>,
 }
 
 struct Swapchains {
@@ -43,7 +45,7 @@ impl Composition {
         device: &Device,
         mode: Mode,
         planes: &[PlaneCapabilities],
-        renderer: Option<&Renderer>,
+        renderer: Option<&dyn Renderer>,
         is_linear_only: bool,
     ) -> Result<Self> {
         let primary = planes
@@ -80,6 +82,7 @@ impl Composition {
         Ok(Self {
             targets,
             swapchains,
+            is_blank: true,
             contents: DamageTracker::default(),
             style: None,
             damage: DamageLog::default(),
@@ -114,21 +117,22 @@ impl Composition {
                 _ => None,
             })
             .collect();
-        if parts.is_empty() && renderer.ready().is_none() {
-            // There is no need to wait for Vulkan to load: nothing has been drawn yet, and a new `Usage::Cpu` image
-            // is black.
+        if parts.is_empty() && self.is_blank && renderer.vulkan().is_none() {
+            // A new `Usage::Cpu` image is black. Drawing would start Vulkan, or make the image's pages resident.
             return Ok((self.prepare(slot)?, None, 0));
         }
+        self.is_blank = false;
         self.accumulate_damage(&parts, slot, is_tinted);
         let version = self.damage.version();
         if let Some((_, image, fence)) = self.latest.take().filter(|&(drawn, ..)| drawn == version) {
             self.latest = Some((version, image.clone(), fence.clone()));
-            return Ok((image, Some(fence), 0));
+            return Ok((image, fence, 0));
         }
 
-        let (image, fence, pixels) = self.swapchains.redraw(&parts, slot, is_tinted, &self.damage, renderer.wait()?)?;
+        let (image, fence, pixels) =
+            self.swapchains.redraw(&parts, slot, is_tinted, &self.damage, renderer.for_frame()?)?;
         self.latest = Some((version, image.clone(), fence.clone()));
-        Ok((image, Some(fence), pixels))
+        Ok((image, fence, pixels))
     }
 
     /// Frees the 10-bit swapchain, unless one of the slots `on_screen` uses it.
@@ -159,15 +163,15 @@ impl Swapchains {
         slot: &Slot,
         is_tinted: bool,
         log: &DamageLog<OutputSpace>,
-        renderer: &mut Renderer,
-    ) -> Result<(Image, Fence, u64)> {
+        renderer: &mut dyn Renderer,
+    ) -> Result<(Image, Option<Fence>, u64)> {
         let is_coherent = self.is_coherent;
         let (swapchain, render_targets) = self.chain(slot.layer.format)?;
         let next = swapchain.acquire(Duration::ZERO)?;
         let is_cached = is_coherent || !next.image.buffer().is_dma_buf();
         let (target, version) = match &mut render_targets[next.index] {
             Some(known) => known,
-            unused => unused.insert((renderer.target(next.image.buffer(), is_cached)?, None)),
+            unused => unused.insert((Target::new(next.image.buffer(), is_cached), None)),
         };
         target.is_tinted = is_tinted;
         let stale = log.since(version.take().filter(|_| next.is_preserved), slot.layer.dst);

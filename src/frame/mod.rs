@@ -145,7 +145,7 @@ impl Outputs {
                 events.push(OutputEvent::Presented(output.mode.display(), presentation));
             }
         }
-        if let Some(renderer) = self.renderer.ready_mut().filter(|_| !events.is_empty()) {
+        if let Some(renderer) = self.renderer.vulkan_mut().filter(|_| !events.is_empty()) {
             let placed =
                 self.list.iter().flat_map(|output| output.shown.nodes.iter().zip(&output.shown.plan.placements));
             let composited = placed.filter(|(_, placement)| matches!(placement, Placement::Composited(_)));
@@ -195,11 +195,13 @@ impl Outputs {
         }
     }
 
-    /// After `VK_ERROR_DEVICE_LOST`, opens a new Vulkan device and repaints everything with it.
-    pub fn recover_from_device_loss(&mut self) {
-        if self.renderer.reopen_if_lost(&self.clock) {
+    /// After `VK_ERROR_DEVICE_LOST`, opens a new Vulkan device and repaints everything with it. Returns whether it did.
+    pub fn recover_from_device_loss(&mut self) -> bool {
+        let was_lost = self.renderer.reopen_if_lost(&self.clock);
+        if was_lost {
             self.for_each_output(Output::handle_device_loss);
         }
+        was_lost
     }
 
     /// Repaints everything with a new renderer, on the GPU that suits this display device.
@@ -285,7 +287,7 @@ impl Outputs {
             .with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))?;
         match &self.list[index].card.controller {
             Some(controller) => screenshot::of_virtual(&self.list[index], controller),
-            None => screenshot::of_planes(&self.list[index], self.renderer.wait()?),
+            None => screenshot::of_planes(&self.list[index], &mut self.renderer),
         }
     }
 
@@ -297,7 +299,7 @@ impl Outputs {
         area: Rect<OutputSpace>,
         has_cursor: bool,
         buffer: &Buffer,
-    ) -> Result<(Fence, Vec<PaintNode>)> {
+    ) -> Result<(Option<Fence>, Vec<PaintNode>)> {
         let mut nodes = self.get(display).context("the output is gone")?.shown.nodes.clone();
         nodes.retain(|node| node.layer.dst.overlaps(area) && (has_cursor || !node.layer.is_cursor));
         let shifted = |rect: Rect<OutputSpace>| {
@@ -308,7 +310,7 @@ impl Outputs {
             layer.opaque_part = layer.opaque_part.map(shifted);
         }
         let layers = nodes.iter().map(|node| (node.layer, &node.content.source));
-        Ok((screenshot::blend(layers, buffer, self.renderer.wait()?)?, nodes))
+        Ok((screenshot::blend(layers, buffer, &mut self.renderer)?, nodes))
     }
 
     fn handle_event(&mut self, card: usize, event: Event) -> Option<OutputEvent> {

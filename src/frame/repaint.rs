@@ -71,7 +71,7 @@ pub fn present_of(
 }
 
 impl Repainter {
-    pub fn new(device: &Device, mode: Mode, renderer: Option<&Renderer>, is_linear_only: bool) -> Result<Self> {
+    pub fn new(device: &Device, mode: Mode, renderer: Option<&dyn Renderer>, is_linear_only: bool) -> Result<Self> {
         let planes = planes_for(device, mode)?;
         let composition = Composition::new(device, mode, &planes, renderer, is_linear_only)?;
         let tearing = planes.iter().filter(|plane| plane.features.present_modes().contains(&PresentMode::Immediate));

@@ -8,7 +8,7 @@ use super::output::Output;
 use crate::display::simulated::VirtualController;
 use crate::display::{Buffer, Extent, Fence, Format, Rect};
 use crate::plan::Layer;
-use crate::render::{DamageLog, Region, Renderer, Source, Step};
+use crate::render::{DamageLog, LazyRenderer, Region, Source, Step, Target};
 
 const GPU_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -30,15 +30,15 @@ pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Res
     }))
 }
 
-/// Few controllers have a writeback connector, so the GPU blends the buffers that are on the planes.
-pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<PendingScreenshot> {
+/// Few controllers have a writeback connector, so the renderer blends the buffers that are on the planes.
+pub(super) fn of_planes(output: &Output, renderer: &mut LazyRenderer) -> Result<PendingScreenshot> {
     let extent = output.mode.extent();
     let frame = &output.shown;
     let sources: Vec<Source> = frame.images.iter().map(|(image, _)| Source::new(image.buffer().clone())).collect();
     let buffer = Buffer::in_shared_memory(extent, Format::XBGR8888)?;
     let fence = blend(frame.plan.stack.iter().map(|slot| slot.layer).zip(&sources), &buffer, renderer)?;
     Ok(Box::new(move || {
-        ensure!(fence.wait(GPU_TIMEOUT), "the GPU did not finish the screenshot");
+        ensure!(fence.is_none_or(|fence| fence.wait(GPU_TIMEOUT)), "the GPU did not finish the screenshot");
         let rgb = buffer.read(0, |bytes, stride| {
             let rows = bytes.chunks(stride).take(extent.height as usize);
             let pixels = rows.flat_map(|row| &row.as_chunks::<4>().0[..extent.width as usize]);
@@ -52,8 +52,8 @@ pub(super) fn of_planes(output: &Output, renderer: &mut Renderer) -> Result<Pend
 pub(super) fn blend<'a>(
     layers: impl Iterator<Item = (Layer, &'a Source)>,
     buffer: &Buffer,
-    renderer: &mut Renderer,
-) -> Result<Fence> {
+    renderer: &mut LazyRenderer,
+) -> Result<Option<Fence>> {
     let mut layers: Vec<_> = layers.collect();
     // The renderer caches textures by layer id. Unused ids keep it from mistaking a cached texture for these buffers.
     for ((layer, _), number) in layers.iter_mut().zip(1..) {
@@ -61,8 +61,10 @@ pub(super) fn blend<'a>(
     }
     let damage = DamageLog::default();
     let steps: Vec<_> = layers.iter().map(|(layer, source)| Step::Draw { layer, source, damage: &damage }).collect();
-    let mut target = renderer.target(buffer, true)?;
-    let drawn = renderer.render(&mut target, &steps, &Region::from_iter([Rect::from(buffer.extent())]), false);
-    renderer.free_unused(|id| id < u64::MAX - layers.len() as u64);
+    let whole = Region::from_iter([Rect::from(buffer.extent())]);
+    let drawn = renderer.for_frame()?.render(&mut Target::new(buffer, true), &steps, &whole, false);
+    if let Some(vulkan) = renderer.vulkan_mut() {
+        vulkan.free_unused(|id| id < u64::MAX - layers.len() as u64);
+    }
     drawn
 }

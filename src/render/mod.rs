@@ -1,47 +1,30 @@
-//! Composition with Vulkan, straight into scanout buffers.
+//! Composition, straight into scanout buffers: with Vulkan where there is a GPU, and else with the CPU.
 //!
 //! - Only pixels that are damaged and visible are drawn.
-//! - On a driver that runs on the CPU, an opaque, unscaled layer is copied. On a GPU everything is drawn in one render
-//!   pass, because a tile-based GPU runs each copy as a hardware job of its own.
-//! - Nothing waits for the GPU: [`Renderer::render`] returns a fence.
-//! - It needs only Vulkan 1.0. Whatever memory the driver cannot import is copied instead, and what the CPU cannot
-//!   read either is drawn as a flat placeholder.
-//! - A failed frame changes nothing, and can be drawn again. After a loss of the device, [`LazyRenderer`] opens
-//!   another.
+//! - What a renderer cannot read is drawn as a flat placeholder.
+//! - A failed frame changes nothing, and can be drawn again.
 //! - Blending is done on the encoded values, as display controllers do it, so that a layer looks the same on a plane.
 
-mod adapter;
-mod constants;
+mod color;
+mod cpu;
 mod damage;
-#[cfg(test)]
-mod fault;
-mod formats;
 mod geometry;
-mod gpu;
-mod instance;
-mod job;
 mod lazy;
-mod memory;
-mod owned;
-mod pipeline;
 mod renderer;
 mod source;
-mod target;
 mod visibility;
-mod waiter;
+mod vulkan;
 
-pub use self::damage::{DamageLog, Region};
 #[cfg(test)]
-pub use self::fault::GpuFault;
-pub use self::formats::{is_readable, known_formats};
+pub use self::cpu::CpuRenderer;
+pub use self::damage::{DamageLog, Region};
 pub use self::geometry::{
     crop, damage_on_screen, map_outward, pixel_transform, source_under, spanning, then, unit_transform,
 };
-#[cfg(test)]
-pub use self::gpu::Counts;
-pub use self::instance::Validation;
-pub use self::lazy::LazyRenderer;
-pub use self::renderer::Renderer;
+pub use self::lazy::{LazyRenderer, RendererKind};
+pub use self::renderer::{Renderer, Target};
 pub use self::source::{Source, SourceError};
-pub use self::target::Target;
 pub use self::visibility::Step;
+#[cfg(test)]
+pub use self::vulkan::{Counts, GpuFault};
+pub use self::vulkan::{Validation, VulkanRenderer, is_readable, known_formats};

@@ -1,309 +1,56 @@
-//! Records and submits the commands of a frame.
+//! What the rest of the compositor asks of a renderer.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::any::Any;
 
 use anyhow::Result;
-use ash::vk;
 
-use super::constants::Constants;
-use super::damage::{DamageLog, Region};
-use super::formats::{Role, known_formats, views};
-use super::geometry;
-use super::gpu::Gpu;
-use super::instance::Validation;
-use super::job::{Images, JOBS_PER_TIMING, Job, StagingRegion};
-use super::pipeline::Pipelines;
-use super::source::{Import, Source, SourceError, Textures, is_out_of_memory};
-use super::target::Target;
-use super::visibility::{self, Areas, Step};
-use super::waiter::Waiter;
-use crate::display::{Buffer, BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
-use crate::plan::Layer;
+use super::damage::Region;
+use super::source::Source;
+use super::visibility::Step;
+use crate::display::{Buffer, Fence, Format, Modifier, OutputSpace};
 
-/// After this many frames in a row have failed on a source, `handle_source_failure` rejects one.
-const SOURCE_ATTEMPTS: u32 = 5;
-
-const TRANSPARENT: [f32; 4] = [0.0; 4];
-const PLACEHOLDER: [f32; 4] = [0.25, 0.25, 0.25, 1.0];
-
-pub struct Renderer {
-    pub(super) gpu: Arc<Gpu>,
-    waiter: Waiter,
-    jobs: Vec<Job>,
-    jobs_begun: u64,
-    textures: Textures,
-    pipelines: Pipelines,
-    /// The arguments of [`Renderer::new`], for opening it again after a device loss.
-    pub(super) arguments: (Option<u64>, Validation),
-}
-
-impl Renderer {
-    /// Prefers the GPU of the DRM device whose `dev_t` is `display_node`.
-    pub fn new(display_node: Option<u64>, validation: Validation) -> Result<Self> {
-        let gpu = Arc::new(Gpu::open(display_node, validation)?);
-        tracing::info!("compositing on {}", gpu.name);
-        let waiter = Waiter::new(gpu.clone())?;
-        let pipelines = Pipelines::new(&gpu)?;
-        let arguments = (display_node, validation);
-        Ok(Self { gpu, waiter, jobs: Vec::new(), jobs_begun: 0, textures: Textures::default(), pipelines, arguments })
-    }
-
-    /// The `dev_t` of the GPU's DRM node, if it has one.
-    pub fn node(&self) -> Option<u64> {
-        self.gpu.node
-    }
-
-    /// The GPU time of all finished jobs, estimated from the timestamps of a sample of them.
-    pub fn busy_time(&self) -> Option<Duration> {
-        self.gpu.timestamps.map(|_| Duration::from_nanos(self.gpu.busy_nanoseconds.load(Ordering::Relaxed)))
-    }
-
+pub trait Renderer {
     /// The longest side of a buffer that it can read.
-    pub fn max_side(&self) -> u32 {
-        self.gpu.max_image_side
-    }
+    fn max_side(&self) -> u32;
 
     /// The formats that it can read, each with every modifier that it can read it in. Linear always works.
-    pub fn source_formats(&self) -> Vec<(Format, Modifier)> {
-        let each =
-            |format: Format| self.modifiers(format, Role::Source).into_iter().map(move |modifier| (format, modifier));
-        let formats = known_formats().filter(|&format| self.gpu.supports(format, Role::Source));
-        formats.flat_map(each).filter(|&(_, modifier)| self.gpu.imports_from_clients(modifier)).collect()
-    }
+    fn source_formats(&self) -> Vec<(Format, Modifier)>;
 
     /// The modifiers with which it can draw in `format`; none if it cannot.
-    pub fn target_modifiers(&self, format: Format) -> Vec<Modifier> {
-        if self.gpu.supports(format, Role::Target) { self.modifiers(format, Role::Target) } else { Vec::new() }
-    }
+    fn target_modifiers(&self, format: Format) -> Vec<Modifier>;
 
     /// Whether it draws into dma-bufs itself. If not, its targets must be mappable.
-    pub fn imports_dma_bufs(&self) -> bool {
-        self.gpu.dma_buf.is_some()
-    }
-
-    /// Whether the GPU's drivers do not support modifiers, as on AMD GPUs before Vega. Its GL driver can then allocate
-    /// nothing that we can import, and Mesa's EGL crashes if dma-buf feedback names that GPU.
-    pub fn lacks_modifiers(&self) -> bool {
-        self.gpu.lacks_modifiers
-    }
+    fn imports_dma_bufs(&self) -> bool;
 
     /// Imports `source`, or marks it as display-only if it cannot be read. Fails if the cause may be transient.
-    pub fn try_import(&self, source: &Source) -> Result<()> {
-        source.import(&self.gpu).map(drop)
-    }
+    fn try_import(&self, source: &Source) -> Result<()>;
 
-    /// Makes a buffer ready to composite into. `is_cached` is false if the CPU maps it write-combined.
-    pub fn target(&mut self, buffer: &Buffer, is_cached: bool) -> Result<Target> {
-        Target::new(&self.gpu, &mut self.pipelines, buffer, is_cached)
-    }
-
-    /// Frees the textures of the layers that `keep` rejects, and the resources of jobs that have finished.
-    pub fn free_unused(&mut self, keep: impl Fn(u64) -> bool) {
-        self.textures.0.retain(|&layer, _| keep(layer));
-        for job in &mut self.jobs {
-            job.reap();
-        }
-    }
-
-    /// Redraws `damage`, which must lie in the target. The sources must stay unchanged until the fence signals.
+    /// Redraws `damage`, which must lie in the target. `needs_alpha` is set if the target's plane blends by its alpha
+    /// channel.
     ///
-    /// `needs_alpha` is set if the target's plane blends by its alpha channel.
-    pub fn render(
+    /// If it returns a fence, the work is not done yet, and the sources must stay unchanged until the fence signals.
+    fn render(
         &mut self,
         target: &mut Target,
         steps: &[Step<'_>],
         damage: &Region<OutputSpace>,
         needs_alpha: bool,
-    ) -> Result<Fence> {
-        let mut job = match self.jobs.iter_mut().position(Job::reap) {
-            Some(idle) => self.jobs.swap_remove(idle),
-            None => Job::new(&self.gpu)?,
-        };
-        // A failed job never runs its uploads, so drop the textures, which would otherwise pass for up to date.
-        let readback =
-            self.record(&mut job, target, steps, damage, needs_alpha).inspect_err(|_| self.textures.0.clear())?;
-        let sync_file = job.submit(!target.needs_readback()).inspect_err(|_| self.textures.0.clear())?;
-        target.is_new = false;
-        target.source_failures = 0;
-        let done =
-            sync_file.map_or_else(|| self.waiter.after(job.fence.clone(), (target.buffer.clone(), readback)), Ok);
-        let done = done.inspect_err(|_| self.finish())?;
-        job.done = Some(done.clone());
-        self.jobs.push(job);
-        Ok(done)
-    }
-
-    /// Blocks until all work is done.
-    pub fn finish(&self) {
-        // SAFETY: Only this thread submits work.
-        let _ = unsafe { self.gpu.device.device_wait_idle() };
-        for done in self.jobs.iter().filter_map(|job| job.done.as_ref()) {
-            done.wait(Duration::from_secs(60));
-        }
-    }
-
-    /// The count of the validation layer's warnings and errors. It includes those from dropping the renderer.
-    #[cfg(test)]
-    pub fn validation_errors(&self) -> Arc<std::sync::atomic::AtomicU32> {
-        self.gpu.instance.validation_errors.clone()
-    }
-
-    /// What has been recorded since the last call.
-    #[cfg(test)]
-    pub fn take_counts(&self) -> super::gpu::Counts {
-        std::mem::take(&mut self.gpu.counts.lock().unwrap())
-    }
-
-    /// Replaces the fault that was injected before.
-    #[cfg(test)]
-    pub fn inject(&self, fault: super::fault::GpuFault) {
-        *self.gpu.fault.lock().unwrap() = fault;
-    }
-
-    #[cfg(test)]
-    pub fn has_faults_left(&self) -> bool {
-        self.gpu.fault.lock().unwrap().is_pending()
-    }
-
-    fn modifiers(&self, format: Format, role: Role) -> Vec<Modifier> {
-        let listed = self.gpu.modifiers(format, role).into_iter().map(|(modifier, _)| modifier);
-        listed.filter(|&each| each != Modifier::LINEAR).chain([Modifier::LINEAR]).collect()
-    }
-
-    /// Records a frame: copies, then draws, then for a shadow image the download of its damage, which is returned.
-    fn record(
-        &mut self,
-        job: &mut Job,
-        target: &mut Target,
-        steps: &[Step<'_>],
-        damage: &Region<OutputSpace>,
-        needs_alpha: bool,
-    ) -> Result<Vec<(Rect<OutputSpace>, StagingRegion)>> {
-        self.jobs_begun += 1;
-        job.begin(self.jobs_begun.is_multiple_of(JOBS_PER_TIMING))?;
-        job.acquire(&target.images, target.is_new);
-        let (mut areas, uncovered) = visibility::areas(steps, damage);
-
-        let mut textures = Vec::new();
-        for (step, areas) in steps.iter().zip(&mut areas) {
-            let mut images = None;
-            if let &Step::Draw { layer, source, damage } = step {
-                // A copy would put the source's undefined X bits into the target's alpha, and cannot tint.
-                let may_copy = self.gpu.is_cpu && !needs_alpha && !target.is_tinted;
-                images = self.prepare(job, (layer, source, damage), areas, target, may_copy).inspect_err(|error| {
-                    handle_source_failure(error, source, steps, &mut target.source_failures, &self.gpu)
-                })?;
-            }
-            textures.push(images);
-        }
-
-        let drawn = areas.iter().flat_map(|areas| areas.opaque.iter().chain(&areas.blended)).chain(uncovered.rects());
-        if let Some(bounds) = drawn.copied().reduce(Rect::union) {
-            // These areas do not overlap, and are written before anything reads them. If they fill the render area,
-            // `DONT_CARE` spares a tile-based GPU from loading the old contents.
-            let replaced = areas.iter().flat_map(|areas| &areas.opaque).chain(uncovered.rects());
-            let mut load = vk::AttachmentLoadOp::DONT_CARE;
-            if replaced.map(|area| area.area()).sum::<u64>() < bounds.area() {
-                load = vk::AttachmentLoadOp::LOAD;
-                self.gpu.count(|counts| &mut counts.loads);
-            }
-            let pass = self.pipelines.pass(target.format, load)?;
-            job.begin_pass(pass, &target.framebuffer, target.buffer.extent(), bounds);
-            job.clear(uncovered.rects(), TRANSPARENT);
-            for ((step, areas), images) in steps.iter().zip(&areas).zip(&textures) {
-                if let (Step::Draw { layer, .. }, Some(images)) = (step, images) {
-                    self.draw(job, layer, images, areas, target)?;
-                } else {
-                    let color = if matches!(step, Step::Hole(_)) { TRANSPARENT } else { PLACEHOLDER };
-                    job.clear(&areas.opaque, color);
-                    job.clear(&areas.blended, color);
-                }
-            }
-            job.end_pass();
-        }
-
-        let downloads = if target.needs_readback() { self.gpu.merge_copies(damage.rects()) } else { Vec::new() };
-        let size = target.buffer.format().bytes_per_sample()[0] as usize;
-        job.barrier(&[]);
-        let download = |&area: &Rect<OutputSpace>| {
-            let rows = job.stage(area.extent(), size, |_| ())?;
-            job.download(&target.images[0], area, rows.clone());
-            Ok((area, rows))
-        };
-        downloads.iter().map(download).collect()
-    }
-
-    /// Copies a layer's opaque areas to the target if it can, and removes them from `areas`. Returns the images to draw
-    /// the remaining areas from: `None` if none remain or the source is display-only.
-    fn prepare(
-        &mut self,
-        job: &mut Job,
-        (layer, source, damage): (&Layer, &Source, &DamageLog<BufferSpace>),
-        areas: &mut Areas,
-        target: &Target,
-        may_copy: bool,
-    ) -> Result<Option<Images>> {
-        if areas.is_empty() {
-            return Ok(None);
-        }
-        let import = source.import(&self.gpu)?;
-        if matches!(import, Import::DisplayOnly) {
-            return Ok(None);
-        }
-        let is_copyable = geometry::is_one_to_one(layer) && layer.transform == Transform::Identity;
-        if may_copy && is_copyable && layer.format.without_alpha() == target.buffer.format().without_alpha() {
-            for area in areas.opaque.drain(..) {
-                let from = geometry::source_of(layer, area);
-                if let Import::Images(images) = &import {
-                    job.acquire(images, false);
-                    job.copy(&images[0], from, &target.images[0], area);
-                } else {
-                    source.upload(&import, job, (&views(layer.format)[0], from), (&target.images[0], area))?;
-                }
-            }
-        }
-        (!areas.is_empty())
-            .then(|| self.textures.update(layer.id, (source, &import), damage, &self.gpu, job))
-            .transpose()
-    }
-
-    fn draw(&mut self, job: &mut Job, layer: &Layer, images: &Images, areas: &Areas, target: &Target) -> Result<()> {
-        let sampler = if geometry::is_one_to_one(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
-        job.bind(&self.pipelines, images, **sampler)?;
-        for (areas, is_opaque) in [(&areas.opaque, true), (&areas.blended, layer.is_opaque())] {
-            let Some(&near) = areas.first() else { continue };
-            let pipeline = self.pipelines.pipeline(target.format, images.len(), !is_opaque)?;
-            job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque, target.is_tinted), areas);
-        }
-        Ok(())
-    }
+    ) -> Result<Option<Fence>>;
 }
 
-impl Drop for Renderer {
-    fn drop(&mut self) {
-        self.finish();
-    }
+/// A buffer to composite into.
+pub struct Target {
+    pub(super) buffer: Buffer,
+    pub(super) is_cached: bool,
+    /// Whatever is drawn into it is tinted magenta.
+    pub is_tinted: bool,
+    /// What a renderer keeps for it from one frame to the next.
+    pub(super) renderer_state: Option<Box<dyn Any>>,
 }
 
-/// Counts a frame that has failed on a source. After [`SOURCE_ATTEMPTS`] it rejects one, or a single client could stop
-/// all repaints for good. If memory has run out it rejects the largest, which need not be the one that failed.
-fn handle_source_failure(error: &anyhow::Error, failed: &Source, steps: &[Step<'_>], failures: &mut u32, gpu: &Gpu) {
-    *failures += 1;
-    if !failures.is_multiple_of(SOURCE_ATTEMPTS) {
-        return;
-    }
-    if !failed.is_mappable() {
-        failed.fall_back_to_planes(gpu, error);
-    } else if is_out_of_memory(error) {
-        let sources =
-            steps.iter().filter_map(|step| if let Step::Draw { source, .. } = step { Some(source) } else { None });
-        let read = sources.filter(|source| !source.is_display_only());
-        if let Some(largest) = read.max_by_key(|source| Rect::<BufferSpace>::from(source.buffer.extent()).area()) {
-            largest.set_error(SourceError::NoMemory);
-        }
-    } else {
-        failed.set_error(SourceError::Unreadable);
+impl Target {
+    /// `is_cached` is false if the CPU maps the buffer write-combined.
+    pub fn new(buffer: &Buffer, is_cached: bool) -> Self {
+        Self { buffer: buffer.clone(), is_cached, is_tinted: false, renderer_state: None }
     }
 }

@@ -1,7 +1,5 @@
 //! Handles the cards' events, and cards that come and go.
 
-use std::path::Path;
-
 use anyhow::Result;
 
 use super::handlers::announce_formats;
@@ -9,7 +7,6 @@ use super::repaint::{frame_presented, sync_outputs};
 use super::state::Compositor;
 use crate::display::Error;
 use crate::frame::{Card, OutputEvent};
-use crate::render::Renderer;
 use crate::seat::Cards;
 use crate::wayland::render_node;
 
@@ -61,11 +58,7 @@ pub(super) fn open_new_cards(state: &mut Compositor) {
 
 pub fn add_card(state: &mut Compositor, card: Card) {
     // A driver that replaces the firmware's framebuffer usually brings a GPU too.
-    let is_on_cpu = state.outputs.renderer.wait().is_ok_and(|renderer| Renderer::node(renderer).is_none());
-    if is_on_cpu
-        && card.controller.is_none()
-        && render_node::for_clients(Path::new("/sys/class/drm"), card.node).is_some()
-    {
+    if state.outputs.renderer.wants_gpu() && card.controller.is_none() && render_node::has_vulkan_gpu() {
         state.outputs.reopen_renderer(card.node);
     }
     state.outputs.add_card(card);

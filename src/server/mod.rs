@@ -69,6 +69,10 @@ impl Server {
         };
         event_loop.handle().insert_source(gpu_started, on_start).map_err(|error| error.error)?;
         let mut compositor = new_compositor(outputs, display.handle(), event_loop.handle())?;
+        // A client looks for this global before it binds the one that starts Vulkan.
+        let display_node = compositor.outputs.cards.first().and_then(|card| card.node);
+        let gpu = render_node::for_clients(Path::new(render_node::CLASS), display_node);
+        handlers::offer_explicit_sync(&mut compositor, gpu);
         apply_config(&mut compositor, config)?;
         Ok(Self { compositor, display, event_loop })
     }
@@ -78,8 +82,9 @@ impl Server {
         self.dispatch(Some(Duration::ZERO))?;
         loop {
             if let Some(status) = self.compositor.exit_status {
-                // A missing Vulkan driver is reported even if this run never had to composite.
-                return self.compositor.outputs.renderer.wait().map(|_| status);
+                // With `--renderer vulkan`, a missing driver is reported even if this run never had to composite.
+                self.compositor.outputs.renderer.join();
+                return self.compositor.outputs.renderer.check().map(|()| status);
             }
             self.dispatch(self.timeout())?;
         }
@@ -163,7 +168,9 @@ impl Server {
         if let Some(vt_switch) = state.seat.vt_switch.as_mut().filter(|_| state.outputs.is_ready_for_vt_switch()) {
             vt_switch.proceed();
         }
-        state.outputs.recover_from_device_loss();
+        if state.outputs.recover_from_device_loss() {
+            handlers::announce_formats(state);
+        }
         repaint::repaint(state);
         state.outputs.check()?;
         Ok(self.display.flush_clients()?)
@@ -188,7 +195,7 @@ fn new_compositor(
 ) -> Result<Compositor> {
     wire::enforce_errors(&display);
     let display_node = outputs.cards.first().and_then(|card| card.node);
-    let main_device = render_node::for_clients(Path::new("/sys/class/drm"), display_node).or(display_node);
+    let main_device = render_node::for_clients(Path::new(render_node::CLASS), display_node).or(display_node);
     let mut protocols = handlers::create_globals(&display, display_node);
     let mut wl_seat = protocols.seat.new_wl_seat(&display, "seat0");
     let KeyboardConfig { repeat_delay, repeat_rate, .. } = KeyboardConfig::default();

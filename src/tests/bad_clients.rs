@@ -76,8 +76,8 @@ fn a_dma_buf_whose_chroma_leaves_its_memory_or_whose_format_is_only_a_flag_is_re
 
 #[test]
 fn truncating_a_buffers_file_ends_only_that_client() {
-    for policy in [PLANES, NO_PLANES] {
-        let mut fixture = Fixture::simulated("generic", policy);
+    for mut fixture in [PLANES, NO_PLANES].into_iter().flat_map(|policy| Fixture::with_each_renderer("generic", policy))
+    {
         let bystander = fixture.open([(wallpaper(), true)]);
         let (mut app, memory) = (fixture.open([(layer(1, Format::XRGB8888, [0, 0, 64, 64]), true)]), file(64 * 256));
         let pool = app.client.global::<WlShm>().unwrap().create_pool(memory.as_fd(), 64 * 256, &app.client.handle, ());
@@ -97,8 +97,8 @@ fn truncating_a_buffers_file_ends_only_that_client() {
 
 #[test]
 fn absurd_positions_sizes_and_damage_harm_nothing() {
-    for policy in [PLANES, NO_PLANES] {
-        let mut fixture = Fixture::simulated("generic", policy);
+    for mut fixture in [PLANES, NO_PLANES].into_iter().flat_map(|policy| Fixture::with_each_renderer("generic", policy))
+    {
         let mut app = fixture.open([(wallpaper(), true), (layer(1, Format::ARGB8888, [0, 0, 64, 64]), true)]);
         for (at, size) in
             [(i32::MIN, i32::MAX), (i32::MAX, i32::MAX), (-5, i32::MAX), (-(1 << 30), i32::MAX), (i32::MIN, 1), (0, 1)]

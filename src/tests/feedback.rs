@@ -305,7 +305,7 @@ fn feedback_does_not_wait_for_the_gpu_and_never_goes_beyond_what_a_client_was_fi
     let [uif, tiled] = [pair("XRGB8888", "UIF"), pair("XRGB8888", "T_TILED")];
     assert!(first.scanout.contains(&tiled) && first.others.contains(&XRGB));
     assert!(!listener.one_round(&mut fixture, &mut app).scanout.contains(&tiled), "the GPU may not read it");
-    assert!(fixture.outputs().renderer.ready().is_none());
+    assert!(fixture.outputs().renderer.vulkan().is_none());
 
     drop(gpu_gate);
     await_gpu(&mut fixture.server.compositor);

@@ -13,7 +13,7 @@ use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{Buffer, BufferSpace, Clock, Device, Extent, Format, Rect};
 use crate::frame::{Card, Outputs, Policy, ShmMode};
 use crate::plan::{Layer, Reason};
-use crate::render::{LazyRenderer, Renderer, Validation};
+use crate::render::{LazyRenderer, RendererKind, Validation, VulkanRenderer};
 use crate::server::Server;
 use crate::server::control::{OutputStatus, Status};
 use crate::server::{add_card, await_gpu, handle_output_events};
@@ -77,29 +77,41 @@ impl Fixture {
     }
 
     pub fn simulated_under(validation: Validation, profile: &str, policy: Policy) -> Self {
-        Self::simulated_with(NODE, validation, profile, policy)
+        Self::simulated_with(NODE, (RendererKind::Vulkan, validation), profile, policy)
+    }
+
+    /// One with the Vulkan renderer, and then one with the CPU's.
+    pub fn with_each_renderer(profile: &str, policy: Policy) -> impl Iterator<Item = Self> {
+        [RendererKind::Vulkan, RendererKind::Cpu].into_iter().map(move |kind| {
+            println!("{kind:?}");
+            Self::simulated_with(NODE, (kind, Validation::On), profile, policy)
+        })
     }
 
     /// With the number of a real DRM device.
     pub fn simulated_beside(node: u64, policy: Policy) -> Self {
-        Self::simulated_with(node, Validation::On, "generic", policy)
+        Self::simulated_with(node, (RendererKind::Vulkan, Validation::On), "generic", policy)
     }
 
-    fn simulated_with(node: u64, validation: Validation, profile: &str, policy: Policy) -> Self {
+    pub fn simulated_with(node: u64, renderer: (RendererKind, Validation), profile: &str, policy: Policy) -> Self {
         let profile = profile.parse().or_else(|_| Profile::load(profile)).unwrap();
         let (device, controller) = VirtualController::open(&profile, Clock::manual()).unwrap();
-        Self::new(device, Some(controller), None, policy, validation, node)
+        Self::new(device, Some(controller), None, policy, renderer, node)
     }
 
     pub fn kms_under(validation: Validation, policy: Policy) -> Self {
+        Self::kms_with((RendererKind::Vulkan, validation), policy)
+    }
+
+    pub fn kms_with(renderer: (RendererKind, Validation), policy: Policy) -> Self {
         let (device, kernel) = Kernel::open(super::kernel::vkms());
-        Self::new(device, None, Some(kernel), policy, validation, NODE)
+        Self::new(device, None, Some(kernel), policy, renderer, NODE)
     }
 
     /// On a board of the lab, in its panel's own mode.
     pub fn on_board() -> Self {
         let (device, kernel) = Kernel::open(super::board::CARD);
-        Self::new(device, None, Some(kernel), PLANES, Validation::Off, NODE)
+        Self::new(device, None, Some(kernel), PLANES, (RendererKind::Cpu, Validation::Off), NODE)
     }
 
     fn new(
@@ -107,13 +119,14 @@ impl Fixture {
         controller: Option<VirtualController>,
         kernel: Option<Kernel>,
         policy: Policy,
-        validation: Validation,
+        (kind, validation): (RendererKind, Validation),
         node: u64,
     ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
-        let renderer = Renderer::new(None, validation).unwrap();
-        let (guard, renderer) =
-            (ValidationGuard(renderer.validation_errors()), LazyRenderer::new(|| Ok(renderer)).unwrap());
+        let mut renderer =
+            LazyRenderer::new(kind, None, true, move |node| VulkanRenderer::new(node, validation)).unwrap();
+        renderer.wait().unwrap();
+        let guard = ValidationGuard(renderer.vulkan().map(VulkanRenderer::validation_errors).unwrap_or_default());
         let mut outputs = Outputs::new(Card { device, controller, node: Some(node) }, renderer, policy);
         outputs.default_mode = std::env::var_os("BOARD").is_none().then(|| format!("{SCREEN}@60").parse().unwrap());
         let mut fixture =
@@ -127,12 +140,13 @@ impl Fixture {
     pub fn with_slow_gpu(profile: &str) -> (Self, std::sync::mpsc::Sender<()>) {
         let (device, controller) = VirtualController::open(&Profile::load(profile).unwrap(), Clock::manual()).unwrap();
         let (gpu_gate, held) = std::sync::mpsc::channel();
-        let renderer = LazyRenderer::new(move || {
+        let held = std::sync::Mutex::new(held);
+        let renderer = LazyRenderer::new(RendererKind::Auto, None, true, move |node| {
             assert_eq!(
-                held.recv_timeout(Duration::from_secs(60)),
+                held.lock().unwrap().recv_timeout(Duration::from_secs(60)),
                 Err(std::sync::mpsc::RecvTimeoutError::Disconnected)
             );
-            Renderer::new(None, Validation::Off)
+            VulkanRenderer::new(node, Validation::Off)
         });
         let mut outputs =
             Outputs::new(Card { device, controller: Some(controller), node: Some(NODE) }, renderer.unwrap(), PLANES);
@@ -177,7 +191,7 @@ impl Fixture {
     pub fn serve(&mut self) {
         self.server.dispatch(Some(Duration::ZERO)).unwrap();
         if self.kernel.is_none() {
-            self.outputs().renderer.ready().into_iter().for_each(Renderer::finish);
+            self.outputs().renderer.vulkan().into_iter().for_each(VulkanRenderer::finish);
             handle_output_events(&mut self.server.compositor, |_| true).unwrap();
             self.server.dispatch(Some(Duration::ZERO)).unwrap();
         }

@@ -12,9 +12,11 @@ use crate::bench::client::Flag;
 use crate::display::{Buffer, Extent, Format, Modifier, OutputSpace, PlaneLayout, Rect, Transform};
 use crate::frame::{Policy, ShmMode};
 use crate::plan::Layer;
-use crate::render::{Counts, DamageLog, GpuFault, Region, Renderer, Source, Step, Validation, known_formats};
+use crate::render::{
+    Counts, DamageLog, GpuFault, Region, Renderer, Source, Step, Target, Validation, VulkanRenderer, known_formats,
+};
 
-fn yuv_formats() -> Vec<Format> {
+pub fn yuv_formats() -> Vec<Format> {
     known_formats().filter(|format| format.subsampling().is_some()).collect()
 }
 
@@ -27,7 +29,7 @@ fn controller_for(formats: &[Format], policy: Policy) -> Fixture {
 }
 
 /// Of even and odd sizes, with an odd crop, and scaled and turned, each with another matrix or range.
-fn tiles(format: Format) -> Vec<Layer> {
+pub fn tiles(format: Format) -> Vec<Layer> {
     let rects = [[4, 4, 64, 48], [80, 5, 61, 47], [150, 9, 75, 51], [9, 70, 90, 77], [240, 9, 1, 1], [250, 9, 3, 3]];
     let mut tiles: Vec<_> = (0..).zip(rects).map(|(id, rect)| layer(id, format, rect)).collect();
     (tiles[2].src, tiles[2].dst) = (Rect::new(3, 5, 69, 43).into(), Rect::new(151, 9, 69, 43));
@@ -57,13 +59,15 @@ fn show_every_yuv_format(fixture: &mut Fixture, place: &str) {
 fn the_formats_of_decoders_and_cameras_are_offered() {
     use Format as F;
     let wanted = [F::NV12, F::NV21, F::NV16, F::NV61, F::NV24, F::YUV420, F::YVU420, F::YUYV, F::UYVY, F::P010];
-    let offered = Renderer::new(None, Validation::Off).unwrap().source_formats();
+    let offered = VulkanRenderer::new(None, Validation::Off).unwrap().source_formats();
     assert!(wanted.iter().all(|&format| offered.contains(&(format, Modifier::LINEAR))), "{offered:?}");
 }
 
 #[test]
 fn every_yuv_format_is_right_composited() {
-    show_every_yuv_format(&mut Fixture::simulated("generic", NO_PLANES), "planes_off");
+    for mut fixture in Fixture::with_each_renderer("generic", NO_PLANES) {
+        show_every_yuv_format(&mut fixture, "planes_off");
+    }
 }
 
 #[test]
@@ -75,8 +79,8 @@ fn every_yuv_format_is_right_on_planes() {
 
 #[test]
 fn chroma_lies_on_the_left_column_of_its_pixels_and_between_their_rows() {
-    for policy in [PLANES, NO_PLANES] {
-        let mut fixture = controller_for(&yuv_formats(), policy);
+    let composited = Fixture::with_each_renderer("generic", NO_PLANES);
+    for mut fixture in [controller_for(&yuv_formats(), PLANES)].into_iter().chain(composited) {
         // Cb steps from 128 to 192 at the fifth column and at the fifth row. Blue is 64 + 1.772 (Cb - 128).
         let (sharp, across, down) = ([64, 64, 177, 177], [64, 121, 177, 177], [64, 92, 149, 177]);
         for (format, expected) in [
@@ -137,16 +141,16 @@ fn shared_memory_has_its_planes_end_to_end_with_strides_in_proportion() {
 
 /// A renderer with a target of its own, without a compositor.
 struct Easel {
-    renderer: Renderer,
+    renderer: VulkanRenderer,
     buffer: Buffer,
-    target: crate::render::Target,
+    target: Target,
 }
 
 impl Easel {
     fn new(validation: Validation, is_cached: bool) -> Self {
-        let mut renderer = Renderer::new(None, validation).unwrap();
+        let renderer = VulkanRenderer::new(None, validation).unwrap();
         let buffer = Buffer::in_shared_memory(SCREEN, Format::XRGB8888).unwrap();
-        let target = renderer.target(&buffer, is_cached).unwrap();
+        let target = Target::new(&buffer, is_cached);
         Self { renderer, buffer, target }
     }
 
@@ -158,7 +162,8 @@ impl Easel {
     ) -> Counts {
         let steps: Vec<_> = layers.iter().map(|(layer, source)| Step::Draw { layer, source, damage: log }).collect();
         let damage = Region::from_iter(damage.iter().copied());
-        assert!(self.renderer.render(&mut self.target, &steps, &damage, false).unwrap().wait(Duration::from_secs(60)));
+        let fence = self.renderer.render(&mut self.target, &steps, &damage, false).unwrap();
+        assert!(fence.unwrap().wait(Duration::from_secs(60)));
         assert_eq!(self.renderer.validation_errors().load(std::sync::atomic::Ordering::Relaxed), 0);
         self.renderer.take_counts()
     }
@@ -184,7 +189,7 @@ impl Drop for Easel {
     }
 }
 
-fn source_of(painting: &Painting) -> Source {
+pub fn source_of(painting: &Painting) -> Source {
     let buffer = Buffer::in_shared_memory(painting.layer.extent, painting.layer.format).unwrap();
     painting.write_to(&buffer);
     Source::new(buffer)

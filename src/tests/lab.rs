@@ -10,7 +10,7 @@ use super::{fallback, pictures, reference};
 use crate::bench::client::FeedbackState;
 use crate::display::{Format, Rect};
 use crate::frame::{Policy, ShmMode};
-use crate::render::Validation;
+use crate::render::{RendererKind, Validation};
 
 #[test]
 #[ignore = "needs the lab"]
@@ -26,9 +26,11 @@ fn the_gallery_is_right_on_planes() {
 #[test]
 #[ignore = "needs the lab"]
 fn the_gallery_is_right_composited() {
-    let mut fixture = Fixture::kms(NO_PLANES);
-    pictures::show_gallery(&mut fixture, |_, places| assert!(places.iter().all(|place| place == "planes_off")));
-    assert_eq!(fixture.kernel.as_ref().unwrap().planes_in_use(), 1);
+    for kind in [RendererKind::Vulkan, RendererKind::Cpu] {
+        let mut fixture = Fixture::kms_with((kind, Validation::On), NO_PLANES);
+        pictures::show_gallery(&mut fixture, |_, places| assert!(places.iter().all(|place| place == "planes_off")));
+        assert_eq!(fixture.kernel.as_ref().unwrap().planes_in_use(), 1);
+    }
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod board;
 mod boards;
 mod cards;
 mod config_files;
+mod cpu_renderer;
 mod dependencies;
 mod explicit_sync;
 mod fallback;

@@ -168,7 +168,7 @@ fn frames_on_planes_do_not_wait_for_vulkan_to_start() {
     assert_eq!((fixture.status().counts.flips, fixture.pixel(9, 9)), (1, 0));
     let mut app = fixture.open([(wallpaper(), true), (layer(1, Format::NV12, [20, 20, 64, 64]), false)]);
     fixture.assert_shows(&app);
-    assert!(fixture.outputs().renderer.ready().is_none());
+    assert!(fixture.outputs().renderer.vulkan().is_none());
 
     drop(gpu_gate);
     fixture.change(&mut app, 0, |layer| (layer.dst.width, layer.dst.height) = (20, 12));

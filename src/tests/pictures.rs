@@ -114,9 +114,9 @@ fn the_gallery_is_right_on_planes() {
 
 #[test]
 fn the_gallery_is_right_composited() {
-    show_gallery(&mut Fixture::simulated("generic", NO_PLANES), |_, places| {
-        assert!(places.iter().all(|place| place == "planes_off"))
-    });
+    for mut fixture in Fixture::with_each_renderer("generic", NO_PLANES) {
+        show_gallery(&mut fixture, |_, places| assert!(places.iter().all(|place| place == "planes_off")));
+    }
 }
 
 #[test]
@@ -135,7 +135,7 @@ fn the_reference_notices_one_wrong_step() {
     assert!(super::reference::compare(&picture, &expected, SCREEN.width).unwrap_err().starts_with("(1, 1) is"));
 }
 
-fn random_layer(rng: &mut Rng, id: u64) -> Layer {
+pub fn random_layer(rng: &mut Rng, id: u64) -> Layer {
     let format = FORMATS[if rng.bool() { rng.usize(..2) } else { rng.usize(..FORMATS.len()) }];
     let mut layer = layer(id, format, [rng.i32(-60..280), rng.i32(-40..170), rng.i32(8..200), rng.i32(8..140)]);
     layer.pixel_alpha =
@@ -205,16 +205,18 @@ pub fn play_random_scene(fixture: &mut Fixture, seed: u64, frames: u32) {
 #[test]
 fn changing_scenes_are_right_in_every_frame_on_every_profile() {
     for (seed, profile) in (0..).zip(Profile::built_in_names()) {
-        let mut fixture = Fixture::simulated(profile, PLANES);
-        [seed, seed + 100].into_iter().for_each(|seed| play_random_scene(&mut fixture, seed, 30));
-        assert_eq!(fixture.controller().counts().refused_commits, 0, "{profile}");
+        for mut fixture in Fixture::with_each_renderer(profile, PLANES) {
+            [seed, seed + 100].into_iter().for_each(|seed| play_random_scene(&mut fixture, seed, 30));
+            assert_eq!(fixture.controller().counts().refused_commits, 0, "{profile}");
+        }
     }
 }
 
 #[test]
 fn changing_scenes_are_right_in_every_frame_composited() {
-    let mut fixture = Fixture::simulated("generic", NO_PLANES);
-    (200..204).for_each(|seed| play_random_scene(&mut fixture, seed, 40));
+    for mut fixture in Fixture::with_each_renderer("generic", NO_PLANES) {
+        (200..204).for_each(|seed| play_random_scene(&mut fixture, seed, 40));
+    }
 }
 
 /// A busy video under a dozen translucent widgets, more than any controller here has planes for.
@@ -238,12 +240,16 @@ pub fn show_underlay(fixture: &mut Fixture) {
 fn a_video_under_a_dozen_widgets_is_an_underlay() {
     ["vkms", "intel-gen9", "amd-dcn"]
         .into_iter()
-        .for_each(|profile| show_underlay(&mut Fixture::simulated(profile, PLANES)));
+        .flat_map(|profile| Fixture::with_each_renderer(profile, PLANES))
+        .for_each(|mut fixture| show_underlay(&mut fixture));
 }
 
 #[test]
 fn only_damage_is_redrawn() {
-    let mut fixture = Fixture::simulated("generic", NO_PLANES);
+    Fixture::with_each_renderer("generic", NO_PLANES).for_each(redraw_a_spot);
+}
+
+fn redraw_a_spot(mut fixture: Fixture) {
     let mut app = fixture.open([(wallpaper(), true), (layer(1, Format::ARGB8888, [10, 10, 200, 100]), true)]);
     let mut redrawn = || {
         let before = fixture.status().counts.composited_pixels;

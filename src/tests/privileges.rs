@@ -99,7 +99,10 @@ fn a_locked_session_shows_nothing_else_on_any_plane_even_if_the_locker_dies() {
 
 #[test]
 fn a_copy_of_the_screen_has_every_plane_and_the_cursor_only_if_asked() {
-    let mut fixture = Fixture::simulated("generic", PLANES);
+    Fixture::with_each_renderer("generic", PLANES).for_each(copy_the_screen);
+}
+
+fn copy_the_screen(mut fixture: Fixture) {
     let layers = [wallpaper(), layer(1, Format::NV12, [20, 20, 64, 64]), layer(2, Format::ARGB8888, [50, 40, 90, 30])];
     let mut app = fixture.open(layers.map(|layer| (layer, false)));
     fixture.animate(&mut app, 1);

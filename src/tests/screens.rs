@@ -26,8 +26,8 @@ fn marked(x: u32, y: u32) -> u32 {
 fn a_turned_screen_shows_and_is_touched_at_the_same_pixel() {
     // Where the upright picture's pixel (10, 20) lands on the 320x200 screen.
     let places = [(10, 20), (299, 10), (309, 179), (20, 189), (309, 20), (299, 189), (10, 179), (20, 10)];
-    for policy in [PLANES, NO_PLANES] {
-        let mut fixture = Fixture::simulated("generic", policy);
+    for mut fixture in [PLANES, NO_PLANES].into_iter().flat_map(|policy| Fixture::with_each_renderer("generic", policy))
+    {
         let (mut client, window) = TestClient::with_window(&mut fixture, "app", [80, 40], RED);
         for (transform, (x, y)) in Transform::ALL.into_iter().zip(places) {
             fixture.configure(&format!("kiosk = true\noutput = [{{ name = '*', transform = '{transform}' }}]"));

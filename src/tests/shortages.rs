@@ -52,10 +52,10 @@ fn any_call_of_a_first_frame_may_find_the_gpu_lost_or_full() {
         let is_reached = |&call: &usize| {
             // Long enough for the last loss to be forgotten.
             fixture.skip(Duration::from_secs(60));
-            fixture.outputs().renderer.ready().unwrap().inject(GpuFault::calls(call, 1, error));
+            fixture.outputs().renderer.vulkan().unwrap().inject(GpuFault::calls(call, 1, error));
             let mut app = busy(&mut fixture);
-            let was_reached = !fixture.outputs().renderer.ready().unwrap().has_faults_left();
-            fixture.outputs().renderer.ready().unwrap().inject(GpuFault::calls(0, 0, error));
+            let was_reached = !fixture.outputs().renderer.vulkan().unwrap().has_faults_left();
+            fixture.outputs().renderer.vulkan().unwrap().inject(GpuFault::calls(0, 0, error));
             fixture.assert_shows(&app);
             next_frame(&mut fixture, &mut app);
             was_reached
@@ -66,11 +66,11 @@ fn any_call_of_a_first_frame_may_find_the_gpu_lost_or_full() {
 
 pub(super) fn survives_a_loss(fixture: &mut Fixture) {
     let mut app = busy(fixture);
-    let renderer = fixture.outputs().renderer.ready().unwrap();
+    let renderer = fixture.outputs().renderer.vulkan().unwrap();
     let old_complaints = renderer.validation_errors();
     renderer.inject(GpuFault::calls(0, 1000, vk::Result::ERROR_DEVICE_LOST));
     next_frame(fixture, &mut app);
-    let renderer = fixture.outputs().renderer.ready().unwrap();
+    let renderer = fixture.outputs().renderer.vulkan().unwrap();
     let complaints =
         [old_complaints, renderer.validation_errors()].map(|count| count.load(std::sync::atomic::Ordering::Relaxed));
     assert_eq!((renderer.has_faults_left(), complaints), (false, [0; 2]));
@@ -86,7 +86,7 @@ fn a_gpu_that_keeps_being_lost_and_a_card_that_goes_end_with_their_cause() {
     let mut fixture = Fixture::simulated("generic", NO_PLANES);
     let mut app = busy(&mut fixture);
     let lose = |fixture: &mut Fixture| {
-        fixture.outputs().renderer.ready().unwrap().inject(GpuFault::calls(0, 99, vk::Result::ERROR_DEVICE_LOST))
+        fixture.outputs().renderer.vulkan().unwrap().inject(GpuFault::calls(0, 99, vk::Result::ERROR_DEVICE_LOST))
     };
     assert!(last_error(&mut fixture, &mut app, lose).contains("was lost 5 times in a minute"));
 
@@ -169,7 +169,7 @@ fn under_a_memory_cap_the_client_with_the_largest_buffer_goes() {
         window.surface.commit();
         buffer.destroy();
         if is_gpu_memory_shared() {
-            fixture.outputs().renderer.ready().unwrap().inject(GpuFault::allocations_over(64 << 20));
+            fixture.outputs().renderer.vulkan().unwrap().inject(GpuFault::allocations_over(64 << 20));
         }
         with_limit(Resource::Data, data() + (64 << 20), || {
             assert_eq!(client.disconnect_reason(&mut fixture), "there is not enough memory to show its buffer");

@@ -102,12 +102,12 @@ fn stir(fixture: &mut Fixture, app: &mut App) {
 
 /// Composites until the errors have been met.
 fn fail_gpu(fixture: &mut Fixture, app: &mut App, count: usize, error: vk::Result) {
-    fixture.outputs().renderer.ready().unwrap().inject(GpuFault::calls(0, count, error));
+    fixture.outputs().renderer.vulkan().unwrap().inject(GpuFault::calls(0, count, error));
     fixture.outputs().policy.no_planes = Some(Reason::PlanesOff);
     fixture.repaint(app, app.layers.len() - 1, Rect::new(0, 0, 8, 8));
     fixture.frame(app);
     fixture.settle();
-    assert!(!fixture.outputs().renderer.ready().unwrap().has_faults_left());
+    assert!(!fixture.outputs().renderer.vulkan().unwrap().has_faults_left());
     fixture.outputs().policy.no_planes = None;
 }
 

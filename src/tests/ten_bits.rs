@@ -33,14 +33,15 @@ fn a_ten_bit_client_keeps_its_bits_on_a_plane_and_composited() {
     for (policy, expected) in
         [(PLANES, &[Format::XRGB2101010, Format::ARGB8888][..]), (NO_PLANES, &[Format::XRGB2101010])]
     {
-        let mut fixture = Fixture::simulated("generic", policy);
-        let mut app = deep_app(&mut fixture);
-        for _ in 0..3 {
-            assert_eq!(formats(&mut fixture), expected);
-            assert_all_ten_bits(&mut fixture, &app);
-            fixture.assert_shows(&app);
-            fixture.repaint(&mut app, 0, Rect::new(10, 10, 30, 30));
-            fixture.frame(&mut app);
+        for mut fixture in Fixture::with_each_renderer("generic", policy) {
+            let mut app = deep_app(&mut fixture);
+            for _ in 0..3 {
+                assert_eq!(formats(&mut fixture), expected);
+                assert_all_ten_bits(&mut fixture, &app);
+                fixture.assert_shows(&app);
+                fixture.repaint(&mut app, 0, Rect::new(10, 10, 30, 30));
+                fixture.frame(&mut app);
+            }
         }
     }
 }

@@ -14,7 +14,7 @@ use smithay::reexports::wayland_protocols_wlr::screencopy::v1::server::zwlr_scre
 use smithay::reexports::wayland_server::Resource as _;
 
 use super::client;
-use crate::display::{Display, OutputSpace, Rect};
+use crate::display::{Display, Fence, OutputSpace, Rect};
 use crate::frame::{ClientBuffer, DamageTracker, Output, Outputs};
 use crate::plan::{Placement, Reason};
 use crate::render::Region;
@@ -114,6 +114,8 @@ impl CopyRequest {
             frame.ready((time.as_secs() >> 32) as u32, time.as_secs() as u32, time.subsec_nanos());
             Ok(PostAction::Remove)
         };
+        // Dropping its signaller makes a new fence signal at once.
+        let fence = fence.map_or_else(|| Fence::pending().map(|(fence, _)| fence), Ok)?;
         let source = Generic::new(fence.as_fd().try_clone_to_owned()?, Interest::READ, Mode::Level);
         event_loop.insert_source(source, on_signal).map_err(|error| error.error)?;
         Ok(())

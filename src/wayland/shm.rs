@@ -78,9 +78,7 @@ impl Pool {
             return Err((Error::InvalidStride, format!("offset, width, height and stride cannot be {numbers:?}")));
         };
         let extent = Extent::new(width, height);
-        renderer
-            .check_source(format, Modifier::LINEAR, extent)
-            .map_err(|error| (Error::InvalidStride, error.to_string()))?;
+        renderer.check_source(format, extent).map_err(|error| (Error::InvalidStride, error.to_string()))?;
 
         // The protocol has one offset and stride. Further memory planes follow the first, as in Weston and GStreamer.
         let mut planes = Vec::new();

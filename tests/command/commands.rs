@@ -5,7 +5,7 @@ use std::fs;
 use overplane::display::simulated::Profile;
 use serde_json::{Value, json};
 
-use super::harness::{Home, Running, binary};
+use super::harness::{Home, Running, binary, eventually};
 
 const SCENES: [&str; 12] = [
     "demo",
@@ -209,13 +209,48 @@ fn without_a_vulkan_driver_it_says_what_to_install() {
     let home = Home::new();
     let mut command = home.command(binary());
     command
-        .args(["--backend", "virtual"])
+        .args(["--backend", "virtual", "--renderer", "vulkan"])
         .envs(["VK_ICD_FILENAMES", "VK_DRIVER_FILES"].map(|name| (name, home.path("none.json"))));
     let output = command.output().unwrap();
     assert!(
         !output.status.success()
             && String::from_utf8_lossy(&output.stderr).contains("apt install libvulkan1 mesa-vulkan-drivers")
     );
+}
+
+#[test]
+fn without_a_vulkan_driver_the_cpu_composites_unless_vulkan_was_asked_for() {
+    let home = Home::new();
+    let mut command = home.command(binary());
+    command.args(["--backend", "virtual", "--planes", "off"]);
+    command.envs(["VK_ICD_FILENAMES", "VK_DRIVER_FILES"].map(|name| (name, home.path("none.json"))));
+    let mut running = Running::of(home, "", command);
+    running.spawn(&["foot", "--override=colors.background=123456", "sleep", "infinity"]);
+    running.await_color("foot", (0.5, 0.5), [0x12, 0x34, 0x56]);
+    eventually("the renderer change", || (running.home.json(&["status"])["renderer"] == "cpu").then_some(()));
+    assert!(
+        std::fs::read_to_string(running.home.path("log"))
+            .unwrap()
+            .contains("apt install libvulkan1 mesa-vulkan-drivers")
+    );
+}
+
+#[test]
+fn vulkan_is_loaded_only_once_something_needs_it() {
+    for (arguments, name, is_needed) in
+        [("--planes=auto", "vulkan", false), ("--planes=off", "vulkan", true), ("--renderer=cpu", "cpu", false)]
+    {
+        let mut running = Running::start(&["--backend", "virtual", "--profile", "generic", arguments]);
+        let maps = format!("/proc/{}/maps", running.compositor.id());
+        let is_loaded = || std::fs::read_to_string(&maps).unwrap().contains("libvulkan");
+        assert!(!is_loaded());
+        running.spawn(&["weston-simple-shm"]);
+        eventually("frames", || {
+            (running.home.json(&["status"])["outputs"][0]["flips"].as_u64() > Some(30)).then_some(())
+        });
+        assert_eq!(running.home.json(&["status"])["renderer"], name);
+        assert_eq!(is_loaded(), is_needed, "{arguments}");
+    }
 }
 
 #[test]

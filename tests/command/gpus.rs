@@ -74,7 +74,9 @@ impl Gpu {
         let home = Home::new();
         fs::write(home.path("small.toml"), SCENE).unwrap();
         let mut command = self.command(&home, "overplane");
-        command.args(["demo", scene, "--backend", "virtual", "--seconds", "2", "--json"]).args(arguments);
+        command
+            .args(["demo", scene, "--backend", "virtual", "--renderer", "vulkan", "--seconds", "2", "--json"])
+            .args(arguments);
         let output = command.envs(has_dma_bufs.then_some(("PRIME_MEMFD", "overplane"))).output().unwrap();
         let log = String::from_utf8(output.stderr).unwrap();
         println!("{log}");
@@ -97,7 +99,7 @@ impl Gpu {
     fn shows_a_gl_client(&self) -> usize {
         let home = Home::new();
         let mut command = self.command(&home, "overplane");
-        command.args(["--backend", "virtual", "--mode", "640x480", "--planes", "off"]);
+        command.args(["--backend", "virtual", "--mode", "640x480", "--planes", "off", "--renderer", "vulkan"]);
         let mut running = Running::of(home, "", command);
         running.spawn_command(self.command(&running.home, "weston-simple-egl"));
         eventually("ten frames of the client's", || {

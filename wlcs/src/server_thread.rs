@@ -9,7 +9,9 @@ use anyhow::Result;
 use calloop::ping::{Ping, make_ping};
 use overplane::display::Clock;
 use overplane::display::simulated::{Profile, VirtualController};
-use overplane::internal::{Card, Compositor, Config, LazyRenderer, Outputs, Policy, Renderer, Server, Validation};
+use overplane::internal::{
+    Card, Compositor, Config, LazyRenderer, Outputs, Policy, RendererKind, Server, Validation, VulkanRenderer,
+};
 use smithay::reexports::wayland_server::Client;
 use wayland_client::globals::{Global, GlobalListContents, registry_queue_init};
 use wayland_client::protocol::wl_registry::{Event, WlRegistry};
@@ -31,7 +33,7 @@ impl ServerThread {
             let (device, controller) = VirtualController::open(&Profile::load("generic")?, Clock::monotonic())?;
             let outputs = Outputs::new(
                 Card { device, controller: Some(controller), node: None },
-                LazyRenderer::new(|| Renderer::new(None, Validation::Off))?,
+                LazyRenderer::new(RendererKind::Cpu, None, false, |node| VulkanRenderer::new(node, Validation::Off))?,
                 Policy::default(),
             );
             let mut server = Server::new(outputs, Config::default())?;

@@ -9,7 +9,7 @@ use rustix::fs::{MemfdFlags, SealFlags};
 
 use super::format::Format;
 use super::geometry::{BufferSpace, Extent, Rect};
-use super::memory::Memory;
+use super::memory::{Memory, Reading};
 use super::modifier::Modifier;
 use crate::display::error::{Error, Result};
 
@@ -41,6 +41,29 @@ pub struct Buffer {
     format: Format,
     modifier: Modifier,
     planes: Arc<[(PlaneLayout, Memory)]>,
+}
+
+/// A memory plane that the CPU is reading.
+pub(crate) struct MappedPlane<'a> {
+    reading: Reading<'a>,
+    start: usize,
+    stride: usize,
+}
+
+impl MappedPlane<'_> {
+    /// From the first row on.
+    pub fn bytes(&self) -> &[u8] {
+        &self.reading.bytes()[self.start..]
+    }
+
+    pub fn stride(&self) -> usize {
+        self.stride
+    }
+
+    /// Fails if what has been read was not the buffer, because its file was truncated.
+    pub fn check(&self) -> Result<()> {
+        self.reading.check()
+    }
 }
 
 impl Buffer {
@@ -139,8 +162,15 @@ impl Buffer {
 
     /// Calls `read` with a memory plane of a linear buffer, from its first row on, and with its stride.
     pub fn read<T>(&self, plane: usize, read: impl FnOnce(&[u8], usize) -> T) -> Result<T> {
+        let mapped = self.map(plane)?;
+        let result = read(mapped.bytes(), mapped.stride());
+        mapped.check().map(|()| result)
+    }
+
+    /// Like [`Buffer::read`], for a caller that reads many buffers at once.
+    pub(crate) fn map(&self, plane: usize) -> Result<MappedPlane<'_>> {
         let (memory, start, stride) = self.linear_plane(plane)?;
-        memory.read(|bytes| read(&bytes[start..], stride))
+        Ok(MappedPlane { reading: memory.read()?, start, stride })
     }
 
     /// Like [`Buffer::read`], for writing. The same plane must not be accessed from within `write`.

@@ -4,13 +4,14 @@
 //! During an access, our signal handler replaces a faulting mapping with zero pages, and the access returns an error.
 //! Dma-bufs and sealed files cannot shrink, so they never install the handler.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::ffi::c_void;
+use std::marker::PhantomData;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd as _, BorrowedFd, OwnedFd};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
 use rustix::fs::SealFlags;
 use rustix::ioctl::{Setter, ioctl, opcode};
@@ -72,12 +73,10 @@ impl Memory {
         Ok(self.mapping()?.bytes)
     }
 
-    pub fn read<T>(&self, read: impl FnOnce(&[u8]) -> T) -> Result<T> {
+    pub fn read(&self) -> Result<Reading<'_>> {
         let mapping = self.mapping()?;
-        let _lock = self.access.read().unwrap_or_else(PoisonError::into_inner);
-        // SAFETY: The mapping is live, and the lock keeps our own writers out. Another process may change the
-        // bytes meanwhile, but they are only ever used as pixels, for which any value is valid.
-        self.guarded(mapping, SYNC_READ, || read(unsafe { mapping.bytes.as_ref() }))
+        let lock = self.access.read().unwrap_or_else(PoisonError::into_inner);
+        Ok(Reading { access: Access::begin(self, mapping, SYNC_READ), _lock: lock })
     }
 
     /// The caches are synced for writing alone: a sync for reading makes xe and amdgpu move the buffer out of video
@@ -88,8 +87,10 @@ impl Memory {
             return Err(Error::System("write to a read-only buffer".to_owned(), Errno::EACCES));
         }
         let _lock = self.access.write().unwrap_or_else(PoisonError::into_inner);
-        // SAFETY: As in `read`, and the lock makes this the only reference to the mapping.
-        self.guarded(mapping, SYNC_WRITE, || write(unsafe { &mut *mapping.bytes.as_ptr() }))
+        let access = Access::begin(self, mapping, SYNC_WRITE);
+        // SAFETY: As in `Reading::bytes`, and the lock makes this the only reference to the mapping.
+        let result = write(unsafe { &mut *mapping.bytes.as_ptr() });
+        access.check().map(|()| result)
     }
 
     fn mapping(&self) -> Result<&Mapping> {
@@ -98,16 +99,6 @@ impl Memory {
         }
         let mapping = Mapping::new(self.fd(), self.range()).map_err(Error::system("map a buffer"))?;
         Ok(self.mapping.get_or_init(|| mapping))
-    }
-
-    fn guarded<T>(&self, mapping: &Mapping, direction: u64, access: impl FnOnce() -> T) -> Result<T> {
-        self.sync_caches(direction);
-        let result = if self.is_stable { access() } else { SigbusGuard::during(mapping, access) };
-        self.sync_caches(direction | SYNC_END);
-        if mapping.is_truncated.load(Ordering::Relaxed) {
-            return Err(Error::InvalidBuffer("its file was truncated".to_owned()));
-        }
-        Ok(result)
     }
 
     /// `DMA_BUF_IOCTL_SYNC`, which brackets CPU access on devices that do not snoop its caches.
@@ -172,49 +163,84 @@ impl Drop for Mapping {
     }
 }
 
-/// While it lives, `on_sigbus` handles faults in `mapping`. Accesses can nest, so a thread's guards form a list.
-struct SigbusGuard<'a> {
-    mapping: &'a Mapping,
-    outer: *const c_void,
+/// The CPU's access to a memory for reading, which ends when this is dropped.
+pub(crate) struct Reading<'a> {
+    access: Access<'a>,
+    _lock: RwLockReadGuard<'a, ()>,
 }
 
-thread_local!(static INNERMOST: Cell<*const c_void> = const { Cell::new(ptr::null()) });
-static PREVIOUS_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
+impl Reading<'_> {
+    pub fn bytes(&self) -> &[u8] {
+        // SAFETY: The mapping is live, and the lock keeps our own writers out. Another process may change the
+        // bytes meanwhile, but they are only ever used as pixels, for which any value is valid.
+        unsafe { self.access.mapping.bytes.as_ref() }
+    }
 
-impl SigbusGuard<'_> {
-    fn during<T>(mapping: &Mapping, access: impl FnOnce() -> T) -> T {
-        // SAFETY: All zeros is a valid `sigaction`, and the handler has the signature that `SA_SIGINFO` calls for.
-        PREVIOUS_HANDLER.get_or_init(|| unsafe {
-            let (mut action, mut previous): (libc::sigaction, libc::sigaction) = std::mem::zeroed();
-            action.sa_sigaction = on_sigbus as *const () as usize;
-            action.sa_flags = libc::SA_SIGINFO;
-            libc::sigaction(libc::SIGBUS, &action, &mut previous);
-            previous
-        });
-        let guard = SigbusGuard { mapping, outer: INNERMOST.get() };
-        INNERMOST.set(ptr::from_ref(&guard).cast());
-        std::sync::atomic::compiler_fence(Ordering::SeqCst);
-        access()
+    /// Fails if the file has been truncated, so that zeros were read in its place.
+    pub fn check(&self) -> Result<()> {
+        self.access.check()
     }
 }
 
-impl Drop for SigbusGuard<'_> {
-    fn drop(&mut self) {
+/// While it lives, the caches are synced for the CPU, and `on_sigbus` handles this thread's faults in `mapping`.
+struct Access<'a> {
+    memory: &'a Memory,
+    mapping: &'a Mapping,
+    direction: u64,
+    _is_not_send: PhantomData<*const ()>,
+}
+
+thread_local!(static GUARDED: RefCell<Vec<*const Mapping>> = const { RefCell::new(Vec::new()) });
+static PREVIOUS_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
+
+impl<'a> Access<'a> {
+    fn begin(memory: &'a Memory, mapping: &'a Mapping, direction: u64) -> Self {
+        memory.sync_caches(direction);
+        if !memory.is_stable {
+            // SAFETY: All zeros is a valid `sigaction`, and the handler has the signature that `SA_SIGINFO` calls for.
+            PREVIOUS_HANDLER.get_or_init(|| unsafe {
+                let (mut action, mut previous): (libc::sigaction, libc::sigaction) = std::mem::zeroed();
+                action.sa_sigaction = on_sigbus as *const () as usize;
+                action.sa_flags = libc::SA_SIGINFO;
+                libc::sigaction(libc::SIGBUS, &action, &mut previous);
+                previous
+            });
+            GUARDED.with_borrow_mut(|guarded| guarded.push(mapping));
+            std::sync::atomic::compiler_fence(Ordering::SeqCst);
+        }
+        Self { memory, mapping, direction, _is_not_send: PhantomData }
+    }
+
+    fn check(&self) -> Result<()> {
         std::sync::atomic::compiler_fence(Ordering::SeqCst);
-        INNERMOST.set(self.outer);
+        if self.mapping.is_truncated.load(Ordering::Relaxed) {
+            return Err(Error::InvalidBuffer("its file was truncated".to_owned()));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Access<'_> {
+    fn drop(&mut self) {
+        if !self.memory.is_stable {
+            std::sync::atomic::compiler_fence(Ordering::SeqCst);
+            GUARDED.with_borrow_mut(|guarded| {
+                if let Some(at) = guarded.iter().rposition(|&each| ptr::eq(each, self.mapping)) {
+                    guarded.swap_remove(at);
+                }
+            });
+        }
+        self.memory.sync_caches(self.direction | SYNC_END);
     }
 }
 
 extern "C" fn on_sigbus(signal: libc::c_int, info: *mut libc::siginfo_t, _context: *mut c_void) {
     // SAFETY: The kernel passes a valid `siginfo_t`, which for SIGBUS holds an address.
     let address = unsafe { (*info).si_addr() }.addr();
-    let mut link = INNERMOST.get();
-    // SAFETY: Each link is on this thread's stack, and unlinks itself before it goes.
-    while let Some(guard) = unsafe { link.cast::<SigbusGuard<'_>>().as_ref() } {
-        if guard.mapping.replace_with_zeros(address) {
-            return;
-        }
-        link = guard.outer;
+    // SAFETY: An `Access` borrows each listed mapping, and takes it off the list before it goes.
+    let repair = |&mapping: &*const Mapping| unsafe { &*mapping }.replace_with_zeros(address);
+    if GUARDED.try_with(|guarded| guarded.try_borrow().is_ok_and(|guarded| guarded.iter().any(repair))) == Ok(true) {
+        return;
     }
     // The fault is in none of our mappings. Restore the previous handler, which runs when the instruction faults again.
     if let Some(previous) = PREVIOUS_HANDLER.get() {

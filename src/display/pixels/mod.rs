@@ -11,6 +11,8 @@ mod memory;
 mod modifier;
 mod transform;
 
+#[cfg(feature = "compositor")]
+pub(crate) use buffer::MappedPlane;
 pub use buffer::{Buffer, PlaneLayout, Usage};
 pub(super) use buffer::{least_stride, stack_planes};
 pub(super) use clip::PlaneRects;

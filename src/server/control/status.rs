@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::display::Modifier;
 use crate::frame::{FrameCounts, Output};
 use crate::plan::{Access, Layer, Placement, Reason};
-use crate::render::Renderer;
+use crate::render::VulkanRenderer;
 use crate::server::programs::{ProgramStatus, Supervisor};
 use crate::server::state::Compositor;
 
@@ -21,6 +21,9 @@ pub struct Status {
     /// The keys with a default are missing if the running compositor is an older release.
     #[serde(default)]
     pub programs: Vec<ProgramStatus>,
+    /// `vulkan` or `cpu`.
+    #[serde(default = "vulkan")]
+    pub renderer: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -66,12 +69,21 @@ fn is_on() -> bool {
     true
 }
 
+fn vulkan() -> String {
+    "vulkan".to_owned()
+}
+
 impl Status {
     pub fn new(state @ Compositor { outputs, .. }: &Compositor) -> Self {
         Self {
+            renderer: outputs.renderer.name().to_owned(),
             config_error: state.config_error.clone(),
             programs: state.supervisor.as_ref().map(Supervisor::status).unwrap_or_default(),
-            gpu_nanoseconds: outputs.renderer.ready().and_then(Renderer::busy_time).map(|time| time.as_nanos() as u64),
+            gpu_nanoseconds: outputs
+                .renderer
+                .vulkan()
+                .and_then(VulkanRenderer::busy_time)
+                .map(|time| time.as_nanos() as u64),
             driver: outputs.cards.first().map(|card| card.device.info().driver.clone()).unwrap_or_default(),
             outputs: outputs.list.iter().map(OutputStatus::new).collect(),
         }

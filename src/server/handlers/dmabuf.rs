@@ -26,6 +26,8 @@ pub(super) fn create_global(handle: &DisplayHandle) {
 
 impl GlobalDispatch<Manager, ()> for Compositor {
     fn bind(state: &mut Self, _: &DisplayHandle, _: &Client, new: New<Manager>, (): &(), init: &mut Init<'_>) {
+        // The client may draw with the GPU, and only Vulkan knows which modifiers we can read.
+        state.outputs.renderer.start();
         let feedback = &state.dmabuf_feedback;
         let manager = init.init(new, feedback.binding());
         for (format, Modifier(modifier)) in feedback.offered() {

@@ -52,7 +52,7 @@ use smithay::wayland::viewporter::ViewporterState;
 use smithay::wayland::virtual_keyboard::VirtualKeyboardManagerState;
 use smithay::wayland::xdg_activation::XdgActivationState;
 
-pub use self::gpu::{announce_formats, await_gpu};
+pub use self::gpu::{announce_formats, await_gpu, offer_explicit_sync};
 use super::state::{Compositor, Protocols};
 use crate::wayland::is_privileged;
 

@@ -139,7 +139,7 @@ pub(super) fn views(format: Format) -> &'static [View] {
 }
 
 /// Whether the Vulkan specification requires every driver to sample the formats of its views.
-pub(super) fn is_mandatory(format: Format) -> bool {
+pub fn is_mandatory(format: Format) -> bool {
     use vk::Format as Vk;
     let is_optional = |view: &View| {
         matches!(view.format, Vk::A2R10G10B10_UNORM_PACK32 | Vk::R16_UNORM | Vk::R16G16_UNORM | Vk::R16G16B16A16_UNORM)

@@ -1,4 +1,4 @@
-//! Targets: the buffers that the GPU composites into.
+//! What the GPU needs to composite into a target.
 
 use std::sync::Arc;
 
@@ -13,23 +13,20 @@ use super::owned::Owned;
 use super::pipeline::Pipelines;
 use crate::display::Buffer;
 
-pub struct Target {
-    pub(super) buffer: Buffer,
-    pub(super) format: vk::Format,
-    pub(super) framebuffer: Arc<Owned<vk::Framebuffer>>,
+pub(super) struct Framebuffer {
+    pub format: vk::Format,
+    pub raw: Arc<Owned<vk::Framebuffer>>,
     /// The imported buffer. If the driver cannot import it, or would render to it slowly, this is a shadow image in our
     /// own memory instead, whose damage is copied to the buffer after each frame.
-    pub(super) images: Images,
+    pub images: Images,
     /// No job has used the images yet.
-    pub(super) is_new: bool,
+    pub is_new: bool,
     /// How many frames in a row have failed because a source could not be imported or uploaded.
-    pub(super) source_failures: u32,
-    /// Whatever is drawn into it is tinted magenta.
-    pub is_tinted: bool,
+    pub source_failures: u32,
 }
 
-impl Target {
-    pub(super) fn new(gpu: &Arc<Gpu>, pipelines: &mut Pipelines, buffer: &Buffer, is_cached: bool) -> Result<Self> {
+impl Framebuffer {
+    pub fn new(gpu: &Arc<Gpu>, pipelines: &mut Pipelines, buffer: &Buffer, is_cached: bool) -> Result<Self> {
         let [view] = views(buffer.format()) else { bail!("cannot draw in {}", buffer.format()) };
         let format = view.format;
         let import = || {
@@ -57,12 +54,11 @@ impl Target {
             .height(extent.height)
             .layers(1);
         // SAFETY: The view has the pass's format and this size, and lives as long as the framebuffer.
-        let framebuffer = Arc::new(unsafe { Owned::new(gpu, &info) }?);
-        let buffer = buffer.clone();
-        Ok(Self { buffer, format, framebuffer, images, is_new: true, source_failures: 0, is_tinted: false })
+        let raw = Arc::new(unsafe { Owned::new(gpu, &info) }?);
+        Ok(Self { format, raw, images, is_new: true, source_failures: 0 })
     }
 
-    pub(super) fn needs_readback(&self) -> bool {
+    pub fn needs_readback(&self) -> bool {
         self.images[0].origin.is_none()
     }
 }

@@ -1,11 +1,12 @@
 //! The push constants that describe a layer to the shader.
 
-use glam::{DAffine2, DVec2, Mat4, Vec3, Vec4};
+use glam::{DAffine2, DVec2};
 
 use super::formats::views;
-use super::geometry::to_screen;
 use crate::display::{AlphaMode, Extent, OutputSpace, Rect};
 use crate::plan::{Crop, Layer};
+use crate::render::color::{TINT, yuv_to_rgb};
+use crate::render::geometry::to_screen;
 
 /// Must match `Layer` in `shaders/layer.wgsl`.
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
@@ -41,28 +42,7 @@ impl Constants {
             opacity: layer.alpha,
             has_alpha: f32::from(mode.is_per_pixel()),
             is_straight: f32::from(mode == AlphaMode::PerPixel),
-            tint: f32::from(is_tinted),
+            tint: if is_tinted { TINT } else { 0.0 },
         }
     }
-}
-
-/// From samples as the GPU reads them to RGB, as in ITU-R BT.601, BT.709 and BT.2020.
-fn yuv_to_rgb(layer: &Layer) -> Mat4 {
-    let (kr, kb) = layer.color_encoding.luma_weights();
-    let kg = 1.0 - kr - kb;
-    // The value that a UNORM sample of 1.0 has on the 8-bit scale. Formats of more than 8 bits keep theirs at the top
-    // of a 16-bit word.
-    let full = if layer.format.channels().first().is_some_and(|luma| luma.bits > 8) { 65535.0 / 256.0 } else { 255.0 };
-    let (black, luma_range, chroma_range) =
-        if layer.color_encoding.is_full_range() { (0.0, 255.0, 255.0) } else { (16.0, 219.0, 224.0) };
-    let from_ycbcr = Mat4::from_cols(
-        Vec4::new(1.0, 1.0, 1.0, 0.0),
-        Vec4::new(0.0, -kb / kg, 1.0, 0.0) * (2.0 - 2.0 * kb),
-        Vec4::new(1.0, -kr / kg, 0.0, 0.0) * (2.0 - 2.0 * kr),
-        Vec4::W,
-    );
-    from_ycbcr
-        * Mat4::from_scale(Vec3::new(luma_range, chroma_range, chroma_range).recip())
-        * Mat4::from_translation(-Vec3::new(black, 128.0, 128.0))
-        * Mat4::from_scale(Vec3::splat(full))
 }

@@ -1,0 +1,206 @@
+//! Finds the texels under a row of the screen, and gathers them into 32-bit words.
+//!
+//! A layer is never turned by less than a quarter turn. So a row of the screen lies along a *line* of the buffer, which
+//! is a row or a column, and the same offsets within a line serve every row of the screen.
+
+use fearless_simd::prelude::*;
+use fearless_simd::{u8x16, u32x4};
+use glam::{DAffine2, DVec2};
+use smallvec::SmallVec;
+
+use crate::display::{Channel, Format, MappedPlane, OutputSpace, Rect};
+use crate::plan::Layer;
+use crate::render::geometry::to_screen;
+use crate::render::source::Source;
+
+/// The most pixels of a row that are worked on at once. It is a multiple of every vector's length.
+pub(super) const SPAN: usize = 256;
+
+/// Positions are rounded to this fraction of a texel, so that floating-point error never blurs an unscaled layer.
+const SUBTEXELS: f64 = 4096.0;
+
+/// A layer whose buffer is mapped for reading.
+pub(super) struct Picture<'a> {
+    pub layer: &'a Layer,
+    source: &'a Source,
+    planes: SmallVec<[MappedPlane<'a>; 3]>,
+    to_buffer: DAffine2,
+}
+
+impl<'a> Picture<'a> {
+    /// If it cannot be mapped, the source gets the error.
+    pub fn map(layer: &'a Layer, source: &'a Source) -> Option<Self> {
+        let planes = (0..source.buffer.planes().len()).map(|plane| source.buffer.map(plane));
+        let planes = planes.collect::<Result<_, _>>().inspect_err(|error| source.set_read_error(error)).ok()?;
+        Some(Self { layer, source, planes, to_buffer: to_screen(layer).inverse() })
+    }
+
+    pub fn format(&self) -> Format {
+        self.source.buffer.format()
+    }
+
+    /// Reads whole RGB pixels, for drawing `area`.
+    pub fn pixels(&self, area: Rect<OutputSpace>) -> Sampler<'_> {
+        let size = self.format().bytes_per_sample().first().map_or(4, |&size| size as usize);
+        self.sampler(&self.planes[0], 0, (size, size), (1, 1), area)
+    }
+
+    /// Reads the 8-bit or 16-bit components that hold one channel of YUV, of which `span` pixels share one.
+    pub fn components(&self, channel: &Channel, span: (u32, u32), area: Rect<OutputSpace>) -> Sampler<'_> {
+        let size = channel.bits.div_ceil(8) as usize;
+        let pitch = (channel.position(1) - channel.position(0)) / 8;
+        self.sampler(&self.planes[channel.plane], channel.position(0) / 8, (size, pitch), span, area)
+    }
+
+    fn sampler<'b>(
+        &self,
+        plane: &'b MappedPlane<'_>,
+        first_byte: usize,
+        (size, pitch): (usize, usize),
+        span: (u32, u32),
+        area: Rect<OutputSpace>,
+    ) -> Sampler<'b> {
+        let span = DVec2::new(span.0.into(), span.1.into());
+        // As in H.264 and HEVC, a chroma sample lies on the left column of its pixels, and midway between their rows.
+        let siting = DVec2::new(0.5 * (span.x - 1.0), 0.0);
+        let corner = DVec2::new(area.x.into(), area.y.into()) + 0.5;
+        let start = (self.to_buffer.transform_point2(corner) + siting) / span - 0.5;
+        let step = (self.to_buffer.x_axis + self.to_buffer.y_axis) / span;
+        let crop = self.layer.src;
+        let first = (DVec2::new(crop.x, crop.y) / span).floor();
+        let last = (DVec2::new(crop.x + crop.width, crop.y + crop.height) / span).ceil() - 1.0;
+        let axis = |at: usize, pitch: usize| Axis {
+            start: start[at],
+            step: step[at],
+            first: first[at],
+            last: last[at],
+            pitch,
+        };
+        let [x, y] = [axis(0, pitch), axis(1, plane.stride())];
+        let [along, across] = if self.layer.transform.swaps_axes() { [y, x] } else { [x, y] };
+        Sampler { bytes: plane.bytes().get(first_byte..).unwrap_or_default(), size, along, across }
+    }
+}
+
+impl Drop for Picture<'_> {
+    fn drop(&mut self) {
+        if let Some(error) = self.planes.iter().find_map(|plane| plane.check().err()) {
+            self.source.set_read_error(&error);
+        }
+    }
+}
+
+/// The texels of one memory plane, as seen from an area of the screen.
+pub(super) struct Sampler<'a> {
+    pub bytes: &'a [u8],
+    /// The bytes in a texel: at most 4.
+    size: usize,
+    /// From a column of the area to texels within a line.
+    pub along: Axis,
+    /// From a row of the area to lines.
+    pub across: Axis,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Axis {
+    /// The position of the area's first pixel, in texels, and how far each further pixel moves it.
+    start: f64,
+    step: f64,
+    /// The texels at the edges of the source rectangle. Filtering must not reach past them.
+    first: f64,
+    last: f64,
+    /// The bytes from one texel to the next.
+    pitch: usize,
+}
+
+/// The byte offsets of the two texels between which a pixel lies, and the share of the second.
+#[derive(Clone, Copy)]
+pub(super) struct Taps {
+    pub offsets: [usize; 2],
+    pub weight: f32,
+}
+
+impl Axis {
+    #[inline(always)]
+    pub fn taps(&self, pixel: usize) -> Taps {
+        let position = (self.start + self.step * pixel as f64).min(self.last).max(self.first);
+        let subtexels = (position * SUBTEXELS + 0.5) as u32;
+        let fraction = subtexels % SUBTEXELS as u32;
+        let near = (subtexels / SUBTEXELS as u32) as usize * self.pitch;
+        let far = if fraction == 0 { near } else { near + self.pitch };
+        Taps { offsets: [near, far], weight: fraction as f32 / SUBTEXELS as f32 }
+    }
+}
+
+/// Collects the texels at fixed offsets from the start of a line.
+pub(super) struct Gather {
+    groups: [Group; SPAN / 4],
+    count: usize,
+    /// The texels of each group lie within 16 bytes, so one load and one shuffle fetch them.
+    is_dense: bool,
+}
+
+/// Four texels.
+#[derive(Clone, Copy, Default)]
+struct Group {
+    offsets: [usize; 4],
+    lowest: usize,
+    /// For each byte of the four words, which byte after `lowest` it is.
+    shuffle: [u32; 4],
+}
+
+impl Gather {
+    /// For one of the two taps, 0 or 1, of each of the area's first `width` pixels.
+    #[inline(always)]
+    pub fn new(sampler: &Sampler<'_>, tap: usize, width: usize) -> Self {
+        let mut gather = Self { groups: [Group::default(); SPAN / 4], count: width.div_ceil(4), is_dense: true };
+        for (group, first) in gather.groups[..gather.count].iter_mut().zip((0..).step_by(4)) {
+            group.offsets = std::array::from_fn(|at| sampler.along.taps(first + at).offsets[tap]);
+            // Offsets only rise or only fall.
+            let [one_end, .., other_end] = group.offsets;
+            group.lowest = one_end.min(other_end);
+            gather.is_dense &= one_end.abs_diff(other_end) + sampler.size <= 16;
+            group.shuffle = group.offsets.map(|offset| (offset - group.lowest) as u32 % 16 * 0x0101_0101 + 0x0302_0100);
+        }
+        gather
+    }
+
+    /// Puts each texel in the low bytes of a word. The bytes above it are undefined.
+    #[inline(always)]
+    pub fn run<S: Simd>(&self, simd: S, bytes: &[u8], line: usize, words: &mut [u32; SPAN]) {
+        let line = bytes.get(line..).unwrap_or_default();
+        let groups = self.groups[..self.count].iter().zip(words.as_chunks_mut::<4>().0);
+        if self.is_dense {
+            for (group, words) in groups {
+                let window = u8x16::load_array(simd, bytes_at(line, group.lowest));
+                let shuffle = u32x4::load_array(simd, group.shuffle).bitcast::<u8x16<S>>();
+                *words = window.swizzle_dyn(shuffle).bitcast::<u32x4<S>>().to_array();
+            }
+        } else {
+            for (group, words) in groups {
+                for (word, &offset) in words.iter_mut().zip(&group.offsets) {
+                    *word = u32::from_le_bytes(bytes_at(line, offset));
+                }
+            }
+        }
+    }
+}
+
+/// Whatever lies past the end of `bytes` reads as zero.
+#[inline(always)]
+fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+    #[cold]
+    fn padded<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+        std::array::from_fn(|at| bytes.get(offset.saturating_add(at)).copied().unwrap_or(0))
+    }
+    match bytes.get(offset..offset.wrapping_add(N)).and_then(<[u8]>::first_chunk) {
+        Some(&whole) => whole,
+        None => padded(bytes, offset),
+    }
+}
+
+/// Cuts an area into columns of at most `width` pixels.
+pub(super) fn columns(area: Rect<OutputSpace>, width: usize) -> impl Iterator<Item = Rect<OutputSpace>> {
+    let lefts = (area.x..area.right()).step_by(width);
+    lefts.filter_map(move |x| Rect::new(x, area.y, width as u32, area.height).intersection(area))
+}
