@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal, test_kill_process_group};
 
-use super::client::read_clock;
+use super::client::{Client, read_clock};
 use crate::config::{ModeRequest, env_var};
 use crate::server::control::{Remote, Status, runtime_dir};
 
@@ -99,7 +99,7 @@ impl Process {
                 bail!("it ended with {status}: {}", log.lines().last().unwrap_or("it said nothing"));
             }
             ensure!(start.elapsed() < START_TIMEOUT, "it made no socket in XDG_RUNTIME_DIR");
-            std::thread::sleep(Duration::from_millis(20));
+            std::thread::sleep(Duration::from_millis(2));
         }
     }
 }
@@ -129,6 +129,11 @@ impl Running {
 
     pub(super) fn connect(&self) -> Result<UnixStream> {
         Ok(UnixStream::connect(&self.socket)?)
+    }
+
+    /// Waits until it answers requests. Some compositors listen before they have opened the card.
+    pub(super) fn await_dispatch(&self) -> Result<()> {
+        Client::new(self.connect()?)?.roundtrip(|| ())
     }
 
     /// Runs `action`, and returns the compositor's usage before and after it.

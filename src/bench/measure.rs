@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use super::client::{Allocator, Commit, FeedbackState, PaintedScene, Player};
-use super::compositor::{CompositorUnderTest, Running, Usage};
+use super::compositor::{CompositorUnderTest, Launch, Running, Usage};
 use super::report::{Figures, Outcome, mean, p99};
 use crate::config::ModeRequest;
 use crate::server::control::{OutputStatus, Status};
@@ -44,27 +44,54 @@ impl FrameTiming {
 }
 
 impl Method<'_> {
-    pub fn measure(&self, compositor: &CompositorUnderTest, painted: &PaintedScene) -> Outcome {
-        let result = self.figures(compositor, painted);
-        let error = result.as_ref().err().map(|error| format!("{error:#}"));
-        Outcome { compositor: compositor.name.clone(), error, figures: result.unwrap_or_default() }
+    /// Measures the compositors in turn, and again for each further run, so that a drift of the machine's speed hits
+    /// all of them alike. Each run starts its compositor afresh.
+    pub fn measure(
+        &self,
+        compositors: &[CompositorUnderTest],
+        painted: &PaintedScene,
+        mut announce: impl FnMut(&CompositorUnderTest),
+    ) -> Vec<Outcome> {
+        let new = |name: &String| Outcome { compositor: name.clone(), error: None, figures: Figures::default() };
+        let mut outcomes: Vec<Outcome> = compositors.iter().map(|compositor| new(&compositor.name)).collect();
+        for seed in 0..self.runs {
+            for (compositor, outcome) in compositors.iter().zip(&mut outcomes) {
+                announce(compositor);
+                if outcome.error.is_none()
+                    && let Err(error) = self.start_and_run(compositor, painted, seed, &mut outcome.figures)
+                {
+                    *outcome = Outcome { error: Some(format!("{error:#}")), ..new(&compositor.name) };
+                }
+            }
+        }
+        outcomes
     }
 
-    fn figures(&self, compositor: &CompositorUnderTest, painted: &PaintedScene) -> Result<Figures> {
+    fn start_and_run(
+        &self,
+        compositor: &CompositorUnderTest,
+        painted: &PaintedScene,
+        seed: u32,
+        figures: &mut Figures,
+    ) -> Result<()> {
+        let start = Instant::now();
         let running = compositor.start(self.mode.or(painted.scene.mode))?;
-        let mut player = Player::new(running.connect()?, painted, &(self.allocator)())?;
+        running.await_dispatch()?;
+        let serving = start.elapsed();
+        // Opening the card is our own work, and is left out of the time.
+        let allocator = (self.allocator)();
+        let connecting = Instant::now();
+        let mut player = Player::new(running.connect()?, painted, &allocator)?;
+        let is_started = !matches!(compositor.launch, Launch::Running(_));
+        figures.first_frame_ms.add(is_started.then(|| milliseconds(serving + connecting.elapsed())));
         // Give the compositor time to settle its plane assignment, compile its shaders and measure its repaint time.
         for _ in 0..WARM_UP_FRAMES {
             player.frame(false)?;
         }
         play(&mut player, self.duration.min(Duration::from_secs(2)), |player| player.frame(false))?;
         let screen = player.screen();
-        let mut figures = Figures { screen: Some([screen.width, screen.height]), ..Figures::default() };
-        let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..self.runs {
-            run(&mut player, &running, self.duration, &mut random, &mut figures)?;
-        }
-        Ok(figures)
+        figures.screen = Some([screen.width, screen.height]);
+        run(&mut player, &running, self.duration, &mut fastrand::Rng::with_seed(seed.into()), figures)
     }
 }
 

@@ -40,6 +40,7 @@ pub struct Figures {
     pub late_share: Figure,
     pub wakeups_per_second: Figure,
     pub resident_bytes: Figure,
+    pub first_frame_ms: Figure,
 }
 
 /// One value for each run. It has none if it does not apply, or the compositor does not expose it.

@@ -6,7 +6,7 @@ use super::report::{Figure, Outcome, Report};
 use crate::text::printing::{self, printable};
 
 type Cell = fn(&Outcome) -> String;
-const COLUMNS: [(&str, Cell); 13] = [
+const COLUMNS: [(&str, Cell); 14] = [
     ("COMPOSITOR", |outcome| outcome.compositor.clone()),
     ("FPS", |outcome| median(&outcome.figures.frames_per_second, 1.0, 1)),
     ("MISSED", |outcome| median(&outcome.figures.missed_vblanks, 1.0, 0)),
@@ -18,6 +18,7 @@ const COLUMNS: [(&str, Cell); 13] = [
     ("TESTS", |outcome| median(&outcome.figures.test_commits, 1.0, 0)),
     ("LATENCY MS", |outcome| with_range(&outcome.figures.latency_mean_ms, 1)),
     ("P99", |outcome| median(&outcome.figures.latency_p99_ms, 1.0, 1)),
+    ("START MS", |outcome| median(&outcome.figures.first_frame_ms, 1.0, 0)),
     ("WAKEUPS/S", |outcome| median(&outcome.figures.wakeups_per_second, 1.0, 0)),
     ("MEMORY MB", |outcome| median(&outcome.figures.resident_bytes, 1e6, 0)),
 ];

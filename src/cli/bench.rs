@@ -15,6 +15,7 @@ use crate::config::Scene;
 use crate::display::simulated::{Profile, VirtualController};
 use crate::display::{Clock, Device};
 use crate::frame::ShmMode;
+use crate::render::RendererKind;
 use crate::seat::display_cards;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -42,6 +43,9 @@ pub struct BenchArgs {
     /// How buffers in shared memory reach the screen
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     shm: ShmMode,
+    /// What composites the layers that are not on planes
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    renderer: RendererKind,
     /// Put every layer in this kind of buffer, whatever the scene says
     #[arg(long, value_enum, ignore_case = true)]
     buffers: Option<Buffers>,
@@ -52,7 +56,7 @@ pub struct BenchArgs {
     #[arg(long, value_name = "NAME=COMMAND", value_parser = named_command)]
     against: Vec<(String, String)>,
     /// Measure the compositor that WAYLAND_DISPLAY names, and start none
-    #[arg(long, conflicts_with_all = ["against", "offload", "shm", "mode", "profile"])]
+    #[arg(long, conflicts_with_all = ["against", "offload", "shm", "renderer", "mode", "profile"])]
     running: bool,
     /// How long each half of a run takes
     #[arg(long, default_value = "2", value_parser = seconds)]
@@ -112,6 +116,7 @@ impl BenchArgs {
                 ("--device", card.map(Into::into)),
                 ("--profile", self.device.profile.clone().map(Into::into)),
                 ("--shm", word(self.shm)),
+                ("--renderer", word(self.renderer)),
                 ("--planes", Some(planes.into())),
                 // The user's own config would start programs and place windows.
                 ("--config", Some("/dev/null".into())),
@@ -139,7 +144,7 @@ pub fn bench(args: &BenchArgs) -> Result<()> {
     }
 
     let mut report = Report { seconds: args.seconds.as_secs_f64(), runs: args.runs, scenes: Vec::new() };
-    let total = scenes.len() * compositors.len();
+    let total = scenes.len() * compositors.len() * args.runs as usize;
     let mut done = 0;
     for (path, mut scene) in args.scenes.iter().zip(scenes) {
         let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
@@ -149,12 +154,11 @@ pub fn bench(args: &BenchArgs) -> Result<()> {
             }
         }
         let painted = PaintedScene::new(scene)?;
-        let results = compositors.iter().map(|compositor| {
+        let results = method.measure(&compositors, &painted, |compositor| {
             done += 1;
             tracing::info!("[{done}/{total}] {}: {}", name.escape_debug(), compositor.name.escape_debug());
-            method.measure(compositor, &painted)
         });
-        report.scenes.push(SceneReport { results: results.collect(), name });
+        report.scenes.push(SceneReport { results, name });
     }
     print(args.json, &report, bench::table)?;
     if let Some(path) = &args.svg {

@@ -394,9 +394,28 @@ impl Device {
     fn with_interests<T>(&self, action: impl FnOnce(&mut Controller, &mut Interests) -> T) -> T {
         let (controller, interests) = &mut *lock(&self.0.state);
         let result = action(controller, interests);
-        let timer = || controller.deadline().filter(|_| !self.0.clock.is_manual());
-        self.0.poller.wake_at(interests, if controller.events.is_empty() { timer() } else { Some(Duration::ZERO) });
+        if !interests.is_timed_by_caller {
+            self.0.poller.wake_at(interests, self.deadline_of(controller));
+        }
         result
+    }
+
+    /// When [`Device::dispatch`] must be called even if the descriptor is not readable.
+    ///
+    /// From the first call on, the descriptor no longer becomes readable at that time. That saves a caller who sleeps
+    /// with a timeout anyway from the two `timerfd_settime` calls of each page flip.
+    #[cfg(feature = "compositor")]
+    pub(crate) fn take_deadline(&self) -> Option<Duration> {
+        self.with_interests(|controller, interests| {
+            interests.is_timed_by_caller = true;
+            self.0.poller.wake_at(interests, None);
+            self.deadline_of(controller)
+        })
+    }
+
+    fn deadline_of(&self, controller: &Controller) -> Option<Duration> {
+        let timer = || controller.deadline().filter(|_| !self.0.clock.is_manual());
+        if controller.events.is_empty() { timer() } else { Some(Duration::ZERO) }
     }
 }
 

@@ -1,12 +1,13 @@
 //! Fences: file descriptors that become readable when some work is done.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
+use super::clock::Clock;
 use super::error::{Error, Result};
 
 /// A `sync_file` or eventfd that signals once, by becoming readable.
@@ -14,25 +15,27 @@ use super::error::{Error, Result};
 #[doc(alias = "sync_file")]
 pub struct Fence {
     fd: Arc<OwnedFd>,
-    is_sync_file: bool,
+    /// For an eventfd: when it was signalled. `None` for a `sync_file`.
+    signalled: Option<Arc<OnceLock<Duration>>>,
 }
 
 impl Fence {
     /// Wraps a kernel `sync_file`, such as one exported from a Vulkan semaphore.
     pub fn from_sync_file(fd: OwnedFd) -> Self {
-        Self { fd: Arc::new(fd), is_sync_file: true }
+        Self { fd: Arc::new(fd), signalled: None }
     }
 
     /// A fence for work done on the CPU. It signals when the [`Signaller`] is dropped.
     pub fn pending() -> Result<(Self, Signaller)> {
         let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
         let fd = Arc::new(eventfd(0, flags).map_err(Error::system("create a fence"))?);
-        Ok((Self { fd: fd.clone(), is_sync_file: false }, Signaller(fd)))
+        let signalled = Arc::<OnceLock<Duration>>::default();
+        Ok((Self { fd: fd.clone(), signalled: Some(signalled.clone()) }, Signaller(fd, signalled)))
     }
 
     /// Whether the descriptor is a `sync_file`, which a GPU can wait for.
     pub fn is_sync_file(&self) -> bool {
-        self.is_sync_file
+        self.signalled.is_none()
     }
 
     /// Whether the fence has signalled.
@@ -61,13 +64,20 @@ impl Fence {
         let mut fences = [FenceInfo::default(); 8];
         let address = fences.as_mut_ptr().expose_provenance() as u64;
         let mut info = FileInfo { num_fences: fences.len() as u32, fences: address, ..FileInfo::default() };
-        if !self.is_sync_file {
+        if !self.is_sync_file() {
             return None;
         }
         // SAFETY: This is the ioctl's own structure, and the kernel writes no more than `num_fences` entries.
         unsafe { ioctl(self, Updater::<FILE_INFO, _>::new(&mut info)) }.ok()?;
         let nanoseconds = fences.iter().map(|[.., time]| *time).max();
         nanoseconds.filter(|_| info.status == 1).map(Duration::from_nanos)
+    }
+
+    /// Like [`Fence::signal_time`], for any fence, as a time of `clock`. A manual clock cannot tell.
+    #[cfg(feature = "compositor")]
+    pub(crate) fn signal_time_on(&self, clock: &Clock) -> Option<Duration> {
+        let time = self.signalled.as_ref().map_or_else(|| self.signal_time(), |time| time.get().copied());
+        time.filter(|_| !clock.is_manual())
     }
 
     /// Blocks for up to `timeout` of real time, and returns whether the fence signalled.
@@ -84,10 +94,11 @@ impl AsFd for Fence {
 
 /// Signals its [`Fence`] when dropped.
 #[derive(Debug)]
-pub struct Signaller(Arc<OwnedFd>);
+pub struct Signaller(Arc<OwnedFd>, Arc<OnceLock<Duration>>);
 
 impl Drop for Signaller {
     fn drop(&mut self) {
+        self.1.get_or_init(|| Clock::monotonic().now());
         // The only write to a fresh eventfd cannot fail.
         let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
     }

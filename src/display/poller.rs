@@ -20,6 +20,8 @@ pub(super) struct Poller {
 /// What a [`Poller`] waits for at the moment.
 #[derive(Default)]
 pub(super) struct Interests {
+    /// The timer is not used.
+    pub is_timed_by_caller: bool,
     deadline: Option<Duration>,
     fences: Vec<(Fence, OwnedFd)>,
 }

@@ -10,6 +10,7 @@ mod card;
 mod composition;
 mod damage;
 mod displays;
+mod late;
 mod mode;
 mod output;
 mod paint_node;
@@ -27,6 +28,7 @@ use foldhash::HashSet;
 pub use self::background::Background;
 pub use self::card::Card;
 pub use self::damage::DamageTracker;
+pub use self::late::Repainted;
 pub use self::mode::choose_mode;
 pub use self::output::{FrameCounts, Output, Presentation};
 pub use self::paint_node::{ClientBuffer, PaintNode, SharedDamage};
@@ -108,23 +110,29 @@ impl Outputs {
         self.clock.now()
     }
 
+    pub fn get_mut(&mut self, display: Display) -> Option<&mut Output> {
+        self.list.iter_mut().find(|output| output.mode.display() == display)
+    }
+
     pub fn get(&self, display: Display) -> Option<&Output> {
         self.list.iter().find(|output| output.mode.display() == display)
     }
 
     /// When the caller must next wake up, if no event comes from the device or a client before then.
     pub fn deadline(&self) -> Option<Duration> {
-        if self.is_inactive() {
-            return None;
-        }
-        self.list.iter().filter_map(Output::deadline).min()
+        let repaints = self.list.iter().filter(|_| !self.is_inactive()).filter_map(Output::deadline);
+        repaints.chain(self.cards.iter().filter_map(|card| card.device.take_deadline())).min()
     }
 
-    /// Handles the page flip and hotplug events of the cards for whose index `is_readable` is true, and finishes the
-    /// frames that have reached the screen.
+    /// Handles the page flip and hotplug events of the cards that are due, or for whose index `is_readable` is true, and
+    /// finishes the frames that have reached the screen.
     pub fn dispatch(&mut self, is_readable: impl Fn(usize) -> bool) -> Result<Vec<OutputEvent>> {
         let mut events = Vec::new();
-        for index in (0..self.cards.len()).rev().filter(|&index| is_readable(index)) {
+        for index in (0..self.cards.len()).rev() {
+            let is_due = || self.cards[index].device.take_deadline().is_some_and(|time| time <= self.now());
+            if !is_readable(index) && !is_due() {
+                continue;
+            }
             match self.cards[index].device.dispatch() {
                 Ok(own) => events.extend(own.into_iter().filter_map(|event| self.handle_event(index, event))),
                 Err(Error::DeviceLost) => events.push(OutputEvent::CardRemoved(self.remove_card(index))),
@@ -183,16 +191,15 @@ impl Outputs {
 
     /// Draws and presents `nodes`, bottom first. Either [`OutputEvent::Presented`] follows, or the output becomes
     /// due again.
-    pub fn repaint(&mut self, display: Display, nodes: Vec<PaintNode>) {
+    pub fn repaint(&mut self, display: Display, nodes: Vec<PaintNode>) -> Repainted {
         let mut policy = self.policy;
         policy.no_planes = policy
             .no_planes
             .or(self.is_switching_vt.then_some(Reason::PlanesOff))
             .or(self.is_primary_only.then_some(Reason::NoFreePlane(0)));
         let is_only_output = self.list.len() == 1;
-        if let Some(output) = self.list.iter_mut().find(|output| output.mode.display() == display) {
-            output.repaint(nodes, policy, is_only_output, &mut self.renderer);
-        }
+        let output = self.list.iter_mut().find(|output| output.mode.display() == display);
+        output.map_or(Repainted::All, |output| output.repaint(nodes, policy, is_only_output, &mut self.renderer))
     }
 
     /// After `VK_ERROR_DEVICE_LOST`, opens a new Vulkan device and repaints everything with it. Returns whether it did.

@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 
 use super::card::Card;
+use super::late::{LateFrame, Repainted};
 use super::paint_node::PaintNode;
 use super::repaint::{Frame, Repainter};
 use super::schedule::Schedule;
 use super::settings::{OutputSettings, Policy};
-use crate::display::{DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use crate::display::{
+    DisplayProperties, Errno, Error, Fence, Flip, Format, Mode, Modifier, Present, PresentId, Vblank,
+};
 use crate::plan::Backoff;
 use crate::plan::{Placement, Reason};
 use crate::render::LazyRenderer;
@@ -41,6 +44,10 @@ pub struct Output {
     schedule: Schedule,
     state: RepaintState,
     needs_repaint: bool,
+    /// No more commits are expected for the next frame, so it need not wait for its repaint window.
+    pub may_repaint_early: bool,
+    /// While there is one, repaints only advance the planes.
+    late: Option<LateFrame>,
     /// The CRTC is known to scan out `shown`. False before the first modeset, and after a VT switch.
     pub is_active: bool,
     /// How many frames in a row have failed.
@@ -83,6 +90,10 @@ struct PendingFrame {
     /// As in [`RepaintState::Scheduled`]. A later flip counts as a miss.
     target_vblank: Option<Vblank>,
     is_modeset: bool,
+    /// It started before its repaint window.
+    is_early: bool,
+    /// If it has waited as a [`LateFrame`]: how long its composition took, and whether it missed a vblank for that.
+    composition: Option<(Duration, bool)>,
 }
 
 /// When and how a frame reached the screen.
@@ -110,6 +121,8 @@ impl Output {
             schedule: Schedule::default(),
             state: RepaintState::Idle,
             needs_repaint: true,
+            may_repaint_early: false,
+            late: None,
             is_active: false,
             failures: 0,
             first_vblank: None,
@@ -149,7 +162,7 @@ impl Output {
 
     #[cfg(test)]
     pub fn is_idle(&self) -> bool {
-        matches!(self.state, RepaintState::Idle) && !(self.needs_repaint && self.is_powered)
+        matches!(self.state, RepaintState::Idle) && !self.has_work()
     }
 
     /// The time of its scheduled repaint, or of the vblank at which an unchanged frame is reported.
@@ -162,14 +175,24 @@ impl Output {
 
     /// Schedules a repaint if one is needed, and returns whether its time has come.
     pub(super) fn is_due(&mut self, now: Duration) -> bool {
-        if matches!(self.state, RepaintState::Idle) && self.needs_repaint && self.is_powered {
+        if matches!(self.state, RepaintState::Idle) && self.has_work() {
             self.state = self.next_repaint(now);
         }
-        matches!(self.state, RepaintState::Scheduled(time, _) if time <= now)
+        let RepaintState::Scheduled(time, vblank) = self.state else { return false };
+        time <= now || vblank.is_some() && self.may_repaint_early && self.late.is_none()
+    }
+
+    fn has_work(&self) -> bool {
+        self.is_powered && (self.needs_repaint || self.late.is_some())
+    }
+
+    /// Whether a frame has been made, and has yet to reach the screen.
+    pub fn has_frame_in_flight(&self) -> bool {
+        matches!(self.state, RepaintState::AwaitingFlip(..) | RepaintState::AwaitingVblank(..))
     }
 
     fn next_repaint(&self, now: Duration) -> RepaintState {
-        let window = self.schedule.repaint_window();
+        let window = if self.late.is_some() { self.schedule.window_for(false) } else { self.schedule.repaint_window() };
         match (self.last_flip, self.card.device.next_vblank(self.mode.display(), now)) {
             (Some(Flip { is_torn: true, .. }), _) | (_, None) => RepaintState::Scheduled(now, None),
             (Some(flip), _) if self.settings.variable_refresh => {
@@ -209,9 +232,8 @@ impl Output {
 
     /// Whether the frame on screen, or the one in flight, has a client's layer on a plane.
     pub(super) fn has_clients_on_planes(&self) -> bool {
-        let has_clients = |frame: &Frame| frame.plan.stack.iter().any(|slot| slot.index.is_some());
-        self.is_active && has_clients(&self.shown)
-            || matches!(&self.state, RepaintState::AwaitingFlip(_, pending) if has_clients(&pending.frame))
+        self.is_active && self.shown.has_clients_on_planes()
+            || matches!(&self.state, RepaintState::AwaitingFlip(_, pending) if pending.frame.has_clients_on_planes())
     }
 
     /// Repaints with a new plan, because the controller's load has changed and it may now accept what it has refused.
@@ -226,6 +248,7 @@ impl Output {
     /// two buffers could not draw while we kept one.
     pub(super) fn reset(&mut self) {
         self.shown = Frame::default();
+        self.late = None;
         self.is_active = false;
         self.failures = 0;
         self.state = RepaintState::Idle;
@@ -235,6 +258,7 @@ impl Output {
     /// Drops all that was created on the lost Vulkan device. What is on screen stays until the next frame.
     pub(super) fn handle_device_loss(&mut self) {
         self.repainter = None;
+        self.late = None;
         self.failures = 0;
         self.postpone_repaint();
         self.damage();
@@ -253,12 +277,40 @@ impl Output {
         policy: Policy,
         is_only_output: bool,
         renderer: &mut LazyRenderer,
-    ) {
-        self.needs_repaint = false;
-        match self.try_repaint(nodes, policy, is_only_output, renderer) {
-            Ok(state) => self.state = state,
-            Err(error) => self.handle_failure(&error),
+    ) -> Repainted {
+        self.may_repaint_early = false;
+        let is_known = self.is_active && self.card.device.next_vblank(self.mode.display(), self.now()).is_some();
+        let result = match self.late.take().filter(|_| is_known) {
+            Some(late) => self.advance(late, &nodes),
+            None => self.try_repaint(nodes, policy, is_only_output, renderer).map(|state| (state, Repainted::All)),
+        };
+        match result {
+            Ok((state, repainted)) => {
+                self.state = state;
+                repainted
+            }
+            Err(error) => {
+                self.handle_failure(&error);
+                Repainted::All
+            }
         }
+    }
+
+    fn now(&self) -> Duration {
+        self.card.device.clock().now()
+    }
+
+    /// Presents the late frame if the GPU has drawn it, and else the new buffers on the planes.
+    fn advance(&mut self, mut late: LateFrame, nodes: &[PaintNode]) -> Result<(RepaintState, Repainted)> {
+        let started = self.now();
+        let repainter = self.repainter.as_mut().context("the renderer was replaced")?;
+        let is_drawn = late.is_drawn();
+        let (frame, present, held) = repainter.advance((&mut late.frame, is_drawn), &self.shown, nodes)?;
+        let drawn = frame.fence.as_ref().and_then(|fence| fence.signal_time_on(self.card.device.clock()));
+        let composition = is_drawn.then(|| (drawn.unwrap_or_default().saturating_sub(late.started), late.has_missed));
+        let state = self.commit(frame, present, started, composition)?;
+        self.late = (!is_drawn).then_some(LateFrame { has_missed: true, ..late });
+        Ok((state, Repainted::AllBut(held)))
     }
 
     fn try_repaint(
@@ -268,6 +320,7 @@ impl Output {
         is_only_output: bool,
         renderer: &mut LazyRenderer,
     ) -> Result<RepaintState> {
+        self.needs_repaint = false;
         if !self.is_active {
             // The device may still hold one of the swapchain's two images, for a frame that was discarded. If `shown`
             // kept the other, there would be none to acquire.
@@ -289,7 +342,6 @@ impl Output {
         repainter.planner.set_available(|plane| is_only_output || device.is_plane_available(plane, display));
         let started = device.clock().now();
         let next_vblank = device.next_vblank(display, started);
-        let target_vblank = if let RepaintState::Scheduled(_, target) = self.state { target } else { None };
         // A device that cannot predict a vblank does not know the state of the CRTC, so all planes must be sent.
         let shown = Some(&self.shown).filter(|_| self.is_active && next_vblank.is_some() && !is_new);
         let result = repainter.repaint(nodes, shown, policy, renderer, started);
@@ -300,12 +352,33 @@ impl Output {
         // The renderer may have found just now that it cannot read a buffer, which then needs a plane.
         self.needs_repaint |=
             frame.nodes.iter().any(|node| node.layer.is_display_only != node.content.source.is_display_only());
+        let has_planes_to_advance = shown.is_some_and(Frame::has_clients_on_planes) && frame.has_clients_on_planes();
+        if has_planes_to_advance && frame.fence.is_some() && self.vblank_before(started).is_some() {
+            self.late = Some(LateFrame { frame, started, has_missed: false });
+            return Ok(self.next_repaint(self.now()));
+        }
+        self.commit(frame, present, started, None)
+    }
+
+    fn commit(
+        &self,
+        frame: Frame,
+        present: Option<Present>,
+        started: Duration,
+        composition: Option<(Duration, bool)>,
+    ) -> Result<RepaintState> {
+        let next_vblank = self.card.device.next_vblank(self.mode.display(), started);
         let Some(present) = present else {
             return Ok(RepaintState::AwaitingVblank(next_vblank.unwrap_or_default(), Box::new(frame)));
         };
-        let id = device.present(present)?.id;
-        let submitted = device.clock().now();
-        let pending = PendingFrame { frame, started, submitted, target_vblank, is_modeset: next_vblank.is_none() };
+        let (is_early, target_vblank) = match self.state {
+            RepaintState::Scheduled(time, target) => (started < time, target),
+            _ => (false, None),
+        };
+        let id = self.card.device.present(present)?.id;
+        let submitted = self.now();
+        let is_modeset = next_vblank.is_none();
+        let pending = PendingFrame { frame, started, submitted, target_vblank, is_modeset, is_early, composition };
         Ok(RepaintState::AwaitingFlip(id, Box::new(pending)))
     }
 
@@ -330,7 +403,7 @@ impl Output {
         id: PresentId,
         outcome: &Result<Flip, Option<Error>>,
     ) -> Option<Presentation> {
-        let PendingFrame { frame, started, submitted, target_vblank, is_modeset } =
+        let PendingFrame { frame, started, submitted, target_vblank, is_modeset, is_early, composition } =
             match std::mem::replace(&mut self.state, RepaintState::Idle) {
                 RepaintState::AwaitingFlip(own, pending) if own == id => *pending,
                 state => {
@@ -355,11 +428,20 @@ impl Output {
             // With `IN_FENCE_FD` we commit before the GPU has finished, so the cost runs until the fence signalled.
             let drawn = frame.fence.as_ref().and_then(Fence::signal_time).unwrap_or_default().min(flip.vblank.time);
             let cost = flip.committed.max(submitted).max(drawn).saturating_sub(started);
-            self.schedule.record(cost, was_composited, was_missed, self.mode.period());
+            // A late frame was drawn before its commit started.
+            let includes_composition = was_composited && composition.is_none();
+            if is_early {
+                self.schedule.record_cost(cost, includes_composition);
+            } else {
+                self.schedule.record(cost, includes_composition, was_missed, self.mode.period());
+            }
+            if let Some((drawing, _)) = composition {
+                self.schedule.record_cost(drawing + cost, true);
+            }
         }
         self.last_flip = Some(*flip);
         self.counts.flips += 1;
-        self.counts.missed += u64::from(was_missed);
+        self.counts.missed += u64::from(was_missed || composition.is_some_and(|(_, has_missed)| has_missed));
         self.counts.composited_frames += u64::from(was_composited);
         self.counts.composited_pixels += frame.composited_pixels;
         self.counts.copied_bytes += frame.copied_bytes;
@@ -381,13 +463,14 @@ impl Output {
         self.is_active = true;
         self.failures = 0;
         self.fatal_error = None;
-        if let Some(repainter) = &mut self.repainter {
+        if let Some(repainter) = self.repainter.as_mut().filter(|_| self.late.is_none()) {
             repainter.free_unused(&self.shown);
         }
     }
 
     /// Records a failed frame, and schedules the next attempt.
     fn handle_failure(&mut self, error: &anyhow::Error) {
+        self.late = None;
         match (error.downcast_ref(), &mut self.repainter) {
             (Some(Error::NotMaster), _) => self.is_active = false,
             // KMS returns EBUSY while an earlier commit is pending. That is no reason to change the plan.

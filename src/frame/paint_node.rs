@@ -57,6 +57,9 @@ pub struct PaintNode {
     pub name: Rc<str>,
     /// The layer id of the root of its subsurface tree, so all the layers of one window share it.
     pub root_id: u64,
+    /// Its *commit group*: the layer id of the surface whose commit applies its state. That is its own, unless it is a
+    /// synchronised subsurface. The layers of a group must change on screen together.
+    pub group: u64,
     /// Its client has asked for async page flips (`wp_tearing_control_v1`), and the config allows them.
     pub may_tear: bool,
     pub content: Arc<ClientBuffer>,
@@ -74,6 +77,18 @@ impl PaintNode {
     pub fn new(layer: Layer, name: Rc<str>, content: Arc<ClientBuffer>, damage: SharedDamage) -> Self {
         let version = damage.borrow().version();
         let hotspot = Offset::default();
-        Self { layer, name, root_id: layer.id, may_tear: false, content, damage, version, hotspot, _buffer_ref: None }
+        let id = layer.id;
+        Self {
+            layer,
+            name,
+            root_id: id,
+            group: id,
+            may_tear: false,
+            content,
+            damage,
+            version,
+            hotspot,
+            _buffer_ref: None,
+        }
     }
 }

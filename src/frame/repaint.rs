@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use foldhash::HashSet;
 
 use super::activity::ActivityMeter;
 use super::composition::Composition;
@@ -19,7 +20,7 @@ use crate::render::{LazyRenderer, Renderer};
 const MAX_PLAN_ATTEMPTS: u32 = 3;
 
 /// A frame that is in flight or on screen. It keeps its buffers alive.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Frame {
     pub nodes: Vec<PaintNode>,
     pub plan: Plan,
@@ -31,15 +32,24 @@ pub struct Frame {
     pub(super) fence: Option<Fence>,
     pub(super) composited_pixels: u64,
     pub(super) copied_bytes: u64,
+    /// Set if it only advances the planes of its predecessor, while a composition is late. It lists the commit groups
+    /// whose latest state it lacks.
+    pub held: Option<HashSet<u64>>,
+}
+
+impl Frame {
+    pub(super) fn has_clients_on_planes(&self) -> bool {
+        self.plan.stack.iter().any(|slot| slot.index.is_some())
+    }
 }
 
 /// What one output keeps from one repaint to the next.
 pub(super) struct Repainter {
-    device: Device,
-    mode: Mode,
+    pub device: Device,
+    pub mode: Mode,
     pub planner: Planner,
     composition: Composition,
-    plane_buffers: PlaneBuffers,
+    pub plane_buffers: PlaneBuffers,
     meter: ActivityMeter,
     pub test_commits: u64,
     /// It was created before the renderer had started, so its swapchain may lack the renderer's modifiers.
@@ -124,13 +134,19 @@ impl Repainter {
             });
         }
 
+        let present = self.present(&frame, shown, fence)?;
+        Ok((frame, present))
+    }
+
+    /// The atomic commit that leads from `shown` to `frame`, whose target is ready once `fence` signals.
+    pub fn present(&self, frame: &Frame, shown: Option<&Frame>, mut fence: Option<Fence>) -> Result<Option<Present>> {
         // If the frame uses the same planes as the last, only those that have changed are sent.
-        let shown = shown.filter(|shown| planes(shown).eq(planes(&frame)));
+        let shown = shown.filter(|shown| planes(shown).eq(planes(frame)));
         let mut present = Present::new(self.mode, []);
         present.tested = true;
         present.exclusive = shown.is_none();
         for (height, (slot, (image, _))) in frame.plan.stack.iter().zip(&frame.images).enumerate() {
-            let Some(damage) = shown.map_or(Some(Vec::new()), |shown| self.plane_damage(height, shown, &frame)) else {
+            let Some(damage) = shown.map_or(Some(Vec::new()), |shown| self.plane_damage(height, shown, frame)) else {
                 continue;
             };
             let mut update = slot.update(&self.device, self.mode, image.clone())?;
@@ -141,11 +157,11 @@ impl Repainter {
             }
             present.updates.push(update);
         }
-        if !present.exclusive && present.updates.iter().all(|update| self.may_tear(update, &frame)) {
+        if !present.exclusive && present.updates.iter().all(|update| self.may_tear(update, frame)) {
             present.present_modes = Some(vec![PresentMode::Immediate; present.updates.len()]);
         }
         let is_needed = present.exclusive || !present.updates.is_empty();
-        Ok((frame, is_needed.then_some(present)))
+        Ok(is_needed.then_some(present))
     }
 
     /// Frees what `shown`, which is now on screen, does not need.

@@ -37,11 +37,15 @@ impl Default for Schedule {
 impl Schedule {
     /// Assumes that the next frame needs composition if the last one did.
     pub fn repaint_window(&self) -> Duration {
-        let cost = self.costs[usize::from(self.last_was_composited)].iter().copied().max().unwrap_or_default();
-        cost + self.margin
+        self.window_for(self.last_was_composited)
     }
 
-    /// `was_missed` is set if the frame had the whole repaint window and still missed its vblank.
+    pub fn window_for(&self, is_composited: bool) -> Duration {
+        self.costs[usize::from(is_composited)].iter().copied().max().unwrap_or_default() + self.margin
+    }
+
+    /// Records a frame that started no earlier than its repaint window. `was_missed` is set if it had the whole window
+    /// and still missed its vblank.
     pub fn record(&mut self, cost: Duration, was_composited: bool, was_missed: bool, period: Duration) {
         // A miss that the frame's own cost explains says nothing about the margin.
         if was_missed && cost <= self.repaint_window() {
@@ -51,6 +55,11 @@ impl Schedule {
             self.floor = self.floor.saturating_sub(FLOOR_DECAY).max(MIN_MARGIN);
             self.margin = self.margin.saturating_sub(MARGIN_DECREASE).max(self.floor);
         }
+        self.record_cost(cost, was_composited);
+    }
+
+    /// Records a frame that says nothing about the margin.
+    pub fn record_cost(&mut self, cost: Duration, was_composited: bool) {
         self.last_was_composited = was_composited;
         let costs = &mut self.costs[usize::from(was_composited)];
         costs.truncate(SAMPLES - 1);

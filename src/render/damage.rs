@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use smallvec::SmallVec;
+
 use crate::display::Rect;
 
 /// Damage in more pieces than this is replaced by one rectangle around them.
@@ -11,7 +13,7 @@ const LOG_LENGTH: usize = 8;
 
 /// Rectangles that do not overlap.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Region<S>(Vec<Rect<S>>);
+pub struct Region<S>(SmallVec<[Rect<S>; 2]>);
 
 impl<S: Copy> Region<S> {
     pub fn rects(&self) -> &[Rect<S>] {
@@ -52,7 +54,7 @@ impl<S: Copy> Region<S> {
 
 impl<S> Default for Region<S> {
     fn default() -> Self {
-        Self(Vec::new())
+        Self(SmallVec::new())
     }
 }
 

@@ -114,6 +114,11 @@ impl LazyRenderer {
         }
     }
 
+    #[cfg(test)]
+    pub fn cpu_mut(&mut self) -> &mut CpuRenderer {
+        &mut self.cpu
+    }
+
     pub fn vulkan(&self) -> Option<&VulkanRenderer> {
         if let Vulkan::Ready(vulkan) = &self.vulkan { Some(vulkan) } else { None }
     }

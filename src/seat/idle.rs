@@ -44,6 +44,10 @@ impl Idle {
         self.notifications.push(Notification { resource, created_at: now, timeout, obeys_inhibitors, is_idle: false });
     }
 
+    pub fn last_input(&self) -> Duration {
+        self.last_input
+    }
+
     pub fn inhibit(&mut self, surface: WlSurface) {
         *self.inhibitors.entry(surface).or_default() += 1;
     }

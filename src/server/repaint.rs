@@ -3,7 +3,7 @@
 use super::flush::flush_shell;
 use super::state::Compositor;
 use crate::display::Display;
-use crate::frame::{Output, Presentation};
+use crate::frame::{Output, Presentation, Repainted};
 use crate::shell::Monitors;
 use crate::wayland::paint_nodes;
 
@@ -21,8 +21,11 @@ pub(super) fn repaint(state: &mut Compositor) {
             cursor.pad(display, node);
         }
         nodes.extend(cursor.themed(display, projection, &state.config.pointer));
-        state.session_lock.frame_drawn(display);
-        state.outputs.repaint(display, nodes);
+        let repainted = state.outputs.repaint(display, nodes);
+        state.output_globals.latch(display, &repainted, &mut state.surfaces);
+        if matches!(repainted, Repainted::All) {
+            state.session_lock.frame_drawn(display);
+        }
         // An unreadable buffer may have caused the failure, and no page flip will follow to trigger this check.
         if state.outputs.get(display).is_some_and(Output::is_failing) {
             state.buffers.check(&state.quotas);
@@ -34,8 +37,10 @@ pub(super) fn repaint(state: &mut Compositor) {
 pub(super) fn frame_presented(state: &mut Compositor, display: Display, presentation: Presentation) {
     if let Some(output) = state.outputs.get(display) {
         state.output_globals.frame_presented(output, presentation, &mut state.surfaces, &state.dmabuf_feedback);
+        if output.shown.held.is_none() {
+            state.session_lock.frame_presented(display);
+        }
     }
-    state.session_lock.frame_presented(display);
     state.buffers.check(&state.quotas);
     state.screencopy.frame_presented(display, presentation.vblank.time, &mut state.outputs, &state.event_loop);
     announce_picture(state);

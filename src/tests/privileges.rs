@@ -20,7 +20,7 @@ use crate::bench::client::Client;
 use crate::display::{Buffer, Extent, Format};
 use crate::seat::BTN_LEFT;
 
-fn ask_for_lock(fixture: &mut Fixture) -> (TestClient, ExtSessionLockV1) {
+pub fn ask_for_lock(fixture: &mut Fixture) -> (TestClient, ExtSessionLockV1) {
     let mut locker = TestClient::new(fixture);
     let lock = locker.bind::<ExtSessionLockManagerV1>().lock(&locker.handle, locker.log.clone());
     fixture.roundtrip(&mut locker.wayland);

@@ -1,6 +1,7 @@
 //! For tests that count or limit what the whole process has.
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -11,10 +12,13 @@ static HEAP: Counting = Counting(AtomicUsize::new(0));
 
 struct Counting(AtomicUsize);
 
+thread_local!(static ALLOCATIONS: Cell<usize> = const { Cell::new(0) });
+
 // SAFETY: Every call is passed on as it is.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         self.0.fetch_add(layout.size(), Relaxed);
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
         // SAFETY: The caller vouches for the layout.
         unsafe { System.alloc(layout) }
     }
@@ -24,6 +28,13 @@ unsafe impl GlobalAlloc for Counting {
         // SAFETY: The caller vouches for the block.
         unsafe { System.dealloc(block, layout) }
     }
+}
+
+/// How often `action` allocates on this thread.
+pub fn allocations(action: impl FnOnce()) -> usize {
+    let before = ALLOCATIONS.get();
+    action();
+    ALLOCATIONS.get() - before
 }
 
 /// Runs the calling test again in a process of its own, and only there does `test`.

@@ -12,6 +12,7 @@ mod buffer;
 mod buffer_mapping;
 mod client;
 pub mod dmabuf;
+pub mod early;
 pub mod exports;
 mod feedback;
 mod fences;

@@ -13,12 +13,13 @@ use smithay::wayland::output::WlOutputData;
 use smithay::wayland::presentation::Refresh;
 
 use super::buffer_mapping::output_transform;
+use super::early::ExpectedCommits;
 use super::feedback::DmabufFeedback;
 use super::surface::Surface;
 use super::surfaces::Surfaces;
 use crate::config::Config;
 use crate::display::{Display, DisplayProperties, Extent, Transform};
-use crate::frame::{Output, Outputs, PaintNode, Presentation};
+use crate::frame::{Output, Outputs, PaintNode, Presentation, Repainted};
 use crate::plan::{Access, Placement, Reason};
 use crate::shell::{Monitors, Projection};
 
@@ -31,6 +32,9 @@ pub(super) struct OutputGlobal {
     pub properties: DisplayProperties,
     pub projection: Projection,
     pub allows_tearing: bool,
+    pub expected: ExpectedCommits,
+    /// The surfaces of the repaint in progress that have feedback to wait for its frame.
+    unlatched: Vec<WlSurface>,
     output: smithay::output::Output,
     global: GlobalId,
     /// The surfaces whose feedback is sent when the frame in flight is presented, by layer id.
@@ -53,6 +57,8 @@ impl OutputGlobal {
             properties,
             projection,
             allows_tearing: false,
+            expected: ExpectedCommits::default(),
+            unlatched: Vec::new(),
             output,
             global,
             waiting: HashMap::default(),
@@ -97,20 +103,14 @@ impl OutputGlobal {
         }
     }
 
-    /// Makes this the surface's primary output, and holds its frame feedback until the next frame is presented.
-    pub fn take_feedback(&mut self, surface: &WlSurface, state: &mut Surface) {
+    /// Makes this the surface's primary output, whose frames answer its feedback.
+    pub fn become_primary(&mut self, surface: &WlSurface, state: &mut Surface) {
         state.primary_output = Some(self.properties.display);
         // A surface with a dma-buf is always listed, as its dma-buf feedback depends on the frame's plan.
         let is_shm = state.content.as_ref().is_none_or(|content| content.buffer.content.is_shm);
-        if is_shm && state.frame_feedback.is_empty() && state.latched.is_empty() {
-            return;
+        if !(is_shm && state.frame_feedback.is_empty() && state.latched.is_empty()) {
+            self.unlatched.push(surface.clone());
         }
-        self.waiting.entry(state.layer_id).or_insert_with(|| surface.clone());
-        // What is latched already is from a frame that was never shown. A commit since then has replaced its content.
-        if std::mem::replace(&mut state.latched_commit, state.commits) != state.commits {
-            state.latched.discard_presentation();
-        }
-        state.latched.append(&mut state.frame_feedback);
     }
 }
 
@@ -125,6 +125,36 @@ pub struct OutputGlobals {
 impl OutputGlobals {
     pub fn display_of(&self, resource: &WlOutput) -> Option<Display> {
         self.list.iter().find(|global| global.output.owns(resource)).map(|global| global.properties.display)
+    }
+
+    /// Holds the frame feedback of the surfaces that a repaint has taken, until its frame is presented.
+    pub fn latch(&mut self, display: Display, repainted: &Repainted, surfaces: &mut Surfaces) {
+        let Some(global) = self.list.iter_mut().find(|global| global.properties.display == display) else { return };
+        for surface in global.unlatched.drain(..) {
+            let Some(state) = surfaces.get_mut(&surface) else { continue };
+            if matches!(repainted, Repainted::AllBut(held) if held.contains(&state.group)) {
+                continue;
+            }
+            // What is latched already is from a frame that was never shown. A commit since then has replaced its
+            // content.
+            if std::mem::replace(&mut state.latched_commit, state.commits) != state.commits {
+                state.latched.discard_presentation();
+            }
+            state.latched.append(&mut state.frame_feedback);
+            global.waiting.insert(state.layer_id, surface);
+        }
+    }
+
+    /// Lets the outputs for which this commit was the last that they expect repaint at once, unless `is_user_active`.
+    /// Input can change the picture at any time.
+    pub fn commit_applied(&mut self, state: &mut Surface, is_user_active: bool, outputs: &mut Outputs) {
+        let now = outputs.now();
+        let previous = state.last_commit.replace(now);
+        for global in self.list.iter_mut().filter(|global| state.entered.contains(&global.properties.display)) {
+            let Some(output) = outputs.get_mut(global.properties.display) else { continue };
+            let is_last = global.expected.commit(state.layer_id, previous, output.has_frame_in_flight(), now);
+            output.may_repaint_early |= is_last && !is_user_active;
+        }
     }
 
     /// Makes the globals match the monitors.
@@ -189,8 +219,9 @@ impl OutputGlobals {
         // A surface may have moved to another output since this frame was drawn.
         let display = Some(global.properties.display);
         global.waiting.retain(|_, surface| surfaces.get(surface).is_some_and(|state| state.primary_output == display));
+        let is_held = |group: u64| frame.held.as_ref().is_some_and(|held| held.contains(&group));
         let mut feedback_changed = Vec::new();
-        for (index, (node, &placement)) in placed().enumerate() {
+        for (index, (node, &placement)) in placed().enumerate().filter(|(_, (node, _))| !is_held(node.group)) {
             // A padded copy of a client's cursor has the seat's layer id, so look its surface up by `root_id`.
             let id = if node.layer.is_cursor { node.root_id } else { node.layer.id };
             let Some(surface) = global.waiting.get(&id) else { continue };
@@ -229,11 +260,13 @@ impl OutputGlobals {
         for client in &feedback_changed {
             dmabuf_feedback.send_feedback(client, surfaces);
         }
-        for (_, surface) in global.waiting.drain() {
-            if let Some(state) = surfaces.get_mut(&surface) {
+        global.waiting.retain(|_, surface| {
+            let Some(state) = surfaces.get_mut(surface) else { return false };
+            if !is_held(state.group) {
                 state.latched.send(vblank.time);
             }
-        }
+            is_held(state.group)
+        });
     }
 }
 

@@ -12,7 +12,7 @@ use crate::render::crop;
 use crate::shell::{Projection, SurfaceTree};
 
 /// The paint nodes of `trees` on a display, bottom first. Unless it is a mirror, this also sends `wl_surface.enter` and
-/// `leave`, and latches the frame feedback of the surfaces whose primary output it is.
+/// `leave`, and notes the surfaces whose primary output it is for [`OutputGlobals::latch`].
 pub fn paint_nodes(
     display: Display,
     projection: Projection,
@@ -23,6 +23,10 @@ pub fn paint_nodes(
 ) -> Vec<PaintNode> {
     let mut nodes = Vec::new();
     let index = globals.list.iter().position(|global| global.properties.display == display);
+    let now = outputs.now();
+    if let Some(index) = index {
+        globals.list[index].expected.begin_repaint();
+    }
     for tree in trees {
         let root_id = surfaces.get(&tree.root).map_or(0, |root| root.layer_id);
         let mut subsurface_numbers = 1..;
@@ -36,9 +40,12 @@ pub fn paint_nodes(
             let mut may_tear = false;
             if let Some(global) = index.map(|index| &mut globals.list[index]) {
                 global.enter_or_leave(&surface, state, is_on_output);
+                if is_on_output {
+                    global.expected.add(state.layer_id, state.last_commit, now);
+                }
                 may_tear = state.wants_tearing && tree.is_fullscreen && global.allows_tearing;
                 if is_primary {
-                    global.take_feedback(&surface, state);
+                    global.become_primary(&surface, state);
                     state.send_preferred(&surface, projection);
                 }
             }
@@ -60,6 +67,7 @@ pub fn paint_nodes(
                 layer,
                 name,
                 root_id,
+                group: state.group,
                 may_tear,
                 content: content.buffer.content.clone(),
                 damage: state.damage.clone(),

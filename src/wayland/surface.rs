@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point, Rectangle, Size};
@@ -41,6 +42,10 @@ pub struct Surface {
     /// The display whose vblanks pace it.
     pub(super) primary_output: Option<Display>,
     pub(super) commits: u64,
+    /// When its latest commit was applied.
+    pub(super) last_commit: Option<Duration>,
+    /// See [`PaintNode::group`](crate::frame::PaintNode::group).
+    pub(super) group: u64,
     /// What waits for a frame to include the surface.
     pub(super) frame_feedback: FrameFeedback,
     /// What waits for the page flip of such a frame, and the value of `commits` that the frame shows.

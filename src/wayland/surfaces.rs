@@ -5,7 +5,7 @@ use smithay::reexports::wayland_server::protocol::wl_region::WlRegion;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, Resource as _};
 use smithay::utils::{Logical, Point, Rectangle};
-use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, with_states};
+use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, get_parent, is_sync_subsurface, with_states};
 
 use super::buffer::Buffers;
 use super::quota::{Quota, Quotas, amount, bytes_of};
@@ -85,7 +85,15 @@ impl Surfaces {
             Some(BufferAssignment::Removed) => None,
             None => self.get(surface).and_then(|state| Some(state.content.as_ref()?.buffer.clone())),
         };
+        let mut leader = surface.clone();
+        while is_sync_subsurface(&leader)
+            && let Some(parent) = get_parent(&leader)
+        {
+            leader = parent;
+        }
+        let group = self.get(&leader).map_or(0, |leader| leader.layer_id);
         let state = self.get_mut(surface)?;
+        state.group = group;
         let bytes = buffer.as_ref().map_or(0, |buffer| bytes_of(buffer.content.buffer()));
         if amount(state.charges.buffer.as_ref()) != bytes {
             // The old charge ends first, or the two together could exceed the quota.

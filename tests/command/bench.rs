@@ -24,6 +24,8 @@ fn it_counts_what_each_way_moves_and_names_a_compositor_that_fails() {
         "small.toml",
         "--backend",
         "virtual",
+        "--renderer",
+        "vulkan",
         "--seconds",
         "0.5",
         "--runs",
@@ -40,7 +42,14 @@ fn it_counts_what_each_way_moves_and_names_a_compositor_that_fails() {
     for (result, expected) in [(on, [1.0, 0.0, 0.0]), (off, [0.0, 20_000.0, 0.0]), (copy, [0.0, 0.0, 20_000.0])] {
         assert_eq!(figures.map(|figure| median(result, figure)), expected, "{result}");
         assert!(median(result, "frames_per_second") < 60.5);
-        let others = ["cpu_ms_per_frame", "latency_mean_ms", "latency_p99_ms", "wakeups_per_second", "resident_bytes"];
+        let others = [
+            "cpu_ms_per_frame",
+            "latency_mean_ms",
+            "latency_p99_ms",
+            "wakeups_per_second",
+            "resident_bytes",
+            "first_frame_ms",
+        ];
         assert!(others.iter().all(|figure| median(result, figure) > 0.0), "{result}");
     }
     assert_eq!(median(on, "gpu_ms_per_frame"), 0.0);

@@ -38,7 +38,7 @@ open_job() {
 
 # run_guest QEMU [OPTION]...: ends this script with the job, in a guest that is given $root and the current folder.
 run_guest() {
-    timeout "${LAB_TIMEOUT:-600}" "$@" -accel tcg,thread=multi \
+    timeout "${LAB_TIMEOUT:-600}" "$@" -accel "tcg,thread=${threads:-multi}" \
         -nodefaults -nic none -display none -serial stdio -no-reboot \
         -virtfs "local,path=$root,mount_tag=root,security_model=none,multidevs=remap,readonly=on" \
         -virtfs "local,path=$PWD,mount_tag=cwd,security_model=none,multidevs=remap" \

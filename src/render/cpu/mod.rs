@@ -34,6 +34,9 @@ const TILE: Extent = Extent::new(512, 64);
 pub struct CpuRenderer {
     level: Level,
     tile: Vec<u8>,
+    /// If set, each frame returns a fence as a GPU's does, and a test decides when that signals.
+    #[cfg(test)]
+    pub signallers: Option<Vec<crate::display::Signaller>>,
 }
 
 impl Default for CpuRenderer {
@@ -59,7 +62,12 @@ struct Scene<'a> {
 impl CpuRenderer {
     /// Uses no newer instructions than those of `level`.
     pub fn with_level(level: Level) -> Self {
-        Self { level, tile: Vec::new() }
+        Self {
+            level,
+            tile: Vec::new(),
+            #[cfg(test)]
+            signallers: None,
+        }
     }
 }
 
@@ -121,6 +129,12 @@ impl Renderer for CpuRenderer {
                 screen.copy_from(&mut tile);
             }
         })?;
+        #[cfg(test)]
+        if let Some(signallers) = &mut self.signallers {
+            let (fence, signaller) = Fence::pending()?;
+            signallers.push(signaller);
+            return Ok(Some(fence));
+        }
         Ok(None)
     }
 }

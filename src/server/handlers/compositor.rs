@@ -21,7 +21,7 @@ use crate::server::flush::flush_shell;
 use crate::server::input::lift_touches;
 use crate::server::state::Compositor;
 use crate::wayland::subsurface::commit_as_parent;
-use crate::wayland::{ClientState, RegionKind};
+use crate::wayland::{ClientState, RegionKind, early};
 
 /// Beyond this many damage rectangles in one commit, we treat the whole surface as damaged.
 const MAX_DAMAGE_RECTANGLES: usize = 256;
@@ -49,6 +49,8 @@ impl CompositorHandler for Compositor {
         if let Some(state) = self.surfaces.commit(surface, &mut self.buffers, &self.quotas) {
             self.seat.cursor.shift(surface, state.offset);
             self.pacing.commit_applied(surface, state, self.outputs.now());
+            let is_user_active = self.outputs.now() < self.seat.idle.last_input() + early::ACTIVE;
+            self.output_globals.commit_applied(state, is_user_active, &mut self.outputs);
         }
         self.roles.commit(surface, &self.surfaces, &mut self.shell, &self.quotas);
         flush_shell(self);
