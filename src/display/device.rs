@@ -413,6 +413,12 @@ impl Device {
         })
     }
 
+    /// The descriptor to poll for a caller of [`Device::take_deadline`].
+    #[cfg(feature = "compositor")]
+    pub(crate) fn untimed_fd(&self) -> BorrowedFd<'_> {
+        self.0.poller.sources.as_fd()
+    }
+
     fn deadline_of(&self, controller: &Controller) -> Option<Duration> {
         let timer = || controller.deadline().filter(|_| !self.0.clock.is_manual());
         if controller.events.is_empty() { timer() } else { Some(Duration::ZERO) }

@@ -11,7 +11,7 @@ use super::fence::{Fence, wait_readable};
 
 pub(super) struct Poller {
     /// An epoll set of the backend's descriptors and the fences.
-    sources: OwnedFd,
+    pub sources: OwnedFd,
     /// An epoll set of `sources` and the timer.
     all: OwnedFd,
     timer: OwnedFd,

@@ -24,6 +24,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 use foldhash::HashSet;
+use smallvec::SmallVec;
 
 pub use self::background::Background;
 pub use self::card::Card;
@@ -40,6 +41,9 @@ use crate::config::ModeRequest;
 use crate::display::{Buffer, Clock, Display, DisplayProperties, Error, Event, Fence, Mode, OutputSpace, Rect};
 use crate::plan::{Placement, Reason};
 use crate::render::LazyRenderer;
+
+const FIRST_RESUME_DELAY: Duration = Duration::from_millis(25);
+const LAST_RESUME_DELAY: Duration = Duration::from_secs(10);
 
 /// What the caller of [`Outputs::dispatch`] must act on.
 pub enum OutputEvent {
@@ -75,6 +79,9 @@ pub struct Outputs {
     /// The displays that stay off even when the others wake.
     powered_off: Vec<Display>,
     is_switching_vt: bool,
+    /// The cards of which we were not yet DRM master at [`Outputs::resume`], when that was, and how long after it to
+    /// try again.
+    late_cards: Option<(Vec<Card>, Duration, Duration)>,
     has_ever_shown: bool,
     /// A display may be waiting for an output. It gets one only once the other outputs have no clients on planes,
     /// because those planes could make the test commits that choose its mode fail.
@@ -100,6 +107,7 @@ impl Outputs {
             is_asleep: false,
             powered_off: Vec::new(),
             is_switching_vt: false,
+            late_cards: None,
             has_ever_shown: false,
             has_pending_display: false,
             is_primary_only: false,
@@ -121,13 +129,15 @@ impl Outputs {
     /// When the caller must next wake up, if no event comes from the device or a client before then.
     pub fn deadline(&self) -> Option<Duration> {
         let repaints = self.list.iter().filter(|_| !self.is_inactive()).filter_map(Output::deadline);
-        repaints.chain(self.cards.iter().filter_map(|card| card.device.take_deadline())).min()
+        let resume = self.late_cards.as_ref().map(|&(_, since, delay)| since + delay);
+        repaints.chain(resume).chain(self.cards.iter().filter_map(|card| card.device.take_deadline())).min()
     }
 
     /// Handles the page flip and hotplug events of the cards that are due, or for whose index `is_readable` is true, and
     /// finishes the frames that have reached the screen.
-    pub fn dispatch(&mut self, is_readable: impl Fn(usize) -> bool) -> Result<Vec<OutputEvent>> {
-        let mut events = Vec::new();
+    pub fn dispatch(&mut self, is_readable: impl Fn(usize) -> bool) -> Result<SmallVec<[OutputEvent; 2]>> {
+        self.resume_late_cards();
+        let mut events = SmallVec::new();
         for index in (0..self.cards.len()).rev() {
             let is_due = || self.cards[index].device.take_deadline().is_some_and(|time| time <= self.now());
             if !is_readable(index) && !is_due() {
@@ -164,7 +174,7 @@ impl Outputs {
     }
 
     /// The displays that are to be repainted now.
-    pub fn due(&mut self) -> Vec<Display> {
+    pub fn due(&mut self) -> SmallVec<[Display; 2]> {
         // The planes of one output can use up the pipes or memory bandwidth that another needs for its modeset.
         let is_primary_only =
             self.has_pending_display || self.list.len() > 1 && self.list.iter().any(Output::needs_resources);
@@ -172,7 +182,7 @@ impl Outputs {
             self.is_primary_only = is_primary_only;
             self.for_each_output(Output::replan);
         }
-        let mut due = Vec::new();
+        let mut due = SmallVec::new();
         if self.is_inactive() {
             return due;
         }
@@ -253,6 +263,7 @@ impl Outputs {
     /// Stops repainting, because another session has become DRM master.
     pub fn pause(&mut self) {
         self.is_paused = true;
+        self.late_cards = None;
         self.for_each_output(Output::reset);
     }
 
@@ -271,11 +282,15 @@ impl Outputs {
         self.is_paused = false;
         self.is_switching_vt = false;
         self.is_asleep = false;
+        let mut late_cards = Vec::new();
         for card in &self.cards {
-            if let Err(error) = card.device.resume() {
-                tracing::warn!("cannot take the display device back: {error}");
+            match card.device.resume() {
+                Ok(()) => {}
+                Err(Error::NotMaster) if self.cards.len() > 1 => late_cards.push(card.clone()),
+                Err(error) => tracing::warn!("cannot take the display device back: {error}"),
             }
         }
+        self.late_cards = (!late_cards.is_empty()).then(|| (late_cards, self.now(), FIRST_RESUME_DELAY));
         for output in &mut self.list {
             output.reset();
             // The other session may have turned on a display that we had turned off.
@@ -284,6 +299,21 @@ impl Outputs {
         self.remove_outdated();
         self.update_power(true);
         self.check_for_pending_displays();
+    }
+
+    /// logind hands the cards back one by one, and libseat reports the session as active at the first.
+    fn resume_late_cards(&mut self) {
+        let now = self.now();
+        let Some((mut cards, since, delay)) = self.late_cards.take_if(|(_, since, delay)| *since + *delay <= now)
+        else {
+            return;
+        };
+        cards.retain(|card| card.device.resume() == Err(Error::NotMaster));
+        match cards.first() {
+            None => self.resume(),
+            Some(_) if delay < LAST_RESUME_DELAY => self.late_cards = Some((cards, since, delay * 2)),
+            Some(card) => tracing::warn!("the seat has not given the card of {} back", card.device.info().driver),
+        }
     }
 
     /// Starts a screenshot of the output with this connector, or of the first.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use foldhash::HashSet;
+use smallvec::SmallVec;
 
 use super::activity::ActivityMeter;
 use super::composition::Composition;
@@ -27,7 +28,7 @@ pub struct Frame {
     /// The planner was allowed to use planes. If not, the plan is no basis for dma-buf feedback.
     pub may_use_planes: bool,
     /// For each slot of the plan: its image, and the damage log's version of what is in that.
-    pub(super) images: Vec<(Image, u64)>,
+    pub(super) images: SmallVec<[(Image, u64); 4]>,
     /// Signals when the GPU has drawn the target, if it drew for this frame.
     pub(super) fence: Option<Fence>,
     pub(super) composited_pixels: u64,
@@ -190,7 +191,7 @@ impl Repainter {
                 Some(index) => plane_buffers.prepare(&nodes[index], slot, device, *mode).map(Ok),
                 None => Some(composition.prepare(slot)),
             };
-            let layers: Vec<Layer> = nodes.iter().map(|node| node.layer).collect();
+            let layers: SmallVec<[Layer; 4]> = nodes.iter().map(|node| node.layer).collect();
             let mut is_outdated = false;
             let plan = planner.plan(&layers, now, |slots| {
                 // Every slot is prepared, so that one attempt finds all the buffers that fail.
@@ -241,13 +242,16 @@ impl Repainter {
             return Some(Vec::new());
         }
         let version = Some(old.images[height].1);
-        (old.images[height] != new.images[height]).then(|| match after.index {
+        let mut damage: Vec<_> = (old.images[height] != new.images[height]).then(|| match after.index {
             Some(index) => new.nodes[index].damage.borrow().since(version, after.layer.extent.into()).rects().to_vec(),
             None => {
                 let damage = self.composition.damage.since(version, after.layer.dst);
                 damage.rects().iter().map(|rect| Rect::new(rect.x, rect.y, rect.width, rect.height)).collect()
             }
-        })
+        })?;
+        // A list takes two more ioctls, which create and destroy its blob.
+        damage.retain(|rect| *rect != after.layer.extent.into());
+        Some(damage)
     }
 }
 

@@ -109,7 +109,7 @@ impl Server {
     pub fn dispatch(&mut self, timeout: Option<Duration>) -> Result<()> {
         // Clients, the display and the deadline wake us in every frame, so we poll those ourselves and leave the rarer
         // sources to calloop. `docs/performance.md` has the system calls that this saves.
-        let cards = self.compositor.outputs.cards.iter().map(|card| card.device.as_fd());
+        let cards = self.compositor.outputs.cards.iter().map(|card| card.device.untimed_fd());
         let sources = [self.event_loop.as_fd(), self.display.as_fd()].into_iter().chain(cards);
         let mut sources: SmallVec<[_; 6]> = sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         match poll(&mut sources, timeout.and_then(|timeout| timeout.try_into().ok()).as_ref()) {

@@ -1,5 +1,6 @@
 //! Merges windows, layer surfaces and popups into one list of visible surface trees, bottom first.
 
+use smallvec::SmallVec;
 use smithay::utils::{Logical, Point};
 
 use super::event::SurfaceId;
@@ -18,16 +19,16 @@ pub(super) fn unlocked<S: SurfaceId>(
     monitors: &Monitors,
     active: Option<&S>,
 ) -> Vec<SurfaceTree<S>> {
-    let mut windows: Vec<(&S, &Window)> = windows.stack().collect();
+    let mut windows: SmallVec<[(&S, &Window); 8]> = windows.stack().collect();
     windows.sort_by_key(|(_, window)| window.rule.stacking.unwrap_or(0));
 
     // Walk the windows from the top down, until a fullscreen one covers the monitor. If that is the topmost window, it
     // may also hide layer-shell's top layer.
-    let mut visible = Vec::new();
-    let mut has_windows = Vec::new();
-    let mut covered = Vec::new();
-    let mut hides_bars = Vec::new();
-    let mut keeps_bars = Vec::new();
+    let mut visible = SmallVec::<[_; 8]>::new();
+    let mut has_windows = SmallVec::<[_; 4]>::new();
+    let mut covered = SmallVec::<[_; 4]>::new();
+    let mut hides_bars = SmallVec::<[_; 4]>::new();
+    let mut keeps_bars = SmallVec::<[_; 4]>::new();
     for (surface, window) in windows.into_iter().rev() {
         let own = window.monitors(monitors);
         let mut is_visible = own.is_empty();

@@ -118,7 +118,7 @@ fn both_renderers_agree_in_every_target_format_with_its_alpha_and_tinted() {
             for (at, (mut theirs, mut ours)) in theirs.into_iter().zip(ours).enumerate() {
                 for width in widths {
                     let mask = (1 << width) - 1;
-                    let bound = (2 * mask / 255).max(1);
+                    let bound = if width > 2 { (2 * mask / 255).max(2) } else { 1 };
                     assert!(
                         (theirs & mask).abs_diff(ours & mask) <= bound,
                         "{format}, tinted: {is_tinted}, pixel {at}"

@@ -221,11 +221,11 @@ impl OutputGlobals {
         global.waiting.retain(|_, surface| surfaces.get(surface).is_some_and(|state| state.primary_output == display));
         let is_held = |group: u64| frame.held.as_ref().is_some_and(|held| held.contains(&group));
         let mut feedback_changed = Vec::new();
-        for (index, (node, &placement)) in placed().enumerate().filter(|(_, (node, _))| !is_held(node.group)) {
+        for (index, (node, &placement)) in placed().enumerate() {
             // A padded copy of a client's cursor has the seat's layer id, so look its surface up by `root_id`.
             let id = if node.layer.is_cursor { node.root_id } else { node.layer.id };
             let Some(surface) = global.waiting.get(&id) else { continue };
-            let Some(state) = surfaces.get_mut(surface) else { continue };
+            let Some(state) = surfaces.get_mut(surface).filter(|state| !is_held(state.group)) else { continue };
             if is_in_view(placement) {
                 let is_zero_copy =
                     placement.plane().is_some() && node.layer.access != Access::Copy && id == node.layer.id;

@@ -1,6 +1,7 @@
 //! All surfaces, and the trees that subsurfaces make of them.
 
 use foldhash::HashMap;
+use smallvec::SmallVec;
 use smithay::reexports::wayland_server::protocol::wl_region::WlRegion;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, Resource as _};
@@ -21,6 +22,8 @@ pub enum RegionKind {
     Opaque,
     Input,
 }
+
+type FlatTree = SmallVec<[(WlSurface, Rectangle<i32, Logical>); 4]>;
 
 #[derive(Default)]
 pub struct Surfaces {
@@ -117,12 +120,8 @@ impl Surfaces {
     }
 
     /// Each mapped surface of a tree with its rectangle, bottom first.
-    pub fn flatten(
-        &self,
-        root: &WlSurface,
-        position: Point<i32, Logical>,
-    ) -> Vec<(WlSurface, Rectangle<i32, Logical>)> {
-        let mut surfaces = Vec::new();
+    pub fn flatten(&self, root: &WlSurface, position: Point<i32, Logical>) -> FlatTree {
+        let mut surfaces = FlatTree::new();
         if let Some(state) = self.get(root) {
             self.flatten_into(&mut surfaces, root, state, position);
         }
@@ -154,7 +153,7 @@ impl Surfaces {
 
     fn flatten_into(
         &self,
-        surfaces: &mut Vec<(WlSurface, Rectangle<i32, Logical>)>,
+        surfaces: &mut FlatTree,
         surface: &WlSurface,
         state: &Surface,
         position: Point<i32, Logical>,

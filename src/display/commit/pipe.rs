@@ -7,6 +7,8 @@ use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::line_memory::LineMemory;
 use super::queue::{PendingPresent, PlaneContent, PresentFeedback, Queue};
 use super::state::CrtcState;
@@ -342,7 +344,7 @@ impl DisplayPipe {
 
     fn send(&self, state: &CrtcState, kind: CommitKind, cx: &mut Context<'_>) -> Result<Option<Fence>> {
         let all = state.planes.iter().map(|content| &content.state);
-        let planes: Vec<PlaneState> = all.filter(|plane| !plane.rects.is_empty()).cloned().collect();
+        let planes: SmallVec<[PlaneState; 4]> = all.filter(|plane| !plane.rects.is_empty()).cloned().collect();
         let commit = Commit {
             crtc: self.crtc,
             connector: self.connector,

@@ -9,6 +9,7 @@ use std::time::Duration;
 use drm::control::{Device as _, ResourceHandle};
 use foldhash::HashMap;
 use rustix::ioctl::{Ioctl, IoctlOutput, Opcode, Updater, ioctl, opcode};
+use smallvec::SmallVec;
 
 use super::object::{Object, Property};
 use crate::display::clock::Vblank;
@@ -72,10 +73,10 @@ impl Card {
     /// `DRM_IOCTL_MODE_ATOMIC`. `values` holds object, property and value; `serial` comes back in the flip event.
     pub fn atomic(&self, values: &[(u32, u32, u64)], flags: u32, serial: u64) -> io::Result<()> {
         // An object may be listed any number of times, so each value gets an entry of its own.
-        let objects: Vec<u32> = values.iter().map(|&(object, ..)| object).collect();
-        let counts = vec![1_u32; values.len()];
-        let properties: Vec<u32> = values.iter().map(|&(_, property, _)| property).collect();
-        let values: Vec<u64> = values.iter().map(|&(.., value)| value).collect();
+        let objects: SmallVec<[u32; 16]> = values.iter().map(|&(object, ..)| object).collect();
+        let counts = SmallVec::<[u32; 16]>::from_elem(1, values.len());
+        let properties: SmallVec<[u32; 16]> = values.iter().map(|&(_, property, _)| property).collect();
+        let values: SmallVec<[u64; 16]> = values.iter().map(|&(.., value)| value).collect();
         let mut request = drm_ffi::drm_mode_atomic {
             flags,
             count_objs: objects.len() as u32,

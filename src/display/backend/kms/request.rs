@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use super::card::{Blob, Card};
 use super::discover::{Objects, modeinfo};
@@ -41,7 +42,7 @@ pub(super) struct Request<'a> {
     objects: &'a Objects,
     cache: &'a PropertyCache,
     /// Object, property and value.
-    pub values: Vec<(u32, u32, u64)>,
+    pub values: SmallVec<[(u32, u32, u64); 16]>,
     /// The blobs that `values` name. They must live until the ioctl has returned.
     pub blobs: Vec<Blob>,
 }
@@ -53,7 +54,7 @@ impl<'a> Request<'a> {
         cache: &'a PropertyCache,
         commit: &Commit<'_>,
     ) -> io::Result<Self> {
-        let mut request = Self { card, objects, cache, values: Vec::new(), blobs: Vec::new() };
+        let mut request = Self { card, objects, cache, values: SmallVec::new(), blobs: Vec::new() };
         let missing = || io::Error::from_raw_os_error(libc::ENOENT);
         let crtc = objects.crtcs.get(commit.crtc).ok_or_else(missing)?;
         if commit.allow_modeset {
