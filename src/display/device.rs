@@ -419,6 +419,12 @@ impl Device {
         self.0.poller.sources.as_fd()
     }
 
+    /// Whether an unscaled RGB plane that the driver has accepted can move about the screen without a test commit.
+    #[cfg(feature = "compositor")]
+    pub(crate) fn ignores_position(&self) -> bool {
+        self.with(|controller| controller.hardware.quirks.ignores_position)
+    }
+
     fn deadline_of(&self, controller: &Controller) -> Option<Duration> {
         let timer = || controller.deadline().filter(|_| !self.0.clock.is_manual());
         if controller.events.is_empty() { timer() } else { Some(Duration::ZERO) }

@@ -14,7 +14,7 @@ use anyhow::{Context as _, Result};
 use foldhash::{HashMap, HashSet};
 
 use super::paint_node::PaintNode;
-use super::repaint::{Frame, Repainter, present_of};
+use super::repaint::{Frame, Repainter, is_plain_move, present_of};
 use crate::display::{Fence, Present};
 use crate::plan::{Layer, Placement, Slot};
 
@@ -91,7 +91,7 @@ impl Repainter {
         groups
     }
 
-    /// Whether the node at `index` is a cursor on the topmost plane, and a test commit accepts it as `moved`.
+    /// Whether the node at `index` is a cursor on the topmost plane, and the driver accepts it as `moved`.
     fn can_move_cursor(&mut self, frame: &Frame, index: usize, moved: &Layer) -> bool {
         let old = frame.nodes[index].layer;
         let has_only_moved = old.dst.extent() == moved.dst.extent() && Layer { dst: old.dst, ..*moved } == old;
@@ -99,6 +99,9 @@ impl Repainter {
         let is_cursor = |top: &&mut Slot| top.index == Some(index) && top.layer.is_cursor && top.layer.dst == old.dst;
         let Some(top) = stack.last_mut().filter(is_cursor).filter(|_| has_only_moved) else { return false };
         top.layer.dst = moved.dst;
+        if self.trusts_moves && is_plain_move(&frame.plan.stack, &stack, self.mode) {
+            return true;
+        }
         self.test_commits += 1;
         let images = frame.images.iter().map(|(image, _)| image.clone());
         present_of(&self.device, self.mode, &stack, images).and_then(|present| self.device.test(&present)).is_ok()

@@ -475,7 +475,8 @@ impl Output {
             (Some(Error::NotMaster), _) => self.is_active = false,
             // KMS returns EBUSY while an earlier commit is pending. That is no reason to change the plan.
             (Some(&Error::Refused(errno)), Some(repainter)) if errno != Errno::EBUSY => {
-                repainter.planner.commit_failed(errno)
+                repainter.trusts_moves = false;
+                repainter.planner.commit_failed(errno);
             }
             _ => {}
         }

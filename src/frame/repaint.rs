@@ -53,6 +53,8 @@ pub(super) struct Repainter {
     pub plane_buffers: PlaneBuffers,
     meter: ActivityMeter,
     pub test_commits: u64,
+    /// The driver is trusted to accept a move, so that needs no test commit. A refused commit ends the trust.
+    pub trusts_moves: bool,
     /// It was created before the renderer had started, so its swapchain may lack the renderer's modifiers.
     pub predates_renderer: bool,
     /// Its composition target must be linear.
@@ -98,6 +100,7 @@ impl Repainter {
             plane_buffers,
             meter: ActivityMeter::default(),
             test_commits: 0,
+            trusts_moves: device.ignores_position(),
             predates_renderer: renderer.is_none(),
             is_linear_only,
             tearing_planes,
@@ -117,7 +120,7 @@ impl Repainter {
         now: Duration,
     ) -> Result<(Frame, Option<Present>)> {
         self.meter.measure(&mut nodes, now);
-        let plan = self.plan(&mut nodes, policy, now);
+        let plan = self.plan(&mut nodes, shown.filter(|_| self.trusts_moves), policy, now);
         let mut frame = Frame { nodes, plan, may_use_planes: policy.no_planes.is_none(), ..Frame::default() };
 
         let mut fence = None;
@@ -176,8 +179,9 @@ impl Repainter {
         self.composition.targets.modifier != display::Modifier::LINEAR
     }
 
-    /// Assigns planes. Every layer that the plan puts on a plane has a framebuffer.
-    fn plan(&mut self, nodes: &mut [PaintNode], mut policy: Policy, now: Duration) -> Plan {
+    /// Assigns planes. Every layer that the plan puts on a plane has a framebuffer. A plain move from
+    /// `trusted` is not tested.
+    fn plan(&mut self, nodes: &mut [PaintNode], trusted: Option<&Frame>, mut policy: Policy, now: Duration) -> Plan {
         let Self { device, mode, planner, composition, plane_buffers, test_commits, .. } = self;
         let mut attempts = 0;
         let mut tests = 0;
@@ -195,11 +199,14 @@ impl Repainter {
             let mut is_outdated = false;
             let plan = planner.plan(&layers, now, |slots| {
                 // Every slot is prepared, so that one attempt finds all the buffers that fail.
-                let images: Vec<_> = slots.iter().map(&mut prepare).collect();
+                let images: SmallVec<[_; 4]> = slots.iter().map(&mut prepare).collect();
                 let Some(images) = images.into_iter().collect::<Option<display::Result<Vec<Image>>>>() else {
                     is_outdated = true;
                     return Verdict::Unavailable;
                 };
+                if trusted.is_some_and(|shown| is_plain_move(&shown.plan.stack, slots, *mode)) {
+                    return Verdict::Accepted;
+                }
                 // The planner limits test commits per call, but this loop may call it several times in one frame.
                 if tests == Planner::TESTS_PER_FRAME {
                     return Verdict::Unavailable;
@@ -253,6 +260,20 @@ impl Repainter {
         damage.retain(|rect| *rect != after.layer.extent.into());
         Some(damage)
     }
+}
+
+/// Whether the stacks differ, and only in where unscaled RGB layers lie that are wholly on the screen.
+pub(super) fn is_plain_move(before: &[Slot], after: &[Slot], mode: Mode) -> bool {
+    let is_on_screen = |layer: &Layer| Rect::from(mode.extent()).contains(layer.dst);
+    let is_plain = |layer: &Layer| layer.format.subsampling().is_none() && layer.scale() == (1.0, 1.0);
+    let may_differ = |(old, new): (&Slot, &Slot)| {
+        old.plane == new.plane
+            && old.layer.without_motion() == new.layer.without_motion()
+            && (old.layer.dst == new.layer.dst
+                || is_plain(&new.layer) && is_on_screen(&old.layer) && is_on_screen(&new.layer))
+    };
+    let pairs = || before.iter().zip(after);
+    before.len() == after.len() && pairs().all(may_differ) && pairs().any(|(old, new)| old.layer.dst != new.layer.dst)
 }
 
 fn planes(frame: &Frame) -> impl Iterator<Item = u32> {

@@ -161,7 +161,7 @@ impl Layer {
     }
 
     /// The same layer without its position, opaque part and activity, which change when it merely moves or updates.
-    pub(super) fn without_motion(&self) -> Self {
+    pub(crate) fn without_motion(&self) -> Self {
         let dst = self.dst.extent().into();
         Self { dst, opaque_part: None, activity: Activity::default(), ..*self }
     }

@@ -7,7 +7,8 @@ use super::fixture::{App, Fixture, NODE, PLANES, layer, wallpaper};
 use super::frames::repaint_with_feedback;
 use super::process::allocations;
 use crate::bench::client::FeedbackState;
-use crate::display::{Format, Rect};
+use crate::display::simulated::Fault;
+use crate::display::{Errno, Format, Rect};
 use crate::render::{RendererKind, Validation};
 
 fn playing() -> (Fixture, App) {
@@ -75,4 +76,29 @@ fn a_new_buffer_on_a_plane_takes_one_commit_and_few_allocations() {
     let after = fixture.controller().counts();
     assert_eq!((after.flips - before.flips, after.test_commits), (10, before.test_commits));
     assert!(counts.iter().all(|&count| count <= 1), "{counts:?}");
+}
+
+#[test]
+fn a_move_is_tested_unless_the_driver_is_known_to_ignore_position_and_has_refused_nothing() {
+    for (profile, expected) in [("vkms", [0, 1]), ("generic", [10, 1])] {
+        let mut fixture = Fixture::simulated_with(NODE, (RendererKind::Cpu, Validation::Off), profile, PLANES);
+        let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::ARGB8888, [20, 20, 100, 100]), false)]);
+        let mut tests_for = |fixture: &mut Fixture, places: std::ops::Range<i32>| {
+            let before = fixture.controller().counts().test_commits;
+            for x in places {
+                fixture.change(&mut app, 1, |layer| layer.dst.x = x);
+                fixture.frame(&mut app);
+                fixture.assert_shows(&app);
+            }
+            fixture.controller().counts().test_commits - before
+        };
+        tests_for(&mut fixture, 21..50);
+        // The second goes over the screen's edge.
+        assert_eq!([tests_for(&mut fixture, 50..60), tests_for(&mut fixture, 250..251)], expected, "{profile}");
+
+        tests_for(&mut fixture, 60..62);
+        fixture.controller().inject(Fault::Refuse("overlay".to_owned(), Errno::EINVAL)).unwrap();
+        tests_for(&mut fixture, 62..90);
+        assert_eq!(fixture.controller().counts().refused_commits, u64::from(profile == "vkms"));
+    }
 }

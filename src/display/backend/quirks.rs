@@ -21,6 +21,9 @@ pub(crate) struct Quirks {
     pub max_downscale: f32,
     /// Its planes allocate from the scaler memory that `commit/line_memory.rs` models.
     pub has_line_memory: bool,
+    /// Its `atomic_check` does not look at where an unscaled RGB plane lies, as long as all of it is on the screen.
+    #[cfg_attr(not(feature = "compositor"), expect(dead_code))]
+    pub ignores_position: bool,
     /// The plane states that the driver accepts but scans out wrongly.
     defects: &'static [Defect],
 }
@@ -36,6 +39,7 @@ impl Quirks {
         has_fixed_layout: false,
         max_downscale: f32::INFINITY,
         has_line_memory: false,
+        ignores_position: false,
         defects: &[],
     };
 
@@ -80,6 +84,7 @@ const SUN4I: Quirks = Quirks { defects: &[SPLITS_CHROMA], ..Quirks::NONE };
 
 /// `tidss/tidss_dispc.c`: `dispc_plane_setup` programs the pitch in samples, and width and height in twelve bits each.
 const TIDSS: Quirks = Quirks {
+    ignores_position: true,
     defects: &[
         ("the pitch is not a whole number of samples", |state, _| {
             let buffer = &state.framebuffer.buffer;
@@ -97,6 +102,7 @@ const TIDSS: Quirks = Quirks {
 const VC4: Quirks = Quirks {
     max_downscale: 31.9,
     has_line_memory: true,
+    ignores_position: true,
     defects: &[("the doubled width of 4:4:4 overflows a register", |state, _| {
         // The Pi 3 takes no buffer wider than 2048. Later chips have thirteen bits.
         state.format().subsampling() == Some((1, 1)) && matches!(state.rects.src_pixels().width, 2046..=2048 | 4094..)
@@ -114,7 +120,7 @@ const VIRTIO_GPU: Quirks = Quirks {
 };
 
 /// `vkms/vkms_composer.c`: the CPU reads the framebuffers, so they are coherent with its caches.
-const VKMS: Quirks = Quirks { is_coherent: true, ..Quirks::NONE };
+const VKMS: Quirks = Quirks { is_coherent: true, ignores_position: true, ..Quirks::NONE };
 
 /// `rockchip/rockchip_drm_vop2.c`: the matrix is from `vop2_setup_csc_mode`, the rest from `vop2_plane_atomic_update`.
 const VOP2: Quirks = Quirks {

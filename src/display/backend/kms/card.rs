@@ -1,9 +1,10 @@
 //! An open DRM device, its properties, and the few ioctls that the `drm` crate lacks.
 
+use std::collections::hash_map::Entry;
 use std::ffi::c_char;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use drm::control::{Device as _, ResourceHandle};
@@ -15,11 +16,19 @@ use super::object::{Object, Property};
 use crate::display::clock::Vblank;
 
 #[derive(Clone, Debug)]
-pub(super) struct Card(pub Arc<OwnedFd>);
+pub(super) struct Card(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    fd: OwnedFd,
+    /// The name and definition of each property that has been read, by id. Objects share most properties, and the
+    /// kernel never changes a definition.
+    properties: Mutex<HashMap<u32, (String, Property)>>,
+}
 
 impl AsFd for Card {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.0.fd.as_fd()
     }
 }
 
@@ -40,21 +49,35 @@ impl Drop for Blob {
 }
 
 impl Card {
+    pub fn new(fd: OwnedFd) -> Self {
+        Self(Arc::new(Shared { fd, properties: Mutex::default() }))
+    }
+
     pub fn object(&self, handle: impl ResourceHandle) -> io::Result<Object> {
+        let mut known = self.0.properties.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut properties = HashMap::default();
+        for (id, value) in self.get_properties(handle)? {
+            let (name, property) = match known.entry(id.into()) {
+                Entry::Occupied(entry) => entry.into_mut(),
+                Entry::Vacant(entry) => entry.insert(self.property(id.into())?),
+            };
+            properties.insert(name.clone(), Property { value, ..property.clone() });
+        }
+        Ok(Object { id: handle.into(), properties })
+    }
+
+    /// A property's name and definition, without a value.
+    fn property(&self, id: u32) -> io::Result<(String, Property)> {
         let text = |letters: &[c_char]| -> String {
             let bytes = letters.iter().map(|letter| letter.to_ne_bytes()[0]);
             bytes.take_while(|&byte| byte != 0).map(char::from).collect()
         };
-        let mut properties = HashMap::default();
-        for (id, value) in self.get_properties(handle)? {
-            let mut limits = Vec::new();
-            let mut names = Vec::new();
-            let info = drm_ffi::mode::get_property(self.as_fd(), id.into(), Some(&mut limits), Some(&mut names))?;
-            let is_mutable = info.flags & drm_ffi::DRM_MODE_PROP_IMMUTABLE == 0;
-            let names = names.iter().map(|entry| (text(&entry.name), entry.value)).collect();
-            properties.insert(text(&info.name), Property { id: id.into(), value, is_mutable, limits, names });
-        }
-        Ok(Object { id: handle.into(), properties })
+        let mut limits = Vec::new();
+        let mut names = Vec::new();
+        let info = drm_ffi::mode::get_property(self.as_fd(), id, Some(&mut limits), Some(&mut names))?;
+        let is_mutable = info.flags & drm_ffi::DRM_MODE_PROP_IMMUTABLE == 0;
+        let names = names.iter().map(|entry| (text(&entry.name), entry.value)).collect();
+        Ok((text(&info.name), Property { id, value: 0, is_mutable, limits, names }))
     }
 
     pub fn blob_of<T>(&self, value: &T) -> io::Result<Blob> {

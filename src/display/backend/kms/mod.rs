@@ -12,7 +12,6 @@ mod request;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::sync::Arc;
 use std::time::Duration;
 
 use drm::{ClientCapability, Device as _};
@@ -29,7 +28,7 @@ use crate::display::pixels::{Buffer, Extent, Format, Modifier, Usage};
 
 /// Takes over an open card, or a DRM lease.
 pub(crate) fn open(fd: OwnedFd) -> Result<(Box<dyn Backend>, Hardware)> {
-    let card = Card(Arc::new(fd));
+    let card = Card::new(fd);
     let driver = card.get_driver().map_err(|_| Error::InitializationFailed("this is not a DRM device".to_owned()))?;
     let driver = driver.name().to_string_lossy().into_owned();
     let advice = if driver == "nouveau" { "; boot with nouveau.atomic=1" } else { "" };

@@ -7,7 +7,7 @@ use crate::display::pixels::{ColorEncoding, Format, Modifier, Transform};
 use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
 
 /// A KMS object's property, as it was when read.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(in crate::display::backend) struct Property {
     pub id: u32,
     pub value: u64,
