@@ -7,8 +7,9 @@
 use fearless_simd::prelude::*;
 
 use super::canvas::Canvas;
+use super::gather::{Gather, SPAN, Words, spans};
 use super::pixel::Field;
-use super::sampler::{Gather, Picture, SPAN, Sampler, Taps, columns};
+use super::sampler::{Picture, Sampler, Taps};
 use crate::display::{AlphaMode, OutputSpace, Rect};
 use crate::render::color::{TINT, yuv_to_rgb};
 
@@ -24,7 +25,6 @@ struct Lines<'a, const N: usize> {
     far: Option<(Gather, Values)>,
     /// The offset of each kept line in the buffer, and its channels.
     kept: [(Option<usize>, [Values; N]); 2],
-    words: [[u32; SPAN]; 2],
 }
 
 /// One channel of a row of the screen: the lines on either side of it, and the share of the second.
@@ -61,8 +61,8 @@ pub(super) fn draw<S: Simd>(
         is_tinted: canvas.is_tinted,
         fields: canvas.fields,
     };
-    let mut words = [0; SPAN];
-    for column in columns(area, SPAN) {
+    let mut words = [[0; SPAN]; 2];
+    for column in spans(area, layer.transform) {
         let width = column.width as usize;
         let rows = (area.y..area.bottom()).enumerate();
         if let (Some(span), [luma, cb, cr]) = (format.subsampling(), format.channels()) {
@@ -73,13 +73,16 @@ pub(super) fn draw<S: Simd>(
             let mut planes = [lines(luma, (1, 1)), lines(cb, span), lines(cr, span)];
             for (index, y) in rows {
                 let [luma, cb, cr] = &mut planes;
-                let ([luma], [cb], [cr]) = (luma.row(simd, index), cb.row(simd, index), cr.row(simd, index));
-                shader.run(simd, [luma, cb, cr, luma], &mut words, canvas.row(column, y), width);
+                let [luma] = luma.row(simd, index, &mut words);
+                let [cb] = cb.row(simd, index, &mut words);
+                let [cr] = cr.row(simd, index, &mut words);
+                shader.run(simd, [luma, cb, cr, luma], &mut words[0], canvas.row(column, y), width);
             }
         } else {
             let mut lines = Lines::new(picture.pixels(column), Field::of_rgb(format), width);
             for (index, y) in rows {
-                shader.run(simd, lines.row(simd, index), &mut words, canvas.row(column, y), width);
+                let channels = lines.row(simd, index, &mut words);
+                shader.run(simd, channels, &mut words[0], canvas.row(column, y), width);
             }
         }
     }
@@ -93,12 +96,12 @@ impl<'a, const N: usize> Lines<'a, N> {
         }
         let near = Gather::new(&sampler, 0, width);
         let far = weights.iter().any(|&weight| weight > 0.0).then(|| (Gather::new(&sampler, 1, width), weights));
-        Self { sampler, fields, width, near, far, kept: [(None, [[0.0; SPAN]; N]); 2], words: [[0; SPAN]; 2] }
+        Self { sampler, fields, width, near, far, kept: [(None, [[0.0; SPAN]; N]); 2] }
     }
 
-    /// The channels of the area's row `index`, from 0 to 1.
+    /// The channels of the area's row `index`, from 0 to 1. `words` is scratch space.
     #[inline(always)]
-    fn row<S: Simd>(&mut self, simd: S, index: usize) -> [Channel<'_>; N] {
+    fn row<S: Simd>(&mut self, simd: S, index: usize, words: &mut [Words; 2]) -> [Channel<'_>; N] {
         let Taps { offsets, weight } = self.sampler.across.taps(index);
         let mut slots = [0; 2];
         for tap in 0..2 {
@@ -107,7 +110,7 @@ impl<'a, const N: usize> Lines<'a, N> {
                 Some(slot) => slot,
                 None => {
                     let spare = usize::from(holding(offsets[1 - tap]) == Some(0));
-                    self.filter(simd, offsets[tap], spare);
+                    self.filter(simd, offsets[tap], spare, words);
                     spare
                 }
             };
@@ -117,8 +120,7 @@ impl<'a, const N: usize> Lines<'a, N> {
 
     /// Filters the line at `offset` in the buffer into one of the two slots.
     #[inline(always)]
-    fn filter<S: Simd>(&mut self, simd: S, offset: usize, slot: usize) {
-        let [near, far] = &mut self.words;
+    fn filter<S: Simd>(&mut self, simd: S, offset: usize, slot: usize, [near, far]: &mut [Words; 2]) {
         self.near.run(simd, self.sampler.bytes, offset, near);
         if let Some((gather, _)) = &self.far {
             gather.run(simd, self.sampler.bytes, offset, far);
@@ -149,7 +151,7 @@ impl Channel<'_> {
 impl Shader {
     /// Draws `width` pixels into `row`, by way of `words`.
     #[inline(always)]
-    fn run<S: Simd>(&self, simd: S, channels: [Channel<'_>; 4], words: &mut [u32; SPAN], row: &mut [u8], width: usize) {
+    fn run<S: Simd>(&self, simd: S, channels: [Channel<'_>; 4], words: &mut Words, row: &mut [u8], width: usize) {
         if !self.is_opaque {
             widen(row, &mut words[..width]);
         }

@@ -8,6 +8,7 @@
 
 mod canvas;
 mod filtered;
+mod gather;
 mod packed;
 mod pixel;
 mod sampler;
@@ -16,7 +17,8 @@ use anyhow::{Result, ensure};
 use fearless_simd::{Level, dispatch};
 
 use self::canvas::Canvas;
-use self::sampler::{Picture, columns};
+use self::gather::columns;
+use self::sampler::Picture;
 use super::color::{PLACEHOLDER, TRANSPARENT};
 use super::damage::Region;
 use super::renderer::{Renderer, Target};

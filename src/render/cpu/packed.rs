@@ -4,8 +4,9 @@
 use fearless_simd::prelude::*;
 
 use super::canvas::Canvas;
+use super::gather::{Gather, SPAN, spans};
 use super::pixel::Field;
-use super::sampler::{Gather, Picture, SPAN, columns};
+use super::sampler::Picture;
 use crate::display::{AlphaMode, OutputSpace, Rect};
 use crate::render::geometry::is_one_to_one;
 
@@ -60,13 +61,26 @@ pub(super) fn draw<S: Simd>(
         return;
     }
     // The layer is turned or mirrored.
-    let mut words = [0; SPAN];
-    for column in columns(area, SPAN) {
+    let mut words = [[0; SPAN]; 4];
+    for column in spans(area, layer.transform) {
         let sampler = picture.pixels(column);
-        let gather = Gather::new(&sampler, 0, column.width as usize);
-        for (index, y) in (area.y..area.bottom()).enumerate() {
-            gather.run(simd, sampler.bytes, sampler.across.taps(index).offsets[0], &mut words);
-            operator.apply(simd, bytemuck::cast_slice(&words[..column.width as usize]), canvas.row(column, y));
+        let width = column.width as usize;
+        let gather = Gather::new(&sampler, 0, width);
+        let mut index = 0;
+        while index < area.height as usize {
+            let [first, fourth] = [index, index + 3].map(|row| sampler.across.taps(row).offsets[0]);
+            let count = if layer.transform.swaps_axes() && index + 4 <= area.height as usize {
+                gather.run_columns(simd, sampler.bytes, first.min(fourth), &mut words);
+                4
+            } else {
+                gather.run(simd, sampler.bytes, first, &mut words[0]);
+                1
+            };
+            for row in 0..count {
+                let words = &words[if fourth < first { count - 1 - row } else { row }][..width];
+                operator.apply(simd, bytemuck::cast_slice(words), canvas.row(column, area.y + (index + row) as i32));
+            }
+            index += count;
         }
     }
 }

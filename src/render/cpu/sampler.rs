@@ -1,10 +1,8 @@
-//! Finds the texels under a row of the screen, and gathers them into 32-bit words.
+//! Finds the texels under a row of the screen.
 //!
 //! A layer is never turned by less than a quarter turn. So a row of the screen lies along a *line* of the buffer, which
 //! is a row or a column, and the same offsets within a line serve every row of the screen.
 
-use fearless_simd::prelude::*;
-use fearless_simd::{u8x16, u32x4};
 use glam::{DAffine2, DVec2};
 use smallvec::SmallVec;
 
@@ -12,9 +10,6 @@ use crate::display::{Channel, Format, MappedPlane, OutputSpace, Rect};
 use crate::plan::Layer;
 use crate::render::geometry::to_screen;
 use crate::render::source::Source;
-
-/// The most pixels of a row that are worked on at once. It is a multiple of every vector's length.
-pub(super) const SPAN: usize = 256;
 
 /// Positions are rounded to this fraction of a texel, so that floating-point error never blurs an unscaled layer.
 const SUBTEXELS: f64 = 4096.0;
@@ -94,7 +89,7 @@ impl Drop for Picture<'_> {
 pub(super) struct Sampler<'a> {
     pub bytes: &'a [u8],
     /// The bytes in a texel: at most 4.
-    size: usize,
+    pub size: usize,
     /// From a column of the area to texels within a line.
     pub along: Axis,
     /// From a row of the area to lines.
@@ -130,77 +125,4 @@ impl Axis {
         let far = if fraction == 0 { near } else { near + self.pitch };
         Taps { offsets: [near, far], weight: fraction as f32 / SUBTEXELS as f32 }
     }
-}
-
-/// Collects the texels at fixed offsets from the start of a line.
-pub(super) struct Gather {
-    groups: [Group; SPAN / 4],
-    count: usize,
-    /// The texels of each group lie within 16 bytes, so one load and one shuffle fetch them.
-    is_dense: bool,
-}
-
-/// Four texels.
-#[derive(Clone, Copy, Default)]
-struct Group {
-    offsets: [usize; 4],
-    lowest: usize,
-    /// For each byte of the four words, which byte after `lowest` it is.
-    shuffle: [u32; 4],
-}
-
-impl Gather {
-    /// For one of the two taps, 0 or 1, of each of the area's first `width` pixels.
-    #[inline(always)]
-    pub fn new(sampler: &Sampler<'_>, tap: usize, width: usize) -> Self {
-        let mut gather = Self { groups: [Group::default(); SPAN / 4], count: width.div_ceil(4), is_dense: true };
-        for (group, first) in gather.groups[..gather.count].iter_mut().zip((0..).step_by(4)) {
-            group.offsets = std::array::from_fn(|at| sampler.along.taps(first + at).offsets[tap]);
-            // Offsets only rise or only fall.
-            let [one_end, .., other_end] = group.offsets;
-            group.lowest = one_end.min(other_end);
-            gather.is_dense &= one_end.abs_diff(other_end) + sampler.size <= 16;
-            group.shuffle = group.offsets.map(|offset| (offset - group.lowest) as u32 % 16 * 0x0101_0101 + 0x0302_0100);
-        }
-        gather
-    }
-
-    /// Puts each texel in the low bytes of a word. The bytes above it are undefined.
-    #[inline(always)]
-    pub fn run<S: Simd>(&self, simd: S, bytes: &[u8], line: usize, words: &mut [u32; SPAN]) {
-        let line = bytes.get(line..).unwrap_or_default();
-        let groups = self.groups[..self.count].iter().zip(words.as_chunks_mut::<4>().0);
-        if self.is_dense {
-            for (group, words) in groups {
-                let window = u8x16::load_array(simd, bytes_at(line, group.lowest));
-                let shuffle = u32x4::load_array(simd, group.shuffle).bitcast::<u8x16<S>>();
-                *words = window.swizzle_dyn(shuffle).bitcast::<u32x4<S>>().to_array();
-            }
-        } else {
-            for (group, words) in groups {
-                for (word, &offset) in words.iter_mut().zip(&group.offsets) {
-                    *word = u32::from_le_bytes(bytes_at(line, offset));
-                }
-            }
-        }
-    }
-}
-
-/// Whatever lies past the end of `bytes` reads as zero.
-#[inline(always)]
-fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
-    #[cold]
-    fn padded<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
-        std::array::from_fn(|at| bytes.get(offset.saturating_add(at)).copied().unwrap_or(0))
-    }
-    match bytes.get(offset..offset.wrapping_add(N)).and_then(<[u8]>::first_chunk) {
-        Some(&whole) => whole,
-        None => padded(bytes, offset),
-    }
-}
-
-/// Cuts an area into columns of at most `width` pixels.
-pub(super) fn columns(area: Rect<OutputSpace>, width: usize) -> impl Iterator<Item = Rect<OutputSpace>> {
-    let lefts = (area.x..area.right()).step_by(width);
-    lefts.filter_map(move |x| Rect::new(x, area.y, width as u32, area.height).intersection(area))
 }
