@@ -36,7 +36,7 @@ fn a_second_vkms_mirrors_the_first_comes_back_after_it_has_gone_and_takes_half_a
     running.spawn(MPV.command);
     let await_mirror = |running: &Running, card: &str| {
         eventually("mpv on a plane of each card", || {
-            let layers = await_outputs(running, &["vkms"; 2]).into_iter().map(|mut output| output["layers"][0].take());
+            let layers = await_outputs(running, &["vkms"; 2]).into_iter().map(|output| output["layers"][0].clone());
             let is_shown = |(layer, card): (Value, &str)| {
                 layer["placement"] == "plane" && MPV.is_shown(&kernels_picture(running, card, 0), &layer)
             };
@@ -54,6 +54,11 @@ fn a_second_vkms_mirrors_the_first_comes_back_after_it_has_gone_and_takes_half_a
     await_mirror(&running, &third.card);
 
     save(&running, "rule = [{ span = true }]".to_owned());
+    // The kernel's picture stops the compositor, so it is asked for only once mpv has grown.
+    eventually("mpv as wide as both", || {
+        let outputs = await_outputs(&running, &["vkms"; 2]);
+        outputs.iter().all(|output| output["layers"][0]["dst"][2].as_i64() >= Some(640)).then_some(())
+    });
     eventually("a half on each", || {
         let [left, right] = [&first, &third.card].map(|card| kernels_picture(&running, card, 0).pixels);
         // The film keeps its shape, so its yellow quarter ends in the middle, at the seam.
