@@ -16,6 +16,7 @@ pub fn flush_shell(state: &mut Compositor) -> bool {
         state.roles.configure_reactive_popups(&mut state.shell, &state.quotas);
         let focus = state.shell.keyboard_focus().cloned();
         state.keyboard.clone().set_focus(state, focus, SERIAL_COUNTER.next_serial());
+        state.input_method.set_focus(state.keyboard.current_focus());
     }
     state.damage();
     arranges

@@ -115,6 +115,25 @@ fn an_input_method_types_into_the_field_and_its_popup_follows_the_text_cursor() 
 }
 
 #[test]
+fn a_late_input_method_finds_a_clients_second_field_enabled_and_is_told_of_its_end() {
+    let mut fixture = kiosk("");
+    let (mut app, _window) = TestClient::with_window(&mut fixture, "app", [320, 200], BLUE);
+    let manager = app.bind::<ZwpTextInputManagerV3>();
+    let [_first, second] = [(); 2].map(|()| manager.get_text_input(&app.seat, &app.handle, app.log.clone()));
+    assert_eq!(app.names(&mut fixture, "zwp_text_input_v3"), ["Enter"; 2]);
+    second.enable();
+    second.set_surrounding_text("a".to_owned(), 1, 1);
+    second.commit();
+    app.sync(&mut fixture);
+    let mut keyboard = TestClient::new(&mut fixture);
+    keyboard.bind::<ZwpInputMethodManagerV2>().get_input_method(&keyboard.seat, &keyboard.handle, keyboard.log.clone());
+    assert_eq!(keyboard.names(&mut fixture, "zwp_input_method_v2"), ["Activate", "SurroundingText", "Done"]);
+    second.destroy();
+    app.sync(&mut fixture);
+    assert_eq!(keyboard.names(&mut fixture, "zwp_input_method_v2"), ["Deactivate", "Done"]);
+}
+
+#[test]
 fn a_client_that_is_its_own_input_method_can_die() {
     let mut fixture = kiosk("");
     let mut client = TestClient::new(&mut fixture);

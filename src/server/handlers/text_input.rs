@@ -1,7 +1,11 @@
 //! `zwp_text_input_v3` and `zwp_input_method_v2`: text fields, and the on-screen keyboard that types into them.
+//!
+//! Smithay serves the input method's keyboard grab. The rest is [`crate::wayland::InputMethod`].
 
-use smithay::reexports::wayland_protocols::wp::text_input::zv3::server::zwp_text_input_manager_v3::ZwpTextInputManagerV3;
-use smithay::reexports::wayland_protocols::wp::text_input::zv3::server::zwp_text_input_v3::{self, ZwpTextInputV3};
+use smithay::reexports::wayland_protocols::wp::text_input::zv3::server::zwp_text_input_manager_v3::{
+    Request as TextManagerRequest, ZwpTextInputManagerV3,
+};
+use smithay::reexports::wayland_protocols::wp::text_input::zv3::server::zwp_text_input_v3::ZwpTextInputV3;
 use smithay::reexports::wayland_protocols_misc::zwp_input_method_v2::server::{
     zwp_input_method_keyboard_grab_v2::ZwpInputMethodKeyboardGrabV2 as KeyboardGrab,
     zwp_input_method_manager_v2::{self as manager, ZwpInputMethodManagerV2 as Manager},
@@ -11,16 +15,16 @@ use smithay::reexports::wayland_protocols_misc::zwp_input_method_v2::server::{
 use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{
-    Client, Dispatch, DisplayHandle, Resource as _, WEnum, delegate_dispatch, delegate_global_dispatch,
+    Client, Dispatch, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
 };
 use smithay::utils::{Logical, Rectangle};
+use smithay::wayland::compositor::{get_role, give_role};
 use smithay::wayland::input_method::{
-    InputMethodHandler, InputMethodKeyboardUserData, InputMethodManagerGlobalData, InputMethodManagerState,
-    InputMethodPopupSurfaceUserData, InputMethodUserData, PopupSurface,
+    INPUT_POPUP_SURFACE_ROLE, InputMethodHandler, InputMethodKeyboardUserData, InputMethodManagerGlobalData,
+    InputMethodManagerState, InputMethodPopupSurfaceUserData, InputMethodUserData, PopupSurface,
 };
-use smithay::wayland::text_input::{TextInputManagerState, TextInputSeat as _, TextInputUserData};
 
-use super::macros::{Init, delegate_filtered, requests};
+use super::macros::{Init, global, requests};
 use crate::server::state::Compositor;
 use crate::wayland::is_privileged;
 
@@ -28,50 +32,53 @@ use crate::wayland::is_privileged;
 pub struct Unavailable;
 
 pub(super) fn create_globals(handle: &DisplayHandle) {
-    TextInputManagerState::new::<Compositor>(handle);
+    handle.create_global::<Compositor, ZwpTextInputManagerV3, ()>(1, ());
     InputMethodManagerState::new::<Compositor, _>(handle, is_privileged);
 }
 
-/// Smithay calls these with its lock held, so they only take note. The popup is placed after the dispatch.
+/// Smithay never learns of a popup, so it calls none of these.
 impl InputMethodHandler for Compositor {
-    fn new_popup(&mut self, popup: PopupSurface) {
-        self.input_method.show_popup(Some(popup), &mut self.shell);
-        self.damage();
-    }
+    fn new_popup(&mut self, _: PopupSurface) {}
 
-    fn dismiss_popup(&mut self, _: PopupSurface) {
-        self.input_method.show_popup(None, &mut self.shell);
-        self.damage();
-    }
+    fn dismiss_popup(&mut self, _: PopupSurface) {}
 
-    fn popup_repositioned(&mut self, _: PopupSurface) {
-        self.damage();
-    }
+    fn popup_repositioned(&mut self, _: PopupSurface) {}
 
     fn parent_geometry(&self, _: &WlSurface) -> Rectangle<i32, Logical> {
         Rectangle::default()
     }
 }
 
-/// Smithay would panic at a value that it does not know.
-fn filter_text_input(
-    _: &mut Compositor,
-    _: &ZwpTextInputV3,
-    mut request: zwp_text_input_v3::Request,
-) -> Option<zwp_text_input_v3::Request> {
-    use zwp_text_input_v3::Request::{SetContentType, SetCursorRectangle, SetTextChangeCause};
-    match &mut request {
-        SetTextChangeCause { cause: WEnum::Unknown(_) }
-        | SetContentType { hint: WEnum::Unknown(_), .. }
-        | SetContentType { purpose: WEnum::Unknown(_), .. } => return None,
-        SetCursorRectangle { x, y, width, height } => {
-            for number in [x, y, width, height] {
-                *number = (*number).clamp(-1 << 20, 1 << 20);
-            }
-        }
-        _ => {}
+/// The popup is placed after the dispatch.
+fn damage_popup(state: &mut Compositor) {
+    if state.input_method.has_popup() {
+        state.damage();
     }
-    Some(request)
+}
+
+global!(ZwpTextInputManagerV3);
+requests!(ZwpTextInputManagerV3: () => |state, _, request, (), init| {
+    if let TextManagerRequest::GetTextInput { id, .. } = request {
+        state.input_method.add_text_input(init.init(id, ()));
+    }
+});
+requests!(
+    ZwpTextInputV3: () => |state, resource, request, (), _| {
+        state.input_method.handle_request(resource, request);
+        damage_popup(state);
+    },
+    |state: &mut Compositor, resource, _| {
+        state.input_method.remove_text_input(resource);
+        damage_popup(state);
+    }
+);
+
+/// The client's one input method that is not [`Unavailable`]. Smithay does not return the object that it creates.
+fn find_input_method(client: &Client, handle: &DisplayHandle) -> Option<InputMethod> {
+    let mut objects = Vec::new();
+    handle.backend_handle().with_all_objects_for(client.id(), |object| objects.push(object)).ok()?;
+    let mut methods = objects.into_iter().filter_map(|object| InputMethod::from_id(handle, object).ok());
+    methods.find(|method| method.data::<Unavailable>().is_none())
 }
 
 /// A seat has one input method. Smithay would answer a second by telling the first that it is unavailable.
@@ -86,11 +93,10 @@ impl Dispatch<Manager, ()> for Compositor {
         init: &mut Init<'_>,
     ) {
         match request {
-            manager::Request::GetInputMethod { input_method, .. } if state.input_method.is_present => {
+            manager::Request::GetInputMethod { input_method, .. } if state.input_method.is_present() => {
                 init.init(input_method, Unavailable).unavailable();
             }
             manager::Request::GetInputMethod { .. } => {
-                state.input_method.is_present = true;
                 <InputMethodManagerState as Dispatch<_, _, Self>>::request(
                     state,
                     client,
@@ -100,6 +106,7 @@ impl Dispatch<Manager, ()> for Compositor {
                     handle,
                     init,
                 );
+                state.input_method.set_resource(find_input_method(client, handle));
             }
             _ => {}
         }
@@ -116,21 +123,38 @@ impl Dispatch<InputMethod, InputMethodUserData<Self>> for Compositor {
         handle: &DisplayHandle,
         init: &mut Init<'_>,
     ) {
-        <InputMethodManagerState as Dispatch<_, _, Self>>::request(
-            state, client, resource, request, data, handle, init,
-        );
+        match (request, state.input_method.enabled()) {
+            (Request::CommitString { text }, Some((text_input, _))) => text_input.commit_string(Some(text)),
+            (Request::SetPreeditString { text, cursor_begin, cursor_end }, Some((text_input, _))) => {
+                text_input.preedit_string(Some(text), cursor_begin, cursor_end);
+            }
+            (Request::DeleteSurroundingText { before_length, after_length }, Some((text_input, _))) => {
+                text_input.delete_surrounding_text(before_length, after_length);
+            }
+            (Request::Commit { .. }, Some((text_input, serial))) => text_input.done(serial),
+            (Request::GetInputPopupSurface { id, surface }, _) => {
+                let popup = init.init(id, ());
+                let role = INPUT_POPUP_SURFACE_ROLE;
+                if get_role(&surface) != Some(role) && give_role(&surface, role).is_err() {
+                    // The protocol demands an error, and defines no code for it.
+                    return resource.post_error(0_u32, "the surface has another role");
+                }
+                state.input_method.set_popup(Some((popup, surface)), &mut state.shell);
+                state.damage();
+            }
+            (request @ Request::GrabKeyboard { .. }, _) => {
+                <InputMethodManagerState as Dispatch<_, _, Self>>::request(
+                    state, client, resource, request, data, handle, init,
+                );
+            }
+            _ => {}
+        }
     }
 
     fn destroyed(state: &mut Self, client: ClientId, resource: &InputMethod, data: &InputMethodUserData<Self>) {
-        state.input_method.show_popup(None, &mut state.shell);
-        state.input_method.is_present = false;
+        state.input_method.set_popup(None, &mut state.shell);
+        state.input_method.set_resource(None);
         state.damage();
-        // Smithay sends `leave` to the focused text input. If its client is the one that is going, that event would
-        // abort the process (see `wayland::wire`).
-        let text_input = state.wl_seat.text_input().clone();
-        if text_input.focus().is_some_and(|focus| focus.client().is_none()) {
-            text_input.set_focus(None);
-        }
         <InputMethodManagerState as Dispatch<_, _, Self>>::destroyed(state, client, resource, data);
     }
 }
@@ -140,16 +164,11 @@ requests!(InputMethod: Unavailable => |_, _, request, _, init| match request {
     Request::GrabKeyboard { keyboard } => _ = init.init(keyboard, Unavailable),
     _ => {}
 });
+requests!(Popup: () => |_, _, _, (), _| (), |state, _, _| damage_popup(state));
 requests!(Popup: Unavailable);
 requests!(KeyboardGrab: Unavailable);
 
-delegate_global_dispatch!(Compositor: [ZwpTextInputManagerV3: ()] => TextInputManagerState);
-delegate_dispatch!(Compositor: [ZwpTextInputManagerV3: ()] => TextInputManagerState);
-delegate_filtered!(ZwpTextInputV3: TextInputUserData => TextInputManagerState, filter_text_input);
 delegate_global_dispatch!(Compositor: [Manager: InputMethodManagerGlobalData] => InputMethodManagerState);
 delegate_dispatch!(Compositor: [KeyboardGrab: InputMethodKeyboardUserData<Compositor>] => InputMethodManagerState);
-delegate_filtered!(
-    Popup: InputMethodPopupSurfaceUserData => InputMethodManagerState,
-    |_, _, request| Some(request),
-    |state: &mut Compositor, _| state.damage()
-);
+// Smithay's handler of the input method requires this, though no such popup is ever made.
+requests!(Popup: InputMethodPopupSurfaceUserData);
