@@ -19,13 +19,12 @@ fn await_keyboard(running: &Running) -> [i64; 4] {
 #[test]
 #[ignore = "needs the lab's programs"]
 fn squeekboard_comes_up_for_a_field_types_into_it_and_goes() {
-    let chromium = format!("{CHROMIUM} --enable-wayland-ime --wayland-text-input-version=3");
     for (name, command) in [
         ("gtk3", GTK3),
         ("gtk4", GTK4),
         ("qt-13", QT),
         ("qt-14", &format!("debian14 {QT}")),
-        ("chromium", &chromium),
+        ("chromium", CHROMIUM),
         ("firefox", FIREFOX),
     ] {
         let running = kiosk(&[SQUEEKBOARD, command]);
@@ -41,11 +40,16 @@ fn squeekboard_comes_up_for_a_field_types_into_it_and_goes() {
         } else {
             running.await_file("typed", "t");
         }
-        // Debian 13's Qt 6.8 never disables its text input while it has the keyboard focus.
-        if name != "qt-13" {
-            running.click(400, 150);
-            eventually("the keyboard go", || (running.windows() == [[0, 0, 800, 480]]).then_some(()));
+        running.click(400, 150);
+        // Qt 6.8 and 6.11 disable their text input only when the window loses the keyboard focus, as to a dialog.
+        let has_dialog = name.starts_with("qt");
+        if has_dialog {
+            running.press("F2");
         }
+        eventually("the keyboard go", || {
+            let windows = running.windows();
+            (windows.len() == 1 + usize::from(has_dialog) && windows[0] == [0, 0, 800, 480]).then_some(())
+        });
     }
 }
 
