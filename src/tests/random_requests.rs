@@ -1,7 +1,7 @@
 //! Clients that send any request of any protocol, with seeded arguments of the right types.
 
 use std::os::fd::{AsRawFd as _, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -14,11 +14,18 @@ use {wayland_protocols_misc as misc, wayland_protocols_wlr as wlr};
 use super::fixture::{Fixture, PLANES};
 use super::test_client::{RED, TestClient};
 
-struct Deaf;
+/// Ignores events, but keeps the objects that they create, such as output heads and data offers.
+#[derive(Default)]
+struct Created(Mutex<Vec<ObjectId>>);
 
-impl ObjectData for Deaf {
+impl ObjectData for Created {
     fn event(self: Arc<Self>, _: &Backend, message: Message<ObjectId, OwnedFd>) -> Option<Arc<dyn ObjectData>> {
-        message.args.iter().any(|argument| matches!(argument, Argument::NewId(_))).then_some(self)
+        let object = message.args.into_iter().find_map(|argument| match argument {
+            Argument::NewId(object) => Some(object),
+            _ => None,
+        })?;
+        self.0.lock().unwrap().push(object);
+        Some(self)
     }
 
     fn destroyed(&self, _: ObjectId) {}
@@ -78,7 +85,13 @@ fn number(random: &mut Rng) -> i32 {
 }
 
 /// `None` if it has no object of a kind that the request needs.
-fn send_any(backend: &Backend, objects: &mut Vec<ObjectId>, file: i32, random: &mut Rng) -> Option<()> {
+fn send_any(
+    backend: &Backend,
+    objects: &mut Vec<ObjectId>,
+    created: &Arc<Created>,
+    file: i32,
+    random: &mut Rng,
+) -> Option<()> {
     // The newest objects are the least explored.
     let newest = if random.bool() { objects.len().saturating_sub(4) } else { 0 };
     let sender = random.choice(&objects[newest..])?.clone();
@@ -107,7 +120,7 @@ fn send_any(backend: &Backend, objects: &mut Vec<ObjectId>, file: i32, random: &
         })
     });
     let message = Message { sender_id: sender, opcode: opcode as u16, args: arguments.collect::<Option<_>>()? };
-    let data = request.child_interface.map(|_| Arc::new(Deaf) as _);
+    let data = request.child_interface.map(|_| created.clone() as _);
     objects.push(backend.send_request(message, data, None).ok()?);
     objects.retain(|object| !object.is_null() && backend.info(object.clone()).is_ok());
     Some(())
@@ -120,6 +133,7 @@ fn babble(fixture: &mut Fixture, random: &mut Rng) -> u64 {
     memory.set_len(1 << 16).unwrap();
     let registry = client.wayland.connection.display().get_registry(&client.handle, ());
     let mut objects = vec![window.surface.id(), window.xdg.id(), window.toplevel.id(), client.surface().id()];
+    let created = Arc::<Created>::default();
     let is_basic =
         |name: &str| ["wl_compositor", "wl_output", "wl_seat", "wp_single_pixel_buffer_manager_v1"].contains(&name);
     for (name, called, version) in
@@ -129,11 +143,13 @@ fn babble(fixture: &mut Fixture, random: &mut Rng) -> u64 {
         let text = Argument::Str(Some(Box::new(std::ffi::CString::new(interface.name).unwrap())));
         let args = [Argument::Uint(*name), text, Argument::Uint(version), Argument::NewId(ObjectId::null())].into();
         let bind = Message { sender_id: registry.id(), opcode: 0, args };
-        objects.push(backend.send_request(bind, Some(Arc::new(Deaf)), Some((interface, version))).unwrap());
+        objects.push(backend.send_request(bind, Some(created.clone()), Some((interface, version))).unwrap());
     }
     let mut sent = 0;
     while sent < 200 && client.wayland.roundtrip(|| fixture.serve()).is_ok() {
-        sent += (0..8).filter_map(|_| send_any(&backend, &mut objects, memory.as_raw_fd(), random)).count() as u64;
+        objects.append(&mut created.0.lock().unwrap());
+        sent += (0..8).filter_map(|_| send_any(&backend, &mut objects, &created, memory.as_raw_fd(), random)).count()
+            as u64;
         match random.u8(..16) {
             0 => fixture.point(160.0, 100.0),
             1 => fixture.button(crate::seat::BTN_LEFT, random.bool()),
