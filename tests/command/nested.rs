@@ -67,6 +67,10 @@ fn work_in(xvfb: &Xvfb, inner: &mut Running, picture_name: &str) {
         "head -n1 >typed; sleep 1000",
     ]);
     inner.await_color("foot", (0.7, 0.7), [0x20, 0x40, 0x60]);
+    // Keys reach `inner` only once its own window is up.
+    eventually("foot on the X server", || {
+        (xvfb.picture(640, 480).pixels[260 * 640 + 320] == [0x20, 0x40, 0x60]).then_some(())
+    });
     let before = inner.layer("foot")["dst"].take();
     xvfb.xdotool("mousemove 320 260 type Hello");
     xvfb.xdotool("key Return");
@@ -90,12 +94,13 @@ fn work_in(xvfb: &Xvfb, inner: &mut Running, picture_name: &str) {
     xvfb.picture(800, 600).keep(picture_name);
 }
 
-const BINDING: &str = "keys = { 'Alt+w' = 'run touch bound' }";
+/// On a busy machine a key's release can come so late that foot would repeat the key.
+const CONFIG: &str = "keys = { 'Alt+w' = 'run touch bound' }\nkeyboard.repeat_rate = 0";
 
 #[test]
 fn on_x11_it_is_chosen_by_itself_shows_the_picture_and_takes_input() {
     let xvfb = Xvfb::start();
-    let mut running = Running::within(("DISPLAY", &xvfb.display), BINDING, &["--mode", "640x480"]);
+    let mut running = Running::within(("DISPLAY", &xvfb.display), CONFIG, &["--mode", "640x480"]);
     assert!(fs::read_to_string(running.home.path("log")).unwrap().contains("backend window"));
     work_in(&xvfb, &mut running, "nested-x11.png");
 }
@@ -104,8 +109,7 @@ fn on_x11_it_is_chosen_by_itself_shows_the_picture_and_takes_input() {
 fn on_wayland_it_shows_the_picture_takes_input_and_ends_when_closed() {
     let (xvfb, arguments) = (Xvfb::start(), ["--backend", "window", "--mode", "640x480"]);
     let outer = Running::within(("DISPLAY", &xvfb.display), "kiosk = true\nkeys = { F4 = 'close' }", &arguments);
-    let mut inner =
-        Running::within(("WAYLAND_DISPLAY", outer.home.path("test").to_str().unwrap()), BINDING, &arguments);
+    let mut inner = Running::within(("WAYLAND_DISPLAY", outer.home.path("test").to_str().unwrap()), CONFIG, &arguments);
     work_in(&xvfb, &mut inner, "nested-wayland.png");
     xvfb.xdotool("key F4");
     eventually("it end", || inner.compositor.try_wait().unwrap());
