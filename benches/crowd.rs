@@ -28,16 +28,16 @@ struct Compositor {
 }
 
 impl Compositor {
-    fn start() -> Result<Self> {
+    fn start(renderer: &str) -> Result<Self> {
         let dir = tempfile::tempdir()?;
         let mut command = Command::new(env!("CARGO_BIN_EXE_overplane"));
-        command.args(["--backend", "virtual", "--socket", "crowd"]).stderr(Stdio::null());
+        command.args(["--backend", "virtual", "--socket", "crowd", "--renderer", renderer]).stderr(Stdio::null());
         let process = command.envs(["XDG_RUNTIME_DIR", "XDG_CONFIG_HOME"].map(|name| (name, dir.path()))).spawn()?;
         std::thread::sleep(Duration::from_secs(1));
         Ok(Self { process, socket: dir.path().join("crowd"), _dir: dir })
     }
 
-    /// The milliseconds of CPU time that its own thread has had. A software GPU's threads are left out.
+    /// The milliseconds of CPU time that its own thread has had.
     fn milliseconds(&self) -> Result<f64> {
         let times = std::fs::read_to_string(format!("/proc/{}/schedstat", self.process.id()))?;
         Ok(times.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e6)
@@ -147,7 +147,7 @@ impl Client {
 
 /// Milliseconds to open them all, for a frame and to close them all; and megabytes.
 fn crowd(count: i32, are_windows: bool) -> Result<[f64; 4]> {
-    let compositor = Compositor::start()?;
+    let compositor = Compositor::start("cpu")?;
     let mut client = Client::new(&compositor.socket)?;
     let (first, empty) = (client.open(None)?, compositor.megabytes()?);
     let opening = compositor.time(|| {
@@ -169,8 +169,8 @@ type Request = fn(&Client, &WlSurface);
 
 /// The frames per second of one client, while another repeats `request` as fast as it can, if there is one, and has
 /// this many further windows.
-fn bystander(request: Option<Request>, windows: i32) -> Result<f64> {
-    let (compositor, is_over) = (Compositor::start()?, AtomicBool::new(false));
+fn bystander(renderer: &str, request: Option<Request>, windows: i32) -> Result<f64> {
+    let (compositor, is_over) = (Compositor::start(renderer)?, AtomicBool::new(false));
     let [mut calm, mut noisy] = [Client::new(&compositor.socket)?, Client::new(&compositor.socket)?];
     (0..windows).try_for_each(|_| noisy.open(None).map(drop))?;
     let (noise, window) = (noisy.open(None)?, calm.open(None)?);
@@ -203,8 +203,10 @@ fn main() -> Result<()> {
         ("the same among 1,000 windows", Client::hide_and_show, 1000),
     ];
     for (name, request, windows) in floods {
-        let share = bystander(Some(request), windows)? / bystander(None, windows)?;
-        println!("Beside a flood of {name}, a client has {share:.2} of its frame rate.");
+        for renderer in ["cpu", "vulkan"] {
+            let share = bystander(renderer, Some(request), windows)? / bystander(renderer, None, windows)?;
+            println!("With {renderer}, beside a flood of {name}, a client has {share:.2} of its frame rate.");
+        }
     }
     Ok(())
 }
