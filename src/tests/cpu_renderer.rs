@@ -82,7 +82,7 @@ fn every_instruction_set_draws_every_format_rightly() {
 }
 
 #[test]
-fn layers_wider_than_a_span_and_a_tile_have_no_seams() {
+fn layers_wider_than_a_tile_have_no_seams() {
     let screen = Extent::new(1100, 140);
     for (transform, format) in Transform::ALL.into_iter().zip([Format::ARGB8888, Format::NV12].into_iter().cycle()) {
         let turned = |id: u64, format: Format, size: Extent| {

@@ -6,20 +6,20 @@ use fearless_simd::{u8x16, u32x4};
 use super::sampler::Sampler;
 use crate::display::{OutputSpace, Rect, Transform};
 
-/// The most pixels of a row that are worked on at once. It is a multiple of every vector's length.
-pub(super) const SPAN: usize = 512;
-/// The same where rows become columns. Each pixel then has a cache line of its own, which must stay in the first-level
-/// cache until the next rows have used the rest of it.
-const TURNED_SPAN: usize = 64;
+/// Where rows become columns, each pixel of a row has a cache line of its own. That must stay in the first-level cache
+/// until the next rows have used the rest of it, so only this many pixels of a row are drawn at once.
+const TURNED_WIDTH: usize = 64;
 
-pub(super) type Words = [u32; SPAN];
+/// The length of a row of `width` words or floats, in whole vectors of any instruction set.
+pub(super) fn padded(width: usize) -> usize {
+    width.next_multiple_of(16)
+}
 
 /// The offsets of texels from the start of a line, in groups of four.
 pub(super) struct Gather {
-    offsets: [[usize; 4]; SPAN / 4],
+    offsets: Vec<[usize; 4]>,
     /// For each group: its lowest offset, and which byte after that each byte of its four words is.
-    windows: [(u32, [u32; 4]); SPAN / 4],
-    groups: usize,
+    windows: Vec<(u32, [u32; 4])>,
     /// If the texels of each group lie within 16 bytes: the bytes of a line that those windows reach.
     reach: Option<usize>,
 }
@@ -27,34 +27,32 @@ pub(super) struct Gather {
 impl Gather {
     /// For one of the two taps, 0 or 1, of each of the area's first `width` pixels.
     pub fn new(sampler: &Sampler<'_>, tap: usize, width: usize) -> Self {
-        let groups = width.div_ceil(4);
-        let mut gather = Self { offsets: [[0; 4]; _], windows: [(0, [0; 4]); _], groups, reach: Some(0) };
-        for group in 0..groups {
-            let offsets: [usize; 4] = std::array::from_fn(|at| sampler.along.taps(4 * group + at).offsets[tap]);
-            // Offsets only rise or only fall.
+        let group = |first: usize| std::array::from_fn(|at| sampler.along.taps(first + at).offsets[tap]);
+        let offsets: Vec<[usize; 4]> = (0..width).step_by(4).map(group).collect();
+        // Offsets only rise or only fall.
+        let window = |offsets: &[usize; 4]| {
             let lowest = offsets[0].min(offsets[3]);
-            let fits = offsets[0].abs_diff(offsets[3]) + sampler.size <= 16 && lowest <= u32::MAX as usize;
-            gather.reach = gather.reach.filter(|_| fits).map(|reach| reach.max(lowest + 16));
             let shuffle = offsets.map(|offset| (offset - lowest) as u32 % 16 * 0x0101_0101 + 0x0302_0100);
-            gather.windows[group] = (lowest as u32, shuffle);
-            gather.offsets[group] = offsets;
-        }
-        gather
+            let fits = offsets[0].abs_diff(offsets[3]) + sampler.size <= 16;
+            Some((u32::try_from(lowest).ok().filter(|_| fits)?, shuffle))
+        };
+        let windows: Vec<_> = offsets.iter().map(window).collect::<Option<_>>().unwrap_or_default();
+        let reach = windows.iter().map(|&(lowest, _)| lowest as usize + 16).max();
+        Self { offsets, windows, reach }
     }
 
     /// Puts each texel of the line at offset `line` in the low bytes of a word. The bytes above it are undefined.
     #[inline(always)]
-    pub fn run<S: Simd>(&self, simd: S, bytes: &[u8], line: usize, words: &mut Words) {
+    pub fn run<S: Simd>(&self, simd: S, bytes: &[u8], line: usize, words: &mut [u32]) {
         let line = bytes.get(line..).unwrap_or_default();
-        let groups = words.as_chunks_mut::<4>().0[..self.groups].iter_mut();
         if self.reach.is_some_and(|reach| reach <= line.len()) {
-            for (words, &(lowest, shuffle)) in groups.zip(&self.windows) {
+            for (words, &(lowest, shuffle)) in words.as_chunks_mut::<4>().0.iter_mut().zip(&self.windows) {
                 let window = u8x16::from_slice(simd, &line[lowest as usize..lowest as usize + 16]);
                 let shuffle = u32x4::load_array(simd, shuffle).bitcast::<u8x16<S>>();
                 *words = window.swizzle_dyn(shuffle).bitcast::<u32x4<S>>().to_array();
             }
         } else {
-            for (word, &offset) in groups.flatten().zip(self.offsets.as_flattened()) {
+            for (word, &offset) in words.iter_mut().zip(self.offsets.as_flattened()) {
                 *word = match line.get(offset..offset.wrapping_add(4)).and_then(<[u8]>::first_chunk) {
                     Some(&whole) => u32::from_le_bytes(whole),
                     None => last_word(line, offset),
@@ -66,9 +64,9 @@ impl Gather {
     /// Like [`Gather::run`], for four columns of 32-bit pixels that lie side by side from offset `line` on. It reads
     /// blocks of four by four, and transposes them.
     #[inline(always)]
-    pub fn run_columns<S: Simd>(&self, simd: S, bytes: &[u8], line: usize, words: &mut [Words; 4]) {
+    pub fn run_columns<S: Simd>(&self, simd: S, bytes: &[u8], line: usize, words: &mut [Vec<u32>; 4]) {
         let line = bytes.get(line..).unwrap_or_default();
-        for (group, offsets) in self.offsets[..self.groups].iter().enumerate() {
+        for (group, offsets) in self.offsets.iter().enumerate() {
             let mut rows = [u32x4::splat(simd, 0); 4];
             for (row, &offset) in rows.iter_mut().zip(offsets) {
                 if let Some(pixels) = line.get(offset..offset.wrapping_add(16)) {
@@ -94,7 +92,7 @@ fn last_word(bytes: &[u8], offset: usize) -> u32 {
 
 /// Cuts an area into the columns in which a layer with this transform is gathered.
 pub(super) fn spans(area: Rect<OutputSpace>, transform: Transform) -> impl Iterator<Item = Rect<OutputSpace>> {
-    columns(area, if transform.swaps_axes() { TURNED_SPAN } else { SPAN })
+    columns(area, if transform.swaps_axes() { TURNED_WIDTH } else { area.width.max(1) as usize })
 }
 
 /// Cuts an area into columns of at most `width` pixels.

@@ -4,7 +4,7 @@
 use fearless_simd::prelude::*;
 
 use super::canvas::Canvas;
-use super::gather::{Gather, SPAN, spans};
+use super::gather::{Gather, padded, spans};
 use super::pixel::Field;
 use super::sampler::Picture;
 use crate::display::{AlphaMode, OutputSpace, Rect};
@@ -61,7 +61,7 @@ pub(super) fn draw<S: Simd>(
         return;
     }
     // The layer is turned or mirrored.
-    let mut words = [[0; SPAN]; 4];
+    let mut words: [Vec<u32>; 4] = std::array::from_fn(|_| vec![0; padded(area.width as usize)]);
     for column in spans(area, layer.transform) {
         let sampler = picture.pixels(column);
         let width = column.width as usize;

@@ -1,6 +1,7 @@
 //! Where the channels lie in a pixel, and moving them to and from floating point.
 
 use fearless_simd::prelude::*;
+use smallvec::SmallVec;
 
 use crate::display::Format;
 
@@ -11,6 +12,8 @@ pub(super) struct Field {
     /// The greatest value, which stands for 1.0. It is 0 for a channel that the format lacks.
     pub max: u32,
 }
+
+pub(super) type Fields = SmallVec<[Field; 4]>;
 
 impl Field {
     pub fn new(shift: usize, bits: u32) -> Self {

@@ -6,6 +6,7 @@
 use glam::{DAffine2, DVec2};
 use smallvec::SmallVec;
 
+use super::pixel::{Field, Fields};
 use crate::display::{Channel, Format, MappedPlane, OutputSpace, Rect};
 use crate::plan::Layer;
 use crate::render::geometry::to_screen;
@@ -40,11 +41,25 @@ impl<'a> Picture<'a> {
         self.sampler(&self.planes[0], 0, (size, size), (1, 1), area)
     }
 
-    /// Reads the 8-bit or 16-bit components that hold one channel of YUV, of which `span` pixels share one.
-    pub fn components(&self, channel: &Channel, span: (u32, u32), area: Rect<OutputSpace>) -> Sampler<'_> {
-        let size = channel.bits.div_ceil(8) as usize;
-        let pitch = (channel.position(1) - channel.position(0)) / 8;
-        self.sampler(&self.planes[channel.plane], channel.position(0) / 8, (size, pitch), span, area)
+    /// Reads the words that hold these channels of YUV, of which `span` pixels share one sample, and tells where in
+    /// a word each is. `None` unless they lie within four bytes.
+    pub fn components(
+        &self,
+        channels: &[Channel],
+        span: (u32, u32),
+        area: Rect<OutputSpace>,
+    ) -> Option<(Sampler<'_>, Fields)> {
+        let first = channels.iter().min_by_key(|channel| channel.position(0))?;
+        // A sample fills the most significant bits of an 8-bit or 16-bit component.
+        let byte = |channel: &Channel| channel.position(0) / 8;
+        let bits = first.bits.next_multiple_of(8);
+        let size = channels.iter().map(|channel| byte(channel) - byte(first)).max()? + bits as usize / 8;
+        if size > 4 || channels.iter().any(|channel| channel.plane != first.plane) {
+            return None;
+        }
+        let pitch = (first.position(1) - first.position(0)) / 8;
+        let fields = channels.iter().map(|channel| Field::new(8 * (byte(channel) - byte(first)), bits));
+        Some((self.sampler(&self.planes[first.plane], byte(first), (size, pitch), span, area), fields.collect()))
     }
 
     fn sampler<'b>(
