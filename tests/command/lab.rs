@@ -132,3 +132,29 @@ fn info_agrees_with_drm_info() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_steady_frame_takes_two_wakeups_and_eleven_system_calls_and_no_gpu_takes_no_vulkan() {
+    let mut running = Running::start(&["--device", &vkms(), "--mode", "640x480"]);
+    let scene = "layer = [{ name = 'game', format = 'XRGB8888', size = [640, 480], dst = [0, 0, 640, 480], fps = 60 }]";
+    fs::write(running.home.path("game.toml"), scene).unwrap();
+    let pid = running.compositor.id().to_string();
+    running.spawn(&["strace", "-o", "calls", "-p", &pid]);
+    let program = super::harness::binary();
+    let bench = ["bench", "game.toml", "--running", "--device", &vkms(), "--buffers", "dmabuf", "--seconds", "60"];
+    running.spawn(&[&[program.to_str().unwrap()], &bench[..]].concat());
+    let log = eventually("a hundred frames", || {
+        fs::read_to_string(running.home.path("calls")).ok().filter(|log| log.matches("sendmsg").count() > 100)
+    });
+    let median = |count: fn(&str) -> usize| {
+        let mut counts: Vec<usize> = log.split("DRM_IOCTL_MODE_ATOMIC").map(count).collect();
+        counts.drain(..counts.len() - 50);
+        counts.sort_unstable();
+        counts[25]
+    };
+    let sleeps = |frame: &str| frame.lines().filter(|line| line.starts_with("ppoll") && line.contains("], 3,")).count();
+    assert_eq!((median(sleeps), median(|frame| frame.matches('\n').count())), (2, 11), "{}", &log[log.len() - 9000..]);
+    assert_eq!(running.home.json(&["status"])["renderer"], "cpu");
+    assert!(!fs::read_to_string(format!("/proc/{pid}/maps")).unwrap().contains("libvulkan"));
+}
