@@ -390,7 +390,7 @@ impl Device {
         self.with_interests(|controller, _| action(controller))
     }
 
-    /// Runs `action` under the lock, then sets the timer so that the descriptor is readable when there is work.
+    /// Runs `action` under the lock, then sets the timer, if it is in use, for when there is work.
     fn with_interests<T>(&self, action: impl FnOnce(&mut Controller, &mut Interests) -> T) -> T {
         let (controller, interests) = &mut *lock(&self.0.state);
         let result = action(controller, interests);
@@ -405,7 +405,7 @@ impl Device {
     /// From the first call on, the descriptor no longer becomes readable at that time. That saves a caller who sleeps
     /// with a timeout anyway from the two `timerfd_settime` calls of each page flip.
     #[cfg(feature = "compositor")]
-    pub(crate) fn take_deadline(&self) -> Option<Duration> {
+    pub(crate) fn deadline(&self) -> Option<Duration> {
         self.with_interests(|controller, interests| {
             interests.is_timed_by_caller = true;
             self.0.poller.wake_at(interests, None);
@@ -413,7 +413,7 @@ impl Device {
         })
     }
 
-    /// The descriptor to poll for a caller of [`Device::take_deadline`].
+    /// The descriptor to poll for a caller of [`Device::deadline`].
     #[cfg(feature = "compositor")]
     pub(crate) fn untimed_fd(&self) -> BorrowedFd<'_> {
         self.0.poller.sources.as_fd()

@@ -20,7 +20,7 @@ pub(super) struct Poller {
 /// What a [`Poller`] waits for at the moment.
 #[derive(Default)]
 pub(super) struct Interests {
-    /// The timer is not used.
+    /// The timer is not used, because the program asks `Device::deadline` instead.
     pub is_timed_by_caller: bool,
     deadline: Option<Duration>,
     fences: Vec<(Fence, OwnedFd)>,

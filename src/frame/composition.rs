@@ -18,6 +18,8 @@ pub(super) struct Composition {
     swapchains: Swapchains,
     /// Nothing has been drawn yet.
     is_blank: bool,
+    /// The image that is shown until then. It is acquired, so that the first drawing goes to the other.
+    blank: Option<Image>,
     contents: DamageTracker,
     /// The target's format and alpha mode, and whether it is tinted. A change to any of them damages the whole target.
     style: Option<(Format, AlphaMode, bool)>,
@@ -83,6 +85,7 @@ impl Composition {
             targets,
             swapchains,
             is_blank: true,
+            blank: None,
             contents: DamageTracker::default(),
             style: None,
             damage: DamageLog::default(),
@@ -117,11 +120,16 @@ impl Composition {
                 _ => None,
             })
             .collect();
-        if parts.is_empty() && self.is_blank && renderer.vulkan().is_none() {
+        if parts.is_empty() && self.is_blank && renderer.vulkan().is_none() && !slot.layer.format.is_10_bit_rgb() {
             // A new `Usage::Cpu` image is black. Drawing would start Vulkan, or make the image's pages resident.
-            return Ok((self.prepare(slot)?, None, 0));
+            let blank = match &mut self.blank {
+                Some(blank) => blank,
+                none => none.insert(self.swapchains.standard.0.acquire(Duration::ZERO)?.image),
+            };
+            return Ok((blank.clone(), None, 0));
         }
         self.is_blank = false;
+        self.blank = None;
         self.accumulate_damage(&parts, slot, is_tinted);
         let version = self.damage.version();
         if let Some((_, image, fence)) = self.latest.take().filter(|&(drawn, ..)| drawn == version) {

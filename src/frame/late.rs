@@ -4,7 +4,7 @@
 //! composited frame is kept back until the GPU has drawn it. At each vblank until then, the frame on screen is shown
 //! again with new buffers on its planes, and with the cursor moved. Nothing is planned or drawn for these frames.
 //!
-//! A commit group is *held*, and stays as it was, if its change needs more than that. A change of geometry holds the
+//! A commit group is *held*, and stays as it was, if its change needs more than that. A change of geometry or order holds the
 //! whole window, because a subsurface's position belongs to its parent's state.
 
 use std::sync::Arc;
@@ -27,10 +27,17 @@ pub(super) struct LateFrame {
     pub has_missed: bool,
 }
 
+/// What is remembered of a [`LateFrame`] once it has been committed.
+#[derive(Clone, Copy)]
+pub(super) struct Drawing {
+    pub duration: Duration,
+    pub has_missed: bool,
+}
+
 /// What a repaint has taken from its nodes.
 pub enum Repainted {
     All,
-    /// An earlier composition is not on screen yet, so all but these commit groups.
+    /// An earlier composition is not on screen yet, so these commit groups have been left out.
     AllBut(HashSet<u64>),
 }
 
@@ -73,6 +80,7 @@ impl Repainter {
         let mut before: HashMap<u64, usize> = frame.nodes.iter().map(|node| node.layer.id).zip(0..).collect();
         let mut windows = HashSet::default();
         let mut groups = HashSet::default();
+        let mut highest = 0;
         for node in nodes {
             let Some(index) = before.remove(&node.layer.id) else {
                 windows.insert(node.root_id);
@@ -80,7 +88,9 @@ impl Repainter {
             };
             let old = &frame.nodes[index];
             let node = as_planned(node, old);
-            if node.layer != old.layer && !self.can_move_cursor(frame, index, &node.layer) {
+            let is_restacked = index < highest;
+            highest = highest.max(index);
+            if is_restacked || node.layer != old.layer && !self.can_move_cursor(frame, index, &node.layer) {
                 windows.insert(node.root_id);
             } else if has_new_content(&node, old) && !self.can_take_buffer(frame, index, &node) {
                 groups.insert(node.group);
@@ -125,7 +135,8 @@ impl Repainter {
                 slot.layer.dst = node.layer.dst;
             }
             if has_new_content(&node, old) {
-                // A copied layer has two images, and one is on screen. This frees the other.
+                // A copied layer has two images. One is on screen, and this frame may have acquired the other. The
+                // handle from `prepare` holds no acquisition, so putting it in that one's place frees it for the copy.
                 let stand_in = self.plane_buffers.prepare(&node, slot, &self.device, self.mode);
                 image.0 = stand_in.context("a buffer no longer suits its plane")?;
                 *image = (self.plane_buffers.image(&node, &self.device, &mut copied_bytes)?, node.version);
@@ -136,7 +147,7 @@ impl Repainter {
     }
 }
 
-/// `node`, with what a repaint has filled in for `old`.
+/// `node`, with the three fields that a repaint has filled in for `old`, so that the two layers can be compared.
 fn as_planned(node: &PaintNode, old: &PaintNode) -> PaintNode {
     let Layer { access, activity, is_display_only, .. } = old.layer;
     PaintNode { layer: Layer { access, activity, is_display_only, ..node.layer }, ..node.clone() }

@@ -45,6 +45,20 @@ use crate::render::LazyRenderer;
 const FIRST_RESUME_DELAY: Duration = Duration::from_millis(25);
 const LAST_RESUME_DELAY: Duration = Duration::from_secs(10);
 
+/// A card of which we were not yet DRM master at [`Outputs::resume`].
+struct LateCard {
+    card: Card,
+    since: Duration,
+    /// How long after `since` it is next tried.
+    delay: Duration,
+}
+
+impl LateCard {
+    fn deadline(&self) -> Duration {
+        self.since + self.delay
+    }
+}
+
 /// What the caller of [`Outputs::dispatch`] must act on.
 pub enum OutputEvent {
     /// The output of this display has presented its latest frame.
@@ -79,9 +93,7 @@ pub struct Outputs {
     /// The displays that stay off even when the others wake.
     powered_off: Vec<Display>,
     is_switching_vt: bool,
-    /// The cards of which we were not yet DRM master at [`Outputs::resume`], when that was, and how long after it to
-    /// try again.
-    late_cards: Option<(Vec<Card>, Duration, Duration)>,
+    late_cards: Vec<LateCard>,
     has_ever_shown: bool,
     /// A display may be waiting for an output. It gets one only once the other outputs have no clients on planes,
     /// because those planes could make the test commits that choose its mode fail.
@@ -107,7 +119,7 @@ impl Outputs {
             is_asleep: false,
             powered_off: Vec::new(),
             is_switching_vt: false,
-            late_cards: None,
+            late_cards: Vec::new(),
             has_ever_shown: false,
             has_pending_display: false,
             is_primary_only: false,
@@ -129,8 +141,8 @@ impl Outputs {
     /// When the caller must next wake up, if no event comes from the device or a client before then.
     pub fn deadline(&self) -> Option<Duration> {
         let repaints = self.list.iter().filter(|_| !self.is_inactive()).filter_map(Output::deadline);
-        let resume = self.late_cards.as_ref().map(|&(_, since, delay)| since + delay);
-        repaints.chain(resume).chain(self.cards.iter().filter_map(|card| card.device.take_deadline())).min()
+        let resume = self.late_cards.iter().map(LateCard::deadline);
+        repaints.chain(resume).chain(self.cards.iter().filter_map(|card| card.device.deadline())).min()
     }
 
     /// Handles the page flip and hotplug events of the cards that are due, or for whose index `is_readable` is true, and
@@ -139,7 +151,7 @@ impl Outputs {
         self.resume_late_cards();
         let mut events = SmallVec::new();
         for index in (0..self.cards.len()).rev() {
-            let is_due = || self.cards[index].device.take_deadline().is_some_and(|time| time <= self.now());
+            let is_due = || self.cards[index].device.deadline().is_some_and(|time| time <= self.now());
             if !is_readable(index) && !is_due() {
                 continue;
             }
@@ -263,7 +275,7 @@ impl Outputs {
     /// Stops repainting, because another session has become DRM master.
     pub fn pause(&mut self) {
         self.is_paused = true;
-        self.late_cards = None;
+        self.late_cards.clear();
         self.for_each_output(Output::reset);
     }
 
@@ -282,16 +294,40 @@ impl Outputs {
         self.is_paused = false;
         self.is_switching_vt = false;
         self.is_asleep = false;
-        let mut late_cards = Vec::new();
+        self.late_cards.clear();
         for card in &self.cards {
             match card.device.resume() {
                 Ok(()) => {}
-                Err(Error::NotMaster) if self.cards.len() > 1 => late_cards.push(card.clone()),
+                Err(Error::NotMaster) if self.cards.len() > 1 => {
+                    self.late_cards.push(LateCard {
+                        card: card.clone(),
+                        since: self.clock.now(),
+                        delay: FIRST_RESUME_DELAY,
+                    });
+                }
                 Err(error) => tracing::warn!("cannot take the display device back: {error}"),
             }
         }
-        self.late_cards = (!late_cards.is_empty()).then(|| (late_cards, self.now(), FIRST_RESUME_DELAY));
-        for output in &mut self.list {
+        self.restart_outputs(|_| true);
+    }
+
+    /// logind hands the cards back one by one, and libseat reports the session as active at the first.
+    fn resume_late_cards(&mut self) {
+        let now = self.now();
+        for late in self.late_cards.extract_if(.., |late| late.deadline() <= now).collect::<Vec<_>>() {
+            let device = &late.card.device;
+            if device.resume() != Err(Error::NotMaster) {
+                self.restart_outputs(|output| device.has_display(output.mode.display()));
+            } else if late.delay < LAST_RESUME_DELAY {
+                self.late_cards.push(LateCard { delay: late.delay * 2, ..late });
+            } else {
+                tracing::warn!("the seat has not given the card of {} back", device.info().driver);
+            }
+        }
+    }
+
+    fn restart_outputs(&mut self, is_resumed: impl Fn(&Output) -> bool) {
+        for output in self.list.iter_mut().filter(|output| is_resumed(output)) {
             output.reset();
             // The other session may have turned on a display that we had turned off.
             output.is_powered = true;
@@ -299,21 +335,6 @@ impl Outputs {
         self.remove_outdated();
         self.update_power(true);
         self.check_for_pending_displays();
-    }
-
-    /// logind hands the cards back one by one, and libseat reports the session as active at the first.
-    fn resume_late_cards(&mut self) {
-        let now = self.now();
-        let Some((mut cards, since, delay)) = self.late_cards.take_if(|(_, since, delay)| *since + *delay <= now)
-        else {
-            return;
-        };
-        cards.retain(|card| card.device.resume() == Err(Error::NotMaster));
-        match cards.first() {
-            None => self.resume(),
-            Some(_) if delay < LAST_RESUME_DELAY => self.late_cards = Some((cards, since, delay * 2)),
-            Some(card) => tracing::warn!("the seat has not given the card of {} back", card.device.info().driver),
-        }
     }
 
     /// Starts a screenshot of the output with this connector, or of the first.

@@ -178,29 +178,34 @@ impl LazyRenderer {
 
     /// Whether a GPU that appears now would be better than what draws.
     pub fn wants_gpu(&self) -> bool {
-        self.kind != RendererKind::Cpu && self.vulkan().is_none_or(VulkanRenderer::is_software)
+        match &self.vulkan {
+            Vulkan::Ready(vulkan) => vulkan.is_software(),
+            Vulkan::Absent => self.kind != RendererKind::Cpu,
+            Vulkan::Deferred(_) | Vulkan::Starting(_) | Vulkan::Failed(_) => false,
+        }
     }
 
     /// Opens the GPU that suits this display device, as after a GPU's driver has loaded.
     pub fn reopen(&mut self, display_node: Option<u64>) {
-        self.join();
         self.vulkan = Vulkan::Absent;
         self.display_node = display_node;
         self.adopt((self.open)(display_node));
     }
 
-    /// Fails if the renderer could not draw from such a linear buffer. It waits for Vulkan to start only if the
-    /// specification does not guarantee the answer.
+    /// Fails if the renderer could not draw from such a linear buffer. It waits for Vulkan only if that was asked for
+    /// by name, and the specification does not guarantee the answer.
     pub fn check_source(&mut self, format: Format, extent: Extent) -> Result<()> {
         let side = extent.width.max(extent.height);
-        if side > GUARANTEED_MAX_SIDE {
-            let limit = self.wait()?.max_side();
-            ensure!(side <= limit, "{extent} is larger than the limit of {limit} a side");
+        if side <= GUARANTEED_MAX_SIDE && is_mandatory(format) {
+            return Ok(());
         }
-        if !is_mandatory(format) {
-            let is_listed = self.wait()?.source_formats().iter().any(|&(each, _)| each == format);
-            ensure!(is_listed, "the GPU cannot read {format}");
+        if self.kind == RendererKind::Vulkan {
+            self.wait()?;
         }
+        let renderer = self.ready().unwrap_or(&self.cpu);
+        let limit = renderer.max_side();
+        ensure!(side <= limit, "{extent} is larger than the limit of {limit} a side");
+        ensure!(renderer.source_formats().iter().any(|&(each, _)| each == format), "the GPU cannot read {format}");
         Ok(())
     }
 

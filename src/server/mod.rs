@@ -69,7 +69,8 @@ impl Server {
         };
         event_loop.handle().insert_source(gpu_started, on_start).map_err(|error| error.error)?;
         let mut compositor = new_compositor(outputs, display.handle(), event_loop.handle())?;
-        // A client looks for this global before it binds the one that starts Vulkan.
+        // A client looks for `wp_linux_drm_syncobj_manager_v1` at once, before its use of `zwp_linux_dmabuf_v1` has
+        // started Vulkan.
         let display_node = compositor.outputs.cards.first().and_then(|card| card.node);
         let gpu = render_node::for_clients(Path::new(render_node::CLASS), display_node);
         handlers::offer_explicit_sync(&mut compositor, gpu);

@@ -174,3 +174,28 @@ fn the_cpu_takes_over_from_a_gpu_that_keeps_being_lost() {
     assert_eq!(fixture.full_status().renderer, "cpu");
     fixture.assert_shows(&app);
 }
+
+#[test]
+fn the_first_composition_is_not_drawn_into_the_image_on_screen() {
+    let mut fixture = Fixture::simulated_with(NODE, (RendererKind::Cpu, Validation::Off), "primary-only", NO_PLANES);
+    let mut app = fixture.open([]);
+    fixture.add(&mut app, wallpaper(), true);
+    app.window.surface.commit();
+    fixture.roundtrip(&mut app.client);
+    fixture.run_until(|fixture| fixture.outputs().list[0].has_frame_in_flight());
+    assert!(fixture.picture(0).iter().all(|&pixel| pixel == [0; 3]));
+    fixture.settle();
+    fixture.assert_shows(&app);
+}
+
+#[test]
+fn neither_a_large_buffer_nor_a_new_card_waits_for_vulkan() {
+    let (mut fixture, _gpu_gate) = Fixture::with_slow_gpu("generic");
+    let mut wide = layer(1, Format::XRGB2101010, [0, 0, 5120, 16]);
+    wide.dst.width = 160;
+    let app = fixture.open([(wide, true)]);
+    fixture.add_card("generic", NODE + 1);
+    fixture.settle();
+    fixture.assert_shows(&app);
+    assert!(fixture.outputs().renderer.ready().is_none());
+}

@@ -162,3 +162,19 @@ fn a_lock_is_not_confirmed_by_a_frame_that_was_made_before_it() {
     }
     assert!(rig.fixture.picture(0)[..320 * 120].iter().all(|&pixel| pixel == [0; 3]));
 }
+
+#[test]
+fn a_new_buffer_waits_for_the_restacking_that_it_was_committed_with() {
+    let mut rig = Rig::new(ShmMode::Import);
+    rig.delay = Duration::from_secs(3600);
+    rig.app.layers[WIDGET].scene_surface.subsurface.as_ref().unwrap().set_desync();
+    let before = rig.paintings();
+    rig.draw(WIDGET);
+    (0..40).for_each(|_| rig.step());
+    let video = rig.app.layers[VIDEO].scene_surface.subsurface.as_ref().unwrap();
+    video.place_below(&rig.app.layers[0].scene_surface.surface);
+    let (_, feedback) = rig.draw(VIDEO);
+    rig.app.window.surface.commit();
+    (0..40).for_each(|_| rig.step());
+    assert!(rig.shows(&before) && feedback.state() == FeedbackState::Unknown);
+}

@@ -33,7 +33,7 @@ impl ExpectedCommits {
 
     /// Records a commit, and returns whether it was the last that the next frame waits for.
     pub fn commit(&mut self, layer: u64, previous: Option<Duration>, is_frame_in_flight: bool, now: Duration) -> bool {
-        // Frame callbacks are sent at the page flip, so this commit answers none.
+        // Frame callbacks are sent at the page flip, so this commit answers none: its client is not paced by them.
         if is_frame_in_flight && is_animating(previous, now) {
             self.unpaced_until = now + ACTIVE;
         }

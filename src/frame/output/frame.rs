@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result};
 
 use super::{Output, PendingFrame, Presentation, RepaintState};
 use crate::display::{Error, Fence, Flip, Format, Modifier, Present, PresentId};
-use crate::frame::late::{LateFrame, Repainted};
+use crate::frame::late::{Drawing, LateFrame, Repainted};
 use crate::frame::paint_node::PaintNode;
 use crate::frame::repaint::{Frame, Repainter};
 use crate::frame::settings::Policy;
@@ -46,8 +46,9 @@ impl Output {
         let is_drawn = late.is_drawn();
         let (frame, present, held) = repainter.advance((&mut late.frame, is_drawn), &self.shown, nodes)?;
         let drawn = frame.fence.as_ref().and_then(|fence| fence.signal_time_on(self.card.device.clock()));
-        let composition = is_drawn.then(|| (drawn.unwrap_or_default().saturating_sub(late.started), late.has_missed));
-        let state = self.commit(frame, present, started, composition)?;
+        let duration = drawn.unwrap_or_default().saturating_sub(late.started);
+        let drawing = is_drawn.then_some(Drawing { duration, has_missed: late.has_missed });
+        let state = self.commit(frame, present, started, drawing)?;
         self.late = (!is_drawn).then_some(LateFrame { has_missed: true, ..late });
         Ok((state, Repainted::AllBut(held)))
     }
@@ -104,7 +105,7 @@ impl Output {
         frame: Frame,
         present: Option<Present>,
         started: Duration,
-        composition: Option<(Duration, bool)>,
+        drawing: Option<Drawing>,
     ) -> Result<RepaintState> {
         let next_vblank = self.card.device.next_vblank(self.mode.display(), started);
         let Some(present) = present else {
@@ -117,7 +118,7 @@ impl Output {
         let id = self.card.device.present(present)?.id;
         let submitted = self.now();
         let is_modeset = next_vblank.is_none();
-        let pending = PendingFrame { frame, started, submitted, target_vblank, is_modeset, is_early, composition };
+        let pending = PendingFrame { frame, started, submitted, target_vblank, is_modeset, is_early, drawing };
         Ok(RepaintState::AwaitingFlip(id, Box::new(pending)))
     }
 
@@ -142,7 +143,7 @@ impl Output {
         id: PresentId,
         outcome: &Result<Flip, Option<Error>>,
     ) -> Option<Presentation> {
-        let PendingFrame { frame, started, submitted, target_vblank, is_modeset, is_early, composition } =
+        let PendingFrame { frame, started, submitted, target_vblank, is_modeset, is_early, drawing } =
             match std::mem::replace(&mut self.state, RepaintState::Idle) {
                 RepaintState::AwaitingFlip(own, pending) if own == id => *pending,
                 state => {
@@ -168,19 +169,19 @@ impl Output {
             let drawn = frame.fence.as_ref().and_then(Fence::signal_time).unwrap_or_default().min(flip.vblank.time);
             let cost = flip.committed.max(submitted).max(drawn).saturating_sub(started);
             // A late frame was drawn before its commit started.
-            let includes_composition = was_composited && composition.is_none();
+            let includes_composition = was_composited && drawing.is_none();
             if is_early {
                 self.schedule.record_cost(cost, includes_composition);
             } else {
                 self.schedule.record(cost, includes_composition, was_missed, self.mode.period());
             }
-            if let Some((drawing, _)) = composition {
-                self.schedule.record_cost(drawing + cost, true);
+            if let Some(drawing) = drawing {
+                self.schedule.record_cost(drawing.duration + cost, true);
             }
         }
         self.last_flip = Some(*flip);
         self.counts.flips += 1;
-        self.counts.missed += u64::from(was_missed || composition.is_some_and(|(_, has_missed)| has_missed));
+        self.counts.missed += u64::from(was_missed || drawing.is_some_and(|drawing| drawing.has_missed));
         self.counts.composited_frames += u64::from(was_composited);
         self.counts.composited_pixels += frame.composited_pixels;
         self.counts.copied_bytes += frame.copied_bytes;

@@ -7,7 +7,7 @@ mod timing;
 use std::time::Duration;
 
 use super::card::Card;
-use super::late::LateFrame;
+use super::late::{Drawing, LateFrame};
 use super::repaint::{Frame, Repainter};
 use super::schedule::Schedule;
 use super::settings::OutputSettings;
@@ -87,8 +87,8 @@ struct PendingFrame {
     is_modeset: bool,
     /// It started before its repaint window.
     is_early: bool,
-    /// If it has waited as a [`LateFrame`]: how long its composition took, and whether it missed a vblank for that.
-    composition: Option<(Duration, bool)>,
+    /// Set if it has waited as a [`LateFrame`].
+    drawing: Option<Drawing>,
 }
 
 /// When and how a frame reached the screen.

@@ -75,7 +75,7 @@ pub(super) fn draw<S: Simd>(
     }
 }
 
-/// Between them they have red, green, blue and any alpha, or else Y, Cb and Cr.
+/// The `Lines` that, between them, yield red, green, blue and any alpha, or else Y, Cb and Cr.
 fn lines_of<'a>(picture: &'a Picture<'_>, has_alpha: bool, area: Rect<OutputSpace>) -> Vec<Lines<'a>> {
     let format = picture.format();
     let new = |(sampler, fields): (Sampler<'a>, Fields)| Lines::new(sampler, fields, area.width as usize);

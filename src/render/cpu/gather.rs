@@ -18,7 +18,7 @@ pub(super) fn padded(width: usize) -> usize {
 /// The offsets of texels from the start of a line, in groups of four.
 pub(super) struct Gather {
     offsets: Vec<[usize; 4]>,
-    /// For each group: its lowest offset, and which byte after that each byte of its four words is.
+    /// For each group: its lowest offset, and the byte shuffle that makes its four words of the 16 bytes there.
     windows: Vec<(u32, [u32; 4])>,
     /// If the texels of each group lie within 16 bytes: the bytes of a line that those windows reach.
     reach: Option<usize>,

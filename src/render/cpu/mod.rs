@@ -25,7 +25,7 @@ use super::renderer::{Renderer, Target};
 use super::source::Source;
 use super::visibility::{self, Areas, Step};
 use super::vulkan::known_formats;
-use crate::display::{Extent, Fence, Format, Modifier, OutputSpace, Rect};
+use crate::display::{Errno, Error, Extent, Fence, Format, Modifier, OutputSpace, Rect};
 
 /// The limit of most GPUs, so that a client works with both renderers or with neither.
 const MAX_SIDE: u32 = 16384;
@@ -92,9 +92,13 @@ impl Renderer for CpuRenderer {
     }
 
     fn try_import(&self, source: &Source) -> Result<()> {
-        if !source.is_mappable() || !known_formats().any(|format| format == source.buffer.format()) {
-            source.mark_display_only();
+        if source.is_mappable() && known_formats().any(|format| format == source.buffer.format()) {
+            return Ok(());
         }
+        if let Err(error @ Error::System(_, Errno::ENOMEM)) = source.buffer.map(0) {
+            return Err(error.into());
+        }
+        source.mark_display_only();
         Ok(())
     }
 
@@ -144,7 +148,8 @@ impl Renderer for CpuRenderer {
 impl CpuRenderer {
     fn paint<'a>(&self, step: &Step<'a>, target: &Target) -> Result<Paint<'a>> {
         let &Step::Draw { layer, source, .. } = step else { return Ok(Paint::Color(TRANSPARENT)) };
-        self.try_import(source)?;
+        // If there is no memory to map it, `Picture::map` blames its client. Failing the frame would stop all others.
+        let _ = self.try_import(source);
         // A client can ask for a screenshot in the very buffer that it shows. Locking that twice would never return.
         if source.is_display_only() || source.buffer.shares_memory_with(&target.buffer) {
             return Ok(Paint::Color(PLACEHOLDER));

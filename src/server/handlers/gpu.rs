@@ -7,7 +7,8 @@ use crate::server::state::Compositor;
 
 /// Waits for the renderer if it has yet to start, and tells clients what it can read.
 pub fn await_gpu(state: &mut Compositor) {
-    if !state.dmabuf_feedback.has_gpu() {
+    // If Vulkan failed to start, `Outputs::check` ends the event loop with that error after this dispatch.
+    if !state.dmabuf_feedback.has_gpu() && state.outputs.renderer.wait().is_ok() {
         announce_formats(state);
     }
 }
@@ -15,8 +16,8 @@ pub fn await_gpu(state: &mut Compositor) {
 /// Tells clients what the renderer can read and what the cards can show, wherever that has changed.
 pub fn announce_formats(state: &mut Compositor) {
     state.dmabuf_feedback.set_cards(&state.outputs);
-    // If Vulkan failed to start, `Outputs::check` ends the event loop with that error after this dispatch.
-    let Ok(renderer) = state.outputs.renderer.wait() else { return };
+    // This runs again once Vulkan has started.
+    let Some(renderer) = state.outputs.renderer.ready() else { return };
     let mut formats = renderer.source_formats();
     // The virtual controller reads buffers with the CPU.
     let is_virtual = state.outputs.cards.iter().any(|card| card.controller.is_some());
