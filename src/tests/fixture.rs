@@ -53,6 +53,8 @@ pub struct TestLayer {
     pub is_shm: bool,
     /// Every buffer that it has had, the latest last.
     pub buffers: Vec<SharedBuffer>,
+    /// It seeds the noise, which so does not depend on when frames happen.
+    repaints: u64,
 }
 
 /// A layer that is shown whole and unscaled.
@@ -273,16 +275,23 @@ impl Fixture {
     pub fn add(&mut self, app: &mut App, layer: Layer, is_shm: bool) {
         let scene_surface = SceneSurface::new(&app.client, &app.window).unwrap();
         scene_surface.configure(&app.client, &layer).unwrap();
-        app.layers.push(TestLayer { painting: Painting::new(layer), scene_surface, is_shm, buffers: Vec::new() });
+        app.layers.push(TestLayer {
+            painting: Painting::new(layer),
+            scene_surface,
+            is_shm,
+            buffers: Vec::new(),
+            repaints: 0,
+        });
         self.repaint(app, app.layers.len() - 1, layer.extent.into());
         self.roundtrip(&mut app.client);
     }
 
     /// Gives a layer new noise in `damage`, in a buffer that is free or else a new one.
     pub fn repaint(&mut self, app: &mut App, index: usize, damage: Rect<BufferSpace>) {
-        let TestLayer { painting, scene_surface, is_shm, buffers } = &mut app.layers[index];
+        let TestLayer { painting, scene_surface, is_shm, buffers, repaints } = &mut app.layers[index];
         let Layer { extent, format, .. } = painting.layer;
-        painting.repaint(damage, self.outputs().now().as_nanos() as u64 + painting.layer.id + buffers.len() as u64);
+        *repaints += 1;
+        painting.repaint(damage, painting.layer.id << 32 | *repaints);
         let buffer =
             buffers.iter().position(SharedBuffer::is_free).map(|free| buffers.remove(free)).unwrap_or_else(|| {
                 // A real dma-buf if the device has them. The virtual controller takes a memfd for one.

@@ -56,6 +56,7 @@ struct PlayedLayer<'a> {
     /// Each buffer, with the rectangle of the marker last drawn in it, which the next redraw must erase.
     buffers: Vec<(SharedBuffer, Option<Rect<BufferSpace>>)>,
     updates: u64,
+    position: (i32, i32),
 }
 
 impl PaintedScene {
@@ -188,7 +189,7 @@ impl<'a> PlayedLayer<'a> {
             subsurface.set_desync();
         }
         scene_surface.show(&buffers[0].0, layer.extent.into());
-        Ok(Self { scene, scene_surface, pictures, buffers, updates: 0 })
+        Ok(Self { scene, scene_surface, pictures, buffers, updates: 0, position: (layer.dst.x, layer.dst.y) })
     }
 
     /// Moves and redraws the layer if that is due, but does not commit. Returns whether it did either.
@@ -200,7 +201,9 @@ impl<'a> PlayedLayer<'a> {
             let [right, down] = self.scene.motion;
             let x = bounce(layer.dst.x as f32 + right * seconds, screen.width.saturating_sub(layer.dst.width));
             let y = bounce(layer.dst.y as f32 + down * seconds, screen.height.saturating_sub(layer.dst.height));
-            subsurface.set_position(x, y);
+            // sway answers presentation feedback only once it redraws the surface, so every frame must move it.
+            self.position = (x + i32::from(self.position == (x, y)), y);
+            subsurface.set_position(self.position.0, y);
         }
         let due = (seconds * layer.activity.updates).round() as u64;
         let is_due =
