@@ -108,5 +108,10 @@ mod firmware {
             assert!(Command::new("modprobe").arg("bochs").status().unwrap().success());
         }
         running.assert_clients_live();
+        // Neither card has a GPU.
+        assert_eq!(running.home.json(&["status"])["renderer"], "cpu");
+        assert!(
+            !std::fs::read_to_string(format!("/proc/{}/maps", running.compositor.id())).unwrap().contains("libvulkan")
+        );
     }
 }
