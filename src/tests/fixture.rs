@@ -1,8 +1,8 @@
 //! A compositor, and clients to drive it with.
 
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::kernel::Kernel;
@@ -125,8 +125,10 @@ impl Fixture {
         node: u64,
     ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
-        let mut renderer =
-            LazyRenderer::new(kind, None, true, move |node| VulkanRenderer::new(node, validation)).unwrap();
+        // It is opened here, because the validation layer's false alarms are filtered for the thread that opened it.
+        let opened = Mutex::new((kind != RendererKind::Cpu).then(|| VulkanRenderer::new(None, validation)));
+        let open = move |node| opened.lock().unwrap().take().unwrap_or_else(|| VulkanRenderer::new(node, validation));
+        let mut renderer = LazyRenderer::new(kind, None, true, open).unwrap();
         renderer.wait().unwrap();
         let guard = ValidationGuard(renderer.vulkan().map(VulkanRenderer::validation_errors).unwrap_or_default());
         let mut outputs = Outputs::new(Card { device, controller, node: Some(node) }, renderer, policy);
@@ -142,7 +144,7 @@ impl Fixture {
     pub fn with_slow_gpu(profile: &str) -> (Self, std::sync::mpsc::Sender<()>) {
         let (device, controller) = VirtualController::open(&Profile::load(profile).unwrap(), Clock::manual()).unwrap();
         let (gpu_gate, held) = std::sync::mpsc::channel();
-        let held = std::sync::Mutex::new(held);
+        let held = Mutex::new(held);
         let renderer = LazyRenderer::new(RendererKind::Auto, None, true, move |node| {
             assert_eq!(
                 held.lock().unwrap().recv_timeout(Duration::from_secs(60)),
