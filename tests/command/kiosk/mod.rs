@@ -1,8 +1,8 @@
 //! A kiosk with the lab's Debian programs, at full speed on the virtual controller: `scripts/test programs`.
 
 mod dialogs;
-mod keyboards;
 mod remote;
+mod typing;
 mod x11;
 
 use std::fs;
