@@ -73,6 +73,8 @@ fn first_the_manual_is_followed() {
             _ => fs::write(CONFIG, text).unwrap(),
         }
     }
+    // Chromium gives its own processes 15 seconds to start, which an emulated CPU can miss. The page then stays blank.
+    fs::write("/etc/chromium.d/lab", "CHROMIUM_FLAGS=\"$CHROMIUM_FLAGS --ipc-connection-timeout=900\"\n").unwrap();
 }
 
 #[test]

@@ -72,12 +72,15 @@ fn await_video(running: &Running) {
     assert!(videos.all(|video| video.matrix == Some("bt709-limited")));
 }
 
+/// Emulated, a debug build of the CPU renderer takes so long over the demo that its video is measured as still.
+const RENDERER: &str = "--renderer=vulkan";
+
 #[test]
 #[ignore = "needs a board"]
 fn the_demo_plays_to_its_end() {
     let _kernel = SilentKernel::new();
     let home = Home::new();
-    let arguments = ["demo", "--backend", "kms", "--seconds", "1", "--json"];
+    let arguments = ["demo", "--backend", "kms", RENDERER, "--seconds", "1", "--json"];
     let output = home.command(binary()).env_remove("OVERPLANE_VALIDATE").args(arguments).output().unwrap();
     let log = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && !log.contains("ERROR") && !log.contains("a frame failed"), "{log}");
@@ -91,7 +94,7 @@ fn the_demos_video_reaches_the_registers() {
     let _kernel = SilentKernel::new();
     for mode in mode_names() {
         let mut running =
-            Running::without_validation(&["demo", "--backend", "kms", "--seconds", "1000", "--mode", &mode]);
+            Running::without_validation(&["demo", "--backend", "kms", RENDERER, "--seconds", "1000", "--mode", &mode]);
         await_video(&running);
         let log = fs::read_to_string(running.home.path("log")).unwrap();
         assert!(!log.contains("ERROR") && !log.contains("a frame failed"), "{mode}: {log}");
