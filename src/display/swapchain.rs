@@ -33,6 +33,8 @@ pub struct SwapchainCreateInfo {
     pub present_mode: PresentMode,
     /// The further modes that presents may switch to, as `VkSwapchainPresentModesCreateInfoEXT`.
     pub present_modes: Vec<PresentMode>,
+    /// Only one image is allocated at first, and the others by [`Swapchain::grow`].
+    pub(crate) starts_with_one: bool,
 }
 
 impl SwapchainCreateInfo {
@@ -45,6 +47,7 @@ impl SwapchainCreateInfo {
             image_count: 3,
             present_mode: PresentMode::Fifo,
             present_modes: Vec::new(),
+            starts_with_one: false,
         }
     }
 }
@@ -113,7 +116,7 @@ impl Swapchain {
 
     /// Like `new`, but begins with `images` and allocates only the rest.
     pub(super) fn starting_with(
-        mut images: Vec<(Image, Arc<Mutex<MemoryUse>>)>,
+        images: Vec<(Image, Arc<Mutex<MemoryUse>>)>,
         device: &Device,
         surface: Surface,
         mut info: SwapchainCreateInfo,
@@ -129,11 +132,25 @@ impl Swapchain {
             return Err(Error::Unsupported(format!("a swapchain has from 2 to {MAX_IMAGES} images, not {count}")));
         }
         info.modifiers = usable_modifiers(device, surface, info.format, &info.modifiers)?;
+        for &mode in &declared {
+            device.with(|controller| controller.check_present_mode(surface.info.plane_index, mode))?;
+        }
+        let count = if is_shared || info.starts_with_one { 1 } else { info.image_count as usize };
+        let chain = Arc::new(SwapchainState {
+            declared_modes: declared,
+            mode: Mutex::new(info.present_mode),
+            front: Mutex::new(0),
+        });
+        let mut swapchain = Self { device: device.clone(), surface, info, chain, images, next: AtomicUsize::new(0) };
+        swapchain.grow(count)?;
+        Ok(swapchain)
+    }
+
+    /// Allocates images until there are `count`.
+    pub(crate) fn grow(&mut self, count: usize) -> Result<()> {
+        let Self { device, surface, info, images, .. } = self;
         device.with(|controller| {
-            for &mode in &declared {
-                controller.check_present_mode(surface.info.plane_index, mode)?;
-            }
-            while images.len() < if is_shared { 1 } else { info.image_count as usize } {
+            while images.len() < count {
                 let image = controller.allocate(surface.info.image_extent, info.format, &info.modifiers, info.usage)?;
                 // All images get the first one's modifier: a page flip that changes it is slow or refused on some
                 // hardware.
@@ -148,13 +165,7 @@ impl Swapchain {
                 images.push((image, Arc::default()));
             }
             Ok(())
-        })?;
-        let chain = Arc::new(SwapchainState {
-            declared_modes: declared,
-            mode: Mutex::new(info.present_mode),
-            front: Mutex::new(0),
-        });
-        Ok(Self { device: device.clone(), surface, info, chain, images, next: AtomicUsize::new(0) })
+        })
     }
 
     /// The surface that it was made for. Its images may also be presented to any other of the same image extent.

@@ -45,7 +45,8 @@ struct Failure {
     backoff: Backoff,
 }
 
-/// A double-buffered copy of a layer, in memory that the controller can scan out.
+/// A copy of a layer, in memory that the controller can scan out. That is often scarce CMA memory, so the second image
+/// is allocated only once the layer changes.
 struct CopyChain {
     swapchain: Swapchain,
     /// The damage log's version of what each image holds, which gives its buffer age.
@@ -120,7 +121,7 @@ impl PlaneBuffers {
     /// then recorded, which changes the result of [`Self::access`], so the frame must be planned again.
     pub fn prepare(&mut self, node: &PaintNode, slot: &Slot, device: &Device, mode: Mode) -> Option<Image> {
         let (way, image) = match slot.layer.access {
-            Access::Copy => (Way::Copy, self.prepare_copies(slot, device, mode)),
+            Access::Copy => (Way::Copy, self.prepare_copies(node.version, slot, device, mode)),
             _ => (Way::Import, node.content.import(device)),
         };
         let (reason, cause) = match image {
@@ -143,13 +144,17 @@ impl PlaneBuffers {
         None
     }
 
-    fn prepare_copies(&mut self, slot: &Slot, device: &Device, mode: Mode) -> display::Result<Image> {
+    fn prepare_copies(&mut self, version: u64, slot: &Slot, device: &Device, mode: Mode) -> display::Result<Image> {
         let layer = &slot.layer;
         let suits = |image: &&Image| (image.buffer().format(), image.buffer().extent()) == (layer.format, layer.extent);
-        if let Some(image) =
-            self.copies.get(&layer.id).and_then(|copies| copies.swapchain.images().next()).filter(suits)
-        {
-            return Ok(image.clone());
+        if let Some(copies) = self.copies.get_mut(&layer.id) {
+            let first = copies.swapchain.images().next().filter(suits).cloned();
+            if let Some(image) = first {
+                if copies.latest.as_ref().is_some_and(|&(copied, _)| copied != version) {
+                    copies.swapchain.grow(2)?;
+                }
+                return Ok(image);
+            }
         }
         let copies = CopyChain::new(device, slot.surface(device, mode)?, layer.format)?;
         let image = copies.swapchain.images().next().cloned();
@@ -186,6 +191,7 @@ impl CopyChain {
     fn new(device: &Device, surface: Surface, format: Format) -> display::Result<Self> {
         let mut info = SwapchainCreateInfo::new(format);
         info.image_count = 2;
+        info.starts_with_one = true;
         Ok(Self { swapchain: Swapchain::new(device, surface, info)?, versions: [None; 2], latest: None })
     }
 

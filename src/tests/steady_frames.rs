@@ -9,6 +9,7 @@ use super::process::allocations;
 use crate::bench::client::FeedbackState;
 use crate::display::simulated::Fault;
 use crate::display::{Errno, Format, Rect};
+use crate::frame::{Policy, ShmMode};
 use crate::render::{RendererKind, Validation};
 
 fn playing() -> (Fixture, App) {
@@ -103,4 +104,16 @@ fn a_move_is_tested_unless_the_driver_is_known_to_ignore_position_and_has_refuse
         tests_for(&mut fixture, 62..90);
         assert_eq!(fixture.controller().counts().refused_commits, u64::from(profile == "vkms"));
     }
+}
+
+#[test]
+fn a_copied_layer_gets_its_second_buffer_when_it_first_changes() {
+    let policy = Policy { shm: ShmMode::Copy, ..PLANES };
+    let mut fixture = Fixture::simulated_with(NODE, (RendererKind::Cpu, Validation::Off), "generic", policy);
+    let before = fixture.controller().counts().allocations;
+    let mut app = fixture.open([(wallpaper(), true)]);
+    assert_eq!(fixture.controller().counts().allocations - before, 1);
+    fixture.animate(&mut app, 0);
+    assert_eq!(fixture.controller().counts().allocations - before, 2);
+    fixture.assert_shows(&app);
 }
