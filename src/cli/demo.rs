@@ -12,7 +12,7 @@ use super::write::{print, save_png};
 use crate::bench::client::{Allocator, PaintedScene, Player};
 use crate::config::Scene;
 use crate::plan::Reason;
-use crate::server::control::Remote;
+use crate::server::control::{Remote, Status};
 
 /// Frames to play even after the time is up. On a slow machine the planner may need them to measure rates and search.
 const MIN_FRAMES: u32 = 6;
@@ -51,6 +51,7 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
     let socket = started.socket.clone();
     let device = compositor.outputs.cards[0].device.clone();
     let mut names: Vec<String> = scene.layers.iter().map(|layer| layer.name.clone()).collect();
+    let is_animated = scene.layers.iter().any(|layer| layer.updates_every_frame);
     let player = std::thread::spawn(move || {
         let _playing = playing;
         let remote = Remote::at(&socket);
@@ -64,8 +65,7 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
         }
         let mut status = remote.status()?;
         for _ in 0..MAX_FRAMES_TO_SETTLE {
-            let mut layers = status.outputs.iter().flat_map(|output| &output.layers);
-            if player.is_closed() || layers.all(|layer| layer.cause.as_deref() != Some(Reason::Searching.cause())) {
+            if player.is_closed() || has_settled(&status, is_animated) {
                 break;
             }
             player.frame(false)?;
@@ -92,4 +92,13 @@ pub fn demo(mut args: DemoArgs) -> Result<u8> {
     save_png(&screenshot, &args.screenshot)?;
     tracing::info!("saved {}", args.screenshot.display());
     Ok(0)
+}
+
+/// Whether the scene is on screen, with its final plan. Frame callbacks do not prove that, as they come once a second
+/// even while no frame does.
+fn has_settled(status: &Status, is_animated: bool) -> bool {
+    let layers = || status.outputs.iter().flat_map(|output| &output.layers);
+    layers().any(|layer| layer.name.starts_with("demo"))
+        && layers().all(|layer| layer.cause.as_deref() != Some(Reason::Searching.cause()))
+        && (!is_animated || status.outputs.iter().any(|output| output.counts.flips > MIN_FRAMES.into()))
 }
