@@ -3,7 +3,7 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=Cargo.toml");
     #[cfg(feature = "compositor")]
-    compile("layer", include_str!("shaders/layer.wgsl"))?;
+    compile("layer", concat!(include_str!("shaders/layer.wgsl"), include_str!("shaders/color.wgsl")))?;
     Ok(())
 }
 

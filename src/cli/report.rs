@@ -1,7 +1,7 @@
 //! Where each layer is, and why, as a table for people.
 
 use crate::frame::FrameCounts;
-use crate::server::control::{LayerStatus, OutputStatus, ProgramStatus, Status, TargetStatus};
+use crate::server::control::{LayerStatus, OutputStatus, ProgramStatus, Status, TargetStatus, VideoStatus};
 use crate::text::printing::{printable, table};
 
 pub fn status(status: &Status) -> String {
@@ -13,7 +13,10 @@ pub fn status(status: &Status) -> String {
         );
         let layers =
             if output.powered { layers(&output.layers, output.target.as_ref()) } else { "  It is off.\n".to_owned() };
-        format!("{} {mode} on {}: {counts}\n{layers}", printable(name), printable(driver))
+        let hdr =
+            output.hdr.as_deref().map(|transfer| format!(" in HDR ({})", printable(transfer))).unwrap_or_default();
+        let video = output.video.as_ref().map(video).unwrap_or_default();
+        format!("{} {mode}{hdr} on {}: {counts}\n{layers}{video}", printable(name), printable(driver))
     };
     let outputs = match &status.outputs[..] {
         [] => "No display is connected.\n".to_owned(),
@@ -21,6 +24,11 @@ pub fn status(status: &Status) -> String {
     };
     let error = status.config_error.as_ref().map(|error| format!("Config: {}\n", printable(error)));
     error.unwrap_or_default() + &outputs + &programs(&status.programs)
+}
+
+fn video(VideoStatus { layer, rate, dropped, repeated }: &VideoStatus) -> String {
+    let Some(rate) = rate else { return String::new() };
+    format!("  {} plays at {rate:.3} fps, with {dropped} frames dropped and {repeated} repeated.\n", printable(layer))
 }
 
 fn programs(programs: &[ProgramStatus]) -> String {

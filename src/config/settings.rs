@@ -6,7 +6,7 @@ use xkbcommon::xkb;
 use super::keys::Bindings;
 use super::mode::ModeRequest;
 use super::values::{Area, Color, NulFreeString, Pattern, Position, Version, Within};
-use crate::display::{DisplayProperties, Transform};
+use crate::display::{DisplayProperties, RgbRange, Transform};
 use crate::text::{self, Named};
 
 type Scale = Within<f64, 25, 800>;
@@ -89,6 +89,9 @@ pub struct OutputConfig {
     pub variable_refresh: Option<bool>,
     pub tearing: Option<bool>,
     pub mirror: Option<Pattern>,
+    pub match_refresh: Option<bool>,
+    pub hdr: Option<bool>,
+    pub rgb_range: Option<Named<RgbRange>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -230,6 +233,9 @@ impl OutputConfig {
             variable_refresh: later.variable_refresh.or(self.variable_refresh),
             tearing: later.tearing.or(self.tearing),
             mirror: later.mirror.or(self.mirror),
+            match_refresh: later.match_refresh.or(self.match_refresh),
+            hdr: later.hdr.or(self.hdr),
+            rgb_range: later.rgb_range.or(self.rgb_range),
         }
     }
 }

@@ -20,6 +20,7 @@ use super::plane::{PlaneCapabilities, PlaneProperties};
 use super::poller::{Interests, Poller};
 use super::present::{Event, Present, PresentId, Queued};
 use super::properties::{Display, DisplayProperties, PowerState};
+use super::signal::Signal;
 use super::surface::{Surface, SurfaceCreateInfo};
 
 /// A display controller. Clones are the same device, and any thread may use one.
@@ -254,6 +255,20 @@ impl Device {
             controller.acquire(display)?;
             controller.with_pipe(display, |pipe, cx| {
                 if std::mem::replace(&mut pipe.variable_refresh, is_variable) != is_variable {
+                    pipe.invalidate_state(cx);
+                }
+                Ok(())
+            })
+        })
+    }
+
+    /// Sets what an acquired display is told about its pixels, until it is released. After a change the next present
+    /// is a modeset.
+    #[doc(hidden)]
+    pub fn set_signal(&self, display: Display, signal: Signal) -> Result<()> {
+        self.with(|controller| {
+            controller.with_pipe(display, |pipe, cx| {
+                if std::mem::replace(&mut pipe.signal, signal) != signal {
                     pipe.invalidate_state(cx);
                 }
                 Ok(())

@@ -54,6 +54,8 @@ mod mode;
 pub(crate) mod plane;
 mod present_mode;
 mod properties;
+#[expect(missing_docs, reason = "it is no part of the public API")]
+mod signal;
 
 // Formats, buffers and geometry.
 mod pixels;
@@ -85,10 +87,14 @@ pub use pixels::{
     Buffer, BufferSpace, Channel, ColorEncoding, Extent, Format, Modifier, Offset, OutputSpace, PlaneLayout, Rect,
     Transform, Usage,
 };
+#[doc(hidden)]
+pub use pixels::{ColorConversion, ColorDescription, ColorSpace, HdrMetadata, Primaries, Transfer};
 pub use plane::{AlphaMode, PlaneCapabilities, PlaneFeatures, PlaneKind, PlaneProperties};
 pub use present::{Event, Flip, PlaneUpdate, Present, PresentId, Queued};
 pub use present_mode::PresentMode;
 pub use properties::{Display, DisplayProperties, PowerState};
+#[doc(hidden)]
+pub use signal::{RgbRange, Signal, SignalSupport};
 pub use surface::{Surface, SurfaceCreateInfo};
 #[doc(hidden)]
 pub use swapchain::MAX_IMAGES;

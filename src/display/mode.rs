@@ -76,6 +76,11 @@ impl Mode {
     pub fn period(&self) -> Duration {
         self.timings.period()
     }
+
+    #[cfg(feature = "compositor")]
+    pub(crate) fn is_interlaced(&self) -> bool {
+        self.timings.flags & drm_ffi::DRM_MODE_FLAG_INTERLACE != 0
+    }
 }
 
 /// A modeline. Each axis is in KMS's order: display, sync start, sync end, total.

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::error::Error;
 use super::names::{named_enum, parse_by_name};
-use super::pixels::{ColorEncoding, Extent, Format, Modifier, Offset, Transform};
+use super::pixels::{ColorConversion, ColorEncoding, Extent, Format, Modifier, Offset, Transfer, Transform};
 use super::present_mode::PresentMode;
 use super::properties::Display;
 
@@ -104,6 +104,8 @@ pub struct PlaneFeatures {
     pub global_alpha: bool,
     pub(super) blends: Vec<Blend>,
     pub(super) async_flip: bool,
+    /// The curves that its colour pipeline can undo and apply again, with a matrix between.
+    pub(crate) pipeline_curves: Vec<Transfer>,
 }
 
 impl PlaneFeatures {
@@ -120,6 +122,15 @@ impl PlaneFeatures {
     /// Whether it can show a buffer of this format in this alpha mode, if need be through a view without alpha.
     pub fn shows(&self, format: Format, modifier: Modifier, alpha_mode: AlphaMode) -> bool {
         self.format_and_blend(format, modifier, alpha_mode).is_some()
+    }
+
+    /// Whether its colour pipeline can do this. A pipeline replaces `COLOR_ENCODING`, so it is no use for YUV. It also
+    /// puts premultiplied colours through its curves as they are, which would shift the hue of translucent pixels.
+    pub(crate) fn converts(&self, conversion: ColorConversion, format: Format, alpha_mode: AlphaMode) -> bool {
+        conversion.from.transfer == conversion.to.transfer
+            && self.pipeline_curves.contains(&conversion.from.transfer)
+            && format.subsampling().is_none()
+            && alpha_mode != AlphaMode::PerPixelPremultiplied
     }
 
     pub(super) fn supports(&self, mode: AlphaMode) -> bool {

@@ -7,7 +7,7 @@ use super::error::Error;
 use super::fence::Fence;
 use super::image::Image;
 use super::mode::Mode;
-use super::pixels::{BufferSpace, ColorEncoding, Offset, OutputSpace, Rect};
+use super::pixels::{BufferSpace, ColorConversion, ColorEncoding, Offset, OutputSpace, Rect};
 use super::present_mode::PresentMode;
 use super::properties::Display;
 use super::surface::Surface;
@@ -33,6 +33,8 @@ pub struct PlaneUpdate {
     pub color_encoding: ColorEncoding,
     /// For a cursor: its hotspot, the pixel at the pointer's position. Virtual machines pass it on to their host.
     pub hotspot: Offset,
+    /// A job for the plane's colour pipeline.
+    pub(crate) color_conversion: Option<ColorConversion>,
 }
 
 impl PlaneUpdate {
@@ -48,6 +50,7 @@ impl PlaneUpdate {
             in_fence: None,
             color_encoding: ColorEncoding::usual_for(extent),
             hotspot: Offset::default(),
+            color_conversion: None,
         }
     }
 }

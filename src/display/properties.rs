@@ -1,6 +1,7 @@
 //! Displays: their handles, properties and power states.
 
 use super::pixels::{Extent, Transform};
+use super::signal::SignalSupport;
 
 /// A connector with whatever is plugged into it, as `VkDisplayKHR`. It stays valid across hotplug.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,6 +38,8 @@ pub struct DisplayProperties {
     pub persistent_content: bool,
     /// Whether it supports VRR; see [`Device::set_variable_refresh`](super::Device::set_variable_refresh).
     pub variable_refresh: bool,
+    #[doc(hidden)]
+    pub signals: SignalSupport,
 }
 
 /// A display's power state, as `VkDisplayPowerStateEXT`.

@@ -25,6 +25,7 @@ use super::device::Device;
 use super::error::Result;
 use super::lock;
 use super::properties::Display;
+use super::signal::Signal;
 
 /// The hardware behind a virtual [`Device`]. Clones are the same controller.
 #[derive(Clone, Debug)]
@@ -47,6 +48,13 @@ impl VirtualController {
         let connector =
             self.device.with(|controller| controller.connected(display).map(|head| head.connector.clone()))?;
         self.with_chip(|chip| chip.capture(&connector))
+    }
+
+    /// What a display is being told about its pixels, if it is on.
+    #[doc(hidden)]
+    pub fn signal(&self, display: Display) -> Option<Signal> {
+        let connector = self.device.with(|controller| controller.connected(display).map(|head| head.connector.id));
+        self.with_chip(|chip| chip.signal(connector.ok()?))
     }
 
     /// Plugs a display in or out, by the name of its connector.

@@ -8,7 +8,9 @@ use super::mode::choose_mode;
 use super::output::Output;
 use super::settings::OutputSettings;
 use crate::config::ModeRequest;
-use crate::display::{self, Device, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect};
+use crate::display::{
+    self, Device, Display, DisplayProperties, Mode, OutputSpace, PlaneKind, PowerState, Rect, RgbRange,
+};
 
 impl Outputs {
     /// Adds, replaces and removes outputs to match `lookup`, which gives `None` for a display that is to be off.
@@ -186,9 +188,12 @@ impl Outputs {
 
     /// The settings that take effect on a display, or `None` if it is to be off.
     fn settings(&self, properties: &DisplayProperties) -> Option<OutputSettings> {
-        let OutputSettings { mode, variable_refresh } = (self.settings_lookup)(properties)?;
-        let mode = self.forced_mode.or(mode).or(self.default_mode);
-        Some(OutputSettings { mode, variable_refresh: variable_refresh && properties.variable_refresh })
+        let mut settings = (self.settings_lookup)(properties)?;
+        settings.mode = self.forced_mode.or(settings.mode).or(self.default_mode);
+        settings.variable_refresh &= properties.variable_refresh;
+        // Variable refresh follows a film without a modeset.
+        settings.match_refresh &= !settings.variable_refresh;
+        Some(settings)
     }
 
     fn open(&self, card: &Card, properties: &DisplayProperties, settings: OutputSettings) -> display::Result<Output> {
@@ -204,6 +209,13 @@ impl Outputs {
         })?;
         let mode = if self.refused_modes.contains(&mode) { self.fallback_mode(mode).unwrap_or(mode) } else { mode };
         tracing::info!("{connector}: {}", mode.parameters());
+        let signals = &properties.signals;
+        if settings.hdr && signals.hdr.is_empty() {
+            tracing::warn!("{connector} stays in SDR, as {}", signals.hdr_obstacle.unwrap_or("it has no HDR"));
+        }
+        if settings.rgb_range != RgbRange::Auto && !signals.has_rgb_range {
+            tracing::warn!("`rgb_range` has no effect on {connector}, as its driver has no `Broadcast RGB`");
+        }
         Ok(Output::new(card.clone(), properties.clone(), mode, settings))
     }
 

@@ -19,6 +19,7 @@ mod repaint;
 mod schedule;
 mod screenshot;
 mod settings;
+mod video;
 
 use std::time::Duration;
 
@@ -31,14 +32,17 @@ pub use self::card::Card;
 pub use self::damage::DamageTracker;
 pub use self::late::Repainted;
 pub use self::mode::choose_mode;
-pub use self::output::{FrameCounts, Output, Presentation};
-pub use self::paint_node::{ClientBuffer, PaintNode, SharedDamage};
+pub use self::output::{FilmPace, FrameCounts, Output, Presentation};
+pub use self::paint_node::{ClientBuffer, ContentType, PaintNode, Picture, SharedDamage};
 pub use self::plane_buffers::access_of;
 pub use self::repaint::{planes_for, present_of};
 pub use self::screenshot::{PendingScreenshot, Screenshot};
 pub use self::settings::{OutputSettings, Policy, ShmMode};
+pub use self::video::Playback;
 use crate::config::ModeRequest;
-use crate::display::{Buffer, Clock, Display, DisplayProperties, Error, Event, Fence, Mode, OutputSpace, Rect};
+use crate::display::{
+    Buffer, Clock, ColorSpace, Display, DisplayProperties, Error, Event, Fence, Mode, OutputSpace, Rect,
+};
 use crate::plan::{Placement, Reason};
 use crate::render::LazyRenderer;
 
@@ -63,7 +67,7 @@ impl LateCard {
 pub enum OutputEvent {
     /// The output of this display has presented its latest frame.
     Presented(Display, Presentation),
-    /// Outputs have been added or removed.
+    /// Outputs have been added or removed, or have changed their modes.
     Hotplug,
     /// This card was unplugged, or its driver was removed. Its outputs have gone with it.
     CardRemoved(Card),
@@ -171,6 +175,10 @@ impl Outputs {
         }
         let now = self.now();
         for output in &mut self.list {
+            // Clients hear of a new mode before the frame callbacks of its first frame.
+            if std::mem::take(&mut output.is_unannounced) {
+                events.insert(0, OutputEvent::Hotplug);
+            }
             if let Some(presentation) = output.finish_unchanged_frame(now) {
                 events.push(OutputEvent::Presented(output.mode.display(), presentation));
             }
@@ -219,6 +227,7 @@ impl Outputs {
             .no_planes
             .or(self.is_switching_vt.then_some(Reason::PlanesOff))
             .or(self.is_primary_only.then_some(Reason::NoFreePlane(0)));
+        policy.forbids_hdr |= self.is_switching_vt;
         let is_only_output = self.list.len() == 1;
         let output = self.list.iter_mut().find(|output| output.mode.display() == display);
         output.map_or(Repainted::All, |output| output.repaint(nodes, policy, is_only_output, &mut self.renderer))
@@ -256,7 +265,8 @@ impl Outputs {
     }
 
     /// Moves everything to the primary planes until [`Outputs::resume`]. The kernel leaves planes as they are at a VT
-    /// switch, so a DRM master that does not use overlays would show ours over its own picture.
+    /// switch, so a DRM master that does not use overlays would show ours over its own picture. The
+    /// displays leave HDR too, as the console would not turn it off.
     pub fn begin_vt_switch(&mut self) {
         self.is_switching_vt = true;
         self.for_each_output(Output::damage);
@@ -269,7 +279,7 @@ impl Outputs {
     }
 
     pub fn is_ready_for_vt_switch(&self) -> bool {
-        self.is_switching_vt && !self.list.iter().any(Output::has_clients_on_planes)
+        self.is_switching_vt && !self.list.iter().any(|output| output.has_clients_on_planes() || output.may_be_hdr())
     }
 
     /// Stops repainting, because another session has become DRM master.
@@ -344,8 +354,10 @@ impl Outputs {
             .position(|name| connector.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
             .with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))?;
         match &self.list[index].card.controller {
-            Some(controller) => screenshot::of_virtual(&self.list[index], controller),
-            None => screenshot::of_planes(&self.list[index], &mut self.renderer),
+            Some(controller) if !self.list[index].color.is_hdr() => {
+                screenshot::of_virtual(&self.list[index], controller)
+            }
+            _ => screenshot::of_planes(&self.list[index], &mut self.renderer),
         }
     }
 
@@ -363,7 +375,8 @@ impl Outputs {
         let shifted = |rect: Rect<OutputSpace>| {
             Rect::new(rect.x.saturating_sub(area.x), rect.y.saturating_sub(area.y), rect.width, rect.height)
         };
-        for PaintNode { layer, .. } in &mut nodes {
+        for PaintNode { layer, color, .. } in &mut nodes {
+            layer.color_conversion = color.conversion_to(ColorSpace::default());
             layer.dst = shifted(layer.dst);
             layer.opaque_part = layer.opaque_part.map(shifted);
         }

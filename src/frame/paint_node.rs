@@ -4,8 +4,9 @@ use std::any::Any;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
-use crate::display::{self, Buffer, BufferSpace, Device, Extent, Format, Image, Offset};
+use crate::display::{self, Buffer, BufferSpace, ColorDescription, Device, Extent, Format, Image, Offset};
 use crate::plan::Layer;
 use crate::render::{DamageLog, Source};
 
@@ -49,8 +50,29 @@ impl ClientBuffer {
 
 pub type SharedDamage = Rc<RefCell<DamageLog<BufferSpace>>>;
 
-/// A surface as it appears on one output: a layer with its content. The repaint fills in the layer's access and
-/// activity.
+/// What a client says that its surface shows, through `wp_content_type_v1`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum ContentType {
+    #[default]
+    Unknown,
+    Video,
+    /// A photo or a game.
+    Other,
+}
+
+/// A commit that has replaced most of a surface's pixels, as each frame of a video does.
+#[derive(Clone, Copy, Default)]
+pub struct Picture {
+    /// How many of them the surface has had.
+    pub number: u64,
+    /// The time that the client meant it for, or else the time of the commit.
+    pub time: Duration,
+    /// It has waited for a `wp_fifo_v1` barrier, which holds a client to the refresh rate.
+    pub is_fifo: bool,
+}
+
+/// A surface as it appears on one output: a layer with its content. The repaint fills in the layer's access, activity
+/// and colour conversion.
 #[derive(Clone)]
 pub struct PaintNode {
     pub layer: Layer,
@@ -62,6 +84,11 @@ pub struct PaintNode {
     pub group: u64,
     /// Its client has asked for async page flips (`wp_tearing_control_v1`), and the config allows them.
     pub may_tear: bool,
+    /// It is the main part of a fullscreen window, with or without a letterbox.
+    pub fills_output: bool,
+    pub content_type: ContentType,
+    pub picture: Picture,
+    pub color: ColorDescription,
     pub content: Arc<ClientBuffer>,
     pub damage: SharedDamage,
     /// The version of `content` in that log, which goes on as the client commits.
@@ -84,6 +111,10 @@ impl PaintNode {
             root_id: id,
             group: id,
             may_tear: false,
+            fills_output: false,
+            content_type: ContentType::Unknown,
+            picture: Picture::default(),
+            color: ColorDescription::default(),
             content,
             damage,
             version,

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 
 use super::output::Output;
 use crate::display::simulated::VirtualController;
-use crate::display::{Buffer, Extent, Fence, Format, Rect};
-use crate::plan::Layer;
+use crate::display::{Buffer, ColorSpace, Extent, Fence, Format, Rect};
+use crate::plan::{Layer, Slot};
 use crate::render::{DamageLog, LazyRenderer, Region, Source, Step, Target};
 
 const GPU_TIMEOUT: Duration = Duration::from_secs(60);
@@ -30,13 +30,16 @@ pub(super) fn of_virtual(output: &Output, controller: &VirtualController) -> Res
     }))
 }
 
-/// Few controllers have a writeback connector, so the renderer blends the buffers that are on the planes.
+/// Few controllers have a writeback connector, so the renderer blends the buffers that are on the planes. HDR is
+/// tone-mapped.
 pub(super) fn of_planes(output: &Output, renderer: &mut LazyRenderer) -> Result<PendingScreenshot> {
     let extent = output.mode.extent();
     let frame = &output.shown;
     let sources: Vec<Source> = frame.images.iter().map(|(image, _)| Source::new(image.buffer().clone())).collect();
     let buffer = Buffer::in_shared_memory(extent, Format::XBGR8888)?;
-    let fence = blend(frame.plan.stack.iter().map(|slot| slot.layer).zip(&sources), &buffer, renderer)?;
+    let to_sdr = output.color.conversion_to(ColorSpace::default());
+    let in_sdr = |slot: &Slot| Layer { color_conversion: to_sdr.or(slot.layer.color_conversion), ..slot.layer };
+    let fence = blend(frame.plan.stack.iter().map(in_sdr).zip(&sources), &buffer, renderer)?;
     Ok(Box::new(move || {
         ensure!(fence.is_none_or(|fence| fence.wait(GPU_TIMEOUT)), "the GPU did not finish the screenshot");
         let rgb = buffer.read(0, |bytes, stride| {

@@ -1,6 +1,7 @@
 //! The user's settings for the repaint loop.
 
 use crate::config::ModeRequest;
+use crate::display::RgbRange;
 use crate::plan::Reason;
 
 /// The settings of a display that is enabled.
@@ -9,6 +10,9 @@ pub struct OutputSettings {
     /// The mode to use in place of the display's preferred one.
     pub mode: Option<ModeRequest>,
     pub variable_refresh: bool,
+    pub match_refresh: bool,
+    pub hdr: bool,
+    pub rgb_range: RgbRange,
 }
 
 /// How buffers in shared memory reach the screen.
@@ -35,4 +39,6 @@ pub struct Policy {
     pub is_tinted: bool,
     /// Video may use a plane that converts it with another YUV matrix.
     pub allows_inexact_colors: bool,
+    /// Displays leave HDR at once.
+    pub forbids_hdr: bool,
 }

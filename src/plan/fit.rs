@@ -20,6 +20,7 @@ pub(super) fn check(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) ->
     let &Layer { format, modifier, color_encoding, .. } = layer;
     let features = &plane.features;
     let mode = layer.alpha_mode();
+    check_color_space(layer, plane)?;
     if !features.shows(format, modifier, mode) {
         let takes = features.lists(format, modifier)
             || !mode.is_per_pixel() && features.shows(format, modifier, AlphaMode::Opaque);
@@ -30,6 +31,16 @@ pub(super) fn check(layer: &Layer, plane: &PlaneCapabilities, screen: Extent) ->
     let converts = format.subsampling().is_none() || features.color_encodings.contains(&color_encoding);
     require(1, converts, || Reason::ColorEncoding(color_encoding))?;
     check_geometry(layer, plane, screen)
+}
+
+fn check_color_space(layer: &Layer, plane: &PlaneCapabilities) -> Result<(), Mismatch> {
+    let Some(conversion) = layer.color_conversion else { return Ok(()) };
+    let reason = Reason::ColorSpace {
+        is_hdr: conversion.from.transfer.is_hdr(),
+        is_display_hdr: conversion.to.transfer.is_hdr(),
+    };
+    let converts = plane.features.converts(conversion, layer.format, layer.alpha_mode());
+    if converts { Ok(()) } else { Err(Mismatch { reason, progress: -1.0 }) }
 }
 
 /// Checks everything that does not depend on the format.

@@ -1,7 +1,9 @@
 //! The planner's input.
 
 use super::reason::Reason;
-use crate::display::{AlphaMode, BufferSpace, ColorEncoding, Extent, Format, Modifier, OutputSpace, Rect, Transform};
+use crate::display::{
+    AlphaMode, BufferSpace, ColorConversion, ColorEncoding, Extent, Format, Modifier, OutputSpace, Rect, Transform,
+};
 
 /// A buffer and how it is to appear on screen.
 #[doc(alias("paint_node", "view"))]
@@ -30,6 +32,8 @@ pub struct Layer {
     pub opaque_part: Option<Rect<OutputSpace>>,
     /// How YUV is converted.
     pub color_encoding: ColorEncoding,
+    /// Set if its colour space is not the display's. Only the renderer or a colour pipeline can then show it.
+    pub(crate) color_conversion: Option<ColorConversion>,
     /// It is the cursor, and so may use a cursor plane.
     pub is_cursor: bool,
     /// Every pixel is black.
@@ -119,6 +123,7 @@ impl Layer {
             alpha: 1.0,
             opaque_part: None,
             color_encoding: ColorEncoding::usual_for(extent),
+            color_conversion: None,
             is_cursor: false,
             is_black: false,
             keeps_ten_bits: false,

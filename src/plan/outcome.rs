@@ -93,6 +93,7 @@ impl Slot {
         update.src = layer.src.whole_pixels().unwrap_or(update.src);
         update.dst = layer.dst;
         update.color_encoding = layer.color_encoding;
+        update.color_conversion = layer.color_conversion;
         Ok(update)
     }
 }

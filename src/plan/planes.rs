@@ -121,5 +121,6 @@ fn are_interchangeable(lower: &PlaneCapabilities, upper: &PlaneCapabilities, all
         && abilities(lower) == abilities(upper)
         && (&lower.supported_alpha, &lower.features.color_encodings)
             == (&upper.supported_alpha, &upper.features.color_encodings)
+        && lower.features.pipeline_curves == upper.features.pipeline_curves
         && (below == above || is_fixed && below.end() < above.start() && !all.iter().any(is_between))
 }

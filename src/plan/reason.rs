@@ -16,6 +16,9 @@ pub enum Reason {
     FixedLayout,
     /// No plane that takes the format converts it in this way.
     ColorEncoding(ColorEncoding),
+    /// Its colour space is not the display's, and no plane can convert it. Either of the two may be HDR.
+    #[non_exhaustive]
+    ColorSpace { is_hdr: bool, is_display_hdr: bool },
     /// No plane that takes the format applies this transform.
     Transform(Transform),
     /// No plane that takes the format blends in the mode, or has the overall opacity that it needs.
@@ -68,6 +71,7 @@ impl Reason {
         match self {
             Self::Format(..) | Self::FixedLayout => "format",
             Self::ColorEncoding(_) => "color_encoding",
+            Self::ColorSpace { .. } => "color_space",
             Self::Transform(_) => "transform",
             Self::AlphaMode { .. } => "alpha_mode",
             Self::Downscale { .. } | Self::Upscale { .. } => "scale",
@@ -103,6 +107,13 @@ impl fmt::Display for Reason {
                 write!(f, "no plane converts YUV as {encoding}, so colours would shift; RGB would avoid that")
             }
             Self::ColorEncoding(encoding) => write!(f, "no plane converts YUV as {encoding}, so colours would shift"),
+            Self::ColorSpace { is_hdr: true, is_display_hdr: false } => {
+                write!(f, "is HDR on a display in SDR, and no plane can tone-map it")
+            }
+            Self::ColorSpace { is_hdr: false, is_display_hdr: true } => {
+                write!(f, "is SDR on a display in HDR, and no plane can convert it")
+            }
+            Self::ColorSpace { .. } => write!(f, "is not in the display's colour space, and no plane can convert it"),
             Self::Transform(transform) => {
                 write!(f, "needs the transform \"{transform}\", which no plane for it has; draw it upright")
             }

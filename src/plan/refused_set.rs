@@ -19,6 +19,7 @@ pub(super) struct Shape {
     transform: Transform,
     alpha: (AlphaMode, bool),
     is_copy: bool,
+    has_color_pipeline: bool,
     /// Which scarce units of the display controller it is likely to use.
     pub needs: Needs,
     /// Its demand on those units: source width, bytes fetched, and pixels on screen. More of each is "heavier".
@@ -62,6 +63,7 @@ impl Shape {
             transform: layer.transform,
             alpha: (layer.alpha_mode(), layer.alpha < 1.0),
             is_copy: layer.access == Access::Copy,
+            has_color_pipeline: layer.color_conversion.is_some(),
             needs: needs.into_iter().filter(|&(_, has)| has).map(|(need, _)| need).sum(),
             load: [(f64::from(part.width) * across) as u64, fetched as u64, part.area()],
         }

@@ -31,3 +31,14 @@ pub(super) fn yuv_to_rgb(layer: &Layer) -> Mat4 {
         * Mat4::from_translation(-Vec3::new(black, 128.0, 128.0))
         * Mat4::from_scale(Vec3::splat(full))
 }
+
+/// The constants of the PQ curve in ITU-R BT.2100.
+pub(super) const PQ_M1: f32 = 2610.0 / 16384.0;
+pub(super) const PQ_M2: f32 = 2523.0 / 32.0;
+pub(super) const PQ_C: [f32; 3] = [3424.0 / 4096.0, 2413.0 / 128.0, 2392.0 / 128.0];
+
+/// The PQ value of a luminance in cd/m².
+pub(super) fn pq_of(luminance: u16) -> f32 {
+    let root = (f32::from(luminance) / 10_000.0).powf(PQ_M1);
+    ((PQ_C[0] + PQ_C[1] * root) / (1.0 + PQ_C[2] * root)).powf(PQ_M2)
+}

@@ -173,7 +173,8 @@ impl Cursor {
         let Some(picture) = shown.picture.clone().filter(|_| shown.original == original).or_else(copy) else { return };
         shown.original = original;
         let padded = shown.node(picture, node.layer.dst.x, node.layer.dst.y);
-        *node = PaintNode { root_id: node.root_id, group: node.group, hotspot: node.hotspot, ..padded };
+        *node =
+            PaintNode { root_id: node.root_id, group: node.group, hotspot: node.hotspot, color: node.color, ..padded };
     }
 
     fn shown_on(&mut self, display: Display) -> &mut ShownCursor {

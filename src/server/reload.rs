@@ -42,6 +42,9 @@ pub fn apply_config(state: &mut Compositor, config: Config) -> Result<()> {
         let settings = OutputSettings {
             mode: entry.mode.map(|mode| mode.0),
             variable_refresh: entry.variable_refresh == Some(true),
+            match_refresh: entry.match_refresh == Some(true),
+            hdr: entry.hdr == Some(true),
+            rgb_range: entry.rgb_range.map(|range| range.0).unwrap_or_default(),
         };
         (entry.enabled != Some(false)).then_some(settings)
     });

@@ -16,7 +16,7 @@ use crate::render::{
 };
 
 /// Every level that this CPU has. On arm64 that is NEON.
-fn levels() -> Vec<Level> {
+pub fn levels() -> Vec<Level> {
     let best = Level::new();
     #[cfg(target_arch = "aarch64")]
     assert!(best.as_neon().is_some());
@@ -35,7 +35,7 @@ fn draw(renderer: &mut dyn Renderer, layers: &[(Layer, &Source)], target: &mut T
 }
 
 /// Draws over noise, which must not show through.
-fn picture(
+pub fn picture(
     renderer: &mut dyn Renderer,
     paintings: &[Painting],
     (format, extent): (Format, Extent),

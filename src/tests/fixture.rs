@@ -20,7 +20,7 @@ use crate::server::{add_card, await_gpu, handle_output_events};
 
 pub const SCREEN: Extent = Extent::new(320, 200);
 pub const PLANES: Policy =
-    Policy { no_planes: None, shm: ShmMode::Auto, is_tinted: false, allows_inexact_colors: false };
+    Policy { no_planes: None, shm: ShmMode::Auto, is_tinted: false, allows_inexact_colors: false, forbids_hdr: false };
 pub const NO_PLANES: Policy = Policy { no_planes: Some(Reason::PlanesOff), ..PLANES };
 /// The device number that clients are told of.
 pub const NODE: u64 = 0xe200;

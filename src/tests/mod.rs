@@ -5,7 +5,10 @@ mod bad_clients;
 #[path = "../../tests/common/board/mod.rs"]
 mod board;
 mod boards;
+mod cadence;
 mod cards;
+mod color_reference;
+mod colors;
 mod config_files;
 mod cpu_renderer;
 mod dependencies;
@@ -16,6 +19,7 @@ mod feedback;
 mod fixture;
 mod formats;
 mod frames;
+mod hdr;
 #[expect(dead_code, reason = "other tests use the rest")]
 #[path = "../../tests/common/kernel.rs"]
 pub mod kernel;
@@ -27,6 +31,7 @@ mod never_stuck;
 mod outputs;
 mod pacing;
 mod pictures;
+mod player;
 mod privileges;
 mod process;
 mod quirks;

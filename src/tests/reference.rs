@@ -5,7 +5,8 @@
 
 use fastrand::Rng;
 
-use crate::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, Extent, Format, Rect};
+use super::color_reference::convert;
+use crate::display::{AlphaMode, Buffer, BufferSpace, ColorEncoding, ColorSpace, Extent, Format, Rect};
 use crate::plan::Layer;
 
 /// How far a channel may be off, of 255, where a pixel is blended, scaled, converted from YUV or not of eight bits.
@@ -16,6 +17,8 @@ pub const ROUNDING_BOUND: f64 = 3.0;
 #[derive(Clone)]
 pub struct Painting {
     pub layer: Layer,
+    /// Its colour space, the screen's, and its peak in cd/m².
+    pub conversion: Option<(ColorSpace, ColorSpace, f64)>,
     codes: Vec<Vec<[u32; 4]>>,
 }
 
@@ -36,8 +39,11 @@ fn channels(format: Format) -> [(u32, u32); 4] {
 impl Painting {
     /// Noise, so that a picture that is off by one pixel is wrong everywhere.
     pub fn new(layer: Layer) -> Self {
-        let mut painting =
-            Self { layer, codes: vec![vec![[0; 4]; layer.extent.width as usize]; layer.extent.height as usize] };
+        let mut painting = Self {
+            layer,
+            conversion: None,
+            codes: vec![vec![[0; 4]; layer.extent.width as usize]; layer.extent.height as usize],
+        };
         painting.repaint(layer.extent.into(), layer.id);
         painting
     }
@@ -240,6 +246,7 @@ pub fn screen<'a>(paintings: impl IntoIterator<Item = &'a Painting>, extent: Ext
             layer.src.whole_pixels().is_some_and(|src| layer.transform.apply(src.extent()) == layer.dst.extent());
         let is_exact = layer.format.to_string().ends_with("8888")
             && !painting.is_yuv()
+            && painting.conversion.is_none()
             && is_whole
             && !has_alpha
             && opacity == 1.0;
@@ -249,11 +256,14 @@ pub fn screen<'a>(paintings: impl IntoIterator<Item = &'a Painting>, extent: Ext
             for (x, color) in (layer.dst.x..).zip(row).filter(|(x, _)| (0..extent.width as i32).contains(x)) {
                 let alpha = if has_alpha { color[3] } else { 1.0 };
                 let weight = if layer.pixel_alpha == AlphaMode::PerPixel { alpha } else { 1.0 };
+                let mut color: [f64; 3] = std::array::from_fn(|at| color[at] * weight);
+                if let Some((from, to, peak)) = painting.conversion {
+                    let straight = color.map(|value| (value / alpha.max(1e-9)).clamp(0.0, 1.0));
+                    color = convert(straight, from, to, peak).map(|value| value * alpha);
+                }
                 let pixel = &mut pixels[(y * extent.width as i32 + x) as usize];
-                *pixel = (
-                    std::array::from_fn(|at| color[at] * weight * opacity + pixel.0[at] * (1.0 - alpha * opacity)),
-                    is_exact,
-                );
+                *pixel =
+                    (std::array::from_fn(|at| color[at] * opacity + pixel.0[at] * (1.0 - alpha * opacity)), is_exact);
             }
         }
     }

@@ -22,6 +22,7 @@ mod output;
 mod output_power;
 mod pacing;
 mod paint_nodes;
+pub mod preferred_color;
 mod quota;
 pub mod render_node;
 pub mod roles;

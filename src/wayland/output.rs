@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use smithay::output::{Mode, PhysicalProperties, Scale, Subpixel};
+use smithay::reexports::wayland_protocols::wp::color_management::v1::server::wp_color_management_output_v1::WpColorManagementOutputV1;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use smithay::reexports::wayland_server::backend::GlobalId;
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
@@ -18,7 +19,7 @@ use super::feedback::DmabufFeedback;
 use super::surface::Surface;
 use super::surfaces::Surfaces;
 use crate::config::Config;
-use crate::display::{Display, DisplayProperties, Extent, Transform};
+use crate::display::{ColorDescription, Display, DisplayProperties, Extent, Transform};
 use crate::frame::{Output, Outputs, PaintNode, Presentation, Repainted};
 use crate::plan::{Access, Placement, Reason};
 use crate::shell::{Monitors, Projection};
@@ -32,6 +33,9 @@ pub(super) struct OutputGlobal {
     pub properties: DisplayProperties,
     pub projection: Projection,
     pub allows_tearing: bool,
+    /// The best colours that it can show.
+    pub color: ColorDescription,
+    color_listeners: HashSet<WpColorManagementOutputV1>,
     pub expected: ExpectedCommits,
     /// The surfaces of the repaint in progress that have feedback to wait for its frame.
     unlatched: Vec<WlSurface>,
@@ -57,6 +61,8 @@ impl OutputGlobal {
             properties,
             projection,
             allows_tearing: false,
+            color: ColorDescription::default(),
+            color_listeners: HashSet::default(),
             expected: ExpectedCommits::default(),
             unlatched: Vec::new(),
             output,
@@ -85,6 +91,16 @@ impl OutputGlobal {
             fractional: projection.xdg_output_scale(),
         };
         self.output.change_current_state(Some(mode), Some(transform), Some(scale), Some(projection.area.loc));
+    }
+
+    fn advertise_color(&mut self, color: ColorDescription) {
+        if std::mem::replace(&mut self.color, color) != color {
+            for listener in &self.color_listeners {
+                listener.image_description_changed();
+            }
+            // This sends nothing but `wl_output.done`.
+            self.output.change_current_state(None, None, None, None);
+        }
     }
 
     /// Sends `wl_surface.enter` or `leave`, if that is news to the surface.
@@ -127,6 +143,23 @@ impl OutputGlobals {
         self.list.iter().find(|global| global.output.owns(resource)).map(|global| global.properties.display)
     }
 
+    pub fn add_color_listener(&mut self, output: &WlOutput, listener: WpColorManagementOutputV1) {
+        if let Some(global) = self.list.iter_mut().find(|global| global.output.owns(output)) {
+            global.color_listeners.insert(listener);
+        }
+    }
+
+    pub fn remove_color_listener(&mut self, listener: &WpColorManagementOutputV1) {
+        for global in &mut self.list {
+            global.color_listeners.remove(listener);
+        }
+    }
+
+    /// The colours of the listener's output, unless that has gone.
+    pub fn color_for(&self, listener: &WpColorManagementOutputV1) -> Option<ColorDescription> {
+        Some(self.list.iter().find(|global| global.color_listeners.contains(listener))?.color)
+    }
+
     /// Holds the frame feedback of the surfaces that a repaint has taken, until its frame is presented.
     pub fn latch(&mut self, display: Display, repainted: &Repainted, surfaces: &mut Surfaces) {
         let Some(global) = self.list.iter_mut().find(|global| global.properties.display == display) else { return };
@@ -153,6 +186,7 @@ impl OutputGlobals {
         for global in self.list.iter_mut().filter(|global| state.entered.contains(&global.properties.display)) {
             let Some(output) = outputs.get_mut(global.properties.display) else { continue };
             let is_last = global.expected.commit(state.layer_id, previous, output.has_frame_in_flight(), now);
+            output.note_commit(state.layer_id);
             output.may_repaint_early |= is_last && !is_user_active;
         }
     }
@@ -175,6 +209,7 @@ impl OutputGlobals {
                 None => OutputGlobal::new::<D>(output.properties.clone(), monitor.projection, handle),
             };
             global.advertise(output, monitor.projection);
+            global.advertise_color(output.best_color());
             global.allows_tearing = config.output(&output.properties).tearing == Some(true);
             self.list.push(global);
         }

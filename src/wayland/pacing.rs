@@ -2,7 +2,7 @@
 //!
 //! A commit waits until the client's GPU has drawn its buffer, so that no frame ever waits for a client. Then the newest
 //! one wins, as in Vulkan's mailbox mode. `wp_fifo_v1` makes each wait for a vblank of its own, and
-//! `wp_commit_timing_v1` makes one wait for a time.
+//! `wp_commit_timing_v1` makes one wait for a time. A film on a mode that matches it is given such times by us.
 //!
 //! No client is ever stuck. A commit's frame callbacks, FIFO barrier and presentation feedback stay with its surface,
 //! under a deadline, until a page flip answers them. If none does, for whatever reason, [`Pacing::run_due`] does.
@@ -13,9 +13,10 @@ use std::time::Duration;
 use calloop::generic::Generic;
 use calloop::{Interest, LoopHandle, Mode, PostAction};
 use foldhash::HashSet;
+use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{Client, Resource as _};
-use smithay::wayland::compositor::{is_sync_subsurface, with_states};
+use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, is_sync_subsurface, with_states};
 
 use super::blocker::{BlockerGuard, UnblockedClients};
 use super::fences::unsignalled_fences;
@@ -23,7 +24,7 @@ use super::quota::{Quota, Quotas};
 use super::surface::Surface;
 use super::surface_state::{FenceWait, PacingCachedState, PendingTiming};
 use super::surfaces::Surfaces;
-use crate::frame::Outputs;
+use crate::frame::{FilmPace, Output, Outputs};
 
 /// A hidden surface gets a frame callback this often, so that its client keeps running but costs almost nothing.
 const HIDDEN_PERIOD: Duration = Duration::from_secs(1);
@@ -31,8 +32,10 @@ const HIDDEN_PERIOD: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Pacing {
     unblocked: UnblockedClients,
-    /// The commits that `wp_commit_timing_v1` blocks, each with the time at which it is released.
+    /// The commits that wait for a time, each with the time at which it is released.
     timed: Vec<(Duration, WlSurface, BlockerGuard)>,
+    /// The frame callbacks of films, each with the time at which it is sent.
+    film_callbacks: Vec<(Duration, WlCallback)>,
     /// The surfaces with frame feedback that has yet to be sent.
     waiting: HashSet<WlSurface>,
 }
@@ -63,14 +66,42 @@ impl Pacing {
                 states.cached_state.get::<PacingCachedState>().pending().fifo_barriers.push(guard);
             });
         }
-        if let Some(time) = not_before {
-            // Release it at the last vblank before the target time, after which no page flip can show it too early.
-            let output = state.primary_output.and_then(|display| outputs.get(display));
-            let release = output.and_then(|output| output.vblank_before(time)).unwrap_or(time);
+        let output = state.primary_output.and_then(|display| outputs.get(display));
+        // Release it at the last vblank before the target time, after which no page flip can show it too early.
+        let mut release = not_before.map(|time| output.and_then(|output| output.vblank_before(time)).unwrap_or(time));
+        if let Some(output) = output
+            && let Some(pace) = output.film_pace(state.layer_id)
+        {
+            let now = outputs.now();
+            let has_buffer = self.take_film_callbacks(surface, now + pace.callback_delay);
+            if has_buffer && release.is_none() && !waits_for_barrier {
+                state.last_release = film_release(state.last_release, pace, output, now);
+                release = state.last_release;
+            }
+        }
+        if release.is_some() || waits_for_barrier {
+            let intended_time = Some(outputs.now().max(not_before.unwrap_or_default()));
+            with_states(surface, |states| {
+                let mut pacing = states.cached_state.get::<PacingCachedState>();
+                pacing.pending().intended_time = intended_time;
+                pacing.pending().is_fifo = waits_for_barrier;
+            });
+        }
+        if let Some(release) = release {
             let guard = self.unblocked.guard(surface);
             guard.blocker.block(surface);
             self.timed.push((release, surface.clone(), guard));
         }
+    }
+
+    /// Takes the frame callbacks of the pending commit, to send them at `time`. Returns whether it has a new buffer.
+    fn take_film_callbacks(&mut self, surface: &WlSurface, time: Duration) -> bool {
+        with_states(surface, |states| {
+            let mut attributes = states.cached_state.get::<SurfaceAttributes>();
+            let pending = attributes.pending();
+            self.film_callbacks.extend(pending.frame_callbacks.drain(..).map(|callback| (time, callback)));
+            matches!(pending.buffer, Some(BufferAssignment::NewBuffer(_)))
+        })
     }
 
     /// Makes sure that the frame feedback of a commit is sent, even if no frame shows the surface.
@@ -96,12 +127,16 @@ impl Pacing {
     pub fn deadline(&self, surfaces: &Surfaces) -> Option<Duration> {
         let waiting = self.waiting.iter().filter_map(|surface| surfaces.get(surface));
         let feedback = waiting.filter_map(|state| state.latched.deadline.or(state.frame_feedback.deadline));
-        self.timed.iter().map(|&(time, ..)| time).chain(feedback).min()
+        let films = self.film_callbacks.iter().map(|&(time, _)| time);
+        self.timed.iter().map(|&(time, ..)| time).chain(films).chain(feedback).min()
     }
 
     /// Releases the timed commits that are due, and sends hidden surfaces the frame feedback that is due.
     pub fn run_due(&mut self, surfaces: &mut Surfaces, now: Duration) {
         self.timed.retain(|&(time, ..)| time > now);
+        for (_, callback) in self.film_callbacks.extract_if(.., |&mut (time, _)| time <= now) {
+            callback.done(now.as_millis() as u32);
+        }
         self.waiting.retain(|surface| {
             let Some(Surface { latched, frame_feedback, .. }) = surfaces.get_mut(surface) else { return false };
             latched.send_if_due(now);
@@ -136,4 +171,17 @@ impl Pacing {
             state.fence_waits.push(FenceWait { blocker, source });
         }
     }
+}
+
+/// The vblank at which to release a film's frame, so that it is shown at the one after.
+///
+/// A player's commits jitter. If they came near a repaint, some would make it and others not, and the film would judder
+/// on the very mode that suits it. So each frame follows the last by a whole frame period, as long as it comes in time
+/// and not much too soon. Otherwise the rhythm starts anew, with room on both sides.
+fn film_release(last: Option<Duration>, pace: FilmPace, output: &Output, now: Duration) -> Option<Duration> {
+    let refresh = output.mode.period();
+    let frame_period = pace.frame_period?;
+    let fits = |&next: &Duration| now <= next + refresh * 3 / 4 && next <= now + refresh * 3 / 4 + frame_period / 2;
+    let next = last.map(|last| last + frame_period).filter(fits);
+    output.vblank_before(next.map_or(now + refresh * 3 / 4, |next| next + refresh / 2))
 }

@@ -6,8 +6,8 @@ use smithay::utils::{Logical, Rectangle};
 use super::buffer_mapping::rect;
 use super::output::{OutputGlobal, OutputGlobals};
 use super::surfaces::Surfaces;
-use crate::display::{Display, Offset};
-use crate::frame::{Outputs, PaintNode};
+use crate::display::{ColorDescription, Display, Offset};
+use crate::frame::{ContentType, Outputs, PaintNode};
 use crate::render::crop;
 use crate::shell::{Projection, SurfaceTree};
 
@@ -38,6 +38,7 @@ pub fn paint_nodes(
             let Some(state) = surfaces.get_mut(&surface) else { continue };
             let name = number.map_or_else(|| tree.name.clone(), |number| state.name_in(&tree.name, number));
             let mut may_tear = false;
+            let is_fullscreen = tree.is_fullscreen || visible.contains_rect(projection.area);
             if let Some(global) = index.map(|index| &mut globals.list[index]) {
                 global.enter_or_leave(&surface, state, is_on_output);
                 if is_on_output {
@@ -47,6 +48,10 @@ pub fn paint_nodes(
                 if is_primary {
                     global.become_primary(&surface, state);
                     state.send_preferred(&surface, projection);
+                    // Toolkits draw in whatever we prefer, and their menus alone should not switch a display to HDR.
+                    let is_hdr = state.content.as_ref().is_some_and(|content| content.color.is_hdr());
+                    let wants_hdr = is_fullscreen && (is_hdr || state.content_type == ContentType::Video);
+                    state.preferred_color.set(if wants_hdr { global.color } else { ColorDescription::default() });
                 }
             }
             let Some(content) = state.content.as_ref().filter(|_| is_on_output || is_primary) else { continue };
@@ -55,8 +60,7 @@ pub fn paint_nodes(
             layer.opaque_part = content.opaque.map(|opaque| projection.part(area, opaque));
             layer.alpha *= tree.opacity;
             layer.is_cursor = tree.hotspot.is_some() && number.is_none();
-            layer.keeps_ten_bits =
-                layer.format.is_10_bit_rgb() && (tree.is_fullscreen || area.contains_rect(projection.area));
+            layer.keeps_ten_bits = layer.format.is_10_bit_rgb() && is_fullscreen;
             let mut clips = tree.clip.into_iter().chain(projection.has_margin().then_some(projection.area));
             let Some(layer) = clips.try_fold(layer, |layer, clip| crop(layer, projection.rect(clip))) else { continue };
             let hotspot = tree.hotspot.map_or(Offset::default(), |point| {
@@ -69,6 +73,10 @@ pub fn paint_nodes(
                 root_id,
                 group: state.group,
                 may_tear,
+                fills_output: is_fullscreen && is_mostly_covered(projection.area, visible),
+                content_type: state.content_type,
+                picture: state.picture,
+                color: content.color,
                 content: content.buffer.content.clone(),
                 damage: state.damage.clone(),
                 version: state.damage.borrow().version(),
@@ -78,6 +86,12 @@ pub fn paint_nodes(
         }
     }
     nodes
+}
+
+/// Half is enough, as a letterbox can take nearly that much.
+fn is_mostly_covered(screen: Rectangle<i32, Logical>, area: Rectangle<i32, Logical>) -> bool {
+    let screen = rect::<_, ()>(screen);
+    screen.intersection(rect(area)).is_some_and(|both| 2 * both.area() >= screen.area())
 }
 
 /// The display whose vblanks pace a surface. Of those that are on, it is the one that the surface overlaps most, or else

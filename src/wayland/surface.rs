@@ -15,12 +15,16 @@ use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
 use super::blocker::CommitBlocker;
 use super::buffer::BufferRef;
 use super::buffer_mapping::{BufferMapping, output_transform, transform_of};
+use super::preferred_color::PreferredColor;
 use super::quota::Charge;
 use super::subsurface::{StackCachedState, StackEntry};
 use super::surface_feedback::SurfaceFeedback;
 use super::surface_state::{ColorCachedState, FenceWait, FrameFeedback, PacingCachedState, PendingTiming};
 use super::syncobj::SyncobjCachedState;
-use crate::display::{AlphaMode, BufferSpace, Display, Extent, Format, Rect, Transform};
+use crate::display::{
+    AlphaMode, BufferSpace, ColorDescription, ColorEncoding, Display, Extent, Format, Primaries, Rect, Transform,
+};
+use crate::frame::{ContentType, Picture};
 use crate::plan::Layer;
 use crate::render::{DamageLog, Region};
 use crate::shell::Projection;
@@ -32,6 +36,7 @@ pub struct Surface {
     /// The `wl_surface.offset` of its latest commit.
     pub offset: Point<i32, Logical>,
     pub timing: PendingTiming,
+    pub preferred_color: PreferredColor,
     pub(super) content: Option<SurfaceContent>,
     pub(super) damage: Rc<RefCell<DamageLog<BufferSpace>>>,
     pub(super) stack: Vec<StackEntry>,
@@ -55,7 +60,11 @@ pub struct Surface {
     /// The last `wp_fifo_v1` barrier that it has set.
     pub(super) fifo_barrier: Option<CommitBlocker>,
     pub(super) fence_waits: Vec<FenceWait>,
+    /// The vblank at which its last frame was released, while it is a film that we pace.
+    pub(super) last_release: Option<Duration>,
     pub(super) wants_tearing: bool,
+    pub(super) content_type: ContentType,
+    pub(super) picture: Picture,
     pub(super) charges: SurfaceCharges,
     /// The cache of `name_in`: the tree's name, the subsurface's number, and the name made from them.
     name: Option<(Rc<str>, u32, Rc<str>)>,
@@ -71,6 +80,7 @@ pub(super) struct SurfaceContent {
     pub layer: Layer,
     pub size: Size<i32, Logical>,
     pub opaque: Option<Rectangle<i32, Logical>>,
+    pub color: ColorDescription,
 }
 
 #[derive(Default)]
@@ -114,7 +124,13 @@ impl Surface {
     }
 
     /// Applies a commit. `is_attached` is set if the commit included a `wl_surface.attach`.
-    pub(super) fn update(&mut self, buffer: Option<Rc<BufferRef>>, is_attached: bool, states: &SurfaceData) {
+    pub(super) fn update(
+        &mut self,
+        buffer: Option<Rc<BufferRef>>,
+        is_attached: bool,
+        states: &SurfaceData,
+        now: Duration,
+    ) {
         let mut attributes = states.cached_state.get::<SurfaceAttributes>();
         let attributes = attributes.current();
         let damage = std::mem::take(&mut attributes.damage);
@@ -127,6 +143,8 @@ impl Surface {
         let mut pacing = states.cached_state.get::<PacingCachedState>();
         self.frame_feedback.fifo_barriers.append(&mut pacing.current().fifo_barriers);
         self.wants_tearing = pacing.current().wants_tearing;
+        self.content_type = pacing.current().content_type;
+        let time = pacing.current().intended_time.take().unwrap_or(now);
         let feedback =
             std::mem::take(&mut states.cached_state.get::<PresentationFeedbackCachedState>().current().callbacks);
         // Smithay reports a parent's commit for each synchronised child too, also for one that has nothing new.
@@ -156,6 +174,9 @@ impl Surface {
         } else {
             Region::from_iter([Rect::from(extent)])
         };
+        if is_attached && 2 * damage.area() >= Rect::<BufferSpace>::from(extent).area() {
+            self.picture = Picture { number: self.picture.number + 1, time, is_fifo: pacing.current().is_fifo };
+        }
         self.damage.borrow_mut().record(damage);
 
         let color = *states.cached_state.get::<ColorCachedState>().current();
@@ -166,6 +187,9 @@ impl Surface {
         layer.transform = mapping.transform;
         layer.alpha =
             states.cached_state.get::<AlphaModifierSurfaceCachedState>().current().multiplier_f32().unwrap_or(1.0);
+        if color.description.space.primaries == Primaries::Bt2020 {
+            layer.color_encoding = ColorEncoding::Bt2020Limited;
+        }
         layer.color_encoding = color.encoding.unwrap_or(layer.color_encoding);
         if opaque.is_some_and(|opaque| opaque.size == mapping.size) {
             layer.pixel_alpha = AlphaMode::Opaque;
@@ -176,6 +200,6 @@ impl Surface {
         let is_8_bit = matches!(format.without_alpha(), Format::XRGB8888 | Format::XBGR8888);
         layer.is_black =
             extent == Extent::new(1, 1) && is_8_bit && pixels.read(0, |bytes, _| bytes[..3] == [0; 3]) == Ok(true);
-        self.content = Some(SurfaceContent { buffer, layer, size: mapping.size, opaque });
+        self.content = Some(SurfaceContent { buffer, layer, size: mapping.size, opaque, color: color.description });
     }
 }

@@ -10,7 +10,8 @@ use smithay::wayland::presentation::PresentationFeedbackCallback;
 
 use super::blocker::{BlockerGuard, CommitBlocker};
 use super::quota::Charge;
-use crate::display::ColorEncoding;
+use crate::display::{ColorDescription, ColorEncoding};
+use crate::frame::ContentType;
 
 /// The frame callbacks, presentation feedback and FIFO barriers that wait for a surface's commit to be presented.
 #[derive(Default)]
@@ -74,25 +75,38 @@ pub(super) struct FenceWait {
 #[derive(Default)]
 pub struct PacingCachedState {
     pub(super) fifo_barriers: Vec<BlockerGuard>,
+    /// For a commit that we hold back: the time that its client meant it for.
+    pub(super) intended_time: Option<Duration>,
+    pub(super) is_fifo: bool,
     pub wants_tearing: bool,
+    pub content_type: ContentType,
 }
 
 impl Cacheable for PacingCachedState {
     fn commit(&mut self, _: &DisplayHandle) -> Self {
-        Self { fifo_barriers: std::mem::take(&mut self.fifo_barriers), wants_tearing: self.wants_tearing }
+        Self {
+            fifo_barriers: std::mem::take(&mut self.fifo_barriers),
+            intended_time: self.intended_time.take(),
+            is_fifo: std::mem::take(&mut self.is_fifo),
+            ..*self
+        }
     }
 
     fn merge_into(mut self, into: &mut Self, _: &DisplayHandle) {
         into.fifo_barriers.append(&mut self.fifo_barriers);
+        into.intended_time = self.intended_time;
+        into.is_fifo = self.is_fifo;
         into.wants_tearing = self.wants_tearing;
+        into.content_type = self.content_type;
     }
 }
 
-/// What `wp_color_representation_v1` says of a surface's pixels.
+/// What `wp_color_representation_v1` and `wp_color_manager_v1` say of a surface's pixels.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ColorCachedState {
     pub has_straight_alpha: bool,
     pub encoding: Option<ColorEncoding>,
+    pub description: ColorDescription,
 }
 
 impl Cacheable for ColorCachedState {

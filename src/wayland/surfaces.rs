@@ -1,5 +1,7 @@
 //! All surfaces, and the trees that subsurfaces make of them.
 
+use std::time::Duration;
+
 use foldhash::HashMap;
 use smallvec::SmallVec;
 use smithay::reexports::wayland_server::protocol::wl_region::WlRegion;
@@ -79,7 +81,13 @@ impl Surfaces {
     }
 
     /// Updates our state of the surface from the commit that Smithay has just applied.
-    pub fn commit(&mut self, surface: &WlSurface, buffers: &mut Buffers, quotas: &Quotas) -> Option<&mut Surface> {
+    pub fn commit(
+        &mut self,
+        surface: &WlSurface,
+        buffers: &mut Buffers,
+        quotas: &Quotas,
+        now: Duration,
+    ) -> Option<&mut Surface> {
         let assignment =
             with_states(surface, |states| states.cached_state.get::<SurfaceAttributes>().current().buffer.take());
         let is_attached = assignment.is_some();
@@ -104,7 +112,7 @@ impl Surfaces {
             state.charges.buffer = quotas.charge(surface.client(), Quota::SurfaceBytes, bytes);
             buffer = buffer.filter(|_| state.charges.buffer.is_some());
         }
-        with_states(surface, |states| state.update(buffer, is_attached, states));
+        with_states(surface, |states| state.update(buffer, is_attached, states, now));
         Some(state)
     }
 

@@ -1,5 +1,7 @@
 //! Unmodified programs from the lab's Debian, at full speed on the virtual controller: `scripts/test programs`.
 
+mod video;
+
 use std::collections::HashSet;
 use std::fs;
 

@@ -92,7 +92,7 @@ impl Kernel {
         self.atomic_commit(AtomicCommitFlags::ALLOW_MODESET, request).unwrap();
     }
 
-    fn set(&self, object: impl ResourceHandle, values: &[(&str, u64)]) {
+    pub fn set(&self, object: impl ResourceHandle, values: &[(&str, u64)]) {
         let mut request = AtomicModeReq::new();
         self.add(&mut request, object, values);
         self.atomic_commit(AtomicCommitFlags::ALLOW_MODESET, request).unwrap();

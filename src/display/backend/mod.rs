@@ -17,10 +17,11 @@ use crate::display::error::{Errno, Result};
 use crate::display::fence::Fence;
 use crate::display::mode::{Blanking, Timings};
 use crate::display::pixels::{
-    Buffer, BufferSpace, ColorEncoding, Extent, Format, Modifier, Offset, OutputSpace, PlaneRects, Rect, Transform,
-    Usage,
+    Buffer, BufferSpace, ColorConversion, ColorEncoding, Extent, Format, Modifier, Offset, OutputSpace, PlaneRects,
+    Rect, Transform, Usage,
 };
 use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
+use crate::display::signal::{Signal, SignalSupport};
 
 /// Sets of planes are held in a `u64`. The kernel's own plane masks are no wider.
 pub(crate) const MAX_PLANES: usize = 64;
@@ -118,6 +119,7 @@ pub(crate) struct Connector {
     pub variable_refresh: bool,
     /// `max bpc` can be set above 8.
     pub deep_color: bool,
+    pub signals: SignalSupport,
 }
 
 /// A KMS framebuffer, or another backend's equivalent. It is removed when dropped.
@@ -160,6 +162,7 @@ pub(crate) struct PlaneSettings {
     pub alpha: u16,
     pub blend: Blend,
     pub color_encoding: ColorEncoding,
+    pub color_conversion: Option<ColorConversion>,
     pub hotspot: Offset,
 }
 
@@ -177,6 +180,8 @@ pub(crate) struct Commit<'a> {
     pub variable_refresh: bool,
     /// Whether a modeset raises `max bpc` to ten, so that a later page flip can switch to a ten-bit format.
     pub deep_color: bool,
+    /// It is applied only at a modeset.
+    pub signal: Signal,
     pub kind: CommitKind,
 }
 

@@ -118,6 +118,7 @@ impl Controller {
             plane_reorder_possible: self.can_reorder(head),
             persistent_content: connector.persistent_content,
             variable_refresh: connector.variable_refresh,
+            signals: connector.signals.clone(),
         }
     }
 
@@ -289,7 +290,9 @@ impl Controller {
             let known = self.heads.iter().position(|head| head.connector.is_same_socket(&connector));
             let index = known.unwrap_or(self.heads.len());
             let display = Display { device: self.id, index };
-            let identity = |of: &Connector| of.is_connected.then(|| (of.id, of.monitor.clone(), of.modes.clone()));
+            let identity = |of: &Connector| {
+                of.is_connected.then(|| (of.id, of.monitor.clone(), of.modes.clone(), of.signals.clone()))
+            };
             if self.heads.get(index).and_then(|head| identity(&head.connector)) != identity(&connector)
                 || connector.has_bad_link
             {

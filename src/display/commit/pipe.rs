@@ -20,6 +20,7 @@ use crate::display::mode::Mode;
 use crate::display::present::{Event, Flip};
 use crate::display::present_mode::PresentMode;
 use crate::display::properties::Display;
+use crate::display::signal::Signal;
 
 /// A mailbox present is committed this long before its vblank. Until then a newer one can replace it.
 pub(super) const MAILBOX_MARGIN: Duration = Duration::from_millis(2);
@@ -87,6 +88,7 @@ pub(crate) struct DisplayPipe {
     pub state: CrtcState,
     pub is_powered: bool,
     pub variable_refresh: bool,
+    pub signal: Signal,
     /// The CRTC is known to be active in `state.mode`. If not, the next commit is a modeset.
     pub(super) is_active: bool,
     pub(super) pending_flip: Option<PendingFlip>,
@@ -112,6 +114,7 @@ impl DisplayPipe {
             state: CrtcState::default(),
             is_powered: true,
             variable_refresh: false,
+            signal: Signal::default(),
             is_active: false,
             pending_flip: None,
             queue: Queue::default(),
@@ -353,12 +356,14 @@ impl DisplayPipe {
             allow_modeset: self.needs_modeset(state, cx.hardware),
             variable_refresh: self.variable_refresh,
             deep_color: self.deep_color,
+            signal: self.signal,
             kind,
         };
         let mut result = cx.commit(&commit);
         // The displays behind a DisplayPort MST hub share the bandwidth of one link, and not every driver lowers the
         // colour depth by itself when that runs out.
-        if commit.allow_modeset && commit.deep_color && matches!(result, Err(Errno::EINVAL | Errno::ENOSPC)) {
+        let may_be_shallow = commit.allow_modeset && commit.deep_color && !self.signal.color.is_hdr();
+        if may_be_shallow && matches!(result, Err(Errno::EINVAL | Errno::ENOSPC)) {
             result = cx.commit(&Commit { deep_color: false, ..commit });
             if let Some(mode) = commit.timings.filter(|_| result.is_ok() && kind != CommitKind::Test) {
                 tracing::warn!("the link has no room for ten bits at {}, so `max bpc` is 8", mode.extent());

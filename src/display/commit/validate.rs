@@ -151,6 +151,9 @@ impl Controller {
         if is_yuv && !features.color_encodings.contains(color_encoding) {
             return unsupported(format!("plane {index} does not support the colour encoding {color_encoding}"));
         }
+        if update.color_conversion.is_some_and(|conversion| !features.converts(conversion, format, info.alpha_mode)) {
+            return unsupported(format!("plane {index} has no colour pipeline for this conversion"));
+        }
         let settings = PlaneSettings {
             src: *src,
             dst: *dst,
@@ -159,6 +162,7 @@ impl Controller {
             alpha: (info.plane_alpha() * f32::from(u16::MAX)).round() as u16,
             blend,
             color_encoding: if is_yuv { *color_encoding } else { Default::default() },
+            color_conversion: update.color_conversion,
             hotspot: update.hotspot,
         };
         // A cursor is not clipped: most cursor planes refuse a cropped source, and all can extend beyond the screen.

@@ -27,6 +27,10 @@ impl Output {
             error.downcast_ref(),
             Some(Error::NotMaster | Error::Refused(Errno::EBUSY) | Error::System(_, Errno(libc::EMFILE)))
         );
+        if !is_transient && error.is::<Error>() && self.undo_modeset(error) {
+            self.state = RepaintState::Idle;
+            return;
+        }
         if !is_transient && (self.counts.flips == 0 || self.failures > 0) {
             self.toggle_tiling(error);
         }

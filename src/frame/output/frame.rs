@@ -16,12 +16,14 @@ use crate::render::LazyRenderer;
 impl Output {
     pub(in crate::frame) fn repaint(
         &mut self,
-        nodes: Vec<PaintNode>,
+        mut nodes: Vec<PaintNode>,
         policy: Policy,
         is_only_output: bool,
         renderer: &mut LazyRenderer,
     ) -> Repainted {
         self.may_repaint_early = false;
+        self.program_commit = self.program_commit.map(|(time, _)| (time, true));
+        self.follow_video(&mut nodes, !policy.forbids_hdr);
         let is_known = self.is_active && self.card.device.next_vblank(self.mode.display(), self.now()).is_some();
         let result = match self.late.take().filter(|_| is_known) {
             Some(late) => self.advance(late, &nodes),
@@ -65,6 +67,7 @@ impl Output {
             // The device may still hold one of the swapchain's two images, for a frame that was discarded. If `shown`
             // kept the other, there would be none to acquire.
             self.shown.images.clear();
+            self.card.device.set_signal(self.mode.display(), self.signal())?;
         }
         let device = &self.card.device;
         let display = self.mode.display();
@@ -188,6 +191,11 @@ impl Output {
         self.first_vblank.get_or_insert(flip.vblank.sequence);
         // If the driver's page flip event was lost, the device predicts no vblank, and the frame may not be on screen.
         self.needs_repaint |= self.card.device.next_vblank(self.mode.display(), flip.vblank.time).is_none();
+        if let Some(playback) = &mut self.playback {
+            let refresh = (!self.settings.variable_refresh).then(|| self.mode.period());
+            playback.presented(&frame.nodes, flip.vblank.time, refresh);
+        }
+        self.confirm_modeset();
         self.set_shown(frame);
         Some(Presentation { vblank: flip.vblank, is_exact: !flip.is_estimated, is_torn: flip.is_torn })
     }

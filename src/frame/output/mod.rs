@@ -2,16 +2,19 @@
 
 mod failure;
 mod frame;
+mod modeset;
 mod timing;
 
 use std::time::Duration;
 
+pub use self::modeset::FilmPace;
 use super::card::Card;
 use super::late::{Drawing, LateFrame};
 use super::repaint::{Frame, Repainter};
 use super::schedule::Schedule;
 use super::settings::OutputSettings;
-use crate::display::{DisplayProperties, Flip, Format, Mode, Modifier, PresentId, Vblank};
+use super::video::{HdrSwitch, Playback, RefreshMatcher};
+use crate::display::{ColorDescription, DisplayProperties, Flip, Format, Mode, Modifier, PresentId, Vblank};
 use crate::plan::Backoff;
 
 /// After this many failed frames in a row, an output stops keeping the others on their primary planes, and stops
@@ -21,7 +24,11 @@ const MAX_FAILURES: u32 = 6;
 pub struct Output {
     pub properties: DisplayProperties,
     pub mode: Mode,
+    /// What the display expects of its pixels.
+    pub color: ColorDescription,
     pub counts: FrameCounts,
+    /// Its main video.
+    pub playback: Option<Playback>,
     /// The settings that it was created with. If they change, the output is replaced.
     pub(super) settings: OutputSettings,
     /// The frame that was presented last.
@@ -36,6 +43,15 @@ pub struct Output {
     tiling_backoff: Backoff,
     /// The renderer can draw into tiled buffers.
     can_tile: bool,
+    /// Present with `match_refresh`.
+    matcher: Option<RefreshMatcher>,
+    hdr: HdrSwitch,
+    /// The mode and the colours that it had before a change that has yet to reach the screen.
+    before_modeset: Option<(Mode, ColorDescription)>,
+    /// Its mode or its colours have changed since the caller last heard of them.
+    pub(super) is_unannounced: bool,
+    /// With variable refresh: when the fullscreen program last committed, and whether a repaint has taken that commit.
+    program_commit: Option<(Duration, bool)>,
     schedule: Schedule,
     state: RepaintState,
     needs_repaint: bool,
@@ -102,7 +118,15 @@ pub struct Presentation {
 
 impl Output {
     pub(super) fn new(card: Card, properties: DisplayProperties, mode: Mode, settings: OutputSettings) -> Self {
+        let listed = || card.device.modes(mode.display()).unwrap_or_default();
         Self {
+            matcher: settings.match_refresh.then(|| RefreshMatcher::new(mode, listed())),
+            hdr: if settings.hdr { HdrSwitch::new(&properties.signals) } else { HdrSwitch::default() },
+            before_modeset: None,
+            is_unannounced: false,
+            program_commit: None,
+            color: ColorDescription::default(),
+            playback: None,
             properties,
             mode,
             counts: FrameCounts::default(),
@@ -217,6 +241,8 @@ impl Output {
     pub(super) fn disable(&mut self) {
         self.repainter = None;
         self.first_vblank = None;
+        self.color = ColorDescription::default();
+        self.before_modeset = None;
         self.reset();
     }
 }

@@ -4,22 +4,50 @@ use std::time::Duration;
 
 use super::{Output, RepaintState};
 use crate::display::{Flip, Vblank};
+use crate::frame::video::fullscreen_node;
+
+/// With variable refresh, other changes wait this long after a page flip for the fullscreen program's next frame. That
+/// is longer than a frame of a film, and still moves the cursor 20 times a second.
+const LONGEST_RIDE: Duration = Duration::from_millis(50);
+/// They do not wait for a program that has been still for this long.
+const STILL: Duration = Duration::from_millis(250);
 
 impl Output {
-    /// The time of its scheduled repaint, or of the vblank at which an unchanged frame is reported.
+    /// The time of its next repaint, or of the vblank at which an unchanged frame is reported.
     pub(in crate::frame) fn deadline(&self) -> Option<Duration> {
         match self.state {
-            RepaintState::Scheduled(time, _) | RepaintState::AwaitingVblank(Vblank { time, .. }, _) => Some(time),
-            RepaintState::Idle | RepaintState::AwaitingFlip(..) => None,
+            RepaintState::Scheduled(time, _) => Some(time.max(self.program_deadline().unwrap_or_default())),
+            RepaintState::AwaitingVblank(Vblank { time, .. }, _) => Some(time),
+            RepaintState::Idle => self.modeset_deadline(),
+            RepaintState::AwaitingFlip(..) => None,
         }
+    }
+
+    /// Records a commit of the surface with this layer id.
+    pub fn note_commit(&mut self, layer: u64) {
+        let nodes = &self.shown.nodes;
+        if self.settings.variable_refresh
+            && let Some(fullscreen) = fullscreen_node(nodes)
+            && nodes.iter().any(|node| node.layer.id == layer && node.root_id == fullscreen.root_id)
+        {
+            self.program_commit = Some((self.now(), false));
+        }
+    }
+
+    /// Until when a repaint waits for the fullscreen program, so that it alone sets the refresh rate.
+    fn program_deadline(&self) -> Option<Duration> {
+        let (committed, _) = self.program_commit.filter(|&(_, is_taken)| is_taken)?;
+        Some((self.last_flip?.vblank.time + LONGEST_RIDE).min(committed + STILL))
     }
 
     /// Schedules a repaint if one is needed, and returns whether its time has come.
     pub(in crate::frame) fn is_due(&mut self, now: Duration) -> bool {
+        self.needs_repaint |= self.modeset_deadline().is_some_and(|time| time <= now);
         if matches!(self.state, RepaintState::Idle) && self.has_work() {
             self.state = self.next_repaint(now);
         }
         let RepaintState::Scheduled(time, vblank) = self.state else { return false };
+        let time = time.max(self.program_deadline().unwrap_or_default());
         time <= now || vblank.is_some() && self.may_repaint_early && self.late.is_none()
     }
 

@@ -10,6 +10,7 @@ use fearless_simd::prelude::*;
 use smallvec::SmallVec;
 
 use super::canvas::Canvas;
+use super::convert::Converter;
 use super::gather::{Gather, padded, spans};
 use super::pixel::{Field, Fields};
 use super::sampler::{Picture, Sampler, Taps};
@@ -35,6 +36,7 @@ struct Channel<'a>(&'a [f32], &'a [f32], f32);
 struct Shader {
     /// For YUV: the rows of the matrix from (Y, Cb, Cr, 1) to RGB.
     matrix: Option<[[f32; 4]; 3]>,
+    converter: Option<Converter>,
     alpha_mode: AlphaMode,
     opacity: f32,
     is_opaque: bool,
@@ -55,6 +57,7 @@ pub(super) fn draw<S: Simd>(
     let [red, green, blue, _] = yuv_to_rgb(layer).transpose().to_cols_array_2d();
     let shader = Shader {
         matrix: format.subsampling().map(|_| [red, green, blue]),
+        converter: layer.color_conversion.map(Converter::new),
         alpha_mode: if is_opaque { AlphaMode::Opaque } else { layer.alpha_mode() },
         opacity: layer.alpha,
         is_opaque,
@@ -174,8 +177,8 @@ impl Shader {
             let Channel(near, far, weight) = channels[at % channels.len()];
             Channel(&near[..words.len()], &far[..words.len()], weight)
         });
-        match self.matrix.filter(|_| self.is_opaque && !self.is_tinted) {
-            Some(matrix) => self.convert(simd, channels, matrix, words),
+        match self.matrix.filter(|_| self.is_opaque && !self.is_tinted && self.converter.is_none()) {
+            Some(matrix) => self.shade_video(simd, channels, matrix, words),
             None => {
                 if !self.is_opaque {
                     widen(row, &mut words[..width]);
@@ -188,7 +191,7 @@ impl Shader {
 
     /// What `shade` does for opaque video, in half the instructions.
     #[inline(always)]
-    fn convert<S: Simd>(&self, simd: S, channels: [Channel<'_>; 4], matrix: [[f32; 4]; 3], words: &mut [u32]) {
+    fn shade_video<S: Simd>(&self, simd: S, channels: [Channel<'_>; 4], matrix: [[f32; 4]; 3], words: &mut [u32]) {
         let [red, green, blue] = std::array::from_fn(|at| {
             let Field { shift, max } = self.fields[at];
             let [luma, cb, cr, offset] = matrix[at].map(|factor| factor * max as f32);
@@ -225,6 +228,9 @@ impl Shader {
                 red *= alpha;
                 green *= alpha;
                 blue *= alpha;
+            }
+            if let Some(converter) = &self.converter {
+                [red, green, blue] = converter.run(simd, [red, green, blue], alpha);
             }
             if self.is_tinted {
                 red = (alpha - red).mul_add(TINT, red);

@@ -7,6 +7,7 @@
 //! It works on the caller's thread, and has finished when it returns.
 
 mod canvas;
+mod convert;
 mod filtered;
 mod gather;
 mod packed;

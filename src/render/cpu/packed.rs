@@ -15,6 +15,7 @@ const ALPHA: u32 = 0xff00_0000;
 pub(super) fn suits(picture: &Picture<'_>, is_opaque: bool, canvas: &Canvas<'_>) -> bool {
     is_one_to_one(picture.layer)
         && !canvas.is_tinted
+        && picture.layer.color_conversion.is_none()
         && (is_opaque || picture.layer.alpha_mode() != AlphaMode::PerPixel)
         && canvas.fields[3] == Field::new(24, 8)
         && canvas.fields == Field::of_rgb(picture.format())

@@ -3,9 +3,9 @@
 use glam::{DAffine2, DVec2};
 
 use super::formats::views;
-use crate::display::{AlphaMode, Extent, OutputSpace, Rect};
+use crate::display::{AlphaMode, ColorConversion, Extent, OutputSpace, Primaries, Rect};
 use crate::plan::{Crop, Layer};
-use crate::render::color::{TINT, yuv_to_rgb};
+use crate::render::color::{TINT, pq_of, yuv_to_rgb};
 use crate::render::geometry::to_screen;
 
 /// Must match `Layer` in `shaders/layer.wgsl`.
@@ -18,9 +18,9 @@ pub(super) struct Constants {
     to_rgb: [[f32; 4]; 3],
     steps: [[f32; 2]; 2],
     opacity: f32,
-    has_alpha: f32,
-    is_straight: f32,
     tint: f32,
+    modes: u32,
+    peak: f32,
 }
 
 impl Constants {
@@ -40,9 +40,20 @@ impl Constants {
                 .map(|view| view.map_or(layer.extent, |view| view.extent(layer.extent)))
                 .map(|Extent { width, height }| [width, height].map(|side| (side as f32).recip())),
             opacity: layer.alpha,
-            has_alpha: f32::from(mode.is_per_pixel()),
-            is_straight: f32::from(mode == AlphaMode::PerPixel),
             tint: if is_tinted { TINT } else { 0.0 },
+            modes: u32::from(mode.is_per_pixel())
+                | u32::from(mode == AlphaMode::PerPixel) << 1
+                | layer.color_conversion.map_or(0, conversion_modes),
+            peak: layer.color_conversion.and_then(|conversion| conversion.tone_mapped_peak).map_or(0.0, pq_of),
         }
     }
+}
+
+fn conversion_modes(ColorConversion { from, to, .. }: ColorConversion) -> u32 {
+    let matrix = match (from.primaries, to.primaries) {
+        (Primaries::Bt709, Primaries::Bt2020) => 1,
+        (Primaries::Bt2020, Primaries::Bt709) => 2,
+        _ => 0,
+    };
+    u32::from_le_bytes([0, from.transfer as u8, to.transfer as u8, matrix])
 }

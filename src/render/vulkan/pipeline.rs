@@ -1,6 +1,7 @@
 //! Graphics pipelines and render passes, created when first needed.
 
 use std::collections::hash_map::Entry;
+use std::ffi::CStr;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -14,13 +15,19 @@ use super::owned::Owned;
 pub(super) struct Pipelines {
     gpu: Arc<Gpu>,
     /// By the arguments of [`Pipelines::pipeline`].
-    pipelines: HashMap<(vk::Format, usize, bool), Owned<vk::Pipeline>>,
+    pipelines: HashMap<(vk::Format, &'static CStr, bool), Owned<vk::Pipeline>>,
     passes: HashMap<(vk::Format, vk::AttachmentLoadOp), Owned<vk::RenderPass>>,
     shader: Owned<vk::ShaderModule>,
     pub layout: Owned<vk::PipelineLayout>,
     pub set_layout: Owned<vk::DescriptorSetLayout>,
     pub nearest: Owned<vk::Sampler>,
     pub linear: Owned<vk::Sampler>,
+}
+
+/// The entry point for a layer with this many images: one of RGB, or two or three of YUV.
+pub(super) fn fragment_shader(views: usize, converts: bool) -> &'static CStr {
+    let converting = [c"rgb_converted", c"semi_planar_converted", c"planar_converted"];
+    if converts { converting[views - 1] } else { [c"rgb", c"semi_planar", c"planar"][views - 1] }
 }
 
 impl Pipelines {
@@ -87,17 +94,16 @@ impl Pipelines {
         Ok(**entry.insert(unsafe { Owned::new(&self.gpu, &info) }?))
     }
 
-    /// `views` is how many images it reads: one of RGB, or two or three of YUV.
-    pub fn pipeline(&mut self, format: vk::Format, views: usize, blends: bool) -> Result<vk::Pipeline> {
+    pub fn pipeline(&mut self, format: vk::Format, shader: &'static CStr, blends: bool) -> Result<vk::Pipeline> {
         let pass = self.pass(format, vk::AttachmentLoadOp::LOAD)?;
-        let entry = match self.pipelines.entry((format, views, blends)) {
+        let entry = match self.pipelines.entry((format, shader, blends)) {
             Entry::Occupied(known) => return Ok(**known.get()),
             Entry::Vacant(entry) => entry,
         };
         let stage = vk::PipelineShaderStageCreateInfo::default().module(*self.shader);
         let stages = [
             stage.stage(vk::ShaderStageFlags::VERTEX).name(c"fullscreen_triangle"),
-            stage.stage(vk::ShaderStageFlags::FRAGMENT).name([c"rgb", c"semi_planar", c"planar"][views - 1]),
+            stage.stage(vk::ShaderStageFlags::FRAGMENT).name(shader),
         ];
         let over = [vk::PipelineColorBlendAttachmentState::default()
             .blend_enable(blends)

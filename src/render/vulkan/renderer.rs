@@ -14,7 +14,7 @@ use super::gpu::Gpu;
 use super::import::{Import, Textures, is_out_of_memory};
 use super::instance::Validation;
 use super::job::{Images, JOBS_PER_TIMING, Job, StagingRegion};
-use super::pipeline::Pipelines;
+use super::pipeline::{Pipelines, fragment_shader};
 use super::waiter::Waiter;
 use crate::display::{BufferSpace, Fence, Format, Modifier, OutputSpace, Rect, Transform};
 use crate::plan::Layer;
@@ -229,7 +229,7 @@ impl VulkanRenderer {
             return Ok(None);
         }
         let is_copyable = geometry::is_one_to_one(layer) && layer.transform == Transform::Identity;
-        if may_copy && is_copyable {
+        if may_copy && is_copyable && layer.color_conversion.is_none() {
             for area in areas.opaque.drain(..) {
                 let from = geometry::source_of(layer, area);
                 if let Import::Images(images) = &import {
@@ -255,9 +255,10 @@ impl VulkanRenderer {
     ) -> Result<()> {
         let sampler = if geometry::is_one_to_one(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
         job.bind(&self.pipelines, images, **sampler)?;
+        let shader = fragment_shader(images.len(), layer.color_conversion.is_some());
         for (areas, is_opaque) in [(&areas.opaque, true), (&areas.blended, layer.is_opaque())] {
             let Some(&near) = areas.first() else { continue };
-            let pipeline = self.pipelines.pipeline(framebuffer.format, images.len(), !is_opaque)?;
+            let pipeline = self.pipelines.pipeline(framebuffer.format, shader, !is_opaque)?;
             job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque, is_tinted), areas);
         }
         Ok(())

@@ -11,5 +11,5 @@ mod status;
 pub use self::listener::Listener;
 pub use self::protocol::{runtime_dir, socket_beside};
 pub use self::remote::Remote;
-pub use self::status::{LayerStatus, OutputStatus, Status, TargetStatus, explain};
+pub use self::status::{LayerStatus, OutputStatus, Status, TargetStatus, VideoStatus, explain};
 pub use super::programs::ProgramStatus;

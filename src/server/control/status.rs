@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::display::Modifier;
-use crate::frame::{FrameCounts, Output};
+use crate::frame::{FrameCounts, Output, Playback};
 use crate::plan::{Access, Layer, Placement, Reason};
 use crate::render::VulkanRenderer;
 use crate::server::programs::{ProgramStatus, Supervisor};
@@ -39,6 +39,19 @@ pub struct OutputStatus {
     pub counts: FrameCounts,
     pub target: Option<TargetStatus>,
     pub layers: Vec<LayerStatus>,
+    /// `pq` or `hlg`, while the display is in HDR.
+    pub hdr: Option<String>,
+    pub video: Option<VideoStatus>,
+}
+
+/// An output's main video.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct VideoStatus {
+    pub layer: String,
+    /// Frames a second, unless it is paused.
+    pub rate: Option<f64>,
+    pub dropped: u64,
+    pub repeated: u64,
 }
 
 /// The buffer that composited layers are drawn into.
@@ -94,7 +107,15 @@ impl OutputStatus {
     fn new(output: &Output) -> Self {
         let frame = &output.shown;
         let layers = frame.nodes.iter().zip(&frame.plan.placements);
+        let video = |playback: &Playback| VideoStatus {
+            layer: playback.name.to_string(),
+            rate: playback.rate(output.card.device.clock().now()).map(|rate| (rate * 1e3).round() / 1e3),
+            dropped: playback.dropped,
+            repeated: playback.repeated,
+        };
         Self {
+            hdr: output.color.is_hdr().then(|| output.color.space.transfer.to_string()),
+            video: output.playback.as_ref().map(video),
             name: output.properties.connector.clone(),
             mode: output.mode.parameters().to_string(),
             vblanks: output.vblanks(),
@@ -151,6 +172,7 @@ pub fn explain(reason: Reason) -> String {
         Reason::Format(_, Modifier::LINEAR) => "; `overplane info` lists the formats that they do",
         Reason::Format(..) => "; `overplane info` lists what they do take",
         Reason::ColorEncoding(encoding) if !encoding.is_full_range() => "; `exact_colors = false` accepts that",
+        Reason::ColorSpace { is_hdr: true, is_display_hdr: false } => "; fullscreen, `hdr = true` passes it through",
         Reason::SharedMemory => ", which `--shm` keeps off the planes; try `--shm auto`",
         Reason::PlanesOff => "; try `--planes auto`",
         _ => "",

@@ -67,7 +67,7 @@ fn describe(
     };
     match request {
         Request::Destroy => {
-            change(&|state| *state = ColorCachedState::default());
+            change(&|state| *state = ColorCachedState { description: state.description, ..Default::default() });
         }
         Request::SetAlphaMode {
             alpha_mode: WEnum::Value(mode @ (AlphaMode::PremultipliedElectrical | AlphaMode::Straight)),

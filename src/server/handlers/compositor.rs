@@ -46,10 +46,11 @@ impl CompositorHandler for Compositor {
     }
 
     fn commit(&mut self, surface: &WlSurface) {
-        if let Some(state) = self.surfaces.commit(surface, &mut self.buffers, &self.quotas) {
+        let now = self.outputs.now();
+        if let Some(state) = self.surfaces.commit(surface, &mut self.buffers, &self.quotas, now) {
             self.seat.cursor.shift(surface, state.offset);
-            self.pacing.commit_applied(surface, state, self.outputs.now());
-            let is_user_active = self.outputs.now() < self.seat.idle.last_input() + early::ACTIVE;
+            self.pacing.commit_applied(surface, state, now);
+            let is_user_active = now < self.seat.idle.last_input() + early::ACTIVE;
             self.output_globals.commit_applied(state, is_user_active, &mut self.outputs);
         }
         self.roles.commit(surface, &self.surfaces, &mut self.shell, &self.quotas);

@@ -5,10 +5,12 @@
 
 mod activation;
 mod color;
+mod color_management;
 mod compositor;
 mod dmabuf;
 mod gpu;
 mod idle;
+mod image_description;
 mod layer_shell;
 mod macros;
 mod output_management;
@@ -59,6 +61,7 @@ use crate::wayland::is_privileged;
 /// Creates every global except the seat and the outputs. `display_node` is the `dev_t` of the KMS device.
 pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>) -> Protocols {
     color::create_global(handle);
+    color_management::create_global(handle);
     dmabuf::create_global(handle);
     idle::create_globals(handle);
     output_management::create_global(handle);

@@ -1,9 +1,12 @@
-//! `wp_fifo_v1`, `wp_commit_timing_v1` and `wp_tearing_control_v1`.
+//! `wp_fifo_v1`, `wp_commit_timing_v1`, `wp_content_type_v1` and `wp_tearing_control_v1`.
 
 use std::time::Duration;
 
 use smithay::reexports::wayland_protocols::wp::commit_timing::v1::server::{
     wp_commit_timer_v1 as timer, wp_commit_timing_manager_v1 as timers,
+};
+use smithay::reexports::wayland_protocols::wp::content_type::v1::server::{
+    wp_content_type_manager_v1 as contents, wp_content_type_v1 as content,
 };
 use smithay::reexports::wayland_protocols::wp::fifo::v1::server::{wp_fifo_manager_v1 as fifos, wp_fifo_v1 as fifo};
 use smithay::reexports::wayland_protocols::wp::tearing_control::v1::server::{
@@ -14,17 +17,20 @@ use smithay::reexports::wayland_server::{DisplayHandle, Resource as _, WEnum, We
 use smithay::wayland::compositor::with_states;
 
 use super::macros::{Init, claim, global, requests};
+use crate::frame::ContentType;
 use crate::server::state::Compositor;
 use crate::wayland::{PacingCachedState, PendingTiming};
 
 pub(super) fn create_globals(handle: &DisplayHandle) {
     handle.create_global::<Compositor, fifos::WpFifoManagerV1, ()>(1, ());
     handle.create_global::<Compositor, timers::WpCommitTimingManagerV1, ()>(1, ());
+    handle.create_global::<Compositor, contents::WpContentTypeManagerV1, ()>(1, ());
     handle.create_global::<Compositor, tearings::WpTearingControlManagerV1, ()>(1, ());
 }
 
 global!(fifos::WpFifoManagerV1);
 global!(timers::WpCommitTimingManagerV1);
+global!(contents::WpContentTypeManagerV1);
 global!(tearings::WpTearingControlManagerV1);
 requests!(fifos::WpFifoManagerV1: () => |_, manager, request, (), init| {
     if let fifos::Request::GetFifo { id, surface } = request {
@@ -36,6 +42,11 @@ requests!(timers::WpCommitTimingManagerV1: () => |_, manager, request, (), init|
         claim(manager, timers::Error::CommitTimerExists, &surface, init.init(id, surface.downgrade()));
     }
 });
+requests!(contents::WpContentTypeManagerV1: () => |_, manager, request, (), init| {
+    if let contents::Request::GetSurfaceContentType { id, surface } = request {
+        claim(manager, contents::Error::AlreadyConstructed, &surface, init.init(id, surface.downgrade()));
+    }
+});
 requests!(tearings::WpTearingControlManagerV1: () => |_, manager, request, (), init| {
     if let tearings::Request::GetTearingControl { id, surface } = request {
         claim(manager, tearings::Error::TearingControlExists, &surface, init.init(id, surface.downgrade()));
@@ -43,6 +54,7 @@ requests!(tearings::WpTearingControlManagerV1: () => |_, manager, request, (), i
 });
 requests!(fifo::WpFifoV1: Weak<WlSurface> => use_barrier);
 requests!(timer::WpCommitTimerV1: Weak<WlSurface> => set_time);
+requests!(content::WpContentTypeV1: Weak<WlSurface> => set_content_type);
 requests!(tearing::WpTearingControlV1: Weak<WlSurface> => set_tearing);
 
 fn pending_timing<'a>(state: &'a mut Compositor, surface: &Weak<WlSurface>) -> Option<&'a mut PendingTiming> {
@@ -84,6 +96,26 @@ fn set_time(
             timer.post_error(timer::Error::TimestampExists, "the commit has a time")
         }
         Some(timing) => timing.not_before = Some(Duration::new(seconds, tv_nsec)),
+    }
+}
+
+fn set_content_type(
+    _: &mut Compositor,
+    _: &content::WpContentTypeV1,
+    request: content::Request,
+    surface: &Weak<WlSurface>,
+    _: &mut Init<'_>,
+) {
+    use content::Type::{Game, Photo, Video};
+    let content_type = match request {
+        content::Request::SetContentType { content_type: WEnum::Value(Video) } => ContentType::Video,
+        content::Request::SetContentType { content_type: WEnum::Value(Photo | Game) } => ContentType::Other,
+        _ => ContentType::Unknown,
+    };
+    if let Ok(surface) = surface.upgrade() {
+        with_states(&surface, |states| {
+            states.cached_state.get::<PacingCachedState>().pending().content_type = content_type;
+        });
     }
 }
 

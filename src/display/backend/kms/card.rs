@@ -53,17 +53,25 @@ impl Card {
         Self(Arc::new(Shared { fd, properties: Mutex::default() }))
     }
 
-    pub fn object(&self, handle: impl ResourceHandle) -> io::Result<Object> {
+    pub fn object<H: ResourceHandle>(&self, handle: H) -> io::Result<Object> {
+        self.object_by_id(handle.into(), H::FFI_TYPE)
+    }
+
+    /// `kind` is a `DRM_MODE_OBJECT_*`.
+    pub fn object_by_id(&self, object: u32, kind: u32) -> io::Result<Object> {
+        let mut ids = Vec::new();
+        let mut values = Vec::new();
+        drm_ffi::mode::get_properties(self.as_fd(), object, kind, Some(&mut ids), Some(&mut values))?;
         let mut known = self.0.properties.lock().unwrap_or_else(PoisonError::into_inner);
         let mut properties = HashMap::default();
-        for (id, value) in self.get_properties(handle)? {
-            let (name, property) = match known.entry(id.into()) {
+        for (id, value) in ids.into_iter().zip(values) {
+            let (name, property) = match known.entry(id) {
                 Entry::Occupied(entry) => entry.into_mut(),
-                Entry::Vacant(entry) => entry.insert(self.property(id.into())?),
+                Entry::Vacant(entry) => entry.insert(self.property(id)?),
             };
             properties.insert(name.clone(), Property { value, ..property.clone() });
         }
-        Ok(Object { id: handle.into(), properties })
+        Ok(Object { id: object, properties })
     }
 
     /// A property's name and definition, without a value.

@@ -10,27 +10,34 @@ use drm_ffi::drm_mode_modeinfo;
 
 use super::card::Card;
 use super::object::Object;
-use super::replies::{monitor_name, parse_in_formats};
+use super::pipeline::{ColorPipeline, read_pipelines, usable_curves};
+use super::replies::{hdr_support, monitor_name, parse_in_formats};
 use crate::display::backend::quirks::Quirks;
 use crate::display::backend::{Connector, Hardware, Plane};
 use crate::display::mode::{Blanking, Timings};
 use crate::display::pixels::Extent;
+use crate::display::signal::SignalSupport;
 
 /// Every object of a device, with its properties as they are now.
 pub(super) struct Objects {
     pub connectors: Vec<Object>,
     pub crtcs: Vec<Object>,
     pub planes: Vec<Object>,
+    /// For each plane.
+    pub pipelines: Vec<Vec<ColorPipeline>>,
 }
 
 impl Objects {
     pub fn read(card: &Card) -> io::Result<Self> {
         let resources = card.resource_handles()?;
+        let planes = card.plane_handles()?.into_iter().map(|handle| card.object(handle));
+        let mut planes = planes.collect::<io::Result<Vec<_>>>()?;
         Ok(Self {
             // The kernel can remove a connector behind a DisplayPort MST hub at any moment.
             connectors: resources.connectors().iter().filter_map(|&handle| card.object(handle).ok()).collect(),
             crtcs: resources.crtcs().iter().map(|&handle| card.object(handle)).collect::<io::Result<_>>()?,
-            planes: card.plane_handles()?.into_iter().map(|handle| card.object(handle)).collect::<io::Result<_>>()?,
+            pipelines: read_pipelines(card, &mut planes)?,
+            planes,
         })
     }
 }
@@ -41,7 +48,10 @@ pub(super) fn hardware(card: &Card, driver: &str, objects: &Objects) -> io::Resu
     let cursor_side = |name: DriverCapability| capability(name).and_then(|side| side.try_into().ok()).unwrap_or(64);
     let async_flip = capability(DriverCapability::AtomicASyncPageFlip).is_some();
     let planes = objects.planes.iter().map(|object| plane(card, object, objects, async_flip));
-    let planes = planes.collect::<io::Result<Vec<_>>>()?;
+    let mut planes = planes.collect::<io::Result<Vec<_>>>()?;
+    for (plane, pipelines) in planes.iter_mut().zip(&objects.pipelines) {
+        plane.features.pipeline_curves = usable_curves(pipelines);
+    }
     let quirks = Quirks::of(driver, &planes);
     Ok(Hardware {
         crtc_count: objects.crtcs.len().min(32),
@@ -95,13 +105,14 @@ fn connector(
     let crtcs = encoders.flat_map(|encoder| resources.filter_crtcs(encoder.possible_crtcs()));
     let modes = usable_modes(info.modes().iter().map(|&mode| mode.into()).collect());
     let (width, height) = info.size().unwrap_or_default();
+    let edid = card.read_blob(&object, "EDID");
     let connector = Connector {
         id: object.id,
         name: format!("{}-{}", info.interface().as_str(), info.interface_id()),
         is_connected: info.state() != State::Disconnected && !modes.is_empty(),
         path: card.read_blob(&object, "PATH"),
         has_bad_link: object.value("link-status") == Some(drm_ffi::DRM_MODE_LINK_STATUS_BAD.into()),
-        monitor: monitor_name(&card.read_blob(&object, "EDID")),
+        monitor: monitor_name(&edid),
         millimetres: Extent::new(width, height),
         modes,
         blanking: if info.interface() == Interface::VGA { Blanking::Standard } else { Blanking::Reduced },
@@ -110,9 +121,24 @@ fn connector(
         panel_orientation: object.panel_orientation(),
         persistent_content: false,
         variable_refresh: object.value("vrr_capable") == Some(1),
-        deep_color: object.property("max bpc").and_then(|bits| bits.limits.last()).is_some_and(|&most| most > 8),
+        deep_color: has_deep_color(&object),
+        signals: signal_support(&object, &edid),
     };
     Ok(Some((connector, info.state() != State::Unknown)))
+}
+
+fn has_deep_color(connector: &Object) -> bool {
+    connector.property("max bpc").and_then(|bits| bits.limits.last()).is_some_and(|&most| most > 8)
+}
+
+fn signal_support(connector: &Object, edid: &[u8]) -> SignalSupport {
+    let can_signal_hdr = connector.property("HDR_OUTPUT_METADATA").is_some()
+        && connector.property("Colorspace").is_some_and(|spaces| spaces.named("BT2020_RGB").is_some())
+        && has_deep_color(connector);
+    let mut support =
+        if can_signal_hdr { hdr_support(edid) } else { SignalSupport::without_hdr("its driver cannot send HDR") };
+    support.has_rgb_range = connector.property("Broadcast RGB").is_some();
+    support
 }
 
 /// A connector's valid modes, the preferred one first.

@@ -7,6 +7,7 @@ pub(crate) mod card;
 pub(super) mod discover;
 mod events;
 pub(super) mod object;
+mod pipeline;
 pub(crate) mod replies;
 mod request;
 
@@ -20,7 +21,7 @@ use self::buffers::Buffers;
 use self::card::Card;
 use self::discover::Objects;
 use self::events::Uevents;
-use self::request::{PropertyCache, Request};
+use self::request::{BitDepths, PropertyCache, Request};
 use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware};
 use crate::display::clock::Vblank;
 use crate::display::error::{Errno, Error, Result};
@@ -44,8 +45,17 @@ pub(crate) fn open(fd: OwnedFd) -> Result<(Box<dyn Backend>, Hardware)> {
     let (hardware, objects) = read().map_err(Error::system(format_args!("read the planes of {driver}")))?;
     let uevents = Uevents::new(card.as_fd()).inspect_err(|error| tracing::warn!("no hotplug events: {error}")).ok();
     let cache = request::crtc_links(&objects);
-    let backend =
-        Kms { buffers: Buffers::new(card.clone()), card, objects, cache, uevents, may_be_stale: false, is_gone: false };
+    let backend = Kms {
+        buffers: Buffers::new(card.clone()),
+        usual_depths: request::usual_depths(&objects),
+        card,
+        objects,
+        cache,
+        uevents,
+        uses_pipelines: false,
+        may_be_stale: false,
+        is_gone: false,
+    };
     Ok((Box::new(backend), hardware))
 }
 
@@ -53,6 +63,9 @@ struct Kms {
     card: Card,
     objects: Objects,
     cache: PropertyCache,
+    usual_depths: BitDepths,
+    /// The client capability for colour pipelines is on.
+    uses_pipelines: bool,
     /// Another program may have been DRM master since `cache` was filled.
     may_be_stale: bool,
     is_gone: bool,
@@ -62,9 +75,22 @@ struct Kms {
 
 impl Kms {
     fn reload_state(&mut self) -> io::Result<()> {
-        self.objects = Objects::read(&self.card)?;
+        self.objects = self.read_objects()?;
         self.cache = request::crtc_links(&self.objects);
         self.may_be_stale = false;
+        Ok(())
+    }
+
+    fn read_objects(&mut self) -> io::Result<Objects> {
+        self.use_pipelines(false)?;
+        Objects::read(&self.card)
+    }
+
+    fn use_pipelines(&mut self, is_used: bool) -> io::Result<()> {
+        if self.uses_pipelines != is_used {
+            pipeline::set_capability(&self.card, is_used)?;
+            self.uses_pipelines = is_used;
+        }
         Ok(())
     }
 
@@ -93,7 +119,9 @@ impl Kms {
             self.reload_state()?;
         }
         self.leave_previous_crtc(commit)?;
-        let mut request = Request::new(&self.card, &self.objects, &self.cache, commit)?;
+        self.use_pipelines(commit.planes.iter().any(|plane| plane.settings.color_conversion.is_some()))?;
+        let mut request = Request::new(&self.card, &self.objects, &self.cache);
+        request.add_commit(commit, &self.usual_depths)?;
         let mut out_fence: i32 = -1;
         let (mut flags, serial) = match commit.kind {
             CommitKind::Test => (drm_ffi::DRM_MODE_ATOMIC_TEST_ONLY, 0),
@@ -121,12 +149,22 @@ impl Kms {
     }
 }
 
+impl Drop for Kms {
+    fn drop(&mut self) {
+        let mut request = Request::new(&self.card, &self.objects, &self.cache);
+        if request.restore_signals(&self.usual_depths).is_ok() && !request.values.is_empty() {
+            // This fails if we are not DRM master, and then the connectors are not ours to change.
+            let _ = self.card.atomic(&request.values, drm_ffi::DRM_MODE_ATOMIC_ALLOW_MODESET, 0);
+        }
+    }
+}
+
 impl Backend for Kms {
     fn connectors(&mut self) -> Result<Vec<Connector>> {
         let mut read = || {
             let connectors = discover::connectors(&self.card)?;
             // Reread the connectors' properties. The kernel refuses a commit that names a removed connector.
-            let now = Objects::read(&self.card)?.connectors;
+            let now = self.read_objects()?.connectors;
             for gone in self.objects.connectors.iter().filter(|old| now.iter().all(|new| new.id != old.id)) {
                 self.cache.retain(|&(object, _), _| object != gone.id);
             }

@@ -101,6 +101,7 @@ impl Object {
             // For planes other than the primary, the kernel leaves async page flips to the driver, and we could test
             // one only while the plane is enabled. So we take `IN_FORMATS_ASYNC` as the sign of support.
             async_flip: async_flip && (kind == PlaneKind::Primary || self.property("IN_FORMATS_ASYNC").is_some()),
+            pipeline_curves: Vec::new(),
         };
         let initial_zpos = self.value("zpos").map(clamp);
         Plane { id: self.id, possible_crtcs, features, initial_zpos, initial_connector: None }

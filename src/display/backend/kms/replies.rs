@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use piaf::{Cea861Capabilities, ColorimetryFlags, HdrEotf};
+
 use crate::display::backend::BackendEvent;
 use crate::display::clock::Vblank;
-use crate::display::pixels::{Format, Modifier};
+use crate::display::pixels::{Format, Modifier, Transfer};
+use crate::display::signal::SignalSupport;
 
 /// Reads a `struct drm_format_modifier_blob`. `None` if it is missing, damaged or empty.
 pub(super) fn parse_in_formats(blob: &[u8]) -> Option<Vec<(Format, Modifier)>> {
@@ -33,6 +36,34 @@ pub(super) fn monitor_name(edid: &[u8]) -> Option<String> {
     let name = piaf::capabilities_from_edid(&parsed, &handlers).display_name?;
     let name: String = name.chars().filter(|letter| !letter.is_control()).collect();
     Some(name.trim().to_owned()).filter(|name| !name.is_empty())
+}
+
+/// What the CTA-861 block of an EDID says of HDR.
+pub(super) fn hdr_support(edid: &[u8]) -> SignalSupport {
+    const CTA_861: u8 = 2;
+    if edid.is_empty() {
+        return SignalSupport::without_hdr("it has no EDID");
+    }
+    let handlers = piaf::ExtensionLibrary::with_standard_handlers();
+    // piaf checks the sum of the first block only.
+    let is_intact = edid.chunks(128).all(|block| block.iter().fold(0_u8, |sum, byte| sum.wrapping_add(*byte)) == 0);
+    let Some(parsed) = piaf::parse_edid(edid, &handlers).ok().filter(|_| is_intact) else {
+        return SignalSupport::without_hdr("its EDID is damaged or cut short");
+    };
+    let capabilities = piaf::capabilities_from_edid(&parsed, &handlers);
+    let has_bt2020 = |cta: &&Cea861Capabilities| {
+        cta.colorimetry.is_some_and(|block| block.colorimetry.contains(ColorimetryFlags::BT2020RGB))
+    };
+    let cta = capabilities.get_extension_data::<Cea861Capabilities>(CTA_861).filter(has_bt2020);
+    let metadata = cta.and_then(|cta| cta.hdr_static_metadata.as_ref());
+    let listed = [(HdrEotf::ST2084, Transfer::Pq), (HdrEotf::HLG, Transfer::Hlg)].into_iter();
+    let listed = listed.filter(|&(flag, _)| metadata.is_some_and(|metadata| metadata.eotf.contains(flag)));
+    let hdr: Vec<Transfer> = listed.map(|(_, transfer)| transfer).collect();
+    if hdr.is_empty() {
+        return SignalSupport::without_hdr("its EDID does not list BT.2020 with PQ or HLG");
+    }
+    let max_luminance = metadata.and_then(|metadata| metadata.max_luminance).map(|peak| peak.round() as u16);
+    SignalSupport { hdr, max_luminance, ..SignalSupport::default() }
 }
 
 pub(super) fn parse_events(mut bytes: &[u8]) -> impl Iterator<Item = BackendEvent> {
@@ -67,7 +98,12 @@ fn long(bytes: &[u8], at: usize) -> Option<u64> {
 /// Runs every parser on `bytes`, for the fuzzer.
 #[cfg(fuzzing)]
 pub fn parse_replies(bytes: &[u8]) {
-    std::hint::black_box((parse_in_formats(bytes), monitor_name(bytes), parse_events(bytes).count()));
+    std::hint::black_box((
+        parse_in_formats(bytes),
+        monitor_name(bytes),
+        hdr_support(bytes),
+        parse_events(bytes).count(),
+    ));
 }
 
 #[cfg(test)]
@@ -93,6 +129,32 @@ mod tests {
             let mut damaged = intact.clone();
             damaged[at] ^= 0x40;
             assert_eq!((monitor_name(&damaged), monitor_name(&intact[..at])), (None, None), "byte {at}");
+        }
+    }
+
+    #[test]
+    fn hdr_takes_an_intact_edid_with_bt2020() {
+        let television = |colorimetry: u8, curves: u8| {
+            let mut edid = edid(b"TV\n          ");
+            edid[126] = 1;
+            edid[127] = edid[127].wrapping_sub(1);
+            edid.extend([2, 3, 13, 0, 0xe3, 5, colorimetry, 0, 0xe4, 6, curves, 1, 128]);
+            edid.resize(256, 0);
+            edid[255] = edid[128..].iter().fold(0_u8, |sum, byte| sum.wrapping_sub(*byte));
+            edid
+        };
+        let intact = television(0xc0, 0b1101);
+        let support = hdr_support(&intact);
+        assert_eq!((support.hdr, support.max_luminance), (vec![Transfer::Pq, Transfer::Hlg], Some(800)));
+        assert_eq!(hdr_support(&television(0xc0, 0b101)).hdr, [Transfer::Pq]);
+        let mut others = vec![television(0, 0b1101), television(0xc0, 1)];
+        for at in 0..intact.len() {
+            let mut damaged = intact.clone();
+            damaged[at] ^= 0x40;
+            others.extend([damaged, intact[..at].to_vec()]);
+        }
+        for support in others.iter().map(|edid| hdr_support(edid)) {
+            assert!(support.hdr.is_empty() && support.hdr_obstacle.is_some(), "{support:?}");
         }
     }
 

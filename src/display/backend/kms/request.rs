@@ -12,13 +12,28 @@ use smallvec::SmallVec;
 use super::card::{Blob, Card};
 use super::discover::{Objects, modeinfo};
 use super::object::{Object, Property};
+use super::pipeline::{self, ColorPipeline, Role};
 use crate::display::backend::{Commit, PlaneSettings, PlaneState};
-use crate::display::pixels::PlaneRects;
+use crate::display::pixels::{ColorConversion, ColorDescription, PlaneRects, Transfer};
+use crate::display::signal::Signal;
 
 const OPAQUE_BLACK: u64 = 0xffff << 48;
+/// The `max bpc` for HDR. An HDMI display with deep colour must take twelve bits, and need not take ten. The driver
+/// uses fewer if the link has no room.
+const HDR_BITS: u64 = 12;
 
 /// The value that each (object, property) is known to have.
 pub(super) type PropertyCache = HashMap<(u32, u32), u64>;
+
+/// The `max bpc` of each connector, by its id.
+pub(super) type BitDepths = HashMap<u32, u64>;
+
+/// The depths that the driver or the user has set. One that another DRM master has left for HDR is not among them.
+pub(super) fn usual_depths(objects: &Objects) -> BitDepths {
+    let is_sdr = |connector: &&Object| connector.value("HDR_OUTPUT_METADATA").unwrap_or(0) == 0;
+    let depth = |connector: &Object| Some((connector.id, connector.value("max bpc")?));
+    objects.connectors.iter().filter(is_sdr).filter_map(depth).collect()
+}
 
 /// The `CRTC_ID` of each connector and plane. All other properties count as unknown, so that the first commit
 /// overwrites what the previous DRM master left.
@@ -37,6 +52,21 @@ fn crtc_of(cache: &PropertyCache, object: &Object) -> u32 {
     object.property("CRTC_ID").and_then(|crtc| cache.get(&(object.id, crtc.id))).map_or(0, |&id| id as u32)
 }
 
+fn has_our_signal(cache: &PropertyCache, connector: &Object) -> bool {
+    let properties = ["max bpc", "Broadcast RGB"].into_iter().filter_map(|name| connector.property(name));
+    properties.map(|property| (connector.id, property.id)).any(|key| cache.contains_key(&key))
+}
+
+/// A `struct hdr_output_metadata`, in 16-bit words. It begins with a type of 32 bits, which is zero.
+fn hdr_blob(ColorDescription { space, metadata }: ColorDescription) -> Vec<u8> {
+    let curve = if space.transfer == Transfer::Hlg { 3 } else { 2 };
+    let mut words = vec![0, 0, u16::from_ne_bytes([curve, 0])];
+    words.extend(metadata.mastering_primaries.as_flattened());
+    words.extend([metadata.max_mastering_luminance, metadata.min_mastering_luminance]);
+    words.extend([metadata.max_cll, metadata.max_fall, 0]);
+    words.into_iter().flat_map(u16::to_ne_bytes).collect()
+}
+
 pub(super) struct Request<'a> {
     card: &'a Card,
     objects: &'a Objects,
@@ -48,30 +78,41 @@ pub(super) struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(
-        card: &'a Card,
-        objects: &'a Objects,
-        cache: &'a PropertyCache,
-        commit: &Commit<'_>,
-    ) -> io::Result<Self> {
-        let mut request = Self { card, objects, cache, values: SmallVec::new(), blobs: Vec::new() };
+    pub fn new(card: &'a Card, objects: &'a Objects, cache: &'a PropertyCache) -> Self {
+        Self { card, objects, cache, values: SmallVec::new(), blobs: Vec::new() }
+    }
+
+    pub fn add_commit(&mut self, commit: &Commit<'_>, depths: &BitDepths) -> io::Result<()> {
+        let Self { objects, cache, .. } = *self;
         let missing = || io::Error::from_raw_os_error(libc::ENOENT);
         let crtc = objects.crtcs.get(commit.crtc).ok_or_else(missing)?;
         if commit.allow_modeset {
-            request.modeset(crtc, commit)?;
+            self.modeset(crtc, commit, depths)?;
         }
         for (index, plane) in objects.planes.iter().enumerate() {
             match commit.planes.iter().find(|state| state.plane == index) {
-                Some(state) => request.enable_plane(plane, crtc, state)?,
-                None if crtc_of(cache, plane) == crtc.id => request.disable_plane(plane),
+                Some(state) => {
+                    self.enable_plane(plane, crtc, state)?;
+                    self.set_pipeline(plane, &objects.pipelines[index], state.settings.color_conversion)?;
+                }
+                None if crtc_of(cache, plane) == crtc.id => self.disable_plane(plane),
                 None => {}
             }
         }
-        if request.values.is_empty() {
+        if self.values.is_empty() {
             // The kernel sends a page flip event only for a CRTC that is in the commit.
-            request.force(crtc, "ACTIVE", 1);
+            self.force(crtc, "ACTIVE", 1);
         }
-        Ok(request)
+        Ok(())
+    }
+
+    /// Undoes the signal of each connector that we have set one on. The kernel's console would keep it.
+    pub fn restore_signals(&mut self, depths: &BitDepths) -> io::Result<()> {
+        let Self { objects, cache, .. } = *self;
+        for connector in objects.connectors.iter().filter(|connector| has_our_signal(cache, connector)) {
+            self.set_signal(connector, Signal::default(), depths.get(&connector.id).copied().unwrap_or(8))?;
+        }
+        Ok(())
     }
 
     /// Adds a property to the request even if the cache has that value. Missing and immutable properties are skipped.
@@ -97,7 +138,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    fn modeset(&mut self, crtc: &Object, commit: &Commit<'_>) -> io::Result<()> {
+    fn modeset(&mut self, crtc: &Object, commit: &Commit<'_>, depths: &BitDepths) -> io::Result<()> {
         let objects = self.objects;
         let connector = objects.connectors.iter().find(|connector| connector.id == commit.connector);
         // KMS refuses an enabled CRTC without a connector, so the connector's previous CRTC and its planes go off.
@@ -121,15 +162,59 @@ impl<'a> Request<'a> {
             self.set(crtc, name, 0);
         }
         self.set(crtc, "BACKGROUND_COLOR", OPAQUE_BLACK);
-        self.set(connector, "HDR_OUTPUT_METADATA", 0);
-        self.set_named(connector, "Colorspace", "Default");
         // The kernel itself sets this to bad when the link fails, so the cache cannot be trusted.
         self.force(connector, "link-status", drm_ffi::DRM_MODE_LINK_STATUS_GOOD.into());
-        if let Some(Property { value, limits, .. }) = connector.property("max bpc")
+        let usual = depths.get(&connector.id).copied().unwrap_or(0);
+        self.set_signal(connector, commit.signal, if commit.deep_color { usual.max(10) } else { 8 })
+    }
+
+    fn set_signal(&mut self, connector: &Object, signal: Signal, sdr_bits: u64) -> io::Result<()> {
+        let is_hdr = signal.color.is_hdr();
+        if is_hdr {
+            let metadata = self.card.blob_of_bytes(&mut hdr_blob(signal.color))?;
+            self.force(connector, "HDR_OUTPUT_METADATA", metadata.id);
+            self.blobs.push(metadata);
+        } else {
+            self.set(connector, "HDR_OUTPUT_METADATA", 0);
+        }
+        self.set_named(connector, "Colorspace", if is_hdr { "BT2020_RGB" } else { "Default" });
+        self.set_named(connector, "Broadcast RGB", signal.rgb_range.kms_name());
+        if let Some(Property { limits, .. }) = connector.property("max bpc")
             && let [least, most] = limits[..]
         {
-            let bits = if commit.deep_color { (*value).max(10) } else { 8 };
-            self.set(connector, "max bpc", bits.min(most).max(least));
+            self.set(connector, "max bpc", if is_hdr { HDR_BITS } else { sdr_bits }.min(most).max(least));
+        }
+        Ok(())
+    }
+
+    /// Without a conversion, this also bypasses a pipeline that the previous DRM master has left on.
+    fn set_pipeline(
+        &mut self,
+        plane: &Object,
+        pipelines: &[ColorPipeline],
+        conversion: Option<ColorConversion>,
+    ) -> io::Result<()> {
+        let Some(conversion) = conversion else {
+            self.set(plane, pipeline::PROPERTY, 0);
+            return Ok(());
+        };
+        let mut usable = pipelines.iter().filter_map(|own| Some((&own.0, own.roles(conversion.from.transfer)?)));
+        let (operations, roles) = usable.next().ok_or(io::Error::from_raw_os_error(libc::EINVAL))?;
+        let before = self.values.len();
+        self.set(plane, pipeline::PROPERTY, operations[0].id.into());
+        // The matrix is always that from BT.2020 to BT.709, so a pipeline that is in use has it already.
+        let is_new = self.values.len() > before;
+        for (operation, role) in operations.iter().zip(roles) {
+            self.set(operation, "BYPASS", (role == Role::Bypass).into());
+            match role {
+                Role::Curve(name) => self.set_named(operation, "CURVE_1D_TYPE", name),
+                Role::Matrix if is_new => {
+                    let matrix = self.card.blob_of(&pipeline::matrix_blob(conversion.matrix()))?;
+                    self.force(operation, "DATA", matrix.id);
+                    self.blobs.push(matrix);
+                }
+                Role::Matrix | Role::Bypass => {}
+            }
         }
         Ok(())
     }
@@ -156,6 +241,7 @@ impl<'a> Request<'a> {
     fn disable_plane(&mut self, plane: &Object) {
         self.force(plane, "FB_ID", 0);
         self.force(plane, "CRTC_ID", 0);
+        self.set(plane, pipeline::PROPERTY, 0);
     }
 
     fn enable_plane(&mut self, plane: &Object, crtc: &Object, state: &PlaneState) -> io::Result<()> {

@@ -14,6 +14,7 @@ use crate::display::error::{Errno, Error, Result};
 use crate::display::lock;
 use crate::display::mode::Timings;
 use crate::display::pixels::{Buffer, Extent, Format, Modifier, Usage};
+use crate::display::signal::Signal;
 
 /// The state of a CRTC that is on.
 #[derive(Clone, Debug)]
@@ -22,6 +23,7 @@ struct ActiveState {
     timings: Timings,
     planes: Vec<PlaneState>,
     deep_color: bool,
+    signal: Signal,
 }
 
 #[derive(Debug, Default)]
@@ -110,6 +112,11 @@ impl Chip {
         }
     }
 
+    pub fn signal(&self, connector: u32) -> Option<Signal> {
+        let mut shown = self.crtcs.iter().filter_map(|crtc| crtc.shown.as_ref());
+        Some(shown.find(|active| active.connector == connector)?.signal)
+    }
+
     pub fn set_connected(&mut self, connector: &str, is_connected: bool) -> Result<()> {
         let mut usable = self.profile.connectors.iter_mut().filter(|each| !each.modes.is_empty());
         let missing = || Error::Unsupported(format!("the profile has no connector {connector} with modes"));
@@ -180,6 +187,7 @@ impl Chip {
             timings,
             planes: commit.planes.to_vec(),
             deep_color: kept.map_or(commit.deep_color, |active| active.deep_color),
+            signal: kept.map_or(commit.signal, |active| active.signal),
         });
         let verdict = self.check(commit, proposed.as_ref());
         if commit.kind == CommitKind::Test {
@@ -191,7 +199,8 @@ impl Chip {
 
         let now = self.clock.now();
         let crtc = &mut self.crtcs[commit.crtc];
-        if crtc.committed.as_ref().map(|active| active.timings) != commit.timings {
+        let setup = |active: &ActiveState| (active.timings, active.signal);
+        if crtc.committed.as_ref().map(setup) != proposed.as_ref().map(setup) {
             self.counts.modesets += 1;
             crtc.anchor = Vblank { time: now, ..crtc.last_vblank(now).unwrap_or(crtc.anchor) };
         }
@@ -289,7 +298,9 @@ impl Chip {
             .planes
             .iter()
             .map(|state| (state, hardware.planes[state.plane].features.kind, &*groups[state.plane]));
-        CrtcFacts::new(active.timings, active.deep_color, planes)
+        let mut facts = CrtcFacts::new(active.timings, active.deep_color, planes);
+        facts.is_hdr = active.signal.color.is_hdr();
+        facts
     }
 }
 

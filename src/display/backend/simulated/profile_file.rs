@@ -9,8 +9,9 @@ use crate::display::backend::quirks::Quirks;
 use crate::display::backend::{Connector, Hardware, MAX_PLANES, Plane};
 use crate::display::error::{Errno, Result};
 use crate::display::mode::{Blanking, ModeParameters, Timings};
-use crate::display::pixels::{ColorEncoding, Extent, Format, Modifier, Transform};
+use crate::display::pixels::{ColorEncoding, Extent, Format, Modifier, Transfer, Transform};
 use crate::display::plane::{Blend, PlaneFeatures, PlaneKind};
+use crate::display::signal::SignalSupport;
 use crate::text::{self, Named};
 
 #[derive(Deserialize)]
@@ -51,6 +52,7 @@ struct DisplayEntry {
     variable_refresh: bool,
     #[serde(default)]
     deep_color: bool,
+    hdr: Option<Spanned<Vec<Named<Transfer>>>>,
 }
 
 #[derive(Deserialize)]
@@ -149,6 +151,10 @@ pub(super) fn parse(source: &str) -> Result<Profile, String> {
     let connectors = (101..).zip(file.display).map(|(id, entry)| {
         let timings = entry.modes.get_ref().iter().map(|mode| Timings::cvt(mode.0, Blanking::Reduced));
         let modes = timings.collect::<Option<Vec<_>>>().filter(|modes| !modes.is_empty());
+        let hdr: Vec<Transfer> = entry.hdr.iter().flat_map(Spanned::get_ref).map(|transfer| transfer.0).collect();
+        if let Some(list) = entry.hdr.filter(|_| !hdr.iter().all(|transfer| transfer.is_hdr())) {
+            return Err(at(list.span(), "the HDR transfer functions are \"pq\" and \"hlg\""));
+        }
         Ok(Connector {
             id,
             name: entry.connector,
@@ -162,6 +168,7 @@ pub(super) fn parse(source: &str) -> Result<Profile, String> {
             persistent_content: entry.persistent_content,
             variable_refresh: entry.variable_refresh,
             deep_color: entry.deep_color,
+            signals: SignalSupport { hdr, has_rgb_range: true, ..SignalSupport::default() },
             ..Connector::default()
         })
     });
@@ -224,6 +231,7 @@ impl PlaneEntry {
             global_alpha: self.alpha,
             blends: values(&self.blend, Blend::Premultiplied),
             async_flip: self.async_flip,
+            pipeline_curves: Vec::new(),
         };
         if lists.clone().any(|(formats, modifiers)| formats.is_empty() || modifiers.is_empty())
             || features.blends.is_empty()

@@ -68,6 +68,7 @@ const PLANE_VARIABLES: &[(&str, PlaneReader)] = &[
 const FURTHER_VARIABLES: &[(&str, Variable)] = &[
     ("memory_planes", Variable::OfPlane(|p| p.state.framebuffer.buffer.planes().len() as f64)),
     ("deep_color", Variable::OfCrtc(|c| f64::from(c.deep_color))),
+    ("hdr", Variable::OfCrtc(|c| f64::from(c.is_hdr))),
 ];
 
 const CRTC_VARIABLES: &[(&str, CrtcReader)] = &[
@@ -96,6 +97,7 @@ pub(super) struct CrtcFacts<'a> {
     timings: Timings,
     deep_color: bool,
     planes: Vec<PlaneFacts<'a>>,
+    pub is_hdr: bool,
     pub is_async: bool,
     pub is_test: bool,
 }
@@ -160,7 +162,7 @@ impl<'a> CrtcFacts<'a> {
         for plane in &mut planes[..highest_cover] {
             plane.is_exposed = false;
         }
-        Self { timings, deep_color, planes, is_async: false, is_test: false }
+        Self { timings, deep_color, planes, is_hdr: false, is_async: false, is_test: false }
     }
 }
 

@@ -56,6 +56,7 @@ pub(crate) fn open() -> Result<(Box<dyn Backend>, Hardware)> {
         global_alpha: false,
         blends: vec![Blend::Premultiplied],
         async_flip: false,
+        pipeline_curves: Vec::new(),
     };
     let plane = Plane { id: driver.plane, possible_crtcs: 1, features, initial_zpos: None, initial_connector: None };
     let hardware = Hardware {
