@@ -1,6 +1,7 @@
 //! Memory that stands for a rectangle of the screen: the target itself, or a tile.
 
 use super::pixel::Field;
+use super::stream;
 use crate::display::{Format, OutputSpace, Rect};
 
 pub(super) struct Canvas<'a> {
@@ -13,12 +14,23 @@ pub(super) struct Canvas<'a> {
     /// Its alpha channel is shown, so it must not get the undefined `X` bits of a source.
     pub needs_alpha: bool,
     pub is_tinted: bool,
+    /// It is read again, so what is drawn in it should stay in the cache.
+    pub is_tile: bool,
 }
 
 impl<'a> Canvas<'a> {
     pub fn new(bytes: &'a mut [u8], stride: usize, bounds: Rect<OutputSpace>, format: Format) -> Self {
         let pixel_bytes = if format.bytes_per_sample() == [4] { 4 } else { 2 };
-        Self { bytes, stride, bounds, fields: Field::of_rgb(format), pixel_bytes, needs_alpha: false, is_tinted: false }
+        Self {
+            bytes,
+            stride,
+            bounds,
+            fields: Field::of_rgb(format),
+            pixel_bytes,
+            needs_alpha: false,
+            is_tinted: false,
+            is_tile: false,
+        }
     }
 
     /// A canvas like this one, for `bounds` alone, in `memory`. Its contents are undefined.
@@ -26,7 +38,7 @@ impl<'a> Canvas<'a> {
         let stride = (bounds.width as usize * self.pixel_bytes).next_multiple_of(64);
         memory.resize(memory.len().max(stride * bounds.height as usize), 0);
         let &Self { fields, pixel_bytes, needs_alpha, is_tinted, .. } = self;
-        Canvas { bytes: memory, stride, bounds, fields, pixel_bytes, needs_alpha, is_tinted }
+        Canvas { bytes: memory, stride, bounds, fields, pixel_bytes, needs_alpha, is_tinted, is_tile: true }
     }
 
     /// The pixels of `area`, which must lie in the canvas, that are in the screen's row `y`.
@@ -34,6 +46,14 @@ impl<'a> Canvas<'a> {
     pub fn row(&mut self, area: Rect<OutputSpace>, y: i32) -> &mut [u8] {
         let start = (y - self.bounds.y) as usize * self.stride + (area.x - self.bounds.x) as usize * self.pixel_bytes;
         &mut self.bytes[start..][..area.width as usize * self.pixel_bytes]
+    }
+
+    /// The rows of `area`, which must lie in the canvas.
+    pub fn rows(&mut self, area: Rect<OutputSpace>) -> impl Iterator<Item = &mut [u8]> {
+        let start = (area.x - self.bounds.x) as usize * self.pixel_bytes;
+        let columns = start..start + area.width as usize * self.pixel_bytes;
+        let rows = self.bytes.chunks_mut(self.stride).skip((area.y - self.bounds.y) as usize);
+        rows.take(area.height as usize).map(move |row| &mut row[columns.clone()])
     }
 
     pub fn fill(&mut self, area: Rect<OutputSpace>, color: [f32; 4]) {
@@ -49,8 +69,6 @@ impl<'a> Canvas<'a> {
 
     pub fn copy_from(&mut self, tile: &mut Canvas<'_>) {
         let area = tile.bounds;
-        for y in area.y..area.bottom() {
-            self.row(area, y).copy_from_slice(tile.row(area, y));
-        }
+        stream::copy_rows(tile.rows(area).map(|row| &*row), self.rows(area));
     }
 }

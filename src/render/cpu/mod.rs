@@ -13,6 +13,7 @@ mod gather;
 mod packed;
 mod pixel;
 mod sampler;
+mod stream;
 
 use anyhow::{Result, ensure};
 use fearless_simd::{Level, dispatch};

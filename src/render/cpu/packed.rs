@@ -7,6 +7,7 @@ use super::canvas::Canvas;
 use super::gather::{Gather, padded, spans};
 use super::pixel::Field;
 use super::sampler::Picture;
+use super::stream;
 use crate::display::{AlphaMode, OutputSpace, Rect};
 use crate::render::geometry::is_one_to_one;
 
@@ -53,11 +54,18 @@ pub(super) fn draw<S: Simd>(
     let sampler = picture.pixels(area);
     let [first, last] = [0, area.width as usize - 1].map(|x| sampler.along.taps(x).offsets[0]);
     if last.checked_sub(first) == Some(4 * (area.width as usize - 1)) {
-        for (index, y) in (area.y..area.bottom()).enumerate() {
+        let row = |index: usize| {
             let start = sampler.across.taps(index).offsets[0] + first;
-            if let Some(from) = sampler.bytes.get(start..start + 4 * area.width as usize) {
-                operator.apply(simd, from, canvas.row(area, y));
-            }
+            sampler.bytes.get(start..start + 4 * area.width as usize)
+        };
+        let mut rows = (0..area.height as usize).map_while(row).peekable();
+        if matches!(operator, Operator::Copy) && !canvas.is_tile {
+            return stream::copy_rows(rows, canvas.rows(area));
+        }
+        for to in canvas.rows(area) {
+            let Some(from) = rows.next() else { break };
+            stream::prefetch(rows.peek().copied().unwrap_or_default());
+            operator.apply(simd, from, to);
         }
         return;
     }
