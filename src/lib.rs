@@ -16,6 +16,9 @@ mod text;
 mod bench;
 #[cfg(feature = "compositor")]
 #[doc(hidden)]
+mod check;
+#[cfg(feature = "compositor")]
+#[doc(hidden)]
 mod cli;
 #[cfg(feature = "compositor")]
 #[doc(hidden)]

@@ -6,9 +6,11 @@
 
 mod backend;
 mod bench;
+mod check_board;
 mod demo;
 mod info;
-mod plan;
+pub mod plan;
+pub mod record;
 pub mod report;
 mod run;
 mod svg;
@@ -78,7 +80,11 @@ enum Subcommand {
         /// [default: ~/.config/overplane/config.toml]
         file: Option<PathBuf>,
     },
-    /// Show the settled plan for a scene on a model of a display controller
+    /// Save the running compositor's layers as a scene, without their pixels
+    Record(record::RecordArgs),
+    /// Test this machine's planes against a reference, and print a report
+    CheckBoard(check_board::CheckBoardArgs),
+    /// Show the settled plan for a scene on models of display controllers, and check it against requirements
     Plan(plan::PlanArgs),
     /// Measure what plane offload buys, or compare with other compositors
     Bench(bench::BenchArgs),
@@ -110,6 +116,8 @@ fn execute(args: Args) -> Result<u8> {
         None => return run::run(&args.run, &args.command),
         Some(Subcommand::Demo(args)) => return demo::demo(args),
         Some(Subcommand::VulkanRun(args)) => return vulkan_run::vulkan_run(&args),
+        Some(Subcommand::Plan(args)) => return plan::plan(&args),
+        Some(Subcommand::CheckBoard(args)) => return check_board::check_board(&args),
         Some(Subcommand::Info { device, json }) => info::info(&device, json)?,
         Some(Subcommand::Status { json }) => print(json, &Remote::find()?.status()?, report::status)?,
         Some(Subcommand::Screenshot { file, output }) => save_png(&Remote::find()?.screenshot(output)?, &file)?,
@@ -120,7 +128,7 @@ fn execute(args: Args) -> Result<u8> {
         Some(Subcommand::WriteShare { dir }) => {
             write_share(&dir).with_context(|| format!("cannot write in {}", dir.display()))?
         }
-        Some(Subcommand::Plan(args)) => plan::plan(&args)?,
+        Some(Subcommand::Record(args)) => record::record(&args)?,
     }
     Ok(0)
 }

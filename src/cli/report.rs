@@ -16,7 +16,8 @@ pub fn status(status: &Status) -> String {
         let hdr =
             output.hdr.as_deref().map(|transfer| format!(" in HDR ({})", printable(transfer))).unwrap_or_default();
         let video = output.video.as_ref().map(video).unwrap_or_default();
-        format!("{} {mode}{hdr} on {}: {counts}\n{layers}{video}", printable(name), printable(driver))
+        let held = if output.held { "  A picture is being held until a program has drawn.\n" } else { "" };
+        format!("{} {mode}{hdr} on {}: {counts}\n{layers}{video}{held}", printable(name), printable(driver))
     };
     let outputs = match &status.outputs[..] {
         [] => "No display is connected.\n".to_owned(),

@@ -1,14 +1,16 @@
 //! Runs the compositor.
 
 use std::ffi::OsString;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use calloop::signals::{Signal, Signals};
 use smithay::reexports::wayland_server::ListeningSocket;
 
 use super::backend::{DeviceArgs, Purpose};
-use crate::config::ConfigFile;
+use crate::config::{ConfigFile, DEFAULT_HOLD_SECONDS};
 use crate::frame::{Card, Outputs, Policy, ShmMode};
 use crate::plan::Reason;
 use crate::render::{LazyRenderer, RendererKind, Validation, VulkanRenderer};
@@ -18,6 +20,8 @@ use crate::wayland::render_node;
 
 /// The default mode of the `window` backend, small enough to fit on the host desktop.
 const WINDOW_MODE: &str = "1280x720";
+/// The exit status after `SIGUSR1`, which announces a restart. It is `EX_TEMPFAIL`.
+const RESTARTING: u8 = 75;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Planes {
@@ -58,9 +62,16 @@ pub struct Started {
 }
 
 pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
+    let service_manager = ServiceManager::from_environment();
     let mut started = start(args)?;
     let compositor = &mut started.server.compositor;
-    compositor.service_manager = ServiceManager::from_environment();
+    let config = &compositor.config;
+    // A desktop with no program to wait for shows its background at once.
+    if config.kiosk || !config.programs.is_empty() || !command.is_empty() {
+        let longest = config.programs.iter().map(|program| program.hold_seconds).max().unwrap_or(DEFAULT_HOLD_SECONDS);
+        compositor.holds.keep_splashes(&mut compositor.outputs, Duration::from_secs(longest.into()));
+    }
+    compositor.service_manager = service_manager;
     compositor.supervisor = Some(Supervisor::default());
     server::start_programs(compositor);
     let Compositor { config, launcher, supervisor, .. } = compositor;
@@ -77,7 +88,7 @@ pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
 pub fn start(args: &RunArgs) -> Result<Started> {
     // This blocks the signals for a signalfd. It must run before any thread starts, because threads inherit the mask,
     // and a signal delivered to a thread that has not blocked it would kill the process.
-    let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGCHLD])?;
+    let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGCHLD])?;
     let file = ConfigFile::new(args.config.as_deref());
     let config = file.load()?;
     // Our socket is made after this, or the `window` backend could connect to it through a stale WAYLAND_DISPLAY.
@@ -147,12 +158,21 @@ impl Started {
             if let Some(supervisor) = &mut compositor.supervisor {
                 supervisor.reap();
             }
-            if event.signal() != Signal::SIGCHLD {
-                compositor.exit_status = Some(0);
+            match event.signal() {
+                Signal::SIGCHLD => {}
+                Signal::SIGUSR1 => compositor.exit_status = Some(RESTARTING),
+                _ => compositor.exit_status = Some(0),
             }
         });
         inserted.map_err(|error| error.error)?;
-        self.server.run()
+        let outcome = catch_unwind(AssertUnwindSafe(|| self.server.run()));
+        let compositor = &self.server.compositor;
+        let is_stop = matches!(outcome, Ok(Ok(status)) if status != RESTARTING);
+        if !is_stop && compositor.service_manager.as_ref().is_some_and(ServiceManager::has_stored_cards) {
+            // A device takes its picture off the screen when its last handle is dropped.
+            std::mem::forget(compositor.outputs.cards.clone());
+        }
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))
     }
 }
 

@@ -7,6 +7,7 @@ mod env;
 mod file;
 mod keys;
 mod mode;
+mod recording;
 mod scene;
 mod settings;
 mod values;
@@ -15,6 +16,9 @@ pub use self::env::env_var;
 pub use self::file::ConfigFile;
 pub use self::keys::{Action, Chord};
 pub use self::mode::ModeRequest;
+pub use self::recording::{RecordedLayer, Recording};
 pub use self::scene::{Scene, SceneLayer};
-pub use self::settings::{Config, KeyboardConfig, OutputConfig, PointerConfig, ProgramConfig, Rule};
+pub use self::settings::{
+    Config, DEFAULT_HOLD_SECONDS, KeyboardConfig, OutputConfig, PointerConfig, ProgramConfig, Rule,
+};
 pub use self::values::{Area, Color, Position, Within};

@@ -7,8 +7,10 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::mode::ModeRequest;
-use super::values::Color;
-use crate::display::{AlphaMode, ColorEncoding, Extent, Format, Modifier, Rect, Transform};
+use super::values::{Color, PlanePriority};
+use crate::display::{
+    AlphaMode, ColorDescription, ColorEncoding, ColorSpace, Extent, Format, Modifier, Primaries, Rect, Transform,
+};
 use crate::plan::{Activity, Crop, Layer};
 use crate::text::{self, Named};
 
@@ -37,6 +39,8 @@ const MAX_LAYERS: usize = 4000;
 #[derive(Clone, Debug)]
 pub struct Scene {
     pub mode: Option<ModeRequest>,
+    /// As the config's key.
+    pub exact_colors: bool,
     /// Bottom first.
     pub layers: Vec<SceneLayer>,
 }
@@ -46,6 +50,11 @@ pub struct SceneLayer {
     pub name: String,
     pub layer: Layer,
     pub is_shm: bool,
+    /// The display device can use its memory as it is.
+    pub is_importable: bool,
+    /// If these two are not set, they follow from its format and its place.
+    pub is_display_only: Option<bool>,
+    pub keeps_ten_bits: Option<bool>,
     /// Fills the buffer, in place of a test picture.
     pub color: Option<[u8; 3]>,
     /// Pixels per second, to the right and down.
@@ -59,6 +68,7 @@ pub struct SceneLayer {
 struct File {
     version: Optional<u32>,
     mode: Option<Named<ModeRequest>>,
+    exact_colors: Option<bool>,
     #[serde(default)]
     layer: Vec<Spanned<Entry>>,
 }
@@ -83,6 +93,13 @@ struct Entry {
     buffer: Optional<String>,
     #[serde(default)]
     cursor: bool,
+    opaque: Optional<Vec<i32>>,
+    plane: Option<Named<PlanePriority>>,
+    importable: Option<bool>,
+    display_only: Option<bool>,
+    ten_bits: Option<bool>,
+    #[serde(default)]
+    converted: bool,
 }
 
 /// A value that may be left out, with its place in the file.
@@ -129,6 +146,11 @@ fn choice<'a>(value: &Optional<String>, what: &str, names: &[&'a str]) -> Result
     text::one_of(what, value.get_ref(), names).map(|&name| Some(name)).map_err(|cause| error(value, cause))
 }
 
+fn rectangle<S: Copy>(numbers: &[i32]) -> Option<Rect<S>> {
+    let &[x, y, width @ 1..=i32::MAX, height @ 1..=i32::MAX] = numbers else { return None };
+    Some(Rect::new(x, y, width.cast_unsigned(), height.cast_unsigned()))
+}
+
 impl File {
     fn scene(&self) -> Result<Scene, SceneError> {
         if let Some(extra) = self.layer.get(MAX_LAYERS) {
@@ -140,7 +162,7 @@ impl File {
         let mode = self.mode.map(|mode| mode.0);
         let hertz = mode.map_or(60.0, |mode| mode.parameters.refresh_rate as f32 / 1e3);
         let layers = (0..).zip(&self.layer).map(|(id, entry)| entry.get_ref().layer(id, hertz));
-        Ok(Scene { mode, layers: layers.collect::<Result<_, _>>()? })
+        Ok(Scene { mode, exact_colors: self.exact_colors != Some(false), layers: layers.collect::<Result<_, _>>()? })
     }
 }
 
@@ -150,10 +172,9 @@ impl Entry {
             return Err(error(&self.size, format!("`size` is [width, height], each from 1 to {MAX_SIDE}")));
         };
         let mut layer = Layer::new(id, self.format.0, Extent::new(width, height));
-        let [x, y, width @ 1..=i32::MAX, height @ 1..=i32::MAX] = self.dst.get_ref()[..] else {
-            return Err(error(&self.dst, "`dst` is [x, y, width, height], with a width and height above zero"));
-        };
-        layer.dst = Rect::new(x, y, width.cast_unsigned(), height.cast_unsigned());
+        let rule = |key: &str| format!("`{key}` is [x, y, width, height], with a width and height above zero");
+        layer.dst = rectangle(self.dst.get_ref()).ok_or_else(|| error(&self.dst, rule("dst")))?;
+        layer.opaque_part = check(&self.opaque, &rule("opaque"), |numbers| rectangle(numbers))?;
         let whole = layer.src;
         let is_within = |start: f64, length: f64, end: f64| start >= 0.0 && length > 0.0 && start + length <= end;
         let rule = format!("`src` is [x, y, width, height] within the {} buffer", layer.extent);
@@ -183,12 +204,27 @@ impl Entry {
             _ => AlphaMode::PerPixelPremultiplied,
         };
         layer.is_cursor = self.cursor;
+        layer.is_first = self.plane == Some(Named(PlanePriority::First));
+        // No plane of a model converts, so it does not matter from what.
+        let mut wide = ColorDescription::default();
+        wide.space.primaries = Primaries::Bt2020;
+        layer.color_conversion = wide.conversion_to(ColorSpace::default()).filter(|_| self.converted);
         layer.is_black = color == Some([0; 3]);
         let motion = motion.unwrap_or_default();
         let moves = motion[0].abs().max(motion[1].abs()).min(hertz);
         layer.activity = Activity::new(fps.unwrap_or(0.0).min(hertz), damage.unwrap_or(1.0), moves);
         let is_shm = choice(&self.buffer, "kind of buffer", &["dmabuf", "shm"])? == Some("shm");
         let updates_every_frame = fps.is_some_and(|fps| fps >= hertz);
-        Ok(SceneLayer { name: self.name.clone(), layer, is_shm, color, motion, updates_every_frame })
+        Ok(SceneLayer {
+            name: self.name.clone(),
+            layer,
+            is_shm,
+            is_importable: self.importable != Some(false),
+            is_display_only: self.display_only,
+            keeps_ten_bits: self.ten_bits,
+            color,
+            motion,
+            updates_every_frame,
+        })
     }
 }

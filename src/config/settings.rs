@@ -5,7 +5,7 @@ use xkbcommon::xkb;
 
 use super::keys::Bindings;
 use super::mode::ModeRequest;
-use super::values::{Area, Color, NulFreeString, Pattern, Position, Version, Within};
+use super::values::{Area, Color, NulFreeString, Pattern, PlanePriority, Position, Version, Within};
 use crate::display::{DisplayProperties, RgbRange, Transform};
 use crate::text::{self, Named};
 
@@ -70,6 +70,14 @@ pub struct ProgramConfig {
     pub restart: bool,
     #[serde(default)]
     pub hang_seconds: u32,
+    #[serde(default = "usual_hold")]
+    pub hold_seconds: u32,
+}
+
+pub const DEFAULT_HOLD_SECONDS: u32 = 15;
+
+fn usual_hold() -> u32 {
+    DEFAULT_HOLD_SECONDS
 }
 
 fn always() -> bool {
@@ -104,6 +112,7 @@ pub struct Rule {
     pub stacking: Option<i32>,
     pub opacity: Option<Within<f64, 0, 100>>,
     pub span: Option<bool>,
+    plane: Option<Named<PlanePriority>>,
 }
 
 impl Default for Config {
@@ -209,8 +218,15 @@ impl Config {
             stacking: later.stacking.or(earlier.stacking),
             opacity: later.opacity.or(earlier.opacity),
             span: later.span.or(earlier.span),
+            plane: later.plane.or(earlier.plane),
             ..earlier
         })
+    }
+}
+
+impl Rule {
+    pub fn has_plane_first(&self) -> bool {
+        self.plane == Some(Named(PlanePriority::First))
     }
 }
 

@@ -114,6 +114,28 @@ fn are_in_range(numbers: &[i32]) -> bool {
     numbers.iter().all(|number| (-MAX_COORDINATE..=MAX_COORDINATE).contains(number))
 }
 
+/// When a layer gets a plane.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PlanePriority {
+    /// If that saves more than it would for another layer.
+    Auto,
+    First,
+}
+
+impl FromStr for PlanePriority {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        crate::text::one_of("value of `plane`", text, [Self::Auto, Self::First])
+    }
+}
+
+impl Display for PlanePriority {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["auto", "first"][*self as usize])
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "u32")]
 pub struct Version(u32);

@@ -144,6 +144,15 @@ impl Device {
         })
     }
 
+    /// The mode in which the previous DRM master has left a display on, until we change anything.
+    #[cfg(feature = "compositor")]
+    pub(crate) fn inherited_mode(&self, display: Display) -> Option<Mode> {
+        self.with(|controller| {
+            let head = controller.connected(display).ok().filter(|head| head.is_untouched())?;
+            Some(Mode { display, timings: head.connector.current_timings? })
+        })
+    }
+
     /// A mode with these parameters: a built-in one if there is one, or else CVT timings that pass a test commit.
     ///
     /// The pixel clock is in whole kilohertz, so the rate of a small mode may be off by some millihertz. The test

@@ -9,6 +9,8 @@ pub struct Signal {
     /// For HDR, this sets `HDR_OUTPUT_METADATA`, `Colorspace` and `max bpc`. The primaries are then BT.2020's.
     pub color: ColorDescription,
     pub rgb_range: RgbRange,
+    /// In SDR, `max bpc` stays as it was found. Raising it for ten-bit formats would take a modeset.
+    pub keeps_depth: bool,
 }
 
 named_enum! {

@@ -19,6 +19,8 @@
 use std::sync::{Arc, Mutex};
 
 use super::backend::simulated::Chip;
+#[doc(hidden)]
+pub use super::backend::simulated::Flaw;
 pub use super::backend::simulated::{Capture, Counts, Fault, Picture, Profile};
 use super::clock::Clock;
 use super::device::Device;
@@ -84,6 +86,25 @@ impl VirtualController {
             let mut chip = lock(&self.chip);
             chip.catch_up();
             action(&mut chip)
+        })
+    }
+}
+
+#[cfg(feature = "compositor")]
+impl Device {
+    /// The text of a profile with these planes, for the display of `mode`.
+    pub(crate) fn profile_text(
+        &self,
+        name: &str,
+        mode: super::Mode,
+        planes: &[super::PlaneCapabilities],
+        refused_formats: &[(u32, super::Format)],
+        rules: Vec<(String, String)>,
+    ) -> Result<String> {
+        use super::backend::simulated::save::{Measurements, profile_text};
+        let measured = Measurements { name, timings: mode.timings, planes, refused_formats, rules };
+        self.with(|controller| {
+            Ok(profile_text(&controller.hardware, &controller.connected(mode.display)?.connector, measured))
         })
     }
 }

@@ -34,7 +34,7 @@ pub use self::late::Repainted;
 pub use self::mode::choose_mode;
 pub use self::output::{FilmPace, FrameCounts, Output, Presentation};
 pub use self::paint_node::{ClientBuffer, ContentType, PaintNode, Picture, SharedDamage};
-pub use self::plane_buffers::access_of;
+pub use self::plane_buffers::{Way, access_of};
 pub use self::repaint::{planes_for, present_of};
 pub use self::screenshot::{PendingScreenshot, Screenshot};
 pub use self::settings::{OutputSettings, Policy, ShmMode};
@@ -233,6 +233,13 @@ impl Outputs {
         output.map_or(Repainted::All, |output| output.repaint(nodes, policy, is_only_output, &mut self.renderer))
     }
 
+    /// Leaves a display that is due as it is, until it is next damaged.
+    pub fn skip_repaint(&mut self, display: Display) {
+        if let Some(output) = self.get_mut(display) {
+            output.skip_repaint();
+        }
+    }
+
     /// After `VK_ERROR_DEVICE_LOST`, opens a new Vulkan device and repaints everything with it. Returns whether it did.
     pub fn recover_from_device_loss(&mut self) -> bool {
         let was_lost = self.renderer.reopen_if_lost(&self.clock);
@@ -347,12 +354,17 @@ impl Outputs {
         self.check_for_pending_displays();
     }
 
+    /// The place in `list` of the output with this connector, or of the first.
+    pub fn index_of(&self, connector: Option<&str>) -> Result<usize> {
+        let names = || self.list.iter().map(|output| &*output.properties.connector);
+        names()
+            .position(|name| connector.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
+            .with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))
+    }
+
     /// Starts a screenshot of the output with this connector, or of the first.
     pub fn screenshot(&mut self, connector: Option<&str>) -> Result<PendingScreenshot> {
-        let names = || self.list.iter().map(|output| &*output.properties.connector);
-        let index = names()
-            .position(|name| connector.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
-            .with_context(|| format!("there is no such output; there are {:?}", names().collect::<Vec<_>>()))?;
+        let index = self.index_of(connector)?;
         match &self.list[index].card.controller {
             Some(controller) if !self.list[index].color.is_hdr() => {
                 screenshot::of_virtual(&self.list[index], controller)

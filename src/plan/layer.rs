@@ -42,6 +42,8 @@ pub struct Layer {
     pub keeps_ten_bits: bool,
     /// The GPU cannot read its buffer, so it has priority for a plane whatever the costs.
     pub is_display_only: bool,
+    /// It gets a plane before any other layer, a display-only one included.
+    pub(crate) is_first: bool,
     /// How its pixels would reach a plane.
     pub access: Access,
     /// How much it changes.
@@ -128,6 +130,7 @@ impl Layer {
             is_black: false,
             keeps_ten_bits: false,
             is_display_only: false,
+            is_first: false,
             access: Access::Direct,
             activity: Activity::default(),
         }

@@ -109,6 +109,12 @@ impl Planner {
         self.is_settled
     }
 
+    /// The last scene, with the activity that its plan was made for.
+    #[cfg(feature = "compositor")]
+    pub(crate) fn layers(&self) -> &[Layer] {
+        &self.history.layers
+    }
+
     /// Reports that the driver refused to commit the last plan. The next is full composition, and this one is not
     /// tried again for a while.
     pub fn commit_failed(&mut self, errno: Errno) {

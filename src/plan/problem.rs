@@ -23,6 +23,8 @@ pub(super) const ITEMS: usize = MAX_CANDIDATES + 3;
 
 /// The cost of compositing a display-only layer, which shows a placeholder. It outweighs all other layers together.
 const PLACEHOLDER_COST: u64 = 1 << 55;
+/// The cost of compositing a layer that is to get a plane first. It outweighs seven placeholders.
+const FIRST_COST: u64 = 1 << 58;
 
 /// Something that can go on a plane: a candidate layer, or the composition target.
 #[derive(Clone, Copy, Debug)]
@@ -87,6 +89,7 @@ impl<'a> Problem<'a> {
             let check = if any_format == Some(visible.index) { fit::check_geometry } else { fit::check };
             let mut costs = Costs::new(layer, visible);
             costs.composited += if layer.is_display_only { PLACEHOLDER_COST } else { 0 };
+            costs.composited += if layer.is_first { FIRST_COST } else { 0 };
             match if let Access::Never(reason) = layer.access { Err(reason) } else { planes.fit_layer(layer, check) } {
                 Ok((layer, capable)) => candidates.push((costs, capable, layer.color_encoding)),
                 Err(reason) => {
@@ -141,7 +144,8 @@ impl<'a> Problem<'a> {
                 let is_above = other.visible.index > costs.visible.index;
                 if let Some(extra) = if is_above { costs.overlap_cost(other) } else { other.overlap_cost(costs) } {
                     // The cap keeps the sum over all candidates from overflowing.
-                    item.composited = (item.composited + extra).min(1 << 56);
+                    item.composited = (item.composited + extra)
+                        .min(2 * PLACEHOLDER_COST + if layer.is_first { FIRST_COST } else { 0 });
                     *if is_above { &mut problem.beneath_others } else { &mut problem.above_others } |= bit;
                 }
             }

@@ -15,7 +15,6 @@ mod source;
 mod visibility;
 mod vulkan;
 
-#[cfg(test)]
 pub use self::cpu::CpuRenderer;
 pub use self::damage::{DamageLog, Region};
 pub use self::geometry::{

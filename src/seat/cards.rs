@@ -1,6 +1,6 @@
 //! The seat's display devices, which may come and go.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd as _, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
@@ -50,6 +50,11 @@ impl Cards {
         let mut paths = self.named.clone().unwrap_or_else(display_cards);
         paths.retain(|path| path.exists() && !self.is_open(path));
         paths
+    }
+
+    /// The `dev_t` and the descriptor of each open card.
+    pub fn descriptors(&self) -> impl Iterator<Item = (Option<u64>, BorrowedFd<'_>)> {
+        self.open.iter().map(|(node, fd)| (*node, fd.as_fd()))
     }
 
     pub fn is_open(&self, path: &Path) -> bool {

@@ -5,6 +5,7 @@ mod cards;
 pub mod control;
 mod flush;
 mod handlers;
+mod holds;
 mod input;
 mod listen;
 mod notify;
@@ -98,6 +99,7 @@ impl Server {
             outputs.deadline(),
             state.pacing.deadline(&state.surfaces),
             state.timers.deadline(),
+            state.holds.deadline(),
             seat.idle.deadline(outputs, config),
             seat.cursor.deadline(&config.pointer),
             state.supervisor.as_ref().and_then(Supervisor::deadline),
@@ -162,8 +164,16 @@ impl Server {
         if let Some(supervisor) = &mut state.supervisor {
             state.exit_status = supervisor.update(&state.launcher, now).or(state.exit_status);
         }
+        if state.supervisor.as_ref().is_some_and(|own| state.holds.expire(own, &state.outputs, &state.display_handle)) {
+            state.damage();
+        }
         if let Some(service_manager) = &mut state.service_manager {
-            service_manager.update(&state.outputs);
+            // With no program of our own, the splash waits for those that systemd starts once we are ready.
+            let awaits_others = state.config.programs.is_empty() && state.holds.deadline().is_some();
+            service_manager.update(&state.outputs, awaits_others);
+            if let Some(cards) = &state.seat.cards {
+                service_manager.store_cards(cards, &state.outputs);
+            }
         }
         state.session_lock.confirm(&state.outputs);
         if let Some(vt_switch) = state.seat.vt_switch.as_mut().filter(|_| state.outputs.is_ready_for_vt_switch()) {
@@ -227,6 +237,7 @@ fn new_compositor(
         heads: Default::default(),
         pending_change: None,
         background: Default::default(),
+        holds: Default::default(),
         input_method: Default::default(),
         selections: Default::default(),
         x11_windows: Default::default(),

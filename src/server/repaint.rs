@@ -1,6 +1,7 @@
 //! Connects the shell to the outputs: sends them frames, and follows their page flips, hotplugs and power.
 
 use super::flush::flush_shell;
+use super::holds::Desktop;
 use super::state::Compositor;
 use crate::display::Display;
 use crate::frame::{Output, Presentation, Repainted};
@@ -13,9 +14,23 @@ pub(super) fn repaint(state: &mut Compositor) {
         let Some(projection) = state.shell.monitors().projection(display) else { continue };
         let cursor = &mut state.seat.cursor;
         let mut trees = state.shell.trees();
+        if let Some(supervisor) = &state.supervisor {
+            let desktop = Desktop {
+                shell: &state.shell,
+                surfaces: &mut state.surfaces,
+                outputs: &state.outputs,
+                x11_windows: &state.x11_windows,
+                handle: &state.display_handle,
+            };
+            state.holds.note_trees(&trees, supervisor, desktop);
+        }
         trees.extend(cursor.trees());
         let mut nodes =
             paint_nodes(display, projection, &trees, &mut state.surfaces, &mut state.output_globals, &state.outputs);
+        if !state.holds.apply(display, projection, &mut nodes) {
+            state.outputs.skip_repaint(display);
+            continue;
+        }
         nodes.splice(..0, state.background.node(projection.extent));
         for node in nodes.iter_mut().filter(|node| node.layer.is_cursor) {
             cursor.pad(display, node);

@@ -21,6 +21,7 @@ use smithay::wayland::shell::xdg::XdgShellState;
 use smithay::wayland::xdg_activation::XdgActivationState;
 
 use super::budget::ArrangeBudget;
+use super::holds::Holds;
 use super::notify::ServiceManager;
 use super::programs::{Launcher, Supervisor};
 use super::timers::Timers;
@@ -53,6 +54,7 @@ pub struct Compositor {
     pub heads: Heads,
     pub pending_change: Option<PendingChange>,
     pub background: Background,
+    pub holds: Holds,
     pub dmabuf_feedback: DmabufFeedback,
     pub screencopy: Screencopy,
     pub session_lock: SessionLock,

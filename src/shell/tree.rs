@@ -14,6 +14,7 @@ pub struct SurfaceTree<S> {
     pub position: Point<i32, Logical>,
     pub name: Rc<str>,
     pub is_fullscreen: bool,
+    pub has_plane_first: bool,
     pub opacity: f32,
     /// The tree is clipped to this rectangle.
     pub clip: Option<Rectangle<i32, Logical>>,
@@ -23,7 +24,16 @@ pub struct SurfaceTree<S> {
 
 impl<S> SurfaceTree<S> {
     pub fn new(root: S, position: Point<i32, Logical>, name: Rc<str>) -> Self {
-        Self { root, position, name, is_fullscreen: false, opacity: 1.0, clip: None, hotspot: None }
+        Self {
+            root,
+            position,
+            name,
+            is_fullscreen: false,
+            has_plane_first: false,
+            opacity: 1.0,
+            clip: None,
+            hotspot: None,
+        }
     }
 }
 

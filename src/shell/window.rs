@@ -220,6 +220,7 @@ impl Window {
         };
         SurfaceTree {
             is_fullscreen: self.committed.is_fullscreen,
+            has_plane_first: self.rule.has_plane_first(),
             opacity: self.opacity(),
             clip,
             ..SurfaceTree::new(surface, self.area(monitors).loc - self.committed.geometry.loc, self.name.clone())

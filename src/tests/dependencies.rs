@@ -5,9 +5,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// A module may import only those after it.
-const ORDER: [&str; 13] = [
-    "cli", "bench", "server", "xwayland", "wayland", "seat", "shell", "frame", "config", "render", "plan", "display",
-    "text",
+const ORDER: [&str; 14] = [
+    "cli", "check", "bench", "server", "xwayland", "wayland", "seat", "shell", "frame", "config", "render", "plan",
+    "display", "text",
 ];
 
 /// For each child module of a folder, the other children that it imports.

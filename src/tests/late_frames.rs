@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::fixture::{App, Fixture, NODE, PLANES, SCREEN, layer, wallpaper};
 use super::frames::repaint_with_feedback;
 use super::reference::{self, Painting};
+use super::test_client::TestClient;
 use crate::bench::client::{Feedback, FeedbackState, Flag};
-use crate::display::{Format, Rect, Signaller};
+use crate::display::{Buffer, Extent, Format, Rect, Signaller};
 use crate::frame::{Policy, ShmMode};
 use crate::render::{RendererKind, Validation};
 
@@ -177,4 +178,35 @@ fn a_new_buffer_waits_for_the_restacking_that_it_was_committed_with() {
     rig.app.window.surface.commit();
     (0..40).for_each(|_| rig.step());
     assert!(rig.shows(&before) && feedback.state() == FeedbackState::Unknown);
+}
+
+#[test]
+fn a_camera_with_its_plane_first_keeps_moving_while_the_gpu_hangs() {
+    let profile = "name = 'small'
+        coherent = true
+        display = [{ connector = 'DSI-1', modes = ['320x200@60'] }]
+        plane = [{ kind = 'primary', formats = ['XRGB8888'] }, { kind = 'overlay', formats = ['XRGB8888'] }]";
+    for (plane, keeps_moving) in [("auto", false), ("first", true)] {
+        let mut fixture = Fixture::simulated_with(NODE, (RendererKind::Cpu, Validation::Off), profile, PLANES);
+        let rule = "app_id = 'camera', rectangle = [280, 0, 40, 40], stacking = 1";
+        fixture.configure(&format!("rule = [{{ {rule}, plane = '{plane}' }}]"));
+        let (mut camera, window) = TestClient::with_window(&mut fixture, "camera", [40, 40], 0);
+        let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [0, 50, 300, 150]), false)]);
+        fixture.animate(&mut app, 1);
+
+        // No composition from here on ever finishes.
+        fixture.outputs().renderer.cpu_mut().signallers = Some(Vec::new());
+        fixture.repaint(&mut app, 0, Rect::new(0, 0, 20, 20));
+        app.window.surface.commit();
+        fixture.roundtrip(&mut app.client);
+        let mut is_shown = |color: u32| {
+            let pixels = Buffer::in_shared_memory(Extent::new(40, 40), Format::XRGB8888).unwrap();
+            pixels.paint(|_, _| color).unwrap();
+            camera.wayland.share(pixels.clone(), true).unwrap().show_on(&window.surface, pixels.extent().into());
+            fixture.roundtrip(&mut camera.wayland);
+            fixture.run_for(Duration::from_millis(34));
+            fixture.pixel(300, 20) == color
+        };
+        assert!((1..20).all(|color| is_shown(color) == keeps_moving), "{plane}");
+    }
 }

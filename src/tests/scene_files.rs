@@ -32,6 +32,14 @@ fn mistakes_are_located() {
         (format!("{GOOD}fsp = 3"), "line 6, column 1: unknown key `fsp`; the nearest known key is `fps`"),
         (GOOD.repeat(4001), "line 20001, column 1: a scene has at most 4000 layers"),
         (String::new(), "the scene has no layers; each begins with a `[[layer]]` line"),
+        (
+            format!("{GOOD}opaque = [0, 0, 0, 5]"),
+            "line 6, column 10: `opaque` is [x, y, width, height], with a width and height above zero",
+        ),
+        (
+            format!("{GOOD}plane = 'last'"),
+            "line 6, column 9: unknown value of `plane` \"last\"; expected one of auto, first",
+        ),
         (format!("{GOOD}alpha = nan"), "line 6, column 9: `alpha` is from 0 to 1"),
         (
             format!("{GOOD}src = [60, 0, 5, 5]"),

@@ -29,14 +29,20 @@ pub fn json(value: &impl serde::Serialize) -> serde_json::Result<String> {
 
 /// Rows in columns, each line indented by two spaces.
 pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<[String; N]> =
-        [headings.map(str::to_owned)].into_iter().chain(rows).map(|row| row.map(|cell| printable(&cell))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
+    grid(&headings, rows.into_iter().map(Vec::from))
+}
+
+/// As [`table`], for a number of columns that is not known beforehand. Each row must have that many.
+pub fn grid(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let headings = headings.iter().map(|&heading| heading.to_owned()).collect();
+    let escaped = |row: Vec<String>| row.iter().map(|cell| printable(cell)).collect();
+    let rows: Vec<Vec<String>> = [headings].into_iter().chain(rows).map(escaped).collect();
+    let widest = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..rows[0].len()).map(widest).collect();
+    let line = |row: &Vec<String>| {
         // Not with `{:width$}`, which panics for a width of 65,536 or more.
         let padded = |(cell, width): (&String, usize)| format!("  {cell}{}", " ".repeat(width - cell.chars().count()));
-        row.iter().zip(widths).map(padded).collect::<String>().trim_end().to_owned() + "\n"
+        row.iter().zip(widths.iter().copied()).map(padded).collect::<String>().trim_end().to_owned() + "\n"
     };
     rows.iter().map(line).collect()
 }

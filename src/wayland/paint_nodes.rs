@@ -59,6 +59,7 @@ pub fn paint_nodes(
             let mut layer = projection.place(content.layer, area);
             layer.opaque_part = content.opaque.map(|opaque| projection.part(area, opaque));
             layer.alpha *= tree.opacity;
+            layer.is_first = tree.has_plane_first;
             layer.is_cursor = tree.hotspot.is_some() && number.is_none();
             layer.keeps_ten_bits = layer.format.is_10_bit_rgb() && is_fullscreen;
             let mut clips = tree.clip.into_iter().chain(projection.has_margin().then_some(projection.area));

@@ -206,6 +206,11 @@ impl X11Windows {
         }
     }
 
+    /// The process of the X11 window that has this surface.
+    pub fn pid_of(&self, surface: &WlSurface) -> Option<i32> {
+        Some(self.entries.iter().find(|entry| entry.surface.as_ref() == Some(surface))?.properties.pid)
+    }
+
     fn entry(&mut self, id: Window) -> Option<&mut Entry> {
         self.entries.iter_mut().find(|entry| entry.id == id)
     }

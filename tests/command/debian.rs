@@ -7,6 +7,7 @@ use std::fs;
 
 use super::bench::{SCENE, median};
 use super::harness::{Home, Running, binary, eventually};
+use super::never_dark::{after_a_kill, corner, program};
 
 fn start(config: &str) -> Running {
     Running::with_config(config, &["--backend", "virtual", "--mode", "800x600"])
@@ -228,4 +229,16 @@ fn bench_measures_weston_from_outside() {
     ]);
     let result = &report["scenes"][0]["results"][0];
     assert!(median(result, "cpu_ms_per_frame") > 0.0 && result["composited_bytes_per_frame"].is_null(), "{result}");
+}
+
+#[test]
+#[ignore = "needs the lab's programs"]
+fn a_lock_ends_a_hold_for_good() {
+    let mut running = after_a_kill("hold_seconds = 1000");
+    eventually("the hold", || (program(&running)["held"] == true).then_some(()));
+    running.spawn(&["swaylock", "--color", "c80000"]);
+    eventually("the lock screen", || (corner(&running) == RED).then_some(()));
+    assert_eq!(program(&running)["held"], false);
+    running.client(&["pkill", "-USR1", "swaylock"]);
+    eventually("the background", || (corner(&running) == [0; 3]).then_some(()));
 }

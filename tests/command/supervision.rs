@@ -35,7 +35,7 @@ fn a_failing_program_is_restarted_ever_more_slowly_and_one_that_may_not_is_not()
     assert_eq!(status[0]["last_exit"], 3);
     assert_eq!(
         status[1],
-        json!({"command": "kill -SEGV $$", "pid": null, "restarts": 0, "last_exit": 139, "hung": false})
+        json!({"command": "kill -SEGV $$", "pid": null, "restarts": 0, "last_exit": 139, "hung": false, "held": false})
     );
     let starts = fs::read_to_string(running.home.path("starts")).unwrap();
     let starts: Vec<f64> = starts.lines().map(|line| line.parse().unwrap()).collect();

@@ -10,6 +10,7 @@ use serde_json::Value;
 use super::harness::eventually_within;
 use super::input::Finger;
 use super::kernel::console_is_usable;
+use super::never_dark::Checksums;
 use super::vnc::Viewer;
 
 const MANUAL: &str = include_str!("../../docs/kiosk.md");
@@ -127,10 +128,33 @@ fn then_it_boots_into_a_browser_and_outlives_a_vt_switch_a_kill_and_a_hang() {
     }
     assert!(shell(&format!("journalctl -u {UNIT}")).contains("Watchdog timeout"));
 
+    // A still picture outlasts a crash and a restart.
+    let still =
+        "program = [{ command = 'exec swaybg -c \"#204060\"', hold_seconds = 900 }, { command = 'exec sleep 1234' }]";
+    fs::write(CONFIG, still).unwrap();
+    let shows_it = || {
+        status().filter(|status| {
+            status["outputs"][0]["layers"].as_array().unwrap().iter().map(|own| &own["name"]).eq(["wallpaper"])
+        })
+    };
+    wait("the still picture", shows_it);
+    let checksums = Checksums::start();
+    for command in [format!("kill -KILL {}", property("MainPID")), format!("systemctl restart {UNIT}")] {
+        let before = property("MainPID");
+        shell(&command);
+        wait("the successor", || shows_it().filter(|_| property("MainPID") != before));
+        assert_eq!(checksums.count(), 1, "{command}");
+    }
+    drop(checksums);
+    shell("cd /tmp; XDG_RUNTIME_DIR=/run/user/$(id -u kiosk) overplane record scene.toml");
+    shell("cd /tmp; overplane plan scene.toml --profile rpi4 --profile am62 --require wallpaper");
+
     shell(&format!("systemctl stop {UNIT}"));
     assert_eq!([property("Result"), property("ActiveState")], ["success", "inactive"]);
     wait("the console, and the programs' end", || {
         try_shell("pgrep -fx 'sleep 1234'").err().filter(|_| console_is_usable())
     });
     assert!(shell("journalctl -t overplane").contains("backend kms"));
+    assert_eq!(shell("fgconsole"), "1");
+    assert!(shell("overplane check-board --mode 320x200").contains("witness: writeback"));
 }

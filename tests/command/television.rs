@@ -5,10 +5,13 @@
 use std::fs;
 use std::time::Duration;
 
+use overplane::display::Device;
+
 use crate::board::{CARD, SilentKernel};
 use crate::clips::{HDR_MPV, write_clip, write_hdr10_clip};
 use crate::harness::{Home, Running, binary, eventually};
 use crate::kernel::Kernel;
+use crate::never_dark::{modesets_in, show_splash};
 
 const CONNECTOR: &str = "/sys/kernel/debug/dri/0/HDMI-A-1";
 /// In SDR, Overplane asks for ten bits.
@@ -32,8 +35,7 @@ fn plug_in_television() {
 }
 
 /// The Raspberry Pi's own kernels start with 8, and the lab's with 12.
-fn set_max_bpc(bits: u64) {
-    let (device, kernel) = Kernel::open(CARD);
+fn set_max_bpc(device: &Device, kernel: &Kernel, bits: u64) {
     let connector = drm::control::from_u32::<drm::control::connector::Handle>(device.displays()[0].kms_id).unwrap();
     kernel.set(connector, &[("max bpc", bits)]);
 }
@@ -88,7 +90,9 @@ fn the_mode_follows_a_film() {
 fn hdr_is_on_for_an_hdr10_film_and_is_undone_after_it_at_exit_and_after_a_crash() {
     let _kernel = SilentKernel::new();
     plug_in_television();
-    set_max_bpc(8);
+    let (device, kernel) = Kernel::open(CARD);
+    set_max_bpc(&device, &kernel, 8);
+    drop((device, kernel));
     let mut running = start("hdr = true");
     let clip = running.home.path("hdr.mkv").to_str().unwrap().to_owned();
     write_hdr10_clip(&running, &clip);
@@ -118,4 +122,23 @@ fn hdr_is_on_for_an_hdr10_film_and_is_undone_after_it_at_exit_and_after_a_crash(
     await_state(&hdr[..2], true);
     let _successor = start("hdr = false");
     await_state(&SDR, false);
+}
+
+#[test]
+#[ignore = "needs a board"]
+fn taking_over_from_a_splash_takes_no_modeset() {
+    let _kernel = SilentKernel::new();
+    plug_in_television();
+    // For a desktop, Overplane raises `max bpc` at once, which shows that the count works.
+    for (kiosk, expected) in [(true, 0), (false, 1)] {
+        let _splash = show_splash(CARD, "1280x720@60", |device, kernel| set_max_bpc(device, kernel, 8));
+        let mut running = None;
+        let modesets = modesets_in(|| {
+            let config = format!("kiosk = {kiosk}\noutput = [{{ name = '*', mode = '1280x720@60' }}]");
+            let running = running.insert(Running::with_config(&config, &["--backend", "kms"]));
+            running.spawn(&["weston-simple-shm"]);
+            running.layer("simple-shm");
+        });
+        assert_eq!(modesets, expected);
+    }
 }

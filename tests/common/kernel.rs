@@ -128,6 +128,14 @@ pub struct TwoHeads {
 
 impl TwoHeads {
     pub fn new(name: &str) -> Self {
+        Self::with(name, "1")
+    }
+
+    pub fn without_writeback(name: &str) -> Self {
+        Self::with(name, "0")
+    }
+
+    fn with(name: &str, has_writeback: &str) -> Self {
         let root = Path::new("/sys/kernel/config/vkms").join(name);
         let link = |from: &str, list: &str, to: &str| {
             std::os::unix::fs::symlink(root.join(to), root.join(from).join(list).join(to.replace('/', "-"))).unwrap()
@@ -141,7 +149,7 @@ impl TwoHeads {
                 .into_iter()
                 .for_each(|object| fs::create_dir(root.join(object)).unwrap());
             fs::write(root.join(&plane).join("type"), "1").unwrap();
-            fs::write(root.join(&crtc).join("writeback"), "1").unwrap();
+            fs::write(root.join(&crtc).join("writeback"), has_writeback).unwrap();
             [&*plane, "planes/shared", &encoder].into_iter().for_each(|object| link(object, "possible_crtcs", &crtc));
             link(&connector, "possible_encoders", &encoder);
         }

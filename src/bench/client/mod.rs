@@ -13,6 +13,7 @@ pub use self::connection::{Client, SharedBuffer};
 pub(crate) use self::events::on_event;
 pub use self::events::{Events, Flag};
 pub use self::feedback::{FeedbackState, read_clock};
+pub use self::paint::fill;
 pub use self::player::{Allocator, Commit, PaintedScene, Player};
 #[cfg(test)]
 pub use self::{

@@ -60,7 +60,7 @@ fn dusk(at: Vec2, aspect: f32) -> Vec4 {
 }
 
 /// Sets each pixel to `color`, which gives red, green, blue and straight alpha at a point.
-fn fill(buffer: &Buffer, layer: &Layer, color: impl Fn(Vec2) -> Vec4) -> Result<()> {
+pub fn fill(buffer: &Buffer, layer: &Layer, color: impl Fn(Vec2) -> Vec4) -> Result<()> {
     let &Layer { format, extent, color_encoding: encoding, .. } = layer;
     let subsampling = format.subsampling();
     // Each channel from 0 to 1 for RGB, and in 8-bit codes for YUV.

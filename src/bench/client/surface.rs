@@ -116,6 +116,8 @@ impl SceneSurface {
         let opaque = client.global::<WlCompositor>()?.create_region(&client.handle, ());
         if !layer.pixel_alpha.is_per_pixel() {
             opaque.add(0, 0, i32::MAX, i32::MAX);
+        } else if let Some(part) = layer.opaque_part.and_then(|part| part.intersection(layer.dst)) {
+            opaque.add(part.x - layer.dst.x, part.y - layer.dst.y, part.width.try_into()?, part.height.try_into()?);
         }
         self.surface.set_opaque_region(Some(&opaque));
         opaque.destroy();

@@ -114,6 +114,8 @@ pub(crate) struct Connector {
     pub blanking: Blanking,
     pub possible_crtcs: u32,
     pub current_crtc: Option<usize>,
+    /// The mode of that CRTC, if it is active.
+    pub current_timings: Option<Timings>,
     pub panel_orientation: Transform,
     pub persistent_content: bool,
     pub variable_refresh: bool,

@@ -32,6 +32,11 @@ pub(crate) struct Head {
 }
 
 impl Head {
+    /// Whether it is still as the previous DRM master left it.
+    pub fn is_untouched(&self) -> bool {
+        !self.was_ours && self.pipe.as_ref().is_none_or(|pipe| pipe.is_powered && pipe.state.mode.is_none())
+    }
+
     /// Whether `plane` can be attached to its CRTC.
     pub fn can_use(&self, plane: &Plane) -> bool {
         self.crtc.is_some_and(|crtc| plane.supports_crtc(crtc))
@@ -130,9 +135,7 @@ impl Controller {
     pub fn user_of(&self, plane: u32) -> Option<&Head> {
         let is_ours = |head: &&Head| head.pipe.as_ref().is_some_and(|pipe| pipe.planes_in_use() >> plane & 1 == 1);
         let is_inherited = |head: &&Head| {
-            let is_untouched =
-                !head.was_ours && head.pipe.as_ref().is_none_or(|pipe| pipe.is_powered && pipe.state.mode.is_none());
-            is_untouched && self.hardware.planes[plane as usize].initial_connector == Some(head.connector.id)
+            head.is_untouched() && self.hardware.planes[plane as usize].initial_connector == Some(head.connector.id)
         };
         self.heads.iter().find(is_ours).or_else(|| self.heads.iter().find(is_inherited))
     }

@@ -15,7 +15,7 @@ use super::schedule::Schedule;
 use super::settings::OutputSettings;
 use super::video::{HdrSwitch, Playback, RefreshMatcher};
 use crate::display::{ColorDescription, DisplayProperties, Flip, Format, Mode, Modifier, PresentId, Vblank};
-use crate::plan::Backoff;
+use crate::plan::{Backoff, Layer};
 
 /// After this many failed frames in a row, an output stops keeping the others on their primary planes, and stops
 /// delaying the session lock. If it has never shown a frame, another mode is tried.
@@ -46,6 +46,8 @@ pub struct Output {
     /// Present with `match_refresh`.
     matcher: Option<RefreshMatcher>,
     hdr: HdrSwitch,
+    /// See [`Signal::keeps_depth`](crate::display::Signal::keeps_depth).
+    keeps_depth: bool,
     /// The mode and the colours that it had before a change that has yet to reach the screen.
     before_modeset: Option<(Mode, ColorDescription)>,
     /// Its mode or its colours have changed since the caller last heard of them.
@@ -122,6 +124,7 @@ impl Output {
         Self {
             matcher: settings.match_refresh.then(|| RefreshMatcher::new(mode, listed())),
             hdr: if settings.hdr { HdrSwitch::new(&properties.signals) } else { HdrSwitch::default() },
+            keeps_depth: false,
             before_modeset: None,
             is_unannounced: false,
             program_commit: None,
@@ -181,6 +184,11 @@ impl Output {
     /// The formats that would get the node at `index` of the shown frame onto a plane, for dma-buf feedback.
     pub fn winning_formats(&self, index: usize) -> Vec<(Format, Modifier)> {
         self.repainter.as_ref().map_or(Vec::new(), |repainter| repainter.planner.winning_formats(index))
+    }
+
+    /// The layers of its last plan.
+    pub fn planned_layers(&self) -> &[Layer] {
+        self.repainter.as_ref().map_or(&[], |repainter| repainter.planner.layers())
     }
 
     #[cfg(test)]

@@ -49,12 +49,21 @@ impl Output {
         }
         self.mode = mode;
         self.color = color;
+        self.keeps_depth = false;
         self.late = None;
         self.is_active = false;
     }
 
     pub(super) fn signal(&self) -> Signal {
-        Signal { color: self.color, rgb_range: self.settings.rgb_range }
+        Signal { color: self.color, rgb_range: self.settings.rgb_range, keeps_depth: self.keeps_depth }
+    }
+
+    /// Returns whether the display shows another program's picture. If that is in our mode, the first frame will leave
+    /// the link as it is too, and so be a plain page flip.
+    pub fn take_over_gently(&mut self) -> bool {
+        let inherited = self.card.device.inherited_mode(self.mode.display());
+        self.keeps_depth = inherited == Some(self.mode);
+        inherited.is_some()
     }
 
     /// Records that a frame has reached the screen, and so that any modeset for it has worked.

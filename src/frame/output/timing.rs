@@ -76,6 +76,11 @@ impl Output {
         }
     }
 
+    pub(in crate::frame) fn skip_repaint(&mut self) {
+        self.state = RepaintState::Idle;
+        self.needs_repaint = false;
+    }
+
     /// Cancels a scheduled repaint. [`Output::is_due`] schedules it again.
     pub(in crate::frame) fn postpone_repaint(&mut self) {
         if matches!(self.state, RepaintState::Scheduled(..)) {

@@ -10,6 +10,7 @@ use anyhow::{Context as _, Result, anyhow};
 use calloop::channel::{Event, Sender};
 
 use super::protocol::{Reply, Request, TIMEOUT};
+use super::record::record;
 use super::status::Status;
 use crate::frame::Screenshot;
 use crate::server::listen::listen;
@@ -86,6 +87,10 @@ fn answer(state: &mut Compositor, request: Request) -> Result<Answer> {
         Request::Status => {
             let status = Status::new(state);
             Ok(Box::new(|| Ok((Reply::Status(status), Vec::new()))))
+        }
+        Request::Record { output } => {
+            let recording = record(&state.outputs, output.as_deref())?;
+            Ok(Box::new(|| Ok((Reply::Scene(recording), Vec::new()))))
         }
         Request::Screenshot { output } => {
             let finish = state.outputs.screenshot(output.as_deref())?;

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::status::Status;
-use crate::config::env_var;
+use crate::config::{Recording, env_var};
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -17,6 +17,7 @@ pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
 pub(super) enum Request {
     Status,
     Screenshot { output: Option<String> },
+    Record { output: Option<String> },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -24,6 +25,7 @@ pub(super) enum Request {
 pub(super) enum Reply {
     Status(Status),
     Screenshot { width: u32, height: u32 },
+    Scene(Recording),
     Error(String),
 }
 

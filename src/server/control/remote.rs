@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result, bail};
 
 use super::protocol::{Reply, Request, TIMEOUT, runtime_dir, socket_beside};
 use super::status::Status;
-use crate::config::env_var;
+use crate::config::{Recording, env_var};
 use crate::display::Extent;
 use crate::frame::Screenshot;
 
@@ -52,6 +52,13 @@ impl Remote {
                 Ok(Screenshot { extent: Extent::new(width, height), rgb })
             }
             _ => bail!("the compositor did not answer with a whole picture"),
+        }
+    }
+
+    pub fn record(&self, output: Option<String>) -> Result<Recording> {
+        match self.ask(&Request::Record { output })? {
+            (Reply::Scene(recording), _) => Ok(recording),
+            _ => bail!("the compositor did not answer with a scene"),
         }
     }
 

@@ -6,7 +6,7 @@ use crate::display::Modifier;
 use crate::frame::{FrameCounts, Output, Playback};
 use crate::plan::{Access, Layer, Placement, Reason};
 use crate::render::VulkanRenderer;
-use crate::server::programs::{ProgramStatus, Supervisor};
+use crate::server::programs::ProgramStatus;
 use crate::server::state::Compositor;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -34,6 +34,9 @@ pub struct OutputStatus {
     pub driver: String,
     #[serde(default = "is_on")]
     pub powered: bool,
+    /// It shows the boot splash, or the last picture of a program that is being restarted.
+    #[serde(default)]
+    pub held: bool,
     pub vblanks: u64,
     #[serde(flatten)]
     pub counts: FrameCounts,
@@ -91,20 +94,24 @@ impl Status {
         Self {
             renderer: outputs.renderer.name().to_owned(),
             config_error: state.config_error.clone(),
-            programs: state.supervisor.as_ref().map(Supervisor::status).unwrap_or_default(),
+            programs: state.supervisor.iter().flat_map(|own| own.status(|id| state.holds.has_picture_of(id))).collect(),
             gpu_nanoseconds: outputs
                 .renderer
                 .vulkan()
                 .and_then(VulkanRenderer::busy_time)
                 .map(|time| time.as_nanos() as u64),
             driver: outputs.cards.first().map(|card| card.device.info().driver.clone()).unwrap_or_default(),
-            outputs: outputs.list.iter().map(OutputStatus::new).collect(),
+            outputs: outputs
+                .list
+                .iter()
+                .map(|output| OutputStatus::new(output, state.holds.is_held(output.mode.display())))
+                .collect(),
         }
     }
 }
 
 impl OutputStatus {
-    fn new(output: &Output) -> Self {
+    fn new(output: &Output, held: bool) -> Self {
         let frame = &output.shown;
         let layers = frame.nodes.iter().zip(&frame.plan.placements);
         let video = |playback: &Playback| VideoStatus {
@@ -121,6 +128,7 @@ impl OutputStatus {
             vblanks: output.vblanks(),
             driver: output.card.device.info().driver.clone(),
             powered: output.is_powered,
+            held,
             counts: output.counts,
             target: TargetStatus::of(&frame.plan),
             layers: layers.map(|(node, &placement)| LayerStatus::new(&node.name, &node.layer, placement)).collect(),

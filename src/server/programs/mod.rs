@@ -6,4 +6,4 @@ mod supervisor;
 
 pub use self::launcher::Launcher;
 pub use self::process_tree::WindowOwner;
-pub use self::supervisor::{ProgramStatus, Supervisor};
+pub use self::supervisor::{ProgramStatus, RunId, Supervisor};

@@ -28,6 +28,14 @@ pub struct Supervisor {
     main: Option<ProcessTree>,
     programs: Vec<Program>,
     stopping: Vec<Stopping>,
+    last_id: u64,
+}
+
+/// One run of one of the config's programs.
+#[derive(Clone, Copy, PartialEq)]
+pub struct RunId {
+    pub program: u64,
+    restarts: u64,
 }
 
 /// A run that has had `SIGTERM`.
@@ -39,6 +47,7 @@ struct Stopping {
 }
 
 struct Program {
+    id: u64,
     config: ProgramConfig,
     state: State,
     status: ProgramStatus,
@@ -69,6 +78,9 @@ pub struct ProgramStatus {
     pub last_exit: Option<u8>,
     /// That exit was our doing, as it had hung.
     pub hung: bool,
+    /// Its last picture is being held on screen.
+    #[serde(default)]
+    pub held: bool,
 }
 
 impl Supervisor {
@@ -83,7 +95,8 @@ impl Supervisor {
         let mut old = std::mem::take(&mut self.programs);
         for config in configs {
             let known = old.iter().position(|program| program.config.command == config.command);
-            let mut program = known.map_or_else(|| Program::new(config), |index| old.remove(index));
+            self.last_id += 1;
+            let mut program = known.map_or_else(|| Program::new(self.last_id, config), |index| old.remove(index));
             if matches!(program.state, State::Ended) && config.restart {
                 program.state = State::Waiting { until: now };
             }
@@ -110,8 +123,32 @@ impl Supervisor {
         }
     }
 
-    pub fn status(&self) -> Vec<ProgramStatus> {
-        self.programs.iter().map(|program| program.status.clone()).collect()
+    /// `is_held` is asked about each [`RunId::program`].
+    pub fn status(&self, is_held: impl Fn(u64) -> bool) -> Vec<ProgramStatus> {
+        self.programs
+            .iter()
+            .map(|program| ProgramStatus { held: is_held(program.id), ..program.status.clone() })
+            .collect()
+    }
+
+    pub fn has_programs(&self) -> bool {
+        !self.programs.is_empty()
+    }
+
+    /// The run that a process belongs to.
+    pub fn run_of(&self, pid: i32) -> Option<RunId> {
+        let has_it = |program: &&Program| matches!(&program.state, State::Running(run) if run.tree.contains(pid));
+        self.programs.iter().find(has_it).map(Program::latest_run)
+    }
+
+    pub fn is_running(&self, run: RunId) -> bool {
+        self.programs.iter().any(|program| program.latest_run() == run && matches!(program.state, State::Running(_)))
+    }
+
+    /// How long a program's last picture may be held. `None` if not at all, as when it will have no successor.
+    pub fn hold_of(&self, program: u64) -> Option<Duration> {
+        let config = &self.programs.iter().find(|each| each.id == program)?.config;
+        (config.restart && config.hold_seconds > 0).then(|| Duration::from_secs(config.hold_seconds.into()))
     }
 
     /// When [`Supervisor::update`] next has something to do.
@@ -178,9 +215,13 @@ impl Stopping {
 }
 
 impl Program {
-    fn new(config: &ProgramConfig) -> Self {
+    fn new(id: u64, config: &ProgramConfig) -> Self {
         let status = ProgramStatus { command: config.command.0.clone(), ..ProgramStatus::default() };
-        Self { config: config.clone(), state: State::Waiting { until: Duration::ZERO }, status, delay: MIN_DELAY }
+        Self { id, config: config.clone(), state: State::Waiting { until: Duration::ZERO }, status, delay: MIN_DELAY }
+    }
+
+    fn latest_run(&self) -> RunId {
+        RunId { program: self.id, restarts: self.status.restarts }
     }
 
     fn ping_interval(&self) -> Option<Duration> {

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::modes;
 use crate::board::{CARD, SilentKernel, board, windows};
+use crate::check_board::{assert_profile_agrees, names_with};
 use crate::harness::{Home, Running, binary, eventually};
 
 /// 1080p and the largest, as `--mode` takes them.
@@ -136,4 +137,24 @@ fn a_card_without_atomic_mode_setting_is_an_error() {
     let output = home.command("strace").args(refusal).arg(binary()).arg("info").output().unwrap();
     let log = String::from_utf8_lossy(&output.stderr);
     assert!(!output.status.success() && log.contains("has no atomic mode setting"), "{log}");
+}
+
+#[test]
+#[ignore = "needs a board"]
+fn check_board_ends_cleanly_and_saves_a_profile_that_plans_as_the_driver_does() {
+    let _kernel = SilentKernel::new();
+    let home = Home::new();
+    let report = home.json(&["check-board", "--save-profile", "board.toml"]);
+    // Nothing is scanned out here, so no picture may pass.
+    assert_eq!(
+        (names_with(&report, "pass"), &report["witness"]),
+        (vec!["flip-rate".to_owned()], &"none".into()),
+        "{report:#}"
+    );
+    let scene = "mode = '1920x1080@60'
+        layer = [{ name = 'video', format = 'NV12', size = [320, 180], dst = [0, 0, 640, 360], fps = 60, color_encoding = 'bt709-limited' },
+                 { name = 'tiny', format = 'XRGB8888', size = [1280, 64], dst = [700, 0, 32, 64] },
+                 { name = 'panel', format = 'ARGB8888', size = [320, 64], dst = [0, 400, 320, 64] }]";
+    fs::write(home.path("scene.toml"), scene).unwrap();
+    assert_profile_agrees(&home, &["demo", "scene.toml", "--backend", "kms", "--seconds", "1"]);
 }

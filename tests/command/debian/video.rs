@@ -56,3 +56,18 @@ fn mpv_switches_the_television_to_hdr() {
     running.stop_clients();
     eventually("SDR", || running.output()["hdr"].is_null().then_some(()));
 }
+
+#[test]
+#[ignore = "needs the lab's programs"]
+fn a_recording_of_mpv_and_gtk_is_planned_as_it_was_shown() {
+    for profile in ["generic", "am62", "rk3568"] {
+        let mut running = Running::start(&["--backend", "virtual", "--mode", "1280x720", "--profile", profile]);
+        write_clip(&running.home, "25.y4m", "25:1");
+        running.spawn(&["env", "GSK_RENDERER=cairo", "GTK_A11Y=none", "gtk4-demo"]);
+        running.layer("gtk4");
+        running.spawn(&["mpv", "--no-config", "--vo=wlshm", "--geometry=320x180", "--loop", "25.y4m"]);
+        eventually("the film", || running.layer("mpv")["fps"].as_f64().filter(|&fps| fps > 0.0));
+        let scene = crate::gate::assert_recording_agrees(&running, profile);
+        assert!(scene.contains("opaque = ["), "{scene}");
+    }
+}

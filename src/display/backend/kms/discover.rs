@@ -105,6 +105,7 @@ fn connector(
     let crtcs = encoders.flat_map(|encoder| resources.filter_crtcs(encoder.possible_crtcs()));
     let modes = usable_modes(info.modes().iter().map(|&mode| mode.into()).collect());
     let (width, height) = info.size().unwrap_or_default();
+    let current_crtc = object.value("CRTC_ID").and_then(index);
     let edid = card.read_blob(&object, "EDID");
     let connector = Connector {
         id: object.id,
@@ -117,7 +118,8 @@ fn connector(
         modes,
         blanking: if info.interface() == Interface::VGA { Blanking::Standard } else { Blanking::Reduced },
         possible_crtcs: crtcs.filter_map(|crtc| index(u32::from(crtc).into())).fold(0, |mask, index| mask | 1 << index),
-        current_crtc: object.value("CRTC_ID").and_then(index),
+        current_crtc,
+        current_timings: current_crtc.and_then(|index| active_timings(card, resources.crtcs()[index])),
         panel_orientation: object.panel_orientation(),
         persistent_content: false,
         variable_refresh: object.value("vrr_capable") == Some(1),
@@ -125,6 +127,11 @@ fn connector(
         signals: signal_support(&object, &edid),
     };
     Ok(Some((connector, info.state() != State::Unknown)))
+}
+
+fn active_timings(card: &Card, crtc: drm::control::crtc::Handle) -> Option<Timings> {
+    card.object(crtc).ok()?.value("ACTIVE").filter(|&is_active| is_active == 1)?;
+    usable_modes(vec![card.get_crtc(crtc).ok()?.mode()?.into()]).pop()
 }
 
 fn has_deep_color(connector: &Object) -> bool {

@@ -164,8 +164,12 @@ impl<'a> Request<'a> {
         self.set(crtc, "BACKGROUND_COLOR", OPAQUE_BLACK);
         // The kernel itself sets this to bad when the link fails, so the cache cannot be trusted.
         self.force(connector, "link-status", drm_ffi::DRM_MODE_LINK_STATUS_GOOD.into());
-        let usual = depths.get(&connector.id).copied().unwrap_or(0);
-        self.set_signal(connector, commit.signal, if commit.deep_color { usual.max(10) } else { 8 })
+        let bits = match depths.get(&connector.id) {
+            _ if !commit.deep_color => 8,
+            Some(&usual) if commit.signal.keeps_depth || usual > 10 => usual,
+            _ => 10,
+        };
+        self.set_signal(connector, commit.signal, bits)
     }
 
     fn set_signal(&mut self, connector: &Object, signal: Signal, sdr_bits: u64) -> io::Result<()> {

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::rules::{CrtcFacts, Facts, Rule};
-use super::{Capture, Counts, Fault, Profile};
+use super::{Capture, Counts, Fault, Flaw, Profile, flaws};
 use crate::display::backend::{
     Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware, PlaneState,
 };
@@ -49,6 +49,9 @@ struct Faults {
     out_of_memory: bool,
     dirty_memory: bool,
     unplugged: bool,
+    flaws: Vec<Flaw>,
+    /// With [`Flaw::StaleImports`]: the buffer that was allocated last, whose import is our own.
+    allocated: Option<Buffer>,
 }
 
 impl Faults {
@@ -107,7 +110,13 @@ impl Chip {
 
     pub fn capture(&self, connector: &Connector) -> Result<Capture> {
         match self.crtcs.iter().filter_map(|crtc| crtc.shown.as_ref()).find(|active| active.connector == connector.id) {
-            Some(active) => Capture::new(active.timings.extent(), &active.planes),
+            Some(active) => {
+                let mut planes = active.planes.clone();
+                for &flaw in &self.faults.flaws {
+                    flaws::apply(flaw, &mut planes);
+                }
+                Capture::new(active.timings.extent(), &planes)
+            }
             None => Capture::new(connector.modes[0].extent(), &[]),
         }
     }
@@ -135,6 +144,7 @@ impl Chip {
             Fault::InstantFlips => self.faults.instant_flips = true,
             Fault::OutOfMemory => self.faults.out_of_memory = true,
             Fault::DirtyMemory => self.faults.dirty_memory = true,
+            Fault::Misdraw(flaw) => self.faults.flaws.push(flaw),
             Fault::Unplug => {
                 self.faults.unplugged = true;
                 self.events.push(BackendEvent::Hotplug);
@@ -319,6 +329,7 @@ impl Backend for Arc<Mutex<Chip>> {
                 memory.write(|bytes| bytes.fill(0xa5))?;
             }
         }
+        chip.faults.allocated = chip.faults.flaws.contains(&Flaw::StaleImports).then(|| buffer.clone());
         Ok(match modifiers {
             [tiled, ..] if !modifiers.contains(&Modifier::LINEAR) => buffer.with_modifier(*tiled),
             _ => buffer,
@@ -338,7 +349,13 @@ impl Backend for Arc<Mutex<Chip>> {
             let operation = format!("scan out rows that are not a multiple of {alignment} bytes");
             return Err(Error::System(operation, Errno::EINVAL));
         }
-        Ok(Framebuffer { id: 0, buffer: buffer.clone(), _guard: Box::new(chip.framebuffers.clone()) })
+        let mut scanned = buffer.clone();
+        let is_own = chip.faults.allocated.as_ref().is_some_and(|own| own.shares_memory_with(buffer));
+        if chip.faults.flaws.contains(&Flaw::StaleImports) && !is_own {
+            scanned = Buffer::in_shared_memory(buffer.extent(), buffer.format())?;
+            scanned.copy_from(buffer, &[buffer.extent().into()])?;
+        }
+        Ok(Framebuffer { id: 0, buffer: scanned, _guard: Box::new(chip.framebuffers.clone()) })
     }
 
     fn commit(&mut self, commit: &Commit<'_>) -> Result<Option<OwnedFd>, Errno> {

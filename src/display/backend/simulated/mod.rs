@@ -5,11 +5,14 @@
 mod blend;
 mod chip;
 mod drm_info;
+mod flaws;
 mod formula;
 mod load;
 mod profile;
 mod profile_file;
 mod rules;
+#[cfg(feature = "compositor")]
+pub(crate) mod save;
 
 pub use self::blend::{Capture, Picture};
 pub(crate) use self::chip::Chip;
@@ -35,6 +38,28 @@ pub enum Fault {
     DirtyMemory,
     /// The device is gone.
     Unplug,
+    /// It accepts commits as ever, and shows them wrongly.
+    #[doc(hidden)]
+    Misdraw(Flaw),
+}
+
+/// A way in which planes show the wrong picture.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Flaw {
+    /// XBGR8888 is read as XRGB8888.
+    SwappedChannels,
+    NoScaling,
+    NoTransform,
+    NoBlending,
+    /// Overlays are stacked by their indices.
+    NoZpos,
+    /// The source starts at the origin.
+    NoOffset,
+    /// All YUV is taken for BT.601 in limited range.
+    FixedMatrix,
+    /// Imported memory is read once, when its framebuffer is made.
+    StaleImports,
 }
 
 /// What a virtual controller has been asked to do so far.
