@@ -125,6 +125,17 @@ fn a_player_that_goes_to_its_menu_gets_the_usual_mode() {
 }
 
 #[test]
+fn a_burst_of_controls_is_forgotten_during_a_still_pause() {
+    let mut fixture = matching(&EVERY_RATE);
+    let mut player = playing(&mut fixture, Type::None, 24.0);
+    fixture.sleep(1.0);
+    player.play(&mut fixture, 60.0, 0.5);
+    fixture.sleep(8.0);
+    TestClient::with_window(&mut fixture, "clock", [20, 20], RED);
+    assert_eq!(fixture.rate(), "24");
+}
+
+#[test]
 fn timestamps_give_the_rate_of_a_player_that_commits_in_bursts() {
     let mut fixture = matching(&EVERY_RATE);
     let mut player = Player::new(&mut fixture, Type::None);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::HOLD;
-use super::cadence::{Cadence, Rate, WINDOW};
+use super::cadence::{Cadence, PAUSE, Rate, WINDOW};
 use super::playback::Playback;
 use crate::display::Mode;
 use crate::frame::paint_node::ContentType;
@@ -125,7 +125,8 @@ impl RefreshMatcher {
     fn hold(&mut self, video: Option<&Playback>, current: Mode, now: Duration) -> Mode {
         self.better_since = None;
         // A player that calls its surface video will say when that ends. Another may have gone to its menu.
-        let untagged = video.filter(|video| video.content_type == ContentType::Unknown);
+        let untagged =
+            video.filter(|video| video.content_type == ContentType::Unknown && now <= video.last_change + PAUSE);
         let period = untagged.and_then(|video| video.cadence.mean_period(8));
         let outruns = period.is_some_and(|period| period < current.period().mul_f64(0.9));
         self.outrun_since = outruns.then(|| self.outrun_since.unwrap_or(now));
