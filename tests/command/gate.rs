@@ -54,6 +54,12 @@ fn a_gate_names_the_layer_the_board_the_reason_and_the_remedy() {
 
     let (status, table, complaint) = plan(&home, "demo --require vidoe");
     assert!(status == 2 && table.is_empty() && complaint.contains("the nearest is \"video\""), "{complaint}");
+    assert_eq!(plan(&home, "demo --profile rpi44 --require video").0, 2);
+    let covered = "layer = [{ name = 'player', format = 'XRGB8888', size = [1, 1], dst = [0, 0, 640, 360] },
+        { name = 'player/1', format = 'NV12', size = [640, 360], dst = [0, 0, 640, 360], fps = 30 }]";
+    fs::write(home.path("player.toml"), covered).unwrap();
+    let (status, _, complaint) = plan(&home, "player.toml --profile imx8mp --require player");
+    assert!(status == 1 && complaint.contains("\"player/1\" is composited"), "{complaint}");
     for budget in ["nan", "inf", "=-1", "1,5"] {
         assert_eq!(
             plan(&home, &format!("demo --budget{}{budget}", if budget.starts_with('=') { "" } else { " " })).0,

@@ -6,7 +6,7 @@ use crate::server::control::LayerStatus;
 
 #[derive(Debug, clap::Args)]
 pub struct Gate {
-    /// Exit with 1 if a layer of this name is composited on any of the profiles. It may be repeated
+    /// Exit with 1 if a layer of this name, or a subsurface of it, is composited on any of the profiles. It may be repeated
     #[arg(long, value_name = "LAYER")]
     require: Vec<String>,
     /// Exit with 1 if the GPU and CPU would move more than this on any of the profiles
@@ -35,8 +35,12 @@ impl Gate {
     /// A sentence for each way in which the plan falls short.
     pub fn faults(&self, report: &Report) -> Vec<String> {
         let profile = &report.profile;
-        let lacking =
-            report.layers.iter().filter(|layer| layer.placement == "composited" && self.require.contains(&layer.name));
+        // A player's own surface is often hidden behind the subsurface that has its video.
+        let is_required = |name: &str| {
+            let window = name.rsplit_once('/').filter(|(_, number)| number.parse::<u32>().is_ok());
+            self.require.iter().any(|own| own == name || window.is_some_and(|(window, _)| own == window))
+        };
+        let lacking = report.layers.iter().filter(|layer| layer.placement == "composited" && is_required(&layer.name));
         let mut faults: Vec<String> = lacking.map(|layer| format!("on {profile}, {}", trouble(layer))).collect();
         let cost = report.bytes_per_second as f64 / 1e6;
         if let Some((budget, dearest)) = self.budget.filter(|&budget| cost > budget).zip(report.dearest_layer()) {

@@ -5,7 +5,7 @@ mod report;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use serde::Serialize;
 
 use self::gate::Gate;
@@ -18,9 +18,9 @@ use crate::frame::ShmMode;
 use crate::server::control::LayerStatus;
 use crate::text::printing::{grid, printable};
 
-/// The exit status of a failed gate, and of a mistake in the command, which is clap's for its own too.
 const GATE_FAILED: u8 = 1;
-const BAD_USAGE: u8 = 2;
+/// It is clap's status for a wrong command too.
+const GATE_NOT_RUN: u8 = 2;
 
 #[derive(Debug, clap::Args)]
 pub struct PlanArgs {
@@ -64,10 +64,19 @@ struct Comparison {
 }
 
 pub fn plan(args: &PlanArgs) -> Result<u8> {
+    match plan_and_judge(args) {
+        Err(error) if args.gate.is_set() => {
+            eprintln!("overplane: {}", printable(&format!("{error:#}")));
+            Ok(GATE_NOT_RUN)
+        }
+        outcome => outcome,
+    }
+}
+
+fn plan_and_judge(args: &PlanArgs) -> Result<u8> {
     let scene = Scene::load(&args.scene)?;
     if let Some(mistake) = args.gate.unknown_layer(&scene) {
-        eprintln!("overplane: {}", printable(&mistake));
-        return Ok(BAD_USAGE);
+        bail!(mistake);
     }
     let profiles = load_profiles(&args.profile)?;
     let outcomes = if let [only] = &profiles[..] {
