@@ -17,7 +17,7 @@ named_enum! {
     /// The values of the KMS property `Broadcast RGB`.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub enum RgbRange {
-        /// The kernel picks limited range for television modes, and full range for the others.
+        /// The property stays as it was found. By default the kernel picks limited range for television modes only.
         #[default]
         Auto = "auto",
         Full = "full",

@@ -21,7 +21,7 @@ use self::buffers::Buffers;
 use self::card::Card;
 use self::discover::Objects;
 use self::events::Uevents;
-use self::request::{BitDepths, PropertyCache, Request};
+use self::request::{PropertyCache, Request};
 use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware};
 use crate::display::clock::Vblank;
 use crate::display::error::{Errno, Error, Result};
@@ -47,7 +47,7 @@ pub(crate) fn open(fd: OwnedFd) -> Result<(Box<dyn Backend>, Hardware)> {
     let cache = request::crtc_links(&objects);
     let backend = Kms {
         buffers: Buffers::new(card.clone()),
-        usual_depths: request::usual_depths(&objects),
+        usual_signals: request::usual_signals(&objects),
         card,
         objects,
         cache,
@@ -63,7 +63,7 @@ struct Kms {
     card: Card,
     objects: Objects,
     cache: PropertyCache,
-    usual_depths: BitDepths,
+    usual_signals: PropertyCache,
     /// The client capability for colour pipelines is on.
     uses_pipelines: bool,
     /// Another program may have been DRM master since `cache` was filled.
@@ -121,7 +121,7 @@ impl Kms {
         self.leave_previous_crtc(commit)?;
         self.use_pipelines(commit.planes.iter().any(|plane| plane.settings.color_conversion.is_some()))?;
         let mut request = Request::new(&self.card, &self.objects, &self.cache);
-        request.add_commit(commit, &self.usual_depths)?;
+        request.add_commit(commit, &self.usual_signals)?;
         let mut out_fence: i32 = -1;
         let (mut flags, serial) = match commit.kind {
             CommitKind::Test => (drm_ffi::DRM_MODE_ATOMIC_TEST_ONLY, 0),
@@ -152,7 +152,7 @@ impl Kms {
 impl Drop for Kms {
     fn drop(&mut self) {
         let mut request = Request::new(&self.card, &self.objects, &self.cache);
-        if request.restore_signals(&self.usual_depths).is_ok() && !request.values.is_empty() {
+        if request.restore_signals(&self.usual_signals).is_ok() && !request.values.is_empty() {
             // This fails if we are not DRM master, and then the connectors are not ours to change.
             let _ = self.card.atomic(&request.values, drm_ffi::DRM_MODE_ATOMIC_ALLOW_MODESET, 0);
         }

@@ -15,7 +15,7 @@ use super::object::{Object, Property};
 use super::pipeline::{self, ColorPipeline, Role};
 use crate::display::backend::{Commit, PlaneSettings, PlaneState};
 use crate::display::pixels::{ColorConversion, ColorDescription, PlaneRects, Transfer};
-use crate::display::signal::Signal;
+use crate::display::signal::{RgbRange, Signal};
 
 const OPAQUE_BLACK: u64 = 0xffff << 48;
 /// The `max bpc` for HDR. An HDMI display with deep colour must take twelve bits, and need not take ten. The driver
@@ -25,14 +25,20 @@ const HDR_BITS: u64 = 12;
 /// The value that each (object, property) is known to have.
 pub(super) type PropertyCache = HashMap<(u32, u32), u64>;
 
-/// The `max bpc` of each connector, by its id.
-pub(super) type BitDepths = HashMap<u32, u64>;
+/// Each connector's `max bpc` and `Broadcast RGB`, as the driver or the user has set them. A depth that another DRM
+/// master has left for HDR is not among them.
+pub(super) fn usual_signals(objects: &Objects) -> PropertyCache {
+    let mut values = PropertyCache::default();
+    for connector in &objects.connectors {
+        let is_sdr = connector.value("HDR_OUTPUT_METADATA").unwrap_or(0) == 0;
+        let properties = [connector.property("max bpc").filter(|_| is_sdr), connector.property("Broadcast RGB")];
+        values.extend(properties.into_iter().flatten().map(|property| ((connector.id, property.id), property.value)));
+    }
+    values
+}
 
-/// The depths that the driver or the user has set. One that another DRM master has left for HDR is not among them.
-pub(super) fn usual_depths(objects: &Objects) -> BitDepths {
-    let is_sdr = |connector: &&Object| connector.value("HDR_OUTPUT_METADATA").unwrap_or(0) == 0;
-    let depth = |connector: &Object| Some((connector.id, connector.value("max bpc")?));
-    objects.connectors.iter().filter(is_sdr).filter_map(depth).collect()
+fn value_in(values: &PropertyCache, object: &Object, name: &str) -> Option<u64> {
+    values.get(&(object.id, object.property(name)?.id)).copied()
 }
 
 /// The `CRTC_ID` of each connector and plane. All other properties count as unknown, so that the first commit
@@ -49,12 +55,11 @@ pub(super) fn previous_crtc(objects: &Objects, cache: &PropertyCache, commit: &C
 }
 
 fn crtc_of(cache: &PropertyCache, object: &Object) -> u32 {
-    object.property("CRTC_ID").and_then(|crtc| cache.get(&(object.id, crtc.id))).map_or(0, |&id| id as u32)
+    value_in(cache, object, "CRTC_ID").unwrap_or(0) as u32
 }
 
 fn has_our_signal(cache: &PropertyCache, connector: &Object) -> bool {
-    let properties = ["max bpc", "Broadcast RGB"].into_iter().filter_map(|name| connector.property(name));
-    properties.map(|property| (connector.id, property.id)).any(|key| cache.contains_key(&key))
+    ["max bpc", "Broadcast RGB"].into_iter().any(|name| value_in(cache, connector, name).is_some())
 }
 
 /// A `struct hdr_output_metadata`, in 16-bit words. It begins with a type of 32 bits, which is zero.
@@ -82,12 +87,12 @@ impl<'a> Request<'a> {
         Self { card, objects, cache, values: SmallVec::new(), blobs: Vec::new() }
     }
 
-    pub fn add_commit(&mut self, commit: &Commit<'_>, depths: &BitDepths) -> io::Result<()> {
+    pub fn add_commit(&mut self, commit: &Commit<'_>, usual: &PropertyCache) -> io::Result<()> {
         let Self { objects, cache, .. } = *self;
         let missing = || io::Error::from_raw_os_error(libc::ENOENT);
         let crtc = objects.crtcs.get(commit.crtc).ok_or_else(missing)?;
         if commit.allow_modeset {
-            self.modeset(crtc, commit, depths)?;
+            self.modeset(crtc, commit, usual)?;
         }
         for (index, plane) in objects.planes.iter().enumerate() {
             match commit.planes.iter().find(|state| state.plane == index) {
@@ -107,10 +112,10 @@ impl<'a> Request<'a> {
     }
 
     /// Undoes the signal of each connector that we have set one on. The kernel's console would keep it.
-    pub fn restore_signals(&mut self, depths: &BitDepths) -> io::Result<()> {
+    pub fn restore_signals(&mut self, usual: &PropertyCache) -> io::Result<()> {
         let Self { objects, cache, .. } = *self;
         for connector in objects.connectors.iter().filter(|connector| has_our_signal(cache, connector)) {
-            self.set_signal(connector, Signal::default(), depths.get(&connector.id).copied().unwrap_or(8))?;
+            self.set_signal(connector, Signal::default(), value_in(usual, connector, "max bpc").unwrap_or(8), usual)?;
         }
         Ok(())
     }
@@ -138,7 +143,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    fn modeset(&mut self, crtc: &Object, commit: &Commit<'_>, depths: &BitDepths) -> io::Result<()> {
+    fn modeset(&mut self, crtc: &Object, commit: &Commit<'_>, usual: &PropertyCache) -> io::Result<()> {
         let objects = self.objects;
         let connector = objects.connectors.iter().find(|connector| connector.id == commit.connector);
         // KMS refuses an enabled CRTC without a connector, so the connector's previous CRTC and its planes go off.
@@ -164,15 +169,21 @@ impl<'a> Request<'a> {
         self.set(crtc, "BACKGROUND_COLOR", OPAQUE_BLACK);
         // The kernel itself sets this to bad when the link fails, so the cache cannot be trusted.
         self.force(connector, "link-status", drm_ffi::DRM_MODE_LINK_STATUS_GOOD.into());
-        let bits = match depths.get(&connector.id) {
+        let bits = match value_in(usual, connector, "max bpc") {
             _ if !commit.deep_color => 8,
-            Some(&usual) if commit.signal.keeps_depth || usual > 10 => usual,
+            Some(bits) if commit.signal.keeps_depth || bits > 10 => bits,
             _ => 10,
         };
-        self.set_signal(connector, commit.signal, bits)
+        self.set_signal(connector, commit.signal, bits, usual)
     }
 
-    fn set_signal(&mut self, connector: &Object, signal: Signal, sdr_bits: u64) -> io::Result<()> {
+    fn set_signal(
+        &mut self,
+        connector: &Object,
+        signal: Signal,
+        sdr_bits: u64,
+        usual: &PropertyCache,
+    ) -> io::Result<()> {
         let is_hdr = signal.color.is_hdr();
         if is_hdr {
             let metadata = self.card.blob_of_bytes(&mut hdr_blob(signal.color))?;
@@ -182,7 +193,10 @@ impl<'a> Request<'a> {
             self.set(connector, "HDR_OUTPUT_METADATA", 0);
         }
         self.set_named(connector, "Colorspace", if is_hdr { "BT2020_RGB" } else { "Default" });
-        self.set_named(connector, "Broadcast RGB", signal.rgb_range.kms_name());
+        match value_in(usual, connector, "Broadcast RGB") {
+            Some(found) if signal.rgb_range == RgbRange::Auto => self.set(connector, "Broadcast RGB", found),
+            _ => self.set_named(connector, "Broadcast RGB", signal.rgb_range.kms_name()),
+        }
         if let Some(Property { limits, .. }) = connector.property("max bpc")
             && let [least, most] = limits[..]
         {
