@@ -104,6 +104,19 @@ fn a_saved_profile_has_the_capabilities_of_its_original() {
 }
 
 #[test]
+fn a_saved_profile_has_a_limit_of_scale_that_its_small_screen_hides() {
+    let (stage, _) = small_stage("rk3568");
+    let saved: Profile = measured_profile(&stage, "saved").unwrap().parse().unwrap();
+    let placement = |width: u32| {
+        let layer =
+            format!("name = 'camera', format = 'XRGB8888', size = [{width}, 96], dst = [0, 0, 192, 96], fps = 60");
+        let scene = Scene::parse(&format!("layer = [{{ {layer} }}]")).unwrap();
+        Report::new(&scene, &saved, None, ShmMode::Auto).unwrap().layers[0].placement.clone()
+    };
+    assert_eq!([placement(1536), placement(1920)], ["plane", "composited"]);
+}
+
+#[test]
 fn a_saved_profile_has_the_limits_that_several_planes_share() {
     let original: Profile = "name = 'small'
         display = [{ connector = 'DSI-1', modes = ['1920x1080@60'] }]

@@ -127,27 +127,28 @@ pub struct TwoHeads {
 }
 
 impl TwoHeads {
+    /// Its overlay is plane 0. vkms blends in that order, so the overlay is really beneath the primary planes.
     pub fn new(name: &str) -> Self {
-        Self::with(name, "1")
+        Self::with(name, "1", ["shared", "0", "1"])
     }
 
     pub fn without_writeback(name: &str) -> Self {
-        Self::with(name, "0")
+        Self::with(name, "0", ["0", "1", "shared"])
     }
 
-    fn with(name: &str, has_writeback: &str) -> Self {
+    fn with(name: &str, has_writeback: &str, planes: [&str; 3]) -> Self {
         let root = Path::new("/sys/kernel/config/vkms").join(name);
         let link = |from: &str, list: &str, to: &str| {
             std::os::unix::fs::symlink(root.join(to), root.join(from).join(list).join(to.replace('/', "-"))).unwrap()
         };
         fs::create_dir(&root).unwrap();
-        fs::create_dir(root.join("planes/shared")).unwrap();
+        for plane in planes {
+            fs::create_dir(root.join("planes").join(plane)).unwrap();
+        }
         for head in 0..2 {
             let [plane, crtc, encoder, connector] =
                 ["planes", "crtcs", "encoders", "connectors"].map(|kind| format!("{kind}/{head}"));
-            [&plane, &crtc, &encoder, &connector]
-                .into_iter()
-                .for_each(|object| fs::create_dir(root.join(object)).unwrap());
+            [&crtc, &encoder, &connector].into_iter().for_each(|object| fs::create_dir(root.join(object)).unwrap());
             fs::write(root.join(&plane).join("type"), "1").unwrap();
             fs::write(root.join(&crtc).join("writeback"), has_writeback).unwrap();
             [&*plane, "planes/shared", &encoder].into_iter().for_each(|object| link(object, "possible_crtcs", &crtc));
