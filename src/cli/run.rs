@@ -68,8 +68,15 @@ pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
     let config = &compositor.config;
     // A desktop with no program to wait for shows its background at once.
     if config.kiosk || !config.programs.is_empty() || !command.is_empty() {
-        let longest = config.programs.iter().map(|program| program.hold_seconds).max().unwrap_or(DEFAULT_HOLD_SECONDS);
-        compositor.holds.keep_splashes(&mut compositor.outputs, Duration::from_secs(longest.into()));
+        let holds = config.programs.iter().map(|program| program.hold_seconds);
+        // What our predecessor left has every program's frozen picture in it. A boot splash misleads nobody.
+        let is_restart = service_manager.as_ref().is_some_and(ServiceManager::has_inherited_cards);
+        let seconds = if is_restart { holds.min() } else { holds.max() };
+        let hold = Duration::from_secs(seconds.unwrap_or(DEFAULT_HOLD_SECONDS).into());
+        compositor.holds.keep_splashes(&mut compositor.outputs, hold);
+        if let Some(service_manager) = &service_manager {
+            service_manager.delay_start(hold);
+        }
     }
     compositor.service_manager = service_manager;
     compositor.supervisor = Some(Supervisor::default());
@@ -168,7 +175,7 @@ impl Started {
         let outcome = catch_unwind(AssertUnwindSafe(|| self.server.run()));
         let compositor = &self.server.compositor;
         let is_stop = matches!(outcome, Ok(Ok(status)) if status != RESTARTING);
-        if !is_stop && compositor.service_manager.as_ref().is_some_and(ServiceManager::has_stored_cards) {
+        if !is_stop && compositor.service_manager.as_ref().is_some_and(ServiceManager::keeps_picture) {
             // A device takes its picture off the screen when its last handle is dropped.
             std::mem::forget(compositor.outputs.cards.clone());
         }

@@ -229,8 +229,11 @@ impl Outputs {
             .or(self.is_primary_only.then_some(Reason::NoFreePlane(0)));
         policy.forbids_hdr |= self.is_switching_vt;
         let is_only_output = self.list.len() == 1;
-        let output = self.list.iter_mut().find(|output| output.mode.display() == display);
-        output.map_or(Repainted::All, |output| output.repaint(nodes, policy, is_only_output, &mut self.renderer))
+        let Some(output) = self.list.iter_mut().find(|output| output.mode.display() == display) else {
+            return Repainted::All;
+        };
+        output.keeps_splash = false;
+        output.repaint(nodes, policy, is_only_output, &mut self.renderer)
     }
 
     /// Leaves a display that is due as it is, until it is next damaged.

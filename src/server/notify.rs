@@ -22,6 +22,7 @@ use crate::seat::Cards;
 /// They are meant for us alone, so our programs do not inherit them.
 pub const VARIABLES: [&str; 7] =
     ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "LISTEN_PID", "LISTEN_FDNAMES", "LISTEN_FDS", "FDSTORE"];
+const USUAL_START_TIMEOUT: Duration = Duration::from_secs(90);
 const FIRST_PASSED_FD: i32 = 3;
 const STORE_CARD: &[u8] = b"FDSTORE=1\nFDPOLL=0\nFDNAME=card";
 const REMOVE_CARDS: &[u8] = b"FDSTOREREMOVE=1\nFDNAME=card";
@@ -32,6 +33,8 @@ pub struct ServiceManager {
     is_ready: bool,
     /// How often the watchdog is fed, and when next.
     watchdog: Option<(Duration, Duration)>,
+    /// Whether the unit is known to have a store. systemd says so from version 254.
+    has_store: bool,
     /// The cards of our predecessor.
     inherited: Vec<OwnedFd>,
     /// The `dev_t` of each card that we have stored.
@@ -41,7 +44,7 @@ pub struct ServiceManager {
 impl ServiceManager {
     /// `None` unless a service manager has started us and listens.
     pub fn from_environment() -> Option<Self> {
-        let [path, microseconds, pid, receiver, names, ..] = VARIABLES.map(env_var);
+        let [path, microseconds, pid, receiver, names, _, capacity] = VARIABLES.map(env_var);
         let address = match path?.as_bytes() {
             [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
             path => SocketAddr::from_pathname(OsStr::from_bytes(path)),
@@ -55,7 +58,16 @@ impl ServiceManager {
         let names = names.filter(|_| receiver.is_some_and(|pid| pid == *own_pid)).unwrap_or_default();
         let passed = (FIRST_PASSED_FD..).zip(names.as_bytes().split(|&byte| byte == b':'));
         let inherited = passed.filter(|&(_, name)| name == b"card").filter_map(|(fd, _)| adopt(fd)).collect();
-        let manager = Self { socket, address: address.ok()?, is_ready: false, watchdog, inherited, stored: Vec::new() };
+        let has_store = capacity.is_some_and(|capacity| capacity != "0");
+        let manager = Self {
+            socket,
+            address: address.ok()?,
+            is_ready: false,
+            watchdog,
+            has_store,
+            inherited,
+            stored: Vec::new(),
+        };
         // From here on only we hold them. If we fail to start, the old picture goes, and cannot stay frozen for good.
         if manager.has_inherited_cards() {
             let _ = manager.socket.send_to_addr(REMOVE_CARDS, &manager.address);
@@ -63,13 +75,19 @@ impl ServiceManager {
         Some(manager)
     }
 
-    fn has_inherited_cards(&self) -> bool {
+    pub fn has_inherited_cards(&self) -> bool {
         !self.inherited.is_empty()
     }
 
     /// Whether what is on screen can outlast this process.
-    pub fn has_stored_cards(&self) -> bool {
-        !self.stored.is_empty()
+    pub fn keeps_picture(&self) -> bool {
+        self.has_store && !self.stored.is_empty()
+    }
+
+    /// Asks for more time until we are ready.
+    pub fn delay_start(&self, delay: Duration) {
+        let message = format!("EXTEND_TIMEOUT_USEC={}", (delay + USUAL_START_TIMEOUT).as_micros());
+        let _ = self.socket.send_to_addr(message.as_bytes(), &self.address);
     }
 
     /// Keeps the store up to date with `cards`, from when an output shows a picture of ours.
@@ -81,7 +99,7 @@ impl ServiceManager {
         if nodes().eq(self.stored.iter().copied()) || !outputs.list.iter().any(|output| output.is_active) {
             return;
         }
-        if self.has_stored_cards() {
+        if !self.stored.is_empty() {
             let _ = self.socket.send_to_addr(REMOVE_CARDS, &self.address);
         }
         self.stored = nodes().collect();

@@ -129,8 +129,7 @@ fn then_it_boots_into_a_browser_and_outlives_a_vt_switch_a_kill_and_a_hang() {
     assert!(shell(&format!("journalctl -u {UNIT}")).contains("Watchdog timeout"));
 
     // A still picture outlasts a crash and a restart.
-    let still =
-        "program = [{ command = 'exec swaybg -c \"#204060\"', hold_seconds = 900 }, { command = 'exec sleep 1234' }]";
+    let still = "program = [{ command = 'exec swaybg -c \"#204060\"', hold_seconds = 900 }, { command = 'exec sleep 1234', hold_seconds = 900 }]";
     fs::write(CONFIG, still).unwrap();
     let shows_it = || {
         status().filter(|status| {

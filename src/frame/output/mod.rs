@@ -48,6 +48,8 @@ pub struct Output {
     hdr: HdrSwitch,
     /// See [`Signal::keeps_depth`](crate::display::Signal::keeps_depth).
     keeps_depth: bool,
+    /// Its last repaint was skipped, so it tries no modeset.
+    pub(super) keeps_splash: bool,
     /// The mode and the colours that it had before a change that has yet to reach the screen.
     before_modeset: Option<(Mode, ColorDescription)>,
     /// Its mode or its colours have changed since the caller last heard of them.
@@ -125,6 +127,7 @@ impl Output {
             matcher: settings.match_refresh.then(|| RefreshMatcher::new(mode, listed())),
             hdr: if settings.hdr { HdrSwitch::new(&properties.signals) } else { HdrSwitch::default() },
             keeps_depth: false,
+            keeps_splash: false,
             before_modeset: None,
             is_unannounced: false,
             program_commit: None,
@@ -199,7 +202,7 @@ impl Output {
     /// Whether it waits for its modeset, or even a fully composited frame has failed. Both can fail because other
     /// outputs' planes use up the controller's pipes or bandwidth.
     pub(super) fn needs_resources(&self) -> bool {
-        self.is_powered && (!self.is_active || self.failures >= 2) && self.failures < MAX_FAILURES
+        self.is_powered && !self.keeps_splash && (!self.is_active || self.failures >= 2) && self.failures < MAX_FAILURES
     }
 
     pub fn is_failing(&self) -> bool {

@@ -77,6 +77,7 @@ impl Output {
     }
 
     pub(in crate::frame) fn skip_repaint(&mut self) {
+        self.keeps_splash = true;
         self.state = RepaintState::Idle;
         self.needs_repaint = false;
     }
