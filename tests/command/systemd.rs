@@ -146,7 +146,7 @@ fn then_it_boots_into_a_browser_and_outlives_a_vt_switch_a_kill_and_a_hang() {
     }
     drop(checksums);
     shell("cd /tmp; XDG_RUNTIME_DIR=/run/user/$(id -u kiosk) overplane record scene.toml");
-    shell("cd /tmp; overplane plan scene.toml --profile rpi4 --profile am62 --require wallpaper");
+    shell("cd /tmp; overplane plan scene.toml --profile rpi4 --profile rpi5 --require wallpaper");
 
     shell(&format!("systemctl stop {UNIT}"));
     assert_eq!([property("Result"), property("ActiveState")], ["success", "inactive"]);
