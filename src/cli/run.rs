@@ -74,7 +74,7 @@ pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
         let seconds = if is_restart { holds.min() } else { holds.max() };
         let hold = Duration::from_secs(seconds.unwrap_or(DEFAULT_HOLD_SECONDS).into());
         compositor.holds.keep_splashes(&mut compositor.outputs, hold);
-        if let Some(service_manager) = &service_manager {
+        if let Some(service_manager) = service_manager.as_ref().filter(|_| compositor.holds.deadline().is_some()) {
             service_manager.delay_start(hold);
         }
     }

@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use super::harness::{Running, eventually};
-use super::kernel::{Kernel, vkms};
+use super::kernel::{Kernel, TwoHeads, vkms};
 
 const VIRTUAL: [&str; 4] = ["--backend", "virtual", "--mode", "320x200"];
 const BLUE: [u8; 3] = [0x20, 0x40, 0x60];
@@ -151,4 +151,21 @@ fn vkms_shows_the_splash_and_then_one_picture_through_a_programs_restart() {
     eventually("the successor", || Some(program(&running)).filter(|own| own["restarts"] == 1 && own["held"] == false));
     running.layer("wallpaper");
     assert_eq!(checksums.count(), 2);
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_splash_on_one_screen_leaves_the_other_its_planes() {
+    let heads = TwoHeads::without_writeback("splash");
+    let splash = show_splash(&heads.card, "320x200@60", |_, _| ());
+    let second = &splash.displays()[1].connector;
+    let config = format!(
+        "rule = [{{ output = '{second}' }}]\nprogram = [{{ command = 'exec weston-simple-shm', hold_seconds = 1000 }}]"
+    );
+    let running = Running::with_config(&config, &["--device", &heads.card, "--mode", "320x200@60"]);
+    let outputs = eventually("the window on a plane", || {
+        let outputs = running.home.json(&["status"])["outputs"].take();
+        outputs[1]["layers"].as_array()?.iter().any(|layer| layer["placement"] == "plane").then_some(outputs)
+    });
+    assert_eq!([&outputs[0]["held"], &outputs[1]["held"]], [true, false]);
 }

@@ -34,10 +34,11 @@ fn plug_in_television() {
     fs::write(format!("{CONNECTOR}/edid_override"), edid).unwrap();
 }
 
-/// The Raspberry Pi's own kernels start with 8, and the lab's with 12.
-fn set_max_bpc(device: &Device, kernel: &Kernel, bits: u64) {
+/// The Raspberry Pi's own kernels start with a `max bpc` of 8, and the lab's with 12.
+fn set_up_link(device: &Device, kernel: &Kernel) {
+    const LIMITED: u64 = 2;
     let connector = drm::control::from_u32::<drm::control::connector::Handle>(device.displays()[0].kms_id).unwrap();
-    kernel.set(connector, &[("max bpc", bits)]);
+    kernel.set(connector, &[("max bpc", 8), ("Broadcast RGB", LIMITED)]);
 }
 
 fn start(keys: &str) -> Running {
@@ -73,6 +74,9 @@ fn play(running: &mut Running, clip: &str) {
 fn the_mode_follows_a_film() {
     let _kernel = SilentKernel::new();
     plug_in_television();
+    let (device, kernel) = Kernel::open(CARD);
+    set_up_link(&device, &kernel);
+    drop((device, kernel));
     let mut running = start("match_refresh = true, rgb_range = 'full'");
     let usual = "\"1280x720\": 60 74250";
     await_state(&[usual, "is_limited_range=n"], false);
@@ -82,7 +86,7 @@ fn the_mode_follows_a_film() {
     running.stop_clients();
     await_state(&[usual], false);
     running.terminate();
-    await_state(&["broadcast_rgb=Automatic"], false);
+    await_state(&["broadcast_rgb=Limited"], false);
 }
 
 #[test]
@@ -91,7 +95,7 @@ fn hdr_is_on_for_an_hdr10_film_and_is_undone_after_it_at_exit_and_after_a_crash(
     let _kernel = SilentKernel::new();
     plug_in_television();
     let (device, kernel) = Kernel::open(CARD);
-    set_max_bpc(&device, &kernel, 8);
+    set_up_link(&device, &kernel);
     drop((device, kernel));
     let mut running = start("hdr = true");
     let clip = running.home.path("hdr.mkv").to_str().unwrap().to_owned();
@@ -131,7 +135,7 @@ fn taking_over_from_a_splash_takes_no_modeset() {
     plug_in_television();
     // For a desktop, Overplane raises `max bpc` at once, which shows that the count works.
     for (kiosk, expected) in [(true, 0), (false, 1)] {
-        let _splash = show_splash(CARD, "1280x720@60", |device, kernel| set_max_bpc(device, kernel, 8));
+        let _splash = show_splash(CARD, "1280x720@60", set_up_link);
         let mut running = None;
         let modesets = modesets_in(|| {
             let config = format!("kiosk = {kiosk}\noutput = [{{ name = '*', mode = '1280x720@60' }}]");
