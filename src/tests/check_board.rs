@@ -1,5 +1,6 @@
 //! `check-board` on models, sound and flawed.
 
+use super::process::open_vulkan;
 use crate::check::{self, Check, CheckResult, Stage, Witness, measured_profile};
 use crate::cli::plan::Report;
 use crate::config::Scene;
@@ -31,7 +32,7 @@ fn with(result: CheckResult, checks: &[Check]) -> Vec<&'static str> {
 #[test]
 fn a_sound_model_passes_every_check_and_a_lost_gpu_fails_its_own() {
     let (mut stage, _) = small_stage("generic");
-    let mut vulkan = VulkanRenderer::new(None, Validation::On).unwrap();
+    let mut vulkan = open_vulkan(Validation::On).unwrap();
     let checks = run(&mut stage, Some(&mut vulkan));
     assert_eq!(with(CheckResult::Pass, &checks).len(), 10, "{checks:#?}");
     assert_eq!(vulkan.validation_errors().load(std::sync::atomic::Ordering::Relaxed), 0);

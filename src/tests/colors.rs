@@ -12,12 +12,13 @@ use wayland_protocols::wp::content_type::v1::client::wp_content_type_v1::Type;
 use super::cpu_renderer::{levels, picture};
 use super::fixture::{Fixture, PLANES, layer, wallpaper};
 use super::player::{Player, describe, television};
+use super::process::open_vulkan;
 use super::reference::{self, Painting};
 use super::test_client::TestClient;
 use crate::display::{
     AlphaMode, ColorDescription, ColorEncoding, ColorSpace, Extent, Format, HdrMetadata, Primaries, Transfer,
 };
-use crate::render::{CpuRenderer, Renderer, Validation, VulkanRenderer};
+use crate::render::{CpuRenderer, Renderer, Validation};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
@@ -70,7 +71,7 @@ fn every_instruction_set_converts_colours_as_the_standards_say() {
 
 #[test]
 fn vulkan_converts_colours_as_the_standards_say() {
-    let mut vulkan = VulkanRenderer::new(None, Validation::On).unwrap();
+    let mut vulkan = open_vulkan(Validation::On).unwrap();
     assert_converts_every_kind(&mut vulkan);
     assert_eq!(vulkan.validation_errors().load(Ordering::Relaxed), 0);
 }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::kernel::Kernel;
+use super::process::open_vulkan;
 use super::reference::{self, Painting};
 use crate::bench::client::{Client, Flag, SceneSurface, SharedBuffer, Window};
 use crate::config::Config;
@@ -126,7 +127,7 @@ impl Fixture {
     ) -> Self {
         let _ = tracing_subscriber::fmt().with_test_writer().with_max_level(tracing::Level::WARN).try_init();
         // It is opened here, because the validation layer's false alarms are filtered for the thread that opened it.
-        let opened = Mutex::new((kind != RendererKind::Cpu).then(|| VulkanRenderer::new(None, validation)));
+        let opened = Mutex::new((kind != RendererKind::Cpu).then(|| open_vulkan(validation)));
         let open = move |node| opened.lock().unwrap().take().unwrap_or_else(|| VulkanRenderer::new(node, validation));
         let mut renderer = LazyRenderer::new(kind, None, true, open).unwrap();
         renderer.wait().unwrap();

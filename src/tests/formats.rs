@@ -7,6 +7,7 @@ use std::time::Duration;
 use wayland_client::protocol::wl_shm::WlShm;
 
 use super::fixture::{Fixture, NO_PLANES, PLANES, SCREEN, layer, wallpaper};
+use super::process::open_vulkan;
 use super::reference::{self, Painting};
 use crate::bench::client::Flag;
 use crate::display::{Buffer, Extent, Format, Modifier, OutputSpace, PlaneLayout, Rect, Transform};
@@ -148,7 +149,7 @@ struct Easel {
 
 impl Easel {
     fn new(validation: Validation, is_cached: bool) -> Self {
-        let renderer = VulkanRenderer::new(None, validation).unwrap();
+        let renderer = open_vulkan(validation).unwrap();
         let buffer = Buffer::in_shared_memory(SCREEN, Format::XRGB8888).unwrap();
         let target = Target::new(&buffer, is_cached);
         Self { renderer, buffer, target }

@@ -4,8 +4,11 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::render::{Validation, VulkanRenderer};
 
 #[global_allocator]
 static HEAP: Counting = Counting(AtomicUsize::new(0));
@@ -35,6 +38,16 @@ pub fn allocations(action: impl FnOnce()) -> usize {
     let before = ALLOCATIONS.get();
     action();
     ALLOCATIONS.get() - before
+}
+
+/// Opens Vulkan once no other test has it open in this way, and keeps the others out until the calling thread ends.
+///
+/// The validation layer 1.3.239 has one table of all instances and devices, without a lock. A call crashes if another
+/// thread makes or destroys one meanwhile.
+pub fn open_vulkan(validation: Validation) -> anyhow::Result<VulkanRenderer> {
+    static LAYER: Mutex<()> = Mutex::new(());
+    thread_local!(static TURN: MutexGuard<'static, ()> = LAYER.lock().unwrap_or_else(PoisonError::into_inner));
+    TURN.with(|_| VulkanRenderer::new(None, validation))
 }
 
 /// Runs the calling test again in a process of its own, and only there does `test`.
