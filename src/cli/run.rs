@@ -95,11 +95,14 @@ pub fn run(args: &RunArgs, command: &[OsString]) -> Result<u8> {
 pub fn start(args: &RunArgs) -> Result<Started> {
     // This blocks the signals for a signalfd. It must run before any thread starts, because threads inherit the mask,
     // and a signal delivered to a thread that has not blocked it would kill the process.
-    let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGCHLD])?;
+    let mut signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGCHLD])?;
     let file = ConfigFile::new(args.config.as_deref());
     let config = file.load()?;
     // Our socket is made after this, or the `window` backend could connect to it through a stale WAYLAND_DISPLAY.
     let opened = args.device.open(Purpose::Drive)?;
+    // For root, libseat has just forked a seatd of its own. Had that inherited a blocked SIGUSR1, by which the kernel asks
+    // for a VT switch, every switch would hang.
+    signals.add_signals(&[Signal::SIGUSR1])?;
     let (listening, socket) = bind_socket(args.socket.as_ref())?;
     let renderer = choose_renderer(args.renderer, &opened.card)?;
     let no_planes = (args.planes == Planes::Off).then_some(Reason::PlanesOff);
