@@ -73,6 +73,13 @@ impl Device {
         Self::new(backend, hardware, Clock::monotonic())
     }
 
+    /// As `from_fd`, but it takes the driver at its word.
+    #[cfg(all(test, feature = "compositor"))]
+    pub(crate) fn without_quirks(fd: OwnedFd) -> Result<Self> {
+        let (backend, hardware) = kms::open(fd)?;
+        Self::new(backend, Hardware { quirks: &super::backend::quirks::Quirks::NONE, ..hardware }, Clock::monotonic())
+    }
+
     /// Opens the first display that a Vulkan driver offers through its own `VK_KHR_display`.
     ///
     /// It has one opaque plane that covers the screen, and only the modes that the driver lists.

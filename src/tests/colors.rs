@@ -1,5 +1,6 @@
 //! Colour spaces: what the renderers and the kernel's colour pipelines make of them, and `wp_color_manager_v1`.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use wayland_client::protocol::wl_output::WlOutput;
@@ -10,7 +11,7 @@ use wayland_protocols::wp::color_management::v1::client::wp_image_description_cr
 use wayland_protocols::wp::content_type::v1::client::wp_content_type_v1::Type;
 
 use super::cpu_renderer::{levels, picture};
-use super::fixture::{Fixture, PLANES, layer, wallpaper};
+use super::fixture::{App, Fixture, PLANES, layer, wallpaper};
 use super::player::{Player, describe, television};
 use super::process::open_vulkan;
 use super::reference::{self, Painting};
@@ -76,17 +77,36 @@ fn vulkan_converts_colours_as_the_standards_say() {
     assert_eq!(vulkan.validation_errors().load(Ordering::Relaxed), 0);
 }
 
+type Curve = (TransferFunction, Transfer);
+
+const SRGB: Curve = (TransferFunction::Srgb, Transfer::Srgb);
+/// Most colours of BT.2020 that these codes give are outside BT.709's gamut.
+const VIVID: RangeInclusive<u32> = 0..=255;
+/// All that these give are inside it.
+const PALE: RangeInclusive<u32> = 110..=150;
+
+/// Repaints a layer with noise of these codes in BT.2020, and checks the screen.
+fn show_wide(fixture: &mut Fixture, app: &mut App, index: usize, (name, transfer): Curve, codes: RangeInclusive<u32>) {
+    describe(&app.client, &app.layers[index].scene_surface.surface, (manager::Primaries::Bt2020, name), None);
+    let painting = &mut app.layers[index].painting;
+    let from = ColorSpace { primaries: Primaries::Bt2020, transfer };
+    painting.conversion = Some((from, ColorSpace::default(), 1000.0));
+    painting.set_codes(|x, y| {
+        let mut rng = fastrand::Rng::with_seed((y << 16 | x) as u64);
+        [(); 3].map(|()| rng.u32(codes.clone()))
+    });
+    let whole = painting.layer.extent.into();
+    fixture.show(app, index, whole);
+    fixture.frame(app);
+    fixture.settle();
+    fixture.assert_shows(app);
+}
+
 /// Shows a wallpaper, and over it a layer in BT.2020 with each of these curves. Returns where each went.
-fn places_of_wide_layers(fixture: &mut Fixture, curves: &[(TransferFunction, Transfer)]) -> Vec<String> {
-    let place = |&(name, transfer): &(TransferFunction, Transfer)| {
+fn places_of_wide_layers(fixture: &mut Fixture, curves: &[Curve], codes: RangeInclusive<u32>) -> Vec<String> {
+    let place = |&curve: &Curve| {
         let mut app = fixture.open([(wallpaper(), false), (layer(1, Format::XRGB8888, [20, 20, 100, 100]), false)]);
-        describe(&app.client, &app.layers[1].scene_surface.surface, (manager::Primaries::Bt2020, name), None);
-        fixture.change(&mut app, 1, |_| ());
-        fixture.frame(&mut app);
-        fixture.settle();
-        let from = ColorSpace { primaries: Primaries::Bt2020, transfer };
-        app.layers[1].painting.conversion = Some((from, ColorSpace::default(), 1000.0));
-        fixture.assert_shows(&app);
+        show_wide(fixture, &mut app, 1, curve, codes.clone());
         fixture.places().remove(1)
     };
     curves.iter().map(place).collect()
@@ -95,8 +115,8 @@ fn places_of_wide_layers(fixture: &mut Fixture, curves: &[(TransferFunction, Tra
 #[test]
 fn a_layer_that_needs_conversion_gets_no_plain_plane() {
     for mut fixture in Fixture::with_each_renderer("generic", PLANES) {
-        let curves = [(TransferFunction::Srgb, Transfer::Srgb), (TransferFunction::St2084Pq, Transfer::Pq)];
-        assert_eq!(places_of_wide_layers(&mut fixture, &curves), ["color_space"; 2]);
+        let curves = [SRGB, (TransferFunction::St2084Pq, Transfer::Pq)];
+        assert_eq!(places_of_wide_layers(&mut fixture, &curves, VIVID), ["color_space"; 2]);
 
         let mut app = fixture.open([(wallpaper(), false)]);
         let video = (manager::Primaries::Srgb, TransferFunction::Bt1886);
@@ -109,24 +129,24 @@ fn a_layer_that_needs_conversion_gets_no_plain_plane() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn a_colour_pipeline_that_wraps_vivid_colours_is_not_used() {
+    assert_eq!(places_of_wide_layers(&mut Fixture::kms(PLANES), &[SRGB], VIVID), ["color_space"]);
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn the_kernels_colour_pipeline_converts_what_it_can() {
-    let mut fixture = Fixture::kms(PLANES);
+    let mut fixture = Fixture::kms_without_quirks();
     // vkms has only sRGB's curves.
-    let curves = [(TransferFunction::Srgb, Transfer::Srgb), (TransferFunction::Gamma22, Transfer::Gamma22)];
-    assert_eq!(places_of_wide_layers(&mut fixture, &curves), ["plane", "color_space"]);
+    let curves = [SRGB, (TransferFunction::Gamma22, Transfer::Gamma22)];
+    assert_eq!(places_of_wide_layers(&mut fixture, &curves, PALE), ["plane", "color_space"]);
 
     // Video beside such a layer keeps its own matrix, and a later layer does not inherit the pipeline.
     let mut video = layer(2, Format::NV12, [150, 20, 100, 100]);
     video.color_encoding = ColorEncoding::Bt709Full;
     let mut app = fixture.open([(wallpaper(), false), (video, false)]);
-    describe(&app.client, &app.layers[0].scene_surface.surface, (manager::Primaries::Bt2020, curves[0].0), None);
-    let wide = ColorSpace { primaries: Primaries::Bt2020, transfer: Transfer::Srgb };
-    app.layers[0].painting.conversion = Some((wide, ColorSpace::default(), 0.0));
-    fixture.change(&mut app, 0, |_| ());
-    fixture.frame(&mut app);
-    fixture.settle();
+    show_wide(&mut fixture, &mut app, 0, SRGB, PALE);
     assert_eq!(fixture.places(), ["plane"; 2]);
-    fixture.assert_shows(&app);
     drop(app);
     let app = fixture.open([(wallpaper(), false)]);
     fixture.assert_shows(&app);

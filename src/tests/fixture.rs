@@ -111,6 +111,12 @@ impl Fixture {
         Self::new(device, None, Some(kernel), policy, renderer, NODE)
     }
 
+    pub fn kms_without_quirks() -> Self {
+        let (_, kernel) = Kernel::open(super::kernel::vkms());
+        let device = Device::without_quirks(std::os::fd::AsFd::as_fd(&kernel).try_clone_to_owned().unwrap()).unwrap();
+        Self::new(device, None, Some(kernel), PLANES, (RendererKind::Cpu, Validation::Off), NODE)
+    }
+
     /// On a board of the lab, in its panel's own mode.
     pub fn on_board() -> Self {
         let (device, kernel) = Kernel::open(super::board::CARD);
@@ -291,10 +297,16 @@ impl Fixture {
 
     /// Gives a layer new noise in `damage`, in a buffer that is free or else a new one.
     pub fn repaint(&mut self, app: &mut App, index: usize, damage: Rect<BufferSpace>) {
-        let TestLayer { painting, scene_surface, is_shm, buffers, repaints } = &mut app.layers[index];
-        let Layer { extent, format, .. } = painting.layer;
+        let TestLayer { painting, repaints, .. } = &mut app.layers[index];
         *repaints += 1;
         painting.repaint(damage, painting.layer.id << 32 | *repaints);
+        self.show(app, index, damage);
+    }
+
+    /// Commits a layer's painting as it is, in a free buffer.
+    pub fn show(&mut self, app: &mut App, index: usize, damage: Rect<BufferSpace>) {
+        let TestLayer { painting, scene_surface, is_shm, buffers, .. } = &mut app.layers[index];
+        let Layer { extent, format, .. } = painting.layer;
         let buffer =
             buffers.iter().position(SharedBuffer::is_free).map(|free| buffers.remove(free)).unwrap_or_else(|| {
                 // A real dma-buf if the device has them. The virtual controller takes a memfd for one.

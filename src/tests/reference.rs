@@ -70,7 +70,7 @@ impl Painting {
         }
     }
 
-    /// Sets the Y, Cb and Cr of every pixel.
+    /// Sets the first three codes of every pixel.
     pub fn set_codes(&mut self, code: impl Fn(usize, usize) -> [u32; 3]) {
         for (y, row) in self.codes.iter_mut().enumerate() {
             for (x, pixel) in row.iter_mut().enumerate() {

@@ -242,6 +242,9 @@ impl Hardware {
             if let (Some(fixed), [only]) = (self.quirks.fixed_encoding, &mut features.color_encodings[..]) {
                 *only = fixed;
             }
+            if self.quirks.wraps_colors {
+                features.pipeline_curves.clear();
+            }
             features.formats.sort_unstable();
             features.formats.dedup();
             if !can_reorder {

@@ -15,6 +15,8 @@ pub(crate) struct Quirks {
     pub refuses_fences: bool,
     /// How a plane without the property `COLOR_ENCODING` converts YUV, if not as BT.601 in limited range.
     pub fixed_encoding: Option<ColorEncoding>,
+    /// Its colour pipelines wrap a colour that is outside the display's gamut, where they should clip it.
+    pub wraps_colors: bool,
     /// The driver programs format, pitch and YUV matrix only when it enables the CRTC, and not at a page flip.
     pub has_fixed_layout: bool,
     /// The largest downscale factor that works, even if the driver accepts a larger one.
@@ -36,6 +38,7 @@ impl Quirks {
         is_coherent: false,
         refuses_fences: false,
         fixed_encoding: None,
+        wraps_colors: false,
         has_fixed_layout: false,
         max_downscale: f32::INFINITY,
         has_line_memory: false,
@@ -119,8 +122,9 @@ const VIRTIO_GPU: Quirks = Quirks {
     ..Quirks::NONE
 };
 
-/// `vkms/vkms_composer.c`: the CPU reads the framebuffers, so they are coherent with its caches.
-const VKMS: Quirks = Quirks { is_coherent: true, ignores_position: true, ..Quirks::NONE };
+/// `vkms/vkms_composer.c`: the CPU reads the framebuffers, so they are coherent with its caches. `apply_colorop` passes
+/// a matrix's signed 32-bit result to `apply_lut_to_channel_value`, which takes sixteen unsigned bits.
+const VKMS: Quirks = Quirks { is_coherent: true, ignores_position: true, wraps_colors: true, ..Quirks::NONE };
 
 /// `rockchip/rockchip_drm_vop2.c`: the matrix is from `vop2_setup_csc_mode`, the rest from `vop2_plane_atomic_update`.
 const VOP2: Quirks = Quirks {
