@@ -111,13 +111,10 @@ pub fn start(args: &RunArgs) -> Result<Started> {
     outputs.cards.extend(opened.others);
     outputs.forced_mode = args.device.mode;
     outputs.default_mode = opened.window.is_some().then(|| WINDOW_MODE.parse()).transpose()?;
-    let mut server = Server::new(outputs, config)?;
+    let mut server = Server::new(outputs, config, opened.session)?;
 
     let compositor = &mut server.compositor;
     compositor.launcher.socket = Some((control::runtime_dir()?, socket.clone()));
-    if let Some(session) = opened.session {
-        server::attach_session(compositor, session)?;
-    }
     if let Some(window) = opened.window {
         window.attach(compositor)?;
     }

@@ -58,17 +58,23 @@ impl Session {
         Ok(Self { cards: Cards::new(manager.clone(), named), manager, events, is_active, monitor })
     }
 
+    /// Opens the seat's input devices.
+    pub fn open_input(&self) -> Result<Libinput> {
+        let mut libinput = Libinput::new_with_udev(self.manager.clone());
+        let name = self.manager.seat_name();
+        libinput.udev_assign_seat(&name).map_err(|()| anyhow!("libinput cannot use the seat {name}"))?;
+        Ok(libinput)
+    }
+
     /// Starts passing events to `on_event`. If the session is inactive, the first is `Pause`.
     pub fn listen<D: 'static>(
         self,
+        mut libinput: Libinput,
         event_loop: &LoopHandle<'static, D>,
         data: &mut D,
         on_event: fn(&mut D, SessionEvent),
     ) -> Result<(VtSwitch, Cards)> {
         let Self { manager, events, is_active, monitor, cards } = self;
-        let mut libinput = Libinput::new_with_udev(manager.clone());
-        let name = manager.seat_name();
-        libinput.udev_assign_seat(&name).map_err(|()| anyhow!("libinput cannot use the seat {name}"))?;
         let on_input = move |event, _: &mut (), data: &mut D| on_event(data, SessionEvent::Input(event));
         event_loop.insert_source(LibinputInputBackend::new(libinput.clone()), on_input).map_err(|error| error.error)?;
 

@@ -20,8 +20,10 @@ mod xwayland;
 
 use std::io;
 use std::os::fd::AsFd;
+use std::panic::resume_unwind;
 use std::path::Path;
 use std::rc::Rc;
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
@@ -45,11 +47,11 @@ pub use self::notify::ServiceManager;
 use self::programs::Launcher;
 pub use self::programs::Supervisor;
 pub use self::reload::{apply_config, reload_on_change, start_programs};
-pub use self::session::attach_session;
+use self::session::attach_session;
 pub use self::state::Compositor;
 use crate::config::{Config, KeyboardConfig};
 use crate::frame::Outputs;
-use crate::seat::Seat;
+use crate::seat::{Seat, Session};
 use crate::wayland::{DmabufFeedback, Quotas, Surfaces, render_node, wire};
 
 /// The compositor and its event loop. The compositor must drop first, as the event loop owns the libseat connection.
@@ -60,7 +62,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(outputs: Outputs, config: Config) -> Result<Self> {
+    pub fn new(outputs: Outputs, config: Config, session: Option<Session>) -> Result<Self> {
         let event_loop = EventLoop::try_new()?;
         let display = Display::<Compositor>::new()?;
         let gpu_started = Generic::new(outputs.renderer.done.clone(), Interest::READ, Mode::Level);
@@ -69,13 +71,18 @@ impl Server {
             Ok(PostAction::Remove)
         };
         event_loop.handle().insert_source(gpu_started, on_start).map_err(|error| error.error)?;
-        let mut compositor = new_compositor(outputs, display.handle(), event_loop.handle())?;
+        let mut libinput = Ok(None);
+        let open_input = || libinput = session.as_ref().map(Session::open_input).transpose();
+        let mut compositor = new_compositor(outputs, display.handle(), event_loop.handle(), open_input)?;
         // A client looks for `wp_linux_drm_syncobj_manager_v1` at once, before its use of `zwp_linux_dmabuf_v1` has
         // started Vulkan.
         let display_node = compositor.outputs.cards.first().and_then(|card| card.node);
         let gpu = render_node::for_clients(Path::new(render_node::CLASS), display_node);
         handlers::offer_explicit_sync(&mut compositor, gpu);
         apply_config(&mut compositor, config)?;
+        if let Some((libinput, session)) = libinput?.zip(session) {
+            attach_session(&mut compositor, session, libinput)?;
+        }
         Ok(Self { compositor, display, event_loop })
     }
 
@@ -199,10 +206,13 @@ impl Server {
     }
 }
 
+/// Compiling the keymap and opening the input devices are most of start-up. So the first runs on a thread, while this
+/// one calls `open_input`.
 fn new_compositor(
     outputs: Outputs,
     display: DisplayHandle,
     event_loop: LoopHandle<'static, Compositor>,
+    open_input: impl FnOnce(),
 ) -> Result<Compositor> {
     wire::enforce_errors(&display);
     let display_node = outputs.cards.first().and_then(|card| card.node);
@@ -210,8 +220,13 @@ fn new_compositor(
     let mut protocols = handlers::create_globals(&display, display_node);
     let mut wl_seat = protocols.seat.new_wl_seat(&display, "seat0");
     let KeyboardConfig { repeat_delay, repeat_rate, .. } = KeyboardConfig::default();
-    let keyboard = wl_seat
-        .add_keyboard(XkbConfig::default(), repeat_delay.0, repeat_rate.0)
+    let add_keyboard = || wl_seat.add_keyboard(XkbConfig::default(), repeat_delay.0, repeat_rate.0);
+    let keyboard = thread::scope(|scope| {
+        let compiling = thread::Builder::new().spawn_scoped(scope, add_keyboard).context("cannot start a thread")?;
+        open_input();
+        anyhow::Ok(compiling.join().unwrap_or_else(|panic| resume_unwind(panic)))
+    })?;
+    let keyboard = keyboard
         .context("cannot load the keyboard layout; check XKB_DEFAULT_LAYOUT, and that xkb-data is installed")?;
     let mut surfaces = Surfaces::default();
     Ok(Compositor {

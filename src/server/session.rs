@@ -1,14 +1,15 @@
 //! Follows the session: its input devices, new cards, and VT switches.
 
 use anyhow::Result;
+use smithay::reexports::input::Libinput;
 
 use super::cards::open_new_cards;
 use super::input::{handle_input, milliseconds};
 use super::state::Compositor;
 use crate::seat::{InputEvent, Session, SessionEvent};
 
-pub fn attach_session(state: &mut Compositor, session: Session) -> Result<()> {
-    let (vt_switch, cards) = session.listen(&state.event_loop.clone(), state, handle_event)?;
+pub(super) fn attach_session(state: &mut Compositor, session: Session, libinput: Libinput) -> Result<()> {
+    let (vt_switch, cards) = session.listen(libinput, &state.event_loop.clone(), state, handle_event)?;
     state.seat.vt_switch = Some(vt_switch);
     state.seat.cards = Some(cards);
     Ok(())

@@ -140,8 +140,11 @@ impl Fixture {
         let guard = ValidationGuard(renderer.vulkan().map(VulkanRenderer::validation_errors).unwrap_or_default());
         let mut outputs = Outputs::new(Card { device, controller, node: Some(node) }, renderer, policy);
         outputs.default_mode = std::env::var_os("BOARD").is_none().then(|| format!("{SCREEN}@60").parse().unwrap());
-        let mut fixture =
-            Self { server: Server::new(outputs, Config::parse("").unwrap()).unwrap(), kernel, _validation: guard };
+        let mut fixture = Self {
+            server: Server::new(outputs, Config::parse("").unwrap(), None).unwrap(),
+            kernel,
+            _validation: guard,
+        };
         await_gpu(&mut fixture.server.compositor);
         fixture.settle();
         fixture
@@ -162,7 +165,7 @@ impl Fixture {
         let mut outputs =
             Outputs::new(Card { device, controller: Some(controller), node: Some(NODE) }, renderer.unwrap(), PLANES);
         outputs.default_mode = Some(format!("{SCREEN}@60").parse().unwrap());
-        let server = Server::new(outputs, Config::default()).unwrap();
+        let server = Server::new(outputs, Config::default(), None).unwrap();
         (Self { server, kernel: None, _validation: ValidationGuard(Arc::default()) }, gpu_gate)
     }
 

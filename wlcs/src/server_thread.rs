@@ -36,7 +36,7 @@ impl ServerThread {
                 LazyRenderer::new(RendererKind::Cpu, None, false, |node| VulkanRenderer::new(node, Validation::Off))?,
                 Policy::default(),
             );
-            let mut server = Server::new(outputs, Config::default())?;
+            let mut server = Server::new(outputs, Config::default(), None)?;
             server.compositor.event_loop.insert_source(wakeup_source, |(), (), _| ()).map_err(|error| error.error)?;
             while server.compositor.exit_status.is_none() {
                 server.dispatch(server.timeout())?;
