@@ -37,8 +37,8 @@ pub fn binary() -> PathBuf {
 
 #[track_caller]
 pub fn eventually<T>(what: &str, attempt: impl FnMut() -> Option<T>) -> T {
-    let shorter = std::env::var("PATIENCE").ok().map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
-    eventually_within(shorter.unwrap_or(PATIENCE), what, attempt)
+    let chosen = std::env::var("PATIENCE").ok().map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
+    eventually_within(chosen.unwrap_or(PATIENCE), what, attempt)
 }
 
 #[track_caller]

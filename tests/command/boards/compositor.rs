@@ -61,9 +61,8 @@ fn await_video(running: &Running) {
     // The i.MX 8M Plus has one plane, which must cover the screen and does not scale.
     let is_there = |layer: &Value| layer["format"] == "NV12" && (layer["placement"] == "plane" || board() == "imx8mp");
     eventually("the video", || {
-        // `status` competes for the one emulated CPU. If that slowed a composited video to a frame in four seconds, the
-        // planner would take it for a still picture.
-        std::thread::sleep(Duration::from_secs(3));
+        // `status` competes for the one emulated CPU.
+        std::thread::sleep(Duration::from_millis(300));
         let status = running.home.json(&["status"]);
         let outputs = status["outputs"].as_array().unwrap().iter();
         outputs.flat_map(|output| output["layers"].as_array().unwrap()).any(is_there).then_some(())

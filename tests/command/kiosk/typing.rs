@@ -30,7 +30,8 @@ fn squeekboard_comes_up_for_a_field_types_into_it_and_goes() {
         let running = kiosk(&[SQUEEKBOARD, command]);
         running.await_pixel([790, 470], BLUE);
         running.keep_still("before");
-        assert_eq!(running.windows(), [[0, 0, 800, 480]], "{name}");
+        // squeekboard can show itself for a moment as it starts.
+        eventually("the program alone", || (running.windows() == [[0, 0, 800, 480]]).then_some(()));
         running.click(90, 15);
         let [_, y, _, height] = await_keyboard(&running);
         running.keep_still(&format!("squeekboard-{name}"));
