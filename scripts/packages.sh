@@ -32,8 +32,10 @@ install_missing() {
     done
     [ ${#missing[@]} -gt 0 ] || return 0
     echo "Installing: ${missing[*]}" >&2
-    as_root apt-get update -qq >&2
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
+    # apt fails, and does not wait, while another script is using it.
+    local apt=(as_root flock /var/lib/apt env DEBIAN_FRONTEND=noninteractive apt-get -qq)
+    "${apt[@]}" update >&2
+    "${apt[@]}" install -y --no-install-recommends "${missing[@]}" >&2
 }
 
 prepare_to_build() {
