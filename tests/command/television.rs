@@ -48,6 +48,14 @@ fn start(keys: &str) -> Running {
     Running::of(home, &format!("output = [{{ name = '*', mode = '1280x720@60', {keys} }}]"), command)
 }
 
+fn start_on_television(keys: &str) -> Running {
+    plug_in_television();
+    let (device, kernel) = Kernel::open(CARD);
+    set_up_link(&device, &kernel);
+    drop((device, kernel));
+    start(keys)
+}
+
 fn infoframe() -> Vec<u8> {
     fs::read(format!("{CONNECTOR}/infoframes/hdr_drm")).unwrap()
 }
@@ -73,11 +81,7 @@ fn play(running: &mut Running, clip: &str) {
 #[ignore = "needs a board"]
 fn the_mode_follows_a_film() {
     let _kernel = SilentKernel::new();
-    plug_in_television();
-    let (device, kernel) = Kernel::open(CARD);
-    set_up_link(&device, &kernel);
-    drop((device, kernel));
-    let mut running = start("match_refresh = true, rgb_range = 'full'");
+    let mut running = start_on_television("match_refresh = true, rgb_range = 'full'");
     let usual = "\"1280x720\": 60 74250";
     await_state(&[usual, "is_limited_range=n"], false);
     write_clip(&running.home, "25.y4m", "25:1");
@@ -93,11 +97,7 @@ fn the_mode_follows_a_film() {
 #[ignore = "needs a board"]
 fn hdr_is_on_for_an_hdr10_film_and_is_undone_after_it_at_exit_and_after_a_crash() {
     let _kernel = SilentKernel::new();
-    plug_in_television();
-    let (device, kernel) = Kernel::open(CARD);
-    set_up_link(&device, &kernel);
-    drop((device, kernel));
-    let mut running = start("hdr = true");
+    let mut running = start_on_television("hdr = true");
     let clip = running.home.path("hdr.mkv").to_str().unwrap().to_owned();
     write_hdr10_clip(&running, &clip);
     let hdr = ["colorspace=BT2020_RGB", "max_requested_bpc=12", "output_bpc=12"];
