@@ -78,7 +78,12 @@ pub(super) fn to_screen(layer: &Layer) -> DAffine2 {
 
 /// Whether each output pixel is exactly one buffer pixel, so needs no filtering: unscaled RGB, cropped on whole pixels.
 pub(super) fn is_one_to_one(layer: &Layer) -> bool {
-    layer.format.subsampling().is_none() && layer.scale() == (1.0, 1.0) && layer.src.whole_pixels().is_some()
+    layer.format.subsampling().is_none() && is_pixel_aligned(layer)
+}
+
+/// As [`is_one_to_one`], but for YUV it speaks of luma alone.
+pub(super) fn is_pixel_aligned(layer: &Layer) -> bool {
+    layer.scale() == (1.0, 1.0) && layer.src.whole_pixels().is_some()
 }
 
 /// Converts buffer damage to output damage. `None` if it changes no pixel of the layer's destination.

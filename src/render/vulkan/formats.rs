@@ -38,7 +38,7 @@ pub(super) struct View {
     /// For YUV, it maps luma or Cb to red, and Cr to green.
     pub swizzle: vk::ComponentMapping,
     /// How many pixels across and down share a texel.
-    span: (u32, u32),
+    pub span: (u32, u32),
 }
 
 impl View {

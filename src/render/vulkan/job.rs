@@ -14,7 +14,7 @@ use super::constants::Constants;
 use super::gpu::Gpu;
 use super::memory::{COLOR, HostBuffer, Image};
 use super::owned::Owned;
-use super::pipeline::Pipelines;
+use super::pipeline::{BINDINGS, Pipelines, STAGES};
 use crate::display::{BufferSpace, Extent, Fence, OutputSpace, Rect};
 
 const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
@@ -222,12 +222,11 @@ impl Job {
         unsafe { self.gpu.device.cmd_copy_image(self.commands, *source.raw, LAYOUT, *target.raw, LAYOUT, &[region]) };
     }
 
-    /// Starts drawing into the part `bounds` of a target of size `extent`, after all copies so far.
+    /// Starts drawing into the part `bounds` of a target, after all copies so far.
     pub fn begin_pass(
         &mut self,
         pass: vk::RenderPass,
         framebuffer: &Arc<Owned<vk::Framebuffer>>,
-        extent: Extent,
         bounds: Rect<OutputSpace>,
     ) {
         self.barrier(&[]);
@@ -235,12 +234,8 @@ impl Job {
             .render_pass(pass)
             .framebuffer(***framebuffer)
             .render_area(scissor(bounds));
-        let viewport = vk::Viewport::default().width(extent.width as f32).height(extent.height as f32).max_depth(1.0);
         // SAFETY: The framebuffer was made for this pass, the bounds lie in it, and the job holds it.
-        unsafe {
-            self.gpu.device.cmd_begin_render_pass(self.commands, &info, vk::SubpassContents::INLINE);
-            self.gpu.device.cmd_set_viewport(self.commands, 0, &[viewport]);
-        }
+        unsafe { self.gpu.device.cmd_begin_render_pass(self.commands, &info, vk::SubpassContents::INLINE) };
         self.held.push(framebuffer.clone());
     }
 
@@ -255,13 +250,12 @@ impl Job {
         }
     }
 
-    /// Makes the draws that follow read acquired `images` through `sampler`.
+    /// Makes the draws that follow read acquired `images`: the first through `sampler`, and chroma bilinearly.
     pub fn bind(&mut self, pipelines: &Pipelines, images: &[Image], sampler: vk::Sampler) -> Result<()> {
         let device = &self.gpu.device;
         let pool = (self.sets_used / SETS_PER_POOL) as usize;
         if pool == self.descriptor_pools.len() {
-            let sizes = [(vk::DescriptorType::SAMPLER, 1), (vk::DescriptorType::SAMPLED_IMAGE, 3)];
-            let sizes = sizes.map(|(ty, count)| vk::DescriptorPoolSize { ty, descriptor_count: count * SETS_PER_POOL });
+            let sizes = BINDINGS.map(|ty| vk::DescriptorPoolSize { ty, descriptor_count: SETS_PER_POOL });
             let info = vk::DescriptorPoolCreateInfo::default().max_sets(SETS_PER_POOL).pool_sizes(&sizes);
             // SAFETY: The sizes are above zero.
             self.descriptor_pools.push(unsafe { Owned::new(&self.gpu, &info) }?);
@@ -271,39 +265,45 @@ impl Job {
         let info = vk::DescriptorSetAllocateInfo::default()
             .descriptor_pool(*self.descriptor_pools[pool])
             .set_layouts(&layouts);
-        let views = [0, 0, 1.min(images.len() - 1), images.len() - 1]
-            .map(|plane| [vk::DescriptorImageInfo { sampler, image_view: *images[plane].view, image_layout: LAYOUT }]);
+        let filter = |sampler: vk::Sampler| [vk::DescriptorImageInfo::default().sampler(sampler)];
+        let plane = |index: usize| {
+            let image = &images[index.min(images.len() - 1)];
+            [vk::DescriptorImageInfo::default().image_view(*image.view).image_layout(LAYOUT)]
+        };
+        let contents = [filter(sampler), filter(*pipelines.linear), plane(0), plane(1), plane(2)];
         // SAFETY: The pool has room, the writes match the set's layout, and the job holds the images.
         unsafe {
             let sets = device.allocate_descriptor_sets(&info)?;
             let write = |binding: usize| {
-                let kind = if binding == 0 { vk::DescriptorType::SAMPLER } else { vk::DescriptorType::SAMPLED_IMAGE };
                 vk::WriteDescriptorSet::default()
                     .dst_set(sets[0])
                     .dst_binding(binding as u32)
-                    .descriptor_type(kind)
-                    .image_info(&views[binding])
+                    .descriptor_type(BINDINGS[binding])
+                    .image_info(&contents[binding])
             };
-            device.update_descriptor_sets(&[0, 1, 2, 3].map(write), &[]);
+            device.update_descriptor_sets(&[0, 1, 2, 3, 4].map(write), &[]);
             device.cmd_bind_descriptor_sets(self.commands, GRAPHICS, *pipelines.layout, 0, &sets, &[]);
         }
         Ok(())
     }
 
-    /// Draws the bound images in areas within the pass's bounds.
+    /// Draws the bound images in areas within the pass's bounds, and within the viewport that `constants` are for.
     pub fn draw(
         &mut self,
         pipelines: &Pipelines,
         pipeline: vk::Pipeline,
-        constants: &Constants,
+        (constants, viewport): (&Constants, Rect<OutputSpace>),
         areas: &[Rect<OutputSpace>],
     ) {
         let device = &self.gpu.device;
         let bytes = bytemuck::bytes_of(constants);
+        let corner = vk::Viewport::default().x(viewport.x as f32).y(viewport.y as f32);
+        let viewport = corner.width(viewport.width as f32).height(viewport.height as f32).max_depth(1.0);
         // SAFETY: A pass is under way that the pipeline was made for, and its images are bound.
         unsafe {
             device.cmd_bind_pipeline(self.commands, GRAPHICS, pipeline);
-            device.cmd_push_constants(self.commands, *pipelines.layout, vk::ShaderStageFlags::FRAGMENT, 0, bytes);
+            device.cmd_push_constants(self.commands, *pipelines.layout, STAGES, 0, bytes);
+            device.cmd_set_viewport(self.commands, 0, &[viewport]);
             for &area in areas {
                 device.cmd_set_scissor(self.commands, 0, &[scissor(area)]);
                 device.cmd_draw(self.commands, 3, 1, 0, 0);

@@ -12,6 +12,15 @@ use super::constants::Constants;
 use super::gpu::Gpu;
 use super::owned::Owned;
 
+/// The bindings of `shaders/layer.wgsl`: the filters of the first plane and of chroma, and three planes.
+pub(super) const BINDINGS: [vk::DescriptorType; 5] = {
+    use vk::DescriptorType as Kind;
+    [Kind::SAMPLER, Kind::SAMPLER, Kind::SAMPLED_IMAGE, Kind::SAMPLED_IMAGE, Kind::SAMPLED_IMAGE]
+};
+/// The stages that read the push constants.
+pub(super) const STAGES: vk::ShaderStageFlags =
+    vk::ShaderStageFlags::from_raw(vk::ShaderStageFlags::VERTEX.as_raw() | vk::ShaderStageFlags::FRAGMENT.as_raw());
+
 pub(super) struct Pipelines {
     gpu: Arc<Gpu>,
     /// By the arguments of [`Pipelines::pipeline`].
@@ -34,7 +43,6 @@ impl Pipelines {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         let code =
             ash::util::read_spv(&mut std::io::Cursor::new(include_bytes!(concat!(env!("OUT_DIR"), "/layer.spv"))))?;
-        let kinds = [vk::DescriptorType::SAMPLER].into_iter().chain([vk::DescriptorType::SAMPLED_IMAGE; 3]);
         let binding = |(number, kind): (u32, vk::DescriptorType)| {
             vk::DescriptorSetLayoutBinding::default()
                 .binding(number)
@@ -42,10 +50,8 @@ impl Pipelines {
                 .descriptor_count(1)
                 .stage_flags(vk::ShaderStageFlags::FRAGMENT)
         };
-        let bindings: Vec<_> = (0..).zip(kinds).map(binding).collect();
-        let constants = [vk::PushConstantRange::default()
-            .stage_flags(vk::ShaderStageFlags::FRAGMENT)
-            .size(size_of::<Constants>() as u32)];
+        let bindings: Vec<_> = (0..).zip(BINDINGS).map(binding).collect();
+        let constants = [vk::PushConstantRange::default().stage_flags(STAGES).size(size_of::<Constants>() as u32)];
         let sampler = |filter: vk::Filter| {
             let edge = vk::SamplerAddressMode::CLAMP_TO_EDGE;
             vk::SamplerCreateInfo::default()
@@ -102,7 +108,7 @@ impl Pipelines {
         };
         let stage = vk::PipelineShaderStageCreateInfo::default().module(*self.shader);
         let stages = [
-            stage.stage(vk::ShaderStageFlags::VERTEX).name(c"fullscreen_triangle"),
+            stage.stage(vk::ShaderStageFlags::VERTEX).name(c"covering_triangle"),
             stage.stage(vk::ShaderStageFlags::FRAGMENT).name(shader),
         ];
         let over = [vk::PipelineColorBlendAttachmentState::default()

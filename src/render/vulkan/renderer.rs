@@ -186,7 +186,7 @@ impl VulkanRenderer {
                 self.gpu.count(|counts| &mut counts.loads);
             }
             let pass = self.pipelines.pass(framebuffer.format, load)?;
-            job.begin_pass(pass, &framebuffer.raw, target.buffer.extent(), bounds);
+            job.begin_pass(pass, &framebuffer.raw, bounds);
             job.clear(uncovered.rects(), TRANSPARENT);
             for ((step, areas), images) in steps.iter().zip(&areas).zip(&textures) {
                 if let (Step::Draw { layer, .. }, Some(images)) = (step, images) {
@@ -253,13 +253,15 @@ impl VulkanRenderer {
         framebuffer: &Framebuffer,
         is_tinted: bool,
     ) -> Result<()> {
-        let sampler = if geometry::is_one_to_one(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
+        let sampler = if geometry::is_pixel_aligned(layer) { &self.pipelines.nearest } else { &self.pipelines.linear };
         job.bind(&self.pipelines, images, **sampler)?;
         let shader = fragment_shader(images.len(), layer.color_conversion.is_some());
         for (areas, is_opaque) in [(&areas.opaque, true), (&areas.blended, layer.is_opaque())] {
-            let Some(&near) = areas.first() else { continue };
+            // A viewport no larger than the areas keeps the texture coordinates small, and so exact in `f32`.
+            let Some(viewport) = areas.iter().copied().reduce(Rect::union) else { continue };
             let pipeline = self.pipelines.pipeline(framebuffer.format, shader, !is_opaque)?;
-            job.draw(&self.pipelines, pipeline, &Constants::new(layer, near, is_opaque, is_tinted), areas);
+            let constants = Constants::new(layer, viewport, is_opaque, is_tinted);
+            job.draw(&self.pipelines, pipeline, (&constants, viewport), areas);
         }
         Ok(())
     }
