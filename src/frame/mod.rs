@@ -142,6 +142,11 @@ impl Outputs {
         self.list.iter().find(|output| output.mode.display() == display)
     }
 
+    /// Schedules a repaint of every output.
+    pub fn damage(&mut self) {
+        self.for_each_output(Output::damage);
+    }
+
     /// When the caller must next wake up, if no event comes from the device or a client before then.
     pub fn deadline(&self) -> Option<Duration> {
         let repaints = self.list.iter().filter(|_| !self.is_inactive()).filter_map(Output::deadline);
@@ -279,13 +284,13 @@ impl Outputs {
     /// displays leave HDR too, as the console would not turn it off.
     pub fn begin_vt_switch(&mut self) {
         self.is_switching_vt = true;
-        self.for_each_output(Output::damage);
+        self.damage();
     }
 
     /// Allows overlay and cursor planes again, after a VT switch that did not happen.
     pub fn cancel_vt_switch(&mut self) {
         self.is_switching_vt = false;
-        self.for_each_output(Output::damage);
+        self.damage();
     }
 
     pub fn is_ready_for_vt_switch(&self) -> bool {

@@ -2,6 +2,7 @@
 
 mod budget;
 mod cards;
+mod commit;
 pub mod control;
 mod flush;
 mod handlers;
@@ -33,7 +34,6 @@ use rustix::event::{PollFd, PollFlags, poll};
 use smallvec::SmallVec;
 use smithay::input::keyboard::XkbConfig;
 use smithay::reexports::wayland_server::{Display, DisplayHandle};
-use smithay::wayland::compositor::CompositorHandler as _;
 
 use self::budget::ArrangeBudget;
 #[cfg(test)]
@@ -149,9 +149,7 @@ impl Server {
             callback(state);
         }
         state.pacing.run_due(&mut state.surfaces, now);
-        while let Some(client) = state.pacing.next_unblocked() {
-            state.client_compositor_state(&client).blocker_cleared(state, &self.display.handle());
-        }
+        commit::apply_unblocked(state);
         if state.seat.cursor.deadline(&state.config.pointer).is_some_and(|time| time <= now) {
             input::hide_cursor(state);
         }
@@ -247,6 +245,7 @@ fn new_compositor(
         buffers: Default::default(),
         roles: Default::default(),
         pacing: Default::default(),
+        transactions: Default::default(),
         output_globals: Default::default(),
         output_power: Default::default(),
         heads: Default::default(),

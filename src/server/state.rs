@@ -36,7 +36,7 @@ use crate::wayland::selection::Selections;
 use crate::wayland::virtual_keyboard::VirtualKeyboards;
 use crate::wayland::{
     Buffers, DmabufFeedback, Heads, InputMethod, OutputGlobals, OutputPower, Pacing, Quotas, Screencopy, SessionLock,
-    Surfaces,
+    Surfaces, Transactions,
 };
 use crate::xwayland::{X11Display, X11Windows};
 
@@ -49,6 +49,7 @@ pub struct Compositor {
     pub buffers: Buffers,
     pub roles: Roles,
     pub pacing: Pacing,
+    pub transactions: Transactions,
     pub output_globals: OutputGlobals,
     pub output_power: OutputPower,
     pub heads: Heads,
@@ -122,9 +123,7 @@ impl Compositor {
     /// Schedules a repaint of every output. If a frame turns out to be unchanged, no atomic commit is made.
     pub fn damage(&mut self) {
         self.is_damaged = true;
-        for output in &mut self.outputs.list {
-            output.damage();
-        }
+        self.outputs.damage();
     }
 
     pub fn after(&mut self, delay: Duration, callback: impl FnOnce(&mut Self) + 'static) {

@@ -1,10 +1,12 @@
-//! Smithay commit blockers with a guard. The blocked commit, and those queued behind it, wait until the guard drops.
+//! Commit blockers with a guard. The blocked commit, and those queued behind it, wait until the guard drops.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 
+use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Client, Resource as _};
 use smithay::wayland::compositor::{Blocker, BlockerState, add_blocker};
 
 #[derive(Clone, Default)]
@@ -12,30 +14,42 @@ pub struct CommitBlocker(Arc<AtomicBool>);
 
 /// Releases its blocker when dropped, so that no code path can leave a client blocked for ever.
 pub struct BlockerGuard {
-    pub blocker: CommitBlocker,
-    client: Option<Client>,
-    unblocked: UnblockedClients,
+    pub(super) blocker: CommitBlocker,
+    wakes: Option<(ClientId, UnblockedClients)>,
 }
 
-/// The clients with a released blocker. Smithay applies their commits only when we call `blocker_cleared`.
+/// The clients whose queued commits may have become ready.
 #[derive(Clone, Default)]
-pub struct UnblockedClients(Arc<Mutex<Vec<Client>>>);
+pub(super) struct UnblockedClients(Rc<RefCell<Vec<ClientId>>>);
 
 impl UnblockedClients {
-    pub fn guard(&self, surface: &WlSurface) -> BlockerGuard {
-        BlockerGuard { blocker: CommitBlocker::default(), client: surface.client(), unblocked: self.clone() }
+    pub fn guard(&self, client: ClientId) -> BlockerGuard {
+        BlockerGuard { blocker: CommitBlocker::default(), wakes: Some((client, self.clone())) }
     }
 
-    pub fn pop(&self) -> Option<Client> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).pop()
+    pub fn push(&self, client: ClientId) {
+        self.0.borrow_mut().push(client);
+    }
+
+    pub fn pop(&self) -> Option<ClientId> {
+        self.0.borrow_mut().pop()
+    }
+}
+
+impl BlockerGuard {
+    /// Blocks Smithay's next commit of the surface. Smithay applies that at the first `blocker_cleared` after the drop.
+    pub fn for_smithay(surface: &WlSurface) -> Self {
+        let blocker = CommitBlocker::default();
+        add_blocker(surface, blocker.clone());
+        Self { blocker, wakes: None }
     }
 }
 
 impl Drop for BlockerGuard {
     fn drop(&mut self) {
         self.blocker.0.store(true, Ordering::Relaxed);
-        if let Some(client) = self.client.take() {
-            self.unblocked.0.lock().unwrap_or_else(PoisonError::into_inner).push(client);
+        if let Some((client, unblocked)) = self.wakes.take() {
+            unblocked.push(client);
         }
     }
 }
@@ -43,13 +57,6 @@ impl Drop for BlockerGuard {
 impl CommitBlocker {
     pub fn is_released(&self) -> bool {
         self.0.load(Ordering::Relaxed)
-    }
-
-    /// Blocks the surface's pending commit, unless this blocker is already released.
-    pub fn block(&self, surface: &WlSurface) {
-        if !self.is_released() {
-            add_blocker(surface, self.clone());
-        }
     }
 }
 

@@ -57,14 +57,19 @@ impl Drop for BufferRef {
 pub struct Buffers(HashMap<ObjectId, Weak<BufferRef>>);
 
 impl Buffers {
-    pub(super) fn acquire(&mut self, resource: WlBuffer, quotas: &Quotas) -> Option<Rc<BufferRef>> {
+    pub(super) fn acquire(
+        &mut self,
+        resource: WlBuffer,
+        owner: Option<Client>,
+        quotas: &Quotas,
+    ) -> Option<Rc<BufferRef>> {
         if let Some(known) = self.0.get(&resource.id()).and_then(Weak::upgrade) {
             return Some(known);
         }
         let (content, is_y_inverted, _descriptor) = match resource.data::<BufferData>() {
             Some(data) => (data.content.clone()?, data.is_y_inverted, None),
             None => {
-                let descriptor = quotas.charge(resource.client(), Quota::Descriptors, 1)?;
+                let descriptor = quotas.charge(owner.clone(), Quota::Descriptors, 1)?;
                 (
                     ClientBuffer::single_pixel(get_single_pixel_buffer(&resource).ok()?.rgba8888())?,
                     false,
@@ -72,7 +77,6 @@ impl Buffers {
                 )
             }
         };
-        let owner = resource.client();
         let release_points = RefCell::default();
         let buffer = Rc::new(BufferRef { resource, owner, content, is_y_inverted, release_points, _descriptor });
         self.0.insert(buffer.resource.id(), Rc::downgrade(&buffer));

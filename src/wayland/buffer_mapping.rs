@@ -4,7 +4,6 @@ use glam::{DAffine2, DVec2};
 use smithay::reexports::wayland_server::protocol::wl_output;
 use smithay::utils::{Logical, Rectangle, Size};
 use smithay::wayland::compositor::{Damage, RectangleKind, RegionAttributes};
-use smithay::wayland::viewporter::ViewportCachedState;
 
 use crate::display::{BufferSpace, Extent, Rect, Transform};
 use crate::plan::Crop;
@@ -23,7 +22,7 @@ const TRANSFORMS: [Transform; 8] = [
 ];
 
 /// What must be done to a buffer with this `wl_output.transform` to show it.
-pub(super) fn transform_of(transform: wl_output::Transform) -> Transform {
+pub fn transform_of(transform: wl_output::Transform) -> Transform {
     TRANSFORMS.get(u32::from(transform) as usize).copied().unwrap_or_default()
 }
 
@@ -37,6 +36,20 @@ pub(super) fn output_transform(transform: Transform) -> smithay::utils::Transfor
 pub fn from_output_transform(advertised: wl_output::Transform) -> Transform {
     let undo = transform_of(advertised);
     Transform::ALL.into_iter().find(|&transform| then(undo, transform) == Transform::Identity).unwrap_or_default()
+}
+
+/// What `wp_viewport` sets.
+#[derive(Clone, Copy, Default)]
+pub struct Viewport {
+    pub src: Option<Rectangle<f64, Logical>>,
+    pub dst: Option<Size<i32, Logical>>,
+}
+
+impl Viewport {
+    /// Whether it would give the surface a size that is not whole.
+    pub(super) fn is_fractional(&self) -> bool {
+        self.dst.is_none() && self.src.is_some_and(|src| src.size.w.fract() != 0.0 || src.size.h.fract() != 0.0)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,13 +67,7 @@ impl BufferMapping {
         Size::from(((turned.width as i32 / scale).max(1), (turned.height as i32 / scale).max(1)))
     }
 
-    pub fn new(
-        extent: Extent,
-        mut transform: Transform,
-        is_y_inverted: bool,
-        scale: i32,
-        viewport: ViewportCachedState,
-    ) -> Self {
+    pub fn new(extent: Extent, mut transform: Transform, is_y_inverted: bool, scale: i32, viewport: Viewport) -> Self {
         let natural = Self::natural_size(extent, transform, scale);
         if is_y_inverted {
             transform = then(Transform::MirrorRotate180, transform);
@@ -72,7 +79,7 @@ impl BufferMapping {
             * spanning(0.0, 0.0, natural.w.into(), natural.h.into()).inverse()
             * spanning(part.loc.x, part.loc.y, part.size.w, part.size.h);
 
-        let size = viewport.size().map_or(natural, |size| Size::from((size.w.max(1), size.h.max(1))));
+        let size = viewport.dst.unwrap_or(Size::from(((part.size.w as i32).max(1), (part.size.h as i32).max(1))));
         let to_buffer = unit_to_buffer * spanning(0.0, 0.0, size.w.into(), size.h.into()).inverse();
         Self { size, src: source_under(unit_to_buffer, extent), transform, to_buffer }
     }

@@ -1,5 +1,7 @@
 //! What is kept for each client.
 
+use std::sync::atomic::AtomicU64;
+
 use smithay::reexports::wayland_server::Client;
 use smithay::reexports::wayland_server::backend::ClientData;
 use smithay::utils::user_data::UserDataMap;
@@ -10,6 +12,8 @@ pub struct ClientState {
     pub compositor: CompositorClientState,
     /// It has connected through a `wp_security_context_v1`.
     pub is_sandboxed: bool,
+    /// How many of its requests may have changed state that Smithay applies at a commit.
+    pub role_requests: AtomicU64,
     pub(super) data: UserDataMap,
 }
 

@@ -4,29 +4,22 @@ use std::io;
 use std::os::fd::{AsFd as _, BorrowedFd, OwnedFd};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, with_states};
 
-use super::buffer::BufferData;
-use super::syncobj::commit_points;
+use super::surface::Surface;
 
 /// For the commit that a surface is making: descriptors that become readable once its buffer has been drawn.
-pub(super) fn unsignalled_fences(surface: &WlSurface) -> Vec<OwnedFd> {
-    let (dmabuf, acquire_point) = with_states(surface, |states| {
-        let dmabuf = match &states.cached_state.get::<SurfaceAttributes>().pending().buffer {
-            Some(BufferAssignment::NewBuffer(buffer)) => {
-                Some(BufferData::content_of(buffer).filter(|content| !content.is_shm).cloned())
-            }
-            _ => None,
-        };
-        let acquire_point = commit_points(states, dmabuf.as_ref().map(Option::is_some));
-        (dmabuf.flatten(), acquire_point)
-    });
+pub(super) fn unsignalled_fences(state: &mut Surface) -> Vec<OwnedFd> {
+    let buffer = state.pending.buffer.as_ref().and_then(Option::as_ref);
+    let dmabuf = buffer.filter(|buffer| !buffer.content.is_shm);
+    let (acquire_point, release_point) = state.sync_points.commit(buffer.map(|_| dmabuf.is_some())).unzip();
+    if let Some((dmabuf, point)) = dmabuf.zip(release_point) {
+        dmabuf.release_points.borrow_mut().push(point);
+    }
     let fences: Vec<io::Result<OwnedFd>> = match (acquire_point, dmabuf) {
         (Some(point), _) => vec![point.eventfd()],
         // The kernel makes a dma-buf readable for `poll` once its writers are done.
         (None, Some(dmabuf)) => {
-            let busy = dmabuf.buffer().planes().filter(|&(fd, _)| !is_readable(fd));
+            let busy = dmabuf.content.buffer().planes().filter(|&(fd, _)| !is_readable(fd));
             busy.map(|(fd, _)| fd.try_clone_to_owned()).collect()
         }
         (None, None) => Vec::new(),

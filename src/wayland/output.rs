@@ -5,13 +5,14 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 use smithay::output::{Mode, PhysicalProperties, Scale, Subpixel};
 use smithay::reexports::wayland_protocols::wp::color_management::v1::server::wp_color_management_output_v1::WpColorManagementOutputV1;
-use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
+use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::{
+    Kind, WpPresentationFeedback,
+};
 use smithay::reexports::wayland_server::backend::GlobalId;
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, GlobalDispatch, Resource as _};
 use smithay::wayland::output::WlOutputData;
-use smithay::wayland::presentation::Refresh;
 
 use super::buffer_mapping::output_transform;
 use super::early::ExpectedCommits;
@@ -19,7 +20,7 @@ use super::feedback::DmabufFeedback;
 use super::surface::Surface;
 use super::surfaces::Surfaces;
 use crate::config::Config;
-use crate::display::{ColorDescription, Display, DisplayProperties, Extent, Transform};
+use crate::display::{ColorDescription, Display, DisplayProperties, Extent, Transform, Vblank};
 use crate::frame::{Output, Outputs, PaintNode, Presentation, Repainted};
 use crate::plan::{Access, Placement, Reason};
 use crate::shell::{Monitors, Projection};
@@ -248,8 +249,6 @@ impl OutputGlobals {
             global.last_plan = placed().map(key).collect();
             global.output.cleanup();
         }
-        let period = output.mode.period();
-        let refresh = if output.has_variable_refresh() { Refresh::variable(period) } else { Refresh::fixed(period) };
 
         // A surface may have moved to another output since this frame was drawn.
         let display = Some(global.properties.display);
@@ -269,7 +268,10 @@ impl OutputGlobals {
                 flags.set(Kind::HwClock | Kind::HwCompletion, is_exact);
                 flags.set(Kind::ZeroCopy, is_zero_copy);
                 for feedback in state.latched.presentation.drain(..) {
-                    feedback.presented(&global.output, vblank.time, refresh, vblank.sequence, flags);
+                    for resource in state.client.iter().flat_map(|client| global.output.client_outputs(client)) {
+                        feedback.sync_output(&resource);
+                    }
+                    send_presented(&feedback, output, vblank, flags);
                 }
             } else if !state.latched.is_empty()
                 && !placed().any(|(other, &placement)| other.root_id == node.root_id && is_in_view(placement))
@@ -303,6 +305,14 @@ impl OutputGlobals {
             is_held(state.group)
         });
     }
+}
+
+fn send_presented(feedback: &WpPresentationFeedback, output: &Output, Vblank { sequence, time }: Vblank, flags: Kind) {
+    // With variable refresh, version 1 of the protocol wants zero, and later ones the shortest period.
+    let is_unknown = output.has_variable_refresh() && feedback.version() < 2;
+    let refresh = if is_unknown { 0 } else { output.mode.period().as_nanos() as u32 };
+    let [seconds, count] = [time.as_secs(), sequence].map(|number| [(number >> 32) as u32, number as u32]);
+    feedback.presented(seconds[0], seconds[1], time.subsec_nanos(), refresh, count[0], count[1], flags);
 }
 
 /// A layer that is transparent, or a black background, needs no drawing but still counts as presented.

@@ -13,16 +13,16 @@ use std::time::Duration;
 use calloop::generic::Generic;
 use calloop::{Interest, LoopHandle, Mode, PostAction};
 use foldhash::HashSet;
+use smithay::reexports::wayland_server::Client;
+use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Client, Resource as _};
-use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, is_sync_subsurface, with_states};
 
 use super::blocker::{BlockerGuard, UnblockedClients};
+use super::commit::PendingTiming;
 use super::fences::unsignalled_fences;
-use super::quota::{Quota, Quotas};
-use super::surface::Surface;
-use super::surface_state::{FenceWait, PacingCachedState, PendingTiming};
+use super::quota::{Charge, Quota, Quotas};
+use super::surface::{FenceWait, Surface};
 use super::surfaces::Surfaces;
 use crate::frame::{FilmPace, Output, Outputs};
 
@@ -32,8 +32,8 @@ const HIDDEN_PERIOD: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Pacing {
     unblocked: UnblockedClients,
-    /// The commits that wait for a time, each with the time at which it is released.
-    timed: Vec<(Duration, WlSurface, BlockerGuard)>,
+    /// The commits that wait for a time, each with the time at which it is released, and its surface's layer id.
+    timed: Vec<(Duration, u64, BlockerGuard, Option<Charge>)>,
     /// The frame callbacks of films, each with the time at which it is sent.
     film_callbacks: Vec<(Duration, WlCallback)>,
     /// The surfaces with frame feedback that has yet to be sent.
@@ -44,27 +44,24 @@ impl Pacing {
     /// Blocks the surface's pending commit on its buffer's fences, and on any FIFO barrier or target time.
     pub fn block_commit<D>(
         &mut self,
-        surface: &WlSurface,
-        state: &mut Surface,
+        (state, is_synchronized): (&mut Surface, bool),
+        client: &Client,
         outputs: &Outputs,
         quotas: &Quotas,
         event_loop: &LoopHandle<'static, D>,
     ) {
-        for fence in unsignalled_fences(surface) {
-            self.wait_for_fence(fence, surface, state, quotas, event_loop);
+        for fence in unsignalled_fences(state) {
+            self.wait_for_fence(fence, client, state, quotas, event_loop);
         }
         let PendingTiming { sets_barrier, waits_for_barrier, not_before } = std::mem::take(&mut state.timing);
         // The protocol has a synchronised subsurface ignore `wait_barrier`.
-        if let Some(barrier) = state.fifo_barrier.as_ref().filter(|_| waits_for_barrier && !is_sync_subsurface(surface))
-        {
-            barrier.block(surface);
+        if waits_for_barrier && !is_synchronized {
+            state.pending.blockers.extend(state.fifo_barrier.clone());
         }
         if sets_barrier {
-            let guard = self.unblocked.guard(surface);
+            let guard = self.unblocked.guard(client.id());
             state.fifo_barrier = Some(guard.blocker.clone());
-            with_states(surface, |states| {
-                states.cached_state.get::<PacingCachedState>().pending().fifo_barriers.push(guard);
-            });
+            state.pending.feedback.fifo_barriers.push(guard);
         }
         let output = state.primary_output.and_then(|display| outputs.get(display));
         // Release it at the last vblank before the target time, after which no page flip can show it too early.
@@ -73,35 +70,25 @@ impl Pacing {
             && let Some(pace) = output.film_pace(state.layer_id)
         {
             let now = outputs.now();
-            let has_buffer = self.take_film_callbacks(surface, now + pace.callback_delay);
+            let callbacks = state.pending.feedback.callbacks.drain(..);
+            self.film_callbacks.extend(callbacks.map(|callback| (now + pace.callback_delay, callback)));
+            let has_buffer = matches!(state.pending.buffer, Some(Some(_)));
             if has_buffer && release.is_none() && !waits_for_barrier {
                 state.last_release = film_release(state.last_release, pace, output, now);
                 release = state.last_release;
             }
         }
         if release.is_some() || waits_for_barrier {
-            let intended_time = Some(outputs.now().max(not_before.unwrap_or_default()));
-            with_states(surface, |states| {
-                let mut pacing = states.cached_state.get::<PacingCachedState>();
-                pacing.pending().intended_time = intended_time;
-                pacing.pending().is_fifo = waits_for_barrier;
-            });
+            state.pending.intended_time = Some(outputs.now().max(not_before.unwrap_or_default()));
+            state.pending.is_fifo = waits_for_barrier;
         }
         if let Some(release) = release {
-            let guard = self.unblocked.guard(surface);
-            guard.blocker.block(surface);
-            self.timed.push((release, surface.clone(), guard));
+            let guard = self.unblocked.guard(client.id());
+            state.pending.blockers.push(guard.blocker.clone());
+            // `Transactions` charges for a commit in its queue, but not for one in a cache.
+            let charge = quotas.charge(Some(client.clone()), Quota::Commits, is_synchronized.into());
+            self.timed.push((release, state.layer_id, guard, charge));
         }
-    }
-
-    /// Takes the frame callbacks of the pending commit, to send them at `time`. Returns whether it has a new buffer.
-    fn take_film_callbacks(&mut self, surface: &WlSurface, time: Duration) -> bool {
-        with_states(surface, |states| {
-            let mut attributes = states.cached_state.get::<SurfaceAttributes>();
-            let pending = attributes.pending();
-            self.film_callbacks.extend(pending.frame_callbacks.drain(..).map(|callback| (time, callback)));
-            matches!(pending.buffer, Some(BufferAssignment::NewBuffer(_)))
-        })
     }
 
     /// Makes sure that the frame feedback of a commit is sent, even if no frame shows the surface.
@@ -113,13 +100,14 @@ impl Pacing {
     }
 
     /// Releases the commits of a destroyed surface, as its parent's may be queued behind them.
-    pub fn remove<D>(&mut self, surface: &WlSurface, mut state: Surface, event_loop: &LoopHandle<'static, D>) {
-        state.frame_feedback.discard_presentation();
-        state.latched.discard_presentation();
+    pub fn remove<D>(&mut self, surface: &WlSurface, state: Surface, event_loop: &LoopHandle<'static, D>) {
+        if let Some(client) = state.client.filter(|_| state.queued > 0) {
+            self.unblocked.push(client.id());
+        }
         for wait in state.fence_waits {
             event_loop.remove(wait.source);
         }
-        self.timed.retain(|(_, other, _)| other != surface);
+        self.timed.retain(|&(_, other, ..)| other != state.layer_id);
         self.waiting.remove(surface);
     }
 
@@ -146,27 +134,27 @@ impl Pacing {
     }
 
     /// A client with commits that may now be applied.
-    pub fn next_unblocked(&self) -> Option<Client> {
+    pub fn next_unblocked(&self) -> Option<ClientId> {
         self.unblocked.pop()
     }
 
     fn wait_for_fence<D>(
         &self,
         fence: OwnedFd,
-        surface: &WlSurface,
+        client: &Client,
         state: &mut Surface,
         quotas: &Quotas,
         event_loop: &LoopHandle<'static, D>,
     ) {
-        let guard = self.unblocked.guard(surface);
+        let guard = self.unblocked.guard(client.id());
         let blocker = guard.blocker.clone();
-        let mut held = Some((guard, quotas.charge(surface.client(), Quota::Descriptors, 1)));
+        let mut held = Some((guard, quotas.charge(Some(client.clone()), Quota::Descriptors, 1)));
         let on_signal = move |_, _: &mut _, _: &mut D| {
             held.take();
             Ok(PostAction::Remove)
         };
         if let Ok(source) = event_loop.insert_source(Generic::new(fence, Interest::READ, Mode::Level), on_signal) {
-            blocker.block(surface);
+            state.pending.blockers.push(blocker.clone());
             state.fence_waits.retain(|wait| !wait.blocker.is_released());
             state.fence_waits.push(FenceWait { blocker, source });
         }

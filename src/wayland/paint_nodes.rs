@@ -44,13 +44,13 @@ pub fn paint_nodes(
                 if is_on_output {
                     global.expected.add(state.layer_id, state.last_commit, now);
                 }
-                may_tear = state.wants_tearing && tree.is_fullscreen && global.allows_tearing;
+                may_tear = state.attributes.wants_tearing && tree.is_fullscreen && global.allows_tearing;
                 if is_primary {
                     global.become_primary(&surface, state);
                     state.send_preferred(&surface, projection);
                     // Toolkits draw in whatever we prefer, and their menus alone should not switch a display to HDR.
-                    let is_hdr = state.content.as_ref().is_some_and(|content| content.color.is_hdr());
-                    let wants_hdr = is_fullscreen && (is_hdr || state.content_type == ContentType::Video);
+                    let is_hdr = state.attributes.color.is_hdr();
+                    let wants_hdr = is_fullscreen && (is_hdr || state.attributes.content_type == ContentType::Video);
                     state.preferred_color.set(if wants_hdr { global.color } else { ColorDescription::default() });
                 }
             }
@@ -75,9 +75,9 @@ pub fn paint_nodes(
                 group: state.group,
                 may_tear,
                 fills_output: is_fullscreen && is_mostly_covered(projection.area, visible),
-                content_type: state.content_type,
+                content_type: state.attributes.content_type,
                 picture: state.picture,
-                color: content.color,
+                color: state.attributes.color,
                 content: content.buffer.content.clone(),
                 damage: state.damage.clone(),
                 version: state.damage.borrow().version(),

@@ -1,88 +1,152 @@
-//! Workarounds for the places where Smithay's handling of subsurfaces departs from the protocol.
+//! The trees that subsurfaces make, and which of their surfaces a commit takes along.
 
-use smithay::reexports::wayland_server::DisplayHandle;
+use smallvec::SmallVec;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::utils::{Logical, Point};
-use smithay::wayland::compositor::{
-    Cacheable, SubsurfaceCachedState, SurfaceAttributes, TraversalAction, get_parent, with_states,
-    with_surface_tree_upward,
-};
-use smithay::wayland::presentation::PresentationFeedbackCachedState;
 
-/// The surface at the root of a tree of subsurfaces.
-pub fn root_of(surface: &WlSurface) -> WlSurface {
-    std::iter::successors(get_parent(surface), get_parent).last().unwrap_or_else(|| surface.clone())
-}
+use super::surface::{Subsurface, Surface};
+use super::surfaces::Surfaces;
 
-/// A surface and its children, bottom first, with their positions on it.
-///
-/// The protocol makes this state of the parent, applied by the parent's commit. Smithay instead applies the order at
-/// once, and each position with the child's commit.
+/// The surfaces whose cached commits are applied together, each after its children.
 #[derive(Default)]
-pub(super) struct StackCachedState(pub Option<Vec<StackEntry>>);
-
-/// A child and its position, or `None` for the surface itself.
-pub(super) type StackEntry = Option<(WlSurface, Point<i32, Logical>)>;
-
-impl Cacheable for StackCachedState {
-    fn commit(&mut self, _: &DisplayHandle) -> Self {
-        std::mem::take(self)
-    }
-
-    fn merge_into(self, into: &mut Self, _: &DisplayHandle) {
-        into.0 = self.0.or(into.0.take());
-    }
+pub struct CommitGroup {
+    /// The layer id of the surface whose commit applies them.
+    pub id: u64,
+    pub members: SmallVec<[WlSurface; 2]>,
+    /// How many subsurfaces were looked at to find them.
+    pub visited: u64,
 }
 
-/// Calls `commit`, which is Smithay's, with the stack added to the pending state. Returns the number of subsurfaces.
-///
-/// Smithay also commits the pending state of synchronised subsurfaces, which by the protocol must wait for their own
-/// commit. So that state is set aside during the call.
-pub fn commit_as_parent(surface: &WlSurface, commit: impl FnOnce()) -> u64 {
-    let mut stack = Vec::new();
-    let mut set_aside = Vec::new();
-    let mut subsurfaces = 0;
-    with_surface_tree_upward(
-        surface,
-        0,
-        |_, _, depth| TraversalAction::DoChildren(depth + 1),
-        |member, states, &depth: &usize| {
-            match depth {
-                0 => stack.push(None),
-                1 => stack.push(Some((
-                    member.clone(),
-                    states.cached_state.get::<SubsurfaceCachedState>().pending().location,
-                ))),
-                _ => {}
-            }
-            if depth > 0 {
-                subsurfaces += 1;
-                let mut attributes = states.cached_state.get::<SurfaceAttributes>();
-                let pending = attributes.pending();
-                let feedback = std::mem::take(
-                    &mut states.cached_state.get::<PresentationFeedbackCachedState>().pending().callbacks,
-                );
-                let buffer = pending.buffer.take();
-                let damage = std::mem::take(&mut pending.damage);
-                let callbacks = std::mem::take(&mut pending.frame_callbacks);
-                if buffer.is_some() || !(damage.is_empty() && callbacks.is_empty() && feedback.is_empty()) {
-                    set_aside.push((member.clone(), buffer, damage, callbacks, feedback));
-                }
-            }
-        },
-        |_, _, _| true,
-    );
-    with_states(surface, |states| states.cached_state.get::<StackCachedState>().pending().0 = Some(stack));
-    commit();
-    for (member, buffer, damage, callbacks, feedback) in set_aside {
-        with_states(&member, |states| {
-            let mut attributes = states.cached_state.get::<SurfaceAttributes>();
-            let pending = attributes.pending();
-            pending.buffer = buffer;
-            pending.damage = damage;
-            pending.frame_callbacks = callbacks;
-            states.cached_state.get::<PresentationFeedbackCachedState>().pending().callbacks = feedback;
-        });
+impl Surfaces {
+    /// A surface, its parent, and so on.
+    pub fn ancestry<'a>(&'a self, surface: &'a WlSurface) -> impl Iterator<Item = &'a WlSurface> {
+        std::iter::successors(Some(surface), |&surface| Some(&self.subsurface(surface)?.parent))
     }
-    subsurfaces
+
+    pub fn root_of(&self, surface: &WlSurface) -> WlSurface {
+        self.ancestry(surface).last().unwrap_or(surface).clone()
+    }
+
+    /// The number of levels in the tree beneath a surface, its own included.
+    pub fn height(&self, surface: &WlSurface) -> usize {
+        let children = self.get(surface).into_iter().flat_map(|state| state.children.iter().flatten());
+        1 + children.map(|child| self.height(child)).max().unwrap_or(0)
+    }
+
+    /// Whether its commits wait for that of a parent.
+    pub fn is_synchronized(&self, surface: &WlSurface) -> bool {
+        self.subsurface(surface).is_some_and(|own| own.is_synchronized || self.is_synchronized(&own.parent))
+    }
+
+    /// Makes `surface` the topmost child of `parent`, which must not be in its tree.
+    pub fn link(&mut self, surface: &WlSurface, parent: WlSurface) {
+        let Some(state) = self.get_mut(&parent) else { return };
+        if state.children.is_empty() {
+            state.children.push(None);
+        }
+        state.children.push(Some(surface.clone()));
+        state.is_restacked = true;
+        if let Some(state) = self.get_mut(surface) {
+            state.subsurface = Some(Subsurface { parent, position: Point::default(), is_synchronized: true });
+        }
+    }
+
+    /// Takes a surface from its parent. The protocol unmaps it at once, without waiting for a commit.
+    pub fn unlink(&mut self, surface: &WlSurface) {
+        let subsurface = self.get_mut(surface).and_then(|state| state.subsurface.take());
+        if let Some(parent) = subsurface.and_then(|own| self.get_mut(&own.parent)) {
+            parent.children.retain(|child| child.as_ref() != Some(surface));
+            parent.is_restacked = true;
+        }
+    }
+
+    pub fn remove(&mut self, surface: &WlSurface) -> Option<Surface> {
+        self.unlink(surface);
+        let state = self.all.remove(surface)?;
+        for child in state.children.iter().flatten() {
+            self.unlink(child);
+        }
+        Some(state)
+    }
+
+    pub fn set_position(&mut self, surface: &WlSurface, position: Point<i32, Logical>) {
+        if let Some(own) = self.subsurface_mut(surface)
+            && std::mem::replace(&mut own.position, position) != position
+            && let Some(parent) = self.parent_mut(surface)
+        {
+            parent.is_restacked = true;
+        }
+    }
+
+    pub fn set_synchronized(&mut self, surface: &WlSurface, is_synchronized: bool) {
+        if let Some(own) = self.subsurface_mut(surface) {
+            own.is_synchronized = is_synchronized;
+        }
+    }
+
+    /// Puts a subsurface just above or below `reference`. `None` unless that is its parent or a sibling.
+    pub fn restack(&mut self, surface: &WlSurface, reference: &WlSurface, is_above: bool) -> Option<()> {
+        let reference = Some(reference).filter(|&each| self.subsurface(surface).is_some_and(|own| own.parent != *each));
+        let parent = self.parent_mut(surface)?;
+        let index_of = |entry: Option<&WlSurface>| parent.children.iter().position(|child| child.as_ref() == entry);
+        let from = index_of(Some(surface))?;
+        let to = index_of(reference).filter(|&to| to != from)?;
+        let entry = parent.children.remove(from);
+        parent.children.insert(to - usize::from(from < to) + usize::from(is_above), entry);
+        parent.is_restacked = true;
+        Some(())
+    }
+
+    /// Adds a surface's pending commit to its cached one, with its children's order and positions.
+    pub fn cache_commit(&mut self, surface: &WlSurface) {
+        let entry = |child: &Option<WlSurface>| {
+            child
+                .as_ref()
+                .map(|child| (child.clone(), self.subsurface(child).map(|own| own.position).unwrap_or_default()))
+        };
+        let restacked = self.get(surface).filter(|state| state.is_restacked);
+        let stack = restacked.map(|state| state.children.iter().map(entry).collect());
+        if let Some(state) = self.get_mut(surface) {
+            state.is_restacked = false;
+            state.pending.stack = stack;
+            state.cached.merge(&mut state.pending);
+        }
+    }
+
+    /// The commit group that `leader` leads. `was_synchronized` takes along its desynchronised children too.
+    pub fn commit_group(&self, leader: &WlSurface, was_synchronized: bool) -> CommitGroup {
+        let mut group = CommitGroup::default();
+        if let Some(state) = self.get(leader) {
+            group.id = state.layer_id;
+            self.gather(&mut group, leader, state, was_synchronized);
+        }
+        group
+    }
+
+    fn gather(&self, group: &mut CommitGroup, surface: &WlSurface, state: &Surface, is_synchronized: bool) {
+        for child in state.children.iter().flatten() {
+            group.visited += 1;
+            let follows =
+                |own: &&Surface| is_synchronized || own.subsurface.as_ref().is_some_and(|own| own.is_synchronized);
+            if let Some(own) = self.get(child).filter(follows) {
+                self.gather(group, child, own, true);
+            }
+        }
+        if !state.cached.is_empty() {
+            group.members.push(surface.clone());
+        }
+    }
+
+    fn subsurface(&self, surface: &WlSurface) -> Option<&Subsurface> {
+        self.get(surface)?.subsurface.as_ref()
+    }
+
+    fn subsurface_mut(&mut self, surface: &WlSurface) -> Option<&mut Subsurface> {
+        self.get_mut(surface)?.subsurface.as_mut()
+    }
+
+    fn parent_mut(&mut self, surface: &WlSurface) -> Option<&mut Surface> {
+        let parent = self.subsurface(surface)?.parent.clone();
+        self.get_mut(&parent)
+    }
 }

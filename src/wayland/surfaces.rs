@@ -1,29 +1,17 @@
-//! All surfaces, and the trees that subsurfaces make of them.
-
-use std::time::Duration;
+//! All surfaces, and what their trees show.
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
-use smithay::reexports::wayland_server::protocol::wl_region::WlRegion;
+use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Client, Resource as _};
 use smithay::utils::{Logical, Point, Rectangle};
-use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, get_parent, is_sync_subsurface, with_states};
 
-use super::buffer::Buffers;
-use super::quota::{Quota, Quotas, amount, bytes_of};
+use super::quota::Quotas;
 use super::surface::Surface;
-use super::surface_state::CommitCharges;
 use crate::frame::Outputs;
 use crate::plan::Placement;
 use crate::seat::Focus;
 use crate::shell::SurfaceTree;
-
-#[derive(Clone, Copy)]
-pub enum RegionKind {
-    Opaque,
-    Input,
-}
 
 type FlatTree = SmallVec<[(WlSurface, Rectangle<i32, Logical>); 4]>;
 
@@ -48,83 +36,13 @@ impl Surfaces {
     }
 
     pub fn add(&mut self, surface: &WlSurface, quotas: &Quotas) -> &mut Surface {
-        let state = Surface::new(self.new_layer_id(), quotas.charge(surface.client(), Quota::Surfaces, 1));
+        let state = Surface::new(self.new_layer_id(), surface.client(), quotas);
         self.all.entry(surface.clone()).insert_entry(state).into_mut()
-    }
-
-    pub fn remove(&mut self, surface: &WlSurface) -> Option<Surface> {
-        self.all.remove(surface)
-    }
-
-    pub fn set_parent(&mut self, surface: &WlSurface, parent: Option<&WlSurface>) {
-        let parent = parent.and_then(|parent| Some(self.get(parent)?.layer_id));
-        if let Some(state) = self.get_mut(surface) {
-            state.parent = parent;
-        }
-    }
-
-    pub fn charge_region(&mut self, surface: &WlSurface, kind: RegionKind, region: Option<&WlRegion>, quotas: &Quotas) {
-        let charge =
-            region.and_then(|region| quotas.charge(surface.client(), Quota::ListBytes, quotas.list_bytes(region)));
-        if let Some(state) = self.get_mut(surface) {
-            state.charges.regions[kind as usize] = charge;
-        }
-    }
-
-    /// Charges the client's quotas for the surface's pending commit, until that is applied.
-    pub fn charge_commit(&self, surface: &WlSurface, client: &Client, quotas: &Quotas) {
-        let Some(state) = self.get(surface) else { return };
-        let region_bytes = state.charges.regions.iter().map(|charge| amount(charge.as_ref())).sum();
-        let amounts = [(Quota::Commits, 1), (Quota::ListBytes, region_bytes)];
-        let charges = amounts.map(|(quota, amount)| quotas.charge(Some(client.clone()), quota, amount));
-        with_states(surface, |states| states.cached_state.get::<CommitCharges>().pending().0 = charges);
-    }
-
-    /// Updates our state of the surface from the commit that Smithay has just applied.
-    pub fn commit(
-        &mut self,
-        surface: &WlSurface,
-        buffers: &mut Buffers,
-        quotas: &Quotas,
-        now: Duration,
-    ) -> Option<&mut Surface> {
-        let assignment =
-            with_states(surface, |states| states.cached_state.get::<SurfaceAttributes>().current().buffer.take());
-        let is_attached = assignment.is_some();
-        let mut buffer = match assignment {
-            Some(BufferAssignment::NewBuffer(buffer)) => buffers.acquire(buffer, quotas),
-            Some(BufferAssignment::Removed) => None,
-            None => self.get(surface).and_then(|state| Some(state.content.as_ref()?.buffer.clone())),
-        };
-        let mut leader = surface.clone();
-        while is_sync_subsurface(&leader)
-            && let Some(parent) = get_parent(&leader)
-        {
-            leader = parent;
-        }
-        let group = self.get(&leader).map_or(0, |leader| leader.layer_id);
-        let state = self.get_mut(surface)?;
-        state.group = group;
-        let bytes = buffer.as_ref().map_or(0, |buffer| bytes_of(buffer.content.buffer()));
-        if amount(state.charges.buffer.as_ref()) != bytes {
-            // The old charge ends first, or the two together could exceed the quota.
-            state.charges.buffer = None;
-            state.charges.buffer = quotas.charge(surface.client(), Quota::SurfaceBytes, bytes);
-            buffer = buffer.filter(|_| state.charges.buffer.is_some());
-        }
-        with_states(surface, |states| state.update(buffer, is_attached, states, now));
-        Some(state)
     }
 
     /// Whether a surface has a buffer, committed or not.
     pub fn has_buffer(&self, surface: &WlSurface) -> bool {
-        let is_attached = with_states(surface, |states| {
-            matches!(
-                states.cached_state.get::<SurfaceAttributes>().pending().buffer,
-                Some(BufferAssignment::NewBuffer(_))
-            )
-        });
-        is_attached || self.get(surface).is_some_and(|state| state.content.is_some())
+        self.get(surface).is_some_and(|state| matches!(state.attached, Some(Some(_))) || state.content.is_some())
     }
 
     /// Each mapped surface of a tree with its rectangle, bottom first.
@@ -167,13 +85,17 @@ impl Surfaces {
         position: Point<i32, Logical>,
     ) {
         let Some(size) = state.size() else { return };
+        if state.stack.is_empty() {
+            surfaces.push((surface.clone(), Rectangle::new(position, size)));
+        }
         for entry in &state.stack {
             let Some((child, offset)) = entry else {
                 surfaces.push((surface.clone(), Rectangle::new(position, size)));
                 continue;
             };
             // The stack is as of the parent's last commit, and the child may have left since.
-            if let Some(own) = self.get(child).filter(|own| own.parent == Some(state.layer_id)) {
+            let is_child = |own: &&Surface| own.subsurface.as_ref().is_some_and(|own| own.parent == *surface);
+            if let Some(own) = self.get(child).filter(is_child) {
                 self.flatten_into(surfaces, child, own, position + *offset);
             }
         }

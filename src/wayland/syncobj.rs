@@ -5,7 +5,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use drm::control::{Device as _, syncobj};
 use rustix::event::EventfdFlags;
@@ -13,8 +13,7 @@ use smithay::backend::drm::{DrmNode, NodeType};
 use smithay::reexports::wayland_protocols::wp::linux_drm_syncobj::v1::server::wp_linux_drm_syncobj_surface_v1::{
     Error, WpLinuxDrmSyncobjSurfaceV1 as SyncobjSurface,
 };
-use smithay::reexports::wayland_server::{DisplayHandle, Resource as _};
-use smithay::wayland::compositor::{Cacheable, SurfaceData};
+use smithay::reexports::wayland_server::Resource as _;
 
 pub struct SyncobjDevice(File);
 
@@ -28,10 +27,6 @@ pub struct SyncPoint(pub Arc<Timeline>, pub u64);
 
 /// A release point. It is signalled on drop, so that even a discarded commit does not leave its client waiting.
 pub(super) struct ReleasePoint(SyncPoint);
-
-/// The release point of a committed buffer.
-#[derive(Default)]
-pub(super) struct SyncobjCachedState(pub Option<ReleasePoint>);
 
 /// The acquire and release points that have been set since a surface's last commit.
 #[derive(Default)]
@@ -73,16 +68,6 @@ impl Drop for ReleasePoint {
     }
 }
 
-impl Cacheable for SyncobjCachedState {
-    fn commit(&mut self, _: &DisplayHandle) -> Self {
-        Self(self.0.take())
-    }
-
-    fn merge_into(self, into: &mut Self, _: &DisplayHandle) {
-        into.0 = self.0.or(into.0.take());
-    }
-}
-
 impl SyncobjDevice {
     /// Opens the render node of the DRM device with this number, if its timelines can be waited for without blocking.
     pub fn open(number: u64) -> Option<Arc<Self>> {
@@ -98,33 +83,22 @@ impl SyncobjDevice {
     }
 }
 
-pub fn with_pending_points<T: Default>(states: &SurfaceData, change: impl FnOnce(&mut PendingPoints) -> T) -> T {
-    states
-        .data_map
-        .get_or_insert_threadsafe(Mutex::<PendingPoints>::default)
-        .lock()
-        .map(|mut own| change(&mut own))
-        .unwrap_or_default()
-}
-
-/// Validates a commit's points, and returns its acquire point. `is_dma_buf` is `None` if it attaches no buffer.
-pub(super) fn commit_points(states: &SurfaceData, is_dma_buf: Option<bool>) -> Option<SyncPoint> {
-    let (resource, acquire, release) =
-        with_pending_points(states, |own| Some((own.resource.clone()?, own.acquire.take(), own.release.take())))?;
-    let (error, cause) = match (is_dma_buf, acquire, release) {
-        (None, None, None) => return None,
-        (None, ..) => (Error::NoBuffer, "there are points but no buffer"),
-        (Some(false), ..) => (Error::UnsupportedBuffer, "explicit sync needs a dma-buf"),
-        (_, None, _) => (Error::NoAcquirePoint, "the buffer has no acquire point"),
-        (_, _, None) => (Error::NoReleasePoint, "the buffer has no release point"),
-        (_, Some(acquire), Some(release)) if Arc::ptr_eq(&acquire.0, &release.0) && release.1 <= acquire.1 => {
-            (Error::ConflictingPoints, "the release point does not come after the acquire point")
-        }
-        (_, Some(acquire), Some(release)) => {
-            states.cached_state.get::<SyncobjCachedState>().pending().0 = Some(ReleasePoint(release));
-            return Some(acquire);
-        }
-    };
-    resource.post_error(error, cause);
-    None
+impl PendingPoints {
+    /// Validates and takes a commit's acquire and release points. `is_dma_buf` is `None` if it attaches no buffer.
+    pub(super) fn commit(&mut self, is_dma_buf: Option<bool>) -> Option<(SyncPoint, ReleasePoint)> {
+        let resource = self.resource.as_ref()?;
+        let (error, cause) = match (is_dma_buf, self.acquire.take(), self.release.take()) {
+            (None, None, None) => return None,
+            (None, ..) => (Error::NoBuffer, "there are points but no buffer"),
+            (Some(false), ..) => (Error::UnsupportedBuffer, "explicit sync needs a dma-buf"),
+            (_, None, _) => (Error::NoAcquirePoint, "the buffer has no acquire point"),
+            (_, _, None) => (Error::NoReleasePoint, "the buffer has no release point"),
+            (_, Some(acquire), Some(release)) if Arc::ptr_eq(&acquire.0, &release.0) && release.1 <= acquire.1 => {
+                (Error::ConflictingPoints, "the release point does not come after the acquire point")
+            }
+            (_, Some(acquire), Some(release)) => return Some((acquire, ReleasePoint(release))),
+        };
+        resource.post_error(error, cause);
+        None
+    }
 }

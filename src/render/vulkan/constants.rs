@@ -23,7 +23,8 @@ pub(super) struct Constants {
 impl Constants {
     pub fn new(layer: &Layer, viewport: Rect<OutputSpace>, as_opaque: bool, is_tinted: bool) -> Self {
         let planes = [views(layer.format).first(), views(layer.format).last()];
-        let [first, chroma] = planes.map(|view| view.map_or_else(Default::default, |view| positions(layer, view, viewport)));
+        let [first, chroma] =
+            planes.map(|view| view.map_or_else(Default::default, |view| positions(layer, view, viewport)));
         let mode = if as_opaque { AlphaMode::Opaque } else { layer.alpha_mode() };
         let [red, green, blue, _] = yuv_to_rgb(layer).transpose().to_cols_array_2d();
         Self {

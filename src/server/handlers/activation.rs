@@ -9,7 +9,6 @@ use smithay::wayland::xdg_activation::{
 
 use crate::server::flush::flush_shell;
 use crate::server::state::Compositor;
-use crate::wayland::subsurface::root_of;
 
 /// Long enough for a slow program to start.
 const TOKEN_LIFE: Duration = Duration::from_secs(30);
@@ -29,7 +28,7 @@ impl XdgActivationHandler for Compositor {
     fn request_activation(&mut self, token: XdgActivationToken, data: XdgActivationTokenData, surface: WlSurface) {
         self.protocols.activation.remove_token(&token);
         if data.timestamp.elapsed() < TOKEN_LIFE && !self.shell.is_locked() {
-            self.shell.activate(&root_of(&surface));
+            self.shell.activate(&self.surfaces.root_of(&surface));
             flush_shell(self);
         }
     }

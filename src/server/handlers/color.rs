@@ -5,16 +5,14 @@ use smithay::reexports::wayland_protocols::wp::color_representation::v1::server:
 };
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, Resource, WEnum, Weak};
-use smithay::wayland::compositor::with_states;
 
 use self::manager::WpColorRepresentationManagerV1 as Manager;
 use self::representation::{
     AlphaMode, Coefficients, Error, Range, Request, WpColorRepresentationSurfaceV1 as Representation,
 };
-use super::macros::{Init, claim, global, requests};
+use super::macros::{Init, claim, global, pending_attributes, requests};
 use crate::display::ColorEncoding;
 use crate::server::state::Compositor;
-use crate::wayland::ColorCachedState;
 
 const ENCODINGS: [(Coefficients, Range, Option<ColorEncoding>); 7] = [
     (Coefficients::Identity, Range::Full, None),
@@ -50,34 +48,32 @@ fn claim_surface(_: &mut Compositor, manager: &Manager, request: manager::Reques
 }
 
 fn describe(
-    _: &mut Compositor,
+    state: &mut Compositor,
     resource: &Representation,
     request: Request,
     surface: &Weak<WlSurface>,
     _: &mut Init<'_>,
 ) {
-    let Ok(surface) = surface.upgrade() else {
+    let Some(attributes) = pending_attributes(state, surface) else {
         if !matches!(request, Request::Destroy) {
             resource.post_error(Error::Inert, "the surface is gone");
         }
         return;
     };
-    let change = |change: &dyn Fn(&mut ColorCachedState)| {
-        with_states(&surface, |states| change(states.cached_state.get::<ColorCachedState>().pending()))
-    };
     match request {
         Request::Destroy => {
-            change(&|state| *state = ColorCachedState { description: state.description, ..Default::default() });
+            attributes.has_straight_alpha = false;
+            attributes.color_encoding = None;
         }
         Request::SetAlphaMode {
             alpha_mode: WEnum::Value(mode @ (AlphaMode::PremultipliedElectrical | AlphaMode::Straight)),
         } => {
-            change(&|state| state.has_straight_alpha = mode == AlphaMode::Straight);
+            attributes.has_straight_alpha = mode == AlphaMode::Straight;
         }
         Request::SetAlphaMode { .. } => resource.post_error(Error::AlphaMode, "that alpha mode was not offered"),
         Request::SetCoefficientsAndRange { coefficients, range } => {
             match ENCODINGS.iter().find(|each| (WEnum::Value(each.0), WEnum::Value(each.1)) == (coefficients, range)) {
-                Some(&(.., encoding)) => change(&|state| state.encoding = encoding),
+                Some(&(.., encoding)) => attributes.color_encoding = encoding,
                 None => resource.post_error(Error::Coefficients, "those coefficients and that range were not offered"),
             }
         }

@@ -7,17 +7,15 @@ use smithay::reexports::wayland_protocols::wp::color_management::v1::server::{
 };
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, Resource as _, WEnum, Weak};
-use smithay::wayland::compositor::with_states;
 
 use self::feedback::WpColorManagementSurfaceFeedbackV1 as Feedback;
 use self::manager::{Feature, RenderIntent, WpColorManagerV1 as Manager};
 use self::output::WpColorManagementOutputV1 as ColorOutput;
 use self::surface::WpColorManagementSurfaceV1 as ColorSurface;
 use super::image_description::{ImageDescription, PRIMARIES, Parameters, TRANSFERS, describe_ours};
-use super::macros::{Init, claim, global, requests};
+use super::macros::{Init, claim, global, pending_attributes, requests, surface_of};
 use crate::display::ColorDescription;
 use crate::server::state::Compositor;
-use crate::wayland::ColorCachedState;
 use crate::wayland::preferred_color::PreferredColor;
 
 pub(super) fn create_global(handle: &DisplayHandle) {
@@ -73,13 +71,13 @@ fn create_object(state: &mut Compositor, manager: &Manager, request: manager::Re
 }
 
 fn set_description(
-    _: &mut Compositor,
+    state: &mut Compositor,
     resource: &ColorSurface,
     request: surface::Request,
     surface: &Weak<WlSurface>,
     _: &mut Init<'_>,
 ) {
-    let Ok(surface) = surface.upgrade() else {
+    let Some(attributes) = pending_attributes(state, surface) else {
         if !matches!(request, surface::Request::Destroy) {
             resource.post_error(surface::Error::Inert, "the surface is gone");
         }
@@ -95,11 +93,11 @@ fn set_description(
             _ => return resource.post_error(surface::Error::ImageDescription, "that image description has failed"),
         }
     }
-    with_states(&surface, |states| states.cached_state.get::<ColorCachedState>().pending().description = description);
+    attributes.color = description;
 }
 
 fn preferred_color<'a>(state: &'a mut Compositor, surface: &Weak<WlSurface>) -> Option<&'a mut PreferredColor> {
-    Some(&mut state.surfaces.get_mut(&surface.upgrade().ok()?)?.preferred_color)
+    Some(&mut surface_of(state, surface)?.preferred_color)
 }
 
 fn get_preferred(

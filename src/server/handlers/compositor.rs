@@ -1,31 +1,31 @@
 //! `wl_compositor`, `wl_surface` and `wl_region`.
 
+use std::rc::Rc;
+use std::sync::atomic::Ordering;
+
 use smithay::reexports::wayland_server::backend::ClientId;
 use smithay::reexports::wayland_server::protocol::wl_callback::WlCallback;
 use smithay::reexports::wayland_server::protocol::wl_compositor::WlCompositor;
 use smithay::reexports::wayland_server::protocol::wl_region::{self, WlRegion};
-use smithay::reexports::wayland_server::protocol::wl_surface::{Request, WlSurface};
+use smithay::reexports::wayland_server::protocol::wl_surface::{Error, Request, WlSurface};
 use smithay::reexports::wayland_server::{
-    Client, DataInit, Dispatch, DisplayHandle, Resource as _, delegate_dispatch, delegate_global_dispatch,
+    Client, Dispatch, DisplayHandle, Resource as _, WEnum, delegate_dispatch, delegate_global_dispatch,
 };
 use smithay::utils::{Logical, Rectangle};
 use smithay::wayland::compositor::{
-    CompositorClientState, CompositorHandler, CompositorState, Damage, RectangleKind, RegionUserData,
-    SurfaceAttributes, SurfaceUserData, with_states,
+    BufferAssignment, CompositorClientState, CompositorHandler, CompositorState, Damage, RectangleKind, RegionUserData,
+    SurfaceAttributes, SurfaceUserData, get_region_attributes, with_states,
 };
 
 use super::layer_shell::allow_commit_without_size;
-use super::macros::delegate_filtered;
+use super::macros::{Init, delegate_filtered};
 use super::role::remove_role;
-use crate::server::flush::flush_shell;
+use crate::server::commit::submit;
 use crate::server::input::lift_touches;
 use crate::server::state::Compositor;
-use crate::wayland::subsurface::commit_as_parent;
-use crate::wayland::{ClientState, RegionKind, early};
+use crate::wayland::{BlockerGuard, ClientState, Quota, Quotas, Surface, SurfaceRegion, transform_of};
 
-/// Beyond this many damage rectangles in one commit, we treat the whole surface as damaged.
-const MAX_DAMAGE_RECTANGLES: usize = 256;
-/// Smithay copies a region with every commit, and we search it at every motion of the pointer.
+/// We search a region at every motion of the pointer.
 const MAX_REGION_RECTANGLES: usize = 4096;
 
 impl CompositorHandler for Compositor {
@@ -45,17 +45,8 @@ impl CompositorHandler for Compositor {
         }
     }
 
-    fn commit(&mut self, surface: &WlSurface) {
-        let now = self.outputs.now();
-        if let Some(state) = self.surfaces.commit(surface, &mut self.buffers, &self.quotas, now) {
-            self.seat.cursor.shift(surface, state.offset);
-            self.pacing.commit_applied(surface, state, now);
-            let is_user_active = now < self.seat.idle.last_input() + early::ACTIVE;
-            self.output_globals.commit_applied(state, is_user_active, &mut self.outputs);
-        }
-        self.roles.commit(surface, &self.surfaces, &mut self.shell, &self.quotas);
-        flush_shell(self);
-    }
+    /// Smithay calls this from `server::commit`, which goes on to tell the shell.
+    fn commit(&mut self, _: &WlSurface) {}
 
     fn destroyed(&mut self, surface: &WlSurface) {
         if let Some(state) = self.surfaces.remove(surface) {
@@ -74,34 +65,25 @@ impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
         request: Request,
         data: &SurfaceUserData,
         handle: &DisplayHandle,
-        init: &mut DataInit<'_, Self>,
+        init: &mut Init<'_>,
     ) {
-        let is_commit = matches!(request, Request::Commit);
-        match &request {
-            Request::Commit => {
-                state.surfaces.charge_commit(surface, client, &state.quotas);
-                if let Some(own) = state.surfaces.get_mut(surface) {
-                    state.pacing.block_commit(surface, own, &state.outputs, &state.quotas, &state.event_loop);
-                }
-                allow_commit_without_size(surface, &state.shell);
-            }
+        match request {
+            Request::Commit => commit(state, client, surface, |state| {
+                <CompositorState as Dispatch<_, _, Self>>::request(state, client, surface, request, data, handle, init);
+            }),
             Request::Destroy => lift_touches(state, |touched| touched == surface),
-            Request::Damage { .. } | Request::DamageBuffer { .. } => limit_damage(surface),
-            Request::SetOpaqueRegion { region } => {
-                state.surfaces.charge_region(surface, RegionKind::Opaque, region.as_ref(), &state.quotas);
+            Request::Frame { callback } => {
+                let callback = init.init(callback, ());
+                if let Some(own) = state.surfaces.get_mut(surface) {
+                    own.pending.feedback.callbacks.push(callback);
+                }
             }
-            Request::SetInputRegion { region } => {
-                state.surfaces.charge_region(surface, RegionKind::Input, region.as_ref(), &state.quotas);
+            request => {
+                if let Some(own) = state.surfaces.get_mut(surface) {
+                    set_pending(own, surface, request, &state.quotas);
+                }
             }
-            _ => {}
         }
-        let delegate =
-            || <CompositorState as Dispatch<_, _, Self>>::request(state, client, surface, request, data, handle, init);
-        if !is_commit {
-            return delegate();
-        }
-        let subsurfaces = commit_as_parent(surface, delegate);
-        state.quotas.charge_work(Some(client.clone()), subsurfaces);
     }
 
     fn destroyed(state: &mut Self, client: ClientId, surface: &WlSurface, data: &SurfaceUserData) {
@@ -109,14 +91,59 @@ impl Dispatch<WlSurface, SurfaceUserData> for Compositor {
     }
 }
 
-fn limit_damage(surface: &WlSurface) {
-    with_states(surface, |states| {
-        let mut attributes = states.cached_state.get::<SurfaceAttributes>();
-        let damage = &mut attributes.pending().damage;
-        if damage.len() >= MAX_DAMAGE_RECTANGLES {
-            *damage = vec![Damage::Buffer(Rectangle::from_size((i32::MAX, i32::MAX).into()))];
+fn set_pending(own: &mut Surface, surface: &WlSurface, request: Request, quotas: &Quotas) {
+    let copy = |region: WlRegion| {
+        let _charge = quotas.charge(surface.client(), Quota::ListBytes, quotas.list_bytes(&region));
+        Rc::new(SurfaceRegion { region: get_region_attributes(&region), _charge })
+    };
+    match request {
+        Request::Attach { buffer, x: 0, y: 0 } => own.attached = Some(buffer),
+        Request::Attach { .. } if surface.version() >= 5 => {
+            surface.post_error(Error::InvalidOffset, "since version 5, only wl_surface.offset may move a surface");
         }
-    });
+        Request::Attach { buffer, x, y } => {
+            own.attached = Some(buffer);
+            own.pending.offset = (x, y).into();
+        }
+        Request::Offset { x, y } => own.pending.offset = (x, y).into(),
+        Request::Damage { x, y, width: width @ 1.., height: height @ 1.. } => {
+            own.pending.add_damage(Damage::Surface(Rectangle::new((x, y).into(), (width, height).into())));
+        }
+        Request::DamageBuffer { x, y, width: width @ 1.., height: height @ 1.. } => {
+            own.pending.add_damage(Damage::Buffer(Rectangle::new((x, y).into(), (width, height).into())));
+        }
+        Request::SetOpaqueRegion { region } => own.pending_attributes().opaque_region = region.map(copy),
+        Request::SetInputRegion { region } => own.pending_attributes().input_region = region.map(copy),
+        Request::SetBufferTransform { transform: WEnum::Value(transform) } => {
+            own.pending_attributes().transform = transform_of(transform);
+        }
+        Request::SetBufferTransform { .. } => surface.post_error(Error::InvalidTransform, "there is no such transform"),
+        Request::SetBufferScale { scale: scale @ 1.. } => own.pending_attributes().scale = scale,
+        Request::SetBufferScale { .. } => surface.post_error(Error::InvalidScale, "the scale must be positive"),
+        _ => {}
+    }
+}
+
+/// Handles `wl_surface.commit`. `tell_smithay` passes the request on.
+fn commit(state: &mut Compositor, client: &Client, surface: &WlSurface, tell_smithay: impl FnOnce(&mut Compositor)) {
+    let is_synchronized = state.surfaces.is_synchronized(surface);
+    let Some(own) = state.surfaces.get_mut(surface) else { return };
+    own.begin_commit(&mut state.buffers, &state.quotas);
+    state.pacing.block_commit((own, is_synchronized), client, &state.outputs, &state.quotas, &state.event_loop);
+
+    let role_requests = client.get_data::<ClientState>().map_or(0, |data| data.role_requests.load(Ordering::Relaxed));
+    // Smithay refuses a lock surface the removal of its buffer, if it sees that.
+    let removal = own.pending.removes_buffer().then_some(BufferAssignment::Removed);
+    if std::mem::replace(&mut own.role_requests, role_requests) != role_requests || removal.is_some() {
+        own.pending.role = Some(BlockerGuard::for_smithay(surface));
+        with_states(surface, |states| states.cached_state.get::<SurfaceAttributes>().pending().buffer = removal);
+        allow_commit_without_size(surface, &state.shell);
+        tell_smithay(state);
+    }
+    state.surfaces.cache_commit(surface);
+    if !is_synchronized {
+        submit(state, client, surface, false);
+    }
 }
 
 fn filter_region(state: &mut Compositor, region: &WlRegion, request: wl_region::Request) -> Option<wl_region::Request> {

@@ -1,16 +1,20 @@
 //! `zwlr_layer_shell_v1`.
 
-use smithay::reexports::wayland_protocols_wlr::layer_shell::v1::server::zwlr_layer_shell_v1::Error;
-use smithay::reexports::wayland_server::Resource as _;
+use smithay::reexports::wayland_protocols_wlr::layer_shell::v1::server::zwlr_layer_shell_v1::{
+    Error, ZwlrLayerShellV1,
+};
+use smithay::reexports::wayland_protocols_wlr::layer_shell::v1::server::zwlr_layer_surface_v1::ZwlrLayerSurfaceV1;
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{Resource as _, delegate_global_dispatch};
 use smithay::wayland::compositor::{get_role, with_states};
 use smithay::wayland::shell::wlr_layer::{
-    LAYER_SURFACE_ROLE, Layer, LayerSurface, LayerSurfaceCachedState, LayerSurfaceConfigure, WlrLayerShellHandler,
-    WlrLayerShellState,
+    LAYER_SURFACE_ROLE, Layer, LayerSurface, LayerSurfaceCachedState, LayerSurfaceConfigure, WlrLayerShellGlobalData,
+    WlrLayerShellHandler, WlrLayerShellState, WlrLayerSurfaceUserData,
 };
 use smithay::wayland::shell::xdg::PopupSurface;
 
+use super::macros::{delegate_filtered, role_request};
 use super::role::remove_role;
 use crate::server::flush::flush_shell;
 use crate::server::state::Compositor;
@@ -70,4 +74,6 @@ fn set_pending_size(surface: &WlSurface, side: i32) {
     });
 }
 
-smithay::delegate_layer_shell!(Compositor);
+delegate_global_dispatch!(Compositor: [ZwlrLayerShellV1: WlrLayerShellGlobalData] => WlrLayerShellState);
+delegate_filtered!(ZwlrLayerShellV1: () => WlrLayerShellState, role_request);
+delegate_filtered!(ZwlrLayerSurfaceV1: WlrLayerSurfaceUserData => WlrLayerShellState, role_request);

@@ -1,28 +1,56 @@
 //! Helpers for what protocols have in common, and macros for the boilerplate of `wayland-server`'s traits.
 
 use std::sync::Mutex;
+use std::sync::atomic::Ordering;
 
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DataInit, Resource, Weak};
 use smithay::wayland::compositor::with_states;
 
 use crate::server::state::Compositor;
+use crate::wayland::{Attributes, ClientState, Surface};
 
 pub(super) type Init<'a> = DataInit<'a, Compositor>;
 
-/// Enforces one `extension` object per surface and interface: if a live one exists, posts `error` on `manager`.
+/// Enforces one `extension` object per surface and interface: if a live one exists, posts `error` on `manager` and
+/// returns false.
 pub(super) fn claim<I: Resource + 'static>(
     manager: &impl Resource,
     error: impl Into<u32>,
     surface: &WlSurface,
     extension: I,
-) {
+) -> bool {
     let former = with_states(surface, |states| {
         states.data_map.get_or_insert(Mutex::<Option<Weak<I>>>::default).lock().ok()?.replace(extension.downgrade())
     });
-    if former.is_some_and(|former| former.is_alive()) {
+    let is_taken = former.is_some_and(|former| former.is_alive());
+    if is_taken {
         manager.post_error(error, format!("the surface already has a {}", I::interface().name));
     }
+    !is_taken
+}
+
+/// The surface of an extension object, unless it has been destroyed.
+pub(super) fn surface_of<'a>(state: &'a mut Compositor, surface: &Weak<WlSurface>) -> Option<&'a mut Surface> {
+    state.surfaces.get_mut(&surface.upgrade().ok()?)
+}
+
+pub(super) fn pending_attributes<'a>(
+    state: &'a mut Compositor,
+    surface: &Weak<WlSurface>,
+) -> Option<&'a mut Attributes> {
+    Some(surface_of(state, surface)?.pending_attributes())
+}
+
+/// The filter for requests that change state which Smithay applies at a commit. It makes Smithay hear of the next
+/// commit of each of the client's surfaces.
+pub(super) fn role_request<I: Resource>(_: &mut Compositor, resource: &I, request: I::Request) -> Option<I::Request> {
+    if let Some(client) = resource.client()
+        && let Some(data) = client.get_data::<ClientState>()
+    {
+        data.role_requests.fetch_add(1, Ordering::Relaxed);
+    }
+    Some(request)
 }
 
 /// Implements `GlobalDispatch`. Each new object gets a copy of the global's data, and is passed to `$on_bind`.

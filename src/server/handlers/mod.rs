@@ -1,9 +1,11 @@
 //! One file for each protocol. A handler decodes a request, and calls the part of the [`Compositor`] that it changes.
 //!
-//! We use Smithay's handler for a protocol where we can. Where it would panic or accept an invalid request,
+//! We use Smithay's handler for a protocol where we can, but not for the state of surfaces (see `wayland::commit`).
+//! Where it would panic or accept an invalid request,
 //! `delegate_filtered!` passes each request through a check of ours first.
 
 mod activation;
+mod alpha;
 mod color;
 mod color_management;
 mod compositor;
@@ -26,6 +28,7 @@ mod shm;
 mod subsurface;
 mod syncobj;
 mod text_input;
+mod viewporter;
 mod virtual_keyboard;
 mod virtual_pointer;
 mod xdg_foreign;
@@ -33,13 +36,11 @@ mod xdg_shell;
 
 use smithay::input::SeatState;
 use smithay::reexports::wayland_server::DisplayHandle;
-use smithay::wayland::alpha_modifier::AlphaModifierState;
 use smithay::wayland::compositor::CompositorState;
 use smithay::wayland::cursor_shape::CursorShapeManagerState;
 use smithay::wayland::fractional_scale::{FractionalScaleHandler, FractionalScaleManagerState};
 use smithay::wayland::output::{OutputHandler, OutputManagerState};
 use smithay::wayland::pointer_constraints::PointerConstraintsState;
-use smithay::wayland::presentation::PresentationState;
 use smithay::wayland::relative_pointer::RelativePointerManagerState;
 use smithay::wayland::selection::data_device::DataDeviceState;
 use smithay::wayland::selection::primary_selection::PrimarySelectionState;
@@ -50,7 +51,6 @@ use smithay::wayland::shell::xdg::XdgShellState;
 use smithay::wayland::shell::xdg::decoration::XdgDecorationState;
 use smithay::wayland::shell::xdg::dialog::XdgDialogState;
 use smithay::wayland::single_pixel_buffer::SinglePixelBufferState;
-use smithay::wayland::viewporter::ViewporterState;
 use smithay::wayland::virtual_keyboard::VirtualKeyboardManagerState;
 use smithay::wayland::xdg_activation::XdgActivationState;
 
@@ -60,6 +60,7 @@ use crate::wayland::is_privileged;
 
 /// Creates every global except the seat and the outputs. `display_node` is the `dev_t` of the KMS device.
 pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>) -> Protocols {
+    alpha::create_global(handle);
     color::create_global(handle);
     color_management::create_global(handle);
     dmabuf::create_global(handle);
@@ -71,18 +72,16 @@ pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>) 
     security::create_global(handle);
     shm::create_global(handle);
     text_input::create_globals(handle);
+    viewporter::create_global(handle);
     virtual_pointer::create_global(handle);
     xdg_foreign::create_globals(handle);
 
-    AlphaModifierState::new::<Compositor>(handle);
     CursorShapeManagerState::new::<Compositor>(handle);
     FractionalScaleManagerState::new::<Compositor>(handle);
     OutputManagerState::new_with_xdg_output::<Compositor>(handle);
     PointerConstraintsState::new::<Compositor>(handle);
-    PresentationState::new::<Compositor>(handle, libc::CLOCK_MONOTONIC.cast_unsigned());
     RelativePointerManagerState::new::<Compositor>(handle);
     SinglePixelBufferState::new::<Compositor>(handle);
-    ViewporterState::new::<Compositor>(handle);
     VirtualKeyboardManagerState::new::<Compositor, _>(handle, is_privileged);
     XdgDecorationState::new::<Compositor>(handle);
     XdgDialogState::new::<Compositor>(handle);
@@ -108,9 +107,6 @@ pub(super) fn create_globals(handle: &DisplayHandle, display_node: Option<u64>) 
 // These protocols need nothing but Smithay.
 impl FractionalScaleHandler for Compositor {}
 impl OutputHandler for Compositor {}
-smithay::delegate_alpha_modifier!(Compositor);
 smithay::delegate_fractional_scale!(Compositor);
 smithay::delegate_output!(Compositor);
-smithay::delegate_presentation!(Compositor);
 smithay::delegate_single_pixel_buffer!(Compositor);
-smithay::delegate_viewporter!(Compositor);

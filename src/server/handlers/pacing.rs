@@ -1,4 +1,4 @@
-//! `wp_fifo_v1`, `wp_commit_timing_v1`, `wp_content_type_v1` and `wp_tearing_control_v1`.
+//! `wp_presentation`, `wp_fifo_v1`, `wp_commit_timing_v1`, `wp_content_type_v1` and `wp_tearing_control_v1`.
 
 use std::time::Duration;
 
@@ -9,29 +9,41 @@ use smithay::reexports::wayland_protocols::wp::content_type::v1::server::{
     wp_content_type_manager_v1 as contents, wp_content_type_v1 as content,
 };
 use smithay::reexports::wayland_protocols::wp::fifo::v1::server::{wp_fifo_manager_v1 as fifos, wp_fifo_v1 as fifo};
+use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation::{self, WpPresentation};
+use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::WpPresentationFeedback;
 use smithay::reexports::wayland_protocols::wp::tearing_control::v1::server::{
     wp_tearing_control_manager_v1 as tearings, wp_tearing_control_v1 as tearing,
 };
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, Resource as _, WEnum, Weak};
-use smithay::wayland::compositor::with_states;
 
-use super::macros::{Init, claim, global, requests};
+use super::macros::{Init, claim, global, pending_attributes, requests, surface_of};
 use crate::frame::ContentType;
 use crate::server::state::Compositor;
-use crate::wayland::{PacingCachedState, PendingTiming};
+use crate::wayland::PendingTiming;
 
 pub(super) fn create_globals(handle: &DisplayHandle) {
+    handle.create_global::<Compositor, WpPresentation, ()>(2, ());
     handle.create_global::<Compositor, fifos::WpFifoManagerV1, ()>(1, ());
     handle.create_global::<Compositor, timers::WpCommitTimingManagerV1, ()>(1, ());
     handle.create_global::<Compositor, contents::WpContentTypeManagerV1, ()>(1, ());
     handle.create_global::<Compositor, tearings::WpTearingControlManagerV1, ()>(1, ());
 }
 
+global!(WpPresentation, (), |_, global| global.clock_id(libc::CLOCK_MONOTONIC.cast_unsigned()), |_| true);
 global!(fifos::WpFifoManagerV1);
 global!(timers::WpCommitTimingManagerV1);
 global!(contents::WpContentTypeManagerV1);
 global!(tearings::WpTearingControlManagerV1);
+requests!(WpPresentation: () => |state, _, request, (), init| {
+    if let wp_presentation::Request::Feedback { surface, callback } = request {
+        let feedback = init.init(callback, ());
+        if let Some(own) = state.surfaces.get_mut(&surface) {
+            own.pending.feedback.presentation.push(feedback);
+        }
+    }
+});
+requests!(WpPresentationFeedback: ());
 requests!(fifos::WpFifoManagerV1: () => |_, manager, request, (), init| {
     if let fifos::Request::GetFifo { id, surface } = request {
         claim(manager, fifos::Error::AlreadyExists, &surface, init.init(id, surface.downgrade()));
@@ -58,7 +70,7 @@ requests!(content::WpContentTypeV1: Weak<WlSurface> => set_content_type);
 requests!(tearing::WpTearingControlV1: Weak<WlSurface> => set_tearing);
 
 fn pending_timing<'a>(state: &'a mut Compositor, surface: &Weak<WlSurface>) -> Option<&'a mut PendingTiming> {
-    Some(&mut state.surfaces.get_mut(&surface.upgrade().ok()?)?.timing)
+    Some(&mut surface_of(state, surface)?.timing)
 }
 
 fn use_barrier(
@@ -100,7 +112,7 @@ fn set_time(
 }
 
 fn set_content_type(
-    _: &mut Compositor,
+    state: &mut Compositor,
     _: &content::WpContentTypeV1,
     request: content::Request,
     surface: &Weak<WlSurface>,
@@ -112,15 +124,13 @@ fn set_content_type(
         content::Request::SetContentType { content_type: WEnum::Value(Photo | Game) } => ContentType::Other,
         _ => ContentType::Unknown,
     };
-    if let Ok(surface) = surface.upgrade() {
-        with_states(&surface, |states| {
-            states.cached_state.get::<PacingCachedState>().pending().content_type = content_type;
-        });
+    if let Some(attributes) = pending_attributes(state, surface) {
+        attributes.content_type = content_type;
     }
 }
 
 fn set_tearing(
-    _: &mut Compositor,
+    state: &mut Compositor,
     _: &tearing::WpTearingControlV1,
     request: tearing::Request,
     surface: &Weak<WlSurface>,
@@ -130,9 +140,7 @@ fn set_tearing(
         request,
         tearing::Request::SetPresentationHint { hint: WEnum::Value(tearing::PresentationHint::Async) }
     );
-    if let Ok(surface) = surface.upgrade() {
-        with_states(&surface, |states| {
-            states.cached_state.get::<PacingCachedState>().pending().wants_tearing = wants_tearing
-        });
+    if let Some(attributes) = pending_attributes(state, surface) {
+        attributes.wants_tearing = wants_tearing;
     }
 }

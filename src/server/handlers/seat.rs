@@ -3,14 +3,20 @@
 use smithay::input::keyboard::LedState;
 use smithay::input::pointer::{CursorImageStatus, PointerHandle};
 use smithay::input::{Seat, SeatHandler, SeatState};
-use smithay::reexports::wayland_server::Resource;
+use smithay::reexports::wayland_protocols::wp::pointer_constraints::zv1::server::zwp_confined_pointer_v1::ZwpConfinedPointerV1;
+use smithay::reexports::wayland_protocols::wp::pointer_constraints::zv1::server::zwp_locked_pointer_v1::ZwpLockedPointerV1;
+use smithay::reexports::wayland_protocols::wp::pointer_constraints::zv1::server::zwp_pointer_constraints_v1::ZwpPointerConstraintsV1;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
+use smithay::reexports::wayland_server::{Resource, delegate_dispatch, delegate_global_dispatch};
 use smithay::utils::{Logical, Point};
-use smithay::wayland::pointer_constraints::PointerConstraintsHandler;
+use smithay::wayland::pointer_constraints::{
+    PointerConstraintUserData, PointerConstraintsHandler, PointerConstraintsState,
+};
 use smithay::wayland::selection::data_device::set_data_device_focus;
 use smithay::wayland::selection::primary_selection::set_primary_focus;
 use smithay::wayland::tablet_manager::TabletSeatHandler;
 
+use super::macros::{delegate_filtered, role_request};
 use crate::server::input::update_constraint;
 use crate::server::state::Compositor;
 
@@ -41,7 +47,7 @@ impl SeatHandler for Compositor {
 
 impl PointerConstraintsHandler for Compositor {
     fn new_constraint(&mut self, _: &WlSurface, pointer: &PointerHandle<Self>) {
-        update_constraint(&mut self.seat, pointer, &self.shell);
+        update_constraint(&mut self.seat, pointer, &self.shell, &self.surfaces);
     }
 
     /// A client that has locked the pointer and draws its own cursor tells us where ours should be after the unlock.
@@ -59,5 +65,8 @@ impl TabletSeatHandler for Compositor {}
 
 smithay::delegate_seat!(Compositor);
 smithay::delegate_cursor_shape!(Compositor);
-smithay::delegate_pointer_constraints!(Compositor);
+delegate_global_dispatch!(Compositor: [ZwpPointerConstraintsV1: ()] => PointerConstraintsState);
+delegate_dispatch!(Compositor: [ZwpPointerConstraintsV1: ()] => PointerConstraintsState);
+delegate_filtered!(ZwpConfinedPointerV1: PointerConstraintUserData<Compositor> => PointerConstraintsState, role_request);
+delegate_filtered!(ZwpLockedPointerV1: PointerConstraintUserData<Compositor> => PointerConstraintsState, role_request);
 smithay::delegate_relative_pointer!(Compositor);

@@ -12,7 +12,7 @@ use smithay::wayland::session_lock::{
     SessionLockState, SessionLocker,
 };
 
-use super::macros::delegate_filtered;
+use super::macros::{delegate_filtered, role_request};
 use super::text_input::update_keyboard_grab;
 use crate::server::flush::flush_shell;
 use crate::server::input::cancel_grabs;
@@ -57,10 +57,10 @@ fn filter_lock(state: &mut Compositor, resource: &ExtSessionLockV1, request: Req
         resource.post_error(Error::InvalidUnlock, "this lock does not hold the session");
         return None;
     }
-    Some(request)
+    role_request(state, resource, request)
 }
 
 delegate_global_dispatch!(Compositor: [ExtSessionLockManagerV1: SessionLockManagerGlobalData] => SessionLockManagerState);
 delegate_dispatch!(Compositor: [ExtSessionLockManagerV1: ()] => SessionLockManagerState);
-delegate_dispatch!(Compositor: [ExtSessionLockSurfaceV1: ExtLockSurfaceUserData] => SessionLockManagerState);
+delegate_filtered!(ExtSessionLockSurfaceV1: ExtLockSurfaceUserData => SessionLockManagerState, role_request);
 delegate_filtered!(ExtSessionLockV1: SessionLockState => SessionLockManagerState, filter_lock);

@@ -1,56 +1,69 @@
 //! `wl_subcompositor`.
 
+use smithay::reexports::wayland_server::Resource as _;
 use smithay::reexports::wayland_server::protocol::wl_subcompositor::{self, WlSubcompositor};
-use smithay::reexports::wayland_server::protocol::wl_subsurface::{self, Request, WlSubsurface};
+use smithay::reexports::wayland_server::protocol::wl_subsurface::{Error, Request, WlSubsurface};
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Resource, delegate_global_dispatch};
-use smithay::wayland::compositor::{CompositorState, SubsurfaceUserData, get_children, get_parent};
+use smithay::wayland::compositor::{SUBSURFACE_ROLE, get_role, give_role};
 
-use super::macros::delegate_filtered;
+use super::macros::{Init, claim, global, requests};
+use crate::server::commit::submit;
 use crate::server::state::Compositor;
 
 /// Real programs nest two or three deep. Trees are walked recursively, so a deep one would overflow the stack.
 const MAX_DEPTH: usize = 32;
 
-delegate_global_dispatch!(Compositor: [WlSubcompositor: ()] => CompositorState);
-delegate_filtered!(WlSubcompositor: () => CompositorState, filter_subcompositor);
-delegate_filtered!(WlSubsurface: SubsurfaceUserData => CompositorState, filter_subsurface, subsurface_destroyed);
-
-fn height(surface: &WlSurface) -> usize {
-    1 + get_children(surface).iter().map(height).max().unwrap_or(0)
-}
-
-fn filter_subcompositor(
-    state: &mut Compositor,
-    resource: &WlSubcompositor,
-    request: wl_subcompositor::Request,
-) -> Option<wl_subcompositor::Request> {
-    if let wl_subcompositor::Request::GetSubsurface { surface, parent, .. } = &request {
-        if std::iter::successors(Some(parent.clone()), get_parent).count() + height(surface) > MAX_DEPTH {
-            resource
-                .post_error(wl_subcompositor::Error::BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
-            return None;
-        }
-        state.surfaces.set_parent(surface, Some(parent));
-    }
-    Some(request)
-}
-
-/// Smithay would panic if `place_above` or `place_below` named the subsurface's own surface as the sibling.
-fn filter_subsurface(_: &mut Compositor, resource: &WlSubsurface, request: Request) -> Option<Request> {
-    if let Request::PlaceAbove { sibling } | Request::PlaceBelow { sibling } = &request
-        && sibling == resource.data::<SubsurfaceUserData>()?.surface()
-    {
-        resource.post_error(wl_subsurface::Error::BadSurface, "a subsurface is not its own sibling");
-        return None;
-    }
-    Some(request)
-}
-
-/// The protocol unmaps a surface as soon as its `wl_subsurface` is destroyed, without waiting for a commit.
-fn subsurface_destroyed(state: &mut Compositor, resource: &WlSubsurface) {
-    if let Some(data) = resource.data::<SubsurfaceUserData>() {
-        state.surfaces.set_parent(data.surface(), None);
-    }
+// `CompositorState` creates the global.
+global!(WlSubcompositor);
+requests!(WlSubcompositor: () => create);
+requests!(WlSubsurface: WlSurface => change, |state: &mut Compositor, _, surface| {
+    state.surfaces.unlink(surface);
     state.damage();
+});
+
+fn create(
+    state: &mut Compositor,
+    manager: &WlSubcompositor,
+    request: wl_subcompositor::Request,
+    (): &(),
+    init: &mut Init<'_>,
+) {
+    use wl_subcompositor::Error::{BadParent, BadSurface};
+    let wl_subcompositor::Request::GetSubsurface { id, surface, parent } = request else { return };
+    let surfaces = &mut state.surfaces;
+    if !claim(manager, BadSurface, &surface, init.init(id, surface.clone())) {
+        return;
+    }
+    if get_role(&surface) != Some(SUBSURFACE_ROLE) && give_role(&surface, SUBSURFACE_ROLE).is_err() {
+        manager.post_error(BadSurface, "the surface has another role");
+    } else if surfaces.root_of(&parent) == surface {
+        manager.post_error(BadParent, "a surface cannot be its own ancestor");
+    } else if surfaces.ancestry(&parent).count() + surfaces.height(&surface) > MAX_DEPTH {
+        manager.post_error(BadParent, format!("subsurfaces nest at most {MAX_DEPTH} deep"));
+    } else {
+        surfaces.link(&surface, parent);
+    }
+}
+
+fn change(state: &mut Compositor, resource: &WlSubsurface, request: Request, surface: &WlSurface, _: &mut Init<'_>) {
+    let surfaces = &mut state.surfaces;
+    match &request {
+        &Request::SetPosition { x, y } => surfaces.set_position(surface, (x, y).into()),
+        Request::PlaceAbove { sibling } | Request::PlaceBelow { sibling } => {
+            // The protocol makes the object inert once its surface has gone.
+            let is_above = matches!(request, Request::PlaceAbove { .. });
+            if surface.is_alive() && surfaces.restack(surface, sibling, is_above).is_none() {
+                resource.post_error(Error::BadSurface, "that surface is neither a sibling nor the parent");
+            }
+        }
+        Request::SetSync => surfaces.set_synchronized(surface, true),
+        Request::SetDesync => {
+            let was_synchronized = surfaces.is_synchronized(surface);
+            surfaces.set_synchronized(surface, false);
+            if let Some(client) = resource.client().filter(|_| was_synchronized && !surfaces.is_synchronized(surface)) {
+                submit(state, &client, surface, true);
+            }
+        }
+        _ => {}
+    }
 }

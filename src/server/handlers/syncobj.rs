@@ -9,13 +9,12 @@ use smithay::reexports::wayland_protocols::wp::linux_drm_syncobj::v1::server::{
 };
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
 use smithay::reexports::wayland_server::{DisplayHandle, Resource as _, Weak};
-use smithay::wayland::compositor::with_states;
 
 use self::manager::WpLinuxDrmSyncobjManagerV1 as Manager;
 use self::synced::{Error, Request, WpLinuxDrmSyncobjSurfaceV1 as SyncobjSurface};
-use super::macros::{Init, global, requests};
+use super::macros::{Init, global, requests, surface_of};
 use crate::server::state::Compositor;
-use crate::wayland::syncobj::{PendingPoints, SyncPoint, SyncobjDevice, Timeline, with_pending_points};
+use crate::wayland::syncobj::{PendingPoints, SyncPoint, SyncobjDevice, Timeline};
 
 /// Creates the global if the DRM device with this `dev_t` supports syncobj eventfds. Returns whether it did.
 pub(super) fn create_global(handle: &DisplayHandle, device: Option<u64>) -> bool {
@@ -28,7 +27,7 @@ requests!(SyncobjSurface: Weak<WlSurface> => set_point);
 requests!(TimelineResource: Arc<Timeline>);
 
 fn create(
-    _: &mut Compositor,
+    state: &mut Compositor,
     manager: &Manager,
     request: manager::Request,
     node: &Arc<SyncobjDevice>,
@@ -37,9 +36,8 @@ fn create(
     match request {
         manager::Request::GetSurface { id, surface } => {
             let resource = init.init(id, surface.downgrade());
-            if with_states(&surface, |states| {
-                with_pending_points(states, |own| own.resource.replace(resource).is_some())
-            }) {
+            if state.surfaces.get_mut(&surface).is_some_and(|own| own.sync_points.resource.replace(resource).is_some())
+            {
                 manager.post_error(manager::Error::SurfaceExists, "the surface has explicit sync already");
             }
         }
@@ -52,7 +50,7 @@ fn create(
 }
 
 fn set_point(
-    _: &mut Compositor,
+    state: &mut Compositor,
     resource: &SyncobjSurface,
     request: Request,
     surface: &Weak<WlSurface>,
@@ -70,9 +68,9 @@ fn set_point(
         }
         _ => *own = PendingPoints::default(),
     };
-    match surface.upgrade() {
-        Ok(surface) => with_states(&surface, |states| with_pending_points(states, change)),
-        Err(_) if matches!(request, Request::Destroy) => {}
-        Err(_) => resource.post_error(Error::NoSurface, "the surface is gone"),
+    match surface_of(state, surface) {
+        Some(own) => change(&mut own.sync_points),
+        None if matches!(request, Request::Destroy) => {}
+        None => resource.post_error(Error::NoSurface, "the surface is gone"),
     }
 }

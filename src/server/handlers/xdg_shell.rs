@@ -11,7 +11,7 @@ use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_wm_base::{sel
 use smithay::reexports::wayland_server::protocol::wl_output::WlOutput;
 use smithay::reexports::wayland_server::protocol::wl_seat::WlSeat;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::reexports::wayland_server::{Resource, delegate_dispatch, delegate_global_dispatch};
+use smithay::reexports::wayland_server::{Resource, delegate_global_dispatch};
 use smithay::utils::Serial;
 use smithay::wayland::compositor::get_role;
 use smithay::wayland::shell::xdg::decoration::XdgDecorationHandler;
@@ -22,7 +22,7 @@ use smithay::wayland::shell::xdg::{
     XdgToplevelSurfaceRoleAttributes, XdgWmBaseUserData,
 };
 
-use super::macros::delegate_filtered;
+use super::macros::{delegate_filtered, role_request};
 use super::role::remove_role;
 use crate::server::flush::flush_shell;
 use crate::server::input::start_move_resize;
@@ -209,9 +209,8 @@ fn filter_positioner(
 delegate_global_dispatch!(Compositor: [XdgWmBase: ()] => XdgShellState);
 delegate_filtered!(XdgWmBase: XdgWmBaseUserData => XdgShellState, filter_wm_base);
 delegate_filtered!(XdgPositioner: XdgPositionerUserData => XdgShellState, filter_positioner);
-delegate_dispatch!(Compositor: [XdgSurface: XdgSurfaceUserData] => XdgShellState);
-// These two filter nothing. They use `delegate_filtered!` because it releases their quota charges on destruction.
-delegate_filtered!(XdgToplevel: XdgShellSurfaceUserData => XdgShellState, |_, _, request| Some(request));
-delegate_filtered!(XdgPopup: XdgShellSurfaceUserData => XdgShellState, |_, _, request| Some(request));
+delegate_filtered!(XdgSurface: XdgSurfaceUserData => XdgShellState, role_request);
+delegate_filtered!(XdgToplevel: XdgShellSurfaceUserData => XdgShellState, role_request);
+delegate_filtered!(XdgPopup: XdgShellSurfaceUserData => XdgShellState, role_request);
 smithay::delegate_xdg_decoration!(Compositor);
 smithay::delegate_xdg_dialog!(Compositor);

@@ -10,7 +10,6 @@ use crate::seat::{Focus, Seat};
 use crate::server::state::Compositor;
 use crate::shell::{Shell, nearest_point};
 use crate::wayland::Surfaces;
-use crate::wayland::subsurface::root_of;
 
 /// Applies the active constraint to a motion towards `to`. `None` if the pointer must not move.
 pub(super) fn constrain(
@@ -40,13 +39,18 @@ pub(super) fn constrain(
 }
 
 /// Activates or deactivates a constraint, by where the pointer and the keyboard are.
-pub fn update_constraint(seat: &mut Seat, pointer: &PointerHandle<Compositor>, shell: &Shell<WlSurface>) {
+pub fn update_constraint(
+    seat: &mut Seat,
+    pointer: &PointerHandle<Compositor>,
+    shell: &Shell<WlSurface>,
+    surfaces: &Surfaces,
+) {
     let may_constrain = |(surface, origin): &Focus| {
         let point = (seat.cursor.location - *origin).to_i32_floor();
         let is_within =
             |constraint: &PointerConstraint| constraint.region().is_none_or(|region| region.contains(point));
         with_pointer_constraint(surface, pointer, |constraint| constraint.is_some_and(|own| is_within(&own)))
-            && shell.belongs_to_active(&root_of(surface))
+            && shell.belongs_to_active(&surfaces.root_of(surface))
     };
     let current = seat.hovered.clone().filter(may_constrain);
     let previous = std::mem::replace(&mut seat.constrained_by, current.clone());

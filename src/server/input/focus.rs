@@ -8,7 +8,6 @@ use crate::frame::Outputs;
 use crate::seat::Focus;
 use crate::server::flush::flush_shell;
 use crate::server::state::Compositor;
-use crate::wayland::subsurface::root_of;
 
 /// The current time as a Wayland input timestamp.
 pub fn milliseconds(outputs: &Outputs) -> u32 {
@@ -29,7 +28,7 @@ pub(super) fn surface_under(state: &Compositor, point: Point<f64, Logical>) -> O
 pub(super) fn press(state: &mut Compositor, surface: Option<&WlSurface>) {
     state.shell.end_popup_grabs(|owner| surface.is_none_or(|pressed| !pressed.id().same_client_as(&owner.id())));
     if let Some(surface) = surface {
-        state.shell.activate(&root_of(surface));
+        state.shell.activate(&state.surfaces.root_of(surface));
     }
     flush_shell(state);
     state.seat.last_pressed = surface.and_then(|surface| Some(surface.client()?.id()));

@@ -12,7 +12,6 @@ use crate::seat::{BTN_LEFT, BTN_RIGHT, Focus};
 use crate::server::flush::flush_shell;
 use crate::server::state::Compositor;
 use crate::shell::{Edges, GrabDevice};
-use crate::wayland::subsurface::root_of;
 
 /// Relative motion is sent even if a constraint or the desktop's edge keeps the pointer from moving.
 pub(super) fn motion(state: &mut Compositor, event: &RelativeMotionEvent, time: u32) {
@@ -54,7 +53,12 @@ pub(super) fn button(state: &mut Compositor, button: u32, button_state: ButtonSt
         let edges = (button == BTN_LEFT).then(Edges::default);
         if let Some(surface) = surface.filter(|_| state.keyboard.modifier_state().logo)
             && [BTN_LEFT, BTN_RIGHT].contains(&button)
-            && state.shell.start_move_resize(&root_of(&surface), GrabDevice::Pointer, state.seat.cursor.location, edges)
+            && state.shell.start_move_resize(
+                &state.surfaces.root_of(&surface),
+                GrabDevice::Pointer,
+                state.seat.cursor.location,
+                edges,
+            )
         {
             take_from_client(state);
         }
@@ -92,7 +96,7 @@ pub fn refocus(state: &mut Compositor) {
         send_motion(state, under, milliseconds(&state.outputs));
         state.pointer.clone().frame(state);
     }
-    update_constraint(&mut state.seat, &state.pointer, &state.shell);
+    update_constraint(&mut state.seat, &state.pointer, &state.shell, &state.surfaces);
 }
 
 /// Clears the pointer focus and ends any pointer grab.
