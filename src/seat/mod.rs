@@ -8,6 +8,7 @@ mod cursor;
 mod devices;
 mod event;
 mod idle;
+mod libinput;
 mod manager;
 mod padding;
 mod session;
@@ -31,6 +32,7 @@ use self::devices::Devices;
 pub use self::devices::monitor_under;
 pub use self::event::{BTN_LEFT, BTN_MIDDLE, BTN_RIGHT, InputEvent, PIXELS_PER_NOTCH};
 use self::idle::Idle;
+pub use self::libinput::InputContext;
 pub use self::session::{Session, SessionEvent, VtSwitch};
 use crate::shell::Shell;
 
@@ -50,9 +52,10 @@ pub struct Seat {
     pub hovered: Option<Focus>,
     /// The surface that has locked or confined the pointer.
     pub constrained_by: Option<Focus>,
-    /// These two are `None` without a session.
+    /// These three are `None` without a session.
     pub vt_switch: Option<VtSwitch>,
     pub cards: Option<Cards>,
+    pub input: Option<InputContext>,
 }
 
 impl Seat {
@@ -68,6 +71,7 @@ impl Seat {
             constrained_by: None,
             vt_switch: None,
             cards: None,
+            input: None,
         }
     }
 

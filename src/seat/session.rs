@@ -4,16 +4,14 @@ use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result};
 use calloop::channel::{Channel, Event, channel};
 use calloop::generic::Generic;
 use calloop::{Interest, LoopHandle, Mode, PostAction};
 use libseat::SeatEvent;
-use smithay::backend::libinput::LibinputInputBackend;
-use smithay::reexports::input::Libinput;
 
 use super::cards::{CardMonitor, Cards};
-use super::devices::LibinputEvent;
+use super::libinput::InputContext;
 use super::manager::{ADVICE, Manager};
 use crate::frame::Outputs;
 
@@ -23,7 +21,6 @@ const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(10);
 const LOST: &str = "the connection to seatd or logind has ended";
 
 pub enum SessionEvent {
-    Input(LibinputEvent),
     /// Another session gets the devices, as after a VT switch.
     Pause,
     Resume,
@@ -58,26 +55,19 @@ impl Session {
         Ok(Self { cards: Cards::new(manager.clone(), named), manager, events, is_active, monitor })
     }
 
-    /// Opens the seat's input devices.
-    pub fn open_input(&self) -> Result<Libinput> {
-        let mut libinput = Libinput::new_with_udev(self.manager.clone());
-        let name = self.manager.seat_name();
-        libinput.udev_assign_seat(&name).map_err(|()| anyhow!("libinput cannot use the seat {name}"))?;
-        Ok(libinput)
+    /// Begins to open the seat's input devices.
+    pub fn open_input(&self) -> Result<InputContext> {
+        InputContext::open(self.manager.clone())
     }
 
     /// Starts passing events to `on_event`. If the session is inactive, the first is `Pause`.
     pub fn listen<D: 'static>(
         self,
-        mut libinput: Libinput,
         event_loop: &LoopHandle<'static, D>,
         data: &mut D,
         on_event: fn(&mut D, SessionEvent),
     ) -> Result<(VtSwitch, Cards)> {
         let Self { manager, events, is_active, monitor, cards } = self;
-        let on_input = move |event, _: &mut (), data: &mut D| on_event(data, SessionEvent::Input(event));
-        event_loop.insert_source(LibinputInputBackend::new(libinput.clone()), on_input).map_err(|error| error.error)?;
-
         let socket = Generic::new(manager.socket()?, Interest::READ, Mode::Level);
         let listener = manager.clone();
         let on_message = move |_, _: &mut _, _: &mut D| {
@@ -94,18 +84,12 @@ impl Session {
         let vt_switch = VtSwitch { manager: manager.clone(), pending: None };
         let on_switch = move |event, _: &mut (), data: &mut D| match event {
             Event::Msg(SeatEvent::Disable) => {
-                libinput.suspend();
                 on_event(data, SessionEvent::Pause);
                 if let Err(error) = manager.disable() {
                     tracing::warn!("cannot give the seat back: {error}");
                 }
             }
-            Event::Msg(SeatEvent::Enable) => {
-                if libinput.resume().is_err() {
-                    tracing::warn!("cannot take the input devices back");
-                }
-                on_event(data, SessionEvent::Resume);
-            }
+            Event::Msg(SeatEvent::Enable) => on_event(data, SessionEvent::Resume),
             Event::Closed => {}
         };
         event_loop.insert_source(events, on_switch).map_err(|error| error.error)?;

@@ -21,10 +21,8 @@ mod xwayland;
 
 use std::io;
 use std::os::fd::AsFd;
-use std::panic::resume_unwind;
 use std::path::Path;
 use std::rc::Rc;
-use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
@@ -32,7 +30,6 @@ use calloop::generic::Generic;
 use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
 use rustix::event::{PollFd, PollFlags, poll};
 use smallvec::SmallVec;
-use smithay::input::keyboard::XkbConfig;
 use smithay::reexports::wayland_server::{Display, DisplayHandle};
 
 use self::budget::ArrangeBudget;
@@ -51,7 +48,7 @@ use self::session::attach_session;
 pub use self::state::Compositor;
 use crate::config::{Config, KeyboardConfig};
 use crate::frame::Outputs;
-use crate::seat::{Seat, Session};
+use crate::seat::{InputContext, Seat, Session};
 use crate::wayland::{DmabufFeedback, Quotas, Surfaces, render_node, wire};
 
 /// The compositor and its event loop. The compositor must drop first, as the event loop owns the libseat connection.
@@ -63,6 +60,7 @@ pub struct Server {
 
 impl Server {
     pub fn new(outputs: Outputs, config: Config, session: Option<Session>) -> Result<Self> {
+        let input = session.as_ref().map(Session::open_input).transpose()?;
         let event_loop = EventLoop::try_new()?;
         let display = Display::<Compositor>::new()?;
         let gpu_started = Generic::new(outputs.renderer.done.clone(), Interest::READ, Mode::Level);
@@ -71,17 +69,15 @@ impl Server {
             Ok(PostAction::Remove)
         };
         event_loop.handle().insert_source(gpu_started, on_start).map_err(|error| error.error)?;
-        let mut libinput = Ok(None);
-        let open_input = || libinput = session.as_ref().map(Session::open_input).transpose();
-        let mut compositor = new_compositor(outputs, display.handle(), event_loop.handle(), open_input)?;
+        let mut compositor = new_compositor(outputs, display.handle(), event_loop.handle(), &config.keyboard)?;
         // A client looks for `wp_linux_drm_syncobj_manager_v1` at once, before its use of `zwp_linux_dmabuf_v1` has
         // started Vulkan.
         let display_node = compositor.outputs.cards.first().and_then(|card| card.node);
         let gpu = render_node::for_clients(Path::new(render_node::CLASS), display_node);
         handlers::offer_explicit_sync(&mut compositor, gpu);
         apply_config(&mut compositor, config)?;
-        if let Some((libinput, session)) = libinput?.zip(session) {
-            attach_session(&mut compositor, session, libinput)?;
+        if let Some((input, session)) = input.zip(session) {
+            attach_session(&mut compositor, session, input)?;
         }
         Ok(Self { compositor, display, event_loop })
     }
@@ -172,10 +168,11 @@ impl Server {
         if state.supervisor.as_ref().is_some_and(|own| state.holds.expire(own, &state.outputs, &state.display_handle)) {
             state.damage();
         }
+        let has_input = !state.seat.input.as_ref().is_some_and(InputContext::is_opening);
         if let Some(service_manager) = &mut state.service_manager {
             // With no program of our own, the splash waits for those that systemd starts once we are ready.
             let awaits_others = state.config.programs.is_empty() && state.holds.deadline().is_some();
-            service_manager.update(&state.outputs, awaits_others);
+            service_manager.update(&state.outputs, has_input, awaits_others);
             if let Some(cards) = &state.seat.cards {
                 service_manager.store_cards(cards, &state.outputs);
             }
@@ -204,28 +201,23 @@ impl Server {
     }
 }
 
-/// Compiling the keymap and opening the input devices are most of start-up. So the first runs on a thread, while this
-/// one calls `open_input`.
 fn new_compositor(
     outputs: Outputs,
     display: DisplayHandle,
     event_loop: LoopHandle<'static, Compositor>,
-    open_input: impl FnOnce(),
+    keyboard_config: &KeyboardConfig,
 ) -> Result<Compositor> {
     wire::enforce_errors(&display);
     let display_node = outputs.cards.first().and_then(|card| card.node);
     let main_device = render_node::for_clients(Path::new(render_node::CLASS), display_node).or(display_node);
     let mut protocols = handlers::create_globals(&display, display_node);
     let mut wl_seat = protocols.seat.new_wl_seat(&display, "seat0");
-    let KeyboardConfig { repeat_delay, repeat_rate, .. } = KeyboardConfig::default();
-    let add_keyboard = || wl_seat.add_keyboard(XkbConfig::default(), repeat_delay.0, repeat_rate.0);
-    let keyboard = thread::scope(|scope| {
-        let compiling = thread::Builder::new().spawn_scoped(scope, add_keyboard).context("cannot start a thread")?;
-        open_input();
-        anyhow::Ok(compiling.join().unwrap_or_else(|panic| resume_unwind(panic)))
-    })?;
-    let keyboard = keyboard
+    let keyboard = wl_seat
+        .add_keyboard(input::xkb_config(keyboard_config), keyboard_config.repeat_delay.0, keyboard_config.repeat_rate.0)
         .context("cannot load the keyboard layout; check XKB_DEFAULT_LAYOUT, and that xkb-data is installed")?;
+    // `apply_config` loads only what differs from this, and so compiles no second keymap.
+    let mut config = Config::default();
+    config.keyboard = keyboard_config.clone();
     let mut surfaces = Surfaces::default();
     Ok(Compositor {
         dmabuf_feedback: DmabufFeedback::new(&outputs, main_device.unwrap_or(0))?,
@@ -263,7 +255,7 @@ fn new_compositor(
         virtual_keyboards: Default::default(),
         timers: Default::default(),
         arrange_budget: ArrangeBudget::default(),
-        config: Rc::default(),
+        config: Rc::new(config),
         config_error: None,
         on_new_picture: None,
         exit_status: None,

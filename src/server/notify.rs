@@ -124,12 +124,12 @@ impl ServiceManager {
     }
 
     /// Call this from the event loop, so that the watchdog starves if that hangs.
-    /// With `is_ready` we say so although there has been no frame.
-    pub fn update(&mut self, outputs: &Outputs, is_ready: bool) {
+    /// We are ready once the input devices are open and there has been a frame, which `needs_no_frame` waives.
+    pub fn update(&mut self, outputs: &Outputs, has_input: bool, needs_no_frame: bool) {
         // Without a display there will be no frame, and a kiosk whose screen is plugged in later has started too.
         let has_started =
             || outputs.list.is_empty() || outputs.is_paused || outputs.list.iter().any(|own| own.is_active);
-        if !self.is_ready && (is_ready || has_started()) {
+        if !self.is_ready && has_input && (needs_no_frame || has_started()) {
             self.is_ready = self.socket.send_to_addr(b"READY=1", &self.address).is_ok();
         }
         let now = outputs.now();

@@ -14,6 +14,7 @@ use super::record::record;
 use super::status::Status;
 use crate::frame::Screenshot;
 use crate::server::listen::listen;
+use crate::server::session::await_input;
 use crate::server::state::Compositor;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -85,6 +86,8 @@ fn serve(mut stream: &UnixStream, questions: &Sender<Question>) -> Result<()> {
 fn answer(state: &mut Compositor, request: Request) -> Result<Answer> {
     match request {
         Request::Status => {
+            // Scripts take an answer as the sign that we have started, and may type next.
+            await_input(state);
             let status = Status::new(state);
             Ok(Box::new(|| Ok((Reply::Status(status), Vec::new()))))
         }

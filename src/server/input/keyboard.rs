@@ -38,11 +38,17 @@ pub(super) fn release_all(state: &mut Compositor, time: u32) {
 /// Loads the keymap and the repeat rate that the config names.
 pub fn configure_keyboard(state: &mut Compositor) -> Result<()> {
     let config = state.config.clone();
-    let KeyboardConfig { layout, variant, model, options, repeat_rate, repeat_delay, .. } = &config.keyboard;
-    state.keyboard.change_repeat_info(repeat_rate.0, repeat_delay.0);
+    state.keyboard.change_repeat_info(config.keyboard.repeat_rate.0, config.keyboard.repeat_delay.0);
+    state
+        .keyboard
+        .clone()
+        .set_xkb_config(state, xkb_config(&config.keyboard))
+        .context("cannot load the keyboard layout")
+}
+
+pub fn xkb_config(KeyboardConfig { layout, variant, model, options, .. }: &KeyboardConfig) -> XkbConfig<'_> {
     let options = Some(options.0.clone()).filter(|options| !options.is_empty());
-    let names = XkbConfig { rules: "", model: &model.0, layout: &layout.0, variant: &variant.0, options };
-    state.keyboard.clone().set_xkb_config(state, names).context("cannot load the keyboard layout")
+    XkbConfig { rules: "", model: &model.0, layout: &layout.0, variant: &variant.0, options }
 }
 
 fn switch_vt(state: &mut Compositor, vt: i32) {

@@ -14,7 +14,7 @@ use smithay::utils::{Logical, Point, Serial};
 pub(super) use self::constraint::update_constraint;
 pub(super) use self::focus::hide_cursor;
 pub use self::focus::milliseconds;
-pub(super) use self::keyboard::configure_keyboard;
+pub(super) use self::keyboard::{configure_keyboard, xkb_config};
 pub(super) use self::pointer::refocus;
 pub(super) use self::touch::lift_touches;
 use super::flush::flush_shell;
