@@ -1,5 +1,7 @@
 //! A scene as bit masks and costs for the search.
 
+use std::cmp::Reverse;
+
 use super::cost::Costs;
 use super::fit;
 use super::layer::{Access, Layer};
@@ -12,8 +14,8 @@ use super::visibility;
 /// A bit set of items. Candidates have the low bits, in scene order, and the three kinds of target the next ones.
 pub(super) type ItemSet = u32;
 
-/// The limit on candidates, the layers that the search considers for planes. If more layers fit a plane, those that
-/// save most are kept. No display controller has planes for more.
+/// The limit on candidates, the layers that the search considers for planes. [`shortlist`] chooses them if more
+/// layers fit a plane. No display controller has planes for more.
 pub(super) const MAX_CANDIDATES: usize = 24;
 /// The three kinds of composition target: opaque at the bottom, blended above other planes, and ten-bit at the bottom.
 pub(super) const OPAQUE_TARGET: usize = MAX_CANDIDATES;
@@ -99,14 +101,13 @@ impl<'a> Problem<'a> {
             }
         }
         if candidates.len() > MAX_CANDIDATES {
-            let gain = |costs: &Costs| (costs.composited.saturating_sub(costs.on_plane), costs.visible.index);
-            candidates.select_nth_unstable_by_key(MAX_CANDIDATES, |(costs, ..)| std::cmp::Reverse(gain(costs)));
-            for (costs, capable, _) in candidates.drain(MAX_CANDIDATES..) {
+            let mut is_kept =
+                shortlist(candidates.iter().map(|(costs, ..)| costs).collect(), planes.all.len()).into_iter();
+            for (costs, capable, _) in candidates.extract_if(.., |_| is_kept.next() != Some(true)) {
                 let reason = Reason::NoFreePlane((capable & planes.available).count_ones());
                 unplaced[costs.visible.index] = Placement::Composited(reason);
                 others.push(costs);
             }
-            candidates.sort_unstable_by_key(|(costs, ..)| costs.visible.index);
         }
 
         let mut problem = Self {
@@ -241,4 +242,27 @@ impl PlaneItem {
         let fits = capable & planes.available;
         Self { index, layer, shape, capable, fits, overlaps: 0, composited: 0, on_plane: 0 }
     }
+}
+
+/// Which of too many layers, bottom first, stay candidates: those that save most.
+///
+/// A translucent layer cannot go under the target, so it gets a plane only along with all that overlap it from above.
+/// Where there are planes enough for that, those layers are kept too, however little they save.
+fn shortlist(layers: Vec<&Costs>, plane_count: usize) -> Vec<bool> {
+    let mut by_gain: Vec<usize> = (0..layers.len()).collect();
+    by_gain.sort_unstable_by_key(|&at| Reverse((layers[at].composited.saturating_sub(layers[at].on_plane), at)));
+    let (best, rest) = by_gain.split_at(plane_count.min(layers.len()));
+    let covering = best.iter().filter(|&&at| !layers[at].is_opaque).flat_map(|&at| {
+        let overlaps = |&above: &usize| layers[above].visible.rect.overlaps(layers[at].visible.rect);
+        let above: Vec<usize> = (at + 1..layers.len()).filter(overlaps).take(plane_count).collect();
+        if above.len() < plane_count { above } else { Vec::new() }
+    });
+    let mut is_kept = vec![false; layers.len()];
+    let mut room = MAX_CANDIDATES;
+    for at in best.iter().copied().chain(covering).chain(rest.iter().copied()) {
+        if room > 0 && !std::mem::replace(&mut is_kept[at], true) {
+            room -= 1;
+        }
+    }
+    is_kept
 }

@@ -66,6 +66,14 @@ fn a_busy_video_goes_under_ten_still_widgets_even_with_fixed_zpos() {
 }
 
 #[test]
+fn in_a_crowd_a_busy_translucent_layer_takes_the_one_above_it_along() {
+    let mut layers: Vec<_> = (0..40).map(|id| layer(id, Format::ARGB8888, [100, 100, 200, 200], 0.0)).collect();
+    layers.push(layer(40, Format::ARGB8888, [100, 100, 200, 200], 60.0));
+    layers.push(layer(41, Format::ARGB8888, [150, 150, 64, 64], 0.0));
+    assert_eq!(on_planes(&plan("generic", &layers))[40..], [true, true]);
+}
+
+#[test]
 fn with_a_plane_for_every_layer_there_is_no_target() {
     assert_eq!(plan(TWO_PLANES, &[wallpaper(), video()]).placements, [Placement::Plane(0), Placement::Plane(1)]);
     assert_eq!(plan(TWO_PLANES, &[]).stack, []);
