@@ -182,6 +182,8 @@ impl Swapchains {
             unused => unused.insert((Target::new(next.image.buffer(), is_cached), None)),
         };
         target.is_tinted = is_tinted;
+        // The rest of the period is for clients' commits and for ours.
+        target.time_limit = Some(swapchain.surface().info().mode.period() * 3 / 4);
         let stale = log.since(version.take().filter(|_| next.is_preserved), slot.layer.dst);
         let logs: Vec<_> = parts.iter().map(|(node, _)| node.damage.borrow()).collect();
         let steps = parts.iter().zip(&logs).map(|(&(node, is_hole), damage)| match is_hole {

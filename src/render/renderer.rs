@@ -1,6 +1,7 @@
 //! What the rest of the compositor asks of a renderer.
 
 use std::any::Any;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -44,6 +45,8 @@ pub struct Target {
     pub(super) is_cached: bool,
     /// Whatever is drawn into it is tinted magenta.
     pub is_tinted: bool,
+    /// A frame that takes longer than this is late. Only a buffer that cannot be truncated may have one.
+    pub time_limit: Option<Duration>,
     /// What a renderer keeps for it from one frame to the next.
     pub(super) renderer_state: Option<Box<dyn Any>>,
 }
@@ -51,6 +54,6 @@ pub struct Target {
 impl Target {
     /// `is_cached` is false if the CPU maps the buffer write-combined.
     pub fn new(buffer: &Buffer, is_cached: bool) -> Self {
-        Self { buffer: buffer.clone(), is_cached, is_tinted: false, renderer_state: None }
+        Self { buffer: buffer.clone(), is_cached, is_tinted: false, time_limit: None, renderer_state: None }
     }
 }

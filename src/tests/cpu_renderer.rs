@@ -65,6 +65,25 @@ fn assert_right(level: Level, layers: Vec<Layer>, extent: Extent) {
 }
 
 #[test]
+fn only_a_frame_that_would_be_late_gets_more_threads_and_it_looks_the_same() {
+    let mut rng = Rng::with_seed(7);
+    let paintings: Vec<_> = (0..12).map(|id| Painting::new(random_layer(&mut rng, id))).collect();
+    let sources: Vec<_> = paintings.iter().map(source_of).collect();
+    let layers: Vec<_> = paintings.iter().map(|painting| painting.layer).zip(&sources).collect();
+    let [calm, hurried] = [Duration::from_secs(3600), Duration::from_nanos(1)].map(|limit| {
+        let buffer = Buffer::in_shared_memory(SCREEN, Format::XRGB8888).unwrap();
+        let (mut renderer, mut target) = (CpuRenderer::default(), Target::new(&buffer, false));
+        (renderer.max_threads, target.time_limit) = (Some(3), Some(limit));
+        draw(&mut renderer, &layers, &mut target, SCREEN);
+        buffer.write(0, |bytes, _| bytes.fill(0x55)).unwrap();
+        draw(&mut renderer, &layers, &mut target, SCREEN);
+        (renderer.threads, buffer.read(0, |bytes, _| bytes.to_vec()).unwrap())
+    });
+    assert_eq!((calm.0, hurried.0), (1, 3));
+    assert!(calm.1 == hurried.1);
+}
+
+#[test]
 fn every_instruction_set_draws_every_format_rightly() {
     for level in levels() {
         let scenes = gallery().into_iter().map(|(name, layers)| (name.to_owned(), layers));

@@ -7,7 +7,7 @@ use crate::display::{Format, OutputSpace, Rect};
 pub(super) struct Canvas<'a> {
     bytes: &'a mut [u8],
     stride: usize,
-    bounds: Rect<OutputSpace>,
+    pub bounds: Rect<OutputSpace>,
     pub fields: [Field; 4],
     /// 2 or 4.
     pub pixel_bytes: usize,

@@ -4,7 +4,8 @@
 //! written once and never read: where layers are blended, they are drawn into a tile that stays in the CPU's cache,
 //! and the tile is then copied.
 //!
-//! It works on the caller's thread, and has finished when it returns.
+//! It has finished when it returns. It works on the caller's thread alone unless the frame would then be late, because
+//! waking another core costs power.
 
 mod canvas;
 mod convert;
@@ -13,54 +14,49 @@ mod gather;
 mod packed;
 mod pixel;
 mod sampler;
+mod scene;
 mod stream;
 
+use std::sync::Mutex;
+use std::thread;
+use std::time::{Duration, Instant};
+
 use anyhow::{Result, ensure};
-use fearless_simd::{Level, dispatch};
+use fearless_simd::Level;
 
 use self::canvas::Canvas;
-use self::gather::columns;
-use self::sampler::Picture;
-use super::color::{PLACEHOLDER, TRANSPARENT};
+use self::sampler::check_source;
+use self::scene::{Scene, TILE};
 use super::damage::Region;
 use super::renderer::{Renderer, Target};
 use super::source::Source;
-use super::visibility::{self, Areas, Step};
+use super::visibility::Step;
 use super::vulkan::known_formats;
-use crate::display::{Errno, Error, Extent, Fence, Format, Modifier, OutputSpace, Rect};
+use crate::display::{Fence, Format, Modifier, OutputSpace, Rect};
 
 /// The limit of most GPUs, so that a client works with both renderers or with neither.
 const MAX_SIDE: u32 = 16384;
 
-/// At 128 KiB, a tile fits in the second-level cache of a Cortex-A53.
-const TILE: Extent = Extent::new(512, 64);
-
 pub struct CpuRenderer {
     level: Level,
     tile: Vec<u8>,
+    /// The most threads that it may use, which is looked up when more than one is first needed.
+    pub max_threads: Option<usize>,
+    /// How many threads the last frame was given.
+    #[cfg(test)]
+    pub threads: usize,
     /// If set, each frame returns a fence as a GPU's does, and a test decides when that signals.
     #[cfg(test)]
     pub signallers: Option<Vec<crate::display::Signaller>>,
 }
 
+/// What a target's last frame took, on all threads together.
+struct SecondsPerPixel(f64);
+
 impl Default for CpuRenderer {
     fn default() -> Self {
         Self::with_level(Level::new())
     }
-}
-
-/// What a step puts in its areas.
-#[expect(clippy::large_enum_variant, reason = "nearly every step is a picture")]
-enum Paint<'a> {
-    Picture(Picture<'a>),
-    Color([f32; 4]),
-}
-
-/// All that a frame draws, bottom first.
-struct Scene<'a> {
-    level: Level,
-    uncovered: Region<OutputSpace>,
-    steps: Vec<(Paint<'a>, Areas)>,
 }
 
 impl CpuRenderer {
@@ -69,8 +65,23 @@ impl CpuRenderer {
         Self {
             level,
             tile: Vec::new(),
+            max_threads: None,
+            #[cfg(test)]
+            threads: 0,
             #[cfg(test)]
             signallers: None,
+        }
+    }
+
+    /// How many threads it takes to do `work` in the time that the target allows.
+    fn threads_for(&mut self, work: Duration, target: &Target) -> usize {
+        match target.time_limit {
+            Some(limit) if work > limit => {
+                let most =
+                    self.max_threads.get_or_insert_with(|| thread::available_parallelism().map_or(1, usize::from));
+                (work.div_duration_f64(limit).ceil() as usize).min(*most)
+            }
+            _ => 1,
         }
     }
 }
@@ -94,14 +105,7 @@ impl Renderer for CpuRenderer {
     }
 
     fn try_import(&self, source: &Source) -> Result<()> {
-        if source.is_mappable() && known_formats().any(|format| format == source.buffer.format()) {
-            return Ok(());
-        }
-        if let Err(error @ Error::System(_, Errno::ENOMEM)) = source.buffer.map(0) {
-            return Err(error.into());
-        }
-        source.mark_display_only();
-        Ok(())
+        Ok(check_source(source)?)
     }
 
     fn render(
@@ -113,30 +117,42 @@ impl Renderer for CpuRenderer {
     ) -> Result<Option<Fence>> {
         let format = target.buffer.format();
         ensure!(is_target_format(format), "cannot draw in {format}");
-        let (areas, uncovered) = visibility::areas(steps, damage);
-        let visible = steps.iter().zip(areas).filter(|(_, areas)| !areas.is_empty());
-        let steps = visible.map(|(step, areas)| Ok((self.paint(step, target)?, areas))).collect::<Result<_>>()?;
-        let scene = Scene { level: self.level, uncovered, steps };
-
-        let blended: Region<OutputSpace> = scene.steps.iter().flat_map(|(_, areas)| &areas.blended).copied().collect();
-        let mut unblended = damage.clone();
-        for &area in blended.rects() {
-            unblended.remove(area);
-        }
-        target.buffer.write(0, |bytes, stride| {
-            let bounds = target.buffer.extent().into();
-            let mut screen = Canvas::new(bytes, stride, bounds, format);
-            screen.needs_alpha = needs_alpha;
-            screen.is_tinted = target.is_tinted;
-            for area in unblended.within(bounds) {
-                scene.draw(&mut screen, area);
-            }
-            for area in damage.within(bounds).flat_map(|damaged| blended.within(damaged)).flat_map(tiles) {
-                let mut tile = screen.stand_in(&mut self.tile, area);
-                scene.draw(&mut tile, area);
-                screen.copy_from(&mut tile);
-            }
+        let pixels = damage.area().max(1) as f64;
+        let last = target.renderer_state.as_ref().and_then(|state| state.downcast_ref::<SecondsPerPixel>());
+        let threads = self.threads_for(Duration::from_secs_f64(last.map_or(0.0, |last| last.0 * pixels)), target);
+        let start = Instant::now();
+        let &mut Target { ref buffer, is_tinted, .. } = target;
+        let level = self.level;
+        buffer.write(0, |bytes, stride| {
+            let screen = Rect::<OutputSpace>::from(buffer.extent());
+            let rows = if threads == 1 { screen.height } else { TILE.height };
+            let bands =
+                Mutex::new(bytes.chunks_mut(rows as usize * stride).zip((0..screen.bottom()).step_by(rows as usize)));
+            let work = |tile: &mut Vec<u8>| {
+                // Each thread maps the layers itself, as only the thread that holds a mapping survives its truncation.
+                let scene = Scene::new(level, steps, damage, buffer);
+                while let Some((bytes, top)) = bands.lock().ok().and_then(|mut bands| bands.next()) {
+                    let mut band = Canvas::new(bytes, stride, Rect::new(0, top, screen.width, rows), format);
+                    band.needs_alpha = needs_alpha;
+                    band.is_tinted = is_tinted;
+                    scene.render(&mut band, tile);
+                }
+            };
+            thread::scope(|scope| {
+                for _ in 1..threads {
+                    // If no thread can be started, the others draw its bands.
+                    let _ =
+                        thread::Builder::new().name("draw".to_owned()).spawn_scoped(scope, || work(&mut Vec::new()));
+                }
+                work(&mut self.tile);
+            });
         })?;
+        let seconds = start.elapsed().as_secs_f64() * threads as f64;
+        target.renderer_state = Some(Box::new(SecondsPerPixel(seconds / pixels)));
+        #[cfg(test)]
+        {
+            self.threads = threads;
+        }
         #[cfg(test)]
         if let Some(signallers) = &mut self.signallers {
             let (fence, signaller) = Fence::pending()?;
@@ -147,52 +163,6 @@ impl Renderer for CpuRenderer {
     }
 }
 
-impl CpuRenderer {
-    fn paint<'a>(&self, step: &Step<'a>, target: &Target) -> Result<Paint<'a>> {
-        let &Step::Draw { layer, source, .. } = step else { return Ok(Paint::Color(TRANSPARENT)) };
-        // If there is no memory to map it, `Picture::map` blames its client. Failing the frame would stop all others.
-        let _ = self.try_import(source);
-        // A client can ask for a screenshot in the very buffer that it shows. Locking that twice would never return.
-        if source.is_display_only() || source.buffer.shares_memory_with(&target.buffer) {
-            return Ok(Paint::Color(PLACEHOLDER));
-        }
-        Ok(Picture::map(layer, source).map_or(Paint::Color(PLACEHOLDER), Paint::Picture))
-    }
-}
-
-impl Scene<'_> {
-    fn draw(&self, canvas: &mut Canvas<'_>, clip: Rect<OutputSpace>) {
-        for area in self.uncovered.within(clip) {
-            canvas.fill(area, TRANSPARENT);
-        }
-        for (paint, areas) in &self.steps {
-            for (areas, is_opaque) in [(&areas.opaque, true), (&areas.blended, false)] {
-                for area in areas.iter().filter_map(|area| area.intersection(clip)) {
-                    match paint {
-                        &Paint::Color(color) => canvas.fill(area, color),
-                        Paint::Picture(picture) => self.draw_picture(picture, is_opaque, canvas, area),
-                    }
-                }
-            }
-        }
-    }
-
-    fn draw_picture(&self, picture: &Picture<'_>, is_opaque: bool, canvas: &mut Canvas<'_>, area: Rect<OutputSpace>) {
-        let is_opaque = is_opaque || picture.layer.is_opaque();
-        if packed::suits(picture, is_opaque, canvas) {
-            dispatch!(self.level, simd => packed::draw(simd, picture, is_opaque, canvas, area));
-        } else {
-            dispatch!(self.level, simd => filtered::draw(simd, picture, is_opaque, canvas, area));
-        }
-    }
-}
-
 fn is_target_format(format: Format) -> bool {
     format.subsampling().is_none() && known_formats().any(|known| known == format)
-}
-
-fn tiles(area: Rect<OutputSpace>) -> impl Iterator<Item = Rect<OutputSpace>> {
-    let tops = (area.y..area.bottom()).step_by(TILE.height as usize);
-    let bands = tops.filter_map(move |y| Rect::new(area.x, y, area.width, TILE.height).intersection(area));
-    bands.flat_map(|band| columns(band, TILE.width as usize))
 }

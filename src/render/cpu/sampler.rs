@@ -7,10 +7,11 @@ use glam::{DAffine2, DVec2};
 use smallvec::SmallVec;
 
 use super::pixel::{Field, Fields};
-use crate::display::{Channel, Format, MappedPlane, OutputSpace, Rect};
+use crate::display::{Channel, Errno, Error, Format, MappedPlane, OutputSpace, Rect};
 use crate::plan::Layer;
 use crate::render::geometry::to_screen;
 use crate::render::source::Source;
+use crate::render::vulkan::known_formats;
 
 /// Positions are rounded to this fraction of a texel, so that floating-point error never blurs an unscaled layer.
 const SUBTEXELS: f64 = 4096.0;
@@ -21,6 +22,18 @@ pub(super) struct Picture<'a> {
     source: &'a Source,
     planes: SmallVec<[MappedPlane<'a>; 3]>,
     to_buffer: DAffine2,
+}
+
+/// Marks a source as display-only if the CPU cannot read it. Fails if there is no memory to map it.
+pub(super) fn check_source(source: &Source) -> Result<(), Error> {
+    if source.is_mappable() && known_formats().any(|format| format == source.buffer.format()) {
+        return Ok(());
+    }
+    if let Err(error @ Error::System(_, Errno::ENOMEM)) = source.buffer.map(0) {
+        return Err(error);
+    }
+    source.mark_display_only();
+    Ok(())
 }
 
 impl<'a> Picture<'a> {
