@@ -143,7 +143,7 @@ fn trees_that_loop_or_go_too_deep_are_refused() {
                     .unwrap()
                     .place_above(&app.layers[0].scene_surface.surface)
             },
-            "a subsurface is not its own sibling",
+            "that surface is neither a sibling nor the parent",
         ),
         (
             |App { client, .. }| {
