@@ -235,9 +235,10 @@ impl Controller {
         display: Display,
         action: impl FnOnce(&mut DisplayPipe, &mut Context<'_>) -> Result<T>,
     ) -> Result<T> {
-        let mut temporary = self.new_pipe(self.connected(display)?)?;
+        let head = self.connected(display)?;
+        let mut temporary = head.pipe.is_none().then(|| self.new_pipe(head)).transpose()?;
         let (heads, mut cx) = self.split();
-        action(heads[display.index].pipe.as_mut().unwrap_or(&mut temporary), &mut cx)
+        action(heads[display.index].pipe.as_mut().or(temporary.as_mut()).ok_or(Error::OutOfDate)?, &mut cx)
     }
 
     pub fn for_each_pipe(&mut self, mut action: impl FnMut(&mut DisplayPipe, &mut Context<'_>)) {

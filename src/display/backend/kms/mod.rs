@@ -16,13 +16,16 @@ use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::time::Duration;
 
 use drm::{ClientCapability, Device as _};
+use foldhash::HashMap;
 
 use self::buffers::Buffers;
 use self::card::Card;
 use self::discover::Objects;
 use self::events::Uevents;
 use self::request::{PropertyCache, Request};
-use crate::display::backend::{Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware};
+use crate::display::backend::{
+    Backend, BackendEvent, Commit, CommitKind, Connector, Framebuffer, Hardware, PlaneSettings,
+};
 use crate::display::clock::Vblank;
 use crate::display::error::{Errno, Error, Result};
 use crate::display::pixels::{Buffer, Extent, Format, Modifier, Usage};
@@ -51,6 +54,7 @@ pub(crate) fn open(fd: OwnedFd) -> Result<(Box<dyn Backend>, Hardware)> {
         card,
         objects,
         cache,
+        configured: HashMap::default(),
         uevents,
         uses_pipelines: false,
         may_be_stale: false,
@@ -59,10 +63,15 @@ pub(crate) fn open(fd: OwnedFd) -> Result<(Box<dyn Backend>, Hardware)> {
     Ok((Box::new(backend), hardware))
 }
 
+/// All that decides a plane's properties, other than its framebuffer, fence and damage.
+type PlaneConfig = (usize, PlaneSettings, Format);
+
 struct Kms {
     card: Card,
     objects: Objects,
     cache: PropertyCache,
+    /// The planes of each CRTC's last commit, by the CRTC's index, as far as `cache` holds them.
+    configured: HashMap<usize, Vec<PlaneConfig>>,
     usual_signals: PropertyCache,
     /// The client capability for colour pipelines is on.
     uses_pipelines: bool,
@@ -77,6 +86,7 @@ impl Kms {
     fn reload_state(&mut self) -> io::Result<()> {
         self.objects = self.read_objects()?;
         self.cache = request::crtc_links(&self.objects);
+        self.configured.clear();
         self.may_be_stale = false;
         Ok(())
     }
@@ -120,8 +130,11 @@ impl Kms {
         }
         self.leave_previous_crtc(commit)?;
         self.use_pipelines(commit.planes.iter().any(|plane| plane.settings.color_conversion.is_some()))?;
+        let configs = || commit.planes.iter().map(|state| (state.plane, state.settings, state.format()));
+        let is_page_flip = !commit.allow_modeset
+            && self.configured.get(&commit.crtc).is_some_and(|last| last.iter().copied().eq(configs()));
         let mut request = Request::new(&self.card, &self.objects, &self.cache);
-        request.add_commit(commit, &self.usual_signals)?;
+        request.add_commit(commit, is_page_flip, &self.usual_signals)?;
         let mut out_fence: i32 = -1;
         let (mut flags, serial) = match commit.kind {
             CommitKind::Test => (drm_ffi::DRM_MODE_ATOMIC_TEST_ONLY, 0),
@@ -143,6 +156,13 @@ impl Kms {
         self.card.atomic(&values, flags, serial)?;
         if commit.kind != CommitKind::Test {
             self.cache.extend(values.into_iter().map(|(object, property, value)| ((object, property), value)));
+            if commit.allow_modeset {
+                // It may have turned another CRTC off.
+                self.configured.clear();
+            }
+            if !is_page_flip {
+                self.configured.insert(commit.crtc, configs().collect());
+            }
         }
         // SAFETY: The kernel wrote a new descriptor there, or left the -1.
         Ok((out_fence >= 0).then(|| unsafe { OwnedFd::from_raw_fd(out_fence) }))

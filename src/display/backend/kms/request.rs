@@ -58,6 +58,10 @@ fn crtc_of(cache: &PropertyCache, object: &Object) -> u32 {
     value_in(cache, object, "CRTC_ID").unwrap_or(0) as u32
 }
 
+fn signed(value: i32) -> u64 {
+    i64::from(value).cast_unsigned()
+}
+
 fn has_our_signal(cache: &PropertyCache, connector: &Object) -> bool {
     ["max bpc", "Broadcast RGB"].into_iter().any(|name| value_in(cache, connector, name).is_some())
 }
@@ -87,26 +91,40 @@ impl<'a> Request<'a> {
         Self { card, objects, cache, values: SmallVec::new(), blobs: Vec::new() }
     }
 
-    pub fn add_commit(&mut self, commit: &Commit<'_>, usual: &PropertyCache) -> io::Result<()> {
-        let Self { objects, cache, .. } = *self;
+    /// `is_page_flip` says that all but the framebuffers is as in the CRTC's last commit, and need not be looked at.
+    pub fn add_commit(&mut self, commit: &Commit<'_>, is_page_flip: bool, usual: &PropertyCache) -> io::Result<()> {
+        let objects = self.objects;
         let missing = || io::Error::from_raw_os_error(libc::ENOENT);
         let crtc = objects.crtcs.get(commit.crtc).ok_or_else(missing)?;
-        if commit.allow_modeset {
-            self.modeset(crtc, commit, usual)?;
+        if is_page_flip {
+            for state in commit.planes {
+                self.set_framebuffer(objects.planes.get(state.plane).ok_or_else(missing)?, state)?;
+            }
+        } else {
+            if commit.allow_modeset {
+                self.modeset(crtc, commit, usual)?;
+            }
+            self.configure_planes(crtc, commit.planes)?;
         }
+        if self.values.is_empty() {
+            // The kernel sends a page flip event only for a CRTC that is in the commit.
+            self.force(crtc, "ACTIVE", 1);
+        }
+        Ok(())
+    }
+
+    fn configure_planes(&mut self, crtc: &Object, states: &[PlaneState]) -> io::Result<()> {
+        let Self { objects, cache, .. } = *self;
         for (index, plane) in objects.planes.iter().enumerate() {
-            match commit.planes.iter().find(|state| state.plane == index) {
+            match states.iter().find(|state| state.plane == index) {
                 Some(state) => {
-                    self.enable_plane(plane, crtc, state)?;
+                    self.set_framebuffer(plane, state)?;
+                    self.enable_plane(plane, crtc, state);
                     self.set_pipeline(plane, &objects.pipelines[index], state.settings.color_conversion)?;
                 }
                 None if crtc_of(cache, plane) == crtc.id => self.disable_plane(plane),
                 None => {}
             }
-        }
-        if self.values.is_empty() {
-            // The kernel sends a page flip event only for a CRTC that is in the commit.
-            self.force(crtc, "ACTIVE", 1);
         }
         Ok(())
     }
@@ -262,15 +280,9 @@ impl<'a> Request<'a> {
         self.set(plane, pipeline::PROPERTY, 0);
     }
 
-    fn enable_plane(&mut self, plane: &Object, crtc: &Object, state: &PlaneState) -> io::Result<()> {
+    fn enable_plane(&mut self, plane: &Object, crtc: &Object, state: &PlaneState) {
         let PlaneSettings { zpos, transform, alpha, blend, color_encoding, hotspot, .. } = state.settings;
         let PlaneRects { src: [src_x, src_y, src_width, src_height], dst } = state.rects;
-        let signed = |value: i32| i64::from(value).cast_unsigned();
-        if state.is_updated {
-            self.force(plane, "FB_ID", state.framebuffer.id.into());
-        } else {
-            self.set(plane, "FB_ID", state.framebuffer.id.into());
-        }
         for (name, value) in [
             ("CRTC_ID", crtc.id.into()),
             ("SRC_X", src_x),
@@ -298,6 +310,14 @@ impl<'a> Request<'a> {
             let (matrix, range) = color_encoding.kms_names();
             self.set_named(plane, "COLOR_ENCODING", matrix);
             self.set_named(plane, "COLOR_RANGE", range);
+        }
+    }
+
+    fn set_framebuffer(&mut self, plane: &Object, state: &PlaneState) -> io::Result<()> {
+        if state.is_updated {
+            self.force(plane, "FB_ID", state.framebuffer.id.into());
+        } else {
+            self.set(plane, "FB_ID", state.framebuffer.id.into());
         }
         if let Some(fence) = &state.in_fence {
             self.force(plane, "IN_FENCE_FD", signed(fence.as_fd().as_raw_fd()));
