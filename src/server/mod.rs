@@ -153,6 +153,7 @@ impl Server {
             state.roles.update_geometries(&state.surfaces, &mut state.shell);
             xwayland::update_windows(state);
             state.input_method.place_popup(&state.surfaces, &mut state.shell);
+            state.views.invalidate();
             state.is_damaged = false;
             input::refocus(state);
         }
@@ -234,6 +235,7 @@ fn new_compositor(
         protocols,
         event_loop,
         shell: Default::default(),
+        views: Default::default(),
         buffers: Default::default(),
         roles: Default::default(),
         pacing: Default::default(),

@@ -5,33 +5,25 @@ use super::holds::Desktop;
 use super::state::Compositor;
 use crate::display::Display;
 use crate::frame::{Output, Presentation, Repainted};
-use crate::shell::Monitors;
-use crate::wayland::paint_nodes;
+use crate::shell::{Monitors, Projection};
 
 /// Draws the frames that are due.
 pub(super) fn repaint(state: &mut Compositor) {
     for display in state.outputs.due() {
         let Some(projection) = state.shell.monitors().projection(display) else { continue };
-        let cursor = &mut state.seat.cursor;
-        let mut trees = state.shell.trees();
-        if let Some(supervisor) = &state.supervisor {
-            let desktop = Desktop {
-                shell: &state.shell,
-                surfaces: &mut state.surfaces,
-                outputs: &state.outputs,
-                x11_windows: &state.x11_windows,
-                handle: &state.display_handle,
-            };
-            state.holds.note_trees(&trees, supervisor, desktop);
+        if !state.views.are_valid(display) {
+            update_views(state, display, projection);
         }
-        trees.extend(cursor.trees());
+        let cursor = &mut state.seat.cursor;
         let mut nodes =
-            paint_nodes(display, projection, &trees, &mut state.surfaces, &mut state.output_globals, &state.outputs);
+            state.views.paint_nodes(display, &state.surfaces, &mut state.output_globals, state.outputs.now());
         if !state.holds.apply(display, projection, &mut nodes) {
             state.outputs.skip_repaint(display);
             continue;
         }
-        nodes.splice(..0, state.background.node(projection.extent));
+        if let Some(background) = state.background.node(projection.extent) {
+            nodes.insert(0, background);
+        }
         for node in nodes.iter_mut().filter(|node| node.layer.is_cursor) {
             cursor.pad(display, node);
         }
@@ -46,6 +38,22 @@ pub(super) fn repaint(state: &mut Compositor) {
             state.buffers.check(&state.quotas);
         }
     }
+}
+
+fn update_views(state: &mut Compositor, display: Display, projection: Projection) {
+    let mut trees = state.shell.trees();
+    if let Some(supervisor) = &state.supervisor {
+        let desktop = Desktop {
+            shell: &state.shell,
+            surfaces: &mut state.surfaces,
+            outputs: &state.outputs,
+            x11_windows: &state.x11_windows,
+            handle: &state.display_handle,
+        };
+        state.holds.note_trees(&trees, supervisor, desktop);
+    }
+    trees.extend(state.seat.cursor.trees());
+    state.views.update((display, projection), &trees, &mut state.surfaces, &state.output_globals, &state.outputs);
 }
 
 /// Tells clients that `display` shows a new frame.

@@ -36,7 +36,7 @@ use crate::wayland::selection::Selections;
 use crate::wayland::virtual_keyboard::VirtualKeyboards;
 use crate::wayland::{
     Buffers, DmabufFeedback, Heads, InputMethod, OutputGlobals, OutputPower, Pacing, Quotas, Screencopy, SessionLock,
-    Surfaces, Transactions,
+    Surfaces, Transactions, Views,
 };
 use crate::xwayland::{X11Display, X11Windows};
 
@@ -46,6 +46,7 @@ pub struct Compositor {
     pub outputs: Outputs,
     pub shell: Shell<WlSurface>,
     pub surfaces: Surfaces,
+    pub views: Views,
     pub buffers: Buffers,
     pub roles: Roles,
     pub pacing: Pacing,
@@ -120,9 +121,11 @@ pub struct Protocols {
 }
 
 impl Compositor {
-    /// Schedules a repaint of every output. If a frame turns out to be unchanged, no atomic commit is made.
+    /// Call this when more than a surface's pixels may have changed. It schedules a repaint of every output. If a frame
+    /// turns out to be unchanged, no atomic commit is made.
     pub fn damage(&mut self) {
         self.is_damaged = true;
+        self.views.invalidate();
         self.outputs.damage();
     }
 

@@ -120,9 +120,8 @@ impl OutputGlobal {
         }
     }
 
-    /// Makes this the surface's primary output, whose frames answer its feedback.
-    pub fn become_primary(&mut self, surface: &WlSurface, state: &mut Surface) {
-        state.primary_output = Some(self.properties.display);
+    /// Has the frame that is being made answer the surface's feedback. This must be its primary output.
+    pub fn await_frame(&mut self, surface: &WlSurface, state: &Surface) {
         // A surface with a dma-buf is always listed, as its dma-buf feedback depends on the frame's plan.
         let is_shm = state.content.as_ref().is_none_or(|content| content.buffer.content.is_shm);
         if !(is_shm && state.frame_feedback.is_empty() && state.latched.is_empty()) {
