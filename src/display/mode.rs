@@ -114,7 +114,7 @@ impl Timings {
     }
 
     pub fn period(&self) -> Duration {
-        Duration::from_nanos((1e9 / self.hertz().clamp(1e-3, 1e6)).round() as u64)
+        Duration::from_nanos((1e9 / self.hertz().clamp(1e-3, 1e6) + 0.5) as u64)
     }
 
     pub fn hertz(&self) -> f64 {

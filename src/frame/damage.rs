@@ -27,16 +27,24 @@ impl DamageTracker {
                 damage.add(rect);
             }
         };
+        // Most frames have the layers of the last one, in its order. Only the others are looked up.
+        let in_place = self.0.iter().zip(parts).take_while(|(old, (node, _))| old.layer.id == node.layer.id).count();
         let mut before: HashMap<u64, (usize, DrawnLayer)> =
-            self.0.drain(..).enumerate().map(|(at, old)| (old.layer.id, (at, old))).collect();
+            (in_place..).zip(self.0.drain(in_place..)).map(|(at, old)| (old.layer.id, (at, old))).collect();
         let mut highest = 0;
-        for &(node, is_hole) in parts {
+        for (index, &(node, is_hole)) in parts.iter().enumerate() {
             let mut layer = node.layer;
             // These two fields do not affect the picture.
             layer.activity = Activity::default();
             layer.access = Access::Direct;
             let drawn = DrawnLayer { layer, version: (!is_hole).then_some(node.version) };
-            match before.remove(&layer.id) {
+            let known = if index < in_place {
+                Some((index, std::mem::replace(&mut self.0[index], drawn)))
+            } else {
+                self.0.push(drawn);
+                before.remove(&layer.id)
+            };
+            match known {
                 // `at < highest` means that it has been restacked above another layer. All of it is then damaged,
                 // which covers where the two overlap.
                 Some((at, old)) if old.layer == layer && old.version.is_none() == is_hole && at >= highest => {
@@ -54,7 +62,6 @@ impl DamageTracker {
                 }
                 None => add(layer.dst),
             }
-            self.0.push(drawn);
         }
         for (_, gone) in before.into_values() {
             add(gone.layer.dst);

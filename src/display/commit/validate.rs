@@ -159,7 +159,7 @@ impl Controller {
             dst: *dst,
             zpos: *features.zpos.start(),
             transform: info.transform,
-            alpha: (info.plane_alpha() * f32::from(u16::MAX)).round() as u16,
+            alpha: (info.plane_alpha() * f32::from(u16::MAX) + 0.5) as u16,
             blend,
             color_encoding: if is_yuv { *color_encoding } else { Default::default() },
             color_conversion: update.color_conversion,

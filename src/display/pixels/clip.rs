@@ -24,6 +24,9 @@ impl PlaneRects {
         let Some(dst) = whole.intersection(screen.into()) else {
             return Self { src: [0; 4], dst: Extent::default().into() };
         };
+        if dst == whole {
+            return self;
+        }
         let (left, top) = (dst.x.abs_diff(whole.x), dst.y.abs_diff(whole.y));
         // For each edge, clockwise from the left: the pixels clipped off, and the unclipped width or height.
         let cuts = [

@@ -54,8 +54,9 @@ pub(super) fn draw<S: Simd>(
     let sampler = picture.pixels(area);
     let [first, last] = [0, area.width as usize - 1].map(|x| sampler.along.taps(x).offsets[0]);
     if last.checked_sub(first) == Some(4 * (area.width as usize - 1)) {
+        let [top, second] = [0, 1].map(|y| sampler.across.taps(y).offsets[0].cast_signed());
         let row = |index: usize| {
-            let start = sampler.across.taps(index).offsets[0] + first;
+            let start = (top + (second - top) * index.cast_signed()).cast_unsigned() + first;
             sampler.bytes.get(start..start + 4 * area.width as usize)
         };
         let mut rows = (0..area.height as usize).map_while(row).peekable();
