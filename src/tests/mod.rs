@@ -10,6 +10,7 @@ mod cards;
 mod check_board;
 mod color_reference;
 mod colors;
+mod commits;
 mod config_files;
 mod cpu_renderer;
 mod dependencies;

@@ -78,7 +78,7 @@ fn a_new_buffer_on_a_plane_takes_one_commit_and_few_allocations() {
     assert_eq!((after.flips - before.flips, after.test_commits), (10, before.test_commits));
     // They include those of Smithay and of the virtual controller. Now and then a table grows too.
     counts.sort_unstable();
-    assert!(counts[5] <= 44, "{counts:?}");
+    assert!(counts[5] <= 25, "{counts:?}");
 }
 
 #[test]
