@@ -40,7 +40,7 @@ pub(super) fn apply_unblocked(state: &mut Compositor) {
 fn apply(state: &mut Compositor, surface: &WlSurface, commit: &mut Commit, group: u64) {
     let Some(own) = state.surfaces.get_mut(surface) else { return };
     let now = state.outputs.now();
-    let has_role_state = commit.role.take().is_some();
+    let has_role_state = commit.smithay_blocker.take().is_some();
     let is_reshaped = own.apply(commit, group, &state.quotas, now);
     state.pacing.commit_applied(surface, own, now);
     if own.layer_id == group {

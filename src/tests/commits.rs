@@ -6,12 +6,14 @@ use wayland_client::protocol::wl_subcompositor::WlSubcompositor;
 use wayland_client::protocol::wl_subsurface::WlSubsurface;
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1;
+use wayland_protocols::wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1;
 use wayland_protocols::wp::viewporter::client::wp_viewport::WpViewport;
 use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 
 use super::fixture::{Fixture, PLANES};
+use super::process::allocations;
 use super::test_client::{BLUE, GREEN, RED, TestClient, TestWindow};
-use crate::bench::client::{Feedback, FeedbackState};
+use crate::bench::client::{Feedback, FeedbackState, Flag};
 use crate::display::{Buffer, Extent, Format};
 
 /// A red window that fills the screen.
@@ -139,6 +141,30 @@ fn a_parent_waits_for_its_childs_commit_until_the_child_is_destroyed() {
             surface.destroy();
         }
     }
+}
+
+#[test]
+fn barriers_do_not_pile_up_in_the_cache_and_no_commit_waits_for_its_own() {
+    let (mut fixture, mut client, window) = window();
+    let (surface, subsurface) = child(&client, &window.surface);
+    let fifo = client.bind::<WpFifoManagerV1>().get_fifo(&surface, &client.handle, client.log.clone());
+    let mut allocated = |commits: u32| {
+        for _ in 0..commits {
+            fifo.set_barrier();
+            surface.commit();
+        }
+        client.wayland.connection.flush().unwrap();
+        allocations(|| fixture.step())
+    };
+    allocated(1);
+    assert!(allocated(100) < 50);
+
+    subsurface.destroy();
+    let is_due = Flag::default();
+    surface.frame(&client.handle, is_due.clone());
+    fifo.wait_barrier();
+    surface.commit();
+    fixture.wait_for(&mut client.wayland, &is_due);
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 
 use rustix::process::{Resource, getrlimit};
 use wayland_client::protocol::wl_shm::{self, WlShm};
+use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::protocol::{
     wl_compositor::WlCompositor, wl_data_device_manager::WlDataDeviceManager, wl_subcompositor::WlSubcompositor,
 };
@@ -239,6 +240,30 @@ fn a_large_tree_may_be_committed_for_ever_but_not_in_a_flood() {
             (199..210).contains(&steps) && words == "524288 surfaces affected by one burst of requests",
             "{steps}: {words}"
         );
+    });
+}
+
+#[test]
+fn a_synchronised_parent_pays_for_listing_its_children() {
+    capped(|fixture| {
+        let tree = std::cell::OnceCell::new();
+        let (steps, words) = until_refused(fixture, |client, window| {
+            let subcompositor = client.wayland.global::<WlSubcompositor>().unwrap();
+            let adopt = |surface: &WlSurface, parent: &WlSurface| {
+                subcompositor.get_subsurface(surface, parent, &client.handle, ())
+            };
+            let (parent, child) = tree.get_or_init(|| {
+                let [parent, children @ ..] = [(); 100].map(|()| client.surface());
+                adopt(&parent, &window.surface);
+                let last = children.iter().map(|child| adopt(child, &parent)).collect::<Vec<_>>().pop();
+                (parent, last.unwrap())
+            });
+            for x in 0..1000 {
+                child.set_position(x, 0);
+                parent.commit();
+            }
+        });
+        assert!(steps < 10 && words == "524288 surfaces affected by one burst of requests", "{steps}: {words}");
     });
 }
 

@@ -4,8 +4,8 @@
 //! requests -> pending -- wl_surface.commit --> cached -- its group's commit --> [queued] -> applied
 //! ```
 //!
-//! Smithay keeps only the state of roles and pointer constraints, and hears of a commit only if that may have changed.
-//! Its cache of one boxed type for each extension costs more than all the rest of a request.
+//! Smithay keeps only the state of roles and pointer constraints, which *role requests* change. It hears of a commit
+//! only after one of those, because its cache of a boxed type for each extension would be a fifth of a frame's cost.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -42,7 +42,7 @@ pub struct Commit {
     /// It waits until these are released.
     pub(super) blockers: Vec<CommitBlocker>,
     /// Holds back Smithay's part of it.
-    pub role: Option<BlockerGuard>,
+    pub smithay_blocker: Option<BlockerGuard>,
     /// If we hold it back: the time that its client meant it for.
     pub(super) intended_time: Option<Duration>,
     /// It waits for a `wp_fifo_v1` barrier.
@@ -144,7 +144,7 @@ impl Commit {
         self.stack = later.stack.take().or(self.stack.take());
         self.blockers.retain(|blocker| !blocker.is_released());
         self.blockers.append(&mut later.blockers);
-        self.role = later.role.take().or(self.role.take());
+        self.smithay_blocker = later.smithay_blocker.take().or(self.smithay_blocker.take());
         self.intended_time = later.intended_time.take();
         self.is_fifo = std::mem::take(&mut later.is_fifo);
     }

@@ -54,11 +54,13 @@ impl Pacing {
             self.wait_for_fence(fence, client, state, quotas, event_loop);
         }
         let PendingTiming { sets_barrier, waits_for_barrier, not_before } = std::mem::take(&mut state.timing);
+        // A barrier in the cache will be part of this very commit, which must neither wait for it nor add another.
+        let has_barrier = !state.cached.feedback.fifo_barriers.is_empty();
         // The protocol has a synchronised subsurface ignore `wait_barrier`.
-        if waits_for_barrier && !is_synchronized {
+        if waits_for_barrier && !is_synchronized && !has_barrier {
             state.pending.blockers.extend(state.fifo_barrier.clone());
         }
-        if sets_barrier {
+        if sets_barrier && !has_barrier {
             let guard = self.unblocked.guard(client.id());
             state.fifo_barrier = Some(guard.blocker.clone());
             state.pending.feedback.fifo_barriers.push(guard);

@@ -136,7 +136,9 @@ impl Quotas {
 
     /// Charges for a request that affects this many other surfaces, until the next audit.
     pub fn charge_work(&self, client: Option<Client>, surfaces: u64) {
-        if let Some(mut charge) = self.charge(client, Quota::Work, surfaces) {
+        if surfaces > 0
+            && let Some(mut charge) = self.charge(client, Quota::Work, surfaces)
+        {
             // Dropping the charge must not refund the work. Only `audit` resets it.
             charge.amount = 0;
         }

@@ -97,20 +97,23 @@ impl Surfaces {
         Some(())
     }
 
-    /// Adds a surface's pending commit to its cached one, with its children's order and positions.
-    pub fn cache_commit(&mut self, surface: &WlSurface) {
+    /// Adds a surface's pending commit to its cached one, with its children's order and positions. Returns how many
+    /// of those it has had to list.
+    pub fn cache_commit(&mut self, surface: &WlSurface) -> usize {
         let entry = |child: &Option<WlSurface>| {
             child
                 .as_ref()
                 .map(|child| (child.clone(), self.subsurface(child).map(|own| own.position).unwrap_or_default()))
         };
         let restacked = self.get(surface).filter(|state| state.is_restacked);
-        let stack = restacked.map(|state| state.children.iter().map(entry).collect());
+        let stack: Option<Vec<_>> = restacked.map(|state| state.children.iter().map(entry).collect());
+        let listed = stack.as_ref().map_or(0, Vec::len);
         if let Some(state) = self.get_mut(surface) {
             state.is_restacked = false;
             state.pending.stack = stack;
             state.cached.merge(&mut state.pending);
         }
+        listed
     }
 
     /// The commit group that `leader` leads. `was_synchronized` takes along its desynchronised children too.

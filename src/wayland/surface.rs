@@ -34,7 +34,7 @@ pub struct Surface {
     /// `None` if it was being disconnected when it made the surface.
     pub client: Option<Client>,
 
-    /// What the next `wl_surface.commit` takes, with the next four fields.
+    /// What requests have set for the next `wl_surface.commit`. The fields down to `cached` join it then.
     pub pending: Commit,
     pending_attributes: Rc<Attributes>,
     /// `Some(None)` removes the buffer.
@@ -44,9 +44,9 @@ pub struct Surface {
     /// What has been committed, and waits for its group's commit.
     pub cached: Commit,
     /// How many of its commits wait in [`Transactions`](super::Transactions).
-    pub(super) queued: u32,
+    pub queued: u32,
     /// The client's count of role requests when Smithay last heard of a commit of this surface.
-    pub role_requests: u64,
+    pub seen_role_requests: u64,
 
     pub(super) subsurface: Option<Subsurface>,
     /// Its subsurfaces and, as `None`, itself, bottom first, as they are pending. Empty if it has never had any.

@@ -22,9 +22,9 @@ requests!(manager::WpAlphaModifierV1: () => |_, manager, request, (), init| {
 });
 requests!(modifier::WpAlphaModifierSurfaceV1: Weak<WlSurface> => |state, resource, request, surface, _| {
     match (request, pending_attributes(state, surface)) {
-        (modifier::Request::SetMultiplier { factor }, Some(attributes)) => attributes.alpha = factor as f32 / u32::MAX as f32,
+        (modifier::Request::SetMultiplier { factor }, Some(own)) => own.alpha = factor as f32 / u32::MAX as f32,
         (modifier::Request::SetMultiplier { .. }, None) => resource.post_error(Error::NoSurface, "the surface is gone"),
-        (_, Some(attributes)) => attributes.alpha = 1.0,
+        (_, Some(own)) => own.alpha = 1.0,
         (_, None) => {}
     }
 });

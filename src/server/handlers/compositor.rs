@@ -45,7 +45,7 @@ impl CompositorHandler for Compositor {
         }
     }
 
-    /// Smithay calls this from `server::commit`, which goes on to tell the shell.
+    /// This is empty, as `server::commit` tells the shell.
     fn commit(&mut self, _: &WlSurface) {}
 
     fn destroyed(&mut self, surface: &WlSurface) {
@@ -132,16 +132,20 @@ fn commit(state: &mut Compositor, client: &Client, surface: &WlSurface, tell_smi
     state.pacing.block_commit((own, is_synchronized), client, &state.outputs, &state.quotas, &state.event_loop);
 
     let role_requests = client.get_data::<ClientState>().map_or(0, |data| data.role_requests.load(Ordering::Relaxed));
-    // Smithay refuses a lock surface the removal of its buffer, if it sees that.
+    // Smithay posts `null_buffer` for a lock surface, so it must see each removal.
     let removal = own.pending.removes_buffer().then_some(BufferAssignment::Removed);
-    if std::mem::replace(&mut own.role_requests, role_requests) != role_requests || removal.is_some() {
-        own.pending.role = Some(BlockerGuard::for_smithay(surface));
+    if std::mem::replace(&mut own.seen_role_requests, role_requests) != role_requests || removal.is_some() {
+        own.pending.smithay_blocker = Some(BlockerGuard::for_smithay(surface));
+        // Smithay goes through all the commits that wait whenever it gets or applies one.
+        state.quotas.charge_work(Some(client.clone()), own.queued.into());
         with_states(surface, |states| states.cached_state.get::<SurfaceAttributes>().pending().buffer = removal);
         allow_commit_without_size(surface, &state.shell);
         tell_smithay(state);
     }
-    state.surfaces.cache_commit(surface);
-    if !is_synchronized {
+    let listed = state.surfaces.cache_commit(surface);
+    if is_synchronized {
+        state.quotas.charge_work(Some(client.clone()), listed as u64);
+    } else {
         submit(state, client, surface, false);
     }
 }
