@@ -4,7 +4,7 @@
 use std::panic::resume_unwind;
 use std::thread::{Builder, JoinHandle};
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, anyhow};
 use smithay::reexports::input::Libinput;
 
 use super::manager::Manager;
@@ -13,7 +13,7 @@ use crate::display::Fence;
 pub struct InputContext {
     /// Signals when [`InputContext::finish_opening`] would no longer block.
     pub opened: Fence,
-    opening: Option<JoinHandle<Option<Handover>>>,
+    opening: Option<JoinHandle<Result<Handover>>>,
     libinput: Option<Libinput>,
 }
 
@@ -30,9 +30,8 @@ impl InputContext {
             let _signaller = signaller;
             let seat = manager.seat_name();
             let mut libinput = Libinput::new_with_udev(manager);
-            let assigned = libinput.udev_assign_seat(&seat);
-            assigned.inspect_err(|()| tracing::warn!("there will be no input: libinput cannot use {seat}")).ok()?;
-            Some(Handover(libinput))
+            libinput.udev_assign_seat(&seat).map_err(|()| anyhow!("libinput cannot use the seat {seat}"))?;
+            Ok(Handover(libinput))
         };
         let thread = Builder::new().name("input-start".to_owned()).spawn(open).context("cannot start a thread")?;
         Ok(Self { opened, opening: Some(thread), libinput: None })
@@ -43,9 +42,9 @@ impl InputContext {
     }
 
     /// Blocks until the devices are open. The first call returns the context, whose events must then be read.
-    pub fn finish_opening(&mut self) -> Option<Libinput> {
-        let Handover(libinput) = self.opening.take()?.join().unwrap_or_else(|panic| resume_unwind(panic))?;
-        Some(self.libinput.insert(libinput).clone())
+    pub fn finish_opening(&mut self) -> Option<Result<Libinput>> {
+        let opened = self.opening.take()?.join().unwrap_or_else(|panic| resume_unwind(panic));
+        Some(opened.map(|Handover(libinput)| self.libinput.insert(libinput).clone()))
     }
 
     /// Closes the devices.

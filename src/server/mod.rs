@@ -169,7 +169,7 @@ impl Server {
         if state.supervisor.as_ref().is_some_and(|own| state.holds.expire(own, &state.outputs, &state.display_handle)) {
             state.damage();
         }
-        let has_input = !state.seat.input.as_ref().is_some_and(InputContext::is_opening);
+        let has_input = state.exit_status.is_none() && !state.seat.input.as_ref().is_some_and(InputContext::is_opening);
         if let Some(service_manager) = &mut state.service_manager {
             // With no program of our own, the splash waits for those that systemd starts once we are ready.
             let awaits_others = state.config.programs.is_empty() && state.holds.deadline().is_some();

@@ -24,7 +24,8 @@ pub(super) fn attach_session(state: &mut Compositor, session: Session, input: In
     Ok(())
 }
 
-/// Blocks until the input devices are open, and starts to read them.
+/// Blocks until the input devices are open, and starts to read them. If that fails we end, as nobody could even
+/// switch to another VT.
 pub(super) fn await_input(state: &mut Compositor) {
     let Some(libinput) = state.seat.input.as_mut().and_then(InputContext::finish_opening) else { return };
     let on_input = |event, _: &mut (), state: &mut Compositor| {
@@ -33,8 +34,15 @@ pub(super) fn await_input(state: &mut Compositor) {
             handle_input(state, event, time);
         }
     };
-    if let Err(error) = state.event_loop.insert_source(LibinputInputBackend::new(libinput), on_input) {
-        tracing::warn!("there will be no input: {error}");
+    let watch = |libinput| {
+        Ok(state
+            .event_loop
+            .insert_source(LibinputInputBackend::new(libinput), on_input)
+            .map_err(|error| error.error)?)
+    };
+    if let Err(error) = libinput.and_then(watch) {
+        tracing::warn!("{error:#}");
+        state.exit_status = Some(1);
     }
 }
 
