@@ -85,10 +85,10 @@ impl Cursor {
         self.last_used.take_if(|_| !config.visible);
     }
 
-    /// Call this for each motion and click.
-    pub fn show(&mut self, now: Duration, config: &PointerConfig) {
+    /// Call this for each motion and click. Returns whether the cursor has appeared.
+    pub fn show(&mut self, now: Duration, config: &PointerConfig) -> bool {
         self.has_moved = true;
-        self.last_used = config.visible.then_some(now);
+        std::mem::replace(&mut self.last_used, config.visible.then_some(now)).is_none() && config.visible
     }
 
     /// Returns whether it was shown.

@@ -22,7 +22,9 @@ pub(super) fn motion(state: &mut Compositor, event: &RelativeMotionEvent, time: 
 /// Moves the pointer as near to a point as the monitors and any constraint allow.
 pub(super) fn motion_absolute(state: &mut Compositor, to: Point<f64, Logical>, time: u32) {
     state.seat.idle.note_input(&mut state.outputs);
-    state.seat.cursor.show(state.outputs.now(), &state.config.pointer);
+    if state.seat.cursor.show(state.outputs.now(), &state.config.pointer) {
+        state.damage();
+    }
     let allowed = constrain(&state.seat, &state.pointer, &state.surfaces, to);
     if let Some(location) = allowed.and_then(|to| state.shell.monitors().clamp(to)) {
         state.seat.cursor.location = location;
