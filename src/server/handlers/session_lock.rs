@@ -52,9 +52,14 @@ impl SessionLockHandler for Compositor {
 }
 
 /// Smithay would unlock the session even for a lock object that we refused, and only then disconnect its client.
+/// And it does not know of buffers.
 fn filter_lock(state: &mut Compositor, resource: &ExtSessionLockV1, request: Request) -> Option<Request> {
     if matches!(request, Request::UnlockAndDestroy) && !state.session_lock.may_unlock(resource) {
         resource.post_error(Error::InvalidUnlock, "this lock does not hold the session");
+        return None;
+    }
+    if matches!(&request, Request::GetLockSurface { surface, .. } if state.surfaces.has_buffer(surface)) {
+        resource.post_error(Error::AlreadyConstructed, "the surface already has a buffer");
         return None;
     }
     role_request(state, resource, request)
