@@ -117,7 +117,7 @@ impl Renderer for CpuRenderer {
     ) -> Result<Option<Fence>> {
         let format = target.buffer.format();
         ensure!(is_target_format(format), "cannot draw in {format}");
-        let pixels = damage.area().max(1) as f64;
+        let pixels = damage.area() as f64;
         let last = target.renderer_state.as_ref().and_then(|state| state.downcast_ref::<SecondsPerPixel>());
         let threads = self.threads_for(Duration::from_secs_f64(last.map_or(0.0, |last| last.0 * pixels)), target);
         let start = Instant::now();
@@ -147,8 +147,11 @@ impl Renderer for CpuRenderer {
                 work(&mut self.tile);
             });
         })?;
-        let seconds = start.elapsed().as_secs_f64() * threads as f64;
-        target.renderer_state = Some(Box::new(SecondsPerPixel(seconds / pixels)));
+        // The time of a small frame is mostly overhead, and says little of a large one.
+        if damage.area() >= Rect::<OutputSpace>::from(TILE).area() {
+            let seconds = start.elapsed().as_secs_f64() * threads as f64;
+            target.renderer_state = Some(Box::new(SecondsPerPixel(seconds / pixels)));
+        }
         #[cfg(test)]
         {
             self.threads = threads;
