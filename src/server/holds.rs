@@ -102,7 +102,8 @@ impl Holds {
         self.splashes.len() + self.pictures.len() < before
     }
 
-    /// Call this before a repaint, if the trees may have changed. It holds the picture of each program whose last window has gone.
+    /// Call this before a repaint, if the trees may have changed. It holds the picture of each program whose last
+    /// window has gone.
     pub fn note_trees(&mut self, trees: &[SurfaceTree<WlSurface>], supervisor: &Supervisor, desktop: Desktop<'_>) {
         if desktop.shell.is_locked() {
             *self = Self::default();

@@ -131,10 +131,10 @@ impl Kms {
         self.leave_previous_crtc(commit)?;
         self.use_pipelines(commit.planes.iter().any(|plane| plane.settings.color_conversion.is_some()))?;
         let configs = || commit.planes.iter().map(|state| (state.plane, state.settings, state.format()));
-        let is_page_flip = !commit.allow_modeset
+        let has_same_planes = !commit.allow_modeset
             && self.configured.get(&commit.crtc).is_some_and(|last| last.iter().copied().eq(configs()));
         let mut request = Request::new(&self.card, &self.objects, &self.cache);
-        request.add_commit(commit, is_page_flip, &self.usual_signals)?;
+        request.add_commit(commit, has_same_planes, &self.usual_signals)?;
         let mut out_fence: i32 = -1;
         let (mut flags, serial) = match commit.kind {
             CommitKind::Test => (drm_ffi::DRM_MODE_ATOMIC_TEST_ONLY, 0),
@@ -160,7 +160,7 @@ impl Kms {
                 // It may have turned another CRTC off.
                 self.configured.clear();
             }
-            if !is_page_flip {
+            if !has_same_planes {
                 self.configured.insert(commit.crtc, configs().collect());
             }
         }

@@ -91,12 +91,12 @@ impl<'a> Request<'a> {
         Self { card, objects, cache, values: SmallVec::new(), blobs: Vec::new() }
     }
 
-    /// `is_page_flip` says that all but the framebuffers is as in the CRTC's last commit, and need not be looked at.
-    pub fn add_commit(&mut self, commit: &Commit<'_>, is_page_flip: bool, usual: &PropertyCache) -> io::Result<()> {
+    /// `has_same_planes` says that all but the framebuffers is as in the CRTC's last commit, and need not be looked at.
+    pub fn add_commit(&mut self, commit: &Commit<'_>, has_same_planes: bool, usual: &PropertyCache) -> io::Result<()> {
         let objects = self.objects;
         let missing = || io::Error::from_raw_os_error(libc::ENOENT);
         let crtc = objects.crtcs.get(commit.crtc).ok_or_else(missing)?;
-        if is_page_flip {
+        if has_same_planes {
             for state in commit.planes {
                 self.set_framebuffer(objects.planes.get(state.plane).ok_or_else(missing)?, state)?;
             }
