@@ -26,8 +26,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use calloop::generic::Generic;
-use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
+use calloop::{EventLoop, LoopHandle};
 use rustix::event::{PollFd, PollFlags, poll};
 use smallvec::SmallVec;
 use smithay::reexports::wayland_server::{Display, DisplayHandle};
@@ -63,13 +62,8 @@ impl Server {
         let input = session.as_ref().map(Session::open_input).transpose()?;
         let event_loop = EventLoop::try_new()?;
         let display = Display::<Compositor>::new()?;
-        let gpu_started = Generic::new(outputs.renderer.done.clone(), Interest::READ, Mode::Level);
-        let on_start = |_, _: &mut _, state: &mut Compositor| {
-            await_gpu(state);
-            Ok(PostAction::Remove)
-        };
-        event_loop.handle().insert_source(gpu_started, on_start).map_err(|error| error.error)?;
         let mut compositor = new_compositor(outputs, display.handle(), event_loop.handle(), &config.keyboard)?;
+        compositor.after_fence(compositor.outputs.renderer.done.clone(), await_gpu)?;
         // A client looks for `wp_linux_drm_syncobj_manager_v1` at once, before its use of `zwp_linux_dmabuf_v1` has
         // started Vulkan.
         let display_node = compositor.outputs.cards.first().and_then(|card| card.node);

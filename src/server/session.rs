@@ -1,8 +1,6 @@
 //! Follows the session: its input devices, new cards, and VT switches.
 
 use anyhow::Result;
-use calloop::generic::Generic;
-use calloop::{Interest, Mode, PostAction};
 use smithay::backend::libinput::LibinputInputBackend;
 
 use super::cards::open_new_cards;
@@ -11,12 +9,7 @@ use super::state::Compositor;
 use crate::seat::{InputContext, InputEvent, Session, SessionEvent};
 
 pub(super) fn attach_session(state: &mut Compositor, session: Session, input: InputContext) -> Result<()> {
-    let opened = Generic::new(input.opened.clone(), Interest::READ, Mode::Level);
-    let on_opened = |_, _: &mut _, state: &mut Compositor| {
-        await_input(state);
-        Ok(PostAction::Remove)
-    };
-    state.event_loop.insert_source(opened, on_opened).map_err(|error| error.error)?;
+    state.after_fence(input.opened.clone(), await_input)?;
     state.seat.input = Some(input);
     let (vt_switch, cards) = session.listen(&state.event_loop.clone(), state, handle_event)?;
     state.seat.vt_switch = Some(vt_switch);

@@ -3,7 +3,8 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use calloop::{LoopHandle, RegistrationToken};
+use calloop::generic::Generic;
+use calloop::{Interest, LoopHandle, PostAction, RegistrationToken};
 use smithay::input::keyboard::KeyboardHandle;
 use smithay::input::pointer::PointerHandle;
 use smithay::input::touch::TouchHandle;
@@ -26,7 +27,7 @@ use super::notify::ServiceManager;
 use super::programs::{Launcher, Supervisor};
 use super::timers::Timers;
 use crate::config::{Config, OutputConfig};
-use crate::display::{DisplayProperties, Mode};
+use crate::display::{DisplayProperties, Fence, Mode};
 use crate::frame::{Background, Outputs};
 use crate::seat::Seat;
 use crate::shell::Shell;
@@ -127,6 +128,17 @@ impl Compositor {
         self.is_damaged = true;
         self.views.invalidate();
         self.outputs.damage();
+    }
+
+    /// Calls `callback` from the event loop once `fence` has signalled.
+    pub(super) fn after_fence(&self, fence: Fence, callback: fn(&mut Self)) -> calloop::Result<()> {
+        let on_signal = move |_, _: &mut _, state: &mut Self| {
+            callback(state);
+            Ok(PostAction::Remove)
+        };
+        let inserted =
+            self.event_loop.insert_source(Generic::new(fence, Interest::READ, calloop::Mode::Level), on_signal);
+        inserted.map(drop).map_err(|error| error.error)
     }
 
     pub fn after(&mut self, delay: Duration, callback: impl FnOnce(&mut Self) + 'static) {
