@@ -114,6 +114,7 @@ impl Timings {
     }
 
     pub fn period(&self) -> Duration {
+        // Each frame asks for this several times, and `round` is a call into libm on x86.
         Duration::from_nanos((1e9 / self.hertz().clamp(1e-3, 1e6) + 0.5) as u64)
     }
 

@@ -121,7 +121,7 @@ impl Surface {
             && self.attributes.input_region.as_ref().is_none_or(|own| own.region.contains(point))
     }
 
-    /// The layer name of a subsurface, `tree/number`. It is cached to avoid an allocation in every frame.
+    /// The layer name of a subsurface, `tree/number`. It is cached so that a move allocates no name.
     pub(super) fn name_in(&mut self, tree: &Rc<str>, number: u32) -> Rc<str> {
         self.name.take_if(|(own_tree, own_number, _)| (&*own_tree, *own_number) != (tree, number));
         self.name.get_or_insert_with(|| (tree.clone(), number, format!("{tree}/{number}").into())).2.clone()
@@ -162,9 +162,15 @@ impl Surface {
         commit.blockers.clear();
         self.group = group;
         self.offset = std::mem::take(&mut commit.offset);
-        let is_restacked = commit.stack.take().map(|stack| self.stack = stack).is_some();
+        let is_restacked = commit.stack.is_some();
+        if let Some(stack) = commit.stack.take() {
+            self.stack = stack;
+        }
         let attributes = commit.attributes.take().filter(|new| !Rc::ptr_eq(new, &self.attributes));
-        let has_new_attributes = attributes.map(|new| self.attributes = new).is_some();
+        let has_new_attributes = attributes.is_some();
+        if let Some(attributes) = attributes {
+            self.attributes = attributes;
+        }
 
         let layout = |content: &SurfaceContent| (content.layer.format, content.layer.extent);
         let previous = self.content.as_ref().map(layout);

@@ -1,8 +1,8 @@
 //! One file for each protocol. A handler decodes a request, and calls the part of the [`Compositor`] that it changes.
 //!
 //! We use Smithay's handler for a protocol where we can, but not for the state of surfaces (see `wayland::commit`).
-//! Where it would panic or accept an invalid request,
-//! `delegate_filtered!` passes each request through a check of ours first.
+//! Where it would panic or accept an invalid request, `delegate_filtered!` passes each request through a check of ours
+//! first.
 
 mod activation;
 mod alpha;

@@ -50,8 +50,8 @@ fn change(state: &mut Compositor, resource: &WlSubsurface, request: Request, sur
     match &request {
         &Request::SetPosition { x, y } => surfaces.set_position(surface, (x, y).into()),
         Request::PlaceAbove { sibling } | Request::PlaceBelow { sibling } => {
-            // The protocol makes the object inert once its surface has gone.
             let is_above = matches!(request, Request::PlaceAbove { .. });
+            // The protocol makes the object inert once its surface has gone.
             if surface.is_alive() && surfaces.restack(surface, sibling, is_above).is_none() {
                 resource.post_error(Error::BadSurface, "that surface is neither a sibling nor the parent");
             }
